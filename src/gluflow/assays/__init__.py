@@ -1,0 +1,1 @@
+"""The science peculiar to each further assay."""

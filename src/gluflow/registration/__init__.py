@@ -1,0 +1,1 @@
+"""Motion within a trial, and the offsets between trials."""

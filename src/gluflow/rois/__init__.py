@@ -1,0 +1,1 @@
+"""Regions of interest: masks, placement and their traces."""

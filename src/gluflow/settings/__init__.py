@@ -1,0 +1,1 @@
+"""Frozen, validated settings, one model a stage."""

@@ -1,0 +1,1 @@
+"""Seeded recordings whose answers are known."""

@@ -1,0 +1,1 @@
+"""Time courses: extraction, baselines, deconvolution and kinetics."""

@@ -1,0 +1,1 @@
+"""Plain value types: all that the formats and the science share."""

@@ -1,0 +1,74 @@
+"""What registration finds.
+
+Shifts are (y, x) displacements of the tissue, not corrections. With the `origin_px` of a canvas,
+field pixel p of a frame shows canvas pixel `p + origin_px - shift`.
+"""
+
+from dataclasses import dataclass
+from enum import IntFlag
+
+import numpy as np
+
+
+class Excluded(IntFlag):
+    """Why a frame is left out. A frame with any flag is ignored by every later stage."""
+
+    USER = 1
+    BLANK = 2
+    FLASH = 4
+    LOST = 8
+    MOTION = 16
+
+
+@dataclass(frozen=True)
+class Detector:
+    """Per channel: a sample of mean m has variance `gain * (m - offset) + read_variance`, in counts."""
+
+    offset: np.ndarray
+    gain: np.ndarray
+    read_variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stored in place of a stage's result for a trial, or a whole imaging path, that cannot be used."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Registration:
+    """One trial's motion, relative to its own template, and the canvas that holds all of it."""
+
+    rate_hz: float
+    shifts_px: np.ndarray  # (frames, 2), finite
+    excluded: np.ndarray  # (frames,) uint8 of `Excluded`
+    brightness: np.ndarray  # (frames,) of the whole field, relative to the template
+    origin_px: np.ndarray  # (2,) integers
+    mean_image: np.ndarray  # (channels, y, x) raw counts on the canvas, NaN where never seen
+    coverage: np.ndarray  # (y, x) mean samples a frame
+    raw_mean_image: np.ndarray  # (channels, y, x) of the field before registration
+    bin_frames: int  # frames in each frame of the binned movie; the last bin may hold fewer
+    rec_neg_err: np.ndarray  # (bins,)
+    detector: Detector
+    bidirectional_px: float  # how far right the odd lines lay before correction
+    hot_pixels: np.ndarray  # (n, 2) y and x in the field
+    saturated_share: float
+    precision_px: float  # expected RMS error of the shifts from shot noise
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The common canvas of one imaging path. Rows follow `trial_ids`, failed trials included.
+
+    On this canvas a trial's shifts are its own plus its `offsets_px`.
+    """
+
+    trial_ids: list[str]
+    failures: list[str]  # the reason, or "" for a usable trial
+    offsets_px: np.ndarray  # (trials, 2), NaN for a failed trial
+    correlations: np.ndarray  # (trials,) with the consensus image
+    origin_px: np.ndarray  # (2,) integers
+    mean_image: np.ndarray  # (channels, y, x) raw counts, NaN where never seen
+    coverage: np.ndarray  # (y, x) mean samples a frame
+    detector: Detector

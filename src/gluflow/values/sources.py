@@ -1,0 +1,61 @@
+"""Synapses and their activity, on the common canvas and in (y, x) order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """The shape of one release in time and space."""
+
+    decay_s: float
+    rise_s: float
+    width_px: float  # standard deviation of a typical footprint
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The accepted sources of one imaging path; there may be none.
+
+    A footprint is a square patch that sums to one. Its first pixel lies at `corners_px`; any part of it
+    beyond the canvas is zero.
+    """
+
+    peaks_px: np.ndarray  # (sources, 2) fitted centres
+    corners_px: np.ndarray  # (sources, 2) integers
+    footprints: np.ndarray  # (sources, side, side) float32
+    scores: np.ndarray  # (sources,) evidence, in standard deviations of the null
+    threshold: float  # the least score accepted
+    activity_image: np.ndarray  # (y, x) scores, NaN where nothing was searched
+    indicator: Indicator
+    estimated: list[str]  # the fields of `indicator` measured from the data, not given or assumed
+
+
+@dataclass(frozen=True)
+class TrialActivity:
+    """What one trial adds to the summaries, besides the long arrays named in `TRACE_NAMES`.
+
+    Those are stored beside it as (sources, channels, frames) float32, in counts summed over the footprint,
+    and are read by slice. They are NaN in discarded frames, except `F0`.
+    """
+
+    shifts_px: np.ndarray  # (frames, 2) on the common canvas
+    excluded: np.ndarray  # (frames,) uint8 of `Excluded`
+    global_f: np.ndarray  # (channels, frames) above the detector's offset
+    snr: np.ndarray  # (sources,)
+    profiles: np.ndarray  # (sources, side, side) measured in this trial, placed as the footprints are
+    mean_image: np.ndarray  # (channels, y, x) on the common canvas
+    activity_image: np.ndarray  # (y, x) from this trial alone
+    peaks_px: np.ndarray  # (peaks, 2) of that image
+
+
+TRACE_NAMES = ("dF_ls", "dF_denoised", "events", "F0")
+
+
+@dataclass(frozen=True)
+class RoiTraces:
+    """One trial's traces of the users' ROIs, each (rois, channels, frames), above the detector's offset."""
+
+    f: np.ndarray
+    f_svd: np.ndarray
