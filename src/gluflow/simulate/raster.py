@@ -1,0 +1,86 @@
+"""Raster-scanned glutamate recordings whose motion and synapses are known."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from gluflow.simulate.score import Truth
+from gluflow.simulate.tissue import (
+    Scene,
+    Tissue,
+    detect,
+    draw_releases,
+    grow_tissue,
+    move_tissue,
+    render,
+    respond,
+    summed_response,
+)
+
+DEMO = Scene(height=40, width=96, rate_hz=200, trials=3, frames=2000, synapses=18, photons=3, channels=2)
+BLOCK_PIXELS = 2**21
+
+
+def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]], Truth]:
+    """Return each trial as a stream of (frames, channels, y, x) blocks, and the answers."""
+    rng = np.random.default_rng(seed)
+    tissue = grow_tissue(scene, rng)
+    trials, shifts, traces = [], [], []
+    for index in range(scene.trials):
+        moves_px, releases = move_tissue(scene, rng), draw_releases(scene, tissue, rng)
+        glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
+        calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
+        bleach = np.exp(-(index * scene.frames + np.arange(scene.frames)) / scene.rate_hz / scene.bleach_s)
+        dff = [glutamate, calcium][: scene.channels]
+        trials.append(_record(scene, tissue, dff, moves_px, bleach, rng.spawn(1)[0]))
+        shifts.append(moves_px[:, 1:])
+        traces.append((glutamate * summed_response(scene, tissue) * bleach[:, None]).astype(np.float32))
+    df = np.concatenate(traces).T
+    active = np.flatnonzero(df.any(axis=1))
+    return trials, Truth(
+        np.concatenate(shifts), tissue.centres_px[active, 1:], tissue.widths_px[active], df[active]
+    )
+
+
+def write_recording(folder: Path, scene: Scene, seed: int = 0) -> Truth:
+    """Write one int16 TIFF a trial, with channels interleaved and no metadata."""
+    folder.mkdir(parents=True, exist_ok=True)
+    trials, truth = simulate_trials(scene, seed)
+    for number, blocks in enumerate(trials, start=1):
+        tifffile.imwrite(
+            folder / f"trial_{number:03d}.tif",
+            (page for block in blocks for page in block.reshape(-1, scene.height, scene.width)),
+            shape=(scene.frames * scene.channels, scene.height, scene.width),
+            dtype=np.int16,
+            bigtiff=True,
+            photometric="minisblack",
+            metadata=None,
+        )
+    return truth
+
+
+def write_demo(folder: Path) -> dict[str, Any]:
+    """Write a small two-channel experiment into `folder`, and return the settings that it needs."""
+    write_recording(folder, DEMO)
+    return {"acquisition": {"frame_rate_hz": DEMO.rate_hz, "channels": DEMO.channels}}
+
+
+def _record(
+    scene: Scene,
+    tissue: Tissue,
+    dff: list[np.ndarray],
+    moves_px: np.ndarray,
+    bleach: np.ndarray,
+    rng: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    shape = (scene.height, scene.width)
+    step = max(1, BLOCK_PIXELS // (scene.height * scene.width))
+    for start in range(0, scene.frames, step):
+        block = slice(start, start + step)
+        photons = np.stack(
+            [render(tissue, channel[block], moves_px[block], shape) for channel in dff], axis=1
+        )
+        yield detect(photons * bleach[block, None, None, None], scene, rng)
