@@ -1,0 +1,1 @@
+"""GIAnT's HDF5 files."""
