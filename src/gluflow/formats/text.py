@@ -1,0 +1,97 @@
+"""The one decoder of text that people type and save."""
+
+import codecs
+import logging
+import re
+from pathlib import Path
+
+from gluflow.errors import GluflowError
+
+MAX_TEXT_BYTES = 2**29
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+log = logging.getLogger(__name__)
+
+
+def read_text(path: Path | str, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or Windows text, with plain line ends and no byte-order mark."""
+    path = Path(path)
+    require_file(path, max_bytes)
+    return decode_text(path.read_bytes(), str(path))
+
+
+def require_file(path: Path, max_bytes: int) -> None:
+    """Refuse a file that is missing, unreadable or too large."""
+    if not path.is_file():
+        found = "is a folder, not a file" if path.is_dir() else "does not exist"
+        raise GluflowError(f"{path} {found}. Check the path.")
+    if path.stat().st_size > max_bytes:
+        raise GluflowError(
+            f"{path} is larger than {max_bytes / 2**20:g} MiB, the limit for such a file. Is it the right one?"
+        )
+    try:
+        path.open("rb").close()
+    except PermissionError as error:
+        raise GluflowError(f"{path} may not be read. Check its permissions.") from error
+
+
+def decode_text(data: bytes, source: str) -> str:
+    """Decode the bytes of `source`, which is named in messages."""
+    encoding = _marked_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise GluflowError(f"{source} is damaged {encoding} text. Save it again as UTF-8.") from error
+        text = _decode_code_page(data, source, error.start)
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise GluflowError(f"{source} is not a text file. Save it as plain text (UTF-8).")
+    return re.sub("\r+\n?", _line_ends, text) if "\r" in text else text
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sort `2.tif` before `10.tif`, whatever the letter case."""
+    parts = re.split("([0-9]+)", name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], name
+
+
+def _line_ends(match: re.Match[str]) -> str:
+    return "\n" if match[0].endswith("\n") else "\n" * len(match[0])
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows in the zero byte beside each digit and Latin letter.
+    even, odd = data[0:4096:2], data[1:4096:2]
+    if odd.count(0) > len(odd) / 2 > 4 * even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > 4 * odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _decode_code_page(data: bytes, source: str, first_odd_byte: int) -> str:
+    """No file says which code page it uses, so show the user what the guess made of it."""
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError:
+        text = data.decode("latin-1")
+    if "\0" not in text:
+        sample = text[max(0, first_odd_byte - 15) : first_odd_byte + 15]
+        log.warning(
+            "%s is not UTF-8, and was read as Western Windows text: %r. If that is wrong, save it as UTF-8.",
+            source,
+            sample,
+        )
+    return text
