@@ -1,0 +1,58 @@
+"""The index page of a batch: each experiment's verdict, with a link to its report."""
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from gluflow.report import parts
+from gluflow.report.page import LEVEL_WORDS, Finding, Section, Verdict, counted, write_page
+
+_VERDICT = re.compile(r'<script type="application/json" id="verdict-data">(.*)</script>')
+
+
+def write_index(
+    path: Path, reports: Mapping[str, Path], *, problems: Mapping[str, str] | None = None
+) -> None:
+    """List the report of each named experiment. `problems` says why one has no up-to-date report."""
+    verdicts = {name: _verdict_of(report, (problems or {}).get(name, "")) for name, report in reports.items()}
+    findings = [
+        Finding(name, verdict.headline, verdict.level)
+        for name, verdict in verdicts.items()
+        if verdict.level != "good"
+    ]
+    n_good = len(reports) - len(findings)
+    headline = f"{n_good} of {counted(len(reports), 'experiment')} passed every check."
+    nothing_usable = all(verdict.level == "failed" for verdict in verdicts.values())
+    overall = Verdict("failed" if nothing_usable else "warning" if findings else "good", headline, findings)
+    columns = {
+        "Experiment": list(reports),
+        "Verdict": [LEVEL_WORDS[verdict.level] for verdict in verdicts.values()],
+        "Summary": [verdict.headline for verdict in verdicts.values()],
+        "First finding": [_first_finding(verdict) for verdict in verdicts.values()],
+    }
+    links = [os.path.relpath(report, path.parent) if report.is_file() else "" for report in reports.values()]
+    section = Section("Experiments", [parts.table(columns, links=links)])
+    write_page(path, "Batch of experiments", overall, [section], plots=False)
+
+
+def read_verdict(report: Path) -> Verdict | None:
+    """Return the verdict that a page opens with, or None if there is no such page."""
+    if not report.is_file():
+        return None
+    with report.open(encoding="utf-8", errors="replace") as file:
+        match = _VERDICT.search("".join(file.readline() for _ in range(8)))
+    if not match:
+        return None
+    stored = json.loads(match[1])
+    return Verdict(stored["level"], stored["headline"], [Finding(**each) for each in stored["findings"]])
+
+
+def _verdict_of(report: Path, problem: str) -> Verdict:
+    missing = Verdict("failed", problem or "There is no report. `gluflow status` says why.")
+    return missing if problem else read_verdict(report) or missing
+
+
+def _first_finding(verdict: Verdict) -> str:
+    return "".join(f"{finding.subject}: {finding.message}" for finding in verdict.findings[:1])

@@ -1,0 +1,202 @@
+"""The parts that pages are built from. Every text given to them is shown as text.
+
+Parts that share a `topic` are linked: a click on an outline, a cell or a table row selects its key in all.
+"""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+from urllib.parse import quote
+
+import numpy as np
+
+from gluflow.report.outlines import Outline
+from gluflow.report.packing import Coarse, envelope, finite_range
+
+Colours = Literal["grey", "heat", "viridis", "diverging"]
+
+
+@dataclass(frozen=True)
+class Part:
+    """Drawn in the browser by `gluflow.parts[part](element, data)`."""
+
+    part: str
+    data: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """A column of tick boxes. Ticked rows are saved as a CSV file, or shown as a setting's list of keys."""
+
+    label: str
+    ticked: Sequence[str] = ()
+    file_name: str = ""
+    columns: Sequence[str] = ()  # those to save; default: all
+    setting: str = ""
+
+
+def text(words: str) -> Part:
+    """A paragraph."""
+    return Part("text", {"text": words})
+
+
+def facts(values: Mapping[str, Any]) -> Part:
+    """Labelled figures, side by side."""
+    return Part("facts", {"items": list(values.items())})
+
+
+def row(*parts: Part, min_width_px: int = 380) -> Part:
+    """Parts side by side, wrapping where each would get less than `min_width_px`."""
+    return Part("row", {"parts": parts, "minWidth": min_width_px})
+
+
+def picker(topic: str, choices: Mapping[str, Sequence[Part]], *, label: str = "") -> Part:
+    """One choice's parts at a time, by menu or by a selection in `topic`. The rest cost no drawing."""
+    return Part("picker", {"topic": topic, "label": label, "choices": list(choices.items())})
+
+
+def image(
+    values: np.ndarray,
+    title: str = "",
+    *,
+    outlines: Sequence[Outline] = (),
+    topic: str = "",
+    limits: tuple[float, float] | None = None,
+    colours: Colours = "grey",
+) -> Part:
+    """A zoomable (y, x) image with square pixels. The default `limits` clip 0.2% at each end."""
+    limits = limits or display_limits(values)
+    points = [np.vstack([outline.points_px, [np.nan, np.nan]]) for outline in outlines]
+    shapes = {
+        "keys": [outline.key for outline in outlines],
+        "colours": [outline.colour for outline in outlines],
+        "ends": np.cumsum([len(each) for each in points]),
+        "points": np.vstack([np.zeros((0, 2)), *points]).astype(np.float32),
+    }
+    data = {"title": title, "topic": topic, "limits": limits, "colours": colours, "outlines": shapes}
+    return Part("image", data | {"values": Coarse(values, 8, limits)})
+
+
+def display_limits(values: np.ndarray) -> tuple[float, float]:
+    """Return limits that a few extreme pixels do not stretch."""
+    finite = values[np.isfinite(values)].astype(np.float32)
+    low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0, 0)
+    return (float(low), float(high)) if high > low else finite_range(finite)
+
+
+def movie(frames: np.ndarray, captions: Sequence[str]) -> Part:
+    """A (frames, y, x) movie with a slider, and a caption for each frame."""
+    limits = display_limits(frames[:: max(1, len(frames) // 16)])
+    return Part("movie", {"frames": Coarse(frames, 8, limits), "captions": captions})
+
+
+def line(
+    y: Any,
+    x: Any = None,
+    *,
+    name: str = "",
+    step: float = 1.0,
+    panel: int = 0,
+    style: Literal["line", "thin", "dashed", "dots", "landmarks"] = "line",
+    colour: str = "",
+    labels: Sequence[str] = (),
+    max_points: int = 4000,
+) -> dict[str, Any]:
+    """One curve of a `plot`, against `x` or else multiples of `step`. NaN leaves a gap.
+
+    A longer curve than `max_points` keeps each stretch's extremes. `labels` name the points, all kept.
+    """
+    y = np.asarray(y, float)
+    curve = {"name": name, "panel": panel, "style": style, "colour": colour, "labels": labels, "step": step}
+    if len(y) > max_points and not labels and style != "dots":
+        kept = envelope(y, max_points)
+        x, y = kept * step if x is None else np.asarray(x, float)[kept], y[kept]
+    if x is not None:
+        curve["x"] = _compact(np.asarray(x, float))
+    return curve | {"y": Coarse(y, 16) if len(y) > 500 else y}
+
+
+def _compact(x: np.ndarray) -> np.ndarray:
+    low, high = finite_range(x)
+    return x.astype(np.float32) if max(abs(low), abs(high)) < 10 * (high - low) else x
+
+
+def plot(
+    lines: Sequence[Mapping[str, Any]],
+    title: str = "",
+    *,
+    x_label: str = "",
+    y_label: str | Sequence[str] = "",
+    spans: Sequence[tuple[float, float]] = (),
+    marks: Sequence[tuple[float, str]] = (),
+    log_x: bool = False,
+    height_px: int = 0,
+) -> Part:
+    """Zoomable curves. Several `y_label` make panels that share x; `spans` shade and `marks` rule x."""
+    axes = {"xLabel": x_label, "yLabels": [y_label] if isinstance(y_label, str) else y_label, "logX": log_x}
+    data = {"lines": lines, "title": title, "spans": spans, "marks": marks, "height": height_px}
+    return Part("plot", axes | data)
+
+
+def heat_map(
+    values: np.ndarray,
+    title: str = "",
+    *,
+    x: Sequence | np.ndarray | None = None,
+    y: Sequence | np.ndarray | None = None,
+    x_label: str = "",
+    y_label: str = "",
+    value_label: str = "",
+    limits: tuple[float, float] | None = None,
+    colours: Colours = "viridis",
+    topic: str = "",
+    keys: Sequence[Sequence[str]] = (),
+    square: bool = False,
+) -> Part:
+    """A (y, x) matrix, first row on top. `x` and `y` are numbers or names; a click selects `keys[y][x]`."""
+    axes = {"x": x, "y": y, "xLabel": x_label, "yLabel": y_label, "valueLabel": value_label, "square": square}
+    look = {"title": title, "limits": limits or finite_range(values), "colours": colours}
+    packed = Coarse(values, 16) if values.size > 10_000 else values
+    return Part("heatMap", axes | look | {"values": packed, "topic": topic, "keys": keys})
+
+
+def table(
+    columns: Mapping[str, Any],
+    title: str = "",
+    *,
+    topic: str = "",
+    keys: Sequence[str] = (),
+    links: Sequence[str] = (),
+    ticks: Ticks | None = None,
+) -> Part:
+    """A table to sort, filter and save. `keys` default to the first column, which `links` make links."""
+    values = [each.tolist() if hasattr(each, "tolist") else list(each) for _, each in columns.items()]
+    keys = keys or [str(cell) for cell in (values[0] if values else ())]
+    data = {"title": title, "topic": topic, "keys": keys, "links": list(map(_link, links)), "ticks": ticks}
+    return Part("table", data | {"names": list(columns), "columns": values})
+
+
+def settings(values: Mapping[str, Any]) -> Part:
+    """Nested settings, from `model_dump(mode="json")`, under the names that `--set` takes."""
+    pairs = dict(_flattened(values))
+    return table({"Setting": list(pairs), "Value": list(pairs.values())})
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in values.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flattened(value, f"{prefix}{name}.")
+        elif value is None or isinstance(value, str):
+            yield prefix + name, value or "not set"
+        else:
+            yield prefix + name, json.dumps(value, ensure_ascii=False)
+
+
+def downloads(files: Mapping[str, str]) -> Part:
+    """Links to files, by their path relative to the page, each with what it holds."""
+    return table({"File": list(files), "Holds": list(files.values())}, links=list(files))
+
+
+def _link(relative: str) -> str:
+    return "./" + quote(relative, errors="surrogateescape") if relative else ""
