@@ -1,0 +1,154 @@
+"""Stored arrays that are read and written by slice, in natural order."""
+
+import itertools
+import math
+import zlib
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gluflow.errors import GluflowError
+from gluflow.formats.giant.axes import Axes
+
+TILE_PX = 64
+
+
+class View:
+    """A stored array that reads only what is indexed; `view[:]` reads it all.
+
+    An `image` ends in (y, x), without the manual's `fastz` axis if `planar`. Each index is a number, a slice,
+    a list or a boolean vector, and acts on its own axis alone.
+    """
+
+    def __init__(self, dataset: h5py.Dataset, axes: Axes, *, image: bool = False, planar: bool = False) -> None:
+        self._dataset, self._planar = dataset, planar
+        self._order = axes.order(dataset.ndim, image=image)
+        shape = [dataset.shape[axis] for axis in np.argsort(self._order)]
+        if planar and (len(shape) < 3 or shape.pop(-3) != 1):
+            raise GluflowError(
+                f"{dataset.name} of {dataset.file.filename} is not a single plane. Read it with h5py."
+            )
+        self.shape, self.dtype, self.ndim = tuple(shape), dataset.dtype, len(shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        return f"<stored array {self.shape} of {self.dtype}>"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if not self._dataset.id.valid:
+            raise ValueError("The results are closed. Read arrays, as in `array[:]`, before closing them.")
+        spans, picks = zip(*map(_span, self._expanded(index), self.shape), strict=True)
+        array = self._dataset[self._stored(spans)].transpose(np.argsort(self._order))
+        array = array[..., 0, :, :] if self._planar else array
+        for axis in reversed(range(self.ndim)):
+            if picks[axis] is not None:
+                array = array.take(picks[axis], axis)
+        return array
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        """Write a block, given by whole numbers and slices."""
+        spans = [_span(*each)[0] for each in zip(self._expanded(index), self.shape, strict=True)]
+        block = np.reshape(values, [span.stop - span.start for span in self._with_plane(spans)])
+        self._dataset[self._stored(spans)] = np.ascontiguousarray(block.transpose(self._order), self.dtype)
+
+    def _expanded(self, index: Any) -> list[Any]:
+        items = list(index) if isinstance(index, tuple) else [index]
+        place = next((place for place, item in enumerate(items) if item is Ellipsis), len(items))
+        given = len(items) - (place < len(items))
+        if given > self.ndim:
+            raise IndexError(f"{given} indices for an array of shape {self.shape}")
+        return items[:place] + [slice(None)] * (self.ndim - given) + items[place + 1 :]
+
+    def _with_plane(self, spans: Any) -> list[slice]:
+        return [*spans[:-2], slice(0, 1), *spans[-2:]] if self._planar else list(spans)
+
+    def _stored(self, spans: Any) -> tuple[slice, ...]:
+        spans = self._with_plane(spans)
+        return tuple(spans[axis] for axis in self._order)
+
+
+def _span(index: Any, size: int) -> tuple[slice, Any]:
+    """Return the slice to read, and what to take from it afterwards."""
+    if isinstance(index, slice) and (index.step or 1) > 0:
+        start, stop, step = index.indices(size)
+        return slice(start, max(start, stop), step), None
+    if isinstance(index, int | np.integer):
+        place = range(size)[index]
+        return slice(place, place + 1), 0
+    wanted = np.arange(size)[index]
+    if wanted.ndim != 1:
+        raise IndexError("Each index must be a number, a slice or a vector.")
+    first = int(wanted.min()) if wanted.size else 0
+    return slice(first, int(wanted.max(initial=-1)) + 1), wanted - first
+
+
+def create_array(
+    group: h5py.Group,
+    name: str,
+    axes: Axes,
+    shape: tuple[int, ...],
+    dtype: Any,
+    *,
+    chunks: tuple[int, ...] | None = None,
+    image: bool = False,
+    planar: bool = False,
+    **options: Any,
+) -> View:
+    """Create an array to fill by slice. `shape` and the largest `chunks` are natural; `options` are h5py's."""
+
+    def stored(sizes: tuple[int, ...]) -> tuple[int, ...]:
+        return axes.stored((*sizes[:-2], 1, *sizes[-2:]) if planar else sizes, image=image)
+
+    if chunks:  # equal parts, because a chunk that overhangs the array is stored whole
+        options["chunks"] = stored(tuple(map(_equal_part, shape, chunks)))
+    return View(group.create_dataset(name, stored(shape), dtype, **options), axes, image=image, planar=planar)
+
+
+def _equal_part(size: int, most: int) -> int:
+    return math.ceil(size / math.ceil(size / most))
+
+
+class PatchWriter:
+    """Writes images that are zero outside a small patch, as compressed tiles; empty tiles are not stored."""
+
+    def __init__(self, group: h5py.Group, name: str, axes: Axes, shape: tuple[int, ...], dtype: Any) -> None:
+        self._axes, self._canvas, self._dtype = axes, shape[-2:], dtype
+        self._tile = [_equal_part(size, TILE_PX) for size in self._canvas]
+        chunks = (*[1] * (len(shape) - 2), *self._tile)
+        create_array(group, name, axes, shape, dtype, chunks=chunks, image=True, planar=True, compression=1)
+        self._dataset = group[name].id
+        self._order = axes.order(len(shape) + 1, image=True)
+
+    def put(self, index: tuple[int, ...], patch: np.ndarray, corner_px: Any) -> None:
+        """Write one image. What lies beyond the canvas is dropped."""
+        (top, left), (height, width) = map(int, corner_px), self._tile
+        for y, x in self._tiles((top, left), patch.shape):
+            tile = np.zeros(self._tile, self._dtype)
+            part = patch[max(0, y - top) : y + height - top, max(0, x - left) : x + width - left]
+            tile[max(0, top - y) :, max(0, left - x) :][: part.shape[0], : part.shape[1]] = part
+            self._write((*index, 0, y, x), self._compressed(tile))
+
+    def put_missing(self, indices: list[tuple[int, ...]]) -> None:
+        """Fill whole images with NaN."""
+        data = self._compressed(np.full(self._tile, np.nan, self._dtype))
+        for index, (y, x) in itertools.product(indices, self._tiles((0, 0), self._canvas)):
+            self._write((*index, 0, y, x), data)
+
+    def _tiles(self, corner: tuple[int, int], size: tuple[int, ...]) -> list[tuple[int, ...]]:
+        edges = [
+            range(max(0, first) // tile * tile, min(first + length, canvas), tile)
+            for first, length, tile, canvas in zip(corner, size, self._tile, self._canvas, strict=True)
+        ]
+        return list(itertools.product(*edges))
+
+    def _compressed(self, tile: np.ndarray) -> bytes:
+        return zlib.compress(self._axes.store(tile, image=True).tobytes(), 1)
+
+    def _write(self, first: tuple[int, ...], data: bytes) -> None:
+        self._dataset.write_direct_chunk([first[axis] for axis in self._order], data)
