@@ -1,0 +1,1 @@
+"""SLAP2 raw data: `.dat` files of scan lines, their `.meta` files and reference stacks."""
