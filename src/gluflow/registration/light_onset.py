@@ -8,7 +8,9 @@ PROBES = 33
 MIN_RISE = 10.0  # in standard deviations of the scatter between probes
 
 
-def find_onset(brightness: Callable[[np.ndarray], np.ndarray], start: int, stop: int, step: int) -> float | None:
+def find_onset(
+    brightness: Callable[[np.ndarray], np.ndarray], start: int, stop: int, step: int
+) -> float | None:
     """Return the time at which brightness first passes half of its rise, or None if it never clearly rises.
 
     `brightness(times)` is the mean over `step` units round each time, and NaN where nothing was recorded.

@@ -41,8 +41,10 @@ def pack_header(scan: Scan, start_s: float = 0.0) -> bytes:
     return struct.pack("<34I", MAGIC, 2, 136, *(word for pair in enumerate(values) for word in pair), MAGIC)
 
 
-def pack_cycles(scan: Scan, samples: np.ndarray, start_s: float, online: np.ndarray | None = None) -> np.ndarray:
-    """Return (cycles, bytes) for samples (cycles, channels, samples) and offsets (cycles, lines, [z, y, x])."""
+def pack_cycles(
+    scan: Scan, samples: np.ndarray, start_s: float, online: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the bytes of samples (cycles, channels, samples) and offsets (cycles, lines, [z, y, x])."""
     n_cycles, n_lines = len(samples), len(scan.lines)
     counts = np.array([len(ids) for ids in scan.lines])
     headers = np.zeros((n_cycles, n_lines), "<u4,<u4,<u4,<u4,<u4,<i2,<i2,<u8,<f4,<f4")
@@ -70,7 +72,11 @@ def write_meta(path: Path, scan: Scan) -> None:
     container: dict[str, Any] = {"DmdPatternSequence": np.zeros(0), "ROIs": {"rois": _describe_rois(scan)}}
     if scan.newer_meta:
         numbers = tuple(line[:1] + 1 for line in slices)
-        container["AcquisitionPlan"] = {"superPixelIDs": ids, "activeZs": numbers, "pixelReplacementMaps": maps}
+        container["AcquisitionPlan"] = {
+            "superPixelIDs": ids,
+            "activeZs": numbers,
+            "pixelReplacementMaps": maps,
+        }
     else:
         container["AcquisitionPlan"] = np.zeros(0)
         container["ParsePlan"] = {
@@ -131,7 +137,10 @@ def _put(group: h5py.Group, name: str, value: Any) -> Any:
         references = [[_put(store, str(len(store)), member).ref] for member in value]
         item, kind = group.create_dataset(name, data=np.array(references, h5py.ref_dtype)), "cell"
     elif isinstance(value, str):
-        item, kind = group.create_dataset(name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]), "char"
+        item, kind = (
+            group.create_dataset(name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]),
+            "char",
+        )
     else:
         array = np.atleast_2d(value)
         item = group.create_dataset(name, data=array if array.size else np.array([0, 1], np.uint64))

@@ -99,7 +99,9 @@ def _choose_reference(acquisition: Acquisition, field_shape: tuple[int, int], se
     folder, path = acquisition.name.file.parent, acquisition.imaging_path
     found = find_references(folder, path)
     if len(found) > 1:
-        raise GluflowError(f"{found[0]} and {found[1]} could both be path {path}'s reference stack. Keep one.")
+        raise GluflowError(
+            f"{found[0]} and {found[1]} could both be path {path}'s reference stack. Keep one."
+        )
     if not settings.slap2.reference_stack:
         return str(open_reference(found[0]).path) if found else ""
     if not found:

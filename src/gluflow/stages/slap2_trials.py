@@ -171,7 +171,10 @@ def _lines_and_times(part: Part, acquisition: "Acquisition") -> dict[str, Any]:
     from gluflow.formats.slap2.times import DAY_S, start_datenum
 
     began = start_datenum(acquisition, part.stretch) or math.nan
-    days = [(line - part.stretch.start) * acquisition.plan.line_period_s / DAY_S for line in (part.start, part.stop)]
+    days = [
+        (line - part.stretch.start) * acquisition.plan.line_period_s / DAY_S
+        for line in (part.start, part.stop)
+    ]
     return {
         "lines": [part.start + part.delay, part.stop],
         "first_line": part.start + part.delay + 1,

@@ -71,7 +71,9 @@ class FrameFormer:
     def _add_chunks(self, windows: Windows, values: np.ndarray, freshness: np.ndarray) -> None:
         start, stop = int(windows.starts.min()), int(windows.stops.max())
         cycle_lines, pixels = self.recording.cycle_lines, self.superpixels
-        offsets = read_offsets(self.recording, start, stop) if self.undo_online else np.zeros((0, 2), np.int64)
+        offsets = (
+            read_offsets(self.recording, start, stop) if self.undo_online else np.zeros((0, 2), np.int64)
+        )
         for chunk, first in self.recording.overlapping(start, stop):
             low = max(0, (start - first) // cycle_lines)
             words = chunk.map_cycles(low, min(chunk.n_cycles, -((first - stop) // cycle_lines)))

@@ -78,7 +78,15 @@ def read_meta(path: Path) -> ScanPlan:
     try:
         with h5py.File(path, "r", locking=False) as file:
             return _read_plan(_Reader(file), path)
-    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
+    except (
+        OSError,
+        LookupError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        OverflowError,
+    ) as error:
         if getattr(error, "errno", None) in PASSING_FAULTS:
             raise
         raise TrialError(

@@ -88,5 +88,7 @@ def _realign(first: deque[Stretch], second: deque[Stretch]) -> bool:
     meetings = [
         (i, j) for i, a in enumerate(ends[0]) for j, b in enumerate(ends[1]) if abs(a - b) < TOLERANCE_LINES
     ]
-    cut_off = any(queue[0].recording and queue[0].recording.chunks[-1].spare_bytes for queue in (first, second))
+    cut_off = any(
+        queue[0].recording and queue[0].recording.chunks[-1].spare_bytes for queue in (first, second)
+    )
     return any(i != j or not cut_off for i, j in meetings)

@@ -131,7 +131,7 @@ def _check_layout(chunk: DatFile, first: DatFile, plan: ScanPlan) -> None:
     else:
         return
     raise TrialError(
-        f"{plan.path} does not describe {chunk.path.name}: {fault}. Check that both come from one acquisition."
+        f"{plan.path} does not describe {chunk.path.name}: {fault}. Check that they belong together."
     )
 
 

@@ -1,0 +1,42 @@
+import lzma
+
+import numpy as np
+import pytest
+
+from gluflow.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta
+
+
+@pytest.fixture(scope="session")
+def real_dat(public_data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("real_slap2")
+    for packed in (public_data / "imaging" / "slap2").glob("*.xz"):
+        (folder / packed.stem).write_bytes(lzma.decompress(packed.read_bytes()))
+    return folder / "3DExampleScan.dat"
+
+
+@pytest.fixture(scope="session")
+def make_scan():
+    """Four lines, one of them empty, on a 6 x 8 field. Pixel 9 is sampled twice a cycle."""
+
+    def make(**options):
+        lines = [np.array(ids, int) for ids in ([10, 9, 11], [], [18, 17], [9, 19, 27])]
+        return Scan(**{"lines": lines, "field_shape": (6, 8), "line_period_s": 1e-4} | options)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def write_dat():
+    """Write so many seeded random cycles, or given samples, and its `.meta` if there is none."""
+
+    def write(path, scan, cycles, start_s=5.0, online=None, append=False):
+        shape = (cycles, scan.channels, sum(map(len, scan.lines)))
+        samples = np.random.default_rng(0).integers(-50, 900, shape) if np.isscalar(cycles) else cycles
+        before = path.read_bytes() if append else pack_header(scan, start_s)
+        path.write_bytes(before + pack_cycles(scan, samples, start_s, online).tobytes())
+        meta = path.with_name(path.stem.split("-")[0] + ".meta")
+        if not meta.exists():
+            write_meta(meta, scan)
+        return samples
+
+    return write

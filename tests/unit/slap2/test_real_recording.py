@@ -1,0 +1,92 @@
+"""The public recording, against the values published with it."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from gluflow.errors import GluflowError
+from gluflow.formats.slap2.describe import describe
+from gluflow.formats.slap2.frames import FrameFormer
+from gluflow.formats.slap2.recording import open_recording
+from gluflow.formats.slap2.superpixels import find_superpixels
+from gluflow.settings.root import Settings
+from gluflow.stages.slap2_trials import find_trials, is_slap2
+
+
+@pytest.fixture(scope="module")
+def recording(real_dat):
+    return open_recording(real_dat)
+
+
+def form_image(recording, mode):
+    return FrameFormer(recording, find_superpixels(recording, 16, mode), (0,)).form_image(50_000 - 1, 300)
+
+
+def test_header_and_plan(recording):
+    (dat,), plan = recording.chunks, recording.plan
+    assert (dat.n_channels, dat.n_cycles, recording.cycle_lines, recording.n_lines) == (1, 344, 302, 103_888)
+    assert (dat.data_offset, dat.header_words, dat.cycle_words, dat.field_shape) == (
+        136,
+        20,
+        15_635,
+        (800, 1280),
+    )
+    assert (len(plan.ids), np.sum(plan.line_samples == 0), plan.line_samples.max()) == (9595, 79, 141)
+    assert len(set(zip(plan.sample_planes, plan.ids, strict=True))) == 3737
+    assert sum(members.shape[1] for members in plan.members) == 14_225
+    assert plan.depths.tolist() == list(range(229, 284, 2))
+    assert plan.line_period_s == pytest.approx(9.63081862e-05, rel=1e-9)
+    assert recording.warnings == ()
+
+
+def test_samples(recording):
+    (dat,), plan = recording.chunks, recording.plan
+    columns = [start + 20 + np.arange(n) for start, n in zip(dat.line_starts, dat.line_samples, strict=True)]
+    samples = dat.map_cycles(0, 344)[:, np.concatenate(columns)]
+    assert (samples.sum(dtype=int), samples.min(), samples.max()) == (68_801_516, 0, 1418)
+    assert (np.flatnonzero(plan.line_samples)[0], plan.line_planes[16]) == (16, 0)
+    assert plan.ids[:5].tolist() == [1503435, 1502156, 1502157, 1502158, 1503439]
+    assert recording.read_line(16).tolist() == [[89, 0, 0, 0, 0]]
+
+
+def test_line_headers(recording):
+    lines = np.arange(recording.n_lines)
+    headers = recording.read_headers(lines)
+    steps = np.diff(headers["ticks"])
+    assert headers["ticks"][[0, -1]].tolist() == [849779169961, 851780197991]
+    assert (steps.min(), steps.max()) == (19_252, 19_273)
+    assert headers["flags"][[0, -1]].tolist() == [9, 18]
+    assert not recording.read_online_shifts(lines).any()
+    assert recording.find_pauses() == []
+
+
+def test_images(recording):
+    (image,), freshness = form_image(recording, "integration")
+    seen = np.isfinite(image)
+    assert (image.shape, seen.sum()) == ((800, 1280), 1665)
+    found = (image[seen].mean(), image[seen].max(), freshness[seen].mean())
+    assert found == pytest.approx((19.3095, 122.2034, 5.9767), abs=1e-4)
+    assert np.isnan(form_image(recording, "raster")[0]).all()
+
+
+def test_chunks_give_the_same_image(real_dat, recording, tmp_path):
+    raw = real_dat.read_bytes()
+    shutil.copy(real_dat.with_suffix(".meta"), tmp_path / "a.meta")
+    for start, stop in [(0, 100), (100, 165), (165, 344)]:
+        chunk = raw[:136] + raw[136 + 31270 * start : 136 + 31270 * stop]
+        (tmp_path / f"a-CYCLE-{start:06d}.dat").write_bytes(chunk)
+    chunked = open_recording(tmp_path / "a-CYCLE-000100.dat")
+    assert (chunked.n_lines, chunked.warnings) == (103_888, ())
+    np.testing.assert_array_equal(
+        form_image(chunked, "integration")[0], form_image(recording, "integration")[0]
+    )
+
+
+def test_several_planes_are_described_but_refused(real_dat):
+    found = describe(real_dat.with_suffix(".meta"))
+    assert [found[key] for key in ("frames", "planes", "integration_superpixels")] == [344, 28, 3737]
+    assert found["duration_s"] == pytest.approx(10.005, abs=1e-3)
+    assert is_slap2(real_dat.parent)
+    with pytest.raises(GluflowError, match="28 planes"):
+        find_trials(real_dat.parent, Settings())
