@@ -72,7 +72,7 @@ def read_table(
     """Read a table, whatever its encoding, separator, titles, empty rows and spelling of headings.
 
     The header is the first row that has every `required` column; without any, the first full row.
-    `aliases` maps other headings to the caller's names. Of several sheets, the one with such a header is read.
+    `aliases` maps other headings to the caller's names. The sheet with such a header is read.
     """
     grids = read_sheets(path) if sheet is None else [read_grid(path, sheet)]
     names = _known_names([*required, *optional], aliases)

@@ -35,7 +35,7 @@ def require_file(path: Path, max_bytes: int) -> None:
         raise GluflowError(f"{path} {found}. Check the path.")
     if path.stat().st_size > max_bytes:
         raise GluflowError(
-            f"{path} is larger than {max_bytes / 2**20:g} MiB, the limit for such a file. Is it the right one?"
+            f"{path} is larger than {max_bytes / 2**20:g} MiB, the limit for its kind. Is it the right file?"
         )
     try:
         path.open("rb").close()

@@ -1,0 +1,145 @@
+"""TIFF movies: telling the dialects apart, and the plainer ones."""
+
+import json
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from gluflow.errors import GluflowError, TrialError
+from gluflow.formats.movies import ome_tiff, scanimage, sequences
+from gluflow.formats.movies.stack import (
+    UNNAMED,
+    Cycle,
+    PagedArray,
+    Stack,
+    damaged,
+    microns_of,
+    positive,
+    rate_of,
+)
+from gluflow.formats.movies.tiff_file import Tag, TiffFile, open_tiff
+from gluflow.formats.movies.tiff_pages import TiffPages
+
+
+def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
+    """Open the recording that begins with the first file."""
+    with open_tiff(files[0]) as file:
+        pages = TiffPages(file)
+        description = pages.description(file, 0)
+        if ome_tiff.is_ome(description):
+            return ome_tiff.open_ome(pages, description, dataset)
+        if header := scanimage.read_header(file, pages.first.directory):
+            return scanimage.open_scanimage(file, pages, header, files)
+        if len(files) > 1:
+            return sequences.open_sequence(files, _open_single(file, pages, description))
+        return _open_single(file, pages, description)
+
+
+def _open_single(file: TiffFile, pages: TiffPages, description: str) -> Stack:
+    if description.startswith("ImageJ="):
+        return _open_imagej(file, pages, dict(re.findall(r"(?m)^(\w+)=(.*?)\r?$", description)))
+    if shaped := _read_shaped(description):
+        return _open_shaped(pages, shaped)
+    entries = pages.first.directory.entries
+    if Tag.ZEISS_LSM in entries:
+        raise GluflowError(f"{pages.path} is a Zeiss LSM file. Export it as OME-TIFF.")
+    if Tag.METAMORPH_PLANES in entries and pages.count == 1:
+        count = entries[Tag.METAMORPH_PLANES][1]
+        if count > 1 and not pages.extend(count):
+            raise TrialError(f"{pages.path} is a compressed or truncated MetaMorph stack. Export it as TIFF.")
+    return _stack("TIFF", pages, {"T": pages.count})
+
+
+def _stack(name: str, pages: TiffPages, leading: dict[str, int]) -> Stack:
+    shape = (*leading.values(), *pages.kind.shape)
+    array = PagedArray.of_images(shape, len(pages.kind.shape), pages.dtype, pages.read)
+    return Stack(name, (pages.path,), array, "".join(leading) + pages.kind.axes)
+
+
+def _open_imagej(file: TiffFile, pages: TiffPages, fields: dict[str, str]) -> Stack:
+    claimed = _whole(fields, "images")
+    if pages.count == 1 and claimed > 1:
+        pages.extend(claimed)
+    sizes = {"T": _whole(fields, "frames"), "Z": _whole(fields, "slices"), "C": _whole(fields, "channels")}
+    if "C" in pages.kind.axes:
+        sizes = {"T": sizes["T"], "Z": sizes["Z"]} if sizes["C"] == 1 else {"T": 0, "Z": 0}
+    long = {axis: size for axis, size in sizes.items() if size != 1}
+    # ImageJ calls the images of any plain stack slices. Only a depth calibration makes them planes.
+    if set(long) <= {"T"} or (set(long) == {"Z"} and "spacing" not in fields):
+        stack = _stack("ImageJ TIFF", pages, {"T": pages.count})
+    elif math.prod(long.values()) == pages.count:
+        stack = _stack("ImageJ hyperstack", pages, long)
+    else:
+        doubt = f"its header describes {math.prod(long.values())} images, but it holds {pages.count}"
+        stack = replace(_stack("ImageJ hyperstack", pages, {"T": pages.count}), doubt=doubt)
+    miscounted = "images" in fields and claimed != pages.count
+    warning = f"The header claims {claimed} images, but the file holds {pages.count}."
+    return replace(
+        stack,
+        # `fps` is only the speed of playback.
+        frame_rate_hz=None if stack.doubt else rate_of(fields.get("finterval"), fields.get("tunit", "s")),
+        pixel_size_um=_imagej_pixel_size(file, pages, fields.get("unit", "")),
+        warnings=(warning,) if miscounted else (),
+    )
+
+
+def _whole(fields: dict[str, str], name: str) -> int:
+    return int(positive(fields.get(name)) or 1)
+
+
+def _imagej_pixel_size(file: TiffFile, pages: TiffPages, unit: str) -> float | None:
+    per_unit = file.numbers(pages.first.directory, Tag.X_RESOLUTION).tolist()
+    return microns_of(per_unit[1] / per_unit[0], unit) if len(per_unit) == 2 and per_unit[0] else None
+
+
+def _read_shaped(description: str) -> dict[str, Any] | None:
+    """The JSON in which tifffile records an array's shape."""
+    if not description.startswith("{") or '"shape"' not in description:
+        return None
+    try:
+        fields = json.loads(description)
+    except (ValueError, RecursionError):
+        return None
+    shape = fields.get("shape")
+    return (
+        fields if isinstance(shape, list) and all(type(size) is int and size > 0 for size in shape) else None
+    )
+
+
+def _open_shaped(pages: TiffPages, fields: dict[str, Any]) -> Stack:
+    shape, page_size = tuple(fields["shape"]), math.prod(pages.kind.shape)
+    count = math.prod(shape) // page_size
+    if pages.count == 1 and count > 1 and fields.get("truncated") and not pages.extend(count):
+        raise damaged(pages.path, f"it holds 1 of its {count} images")
+    page_ndim = next((n for n in range(2, len(shape) + 1) if math.prod(shape[-n:]) == page_size), 0)
+    if count != pages.count or not page_ndim:
+        return _open_appended(pages, shape, count)
+    axes = str(fields.get("axes", "")).upper().replace("S", "C")
+    if len(axes) != len(shape):
+        # Colours are told from the frames of a short movie by coming last.
+        known = pages.kind.axes.replace("CYX", "YX") if shape[-page_ndim:] == pages.kind.shape else ""
+        axes = known.rjust(len(shape), UNNAMED)
+    is_ours = fields.get("software") == "gluflow"
+    return Stack(
+        "TIFF",
+        (pages.path,),
+        PagedArray.of_images(shape, page_ndim, pages.dtype, pages.read),
+        re.sub("[^TZCYX]", UNNAMED, axes),
+        Cycle(channels=int(positive(fields.get("channels")) or 1)) if is_ours else Cycle(),
+        frame_rate_hz=positive(fields.get("frame_rate_hz")),
+        pixel_size_um=positive(fields.get("pixel_size_um")),
+    )
+
+
+def _open_appended(pages: TiffPages, shape: tuple[int, ...], count: int) -> Stack:
+    """The recorded shape is that of the first piece written, or of the file that this one was cut from."""
+    stack = _stack("TIFF", pages, {"T": pages.count})
+    if sum(size > 1 for size in shape) > 3 or (1 < count <= 4 and count < pages.count):
+        return replace(stack, doubt=f"its header gives the shape {shape}, but it holds {pages.count} pages")
+    if count > pages.count:
+        return replace(
+            stack, warnings=(f"The header claims {count} images, but the file holds {pages.count}.",)
+        )
+    return stack
