@@ -52,10 +52,10 @@ def survey_path(acquisitions: list[Acquisition], settings: Settings) -> PathFiel
 def _count_channels(recordings: list[Recording], settings: Settings) -> int:
     first = recordings[0]
     for recording in recordings:
-        if recording.n_channels != first.n_channels:
+        if recording.chunks[0].channels != first.chunks[0].channels:
             raise GluflowError(
-                f"{recording.chunks[0].path} has {recording.n_channels} channels, but "
-                f"{first.chunks[0].path.name} has {first.n_channels}. Analyse them in separate runs."
+                f"{recording.chunks[0].path} has channels {list(recording.chunks[0].channels)}, but "
+                f"{first.chunks[0].path.name} has {list(first.chunks[0].channels)}. Analyse them apart."
             )
     if settings.slap2.revolt and first.n_channels < 2:
         raise GluflowError(

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 Data = str | Path | Sequence[str | Path]
 PART_LINES = 200_000
-MARGIN_S = 3.1  # the slowest registered movie reaches this far beyond its trial
 NO_ONSET = "slap2.revolt is on, but the red light does not come on in the first half of the trial."
 
 
@@ -136,7 +135,7 @@ def _fill(trial: Trial, part: Part, acquisition: "Acquisition", settings: Settin
     from gluflow.stages.slap2_checks import pixel_mode
 
     stretch, plan, rate_hz = part.stretch, acquisition.plan, settings.slap2.analysis_rate_hz
-    details = trial.details | {"filename": str(stretch.name.file)}
+    details: dict[str, Any] = trial.details | {"filename": str(stretch.name.file)}
     if stretch.recording is None:
         return replace(trial, files=(str(stretch.name.file),), problem=stretch.problem, details=details)
     start, step_lines = part.start + part.delay, 1 / (rate_hz * plan.line_period_s)
@@ -145,13 +144,13 @@ def _fill(trial: Trial, part: Part, acquisition: "Acquisition", settings: Settin
     details |= _lines_and_times(part, acquisition) | {
         "grid": asdict(grid),
         "plane": plane,
+        "hardware_channels": list(stretch.recording.chunks[0].channels[: trial.shape[1]]),
         "depth": float(plan.depths[plane]),
         "mode": pixel_mode(settings),
         "undo_online": settings.slap2.undo_online_shifts,
         "warnings": details["warnings"] + (list(stretch.warnings) if part.start == stretch.start else []),
     }
-    margin = max(MARGIN_S / plan.line_period_s, stretch.recording.cycle_lines + 1)
-    near = stretch.recording.overlapping(start - margin, part.stop + margin)
+    near = stretch.recording.overlapping(start - step_lines, part.stop + step_lines)
     files = [stretch.recording.chunks[0].path, *(chunk.path for chunk, _ in near), plan.path]
     files += [details["reference"]] if settings.slap2.reference_stack else []
     recorded = grid.n_frames and any(stretch.recording.overlapping(start, part.stop))

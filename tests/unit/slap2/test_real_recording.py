@@ -25,7 +25,7 @@ def form_image(recording, mode):
 
 def test_header_and_plan(recording):
     (dat,), plan = recording.chunks, recording.plan
-    assert (dat.n_channels, dat.n_cycles, recording.cycle_lines, recording.n_lines) == (1, 344, 302, 103_888)
+    assert (*dat.channels, dat.n_cycles, recording.cycle_lines, recording.n_lines) == (1, 344, 302, 103_888)
     assert (dat.data_offset, dat.header_words, dat.cycle_words, dat.field_shape) == (
         136,
         20,

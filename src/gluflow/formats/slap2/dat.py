@@ -56,7 +56,7 @@ class DatFile:
     path: Path
     imaging_path: int  # from 1
     field_shape: tuple[int, int]
-    n_channels: int
+    channels: tuple[int, ...]  # the hardware channels that are stored, from 1
     clock_hz: int
     data_offset: int  # bytes
     cycle_words: int
@@ -109,7 +109,7 @@ def open_dat(path: Path) -> DatFile:
         path=path,
         imaging_path=fields["laserPathIdx"] + 1,
         field_shape=(fields["dmdPixelsPerColumn"], fields["dmdPixelsPerRow"]),
-        n_channels=fields["numChannels"],
+        channels=tuple(bit + 1 for bit in range(32) if fields["channelMask"] >> bit & 1),
         clock_hz=fields["fpgaSystemClock_Hz"],
         data_offset=offset,
         cycle_words=cycle_bytes // 2,

@@ -92,7 +92,7 @@ def read_offsets(recording: Recording, start: int, stop: int) -> np.ndarray:
     headers = recording.read_headers(lines)
     logged = np.column_stack([headers["y_px"], headers["x_px"]]).astype(np.int64)
     offsets, previous = logged.copy(), 0
-    for line in np.flatnonzero(np.diff(logged, axis=0).any(axis=1)) + 1:
+    for line in (np.flatnonzero(np.diff(logged, axis=0).any(axis=1)) + 1).tolist():
         early = Y_LEAD_LINES[int(logged[line, 1] != logged[line - 1, 1])]
         offsets[max(line - early, previous) : line, 0] = logged[line, 0]
         previous = line
@@ -138,7 +138,7 @@ def _add_samples(
     samples: np.ndarray,
     targets: np.ndarray,
     channels: np.ndarray,
-    weight: float,
+    weight: np.float32,
     sums: np.ndarray,
     weights: np.ndarray,
 ) -> None:

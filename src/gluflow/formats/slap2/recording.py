@@ -28,7 +28,7 @@ class Recording:
     @property
     def n_channels(self) -> int:
         """How many channels are stored."""
-        return self.chunks[0].n_channels
+        return len(self.chunks[0].channels)
 
     @property
     def cycle_lines(self) -> int:
@@ -123,7 +123,7 @@ def _check_layout(chunk: DatFile, first: DatFile, plan: ScanPlan) -> None:
         fault = "their lines differ"
     elif any(members[0].max(initial=0) >= height * width for members in plan.members):
         fault = "its pixels lie outside the field"
-    elif (chunk.n_channels, chunk.field_shape) != (first.n_channels, first.field_shape):
+    elif (chunk.channels, chunk.field_shape) != (first.channels, first.field_shape):
         raise TrialError(
             f"{chunk.path} and {first.path.name} differ in their channels or field, so they are not "
             "chunks of one recording. Move one out of the data folder."
