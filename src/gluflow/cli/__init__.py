@@ -1,1 +1,23 @@
 """The command line: parse, call, print."""
+
+import logging
+import sys
+
+from gluflow.errors import GluflowError
+
+
+def main() -> None:
+    """Run the `gluflow` command. A user's mistake ends in one message."""
+    from gluflow.cli.app import build_app
+
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    logging.getLogger("gluflow").addHandler(handler)
+    try:
+        build_app(sys.argv[1:2])(prog_name="gluflow")
+    except GluflowError as error:
+        sys.exit(f"Error: {error}")
+    except BrokenPipeError:
+        sys.exit(1)
+    except OSError as error:
+        sys.exit(f"Error: {error}. Mend that and run the same command again; finished work is kept.")

@@ -1,0 +1,173 @@
+# A gluflow config. Run it with: gluflow run --config config.yaml
+# Relative paths start from this file's folder. An empty value, or a deleted line, means the default.
+
+# The analysis to run. One of: glutamate, cardiomyocyte, synapse_plate, astrocyte, cell_traces.
+assay: glutamate
+
+# The recordings: a folder, files, patterns such as `raw/*.tif`, or a sample sheet.
+data: raw
+
+# The folder for the results.
+out: results
+
+# A file or folder of ROIs.
+annotations:
+
+# `registration`: stop early and write annotate.html, on which to draw ROIs. One of: registration.
+stop_after:
+
+# Several experiments by name, each with its `data` and any settings of its own.
+experiments:
+
+# How the movies were recorded. What is left empty is read from the files.
+acquisition:
+  # Frames a second, of one plane. Required when the files do not record it: it is never guessed.
+  frame_rate_hz:
+  # Width of a pixel.
+  pixel_size_um:
+  # Channels interleaved page by page, for files that do not say.
+  channels:
+  # Scan lines to drop from the top of every frame.
+  flyback_lines: 0
+  # Planes that the pages cycle through, for files that do not say or say it wrongly.
+  planes:
+  # The plane to analyse, from 1. Required when the files hold several.
+  plane:
+  # The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X).
+  axes:
+  # Which movie to read from a file with several: an HDF5 or Zarr path, or a series' name or number.
+  dataset:
+
+# Motion correction.
+registration:
+  # The channel to register on, from 1; a structural one is best. Empty: the sum of all.
+  channel:
+  # The largest displacement to search for. Empty: found from the data.
+  max_shift_px:
+  # How far right every second scan line lies. Empty: estimated. 0: no correction.
+  bidirectional_px:
+  # Frames averaged in each frame of the saved registered movie. Shifts are found for every frame.
+  bin_frames: 8
+  # Frames that lack this many times the usual spread of light (`recNegErr`) are discarded.
+  censor_threshold: 4.0
+  # Frames to leave out of every stage, such as `[{first: 1, last: 200, trial: trial_001}]`.
+  exclude_frames:
+
+# What the files under `annotations` were drawn on. Files saved from annotate.html need none of this.
+rois:
+  # A raw movie, a trial's registered movie, or the summary's mean image. Empty: by image size, or raw. One
+  # of: raw, registered, summary.
+  drawn_on:
+  # The name of the trial drawn on. Empty: the one that the ROI file is named after, or the first.
+  trial:
+  # The raw frame drawn on, from 1. Empty: a projection, which shows the tissue where it usually lies.
+  frame:
+  # An image or ROI file. Sources are sought only inside it.
+  search_mask:
+
+# Finding synapses and measuring their activity. What is left empty is estimated from the data.
+extraction:
+  # The glutamate channel, from 1.
+  activity_channel: 1
+  # The expected share of accepted sources that are noise.
+  false_discovery_rate: 0.02
+  # The glutamate indicator's decay time constant.
+  decay_s:
+  # The glutamate indicator's rise time constant.
+  rise_s:
+  # The standard deviation of a typical synapse's image.
+  width_px:
+  # The decay time constant of the other (calcium) channels.
+  second_decay_s: 0.15
+  # Changes slower than this belong to the baseline. Raise it for long-lasting responses.
+  baseline_window_s: 4.0
+  # The activity channel's reading without light, in counts. F0, and so dF/F, depend on it.
+  detector_offset:
+  # The activity channel's variance per count above the offset: about the counts per photon.
+  detector_gain:
+
+# SLAP2 recordings, which hold lines rather than frames.
+slap2:
+  # The rate of the traces, and of the shifts.
+  analysis_rate_hz: 200.0
+  # The rate of the saved registered movie and of the alignment data.
+  align_rate_hz: 80.0
+  # Use integration ROIs as well as raster ROIs.
+  integration_rois: false
+  # Measure motion in depth against each path's reference stack. It is reported, not corrected.
+  reference_stack: false
+  # Start each trial where the red light comes on in channel 2, and analyse channel 1 alone.
+  revolt: false
+  # Undo the microscope's own motion correction within each frame, so that its steps cause no blur.
+  undo_online_shifts: false
+
+# Further copies of the results, for other programs.
+export:
+  # A curation file saved from the report. The sources that it lists are left out of every export.
+  curation:
+  # The least event listed and counted, in standard deviations of the noise.
+  event_threshold_sd: 3.0
+  # Write dF/F as a table with a row for each source and frame. Empty: up to two million rows.
+  dff_table:
+  # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more. One
+  # of: tif, h5, zarr.
+  registered_movie:
+  # Write an NWB file. It needs `subject.id`, `subject.species`, `subject.age` and `session.start_time`.
+  nwb: false
+  # The animal, for NWB.
+  subject:
+    # Its name or number.
+    id:
+    # Its Latin name, such as `Mus musculus`.
+    species:
+    # Female, male, other or unknown. One of: F, M, O, U.
+    sex: U
+    # An ISO 8601 duration, such as `P90D` for 90 days.
+    age:
+    # Its genotype.
+    genotype:
+    # Anything else about it.
+    description:
+  # The recording session, for NWB.
+  session:
+    # When it began, with its time zone, such as `2026-03-14T09:30:00+01:00`.
+    start_time:
+    # The lab's name for it.
+    id:
+    # What was done.
+    description: "Two-photon glutamate imaging"
+    # Who did it, as `Last, First`.
+    experimenter:
+    # The laboratory.
+    lab:
+    # The institution.
+    institution:
+    # The brain area imaged.
+    location: unknown
+    # The glutamate indicator.
+    indicator: unknown
+    # The laser's wavelength.
+    excitation_nm:
+
+# Runs with `--profile slurm`. None of these changes a result.
+cluster:
+  # The account to charge. Empty: your default one.
+  account:
+  # The partition (queue) to submit to. Empty: the cluster's default.
+  partition:
+  # The quality of service, if your cluster asks for one.
+  qos:
+  # The most jobs in the queue at once.
+  max_jobs: 50
+  # The most cores that a job asks for.
+  max_threads: 4
+  # The most memory that a job asks for. Requests start at an estimate and double on each retry.
+  max_memory_mb: 32000
+  # The longest time that a job asks for. Requests start at an estimate and double on each retry.
+  max_runtime_min: 720
+  # How often a job that was killed or hit a passing fault is tried again, here or on SLURM.
+  retries: 2
+  # Short jobs share one submission, up to this much estimated work. 0: submit each alone.
+  group_min: 5.0
+  # The time limit of the controller, when `--submit` makes it a job too.
+  controller_runtime_min: 2880

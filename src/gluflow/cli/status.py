@@ -1,0 +1,97 @@
+"""`gluflow status`, and the summary that ends a run."""
+
+import shlex
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from gluflow.formats.ledger import Plan
+    from gluflow.runner.status import Progress
+
+MAX_LISTED = 10
+
+
+def status(results: Annotated[Path, typer.Argument(help="The results folder.")]) -> None:
+    """Show what is done, pending and failed, with each failure's reason and log."""
+    from gluflow.runner.status import survey
+
+    for progress in survey(results):
+        typer.secho(f"{progress.results}: {_headline(progress)}", bold=True)
+        if progress.plan:
+            _print_table(_by_stage(progress, progress.plan))
+            _print_table(_by_trial(progress, progress.plan))
+            _print_problems(progress, None)
+
+
+def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
+    """Say how each experiment ended, and which page to open."""
+    for progress in experiments:
+        _print_problems(progress, MAX_LISTED)
+        typer.echo(f"{progress.name or 'The run'}: {_headline(progress)}")
+        for label, page in (("Draw ROIs on", "annotate.html"), ("Report", "report.html")):
+            if progress.plan and (progress.results / page).exists():
+                typer.echo(f"{label}: {progress.results / page}")
+    if experiments[0].name:
+        typer.echo(f"Index: {results / 'index.html'}")
+    if any(each.plan and set(each.states.values()) != {"done"} and each.problem for each in experiments):
+        typer.echo(
+            f"Run the same command again to go on. Details: gluflow status {shlex.quote(str(results))}"
+        )
+        typer.echo(f"Snakemake's log: {results / 'logs/snakemake.log'}")
+
+
+def _headline(progress: "Progress") -> str:
+    if progress.plan is None:
+        return f"failed before any job. {progress.refusal}"
+    count = f"{list(progress.states.values()).count('done')} of {len(progress.states)} jobs done"
+    failed = f", {len(progress.failed_trials)} of {len(progress.plan.trials)} trials failed"
+    count += failed if progress.failed_trials else ""
+    if progress.running and progress.problem:
+        return f"running ({count})."
+    if "failed" in progress.states.values() or len(progress.failed_trials) == len(progress.plan.trials):
+        return f"failed ({count})."
+    if progress.problem:
+        return f"unfinished ({count})."
+    return f"{'stopped after registration, as asked' if progress.plan.postponed else 'complete'} ({count})."
+
+
+def _by_stage(progress: "Progress", plan: "Plan") -> list[list[str]]:
+    counts = Counter((task.stage, progress.states[name]) for name, task in plan.tasks.items())
+    states = ["done", "running", "pending", "failed", "interrupted"]
+    states = [state for state in states if state in ("done", "pending", "failed", *progress.states.values())]
+    return [
+        ["stage", *states],
+        *([stage, *(str(counts[stage, state]) for state in states)] for stage in plan.stages),
+    ]
+
+
+def _by_trial(progress: "Progress", plan: "Plan") -> list[list[str]]:
+    stages = [name for name, stage in plan.stages.items() if stage["per"] == "trial"]
+
+    def cell(stage: str, trial: str) -> str:
+        state = progress.states[f"{stage}/{trial}"]
+        return "unusable" if state == "done" and trial in progress.failed_trials else state
+
+    rows = [[trial["name"], *(cell(stage, trial["id"]) for stage in stages)] for trial in plan.trials]
+    return [["trial", *stages], *rows]
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
+    typer.echo("\n".join(f"  {line.rstrip()}" for line in lines) + "\n")
+
+
+def _print_problems(progress: "Progress", limit: int | None) -> None:
+    prefix = f"{progress.name}: " if progress.name else ""
+    for warning in progress.warnings[:limit]:
+        typer.echo(f"{prefix}Warning: {warning}")
+    for kind, problems in (("Trial", list(progress.failed_trials.values())), ("Job", progress.failed_jobs)):
+        for problem in problems[:limit]:
+            typer.echo(f"{prefix}{kind} {problem.subject} failed: {problem.reason}\n  Log: {problem.log}")
+        if limit and len(problems) > limit:
+            typer.echo(f"... and {len(problems) - limit} more, which `gluflow status` lists.")

@@ -1,0 +1,7 @@
+"""Settings of the `cardiomyocyte` assay."""
+
+from gluflow.settings.base import Section
+
+
+class CardiomyocyteSettings(Section):
+    """The `cardiomyocyte` assay."""

@@ -1,0 +1,51 @@
+"""The stages that assays share: registration, annotations, and the page to draw them on."""
+
+from collections.abc import Sequence
+
+from gluflow.stages.stage import Cost, Stage, pixels, samples
+from gluflow.values.trial import Trial
+
+READING = ("acquisition", "registration", "slap2")
+
+
+def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Cost:
+    """The cost of a stage that reads every frame, a chunk at a time."""
+    trial = trials[0]
+    chunks_mb = min(500, 30e-6 * samples([trial]))
+    return Cost(350 + chunks_mb + 200e-6 * pixels(trial), 5 + seconds_per_gigasample * samples(trials) / 1e9)
+
+
+def image_cost(trials: Sequence[Trial]) -> Cost:
+    """The cost of a stage that holds a few images of every trial."""
+    images_mb = sum(trial.shape[1] * trial.shape[2] * trial.shape[3] for trial in trials) * 16e-6
+    return Cost(400 + images_mb, 5 + 0.1 * len(trials))
+
+
+REGISTER = Stage(
+    "register",
+    "register",
+    "trial",
+    settings=READING,
+    cost=lambda trials: streaming_cost(trials, 60),
+    threads=8,
+    early=True,
+)
+ALIGN = Stage("align", "align", "path", settings=READING, needs=("register",), cost=image_cost, early=True)
+ANNOTATIONS = Stage(
+    "annotations",
+    "annotations",
+    "experiment",
+    settings=("annotations", "rois", *READING),
+    needs=("register", "align"),
+    local=True,
+    early=True,
+)
+ANNOTATE = Stage(
+    "annotate",
+    "annotate",
+    "experiment",
+    settings=("annotations", "rois", *READING),
+    needs=("register", "align", "annotations"),
+    cost=image_cost,
+    early=True,
+)

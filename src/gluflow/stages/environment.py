@@ -1,0 +1,52 @@
+"""What a job's process must settle before it imports numpy or numba."""
+
+import hashlib
+import os
+import tempfile
+from pathlib import Path
+
+BLAS_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "GOTO_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "TIFFFILE_NUM_THREADS",
+)
+
+
+def limit_libraries() -> None:
+    """Leave the threads to the stages, whose results then cannot depend on their number."""
+    os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+    # Each file has one writer, and HDF5's locks fail on many cluster file systems.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    if not os.environ.get("NUMBA_CACHE_DIR"):
+        os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
+
+
+def kernel_cache() -> Path:
+    """A folder for compiled kernels: the user's cache, else the results folder, never the installation.
+
+    Numba numbers a kernel's variants as they come, so unlike nodes that compile at once could swap them.
+    Each kind of processor therefore has its own folder.
+    """
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (may be homeless)
+    try:
+        folder = Path(home, "gluflow", "kernels", _processor_kind())
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        folder = Path("work", "kernels", _processor_kind())
+    return folder.absolute()
+
+
+def _processor_kind() -> str:
+    features = [os.uname().machine]
+    if Path("/proc/cpuinfo").exists():
+        with Path("/proc/cpuinfo").open() as lines:
+            for line in lines:
+                if not line.strip():
+                    break
+                features += [line] * line.startswith(("model", "flags", "Features", "CPU part"))
+    return hashlib.sha256("".join(features).encode()).hexdigest()[:12]

@@ -1,0 +1,182 @@
+"""Running one planned task: build its job, call its stage, and leave a receipt or the reason why not."""
+
+import contextlib
+import fcntl
+import importlib
+import logging
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gluflow.errors import GluflowError
+from gluflow.formats import ledger
+from gluflow.formats.ledger import Fault, Plan, Receipt, Task
+from gluflow.stages.environment import limit_libraries
+
+if TYPE_CHECKING:
+    from gluflow.stages.job import Job
+
+MAX_WARNINGS = 20
+
+log = logging.getLogger("gluflow")
+
+
+def main(arguments: list[str]) -> int:
+    """Run tasks of one experiment, given its folder, the threads and their names. Return an exit status."""
+    folder, threads, *names = arguments
+    limit_libraries()
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.captureWarnings(True)
+    results = Path(folder).absolute()
+    with _announced():
+        if len(names) > 1:
+            return _run_each(folder, threads, names)
+        plan = ledger.read_plan(results)
+        if plan is None or names[0] not in plan.tasks:
+            raise SystemExit(f"{results} has no planned task {names[0]}. Start jobs with `gluflow run`.")
+        return int(not run_task(results, plan, plan.tasks[names[0]], int(threads)))
+
+
+def run_task(results: Path, plan: Plan, task: Task, threads: int) -> bool:
+    """Do a task unless it is done, and say whether it is now."""
+    if ledger.valid_receipt(results, task):
+        return True
+    fault_file = results / ledger.FAULT.format(task=task.name)
+    with _logging() as warnings:
+        if (fault := ledger.read_fault(results, task)) and fault.lasting:
+            log.error("%s", fault.reason)
+            return False
+        ledger.write_json(fault_file, Fault(task.digest))
+        try:
+            receipt = _perform(results, plan, task, threads, warnings)
+            ledger.write_json(results / ledger.RECEIPT.format(task=task.name), receipt)
+        except Exception as error:
+            lasting = isinstance(error, GluflowError)
+            reason = str(error) if lasting else f"{type(error).__name__}: {error}"
+            log.error("%s", reason, exc_info=not lasting)
+            ledger.write_json(fault_file, Fault(task.digest, reason, lasting))
+            return False
+    fault_file.unlink()
+    return True
+
+
+def build_job(results: Path, plan: Plan, task: Task, threads: int) -> "Job":
+    """The job of a task, with only the settings that its stage declares."""
+    from gluflow.settings.root import Settings
+    from gluflow.stages.job import Job
+    from gluflow.values.trial import Trial
+
+    stage = plan.stages[task.stage]
+    settings = Settings.model_validate(plan.settings)
+    # Reading any other would give results that go stale unnoticed, so make that an AttributeError.
+    for name in Settings.model_fields.keys() - {"assay", *stage["sections"]}:
+        del settings.__dict__[name]
+    trials = [
+        Trial(**record | {"files": tuple(record["files"]), "shape": tuple(record["shape"])})
+        for record in plan.trials
+        if task.key
+        == {"trial": record["id"], "path": f"path{record['path']}", "experiment": ""}[stage["per"]]
+    ]
+    return Job(results, settings, tuple(trials), min(threads, stage["threads"]))
+
+
+def _perform(results: Path, plan: Plan, task: Task, threads: int, warnings: list[str]) -> Receipt:
+    started = time.monotonic()
+    job = build_job(results, plan, task, threads)
+    log.info("Starting %s on %s with %d thread(s)", task.name, os.uname().nodename, job.threads)
+    written = _renamed_files()
+    written.clear()
+    importlib.import_module(f"gluflow.stages.{plan.stages[task.stage]['module']}").run(job)
+    files = [path for path in dict.fromkeys(written) if path.is_relative_to(results) and path.exists()]
+    failures = _stored_failures(files, job) | job.failures
+    seconds = round(time.monotonic() - started, 2)
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
+    log.info("Finished in %.1f s, using %d MB", seconds, peak_mb)
+    names = [str(path.relative_to(results)) for path in files]
+    return Receipt(task.digest, names, failures, warnings, seconds, peak_mb, job.threads, plan.packages)
+
+
+@cache
+def _renamed_files() -> list[Path]:
+    """Collect the files that `atomic_path` puts in place, whose names a rule cannot always foresee."""
+    written: list[Path] = []
+
+    def note(event: str, arguments: tuple) -> None:
+        if event == "os.rename" and Path(os.fsdecode(arguments[0])).name.startswith(".partial-"):
+            written.append(Path(os.fsdecode(arguments[1])))
+
+    sys.addaudithook(note)
+    return written
+
+
+def _stored_failures(files: list[Path], job: "Job") -> dict[str, str]:
+    stores = [path for path in files if path.name.endswith(".zarr.zip")]
+    if not stores:
+        return {}
+    from gluflow.formats.store import open_store
+
+    failures = {}
+    for path in stores:
+        with open_store(path) as group:
+            stored: dict = dict(group["value"].attrs) if "value" in group else {}
+        fields = stored.get("fields", {})
+        if stored.get("type") == "Failure":
+            failures |= {trial.id: fields["reason"] for trial in job.trials}
+        if stored.get("type") == "Alignment":
+            failures |= dict(zip(fields["trial_ids"], fields["failures"], strict=True))
+    return {trial: reason for trial, reason in failures.items() if reason}
+
+
+def _run_each(folder: str, threads: str, names: list[str]) -> int:
+    """Run grouped tasks in turn, each in a process and with a log of its own."""
+    failed_stage = None
+    for name in names:
+        if failed_stage not in (None, name.partition("/")[0]):
+            break
+        if Path(folder, ledger.RECEIPT.format(task=name)).exists():
+            continue
+        log_file = Path(folder, ledger.LOG.format(task=name))
+        log_file.parent.mkdir(parents=True, exist_ok=True)
+        with log_file.open("a") as output:
+            command = [sys.executable, "-P", "-m", "gluflow.stages", folder, threads, name]
+            status = subprocess.run(command, stdout=output, stderr=output, check=False).returncode
+        sys.stderr.write(f"{name}: {f'failed, see {log_file}' if status else 'done'}\n")
+        failed_stage = name.partition("/")[0] if status else failed_stage
+    return int(failed_stage is not None)
+
+
+@contextlib.contextmanager
+def _announced() -> Iterator[None]:
+    """Hold a shared lock, by which a later run can tell that a job outlived its controller."""
+    with Path(ledger.JOBS_LOCK).open("a+") as file:
+        with contextlib.suppress(OSError):  # some file systems have no locks
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        yield
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if len(self.messages) < MAX_WARNINGS and record.getMessage() not in self.messages:
+            self.messages.append(record.getMessage())
+
+
+@contextlib.contextmanager
+def _logging() -> Iterator[list[str]]:
+    """Yield the package's warnings, which are shown when the run ends."""
+    collector = _Collector()
+    log.setLevel(logging.INFO)
+    log.addHandler(collector)
+    try:
+        yield collector.messages
+    finally:
+        log.removeHandler(collector)

@@ -1,0 +1,189 @@
+"""The trials and stages of the glutamate assay."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gluflow.errors import GluflowError
+from gluflow.settings.export import ExportSettings
+from gluflow.settings.root import Settings
+from gluflow.stages import slap2_trials
+from gluflow.stages.core import ALIGN, ANNOTATE, ANNOTATIONS, READING, REGISTER, image_cost, streaming_cost
+from gluflow.stages.movie_trials import find_movie_trials, require_alike, require_frame_rate
+from gluflow.stages.stage import Cost, Stage
+from gluflow.values.trial import Trial
+
+ANALYSIS = (*READING, "extraction")
+RECORDED = (*ANALYSIS, "annotations", "rois")
+
+
+def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
+    """Recognise the microscope, list the trials, and refuse what no job could use."""
+    if slap2_trials.is_slap2(data):
+        trials = slap2_trials.find_trials(data, settings)
+    else:
+        trials = find_movie_trials(data, settings)
+        require_frame_rate(trials)
+        require_alike(trials)
+    _check_channels(trials, settings)
+    _check_exclusions(trials, settings)
+    return trials
+
+
+def stages(settings: Settings) -> list[Stage]:
+    """The stages, each after those that it needs."""
+    return [
+        REGISTER,
+        Stage("alignment_data", "alignment_data", "trial", settings=READING, needs=("register",), early=True),
+        ALIGN,
+        ANNOTATIONS,
+        ANNOTATE,
+        *_extraction(),
+        *([_roi_traces()] if settings.annotations else []),
+        *_summaries(settings),
+    ]
+
+
+def _extraction() -> list[Stage]:
+    registered = ("register", "align")
+    return [
+        Stage(
+            "evidence",
+            "evidence",
+            "trial",
+            settings=ANALYSIS,
+            ignores=("extraction.false_discovery_rate", "extraction.second_decay_s"),
+            needs=registered,
+            cost=lambda trials: streaming_cost(trials, 40),
+            threads=8,
+        ),
+        Stage(
+            "choose",
+            "choose",
+            "path",
+            settings=ANALYSIS,
+            needs=(*registered, "evidence"),
+            after=("annotations",),
+            key=_search_masks,
+            cost=image_cost,
+            threads=8,
+        ),
+        Stage(
+            "extract",
+            "extract",
+            "trial",
+            settings=ANALYSIS,
+            needs=(*registered, "evidence", "choose"),
+            cost=lambda trials: streaming_cost(trials, 40),
+            threads=8,
+        ),
+    ]
+
+
+def _roi_traces() -> Stage:
+    return Stage(
+        "roi_traces",
+        "roi_traces",
+        "trial",
+        settings=RECORDED,
+        needs=("register", "align", "annotations"),
+        cost=lambda trials: streaming_cost(trials, 15),
+    )
+
+
+def _summaries(settings: Settings) -> list[Stage]:
+    registered = ("register", "alignment_data", "align")
+    everything = (*RECORDED, "export")
+    table = Stage(
+        "trial_table",
+        "trial_table",
+        "experiment",
+        settings=everything,
+        ignores=_other_exports("registered_movie"),
+        needs=registered,
+        local=True,
+        early=True,
+    )
+    summary = Stage(
+        "summarize",
+        "summarize",
+        "experiment",
+        settings=RECORDED,
+        needs=(*registered, "annotations", "choose", "extract", "roi_traces"),
+        cost=_summary_cost,
+    )
+    report = Stage(
+        "report",
+        "report",
+        "experiment",
+        settings=everything,
+        needs=("summarize", "trial_table", "export_tables", "export_nwb"),
+        cost=_summary_cost,
+    )
+    return [table, summary, *_exports(settings), report]
+
+
+def _exports(settings: Settings) -> list[Stage]:
+    tables = Stage(
+        "export_tables",
+        "export_tables",
+        "experiment",
+        settings=(*RECORDED, "export"),
+        ignores=("export.nwb", "export.registered_movie", "export.session", "export.subject"),
+        needs=("summarize",),
+        cost=_summary_cost,
+    )
+    nwb = replace(tables, name="export_nwb", module="export_nwb", ignores=("export.registered_movie",))
+    movie = Stage(
+        "export_movie",
+        "export_movie",
+        "trial",
+        settings=(*READING, "export"),
+        ignores=_other_exports("registered_movie"),
+        needs=("register",),
+        cost=lambda trials: streaming_cost(trials, 40),
+        early=True,
+    )
+    wanted = {
+        tables: True,
+        nwb: settings.export.nwb,
+        movie: getattr(settings.export, "registered_movie", None),
+    }
+    return [stage for stage, asked in wanted.items() if asked]
+
+
+def _other_exports(kept: str) -> tuple[str, ...]:
+    return tuple(f"export.{name}" for name in ExportSettings.model_fields if name != kept)
+
+
+def _summary_cost(trials: Sequence[Trial]) -> Cost:
+    frames = sum(trial.shape[0] * trial.shape[1] for trial in trials)
+    return Cost(500 + min(1000, frames / 500), 10 + 0.2 * len(trials) + frames / 5000)
+
+
+def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
+    return None
+
+
+def _check_channels(trials: Sequence[Trial], settings: Settings) -> None:
+    fewest = min((trial.shape[1] for trial in trials if not trial.problem), default=None)
+    chosen = {
+        "extraction.activity_channel": settings.extraction.activity_channel,
+        "registration.channel": settings.registration.channel or 1,
+    }
+    for name, channel in chosen.items():
+        if fewest is not None and channel > fewest:
+            raise GluflowError(
+                f"`{name}` is {channel}, but the movies have {fewest} channel(s). "
+                "Lower it, or set `acquisition.channels` if the files interleave more."
+            )
+
+
+def _check_exclusions(trials: Sequence[Trial], settings: Settings) -> None:
+    names = [trial.name for trial in trials]
+    for frames in settings.registration.exclude_frames:
+        if frames.trial is not None and frames.trial not in names:
+            raise GluflowError(
+                f"`registration.exclude_frames` names the trial {frames.trial!r}, but there is none. "
+                f"Use a file name without its ending, such as {names[0]!r}."
+            )

@@ -1,0 +1,39 @@
+# The config and the data are checked here, before any job. `plan` then tells each rule its jobs' inputs,
+# settings and resources, as the assay declares them in src/gluflow/stages/<assay>/plan.py.
+from gluflow.runner.rules import GROUP_MARK, attach
+from gluflow.stages import paths
+
+plan = attach(workflow)
+ASSAY, _ = plan.layout
+
+# Jobs use the Python that started the run, so `--sdm conda` is never needed. This is its recipe.
+ENVIRONMENT = "../../envs/environment.yaml"
+COMMAND = (
+    '"$GLUFLOW_PYTHON" -P -m gluflow.stages'
+    " {params.folder} {threads} {params.tasks} >> {log} 2>&1"
+)
+
+
+workdir: plan.results
+
+
+wildcard_constraints:
+    experiment="[A-Za-z0-9_-]+",
+    trial="[A-Za-z0-9_-]+",
+    path="[0-9]+",
+    group="[0-9]+",
+
+
+workflow.localrules(*plan.local_stages())
+
+
+onstart:
+    plan.start()
+
+
+onsuccess:
+    plan.finish()
+
+
+onerror:
+    plan.finish()

@@ -1,0 +1,3 @@
+include: "extraction.smk"
+include: "summaries.smk"
+include: "exports.smk"
