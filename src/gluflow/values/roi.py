@@ -87,9 +87,40 @@ class Pixels:
         y, x = np.nonzero(self.patch)
         return y + self.corner_px[0], x + self.corner_px[1]
 
+    def outline(self) -> Outline:
+        """The rings that follow the pixels' edges, and so enclose exactly these pixels."""
+        return Outline(tuple(ring + self.corner_px - 0.5 for ring in _trace(self.patch)))
+
     def moved(self, by_px: np.ndarray) -> "Pixels":
         """The same pixels, further down and right by a whole number."""
         return Pixels(self.patch, (self.corner_px[0] + round(by_px[0]), self.corner_px[1] + round(by_px[1])))
+
+
+def _trace(patch: np.ndarray) -> list[np.ndarray]:
+    """Walk the pixel edges with the inside on the right, and keep the corners where the walk turns."""
+    padded = np.pad(patch, 1)
+    # Each side of a pixel: the neighbour beyond it, the corner where it starts, and its direction.
+    sides = (
+        (padded[:-2, 1:-1], (0, 0), (0, 1)),
+        (padded[1:-1, 2:], (0, 1), (1, 0)),
+        (padded[2:, 1:-1], (1, 1), (0, -1)),
+        (padded[1:-1, :-2], (1, 0), (-1, 0)),
+    )
+    exits: dict[tuple[int, int], list[tuple[int, int]]] = {}
+    for beyond, start, direction in sides:
+        for y, x in (np.argwhere(patch & ~beyond) + start).tolist():
+            exits.setdefault((y, x), []).append(direction)
+    rings = []
+    for corner in sorted(exits):
+        ring, heading = [], None
+        while exits[corner]:
+            step = exits[corner].pop()
+            if step != heading:
+                ring.append(corner)
+            corner, heading = (corner[0] + step[0], corner[1] + step[1]), step
+        if ring:
+            rings.append(np.array(ring, float))
+    return rings
 
 
 Geometry = Outline | Ellipse | Marks | Pixels

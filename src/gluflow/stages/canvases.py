@@ -1,0 +1,65 @@
+"""Where a trial's raw frames and registered movie lie on the image that ROIs are placed on."""
+
+import numpy as np
+
+from gluflow.errors import GluflowError
+from gluflow.formats.giant.axes import RASTER, SLAP2
+from gluflow.rois.placement import Canvas, Surface
+from gluflow.settings.root import Settings
+from gluflow.values.motion import Alignment, Registration
+from gluflow.values.trial import Trial
+
+DMD_SHAPE = (800, 1280)
+
+
+def is_slap2(trial: Trial) -> bool:
+    """Whether a trial was recorded by SLAP2."""
+    return trial.details.get("microscope") == "slap2"
+
+
+def raw_canvas(trial: Trial, settings: Settings) -> Canvas:
+    """The frames of an unregistered movie, without their flyback lines."""
+    shape = (trial.shape[2], trial.shape[3])
+    raw, field = _raw_surfaces(trial, settings, shape, np.zeros(2))
+    return Canvas(shape, raw.corner_px, (raw, field, Surface("summary", shape, np.zeros(2))))
+
+
+def registered_canvas(
+    trial: Trial, settings: Settings, registration: Registration, alignment: Alignment | None = None
+) -> Canvas:
+    """The common canvas of an imaging path; without `alignment`, the trial's own."""
+    own_shape = registration.mean_image.shape[1:]
+    mean_image = (alignment or registration).mean_image.sum(axis=0)
+    own_corner = np.zeros(2)
+    if alignment is not None:
+        offset_px = alignment.offsets_px[alignment.trial_ids.index(trial.id)]
+        own_corner = alignment.origin_px - offset_px - registration.origin_px
+    kept = registration.shifts_px[registration.excluded == 0]
+    usual_px = np.median(kept if len(kept) else registration.shifts_px, axis=0)
+    field_shape, unshifted = registration.raw_mean_image.shape[1:], own_corner + registration.origin_px
+    usual, _ = _raw_surfaces(trial, settings, field_shape, unshifted - usual_px)
+    shift_px = _shift_of_frame(trial, registration, settings.rois.frame) if settings.rois.frame else usual_px
+    raw = _raw_surfaces(trial, settings, field_shape, unshifted - shift_px)
+    is_transposed = (SLAP2 if is_slap2(trial) else RASTER).order(2, image=True) != [0, 1]
+    registered = Surface("registered", own_shape, own_corner, is_transposed)
+    summary = Surface("summary", mean_image.shape, np.zeros(2))
+    # SLAP2 has no raw movie that ImageJ could open.
+    surfaces = (registered, *raw, summary) if is_slap2(trial) else (*raw, registered, summary)
+    return Canvas(mean_image.shape, usual.corner_px, surfaces, mean_image)
+
+
+def _raw_surfaces(
+    trial: Trial, settings: Settings, field_shape: tuple[int, ...], corner_px: np.ndarray
+) -> tuple[Surface, Surface]:
+    """The raw frame as the microscope saved it, and the field cut from it, whose corner is given."""
+    field = Surface("raw", (field_shape[0], field_shape[1]), corner_px)
+    if is_slap2(trial):
+        return Surface("raw", DMD_SHAPE, corner_px - trial.details["box"][:2]), field
+    flyback = settings.acquisition.flyback_lines
+    return Surface("raw", (field_shape[0] + flyback, field_shape[1]), corner_px - (flyback, 0)), field
+
+
+def _shift_of_frame(trial: Trial, registration: Registration, frame: int) -> np.ndarray:
+    if frame > len(registration.shifts_px):
+        raise GluflowError(f"{trial.name} has only {len(registration.shifts_px)} frames. Lower rois.frame.")
+    return registration.shifts_px[frame - 1]
