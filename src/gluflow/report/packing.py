@@ -32,19 +32,6 @@ def finite_range(values: np.ndarray) -> tuple[float, float]:
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 
-def envelope(values: np.ndarray, max_points: int) -> np.ndarray:
-    """Return the indices of each stretch's least and greatest value, so that thinning loses no peak."""
-    if len(values) <= max_points:
-        return np.arange(len(values))
-    step = math.ceil(2 * len(values) / max_points)
-    stretches = np.pad(values, (0, -len(values) % step), mode="edge").reshape(-1, step)
-    missing = np.isnan(stretches)
-    least = np.where(missing, np.inf, stretches).argmin(axis=1)
-    greatest = np.where(missing, -np.inf, stretches).argmax(axis=1)
-    starts = step * np.arange(len(stretches))
-    return np.unique(np.concatenate([starts + least, starts + greatest]))
-
-
 def _plain(item: Any) -> Any:
     if isinstance(item, np.generic):
         item = item.item()

@@ -12,7 +12,8 @@ from urllib.parse import quote
 import numpy as np
 
 from gluflow.report.outlines import Outline
-from gluflow.report.packing import Coarse, envelope, finite_range
+from gluflow.report.packing import Coarse, finite_range
+from gluflow.report.thinning import envelope, shrink
 
 Colours = Literal["grey", "heat", "viridis", "diverging"]
 
@@ -64,8 +65,10 @@ def image(
     topic: str = "",
     limits: tuple[float, float] | None = None,
     colours: Colours = "grey",
+    max_pixels: int = 600_000,
 ) -> Part:
-    """A zoomable (y, x) image with square pixels. The default `limits` clip 0.2% at each end."""
+    """A zoomable (y, x) image, binned if above `max_pixels`. The default `limits` clip 0.2% at each end."""
+    values, side = shrink(values, max_pixels)
     limits = limits or display_limits(values)
     points = [np.vstack([outline.points_px, [np.nan, np.nan]]) for outline in outlines]
     shapes = {
@@ -75,7 +78,7 @@ def image(
         "points": np.vstack([np.zeros((0, 2)), *points]).astype(np.float32),
     }
     data = {"title": title, "topic": topic, "limits": limits, "colours": colours, "outlines": shapes}
-    return Part("image", data | {"values": Coarse(values, 8, limits)})
+    return Part("image", data | {"values": Coarse(values, 8, limits), "side": side})
 
 
 def display_limits(values: np.ndarray) -> tuple[float, float]:

@@ -85,6 +85,6 @@ class ExportSettings(Section):
     registered_movie: Literal["tif", "h5", "zarr"] | None = None
     """Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more."""
     nwb: bool = False
-    """Write an NWB file. It needs `subject.id`, `subject.species`, `subject.age` and `session.start_time`."""
+    """Write an NWB file. Describe the animal under `subject` and the recording under `session`."""
     subject: SubjectSettings = Field(default_factory=SubjectSettings)
     session: SessionSettings = Field(default_factory=SessionSettings)

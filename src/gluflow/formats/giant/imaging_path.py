@@ -1,5 +1,6 @@
 """One imaging path of the results, in natural orientation: images are (y, x), with y the scan line."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,13 +13,13 @@ from gluflow.errors import GluflowError
 from gluflow.formats.giant.alignment import TrialMotion, read_alignment
 from gluflow.formats.giant.axes import Axes
 from gluflow.formats.giant.hdf5 import file_axes, get_struct, get_vector
+from gluflow.formats.giant.levels import Levels, measure_levels
 from gluflow.formats.giant.views import View
 
 Array = View | np.ndarray
 EVERY = slice(None)
-LEAST_SHARE_OF_RMS = 0.2  # a baseline below this share of dF's RMS would give dF/F an RMS above five
-LEAST_SHARE_OF_MEDIAN = 0.05
-SAMPLE_RUNS, SAMPLE_RUN_FRAMES = 16, 256
+BLOCK_SAMPLES = 2**20
+_VECTORS = ("scores", "discard_reasons", "roi_roles", "trial_rates_hz", "warnings")
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,20 @@ class ImagingPath:
         """Return F0 as (sources, frames), NaN where it is too near zero to divide by."""
         index = self._channel_index(channel)
         f0 = self.f0[sources, index, frames]
-        floor = self._levels[0][sources, index]
+        floor = self._levels.least_baseline[sources, index]
         return np.where(f0 > (floor[..., None] if f0.ndim > floor.ndim else floor), f0, np.nan)
 
     def low_baseline(self, sources: Any = EVERY, frames: slice = EVERY, channel: int | None = None) -> np.ndarray:
         """Flag where F0 is at most zero, a fifth of the source's RMS dF, or a twentieth of its median F0."""
         known = np.isfinite(self.f0[sources, self._channel_index(channel), frames])
         return known & np.isnan(self.baseline(sources, frames, channel))
+
+    def blocks(self) -> Iterator[tuple[int, slice]]:
+        """Yield stretches of frames that fit in memory for all sources, each with its trial's index."""
+        step = max(256, BLOCK_SAMPLES // max(1, self.n_sources))
+        for index, trial in enumerate(self.trials):
+            for start in range(trial.frames.start, trial.frames.stop, step):
+                yield index, slice(start, min(start + step, trial.frames.stop))
 
     def motion(self, trial: int) -> TrialMotion:
         """Read the alignment data of a trial, counted from 0."""
@@ -103,7 +111,13 @@ class ImagingPath:
     @cached_property
     def details(self) -> dict[str, Any]:
         """What only gluflow records, such as the measured indicator and detector; see docs/outputs.md."""
-        return get_struct(self._group["gluflow"], self._axes) if "gluflow" in self._group else {}
+        group = self._group.get("gluflow", {})
+        details = get_struct(group["measured"], self._axes) if "measured" in group else {}
+        details |= {name: get_vector(group, name) for name in _VECTORS if name in group}
+        if "footprints" in group:
+            details["footprints"] = self._axes.load(group["footprints"], 3, image=True)
+            details["footprint_corners_px"] = self._axes.load(group["footprint_corners_px"])
+        return details
 
     @property
     def df_ls(self) -> Array:
@@ -134,7 +148,7 @@ class ImagingPath:
     @property
     def noise(self) -> np.ndarray:
         """(sources, channels) RMS of what `df_denoised` leaves of `df_ls`."""
-        return self._levels[1]
+        return self._levels.noise
 
     @property
     def profiles(self) -> Array:
@@ -217,23 +231,10 @@ class ImagingPath:
         return channel - 1
 
     @cached_property
-    def _levels(self) -> np.ndarray:
-        """Each trace's least usable baseline and its noise, from the same frames whatever is asked for."""
+    def _levels(self) -> Levels:
         kept = np.flatnonzero(~self.discarded) if self.discarded.size else np.arange(self.n_frames)
-        starts = kept[:: max(SAMPLE_RUN_FRAMES, -(-len(kept) // SAMPLE_RUNS))] if len(kept) else [0]
-        runs = [slice(start, start + SAMPLE_RUN_FRAMES) for start in starts]
         measured = self.df_ls if len(self.df_ls) else self.df_denoised
-        fitted = self.df_denoised if len(self.df_denoised) else measured
-        levels = np.zeros((2, *self.f0.shape[:2]))
-        for block in (slice(first, first + 256) for first in range(0, len(self.f0), 256)):
-            change, fit, f0 = (
-                np.concatenate([traces[block, :, run] for run in runs], axis=-1)
-                for traces in (measured, fitted, self.f0)
-            )
-            typical = np.ma.median(np.ma.masked_invalid(f0[..., ::16]), axis=-1).filled(0)
-            floor = np.fmax(LEAST_SHARE_OF_RMS * _rms(change), LEAST_SHARE_OF_MEDIAN * typical.clip(0))
-            levels[:, block] = floor, _rms(change - fit)
-        return levels
+        return measure_levels(measured, self.df_denoised if len(self.df_denoised) else measured, self.f0, kept)
 
     def _traces(self, name: str) -> Array:
         if name in self._group:
@@ -247,11 +248,6 @@ class ImagingPath:
 
     def _points(self, name: str) -> np.ndarray:
         return _points(self._group[name], self._axes) if name in self._group else np.zeros((0, 2))
-
-
-def _rms(values: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.sqrt(np.nansum(values**2, axis=-1) / np.isfinite(values).sum(axis=-1))
 
 
 def _images(dataset: h5py.Dataset, axes: Axes) -> View:

@@ -80,17 +80,13 @@ class Results:
     def _open_paths(self, summary: h5py.File, per_trial: h5py.File | None, axes: Axes) -> dict[int, ImagingPath]:
         table = _read_trial_table(self.folder / TRIAL_TABLE)
         per_trial_groups = path_groups(per_trial) if per_trial else {}
-        return {
-            number: ImagingPath(
-                number,
-                self._trials(group, {name: rows[number - 1] for name, rows in table.items() if number <= len(rows)}),
-                self.params,
-                axes,
-                group,
-                per_trial_groups.get(number),
-            )
-            for number, group in path_groups(summary).items()
-        }
+        paths = {}
+        for number, group in path_groups(summary).items():
+            # A lone path has the table's only row, whatever its number.
+            files = {name: rows[min(number, len(rows)) - 1] for name, rows in table.items()}
+            trials = self._trials(group, files)
+            paths[number] = ImagingPath(number, trials, self.params, axes, group, per_trial_groups.get(number))
+        return paths
 
     def _trials(self, group: h5py.Group, table: dict[str, np.ndarray]) -> list[TrialRecord]:
         counts = get_vector(group, "frame_info/trial_num_frames").astype(int).tolist()

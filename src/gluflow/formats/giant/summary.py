@@ -1,6 +1,6 @@
 """Writing one imaging path of `experiment_summary.h5` and `per_trial_summary.h5`, a trial at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,7 +58,7 @@ class SummaryWriter:
         self._put_rois(contents.rois)
 
     def add_trial(
-        self, index: int, activity: TrialActivity, traces: Mapping[str, Any], roi_traces: RoiTraces | None
+        self, index: int, activity: TrialActivity, traces: Any, roi_traces: RoiTraces | None
     ) -> None:
         """Add a usable trial. `traces` are read by slice; missing `roi_traces` become NaN."""
         frames = slice(self._starts[index], self._starts[index + 1])

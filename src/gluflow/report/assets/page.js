@@ -35,7 +35,7 @@ const gluflow = { parts: {} };
 
   // Nested parts, and whatever lies under the name `lazy`, stay packed until they are needed.
   gluflow.revive = async (item) => {
-    if (item === null || typeof item !== "object" || ("part" in item && "data" in item)) return item;
+    if (item === null || typeof item !== "object" || ArrayBuffer.isView(item) || ("part" in item && "data" in item)) return item;
     if ("$array" in item) return unpack(item);
     if (Array.isArray(item)) return item.some((each) => each && typeof each === "object") ? Promise.all(item.map(gluflow.revive)) : item;
     const entries = Object.entries(item).map(async ([key, value]) => [key, key === "lazy" ? value : await gluflow.revive(value)]);
@@ -118,8 +118,8 @@ const gluflow = { parts: {} };
   gluflow.parts.facts = (place, { items }) => place.append(
     ...items.map(([name, value]) => element("div", {}, element("span", {}, name), element("b", {}, gluflow.format(value)))));
 
-  gluflow.parts.row = (place, { parts, minWidth }) => {
-    place.style.gridTemplateColumns = `repeat(auto-fit, minmax(min(100%, ${minWidth}px), 1fr))`;
+  gluflow.parts.row = (place, { parts, minWidth, columns }) => {
+    place.style.gridTemplateColumns = columns ?? `repeat(auto-fit, minmax(min(100%, ${minWidth}px), 1fr))`;
     return gluflow.draw(place, parts);
   };
 

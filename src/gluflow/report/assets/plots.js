@@ -56,7 +56,7 @@
     return { ...trace, ...place, hoverinfo, yaxis: panel ? `y${panel + 1}` : "y" };
   }
 
-  gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], marks = [], logX, height }) => {
+  gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], marks = [], logX, height, weights = [] }) => {
     const count = yLabels.length;
     const layout = {
       height: height || 150 + 110 * count,
@@ -70,8 +70,9 @@
         })),
       ].map((shape) => ({ yref: "paper", y0: 0, y1: 1, ...shape })),
     };
+    const from = (first) => yLabels.reduce((sum, _, panel) => sum + (panel >= first ? weights[panel] ?? 1 : 0), 0);
     yLabels.forEach((label, panel) => {
-      const domain = [(count - panel - 1) / count + (panel < count - 1 ? 0.05 : 0), (count - panel) / count];
+      const domain = [from(panel + 1) / from(0) + (panel < count - 1 ? 0.04 : 0), from(panel) / from(0)];
       layout[panel ? `yaxis${panel + 1}` : "yaxis"] = axis(label, { domain });
     });
     return gluflow.figure(place, title, lines.map(curve), layout);
@@ -119,19 +120,20 @@
   const colourBar = (label = "") => ({ thickness: 10, outlinewidth: 0, xpad: 6, ypad: 0, title: { text: plain(label), side: "right" } });
   const fitted = (place, [height, width], most) => Math.max(110, Math.min(most, (place.clientWidth - 96) * height / width));
 
-  gluflow.parts.image = async (place, { values, title, outlines, topic, limits, colours, corner = [0, 0], maxHeight = 560 }) => {
+  gluflow.parts.image = async (place, { values, title, outlines, topic, limits, colours, side = 1, corner = [0, 0], maxHeight = 560 }) => {
     const shapes = outlines ? splitOutlines(outlines) : [];
     const [y0, x0] = corner;
     const picture = {
-      type: "heatmap", z: gluflow.rows(values), x0, y0, zmin: limits[0], zmax: limits[1], colorscale: gluflow.colours[colours],
+      type: "heatmap", z: gluflow.rows(values), x0: x0 + (side - 1) / 2, y0: y0 + (side - 1) / 2, dx: side, dy: side,
+      zmin: limits[0], zmax: limits[1], colorscale: gluflow.colours[colours],
       colorbar: colourBar(), hoverongaps: false, ...(shapes.length ? { hoverinfo: "skip" } : { hovertemplate: "y %{y}, x %{x}<extra></extra>" }),
     };
     const bare = { showgrid: false, showline: false, constrain: "domain", tickfont: { size: 10 }, automargin: false };
     const plot = await gluflow.figure(place, title, [picture, ...(shapes.length ? outlineTraces(shapes, shapes.length <= 80) : [])], {
       height: fitted(place, values.shape, maxHeight) + 26, margin: { l: 32, r: 64, t: 4, b: 22 },
       showlegend: false, plot_bgcolor: "#39414d", hoverdistance: 30,
-      xaxis: axis("", { ...bare, range: [x0 - 0.5, x0 + values.shape[1] - 0.5] }),
-      yaxis: axis("", { ...bare, range: [y0 + values.shape[0] - 0.5, y0 - 0.5], scaleanchor: "x" }),
+      xaxis: axis("", { ...bare, range: [x0 - 0.5, x0 + side * values.shape[1] - 0.5] }),
+      yaxis: axis("", { ...bare, range: [y0 + side * values.shape[0] - 0.5, y0 - 0.5], scaleanchor: "x" }),
     });
     if (shapes.length && topic) await linkOutlines(plot, topic, shapes);
   };

@@ -1,0 +1,77 @@
+"""The figures at the top of the report, and what was estimated of the detector and the indicator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gluflow.formats.giant.imaging_path import ImagingPath
+from gluflow.report import parts
+from gluflow.report.glutamate.trials import TrialDigest
+from gluflow.report.page import Section
+from gluflow.settings.root import Settings
+
+_INDICATOR = {"decay_s": "Decay (s)", "rise_s": "Rise (s)", "width_px": "Synapse width, SD (px)"}
+_DETECTOR = {
+    "detector_offset": "Detector offset (counts)",
+    "detector_gain": "Detector gain (counts a photon)",
+    "detector_read_variance": "Read variance (counts²)",
+}
+Row = tuple[str, Any, str]
+
+
+def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], snr: np.ndarray) -> parts.Part:
+    """Return a path's main figures."""
+    used = [digest for digest, trial in zip(digests, path.trials, strict=True) if not trial.failure]
+    rate_hz = path.details["frame_rate_hz"]
+    facts = {
+        "Trials used": f"{len(used)} of {len(digests)}",
+        "Recorded": f"{path.n_frames / rate_hz:,.1f} s at {rate_hz:.4g} Hz",
+        "Frames kept": f"{1 - path.discarded.mean():.1%}",
+        "Motion, RMS": f"{np.median([digest.motion_rms_px for digest in used]):.2f} px",
+        "Sources": path.n_sources,
+    }
+    if np.isfinite(snr).any():
+        facts |= {"Median SNR": f"{np.nanmedian(snr):.1f}", "Decay": f"{1000 * path.details['decay_s']:.3g} ms"}
+    return parts.facts(facts)
+
+
+def estimates_section(path: ImagingPath, digests: Sequence[TrialDigest], settings: Settings) -> Section:
+    """List each value that the analysis used, and where it came from."""
+    rows = [*_indicator_rows(path, settings), *_detector_rows(path, settings), *_scan_rows(digests, settings)]
+    columns = dict(zip(("Quantity", "Value", "Origin"), zip(*rows, strict=True), strict=True))
+    intro = "Where an estimate looks wrong, or a value had to be assumed, give it as the setting that is named."
+    return Section("Estimates", [parts.table(columns)], intro)
+
+
+def _indicator_rows(path: ImagingPath, settings: Settings) -> list[Row]:
+    if "threshold" not in path.details:
+        return []
+    estimated = path.details["estimated"].split()
+    rows: list[Row] = []
+    for name, label in _INDICATOR.items():
+        unmeasured = "assumed" if getattr(settings.extraction, name) is None else "given"
+        rows.append((label, path.details[name], f"{'estimated' if name in estimated else unmeasured}; extraction.{name}"))
+    origin = f"from extraction.false_discovery_rate = {settings.extraction.false_discovery_rate:g}"
+    return [*rows, ("Least score accepted", path.details["threshold"], origin)]
+
+
+def _detector_rows(path: ImagingPath, settings: Settings) -> list[Row]:
+    rows: list[Row] = []
+    for name, label in _DETECTOR.items():
+        for channel, value in enumerate(np.ravel(path.details[name]).tolist(), 1):
+            origin = "estimated"
+            if channel == path.activity_channel and hasattr(settings.extraction, name):
+                origin = f"{origin if getattr(settings.extraction, name) is None else 'given'}; extraction.{name}"
+            rows.append((f"{label}, channel {channel}", value, origin))
+    return rows
+
+
+def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
+    figures = np.array([(each.bidirectional_px, each.hot_pixels, each.saturated_share) for each in digests if each.parts])
+    origin = "estimated" if settings.registration.bidirectional_px is None else "given"
+    return [
+        ("Bidirectional scan offset (px)", np.median(figures[:, 0]), f"{origin}; registration.bidirectional_px"),
+        ("Hot pixels repaired", figures[:, 1].max(), "the most in any trial"),
+        ("Saturated samples (%)", 100 * figures[:, 2].max(), "the most in any trial"),
+    ]

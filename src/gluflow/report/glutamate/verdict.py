@@ -1,0 +1,94 @@
+"""Whether a glutamate experiment is good, and if not, which trials are at fault and why."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gluflow.formats.giant.imaging_path import ImagingPath
+from gluflow.report.glutamate.trials import REASONS, TrialDigest, discarded_shares
+from gluflow.report.page import Finding, Verdict, counted
+from gluflow.report.thinning import binned_mean
+from gluflow.values.motion import Excluded
+
+MOST_DISCARDED_SHARE = 0.1
+MOST_SATURATED_SHARE = 0.001
+WORST_PRECISION_PX = 0.5
+LEAST_RELATIVE_MATCH = 0.85
+LEAST_BRIGHTNESS_LEFT = 0.5
+LEAST_DECAY_FRAMES = 1.0
+
+
+def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
+    """Sum the findings up; failures come first."""
+    trials = [trial for path in paths for trial in path.trials]
+    n_used = sum(not trial.failure for trial in trials)
+    findings = sorted(findings, key=lambda finding: finding.level != "failed")
+    if not n_used:
+        return Verdict("failed", "No trial could be analysed.", findings)
+    sources = counted(sum(path.n_sources for path in paths), "source")
+    of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
+    found = f"{sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
+    if not findings:
+        return Verdict("good", f"{found} Every check passed.")
+    return Verdict("warning", f"{found} {counted(len(findings), 'thing')} to check.", findings)
+
+
+def trial_findings(path: ImagingPath, digests: Sequence[TrialDigest], correlations: np.ndarray) -> Iterator[Finding]:
+    """Yield what is wrong with each trial."""
+    matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
+    usual_match = float(np.median(matches)) if matches else np.nan
+    for index, (trial, digest) in enumerate(zip(path.trials, digests, strict=True)):
+        if trial.failure:
+            yield Finding(trial.name, f"failed and is left out. {trial.failure}", "failed")
+            continue
+        messages = [*_discarding(path, index), *_registration(digest)]
+        if correlations[index] < LEAST_RELATIVE_MATCH * usual_match:
+            messages.append(
+                f"matches the other trials poorly ({correlations[index]:.2f}, against {usual_match:.2f} as a "
+                "rule). The focus or the field may have changed."
+            )
+        yield from (Finding(trial.name, message) for message in messages)
+
+
+def _discarding(path: ImagingPath, index: int) -> Iterator[str]:
+    flags = path.details["discard_reasons"][path.trials[index].frames]
+    unasked = float(np.mean((flags != 0) & (flags & int(Excluded.USER) == 0)))
+    if unasked > MOST_DISCARDED_SHARE:
+        reason = next(reason for reason in discarded_shares(path, index) if reason != Excluded.USER)
+        yield f"lost {unasked:.0%} of its frames, mostly as {REASONS[reason]}."
+
+
+def _registration(digest: TrialDigest) -> Iterator[str]:
+    if digest.saturated_share > MOST_SATURATED_SHARE:
+        yield f"is saturated in {digest.saturated_share:.1%} of its samples, so large events read too small."
+    if digest.precision_px > WORST_PRECISION_PX:
+        yield f"is too dim to register well: its shifts are uncertain by {digest.precision_px:.2f} px."
+
+
+def path_findings(path: ImagingPath, low_baseline_share: np.ndarray) -> Iterator[Finding]:
+    """Yield what is wrong with an imaging path as a whole."""
+    yield from (Finding("ROIs", warning) for warning in path.details.get("warnings", ()))
+    if not path.n_frames:
+        return
+    if not path.n_sources:
+        yield Finding(
+            "No sources",
+            "were found. If release is expected, check extraction.activity_channel and the activity image.",
+        )
+    elif (decay_frames := path.details["decay_s"] * path.frame_rate_hz) < LEAST_DECAY_FRAMES:
+        yield Finding("The frame rate", f"is low: a transient decays in {decay_frames:.1f} frames, so peaks are missed.")
+    if n_low := int(np.count_nonzero(low_baseline_share)):
+        yield Finding(
+            "The baseline",
+            f"of {counted(n_low, 'source')} comes too near zero to divide by, and dF/F is missing there. "
+            "Check extraction.detector_offset.",
+        )
+    yield from _bleaching(path)
+
+
+def _bleaching(path: ImagingPath) -> Iterator[Finding]:
+    trace = path.global_f[path.activity_channel - 1][~path.discarded]
+    if len(trace):
+        first, last = binned_mean(trace, 10)[1][[0, -1]]
+        if first > 0 and last < LEAST_BRIGHTNESS_LEFT * first:
+            yield Finding("The field", f"dims to {last / first:.0%} of its first brightness, by bleaching or drift.")

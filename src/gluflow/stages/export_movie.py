@@ -1,0 +1,27 @@
+"""Export one trial's registered movie at the full frame rate."""
+
+from gluflow.formats.atomic import atomic_path
+from gluflow.formats.movies.write import movie_writer
+from gluflow.registration.apply import registered_chunks
+from gluflow.stages.frames import open_corrected
+from gluflow.stages.job import Job
+from gluflow.stages.outcomes import full_movie_name, load_registration
+from gluflow.values.motion import Registration
+
+MARKER = "work/exported/{trial}.done"
+"""The rule's output, because a failed trial has no movie."""
+
+
+def run(job: Job) -> None:
+    """Write the movie on the trial's own canvas, with NaN where a frame saw nothing."""
+    registration = load_registration(job.results, job.trial)
+    ending = job.settings.export.registered_movie
+    if ending and isinstance(registration, Registration):
+        frames = open_corrected(job.trial, job.settings, registration)
+        file = job.results / "motion_correction" / full_movie_name(job.trial, ending)
+        n_channels, height, width = registration.mean_image.shape
+        with movie_writer(file, (frames.n_frames, n_channels, height, width), registration.rate_hz) as append:
+            for chunk in registered_chunks(frames, registration):
+                append(chunk)
+    with atomic_path(job.results / MARKER.format(trial=job.trial.id)) as partial:
+        partial.touch()

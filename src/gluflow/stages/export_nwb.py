@@ -1,0 +1,35 @@
+"""Export the kept sources and their traces as one NWB file."""
+
+import importlib.util
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.errors import GluflowError
+from gluflow.formats.giant.results import Results
+from gluflow.settings.root import Settings
+from gluflow.stages.job import Job
+from gluflow.stages.source_tables import kept_sources
+
+
+def check(settings: Settings) -> None:
+    """Refuse, before any job, an export that cannot be made."""
+    if settings.export.nwb and importlib.util.find_spec("pynwb") is None:
+        raise GluflowError("export.nwb needs pynwb. Install it with `pip install 'gluflow[nwb]'`.")
+
+
+def run(job: Job) -> None:
+    """Write `exports/experiment.nwb`."""
+    check(job.settings)
+    from gluflow.formats.nwb import write_nwb
+
+    with Results(job.results) as results:
+        kept = {n: np.flatnonzero(keep) for n, keep in kept_sources(results, job.settings.export).items()}
+        write_nwb(job.results / "exports" / "experiment.nwb", results, kept, job.settings, _first_saved(job))
+
+
+def _first_saved(job: Job) -> datetime:
+    files = [Path(file) for trial in job.trials for file in trial.files[:1]]
+    times = [file.stat().st_mtime for file in [*files, job.results] if file.exists()]
+    return datetime.fromtimestamp(int(min(times)), UTC)

@@ -1,0 +1,159 @@
+"""Write `report.html` for the glutamate assay."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gluflow.errors import GluflowError
+from gluflow.formats.giant.imaging_path import ImagingPath
+from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
+from gluflow.formats.movies import open_movie
+from gluflow.report import parts
+from gluflow.report.glutamate import facts, preview, sources, trials, verdict
+from gluflow.report.page import Finding, Section, write_page
+from gluflow.settings.acquisition import AcquisitionSettings
+from gluflow.stages import outcomes
+from gluflow.stages.job import Job
+from gluflow.stages.source_tables import MAX_DEFAULT_DFF_ROWS, Tally, kept_sources
+from gluflow.values.motion import Alignment, Registration
+from gluflow.values.movie import Movie
+from gluflow.values.trial import Trial
+
+_FILES = {
+    SUMMARY: "Sources, traces and images, in GIAnT's layout",
+    PER_TRIAL_SUMMARY: "Each trial's images, profiles and SNR",
+    "exports/sources.csv": "A row for each kept source",
+    "exports/events.csv": "A row for each event",
+    "exports/dff.csv": "dF/F, a row for each source, channel and frame",
+    "exports/trials.csv": "A row for each trial",
+    "exports/*RoiSet.zip": "The sources as ImageJ ROIs",
+    "exports/*labels.tif": "The sources as a label image",
+    "exports/experiment.nwb": "Sources and traces as NWB",
+    "config.yaml": "The settings that reproduce this run",
+}
+
+
+@dataclass(frozen=True)
+class _PathReport:
+    findings: list[Finding]
+    sections: list[Section]  # those above the table of sources
+    estimates: list[Section]
+    columns: dict[str, np.ndarray]
+    keys: list[str]
+
+
+def run(job: Job) -> None:
+    """Write the report, whatever has failed."""
+    with Results(job.results) as results:
+        many = len(results.paths) > 1
+        reports = [
+            _report_path(job, results.paths[number], path_trials, 1 / len(results.paths))
+            for number, path_trials in outcomes.trials_by_path(job).items()
+        ]
+        reports = list(map(_named, reports, results.paths)) if many else reports
+        kept, curation_findings = _curation(job, results)
+        findings = [finding for report in reports for finding in report.findings]
+        overall = verdict.judge(list(results.paths.values()), findings + curation_findings)
+    sections = [
+        *(section for report in reports for section in report.sections),
+        *_table_sections(reports, kept),
+        *(section for report in reports for section in report.estimates),
+        _files_section(job),
+        Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN_SETTINGS))]),
+    ]
+    title = job.results.resolve().name
+    write_page(job.results / "report.html", title, overall, sections, subtitle="Glutamate imaging", scripts=["sources.js"])
+
+
+_SHOWN_SETTINGS = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
+
+
+def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: float) -> _PathReport:
+    alignment = outcomes.load_alignment(job.results, path.number)
+    rows = [alignment.trial_ids.index(trial.id) for trial in path_trials] if isinstance(alignment, Alignment) else []
+    correlations = alignment.correlations[rows] if isinstance(alignment, Alignment) else np.full(len(path_trials), np.nan)
+    digests, origins_px = zip(*_digests(job, path_trials, share / len(path_trials)), strict=True)
+    tally = Tally(path)
+    events = tally.events(job.settings.export.event_threshold_sd)
+    traces = sources.SourceTraces(path, events, share) if path.n_sources else None
+    columns, keys = tally.columns(), sources.source_keys(path, many_paths=share < 1)
+    findings = [
+        *verdict.trial_findings(path, digests, correlations),
+        *(Finding(trial.name, warning) for trial in path_trials for warning in trial.details.get("warnings", ())),
+        *verdict.path_findings(path, columns["low_baseline_share"]),
+    ]
+    sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
+    if isinstance(alignment, Alignment) and path.n_frames:
+        corners_px = alignment.origin_px - np.array(origins_px) - alignment.offsets_px[rows]
+        movie = preview.preview_movie(path, partial(_open_binned, job, path_trials, corners_px), share)
+        sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, path.snr)]))
+        estimates.append(facts.estimates_section(path, digests, job.settings))
+    if any(digest.parts for digest in digests):
+        sections.append(trials.registration_section(path, digests, movie))
+    if path.n_frames:
+        sections += [sources.roi_section(path, share)] if path.roi_labels else []
+        sections.append(sources.sources_section(path, traces, keys, share))
+    return _PathReport(findings, sections, estimates, columns, keys)
+
+
+def _digests(job: Job, path_trials: list[Trial], share: float) -> Iterator[tuple[trials.TrialDigest, np.ndarray]]:
+    """Yield each trial's digest, and the origin of its own canvas."""
+    for trial in path_trials:
+        registration = outcomes.load_registration(job.results, trial)
+        if isinstance(registration, Registration):
+            channel = min(job.settings.extraction.activity_channel, len(registration.mean_image)) - 1
+            yield trials.digest_trial(registration, channel, share), registration.origin_px
+        else:
+            yield trials.TrialDigest(), np.full(2, np.nan)
+
+
+def _open_binned(job: Job, path_trials: list[Trial], corners_px: np.ndarray, index: int) -> tuple[Movie, np.ndarray] | None:
+    trial = path_trials[index]
+    if outcomes.is_slap2(trial):
+        from gluflow.stages.slap2_fields import preview_movie
+
+        return preview_movie(job.results, trial, job.settings), corners_px[index]
+    file = job.results / "motion_correction" / outcomes.binned_movie_name(trial, job.settings.registration.bin_frames)
+    if not file.is_file():  # deleted to save space
+        return None
+    return open_movie([file], AcquisitionSettings(channels=trial.shape[1])), corners_px[index]
+
+
+def _named(report: _PathReport, number: int) -> _PathReport:
+    def titled(sections: list[Section]) -> list[Section]:
+        return [replace(section, title=f"{section.title}, path {number}") for section in sections]
+
+    findings = [replace(finding, subject=f"Path {number}: {finding.subject}") for finding in report.findings]
+    return replace(report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates))
+
+
+def _curation(job: Job, results: Results) -> tuple[np.ndarray, list[Finding]]:
+    """Return which sources are kept. A stale file must not cost the report, where it is made anew."""
+    try:
+        return np.concatenate(list(kept_sources(results, job.settings.export).values())), []
+    except GluflowError as error:
+        n_sources = sum(path.n_sources for path in results.paths.values())
+        return np.ones(n_sources, bool), [Finding("The curation file", f"cannot be used. {error}", "failed")]
+
+
+def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Section]:
+    columns = {name: np.concatenate([report.columns[name] for report in reports]) for name in reports[0].columns}
+    keys = [key for report in reports for key in report.keys]
+    return [sources.table_section(columns, keys, kept)] if keys else []
+
+
+def _files_section(job: Job) -> Section:
+    files = {TRIAL_TABLE: "Where each trial's files are"} | {
+        file.relative_to(job.results).as_posix(): holds
+        for pattern, holds in _FILES.items()
+        for file in sorted(job.results.glob(pattern))
+    }
+    intro = "Links work while this page is in its results folder."
+    if "exports/dff.csv" not in files and job.settings.export.dff_table is None:
+        intro += (
+            f" Above {MAX_DEFAULT_DFF_ROWS:,} rows the dF/F table is written only with export.dff_table=true; "
+            "gluflow.open_results reads the same values."
+        )
+    return Section("Files", [parts.downloads(files)], intro)

@@ -1,0 +1,96 @@
+"""The sources and their events, as both the exports and the report list them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gluflow.formats.giant.imaging_path import ImagingPath
+from gluflow.formats.giant.results import Results
+from gluflow.settings.export import ExportSettings
+from gluflow.traces.events import group_releases, transient_scales
+from gluflow.values.events import Events
+from gluflow.values.roi import Pixels
+
+MASK_SHARE_OF_PEAK = 0.25
+MAX_DEFAULT_DFF_ROWS = 2_000_000
+
+
+class Tally:
+    """Each source's figures, gathered as its events pass."""
+
+    def __init__(self, path: ImagingPath) -> None:
+        self._path = path
+        self._count, self._measured, self._summed_dff, self._low = np.zeros((4, path.n_sources))
+
+    def events(self, threshold_sd: float) -> Iterator[Events]:
+        """Yield the glutamate channel's events that reach `threshold_sd`, a block of frames at a time."""
+        path = self._path
+        for trial, frames in path.blocks() if path.n_sources else ():
+            baseline = path.baseline(frames=frames)
+            events = _find_events(path, trial, frames, baseline, threshold_sd)
+            self._low += np.isnan(baseline)[:, ~path.discarded[frames]].sum(axis=1)
+            self._count += np.bincount(events.source, minlength=path.n_sources)
+            self._measured += np.bincount(events.source, np.isfinite(events.peak_dff), path.n_sources)
+            self._summed_dff += np.bincount(events.source, np.nan_to_num(events.peak_dff), path.n_sources)
+            yield events
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Return the table of sources, once every event has passed."""
+        path = self._path
+        kept_frames = np.count_nonzero(~path.discarded)
+        with np.errstate(invalid="ignore"):
+            return {
+                "path": np.full(path.n_sources, path.number),
+                "source": np.arange(1, path.n_sources + 1),
+                "y_px": path.coords_px[:, 0],
+                "x_px": path.coords_px[:, 1],
+                "score": path.details.get("scores", np.zeros(0)),
+                "snr": path.snr,
+                "events": self._count.astype(int),
+                "event_rate_hz": self._count / kept_frames * (path.frame_rate_hz or np.nan),
+                "mean_peak_dff": self._summed_dff / self._measured,
+                "low_baseline_share": self._low / kept_frames,
+            }
+
+
+def _find_events(path: ImagingPath, trial: int, frames: slice, baseline: np.ndarray, least_sd: float) -> Events:
+    rate_hz, channel = path.details["trial_rates_hz"][trial], path.activity_channel - 1
+    decay_s, rise_s = path.details["decay_s"], path.details["rise_s"]
+    reach = round(rate_hz * (decay_s / 3 + rise_s))
+    whole = path.trials[trial].frames
+    first = max(whole.start, frames.start - 3 * reach)  # so that a block's edge splits no event
+    found = group_releases(path.events[:, channel, first : min(whole.stop, frames.stop + 3 * reach)], reach)
+    peak, norm = transient_scales(rate_hz, decay_s, rise_s)
+    with np.errstate(divide="ignore"):
+        size_sd = found.area * norm / path.noise[found.trace, channel]
+    frame = found.frame + first
+    chosen = np.flatnonzero((size_sd >= least_sd) & (frame >= frames.start) & (frame < frames.stop))
+    chosen = chosen[np.argsort(frame[chosen], kind="stable")]
+    source, frame, area = found.trace[chosen], frame[chosen], found.area[chosen]
+    peak_dff = area * peak / baseline[source, frame - frames.start]
+    return Events(trial, source, frame, area, peak_dff, size_sd[chosen])
+
+
+def kept_sources(results: Results, settings: ExportSettings) -> dict[int, np.ndarray]:
+    """Return which sources of each imaging path survive the curation file."""
+    if settings.curation is None:
+        return {number: np.ones(path.n_sources, bool) for number, path in results.paths.items()}
+    from gluflow.formats.curation import read_curation
+
+    return read_curation(Path(settings.curation), {n: path.coords_px for n, path in results.paths.items()})
+
+
+def wants_dff_table(results: Results, kept: dict[int, np.ndarray], settings: ExportSettings) -> bool:
+    """Whether dff.csv is written."""
+    n_rows = sum(kept[n].sum() * path.f0.shape[1] * path.n_frames for n, path in results.paths.items())
+    return bool(n_rows <= MAX_DEFAULT_DFF_ROWS) if settings.dff_table is None else settings.dff_table
+
+
+def source_pixels(path: ImagingPath, source: int, share_of_peak: float = MASK_SHARE_OF_PEAK) -> tuple[Pixels, Any]:
+    """Return the pixels where a footprint is above a share of its peak, and its weight in each."""
+    footprint = path.details["footprints"][source]
+    inside = footprint > share_of_peak * footprint.max()
+    top, left = path.details["footprint_corners_px"][source].tolist()
+    return Pixels.from_mask(inside, (top, left)), footprint[inside]

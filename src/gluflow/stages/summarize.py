@@ -1,0 +1,137 @@
+"""Stitch every trial into `experiment_summary.h5` and `per_trial_summary.h5`."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gluflow.formats.giant.hdf5 import Image, column, create_file, put_fields
+from gluflow.formats.giant.params import analysis_params, recorded_settings, versions
+from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY
+from gluflow.formats.giant.summary import PathContents, PerTrialWriter, SummaryWriter, frame_fields
+from gluflow.formats.store import load_value, open_store
+from gluflow.stages import outcomes, paths
+from gluflow.stages.annotations import load_rois
+from gluflow.stages.job import Job
+from gluflow.values.motion import Alignment, Failure
+from gluflow.values.sources import RoiTraces, Sources, TrialActivity
+from gluflow.values.trial import Trial
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    trial: Trial
+    failure: str
+    n_frames: int = 0
+    rate_hz: float = np.nan
+
+
+def run(job: Job) -> None:
+    """Write both files. A failed trial takes no frames, and a failed path keeps only its bookkeeping."""
+    with create_file(job.results / SUMMARY) as summary, create_file(job.results / PER_TRIAL_SUMMARY) as per_trial:
+        measured = [
+            _write_path(job, trials, summary.create_group(f"Path{number}"), per_trial.create_group(f"Path{number}"))
+            for number, trials in outcomes.trials_by_path(job).items()
+        ]
+        put_fields(summary, {"params": _params(job, max(measured, key=len))})
+        put_fields(per_trial, {"gluflow": versions()})
+
+
+def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5py.Group) -> dict[str, Any]:
+    """Write one imaging path, and return what was measured of its indicator and detector."""
+    alignment = outcomes.load_alignment(job.results, trials[0].path)
+    sources = load_value(job.results / paths.SOURCES.format(path=trials[0].path), Sources)
+    fates = [_outcome(job, trial, alignment, sources) for trial in trials]
+    n_frames = [fate.n_frames for fate in fates]
+    measured = _measured(job, fates, alignment, sources)
+    fields = frame_fields(n_frames) | _trial_fields(fates) | {"gluflow/measured": measured}
+    if isinstance(alignment, Alignment):
+        fields["visualizations/mean_im"] = Image(alignment.mean_image[:, None].astype(float))
+        if isinstance(sources, Sources) and any(n_frames):
+            contents = PathContents(n_frames, alignment, sources, load_rois(job.results, trials[0].path))
+            fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, group, per_trial))
+    if outcomes.is_slap2(trials[0]):
+        from gluflow.stages.slap2_fields import summary_fields
+
+        fields |= summary_fields(job.results, trials, n_frames, job.settings)
+    put_fields(group, fields, outcomes.axes_of(job))
+    return measured
+
+
+def _outcome(job: Job, trial: Trial, alignment: Alignment | Failure, sources: Sources | Failure) -> _Outcome:
+    failure = outcomes.registration_failure(job.results, trial, alignment)
+    if failure or isinstance(sources, Failure):
+        return _Outcome(trial, failure or getattr(sources, "reason", ""))
+    with open_store(job.results / paths.TRACES.format(trial=trial.id)) as store:
+        activity: Any = store["value"]
+        if activity.attrs["type"] == Failure.__name__:
+            return _Outcome(trial, activity.attrs["fields"]["reason"])
+        n_frames = activity["excluded"].shape[0]
+    registration = outcomes.stored_fields(job.results / paths.REGISTRATION.format(trial=trial.id))
+    return _Outcome(trial, "", n_frames, registration["rate_hz"])
+
+
+def _write_trials(
+    job: Job, trials: list[Trial], contents: PathContents, group: h5py.Group, per_trial_group: h5py.Group
+) -> list[str]:
+    """Stream the usable trials into both files, and return a warning for each without ROI traces."""
+    summary = SummaryWriter(group, outcomes.axes_of(job), contents)
+    per_trial = PerTrialWriter(per_trial_group, outcomes.axes_of(job), contents)
+    warnings = []
+    for index in np.flatnonzero(contents.n_frames).tolist():
+        file = job.results / paths.TRACES.format(trial=trials[index].id)
+        roi_file = job.results / paths.ROI_TRACES.format(trial=trials[index].id)
+        activity: Any = load_value(file, TrialActivity)
+        roi_traces = load_value(roi_file, RoiTraces) if contents.rois else None
+        if isinstance(roi_traces, Failure):
+            warnings.append(f"{trials[index].name} has no ROI traces: {roi_traces.reason}")
+            roi_traces = None
+        with open_store(file) as traces:
+            summary.add_trial(index, activity, traces, roi_traces)
+        per_trial.add_trial(index, activity)
+    summary.finish()
+    per_trial.finish()
+    return warnings
+
+
+def _trial_fields(fates: list[_Outcome]) -> dict[str, Any]:
+    return {
+        "gluflow/trial_names": column([fate.trial.name for fate in fates]),
+        "gluflow/trial_failures": column([fate.failure for fate in fates]),
+        "gluflow/trial_rates_hz": column([fate.rate_hz for fate in fates]),
+    }
+
+
+def _measured(
+    job: Job, fates: list[_Outcome], alignment: Alignment | Failure, sources: Sources | Failure
+) -> dict[str, Any]:
+    measured: dict[str, Any] = {}
+    if rates_hz := [fate.rate_hz for fate in fates if fate.n_frames]:
+        measured["frame_rate_hz"] = float(np.median(rates_hz))
+    if pixel_size_um := job.settings.acquisition.pixel_size_um or fates[0].trial.pixel_size_um:
+        measured["pixel_size_um"] = pixel_size_um
+    if isinstance(alignment, Alignment):
+        measured |= {f"detector_{name}": values for name, values in asdict(alignment.detector).items()}
+        measured["origin_px"] = alignment.origin_px
+    if isinstance(sources, Sources):
+        measured |= asdict(sources.indicator)
+        measured |= {"threshold": sources.threshold, "estimated": " ".join(sources.estimated)}
+    return measured
+
+
+def _params(job: Job, measured: dict[str, Any]) -> dict[str, Any]:
+    """Return SILo's parameters with the values that were used, estimated ones too."""
+    is_slap2 = outcomes.is_slap2(job.trials[0])
+    rate_hz, gains = measured.get("frame_rate_hz"), measured.get("detector_gain", ())
+    channel = job.settings.extraction.activity_channel
+    used = {
+        "numChannels": len(gains) or None,
+        "analyzeHz": rate_hz,
+        "alignHz": rate_hz and rate_hz / job.settings.registration.bin_frames if not is_slap2 else None,
+        "tau_s": measured.get("decay_s"),
+        "sigma_px": measured.get("width_px"),
+        "photonScale": float(gains[channel - 1]) if channel <= len(gains) else None,
+    }
+    used = {name: value for name, value in used.items() if value is not None}
+    return analysis_params(job.settings, is_slap2=is_slap2) | used | {"gluflow": recorded_settings(job.settings)}
