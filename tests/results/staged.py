@@ -28,7 +28,9 @@ class Staged:
     folder: Path
     n_frames: tuple = (300, 260, 280)
     canvas: tuple = (30, 150)
-    centres_px: np.ndarray = field(default_factory=lambda: np.array([[8, 20], [21, 50], [14, 101], [27, 148]]))
+    centres_px: np.ndarray = field(
+        default_factory=lambda: np.array([[8, 20], [21, 50], [14, 101], [27, 148]])
+    )
     n_channels: int = 2
     period: int = 90
     names: tuple = ()
@@ -72,7 +74,11 @@ class Staged:
         shape = (len(sources), self.n_channels, len(frames))
         f0 = np.broadcast_to(100 * (sources + 1) * np.arange(1, shape[1] + 1)[:, None], shape).astype("f4")
         first = 40 + 7 * sources % self.period
-        events = f0 * np.float32(EVENT_DFF / (1 - FADE)) * ((frames >= first) & ((frames - first) % self.period == 0))
+        events = (
+            f0
+            * np.float32(EVENT_DFF / (1 - FADE))
+            * ((frames >= first) & ((frames - first) % self.period == 0))
+        )
         denoised = signal.lfilter(np.float32([1 - FADE]), np.float32([1, -FADE]), events)
         measured = denoised + NOISE_DFF * f0 * np.random.default_rng(index).standard_normal(shape, "f4")
         for values in (measured, denoised, events):
@@ -103,7 +109,9 @@ class Staged:
     def _trial(self, index):
         name = self.names[index] if self.names else f"trial_{index + 1}"
         shape = (self.n_frames[index], self.n_channels, *(size - 2 * MARGIN for size in self.canvas))
-        return Trial(f"p{self.path}t{index + 1}", name, (f"/data/day 1/{name}.tif",), shape, RATE_HZ, path=self.path)
+        return Trial(
+            f"p{self.path}t{index + 1}", name, (f"/data/day 1/{name}.tif",), shape, RATE_HZ, path=self.path
+        )
 
     def registration(self, index):
         n_frames = self.n_frames[index]
@@ -142,7 +150,9 @@ class Staged:
         activity = TrialActivity(
             shifts_px=self.shifts_px(index),
             excluded=self.excluded(index),
-            global_f=np.outer(np.arange(1, self.n_channels + 1), np.full(self.n_frames[index], 1000.0 + index)),
+            global_f=np.outer(
+                np.arange(1, self.n_channels + 1), np.full(self.n_frames[index], 1000.0 + index)
+            ),
             snr=np.arange(len(self.footprints)) + 10.0 * index,
             profiles=self.footprints,
             mean_image=self.mean_image + index,
@@ -153,7 +163,9 @@ class Staged:
             put_value(store, activity)
             for name, values in self.traces(index).items():
                 chunks = (max(1, len(values)), self.n_channels, max(100, 2**20 // max(1, len(values))))
-                store.create_array(name, data=values, chunks=np.minimum(chunks, max(values.shape)).tolist(), compressors=None)
+                store.create_array(
+                    name, data=values, chunks=np.minimum(chunks, max(values.shape)).tolist(), compressors=None
+                )
 
     def _alignment(self):
         reasons = {"register": "It was not registered.", "align": "It shows another field."}

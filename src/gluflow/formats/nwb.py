@@ -52,7 +52,9 @@ def write_nwb(
 
 def _new_file(settings: Settings, first_saved: datetime) -> pynwb.NWBFile:
     session = settings.export.session
-    guess = "" if session.start_time else " The start time was not given: it is when the first movie was saved."
+    guess = (
+        "" if session.start_time else " The start time was not given: it is when the first movie was saved."
+    )
     return pynwb.NWBFile(
         session_description=session.description,
         identifier=str(uuid.uuid4()),
@@ -63,7 +65,9 @@ def _new_file(settings: Settings, first_saved: datetime) -> pynwb.NWBFile:
         institution=session.institution,
         keywords=["two-photon imaging", "glutamate", "synapses"],
         notes=_CLOCK + guess,
-        data_collection=settings.model_dump_json(include={"acquisition", "registration", "extraction", "slap2"}),
+        data_collection=settings.model_dump_json(
+            include={"acquisition", "registration", "extraction", "slap2"}
+        ),
         was_generated_by=[["gluflow", __version__]],
         subject=_subject(settings.export.subject),
     )
@@ -95,7 +99,9 @@ def _add_trials(nwb: pynwb.NWBFile, paths: list[ImagingPath]) -> np.ndarray:
 class _PathWriter:
     """Declares one imaging path's objects, then fills their long arrays once the file exists."""
 
-    def __init__(self, nwb: pynwb.NWBFile, path: ImagingPath, starts_s: np.ndarray, session: SessionSettings) -> None:
+    def __init__(
+        self, nwb: pynwb.NWBFile, path: ImagingPath, starts_s: np.ndarray, session: SessionSettings
+    ) -> None:
         self.path, self._prefix = path, f"Path{path.number}"
         self._pending: list[tuple[pynwb.H5DataIO, Read]] = []
         self._timing = _timing(path, starts_s)
@@ -117,7 +123,9 @@ class _PathWriter:
             ("discarded", path.discarded.astype(np.uint8), "n.a.", "1 for a frame left out of the analysis."),
             ("global_F", path.global_f.T, "counts", "Fluorescence of the whole field, by channel."),
         ]:
-            series = pynwb.TimeSeries(f"{self._prefix}_{name}", data, unit, description=description, **self._timing)
+            series = pynwb.TimeSeries(
+                f"{self._prefix}_{name}", data, unit, description=description, **self._timing
+            )
             self._module.add(series)
             if "timestamps" in self._timing:
                 self._timing = {"timestamps": self._module[f"{self._prefix}_motion"]}
@@ -132,7 +140,9 @@ class _PathWriter:
             "x_px": ("The centroid's column.", path.coords_px[kept, 1]),
             "snr": ("Signal-to-noise ratio.", path.snr[kept]),
         }
-        table = self._segmentation("sources", "Synapses that were found and not rejected.", kept, patches, columns)
+        table = self._segmentation(
+            "sources", "Synapses that were found and not rejected.", kept, patches, columns
+        )
         stored = {"dF_ls": path.df_ls, "dF_denoised": path.df_denoised, "events": path.events, "F0": path.f0}
         for channel in range(1, path.f0.shape[1] + 1):
             for name, traces in stored.items():
@@ -159,11 +169,17 @@ class _PathWriter:
             self._module.add(kind())
         return self._module[kind.__name__]
 
-    def _segmentation(self, name: str, description: str, rows: np.ndarray, patches: Any, columns: dict) -> Any:
+    def _segmentation(
+        self, name: str, description: str, rows: np.ndarray, patches: Any, columns: dict
+    ) -> Any:
         pixels = [_pixel_list(*patch) for patch in patches]
         mask = VectorData(name="pixel_mask", description="x, y and weight.", data=np.concatenate(pixels))
-        ends = VectorIndex("pixel_mask_index", np.cumsum([len(each) for each in pixels]).tolist(), target=mask)
-        further = [VectorData(name=key, description=words, data=data) for key, (words, data) in columns.items()]
+        ends = VectorIndex(
+            "pixel_mask_index", np.cumsum([len(each) for each in pixels]).tolist(), target=mask
+        )
+        further = [
+            VectorData(name=key, description=words, data=data) for key, (words, data) in columns.items()
+        ]
         return self._container(ophys.ImageSegmentation).create_plane_segmentation(
             name=f"{self._prefix}_{name}",
             description=description,
@@ -205,7 +221,9 @@ def _timing(path: ImagingPath, starts_s: np.ndarray) -> dict[str, Any]:
     times_s = np.concatenate(
         [
             start_s + np.arange(trial.frames.stop - trial.frames.start) / rate_hz
-            for trial, start_s, rate_hz in zip(path.trials, starts_s, path.details["trial_rates_hz"], strict=True)
+            for trial, start_s, rate_hz in zip(
+                path.trials, starts_s, path.details["trial_rates_hz"], strict=True
+            )
         ]
     )
     rate_hz = float(path.details["frame_rate_hz"])

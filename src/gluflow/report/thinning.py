@@ -29,7 +29,9 @@ def shrink(image: np.ndarray, max_pixels: int) -> tuple[np.ndarray, int]:
     side = math.ceil(math.sqrt(image.size / max_pixels))
     if side <= 1:
         return image, 1
-    padded = np.pad(image.astype(np.float32), [(0, -size % side) for size in image.shape], constant_values=np.nan)
+    padded = np.pad(
+        image.astype(np.float32), [(0, -size % side) for size in image.shape], constant_values=np.nan
+    )
     return known_mean(padded.reshape(len(padded) // side, side, -1, side), axis=(1, 3)), side
 
 

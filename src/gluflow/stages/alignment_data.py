@@ -16,4 +16,6 @@ def run(job: Job) -> None:
         return
     fields = alignment_fields(load_registration(job.results, job.trial))
     with create_file(job.results / "motion_correction" / alignment_data_name(job.trial)) as file:
-        put_fields(file, fields | {"gluflow": recorded_settings(job.settings, ("acquisition", "registration"))})
+        put_fields(
+            file, fields | {"gluflow": recorded_settings(job.settings, ("acquisition", "registration"))}
+        )

@@ -39,7 +39,9 @@ def run(job: Job) -> None:
         for path, keep, _ in paths:
             _write_shapes(folder, f"path{path.number}_" if len(paths) > 1 else "", path, keep)
         write_csv(folder / "trials.csv", rows_of(_trial_columns(results)))
-        tables = [{name: values[keep] for name, values in tally.columns().items()} for _, keep, tally in paths]
+        tables = [
+            {name: values[keep] for name, values in tally.columns().items()} for _, keep, tally in paths
+        ]
         joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         write_csv(folder / "sources.csv", rows_of(joined))
 
@@ -49,7 +51,9 @@ def _when(path: ImagingPath, trial: int, stitched_frames: np.ndarray) -> list[An
     return [path.number, trial + 1, frames + 1, frames / path.details["trial_rates_hz"][trial]]
 
 
-def _event_rows(path: ImagingPath, keep: np.ndarray, tally: Tally, threshold_sd: float) -> Iterator[list[Any]]:
+def _event_rows(
+    path: ImagingPath, keep: np.ndarray, tally: Tally, threshold_sd: float
+) -> Iterator[list[Any]]:
     for events in tally.events(threshold_sd):
         chosen = keep[events.source]
         values = [events.source + 1, events.peak_dff, events.area, events.size_sd]
@@ -60,11 +64,20 @@ def _dff_rows(path: ImagingPath, keep: np.ndarray) -> Iterator[list[Any]]:
     sources, channels = np.flatnonzero(keep), np.arange(1, path.f0.shape[1] + 1)
     for trial, frames in path.blocks() if len(sources) else ():
         baseline = np.stack([path.baseline(sources, frames, channel) for channel in channels], axis=1)
-        dff = [(change[sources, :, frames] / baseline).transpose(2, 0, 1) for change in (path.df_ls, path.df_denoised)]
+        dff = [
+            (change[sources, :, frames] / baseline).transpose(2, 0, 1)
+            for change in (path.df_ls, path.df_denoised)
+        ]
         numbers = np.arange(frames.start, frames.stop)[:, None, None]
         step = max(1, ROWS_AT_ONCE // dff[0][0].size)
         for part in (slice(start, start + step) for start in range(0, len(numbers), step)):
-            yield [*_when(path, trial, numbers[part]), sources[:, None] + 1, channels, dff[0][part], dff[1][part]]
+            yield [
+                *_when(path, trial, numbers[part]),
+                sources[:, None] + 1,
+                channels,
+                dff[0][part],
+                dff[1][part],
+            ]
 
 
 def _trial_columns(results: Results) -> dict[str, Any]:

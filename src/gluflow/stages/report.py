@@ -64,16 +64,40 @@ def run(job: Job) -> None:
         Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN_SETTINGS))]),
     ]
     title = job.results.resolve().name
-    write_page(job.results / "report.html", title, overall, sections, subtitle="Glutamate imaging", scripts=["sources.js"])
+    write_page(
+        job.results / "report.html",
+        title,
+        overall,
+        sections,
+        subtitle="Glutamate imaging",
+        scripts=["sources.js"],
+    )
 
 
-_SHOWN_SETTINGS = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
+_SHOWN_SETTINGS = {
+    "assay",
+    "annotations",
+    "acquisition",
+    "registration",
+    "rois",
+    "extraction",
+    "slap2",
+    "export",
+}
 
 
 def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: float) -> _PathReport:
     alignment = outcomes.load_alignment(job.results, path.number)
-    rows = [alignment.trial_ids.index(trial.id) for trial in path_trials] if isinstance(alignment, Alignment) else []
-    correlations = alignment.correlations[rows] if isinstance(alignment, Alignment) else np.full(len(path_trials), np.nan)
+    rows = (
+        [alignment.trial_ids.index(trial.id) for trial in path_trials]
+        if isinstance(alignment, Alignment)
+        else []
+    )
+    correlations = (
+        alignment.correlations[rows]
+        if isinstance(alignment, Alignment)
+        else np.full(len(path_trials), np.nan)
+    )
     digests, origins_px = zip(*_digests(job, path_trials, share / len(path_trials)), strict=True)
     tally = Tally(path)
     events = tally.events(job.settings.export.event_threshold_sd)
@@ -81,7 +105,11 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     columns, keys = tally.columns(), sources.source_keys(path, many_paths=share < 1)
     findings = [
         *verdict.trial_findings(path, digests, correlations),
-        *(Finding(trial.name, warning) for trial in path_trials for warning in trial.details.get("warnings", ())),
+        *(
+            Finding(trial.name, warning)
+            for trial in path_trials
+            for warning in trial.details.get("warnings", ())
+        ),
         *verdict.path_findings(path, columns["low_baseline_share"]),
     ]
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
@@ -98,7 +126,9 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     return _PathReport(findings, sections, estimates, columns, keys)
 
 
-def _digests(job: Job, path_trials: list[Trial], share: float) -> Iterator[tuple[trials.TrialDigest, np.ndarray]]:
+def _digests(
+    job: Job, path_trials: list[Trial], share: float
+) -> Iterator[tuple[trials.TrialDigest, np.ndarray]]:
     """Yield each trial's digest, and the origin of its own canvas."""
     for trial in path_trials:
         registration = outcomes.load_registration(job.results, trial)
@@ -109,13 +139,19 @@ def _digests(job: Job, path_trials: list[Trial], share: float) -> Iterator[tuple
             yield trials.TrialDigest(), np.full(2, np.nan)
 
 
-def _open_binned(job: Job, path_trials: list[Trial], corners_px: np.ndarray, index: int) -> tuple[Movie, np.ndarray] | None:
+def _open_binned(
+    job: Job, path_trials: list[Trial], corners_px: np.ndarray, index: int
+) -> tuple[Movie, np.ndarray] | None:
     trial = path_trials[index]
     if outcomes.is_slap2(trial):
         from gluflow.stages.slap2_fields import preview_movie
 
         return preview_movie(job.results, trial, job.settings), corners_px[index]
-    file = job.results / "motion_correction" / outcomes.binned_movie_name(trial, job.settings.registration.bin_frames)
+    file = (
+        job.results
+        / "motion_correction"
+        / outcomes.binned_movie_name(trial, job.settings.registration.bin_frames)
+    )
     if not file.is_file():  # deleted to save space
         return None
     return open_movie([file], AcquisitionSettings(channels=trial.shape[1])), corners_px[index]
@@ -126,7 +162,9 @@ def _named(report: _PathReport, number: int) -> _PathReport:
         return [replace(section, title=f"{section.title}, path {number}") for section in sections]
 
     findings = [replace(finding, subject=f"Path {number}: {finding.subject}") for finding in report.findings]
-    return replace(report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates))
+    return replace(
+        report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates)
+    )
 
 
 def _curation(job: Job, results: Results) -> tuple[np.ndarray, list[Finding]]:
@@ -139,7 +177,9 @@ def _curation(job: Job, results: Results) -> tuple[np.ndarray, list[Finding]]:
 
 
 def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Section]:
-    columns = {name: np.concatenate([report.columns[name] for report in reports]) for name in reports[0].columns}
+    columns = {
+        name: np.concatenate([report.columns[name] for report in reports]) for name in reports[0].columns
+    }
     keys = [key for report in reports for key in report.keys]
     return [sources.table_section(columns, keys, kept)] if keys else []
 

@@ -55,7 +55,9 @@ class Tally:
             }
 
 
-def _find_events(path: ImagingPath, trial: int, frames: slice, baseline: np.ndarray, least_sd: float) -> Events:
+def _find_events(
+    path: ImagingPath, trial: int, frames: slice, baseline: np.ndarray, least_sd: float
+) -> Events:
     rate_hz, channel = path.details["trial_rates_hz"][trial], path.activity_channel - 1
     decay_s, rise_s = path.details["decay_s"], path.details["rise_s"]
     reach = round(rate_hz * (decay_s / 3 + rise_s))
@@ -88,7 +90,9 @@ def wants_dff_table(results: Results, kept: dict[int, np.ndarray], settings: Exp
     return bool(n_rows <= MAX_DEFAULT_DFF_ROWS) if settings.dff_table is None else settings.dff_table
 
 
-def source_pixels(path: ImagingPath, source: int, share_of_peak: float = MASK_SHARE_OF_PEAK) -> tuple[Pixels, Any]:
+def source_pixels(
+    path: ImagingPath, source: int, share_of_peak: float = MASK_SHARE_OF_PEAK
+) -> tuple[Pixels, Any]:
     """Return the pixels where a footprint is above a share of its peak, and its weight in each."""
     footprint = path.details["footprints"][source]
     inside = footprint > share_of_peak * footprint.max()

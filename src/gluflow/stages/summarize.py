@@ -29,9 +29,14 @@ class _Outcome:
 
 def run(job: Job) -> None:
     """Write both files. A failed trial takes no frames, and a failed path keeps only its bookkeeping."""
-    with create_file(job.results / SUMMARY) as summary, create_file(job.results / PER_TRIAL_SUMMARY) as per_trial:
+    with (
+        create_file(job.results / SUMMARY) as summary,
+        create_file(job.results / PER_TRIAL_SUMMARY) as per_trial,
+    ):
         measured = [
-            _write_path(job, trials, summary.create_group(f"Path{number}"), per_trial.create_group(f"Path{number}"))
+            _write_path(
+                job, trials, summary.create_group(f"Path{number}"), per_trial.create_group(f"Path{number}")
+            )
             for number, trials in outcomes.trials_by_path(job).items()
         ]
         put_fields(summary, {"params": _params(job, max(measured, key=len))})
@@ -134,4 +139,6 @@ def _params(job: Job, measured: dict[str, Any]) -> dict[str, Any]:
         "photonScale": float(gains[channel - 1]) if channel <= len(gains) else None,
     }
     used = {name: value for name, value in used.items() if value is not None}
-    return analysis_params(job.settings, is_slap2=is_slap2) | used | {"gluflow": recorded_settings(job.settings)}
+    return (
+        analysis_params(job.settings, is_slap2=is_slap2) | used | {"gluflow": recorded_settings(job.settings)}
+    )

@@ -65,7 +65,9 @@ def _registration_fields(job: Job) -> dict[str, Any]:
         for number in outcomes.trials_by_path(job)
         if (job.results / paths.ALIGNMENT.format(path=number)).exists()
     }
-    failures = _grid(job, lambda trial: outcomes.registration_failure(job.results, trial, alignments.get(trial.path)))
+    failures = _grid(
+        job, lambda trial: outcomes.registration_failure(job.results, trial, alignments.get(trial.path))
+    )
     ending, bin_frames = job.settings.export.registered_movie, job.settings.registration.bin_frames
     binned = _grid(job, lambda trial: outcomes.binned_movie_name(trial, bin_frames))
     full = _grid(job, lambda trial: outcomes.full_movie_name(trial, ending) if ending else "")

@@ -60,7 +60,12 @@ class ImagingPath:
         return f"<path {self.number}: {self.n_sources} sources, {self.n_frames} frames>"
 
     def dff(
-        self, sources: Any = EVERY, frames: slice = EVERY, *, channel: int | None = None, denoised: bool = False
+        self,
+        sources: Any = EVERY,
+        frames: slice = EVERY,
+        *,
+        channel: int | None = None,
+        denoised: bool = False,
     ) -> np.ndarray:
         """Return `dF_ls / F0`, or `dF_denoised / F0`, as (sources, frames).
 
@@ -79,7 +84,9 @@ class ImagingPath:
         floor = self._levels.least_baseline[sources, index]
         return np.where(f0 > (floor[..., None] if f0.ndim > floor.ndim else floor), f0, np.nan)
 
-    def low_baseline(self, sources: Any = EVERY, frames: slice = EVERY, channel: int | None = None) -> np.ndarray:
+    def low_baseline(
+        self, sources: Any = EVERY, frames: slice = EVERY, channel: int | None = None
+    ) -> np.ndarray:
         """Flag where F0 is at most zero, a fifth of the source's RMS dF, or a twentieth of its median F0."""
         known = np.isfinite(self.f0[sources, self._channel_index(channel), frames])
         return known & np.isnan(self.baseline(sources, frames, channel))
@@ -104,7 +111,9 @@ class ImagingPath:
         if "frame_rate_hz" in self.details or not self._axes.swapped:
             return self.details.get("frame_rate_hz", self._params.get("analyzeHz"))
         # GIAnT ignores `analyzeHz` for raster data.
-        usable = [index for index, trial in enumerate(self.trials) if trial.alignment_file and not trial.failure]
+        usable = [
+            index for index, trial in enumerate(self.trials) if trial.alignment_file and not trial.failure
+        ]
         period_s = self.motion(usable[0]).frame_period_s if usable else None
         return 1 / period_s if period_s else None
 
@@ -234,7 +243,9 @@ class ImagingPath:
     def _levels(self) -> Levels:
         kept = np.flatnonzero(~self.discarded) if self.discarded.size else np.arange(self.n_frames)
         measured = self.df_ls if len(self.df_ls) else self.df_denoised
-        return measure_levels(measured, self.df_denoised if len(self.df_denoised) else measured, self.f0, kept)
+        return measure_levels(
+            measured, self.df_denoised if len(self.df_denoised) else measured, self.f0, kept
+        )
 
     def _traces(self, name: str) -> Array:
         if name in self._group:

@@ -28,7 +28,9 @@ def measure_levels(measured: Any, fitted: Any, baselines: Any, kept_frames: np.n
             for traces in (measured, fitted, baselines)
         )
         typical = np.ma.median(np.ma.masked_invalid(f0[..., ::16]), axis=-1).filled(0).clip(0)
-        levels.least_baseline[block] = np.fmax(LEAST_SHARE_OF_RMS * _rms(change), LEAST_SHARE_OF_MEDIAN * typical)
+        levels.least_baseline[block] = np.fmax(
+            LEAST_SHARE_OF_RMS * _rms(change), LEAST_SHARE_OF_MEDIAN * typical
+        )
         levels.noise[block] = _rms(change - fit)
     return levels
 

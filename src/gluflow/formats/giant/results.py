@@ -61,7 +61,9 @@ class Results:
         if number is None and len(self.paths) == 1:
             (number,) = self.paths
         if number not in self.paths:
-            raise GluflowError(f"{self.folder} has the imaging paths {list(self.paths)}. Ask for one of those.")
+            raise GluflowError(
+                f"{self.folder} has the imaging paths {list(self.paths)}. Ask for one of those."
+            )
         return self.paths[number]
 
     def close(self) -> None:
@@ -77,7 +79,9 @@ class Results:
     def __repr__(self) -> str:
         return f"<results in {self.folder}: {list(self.paths.values())}>"
 
-    def _open_paths(self, summary: h5py.File, per_trial: h5py.File | None, axes: Axes) -> dict[int, ImagingPath]:
+    def _open_paths(
+        self, summary: h5py.File, per_trial: h5py.File | None, axes: Axes
+    ) -> dict[int, ImagingPath]:
         table = _read_trial_table(self.folder / TRIAL_TABLE)
         per_trial_groups = path_groups(per_trial) if per_trial else {}
         paths = {}
@@ -85,7 +89,9 @@ class Results:
             # A lone path has the table's only row, whatever its number.
             files = {name: rows[min(number, len(rows)) - 1] for name, rows in table.items()}
             trials = self._trials(group, files)
-            paths[number] = ImagingPath(number, trials, self.params, axes, group, per_trial_groups.get(number))
+            paths[number] = ImagingPath(
+                number, trials, self.params, axes, group, per_trial_groups.get(number)
+            )
         return paths
 
     def _trials(self, group: h5py.Group, table: dict[str, np.ndarray]) -> list[TrialRecord]:
@@ -95,7 +101,9 @@ class Results:
         def texts(values: Any) -> list[str]:
             return list(values) if len(values) == len(counts) else [""] * len(counts)
 
-        names, failures = (texts(get_vector(group, f"gluflow/trial_{name}")) for name in ("names", "failures"))
+        names, failures = (
+            texts(get_vector(group, f"gluflow/trial_{name}")) for name in ("names", "failures")
+        )
         raw_files, alignment_files = (texts(table.get(name, ())) for name in _TABLE_FIELDS)
         return [
             TrialRecord(

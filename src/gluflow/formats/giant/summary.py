@@ -118,7 +118,9 @@ class SummaryWriter:
     def _put_rois(self, rois: Sequence[Roi]) -> None:
         labels, roles = column([roi.label for roi in rois]), column([roi.role for roi in rois])
         put_fields(self._group, {"user_rois/labels": labels, "gluflow/roi_roles": roles}, self._axes)
-        self._put_patches("user_rois/mask", [(roi.pixels.patch, roi.pixels.corner_px) for roi in rois], np.uint8)
+        self._put_patches(
+            "user_rois/mask", [(roi.pixels.patch, roi.pixels.corner_px) for roi in rois], np.uint8
+        )
 
     def _put_patches(self, name: str, patches: list[tuple[np.ndarray, Any]], dtype: Any) -> None:
         if patches:

@@ -21,7 +21,9 @@ class View:
     a list or a boolean vector, and acts on its own axis alone.
     """
 
-    def __init__(self, dataset: h5py.Dataset, axes: Axes, *, image: bool = False, planar: bool = False) -> None:
+    def __init__(
+        self, dataset: h5py.Dataset, axes: Axes, *, image: bool = False, planar: bool = False
+    ) -> None:
         self._dataset, self._planar = dataset, planar
         self._order = axes.order(dataset.ndim, image=image)
         shape = [dataset.shape[axis] for axis in np.argsort(self._order)]

@@ -32,7 +32,10 @@ def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], snr: np.nd
         "Sources": path.n_sources,
     }
     if np.isfinite(snr).any():
-        facts |= {"Median SNR": f"{np.nanmedian(snr):.1f}", "Decay": f"{1000 * path.details['decay_s']:.3g} ms"}
+        facts |= {
+            "Median SNR": f"{np.nanmedian(snr):.1f}",
+            "Decay": f"{1000 * path.details['decay_s']:.3g} ms",
+        }
     return parts.facts(facts)
 
 
@@ -40,7 +43,9 @@ def estimates_section(path: ImagingPath, digests: Sequence[TrialDigest], setting
     """List each value that the analysis used, and where it came from."""
     rows = [*_indicator_rows(path, settings), *_detector_rows(path, settings), *_scan_rows(digests, settings)]
     columns = dict(zip(("Quantity", "Value", "Origin"), zip(*rows, strict=True), strict=True))
-    intro = "Where an estimate looks wrong, or a value had to be assumed, give it as the setting that is named."
+    intro = (
+        "Where an estimate looks wrong, or a value had to be assumed, give it as the setting that is named."
+    )
     return Section("Estimates", [parts.table(columns)], intro)
 
 
@@ -51,7 +56,13 @@ def _indicator_rows(path: ImagingPath, settings: Settings) -> list[Row]:
     rows: list[Row] = []
     for name, label in _INDICATOR.items():
         unmeasured = "assumed" if getattr(settings.extraction, name) is None else "given"
-        rows.append((label, path.details[name], f"{'estimated' if name in estimated else unmeasured}; extraction.{name}"))
+        rows.append(
+            (
+                label,
+                path.details[name],
+                f"{'estimated' if name in estimated else unmeasured}; extraction.{name}",
+            )
+        )
     origin = f"from extraction.false_discovery_rate = {settings.extraction.false_discovery_rate:g}"
     return [*rows, ("Least score accepted", path.details["threshold"], origin)]
 
@@ -62,16 +73,24 @@ def _detector_rows(path: ImagingPath, settings: Settings) -> list[Row]:
         for channel, value in enumerate(np.ravel(path.details[name]).tolist(), 1):
             origin = "estimated"
             if channel == path.activity_channel and hasattr(settings.extraction, name):
-                origin = f"{origin if getattr(settings.extraction, name) is None else 'given'}; extraction.{name}"
+                origin = (
+                    f"{origin if getattr(settings.extraction, name) is None else 'given'}; extraction.{name}"
+                )
             rows.append((f"{label}, channel {channel}", value, origin))
     return rows
 
 
 def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
-    figures = np.array([(each.bidirectional_px, each.hot_pixels, each.saturated_share) for each in digests if each.parts])
+    figures = np.array(
+        [(each.bidirectional_px, each.hot_pixels, each.saturated_share) for each in digests if each.parts]
+    )
     origin = "estimated" if settings.registration.bidirectional_px is None else "given"
     return [
-        ("Bidirectional scan offset (px)", np.median(figures[:, 0]), f"{origin}; registration.bidirectional_px"),
+        (
+            "Bidirectional scan offset (px)",
+            np.median(figures[:, 0]),
+            f"{origin}; registration.bidirectional_px",
+        ),
         ("Hot pixels repaired", figures[:, 1].max(), "the most in any trial"),
         ("Saturated samples (%)", 100 * figures[:, 2].max(), "the most in any trial"),
     ]

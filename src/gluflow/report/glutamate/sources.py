@@ -87,11 +87,16 @@ class SourceTraces:
         if not self._largest[0, source]:
             return close_up
         frame, trial = int(self._largest[1, source]), path.trials[int(self._largest[2, source])].frames
-        n_frames = max(16, min(self._excerpt_frames, max(60, round(30 * details["decay_s"] * path.frame_rate_hz))))
+        n_frames = max(
+            16, min(self._excerpt_frames, max(60, round(30 * details["decay_s"] * path.frame_rate_hz)))
+        )
         first = max(trial.start, frame - n_frames // 3)
         frames = slice(first, min(trial.stop, first + n_frames))
         baseline = path.baseline(source, frames)
-        excerpt = [each[source, path.activity_channel - 1, frames] / baseline for each in (path.df_ls, path.df_denoised)]
+        excerpt = [
+            each[source, path.activity_channel - 1, frames] / baseline
+            for each in (path.df_ls, path.df_denoised)
+        ]
         return close_up | {"excerpt": [Coarse(each) for each in excerpt], "excerptStart": first}
 
 

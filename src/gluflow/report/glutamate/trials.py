@@ -97,13 +97,17 @@ def trial_marks(path: ImagingPath) -> list[tuple[float, str]]:
     usable = [(number, trial) for number, trial in enumerate(path.trials, 1) if not trial.failure]
     chosen = usable[:: math.ceil(len(usable) / MAX_MARKS)] if len(usable) > 1 else []
     word = "trial " if len(chosen) <= 12 else ""
-    return [(trial.frames.start / path.details["frame_rate_hz"], f" {word}{number}") for number, trial in chosen]
+    return [
+        (trial.frames.start / path.details["frame_rate_hz"], f" {word}{number}") for number, trial in chosen
+    ]
 
 
 def discarded_shares(path: ImagingPath, trial: int) -> dict[Excluded, float]:
     """Return the share of a trial's frames that each reason applies to, the commonest first."""
     flags = path.details.get("discard_reasons", np.zeros(0, np.uint8))[path.trials[trial].frames]
-    shares = {reason: float(np.mean(flags & int(reason) != 0)) for reason in REASONS if (flags & int(reason)).any()}
+    shares = {
+        reason: float(np.mean(flags & int(reason) != 0)) for reason in REASONS if (flags & int(reason)).any()
+    }
     return dict(sorted(shares.items(), key=lambda item: -item[1]))
 
 
@@ -139,7 +143,9 @@ def motion_section(path: ImagingPath, digests: Sequence[TrialDigest], correlatio
 def _status(path: ImagingPath, index: int) -> str:
     if path.trials[index].failure:
         return f"Failed: {path.trials[index].failure}"
-    shares = [f"{100 * share:.2g}% {REASONS[reason]}" for reason, share in discarded_shares(path, index).items()]
+    shares = [
+        f"{100 * share:.2g}% {REASONS[reason]}" for reason, share in discarded_shares(path, index).items()
+    ]
     return ", ".join(["Used", *shares])
 
 
@@ -168,8 +174,16 @@ def _motion_plot(path: ImagingPath, digests: Sequence[TrialDigest]) -> parts.Par
     )
 
 
-def registration_section(path: ImagingPath, digests: Sequence[TrialDigest], preview: Sequence[parts.Part]) -> Section:
+def registration_section(
+    path: ImagingPath, digests: Sequence[TrialDigest], preview: Sequence[parts.Part]
+) -> Section:
     """Show each trial before and after registration, and the preview movie."""
-    choices = {key: digest.parts for key, digest in zip(trial_keys(path), digests, strict=True) if digest.parts}
-    intro = "Registration has worked if the mean image is sharper afterwards, and the movie below stands still."
-    return Section("Registration", [parts.picker(f"trial {path.number}", choices, label="Trial"), *preview], intro)
+    choices = {
+        key: digest.parts for key, digest in zip(trial_keys(path), digests, strict=True) if digest.parts
+    }
+    intro = (
+        "Registration has worked if the mean image is sharper afterwards, and the movie below stands still."
+    )
+    return Section(
+        "Registration", [parts.picker(f"trial {path.number}", choices, label="Trial"), *preview], intro
+    )

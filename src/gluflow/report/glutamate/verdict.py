@@ -33,7 +33,9 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
     return Verdict("warning", f"{found} {counted(len(findings), 'thing')} to check.", findings)
 
 
-def trial_findings(path: ImagingPath, digests: Sequence[TrialDigest], correlations: np.ndarray) -> Iterator[Finding]:
+def trial_findings(
+    path: ImagingPath, digests: Sequence[TrialDigest], correlations: np.ndarray
+) -> Iterator[Finding]:
     """Yield what is wrong with each trial."""
     matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
     usual_match = float(np.median(matches)) if matches else np.nan
@@ -76,7 +78,9 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray) -> Iterator
             "were found. If release is expected, check extraction.activity_channel and the activity image.",
         )
     elif (decay_frames := path.details["decay_s"] * path.frame_rate_hz) < LEAST_DECAY_FRAMES:
-        yield Finding("The frame rate", f"is low: a transient decays in {decay_frames:.1f} frames, so peaks are missed.")
+        yield Finding(
+            "The frame rate", f"is low: a transient decays in {decay_frames:.1f} frames, so peaks are missed."
+        )
     if n_low := int(np.count_nonzero(low_baseline_share)):
         yield Finding(
             "The baseline",
@@ -91,4 +95,6 @@ def _bleaching(path: ImagingPath) -> Iterator[Finding]:
     if len(trace):
         first, last = binned_mean(trace, 10)[1][[0, -1]]
         if first > 0 and last < LEAST_BRIGHTNESS_LEFT * first:
-            yield Finding("The field", f"dims to {last / first:.0%} of its first brightness, by bleaching or drift.")
+            yield Finding(
+                "The field", f"dims to {last / first:.0%} of its first brightness, by bleaching or drift."
+            )

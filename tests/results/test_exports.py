@@ -1,0 +1,142 @@
+import csv
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import openpyxl
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+from roifile import roiread
+
+from gluflow.errors import GluflowError
+from gluflow.formats.giant import imaging_path
+from gluflow.formats.number_table import write_numbers
+from gluflow.formats.workbook import write_csv, write_xlsx
+from gluflow.stages import export_tables, report, source_tables
+from gluflow.traces.events import group_releases
+
+from .staged import EVENT_DFF, FADE, NOISE_DFF
+
+
+def table(folder, name):
+    return np.atleast_1d(np.genfromtxt(folder / "exports" / f"{name}.csv", delimiter=",", names=True))
+
+
+@pytest.fixture
+def job_in_copy(finished, tmp_path):
+    folder = shutil.copytree(finished.folder, tmp_path / "copy")
+    return lambda **export: replace(finished.job(**export), results=folder)
+
+
+def test_events_are_the_planted_ones(finished):
+    events, sources = table(finished.folder, "events"), table(finished.folder, "sources")
+    second = events[events["source"] == 2]
+    assert second[["trial", "frame"]].tolist() == [
+        (trial, frame) for trial in (1, 3) for frame in (48, 138, 228)
+    ]
+    np.testing.assert_allclose(events["time_s"], (events["frame"] - 1) / 200)
+    np.testing.assert_allclose(events["peak_dff"], EVENT_DFF, atol=2e-4)
+    np.testing.assert_allclose(events["size_sd"], EVENT_DFF / NOISE_DFF / np.sqrt(1 - FADE**2), rtol=0.1)
+    np.testing.assert_allclose(sources["event_rate_hz"], 6 / (572 / 200))
+    np.testing.assert_allclose(sources[1][["y_px", "x_px", "snr"]].tolist(), [21, 50, 11], atol=1e-5)
+
+
+def test_dff_table_has_every_source_channel_and_frame(finished):
+    dff, traces = table(finished.folder, "dff"), finished.traces(2)
+    rows = dff[(dff["trial"] == 3) & (dff["source"] == 4) & (dff["channel"] == 2)]
+    assert (len(dff), rows["frame"].tolist()) == (580 * 4 * 2, list(range(1, 281)))
+    np.testing.assert_allclose(rows["dff"], (traces["dF_ls"] / traces["F0"])[3, 1], atol=6e-5)
+    np.testing.assert_allclose(rows["dff_denoised"], (traces["dF_denoised"] / traces["F0"])[3, 1], atol=6e-5)
+
+
+def test_tables_do_not_depend_on_the_blocks(finished, job_in_copy, monkeypatch):
+    monkeypatch.setattr(imaging_path, "BLOCK_SAMPLES", 1)
+    monkeypatch.setattr(export_tables, "ROWS_AT_ONCE", 100)
+    export_tables.run(job := job_in_copy())
+    for name in ("events.csv", "dff.csv", "RoiSet.zip"):
+        assert (job.results / "exports" / name).read_bytes() == (
+            finished.folder / "exports" / name
+        ).read_bytes()
+
+
+def test_large_dff_table_is_written_only_on_request(job_in_copy, monkeypatch):
+    monkeypatch.setattr(source_tables, "MAX_DEFAULT_DFF_ROWS", 1000)
+    for stage in (export_tables, report):
+        stage.run(job := job_in_copy())
+    assert not (job.results / "exports/dff.csv").exists()
+    assert "export.dff_table=true" in (job.results / "report.html").read_text()
+    export_tables.run(job_in_copy(dff_table=True))
+    assert len(table(job.results, "dff")) == 4640
+
+
+def test_every_export_honours_the_curation(finished, job_in_copy, tmp_path):
+    (tmp_path / "curation.csv").write_bytes("Source;Y px;X px\r\n2;21,0;50,0\r\n".encode("utf-16"))
+    export_tables.run(job := job_in_copy(curation=str(tmp_path / "curation.csv")))
+    for name in ("sources", "events", "dff"):
+        assert set(table(job.results, name)["source"]) == {1, 3, 4}
+    labels = tifffile.imread(job.results / "exports/labels.tif")
+    assert labels[*finished.centres_px.T].tolist() == [1, 0, 3, 4]
+    rois = roiread(job.results / "exports/RoiSet.zip")
+    assert [roi.name for roi in rois] == ["source_0001", "source_0003", "source_0004"]
+    assert (rois[1].top, rois[1].bottom, rois[1].left, rois[1].right) == (13, 16, 99, 104)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("source,y_px,x_px\n2,8,20\n", "source 2 now lies at y 21.0, x 50.0"),
+        ("source\n5\n", "no source 5"),
+        ("path,source\n2,1\n", "path 2 has no source 1"),
+        ("source\n0\n", "Give its number, from 1"),
+    ],
+)
+def test_stale_curation_stops_the_export_but_not_the_report(job_in_copy, tmp_path, content, message):
+    (tmp_path / "curation.csv").write_text(content)
+    job = job_in_copy(curation=str(tmp_path / "curation.csv"))
+    with pytest.raises(GluflowError, match=message):
+        export_tables.run(job)
+    report.run(job)
+    assert message in (job.results / "report.html").read_text()
+
+
+def test_split_release_is_joined_but_its_neighbours_are_not():
+    areas = np.zeros((2, 30))
+    areas[0, [4, 5, 7, 12, 29]] = [1, 5, 2, 3, 4]
+    areas[1, [0, 1, 2]] = [2, 2, np.nan]
+    found = np.column_stack(group_releases(areas, 3))
+    assert found.tolist() == [[0, 5, 8], [0, 12, 3], [0, 29, 4], [1, 0, 4]]
+    assert len(group_releases(np.zeros((2, 5)), 3).area) == 0
+
+
+@given(st.lists(st.floats(-1e9, 1e9) | st.sampled_from([np.nan, np.inf]), max_size=20), st.integers(0, 5))
+def test_numbers_read_back_to_their_decimals(tmp_path_factory, values, decimals):
+    file = tmp_path_factory.getbasetemp() / "numbers.csv"
+    write_numbers(file, {"n": 0, "value": decimals}, [[7, np.array(values)]])
+    header, *rows = csv.reader(file.read_text().splitlines())
+    assert header == ["n", "value"] and all(row[0] == "7" for row in rows)
+    expected = np.where(np.isfinite(values), values, np.nan)
+    np.testing.assert_allclose(
+        [float(row[1] or "nan") for row in rows], expected, 1e-15, 0.5001 * 10.0**-decimals
+    )
+
+
+TEXTS = ["=1+1", "+SUM(A1)", "@x", " =2", "<r>a</r>", "007", "-5", 'a,"b"\nc']
+
+
+def test_text_stays_text_in_a_workbook(tmp_path):
+    write_xlsx(tmp_path / "a.xlsx", {"a/b" * 20: [TEXTS, [np.float32(1.5), np.nan, True]], "A/B" * 20: []})
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx")
+    texts, numbers = book.worksheets[0].rows
+    assert [(cell.value.rstrip(), cell.data_type) for cell in texts] == [(text, "s") for text in TEXTS]
+    assert [cell.value for cell in numbers[:3]] == [1.5, None, True]
+    assert [len(name) for name in book.sheetnames] == [31, 31]
+
+
+def test_text_stays_text_in_a_csv_file(tmp_path):
+    write_csv(tmp_path / "a.csv", [TEXTS, [-0.1, np.float32(0.1), np.nan, None]])
+    with (tmp_path / "a.csv").open(newline="") as file:
+        texts, numbers = csv.reader(file)
+    assert texts == [f"'{text}" for text in TEXTS[:4]] + TEXTS[4:]
+    assert numbers == ["-0.1", "0.1", "", ""]
