@@ -108,7 +108,9 @@ def image_stack(scene: Scene, tissue: Tissue, rig: Rig) -> tuple[np.ndarray, np.
     """Return a reference stack of the resting tissue on the whole DMD, and its depths from the middle."""
     depths_px = np.arange(-4.0, 5.0)
     moves_px = np.column_stack([-depths_px, np.tile(rig.corner_px, (len(depths_px), 1))])
-    photons = render(tissue, np.zeros((len(depths_px), 0)), moves_px, (800, 1280))[:, None]
+    photons = render(tissue, np.zeros((len(depths_px), len(tissue.responses))), moves_px, (800, 1280))[
+        :, None
+    ]
     return np.repeat(scene.gain * photons, scene.channels, axis=1), DEPTH_UM_PER_PX * depths_px
 
 

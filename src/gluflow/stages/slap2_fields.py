@@ -1,11 +1,13 @@
 """What SLAP2 adds to the trial table and the summary, in the sizes that GIAnT's manual gives."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gluflow.errors import GluflowError
 from gluflow.formats.giant.axes import SLAP2
 from gluflow.formats.giant.hdf5 import column, get_vector, open_file
 from gluflow.formats.slap2.reference import open_reference
@@ -75,7 +77,10 @@ def trial_table_fields(job: Job) -> dict[str, Any]:
         f"motion_correction/align_params/{name}": None for name in ("removeLines", "ds_time", "frameRate")
     }
     for trial, *_ in rows:
-        fields |= _reference_fields(trial) if trial.details["reference"] else {}
+        try:
+            fields |= _reference_fields(trial) if trial.details["reference"] else {}
+        except GluflowError as error:
+            logging.getLogger(__name__).warning("%s The trial table goes without it.", error)
     return fields
 
 

@@ -2,8 +2,12 @@
 
 import json
 import re
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +15,7 @@ from gluflow.errors import GluflowError
 
 MAX_PAGES = 4096
 MAX_PIXELS = 2**29
+DAMAGE = (ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, struct.error)
 
 
 @dataclass(frozen=True)
@@ -25,9 +30,7 @@ class ReferenceStack:
 
     def read(self, window: tuple[slice, slice] = np.s_[:, :]) -> np.ndarray:
         """Return a window of every page, as (planes, channels, y, x)."""
-        import tifffile
-
-        with tifffile.TiffFile(self.path) as tiff:
+        with _open_tiff(self.path) as tiff:
             pages = np.array([page.asarray()[window].astype(np.float32) for page in tiff.pages])
         return pages.reshape(len(self.depths_um), len(self.channels), *pages.shape[1:])
 
@@ -36,7 +39,7 @@ def find_references(folder: Path, imaging_path: int) -> list[Path]:
     """Return the files in any subfolder that could be a path's reference stack."""
     files = sorted(file for file in folder.rglob("*") if file.suffix.lower() in (".tif", ".tiff"))
     for pattern in ("_CONFIG1-REFERENCE", "-REFERENCE"):
-        wanted = re.compile(f"[^.].*DMD{imaging_path}.*{pattern}|DMD{imaging_path}.*{pattern}", re.IGNORECASE)
+        wanted = re.compile(rf"(?!\.).*DMD{imaging_path}.*{pattern}", re.IGNORECASE)
         if found := [file for file in files if wanted.match(file.name)]:
             return found
     return []
@@ -44,18 +47,25 @@ def find_references(folder: Path, imaging_path: int) -> list[Path]:
 
 def open_reference(path: Path) -> ReferenceStack:
     """Read and check a stack's descriptions, without its pixels."""
+    with _open_tiff(path) as tiff:
+        if len(tiff.pages) > MAX_PAGES or len(tiff.pages) * tiff.pages.first.size > MAX_PIXELS:
+            raise ValueError(f"it has more than {MAX_PAGES} pages or {MAX_PIXELS} pixels")
+        pages = [page.aspage() for page in tiff.pages]
+        if any(page.dataoffsets[-1] + page.databytecounts[-1] > tiff.filehandle.size for page in pages):
+            raise ValueError("it is cut off")
+        if len({page.shape for page in pages}) > 1:
+            raise ValueError("its pages differ in size")
+        return _describe(path, [json.loads(page.description) for page in pages], pages[0].shape)
+
+
+@contextmanager
+def _open_tiff(path: Path) -> Iterator[Any]:
     import tifffile
 
     try:
         with tifffile.TiffFile(path) as tiff:
-            if len(tiff.pages) > MAX_PAGES or len(tiff.pages) * tiff.pages.first.size > MAX_PIXELS:
-                raise ValueError(f"it has more than {MAX_PAGES} pages or {MAX_PIXELS} pixels")
-            pages = [page.aspage() for page in tiff.pages]
-            if any(page.dataoffsets[-1] + page.databytecounts[-1] > tiff.filehandle.size for page in pages):
-                raise ValueError("it is cut off")
-            (shape,) = {page.shape for page in pages}
-            return _describe(path, [json.loads(page.description) for page in pages], shape)
-    except (ValueError, LookupError, TypeError, RecursionError, FileNotFoundError, PermissionError) as error:
+            yield tiff
+    except (*DAMAGE, FileNotFoundError, PermissionError) as error:
         raise GluflowError(
             f"{path} is not a readable SLAP2 reference stack ({error}). Copy it again from the microscope."
         ) from error
