@@ -15,6 +15,8 @@ COMMANDS = {  # each one's module
     "run": "run",
     "status": "status",
     "inspect": "files",
+    "compare": "files",
+    "convert": "files",
 }
 ASSAY_MODULES = ("cardiomyocyte", "synapse_plate", "astrocyte", "cell_traces")
 

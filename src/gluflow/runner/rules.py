@@ -55,7 +55,7 @@ def _plan_for_snakemake(workflow: Any) -> "Run | None":
 
 
 class Rules:
-    """Answers from the stored plans. That is enough inside a cluster job, whose inputs are known to be ready."""
+    """Answers from the stored plans: enough inside a cluster job, whose inputs are known to be ready."""
 
     def __init__(self, results: Path) -> None:
         self.results = results

@@ -63,7 +63,7 @@ class Schedule:
 
 
 def share_cores(pending: dict[str, Sequence[Task]], cores: int) -> dict[str, int]:
-    """Give each stage's tasks a core apiece, and share the cores among those of the last, part-filled round."""
+    """Give each task one core, and share all among those of a stage's last, part-filled round."""
     left = Counter(task.stage for tasks in pending.values() for task in tasks)
     last_round = {stage: count % cores for stage, count in left.items()}
     threads = {}

@@ -1,4 +1,4 @@
-"""Asking SLURM: is the request possible, and what has an earlier run left in the queue?"""
+"""Asking SLURM whether a request is possible, and what an earlier run has left in the queue."""
 
 import getpass
 import hashlib

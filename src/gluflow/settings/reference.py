@@ -22,7 +22,7 @@ def commented_config(assay: str) -> str:
     """A config in which every setting of the assay stands at its default, with what it means."""
     lines = [
         "# A gluflow config. Run it with: gluflow run --config config.yaml",
-        "# Relative paths start from this file's folder. An empty value, or a deleted line, means the default.",
+        "# Relative paths start from this file's folder. An empty or missing value means the default.",
     ]
     hidden = {*foreign_sections(assay), "format_version"}
     chosen = {"assay": assay, "data": "raw"}
@@ -62,7 +62,7 @@ def _ordered_fields() -> dict[str, FieldInfo]:
 def _commented(name: str, field: FieldInfo, indent: str, chosen: str | None = None) -> Iterator[str]:
     section = schema.section_of(field.annotation)
     text = " ".join((field.description or (_summary(section) if section else "")).split())
-    choices = f" One of: {', '.join(_choices(field))}." if _choices(field) else ""
+    choices = f" One of: {', '.join(_choices(field))}." if len(_choices(field)) > 1 else ""
     yield from textwrap.wrap(
         text + choices, 108, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# "
     )

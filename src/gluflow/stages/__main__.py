@@ -1,7 +1,12 @@
-"""The command of every rule: `python -m gluflow.stages EXPERIMENT THREADS TASK...`, run in the results folder."""
+"""Every rule's command, run in the results folder: `python -m gluflow.stages FOLDER THREADS TASK...`."""
 
 import sys
 
-from gluflow.stages.execute import main
+from gluflow.stages.preloaded import delegate
 
-sys.exit(main(sys.argv[1:]))
+status = delegate(sys.argv[1:])
+if status is None:
+    from gluflow.stages.execute import main
+
+    status = main(sys.argv[1:])
+sys.exit(status)

@@ -1,0 +1,124 @@
+"""Local jobs as forks of one process that has already imported the libraries.
+
+Importing numpy, numba and zarr takes longer than many jobs do. So `gluflow run` starts this module once, and
+a rule's command only hands over its arguments and its log, through a socket in a private folder. Each job is
+still a process of its own. Without the socket, as on a cluster, the command does the job itself.
+"""
+
+import contextlib
+import gc
+import importlib
+import os
+import select
+import signal
+import socket
+import sys
+
+SOCKET_VARIABLE = "GLUFLOW_PRELOADED"
+MAX_MESSAGE_BYTES = 4096
+
+
+def delegate(arguments: list[str]) -> int | None:
+    """Have a fork do the job, and return its exit status. None if there is nothing to fork from."""
+    if SOCKET_VARIABLE not in os.environ:
+        return None
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as connection:
+        try:
+            connection.connect(os.environ[SOCKET_VARIABLE])
+            socket.send_fds(connection, [" ".join(arguments).encode()], [1, 2])
+            started = connection.recv(1)
+        except OSError:
+            return None
+        if not started:
+            return None
+        status = connection.recv(1)
+    if not status:
+        sys.stderr.write("The job's process was killed, perhaps for lack of memory.\n")
+    return status[0] if status else 1
+
+
+def serve(listener: socket.socket, modules: list[str]) -> None:
+    """Fork for each job until standard input closes, and import `modules` whenever no job is waiting."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    _load_common()
+    _preload(modules.pop(0))
+    while True:
+        ready, _, _ = select.select([listener, sys.stdin], [], [], 0 if modules else None)
+        if sys.stdin in ready:
+            break
+        if ready:
+            _fork_for(listener)
+        else:
+            _preload(modules.pop(0))
+    with contextlib.suppress(ChildProcessError):
+        while os.wait():
+            pass
+
+
+def _load_common() -> None:
+    from gluflow.stages.environment import limit_libraries
+
+    limit_libraries()
+    from gluflow.settings.root import Settings
+    from gluflow.stages import execute  # noqa: F401
+
+    Settings()  # builds the validators
+
+
+def _preload(module: str) -> None:
+    with contextlib.suppress(Exception):  # the job will meet the same error, and log it
+        importlib.import_module(module)
+        if "numba" in sys.modules:
+            from numba.core.registry import cpu_target
+
+            # Numba otherwise fills its registries on each process's first call of a kernel, cached or not.
+            cpu_target.target_context.refresh()
+    gc.freeze()  # or a fork's collector would copy every page that holds an object
+
+
+def _fork_for(listener: socket.socket) -> None:
+    connection, _ = listener.accept()
+    if os.fork() == 0:
+        try:
+            listener.close()
+            _work(connection)
+        finally:
+            os._exit(0)
+    connection.close()
+    with contextlib.suppress(ChildProcessError):
+        while os.waitpid(-1, os.WNOHANG)[0]:
+            pass
+
+
+def _work(connection: socket.socket) -> None:
+    import threading
+
+    from gluflow.stages.execute import main
+
+    message, outputs, _, _ = socket.recv_fds(connection, MAX_MESSAGE_BYTES, 2)
+    for output, number in zip(outputs, (1, 2), strict=True):
+        os.dup2(output, number)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threading.Thread(target=_die_with, args=(connection,), daemon=True).start()
+    connection.send(b"\0")
+    status = 1
+    try:
+        status = main(message.decode().split())
+    except BaseException:
+        sys.excepthook(*sys.exc_info())
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    connection.send(bytes([status]))
+
+
+def _die_with(connection: socket.socket) -> None:
+    """Snakemake cancels a job by killing its command."""
+    with contextlib.suppress(OSError):
+        connection.recv(1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2:])
+    os._exit(0)
