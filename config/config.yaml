@@ -112,7 +112,7 @@ export:
   # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more. One
   # of: tif, h5, zarr.
   registered_movie:
-  # Write an NWB file. It needs `subject.id`, `subject.species`, `subject.age` and `session.start_time`.
+  # Write an NWB file. Describe the animal under `subject` and the recording under `session`.
   nwb: false
   # The animal, for NWB.
   subject:

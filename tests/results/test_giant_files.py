@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gluflow.formats.store import save_value
-from gluflow.stages import annotations, paths, summarize, trial_table
+from gluflow.stages import paths, summarize, trial_table
 from gluflow.values.motion import Failure
 from gluflow.values.roi import Roi
 from gluflow.values.sources import RoiTraces
@@ -154,7 +154,6 @@ def test_roi_and_global_traces_do_not_need_sources(tmp_path, monkeypatch, n_sour
     staged = Staged(tmp_path, centres_px=np.array([[8, 20]] * n_sources, int).reshape(-1, 2)).write()
     mask = np.zeros(staged.canvas, bool)
     mask[3:6, 40:120] = True
-    assert summarize.load_rois is annotations.load_rois
     monkeypatch.setattr(summarize, "load_rois", lambda *_: [Roi.from_mask("Söma", mask, "soma")])
     for index, count in enumerate(staged.n_frames):
         traces = np.full((1, 2, count), index + 1.0)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from gluflow.settings.base import Section
+from gluflow.settings.base import FileName, Section
 
 _NUMBER = r"\d+(\.\d+)?"
 _DURATION = re.compile(f"P(?=\\d)({_NUMBER}Y)?({_NUMBER}M)?({_NUMBER}W)?({_NUMBER}D)?")
@@ -15,7 +15,7 @@ _DURATION = re.compile(f"P(?=\\d)({_NUMBER}Y)?({_NUMBER}M)?({_NUMBER}W)?({_NUMBE
 class SubjectSettings(Section):
     """The animal, for NWB."""
 
-    id: str | None = Field(None, coerce_numbers_to_str=True)
+    id: str | None = None
     """Its name or number."""
     species: str | None = None
     """Its Latin name, such as `Mus musculus`."""
@@ -41,7 +41,7 @@ class SessionSettings(Section):
 
     start_time: datetime | None = None
     """When it began, with its time zone, such as `2026-03-14T09:30:00+01:00`."""
-    id: str | None = Field(None, coerce_numbers_to_str=True)
+    id: str | None = None
     """The lab's name for it."""
     description: str = "Two-photon glutamate imaging"
     """What was done."""
@@ -76,7 +76,7 @@ class SessionSettings(Section):
 class ExportSettings(Section):
     """Further copies of the results, for other programs."""
 
-    curation: str | None = None
+    curation: FileName | None = None
     """A curation file saved from the report. The sources that it lists are left out of every export."""
     event_threshold_sd: float = Field(3.0, ge=0)
     """The least event listed and counted, in standard deviations of the noise."""

@@ -22,7 +22,7 @@ def check(settings: Settings) -> None:
 def run(job: Job) -> None:
     """Write `exports/experiment.nwb`."""
     check(job.settings)
-    from gluflow.formats.nwb import write_nwb
+    from gluflow.formats.nwb.file import write_nwb
 
     with Results(job.results) as results:
         kept = {n: np.flatnonzero(keep) for n, keep in kept_sources(results, job.settings.export).items()}

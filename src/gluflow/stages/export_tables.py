@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from gluflow.formats.annotations.imagej import write_roi_set
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import Results
-from gluflow.formats.annotations.imagej import write_roi_set
 from gluflow.formats.number_table import write_numbers
 from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.stages.job import Job

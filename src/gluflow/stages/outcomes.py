@@ -5,14 +5,10 @@ from pathlib import Path
 from gluflow.formats.giant.axes import RASTER, SLAP2, Axes
 from gluflow.formats.store import load_value, open_store
 from gluflow.stages import paths
+from gluflow.stages.canvases import is_slap2
 from gluflow.stages.job import Job
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.trial import Trial
-
-
-def is_slap2(trial: Trial) -> bool:
-    """Whether a trial was recorded as lines rather than frames."""
-    return trial.details.get("microscope") == "slap2"
 
 
 def axes_of(job: Job) -> Axes:

@@ -15,6 +15,7 @@ from gluflow.report.glutamate import facts, preview, sources, trials, verdict
 from gluflow.report.page import Finding, Section, write_page
 from gluflow.settings.acquisition import AcquisitionSettings
 from gluflow.stages import outcomes
+from gluflow.stages.annotations import load_warnings
 from gluflow.stages.job import Job
 from gluflow.stages.source_tables import MAX_DEFAULT_DFF_ROWS, Tally, kept_sources
 from gluflow.values.motion import Alignment, Registration
@@ -31,6 +32,7 @@ _FILES = {
     "exports/*RoiSet.zip": "The sources as ImageJ ROIs",
     "exports/*labels.tif": "The sources as a label image",
     "exports/experiment.nwb": "Sources and traces as NWB",
+    "annotate.html": "A page for drawing ROIs",
     "config.yaml": "The settings that reproduce this run",
 }
 
@@ -55,6 +57,7 @@ def run(job: Job) -> None:
         reports = list(map(_named, reports, results.paths)) if many else reports
         kept, curation_findings = _curation(job, results)
         findings = [finding for report in reports for finding in report.findings]
+        findings += [Finding("Annotations", warning) for warning in load_warnings(job.results)]
         overall = verdict.judge(list(results.paths.values()), findings + curation_findings)
     sections = [
         *(section for report in reports for section in report.sections),
@@ -118,7 +121,7 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
         movie = preview.preview_movie(path, partial(_open_binned, job, path_trials, corners_px), share)
         sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, path.snr)]))
         estimates.append(facts.estimates_section(path, digests, job.settings))
-    if any(digest.parts for digest in digests):
+    if any(digest.pictures for digest in digests):
         sections.append(trials.registration_section(path, digests, movie))
     if path.n_frames:
         sections += [sources.roi_section(path, share)] if path.roi_labels else []

@@ -13,6 +13,7 @@ from gluflow.formats.giant.summary import PathContents, PerTrialWriter, SummaryW
 from gluflow.formats.store import load_value, open_store
 from gluflow.stages import outcomes, paths
 from gluflow.stages.annotations import load_rois
+from gluflow.stages.annotations import measured as measured_rois
 from gluflow.stages.job import Job
 from gluflow.values.motion import Alignment, Failure
 from gluflow.values.sources import RoiTraces, Sources, TrialActivity
@@ -54,7 +55,8 @@ def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5p
     if isinstance(alignment, Alignment):
         fields["visualizations/mean_im"] = Image(alignment.mean_image[:, None].astype(float))
         if isinstance(sources, Sources) and any(n_frames):
-            contents = PathContents(n_frames, alignment, sources, load_rois(job.results, trials[0].path))
+            rois = measured_rois(load_rois(job.results, trials[0].path))
+            contents = PathContents(n_frames, alignment, sources, rois)
             fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, group, per_trial))
     if outcomes.is_slap2(trials[0]):
         from gluflow.stages.slap2_fields import summary_fields

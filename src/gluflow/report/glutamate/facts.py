@@ -82,7 +82,7 @@ def _detector_rows(path: ImagingPath, settings: Settings) -> list[Row]:
 
 def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
     figures = np.array(
-        [(each.bidirectional_px, each.hot_pixels, each.saturated_share) for each in digests if each.parts]
+        [(each.bidirectional_px, each.hot_pixels, each.saturated_share) for each in digests if each.pictures]
     )
     origin = "estimated" if settings.registration.bidirectional_px is None else "given"
     return [

@@ -35,7 +35,7 @@ class TrialDigest:
     hot_pixels: float = math.nan
     saturated_share: float = math.nan
     missing_light: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # frames, and recNegErr
-    parts: Sequence[parts.Part] = ()
+    pictures: Sequence[parts.Part] = ()
 
 
 def digest_trial(registration: Registration, channel: int, share: float) -> TrialDigest:
@@ -52,7 +52,7 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         hot_pixels=len(registration.hot_pixels),
         saturated_share=registration.saturated_share,
         missing_light=np.array([(bins + 0.5) * registration.bin_frames, registration.rec_neg_err[bins]]),
-        parts=[_before_and_after(registration, channel, share), _trial_plot(registration, max_points)],
+        pictures=[_before_and_after(registration, channel, share), _trial_plot(registration, max_points)],
     )
 
 
@@ -179,7 +179,7 @@ def registration_section(
 ) -> Section:
     """Show each trial before and after registration, and the preview movie."""
     choices = {
-        key: digest.parts for key, digest in zip(trial_keys(path), digests, strict=True) if digest.parts
+        key: digest.pictures for key, digest in zip(trial_keys(path), digests, strict=True) if digest.pictures
     }
     intro = (
         "Registration has worked if the mean image is sharper afterwards, and the movie below stands still."

@@ -1,102 +1,24 @@
-"""Results as an NWB file. Importing this module needs the `nwb` extra."""
+"""One imaging path's images, sources and traces as NWB objects."""
 
-import uuid
-from collections.abc import Callable, Mapping
-from datetime import datetime
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-import h5py
 import numpy as np
 import pynwb
 from hdmf.common import VectorData, VectorIndex
 from pynwb import ophys
 
-from gluflow import __version__
-from gluflow.formats.atomic import atomic_path
 from gluflow.formats.giant.imaging_path import ImagingPath
-from gluflow.formats.giant.results import Results
-from gluflow.settings.export import SessionSettings, SubjectSettings
-from gluflow.settings.root import Settings
+from gluflow.settings.export import SessionSettings
 
-UNIDENTIFIED_SPECIES = "http://purl.obolibrary.org/obo/NCBITaxon_32644"
-ANY_AGE = "P0D/"
 _PIXEL = [("x", "u4"), ("y", "u4"), ("weight", "f4")]
-_CLOCK = "Trials follow each other without the pauses between them."
+_COMPRESSION = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 
 Read = Callable[[slice], np.ndarray]
 """Returns (traces, frames) for a stretch of frames."""
 
 
-def write_nwb(
-    file: Path, results: Results, kept: Mapping[int, np.ndarray], settings: Settings, first_saved: datetime
-) -> None:
-    """Write the `kept` source indices of each path. `first_saved` stands in for an unknown start time."""
-    nwb = _new_file(settings, first_saved)
-    paths = [path for path in results.paths.values() if path.n_frames]
-    starts_s = _add_trials(nwb, paths) if paths else np.zeros(0)
-    writers = [_PathWriter(nwb, path, starts_s, settings.export.session) for path in paths]
-    for writer in writers:
-        writer.add_field()
-        writer.add_sources(kept[writer.path.number])
-        writer.add_rois()
-    with (
-        atomic_path(file) as partial,
-        h5py.File(partial, "w", locking=False) as opened,
-        pynwb.NWBHDF5IO(file=opened, mode="w") as io,
-    ):
-        io.write(nwb)
-        for writer in writers:
-            writer.fill()
-
-
-def _new_file(settings: Settings, first_saved: datetime) -> pynwb.NWBFile:
-    session = settings.export.session
-    guess = (
-        "" if session.start_time else " The start time was not given: it is when the first movie was saved."
-    )
-    return pynwb.NWBFile(
-        session_description=session.description,
-        identifier=str(uuid.uuid4()),
-        session_start_time=session.start_time or first_saved,
-        session_id=session.id,
-        experimenter=session.experimenter,
-        lab=session.lab,
-        institution=session.institution,
-        keywords=["two-photon imaging", "glutamate", "synapses"],
-        notes=_CLOCK + guess,
-        data_collection=settings.model_dump_json(
-            include={"acquisition", "registration", "extraction", "slap2"}
-        ),
-        was_generated_by=[["gluflow", __version__]],
-        subject=_subject(settings.export.subject),
-    )
-
-
-def _subject(subject: SubjectSettings) -> pynwb.file.Subject:
-    return pynwb.file.Subject(
-        subject_id=subject.id or "unknown",
-        species=subject.species or UNIDENTIFIED_SPECIES,
-        sex=subject.sex,
-        age=subject.age or ANY_AGE,
-        genotype=subject.genotype,
-        description=subject.description,
-    )
-
-
-def _add_trials(nwb: pynwb.NWBFile, paths: list[ImagingPath]) -> np.ndarray:
-    """Add the usable trials, and return every trial's start on a clock that all paths share."""
-    counts = np.array([[trial.frames.stop - trial.frames.start for trial in path.trials] for path in paths])
-    durations_s = np.nan_to_num(counts / [path.details["trial_rates_hz"] for path in paths]).max(axis=0)
-    edges_s = np.concatenate([[0], np.cumsum(durations_s)])
-    nwb.add_trial_column("recording", "The name of the trial's recording.")
-    for index in np.flatnonzero(durations_s).tolist():
-        start_s, stop_s = edges_s[index : index + 2]
-        nwb.add_trial(start_s, stop_s, recording=paths[0].trials[index].name, id=index + 1)
-    return edges_s[:-1]
-
-
-class _PathWriter:
+class PathWriter:
     """Declares one imaging path's objects, then fills their long arrays once the file exists."""
 
     def __init__(
@@ -107,24 +29,30 @@ class _PathWriter:
         self._timing = _timing(path, starts_s)
         self._plane = _add_plane(nwb, path, session)
         if "ophys" not in nwb.processing:
-            nwb.create_processing_module("ophys", "Sources and traces found by gluflow.")
+            nwb.create_processing_module(name="ophys", description="Sources and traces found by gluflow.")
         self._module = nwb.processing["ophys"]
 
     def add_field(self) -> None:
         path = self.path
         pictures = {f"mean_channel{number}": image for number, image in enumerate(path.mean_image, 1)}
         images = [
-            pynwb.image.GrayscaleImage(name, image.astype(np.float32), description="Rows are y, columns x.")
+            pynwb.image.GrayscaleImage(
+                name=name, data=image.astype(np.float32), description="Rows are y, columns x."
+            )
             for name, image in (pictures | {"activity": path.activity_image}).items()
         ]
-        self._module.add(pynwb.base.Images(f"{self._prefix}_images", images, "On the registered canvas."))
+        self._module.add(
+            pynwb.base.Images(
+                name=f"{self._prefix}_images", images=images, description="On the registered canvas."
+            )
+        )
         for name, data, unit, description in [
             ("motion", path.shifts_px[:, ::-1], "pixels", "Displacement of the tissue in x and y."),
             ("discarded", path.discarded.astype(np.uint8), "n.a.", "1 for a frame left out of the analysis."),
             ("global_F", path.global_f.T, "counts", "Fluorescence of the whole field, by channel."),
         ]:
             series = pynwb.TimeSeries(
-                f"{self._prefix}_{name}", data, unit, description=description, **self._timing
+                name=f"{self._prefix}_{name}", data=data, unit=unit, description=description, **self._timing
             )
             self._module.add(series)
             if "timestamps" in self._timing:
@@ -175,7 +103,7 @@ class _PathWriter:
         pixels = [_pixel_list(*patch) for patch in patches]
         mask = VectorData(name="pixel_mask", description="x, y and weight.", data=np.concatenate(pixels))
         ends = VectorIndex(
-            "pixel_mask_index", np.cumsum([len(each) for each in pixels]).tolist(), target=mask
+            name="pixel_mask_index", data=np.cumsum([len(each) for each in pixels]).tolist(), target=mask
         )
         further = [
             VectorData(name=key, description=words, data=data) for key, (words, data) in columns.items()
@@ -191,7 +119,7 @@ class _PathWriter:
     def _series(self, kind: type, name: str, channel: int, table: Any, read: Read) -> None:
         shape = (self.path.n_frames, len(table))
         chunks = (min(shape[0], max(256, 2**16 // shape[1])), min(shape[1], 64))
-        data = pynwb.H5DataIO(shape=shape, dtype=np.dtype("f4"), chunks=chunks, compression=1, shuffle=True)
+        data = pynwb.H5DataIO(shape=shape, dtype=np.dtype("f4"), chunks=chunks, **_COMPRESSION)
         self._container(kind).create_roi_response_series(
             name=f"{self._prefix}_{name}_channel{channel}",
             description=f"{name} of channel {channel}. NaN marks a discarded frame or an unusable baseline.",
@@ -233,9 +161,15 @@ def _timing(path: ImagingPath, starts_s: np.ndarray) -> dict[str, Any]:
 
 
 def _add_plane(nwb: pynwb.NWBFile, path: ImagingPath, session: SessionSettings) -> Any:
-    device = nwb.devices.get("Microscope") or nwb.create_device("Microscope", "Two-photon microscope.")
+    device = nwb.devices.get("Microscope") or nwb.create_device(
+        name="Microscope", description="Two-photon microscope."
+    )
     channels = [
-        ophys.OpticalChannel(f"channel{n}", "Glutamate." if n == path.activity_channel else "Other.", np.nan)
+        ophys.OpticalChannel(
+            name=f"channel{n}",
+            description="Glutamate." if n == path.activity_channel else "Other.",
+            emission_lambda=np.nan,
+        )
         for n in range(1, len(path.mean_image) + 1)
     ]
     size_um = path.details.get("pixel_size_um")

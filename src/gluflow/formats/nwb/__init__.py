@@ -1,0 +1,1 @@
+"""Results as NWB. These modules need the `nwb` extra."""
