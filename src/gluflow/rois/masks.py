@@ -9,6 +9,7 @@ from gluflow.values.roi import Drawing, Ellipse, Geometry, Marks, Outline, Pixel
 
 Box = tuple[int, int, int, int]  # top, left, bottom, right; the last two are beyond it
 
+MASKING_ROLES = ("search", "soma", "exclusion")
 MAX_COORDINATE_PX = 2**14
 _EVERYWHERE: Box = (-MAX_COORDINATE_PX, -MAX_COORDINATE_PX, MAX_COORDINATE_PX, MAX_COORDINATE_PX)
 _TIE_PX = 1e-8  # a centre on an edge belongs to the shape on its left, whatever the rounding

@@ -1,45 +1,44 @@
 """Quick images of a movie, to draw ROIs on."""
 
 import numpy as np
-from scipy import ndimage
 
 from gluflow.values.movie import Movie
 
-MAX_SAMPLES = 2**25
-_STRETCHES = 8
+_STRETCHES = 16
 
 
-def overview_images(movie: Movie, channel: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The (channels, y, x) mean, and a (y, x) activity image, of stretches spread over a movie.
+def overview_images(movie: Movie, max_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the activity, each (channels, y, x), of stretches spread over a movie.
 
     Activity is the skewness of the blurred frames. It is high where a pixel brightens now and then, and near
-    zero where it flickers evenly with noise or motion.
+    zero where it flickers evenly with noise or motion. At least 16 frames are read.
     """
-    n_frames, n_channels, height, width = movie.shape
-    length = max(8, MAX_SAMPLES // (_STRETCHES * n_channels * height * width))
+    n_frames, *frame_shape = movie.shape
+    length = max(1, max_samples // (_STRETCHES * int(np.prod(frame_shape))))
     if n_frames <= length * _STRETCHES:
         starts = np.arange(0, n_frames, length)
     else:
         starts = np.linspace(0, n_frames - length, _STRETCHES).astype(int)
-    total, count = np.zeros(movie.shape[1:]), np.zeros(movie.shape[1:])
-    moments = np.zeros((4, height, width))
-    centre = None
-    for start in starts.tolist():
-        frames = movie.read(start, min(start + length, n_frames)).astype(np.float32)
-        seen = np.isfinite(frames)
-        frames[~seen] = 0
-        total += frames.sum(axis=0, dtype=float)
-        count += seen.sum(axis=0)
-        centre = (total / np.maximum(count, 1))[channel].astype(np.float32) if centre is None else centre
-        moments += _sum_powers(frames[:, channel] - centre, seen[:, channel])
+    sums, centre = np.zeros((6, *frame_shape)), None
     with np.errstate(invalid="ignore", divide="ignore"):
-        mean, square, cube = moments[1:] / moments[0]
-        third = cube - 3 * mean * square + 2 * mean**3
-        activity = np.maximum(third, 0) / (square - mean**2) ** 1.5
-        return total / count, np.where(moments[0] >= moments[0].max() / 2, activity, np.nan)
+        for start in starts.tolist():
+            frames = movie.read(start, min(start + length, n_frames)).astype(np.float32)
+            if centre is None:  # taken out first, so that the powers keep their precision
+                centre = np.nan_to_num(np.nansum(frames, axis=0) / np.isfinite(frames).sum(axis=0))
+            frames -= centre
+            sums += _sum_powers(frames)
+        mean, square, cube = sums[3:] / sums[2]
+        skewness = (cube - 3 * mean * square + 2 * mean**3) / (square - mean**2) ** 1.5
+        is_covered = sums[2] >= sums[2].max() / 2
+        return centre + sums[1] / sums[0], np.where(is_covered, np.maximum(skewness, 0), np.nan)
 
 
-def _sum_powers(changes: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    blurred = ndimage.gaussian_filter(changes * seen, (0, 1, 1), truncate=2) * seen
+def _sum_powers(frames: np.ndarray) -> np.ndarray:
+    """The count and the sum of the frames' finite values; then those, and two more powers, once blurred."""
+    padded = np.pad(frames, ((0, 0), (0, 0), (1, 1), (1, 1)), mode="edge")
+    rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
+    blurred = rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]
+    seen, whole = np.isfinite(frames), np.isfinite(blurred)
+    frames[~seen], blurred[~whole] = 0, 0
     squares = blurred * blurred
-    return np.array([each.sum(axis=0, dtype=float) for each in (seen, blurred, squares, squares * blurred)])
+    return np.array([each.sum(axis=0) for each in (seen, frames, whole, blurred, squares, squares * blurred)])

@@ -168,6 +168,6 @@ def _match_images(sheet: Sheet, drawn_on: np.ndarray, canvas: np.ndarray) -> np.
     both = np.isfinite(under + over)
     if both.sum() < 3 or not np.corrcoef(under[both], over[both])[0, 1] >= MIN_CORRELATION:
         raise GluflowError(
-            f"{sheet.source} was drawn on an image that does not look like this experiment's. Is it the right file?"
+            f"{sheet.source} was drawn on an image unlike this experiment's. Is it the right file?"
         )
     return offset

@@ -22,7 +22,7 @@ class AcquisitionSettings(Section):
     """The plane to analyse, from 1. Required when the files hold several."""
     axes: str | None = None
     """The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X)."""
-    dataset: str | None = Field(None, coerce_numbers_to_str=True)
+    dataset: str | None = None
     """Which movie to read from a file with several: an HDF5 or Zarr path, or a series' name or number."""
 
     @field_validator("axes")

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from gluflow.settings.base import Section
+from gluflow.settings.base import FileName, Section
 
 
 class RoiSettings(Section):
@@ -12,9 +12,9 @@ class RoiSettings(Section):
 
     drawn_on: Literal["raw", "registered", "summary"] | None = None
     """A raw movie, a trial's registered movie, or the summary's mean image. Empty: by image size, or raw."""
-    trial: str | None = Field(None, coerce_numbers_to_str=True)
+    trial: str | None = None
     """The name of the trial drawn on. Empty: the one that the ROI file is named after, or the first."""
     frame: int | None = Field(None, ge=1)
     """The raw frame drawn on, from 1. Empty: a projection, which shows the tissue where it usually lies."""
-    search_mask: str | None = None
+    search_mask: FileName | None = None
     """An image or ROI file. Sources are sought only inside it."""

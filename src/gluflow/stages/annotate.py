@@ -21,6 +21,7 @@ from gluflow.values.roi import ROLES, Role, Sheet
 from gluflow.values.trial import Trial
 
 PAGE = "annotate.html"
+MAX_SAMPLES = 2**25  # read for the images of the whole page
 ASSAY_ROLES: dict[str, tuple[Role, ...]] = {
     "glutamate": ("roi", "soma", "exclusion", "background", "search"),
     "cardiomyocyte": ("roi", "exclusion", "background"),
@@ -53,8 +54,8 @@ def _sheet(canvas: Canvas, trial: str, *, path: int = 1, own: bool = False) -> S
     return Sheet("", (), path=path, trial=trial, shape=canvas.shape, field_origin_px=origin_px, own=own)
 
 
-def _name_means(means: np.ndarray) -> dict[str, np.ndarray]:
-    return {"Mean" if len(means) == 1 else f"Mean, channel {n}": mean for n, mean in enumerate(means, 1)}
+def _by_channel(name: str, images: np.ndarray) -> dict[str, np.ndarray]:
+    return {name if len(images) == 1 else f"{name}, channel {n}": image for n, image in enumerate(images, 1)}
 
 
 def _movie_easels(job: Job) -> tuple[list[Easel], list[str]]:
@@ -63,12 +64,15 @@ def _movie_easels(job: Job) -> tuple[list[Easel], list[str]]:
         if trial.problem or not all(trial.shape):  # ready traces have no image
             continue
         try:
-            means, activity = overview_images(open_movie(trial.files, job.settings.acquisition))
+            means, activity = overview_images(
+                open_movie(trial.files, job.settings.acquisition), MAX_SAMPLES // len(job.trials)
+            )
         except TrialError as error:
             warnings.append(str(error))
             continue
+        images = _by_channel("Mean", means) | _by_channel("Activity", activity)
         placed = rois_for_movie(trial, job.settings)
-        easels.append(movie_easel(trial, job.settings, _name_means(means) | {"Activity": activity}, placed))
+        easels.append(movie_easel(trial, job.settings, images, placed))
         warnings += placed.warnings
     return easels, list(dict.fromkeys(warnings))
 
@@ -81,7 +85,7 @@ def _path_easels(job: Job) -> tuple[list[Easel], list[str]]:
             warnings.append(f"Imaging path {number} has no usable trial.")
             continue
         canvas = load_canvas(job, usable[0], alignment)
-        images = _name_means(alignment.mean_image) | _activity_image(job, usable, alignment)
+        images = _by_channel("Mean", alignment.mean_image) | _activity_image(job, usable, alignment)
         sheet = _sheet(canvas, usable[0].name, path=number)
         easels.append(Easel(f"Imaging path {number}", images, load_rois(job.results, number), sheet))
     return easels, warnings
@@ -93,12 +97,12 @@ def _activity_image(job: Job, usable: Sequence[Trial], alignment: Alignment) -> 
     canvas = load_canvas(job, trial, alignment)
     surface = next(surface for surface in canvas.surfaces if surface.name == "registered")
     movie = open_movie(_registered_movie(job.results, trial))
-    _, activity = overview_images(movie, job.settings.extraction.activity_channel - 1)
+    _, activity = overview_images(movie, MAX_SAMPLES)
     places = np.indices(surface.shape) + np.rint(surface.corner_px).astype(int)[:, None, None]
     inside = ((places >= 0) & (places < np.reshape(canvas.shape, (2, 1, 1)))).all(axis=0)
-    image = np.full(canvas.shape, np.nan)
-    image[tuple(places[:, inside])] = (activity.T if surface.transposed else activity)[inside]
-    return {"Activity": image}
+    images = np.full((len(activity), *canvas.shape), np.nan)
+    images[:, *places[:, inside]] = (activity.swapaxes(1, 2) if surface.transposed else activity)[:, inside]
+    return _by_channel("Activity", images)
 
 
 def _registered_movie(results: Path, trial: Trial) -> Path:

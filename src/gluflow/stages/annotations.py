@@ -1,15 +1,19 @@
 """Import users' ROIs onto each imaging path's common canvas, as `annotations/annotations.h5`."""
 
+import hashlib
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from gluflow.errors import GluflowError
 from gluflow.formats.annotations import annotation_files, read_annotations
 from gluflow.formats.giant.annotations import PathRois, read_sheets, read_warnings, write_annotations
 from gluflow.formats.store import load_value
+from gluflow.rois.masks import MASKING_ROLES, rasterize
 from gluflow.rois.placement import Canvas, Placed, combine, find_surface, place
 from gluflow.settings.root import Settings
 from gluflow.stages import paths
@@ -26,7 +30,8 @@ log = logging.getLogger(__name__)
 
 def run(job: Job) -> None:
     """Place every path's ROIs. The file is written even if there are none."""
-    sheets = read_all(job.settings, job.trials)
+    # The other assays' movies have no common canvas: each job places its own ROIs.
+    sheets = read_all(job.settings, job.trials) if job.settings.assay == "glutamate" else []
     entries, warnings = {}, []
     for number in sorted({trial.path for trial in job.trials}):
         own = [sheet for sheet in sheets if (sheet.path or 1) == number and sheet.drawings]
@@ -81,6 +86,20 @@ def read_all(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
                 f"{sheet.source} has ROIs for imaging path {sheet.path}, which was not recorded."
             )
     return sheets
+
+
+def search_key(trials: Sequence[Trial], settings: Settings) -> str | None:
+    """A digest of the ROIs that mask the search, and of how they are placed; None if there are none."""
+    facts = []
+    for sheet in read_all(settings, trials):
+        backdrop = None if sheet.backdrop is None else sheet.backdrop.tobytes()
+        where = (sheet.path, sheet.trial, sheet.shape, sheet.field_origin_px, sheet.registered, backdrop)
+        for each in (each for each in sheet.drawings if each.role in MASKING_ROLES):
+            pixels = rasterize(each.pixels or each.geometry)
+            inside = (pixels.corner_px, pixels.patch.shape, np.packbits(pixels.patch).tobytes())
+            facts.append(hashlib.sha256(repr((where, each.role == "search", inside)).encode()).hexdigest())
+    placing = settings.rois.model_dump_json(exclude={"search_mask"})
+    return hashlib.sha256(repr((sorted(facts), placing)).encode()).hexdigest() if facts else None
 
 
 def read_search_mask(settings: Settings, *, slap2: bool = False) -> list[Sheet]:

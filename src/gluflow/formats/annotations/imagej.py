@@ -1,4 +1,4 @@
-"""ImageJ's `.roi` files and RoiSet.zip. ImageJ's coordinates are (x, y), with pixel corners at whole numbers."""
+"""ImageJ's `.roi` files and RoiSet.zip. Their coordinates are (x, y), with pixel corners at whole numbers."""
 
 import re
 import struct

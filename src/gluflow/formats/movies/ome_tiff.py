@@ -9,7 +9,15 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gluflow.errors import TrialError
-from gluflow.formats.movies.stack import Stack, choose_series, damaged, microns_of, positive, rate_of
+from gluflow.formats.movies.stack import (
+    Stack,
+    choose_series,
+    damaged,
+    microns_of,
+    positive,
+    rate_of,
+    steady_rate,
+)
 from gluflow.formats.movies.tiff_file import Tag, open_tiff
 from gluflow.formats.movies.tiff_pages import TiffPages
 from gluflow.formats.movies.tiff_parts import TiffParts
@@ -164,6 +172,4 @@ def _frame_rate(pixels: Element) -> float | None:
     if len(times) < 2 or len({frame for frame, _ in times}) < len(times):
         return None
     frames, stamps = np.array(times).T
-    mean_step = (stamps[-1] - stamps[0]) / (frames[-1] - frames[0])
-    is_steady = np.all(np.abs(stamps - stamps[0] - mean_step * (frames - frames[0])) <= mean_step)
-    return rate_of(mean_step, planes[0].get("DeltaTUnit", "s")) if is_steady else None
+    return steady_rate(frames, stamps, planes[0].get("DeltaTUnit", "s"))

@@ -120,6 +120,15 @@ def rate_of(interval: Any, unit: str = "s") -> float | None:
     return 1 / seconds if seconds else None
 
 
+def steady_rate(frames: np.ndarray, times: np.ndarray, unit: str = "s") -> float | None:
+    """The mean rate of frames with time stamps; None if it would misplace any by over a frame and 1%."""
+    if len(frames) < 2:
+        return None
+    step = (times[-1] - times[0]) / (frames[-1] - frames[0])
+    errors = np.abs(times - times[0] - step * (frames - frames[0]))
+    return rate_of(step, unit) if np.all(errors <= max(step, (times[-1] - times[0]) / 100)) else None
+
+
 def microns_of(length: Any, unit: str = "um") -> float | None:
     """A length in µm; None unless both it and its unit make sense."""
     return _converted(length, unit, _MICRONS)
