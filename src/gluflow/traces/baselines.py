@@ -1,0 +1,59 @@
+"""Baselines of one trace, and dF/F. `use` marks the samples to fit; NaN samples are never fitted."""
+
+import numpy as np
+
+from gluflow.traces.kinetics import fit_double_exponential, fit_exponential
+
+
+def polynomial_baseline(y: np.ndarray, degree: int, use: np.ndarray | None = None) -> np.ndarray:
+    """The least-squares polynomial at every sample; of a lower degree if there are too few, NaN if none."""
+    x = np.linspace(-1, 1, len(y))
+    known = np.isfinite(_only(y, use))
+    if not known.any():
+        return np.full(len(y), np.nan)
+    terms = np.vander(x, min(degree + 1, int(known.sum())))
+    return terms @ np.linalg.lstsq(terms[known], np.asarray(y, float)[known])[0]
+
+
+def exponential_baseline(
+    y: np.ndarray, use: np.ndarray | None = None, *, double: bool = False, offset: bool = False
+) -> np.ndarray:
+    """The least-squares a·exp(b·x) at every sample, with a second term and a constant if asked for.
+
+    Where the samples are too few or all alike, it is their mean.
+    """
+    fit = (fit_double_exponential if double else fit_exponential)(_only(y, use), offset=offset)
+    return fit(np.arange(len(y))) if np.isfinite(fit.offset) else polynomial_baseline(y, 0, use)
+
+
+def delta_f_over_f(
+    f: np.ndarray, baseline: np.ndarray | float, f0: np.ndarray | float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (f − baseline) / f0, with time on the first axis, and which traces are unusable.
+
+    `f0` defaults to the baseline. A trace whose `f0` is anywhere zero, negative or NaN is flagged and
+    all NaN: near such a point the ratio is huge or has the wrong sign.
+    """
+    divisor = np.broadcast_to(baseline if f0 is None else f0, np.shape(f))
+    unusable = ~np.all(divisor > 0, axis=0)
+    return (np.asarray(f, float) - baseline) / np.where(unusable, np.nan, divisor), unusable
+
+
+def noise_sd(y: np.ndarray) -> float:
+    """The SD of white noise on a trace, from the median second difference, which slow signals barely move."""
+    bends = np.abs(np.diff(np.asarray(y, float), 2))
+    bends = bends[np.isfinite(bends)]
+    return float(np.median(bends) / (0.6745 * np.sqrt(6))) if bends.size else np.nan
+
+
+def moving_mean(y: np.ndarray, width: int) -> np.ndarray:
+    """A centred mean that shrinks at the ends. An even `width` takes its extra sample from before."""
+    if width <= 1:
+        return y
+    sums, index = np.concatenate([[0], np.cumsum(y - y[0], dtype=float)]), np.arange(len(y))
+    first, last = np.maximum(index - width // 2, 0), np.minimum(index + (width + 1) // 2, len(y))
+    return y[0] + (sums[last] - sums[first]) / (last - first)
+
+
+def _only(y: np.ndarray, use: np.ndarray | None) -> np.ndarray:
+    return y if use is None else np.where(use, y, np.nan)
