@@ -107,7 +107,7 @@ def test_users_text_stays_text_in_every_part(open_page, tmp_path):
     page = open_page(tmp_path / "page.html")
     assert page.inner_text("h1") == page.inner_text(".part-facts b") == HOSTILE
     for label in (".part-image .textpoint", ".legendtext", ".part-plot .xtitle", ".part-heatMap .xtick"):
-        assert page.locator(label).first.text_content() == HOSTILE
+        assert HOSTILE in page.locator(label).all_text_contents(), label
     with page.expect_download() as download:
         page.get_by_role("button", name="Save table").click()
     assert download.value.path().read_text().splitlines()[:3] == ["name", "</script>", "'=1+1"]

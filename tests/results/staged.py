@@ -23,7 +23,7 @@ FADE = np.exp(-1 / (RATE_HZ * DECAY_S))
 
 @dataclass
 class Staged:
-    """Source s releases every `period` frames from frame 40 + 7 s, on a baseline of 100 (s + 1) (channel + 1)."""
+    """Source s releases every `period` frames from 40 + 7 s, on a baseline of 100 (s + 1) (channel + 1)."""
 
     folder: Path
     n_frames: tuple = (300, 260, 280)

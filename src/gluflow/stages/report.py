@@ -171,7 +171,7 @@ def _named(report: _PathReport, number: int) -> _PathReport:
 
 
 def _curation(job: Job, results: Results) -> tuple[np.ndarray, list[Finding]]:
-    """Return which sources are kept. A stale file must not cost the report, where it is made anew."""
+    """Return which sources are kept. A stale file must not cost the report, where it is remade."""
     try:
         return np.concatenate(list(kept_sources(results, job.settings.export).values())), []
     except GluflowError as error:
@@ -196,7 +196,7 @@ def _files_section(job: Job) -> Section:
     intro = "Links work while this page is in its results folder."
     if "exports/dff.csv" not in files and job.settings.export.dff_table is None:
         intro += (
-            f" Above {MAX_DEFAULT_DFF_ROWS:,} rows the dF/F table is written only with export.dff_table=true; "
+            f" Above {MAX_DEFAULT_DFF_ROWS:,} rows dff.csv is written only with export.dff_table=true; "
             "gluflow.open_results reads the same values."
         )
     return Section("Files", [parts.downloads(files)], intro)

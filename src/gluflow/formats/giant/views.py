@@ -102,7 +102,7 @@ def create_array(
     planar: bool = False,
     **options: Any,
 ) -> View:
-    """Create an array to fill by slice. `shape` and the largest `chunks` are natural; `options` are h5py's."""
+    """Create an empty array. `shape` and the largest `chunks` are natural; the rest is h5py's."""
 
     def stored(sizes: tuple[int, ...]) -> tuple[int, ...]:
         return axes.stored((*sizes[:-2], 1, *sizes[-2:]) if planar else sizes, image=image)

@@ -33,6 +33,7 @@ class PathWriter:
         self._module = nwb.processing["ophys"]
 
     def add_field(self) -> None:
+        """Add the images, the motion and the whole field's fluorescence."""
         path = self.path
         pictures = {f"mean_channel{number}": image for number, image in enumerate(path.mean_image, 1)}
         images = [
@@ -59,6 +60,7 @@ class PathWriter:
                 self._timing = {"timestamps": self._module[f"{self._prefix}_motion"]}
 
     def add_sources(self, kept: np.ndarray) -> None:
+        """Add the footprints and traces of the sources with these indices."""
         if not len(kept):
             return
         path = self.path
@@ -79,6 +81,7 @@ class PathWriter:
                 self._series(ophys.DfOverF, name, channel, table, _dff_reader(path, kept, channel, denoised))
 
     def add_rois(self) -> None:
+        """Add the users' ROIs and their fluorescence."""
         path, rows = self.path, np.arange(len(self.path.roi_labels))
         if len(rows):
             patches = ((path.roi_masks[row], (0, 0)) for row in rows)
@@ -88,6 +91,7 @@ class PathWriter:
                 self._series(ophys.Fluorescence, "roi_F", channel, table, _reader(path.roi_f, rows, channel))
 
     def fill(self) -> None:
+        """Copy the traces in, a block at a time."""
         for data, read in self._pending:
             for _, frames in self.path.blocks():
                 data.dataset[frames] = read(frames).T.astype(np.float32)

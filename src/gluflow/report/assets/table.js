@@ -25,7 +25,7 @@
     header() {
       this.heads = this.names.map((name, column) => element("th", {
         className: this.numeric[column] ? "number" : "", tabIndex: 0, onclick: () => this.sort(column),
-        onkeydown: ({ key }) => key === "Enter" && this.sort(column),
+        onkeydown: ({ key }) => { if (key === "Enter") this.sort(column); },
       }, String(name)));
       return element("thead", {}, element("tr", {}, ...this.heads, ...(this.ticks ? [element("th", {}, this.ticks.label)] : [])));
     }
@@ -98,7 +98,8 @@
         const onchange = ({ target }) => this.tick(key, target.checked);
         cells.push(element("td", {}, element("input", { type: "checkbox", ariaLabel: `${this.ticks.label} ${key}`, onchange })));
       }
-      return element("tr", { onclick: ({ target }) => target.type !== "checkbox" && gluflow.select(this.topic, key) }, ...cells);
+      const onclick = ({ target }) => { if (target.type !== "checkbox") gluflow.select(this.topic, key); };
+      return element("tr", { onclick }, ...cells);
     }
 
     mark() {
