@@ -1,5 +1,5 @@
 # A gluflow config. Run it with: gluflow run --config config.yaml
-# Relative paths start from this file's folder. An empty value, or a deleted line, means the default.
+# Relative paths start from this file's folder. An empty or missing value means the default.
 
 # The analysis to run. One of: glutamate, cardiomyocyte, synapse_plate, astrocyte, cell_traces.
 assay: glutamate
@@ -13,7 +13,7 @@ out: results
 # A file or folder of ROIs.
 annotations:
 
-# `registration`: stop early and write annotate.html, on which to draw ROIs. One of: registration.
+# `registration`: stop early and write annotate.html, on which to draw ROIs.
 stop_after:
 
 # Several experiments by name, each with its `data` and any settings of its own.

@@ -39,7 +39,7 @@ def _plan_for_snakemake(workflow: Any) -> "Run | None":
     from gluflow.runner.run import Run
 
     given = workflow.config_settings
-    if not given.configfiles and not given.config:
+    if not given.configfiles and set(given.config) <= {"assay"}:
         return None  # as for --lint and --list
     logging.getLogger("gluflow").addHandler(logging.StreamHandler())
     try:
@@ -171,7 +171,7 @@ class ControllerRules(Rules):
     def layout(self) -> tuple[str, bool]:
         """The assay, and whether this is a batch."""
         if self._run is None:
-            return "glutamate", False
+            return self._workflow.config.get("assay", "glutamate"), False
         return self.run.request.config.assay, self.run.batch
 
     @cached_property

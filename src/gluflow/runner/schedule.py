@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gluflow.formats.ledger import Plan, Task
+from gluflow.stages.stage import Cost
 
 MEMORY_MARGIN = 1.5
 SNAKEMAKE_MB = 400  # a submitted job runs under two further Snakemake processes
@@ -44,7 +45,9 @@ class Schedule:
         if self.on_cluster:
             threads = min(self.cluster["max_threads"], math.ceil(task.seconds / SECONDS_PER_THREAD))
         else:
-            threads = self.threads.get(f"{folder}/{task.name}", self.cores)
+            threads = (
+                self.threads.get(f"{folder}/{task.name}", self.cores) if task.seconds > Cost().seconds else 1
+            )
         threads = max(1, min(most, threads))
         # Threads never divide the time fully.
         return Submission(folder, [task.name], threads, task.memory_mb, task.seconds / math.sqrt(threads))

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+from gluflow.settings.root import Settings
 from gluflow.stages.stage import Cost, Stage, pixels, samples
 from gluflow.values.trial import Trial
 
 READING = ("acquisition", "registration", "slap2")
+SAVED_RATE = ("slap2.align_rate_hz",)  # shapes only the saved movie and the alignment data
 
 
 def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Cost:
@@ -21,22 +23,41 @@ def image_cost(trials: Sequence[Trial]) -> Cost:
     return Cost(400 + images_mb, 5 + 0.1 * len(trials))
 
 
+def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
+    """A bad ROI file stops the run before any job."""
+    if settings.annotations or settings.rois.search_mask:
+        from gluflow.stages.annotations import read_all
+
+        read_all(settings, trials)
+
+
 REGISTER = Stage(
     "register",
     "register",
     "trial",
     settings=READING,
+    ignores=SAVED_RATE,
     cost=lambda trials: streaming_cost(trials, 60),
     threads=8,
     early=True,
 )
-ALIGN = Stage("align", "align", "path", settings=READING, needs=("register",), cost=image_cost, early=True)
+ALIGN = Stage(
+    "align",
+    "align",
+    "path",
+    settings=READING,
+    ignores=SAVED_RATE,
+    needs=("register",),
+    cost=image_cost,
+    early=True,
+)
 ANNOTATIONS = Stage(
     "annotations",
     "annotations",
     "experiment",
     settings=("annotations", "rois", *READING),
     needs=("register", "align"),
+    key=_check_annotations,
     local=True,
     early=True,
 )

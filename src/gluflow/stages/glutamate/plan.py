@@ -8,7 +8,16 @@ from gluflow.errors import GluflowError
 from gluflow.settings.export import ExportSettings
 from gluflow.settings.root import Settings
 from gluflow.stages import slap2_trials
-from gluflow.stages.core import ALIGN, ANNOTATE, ANNOTATIONS, READING, REGISTER, image_cost, streaming_cost
+from gluflow.stages.core import (
+    ALIGN,
+    ANNOTATE,
+    ANNOTATIONS,
+    READING,
+    REGISTER,
+    SAVED_RATE,
+    image_cost,
+    streaming_cost,
+)
 from gluflow.stages.movie_trials import find_movie_trials, require_alike, require_frame_rate
 from gluflow.stages.stage import Cost, Stage
 from gluflow.values.trial import Trial
@@ -27,6 +36,10 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
         require_alike(trials)
     _check_channels(trials, settings)
     _check_exclusions(trials, settings)
+    if settings.export.nwb:
+        from gluflow.stages import export_nwb
+
+        export_nwb.check(settings)
     return trials
 
 
@@ -34,7 +47,7 @@ def stages(settings: Settings) -> list[Stage]:
     """The stages, each after those that it needs."""
     return [
         REGISTER,
-        Stage("alignment_data", "alignment_data", "trial", settings=READING, needs=("register",), early=True),
+        _alignment_data(),
         ALIGN,
         ANNOTATIONS,
         ANNOTATE,
@@ -42,6 +55,20 @@ def stages(settings: Settings) -> list[Stage]:
         *([_roi_traces()] if settings.annotations else []),
         *_summaries(settings),
     ]
+
+
+def _alignment_data() -> Stage:
+    return Stage(
+        "alignment_data",
+        "alignment_data",
+        "trial",
+        settings=READING,
+        needs=("register",),
+        # For SLAP2 it also writes the registered movie.
+        cost=lambda trials: streaming_cost(trials, 30) if "n_pixels" in trials[0].details else Cost(),
+        threads=8,
+        early=True,
+    )
 
 
 def _extraction() -> list[Stage]:
@@ -52,7 +79,7 @@ def _extraction() -> list[Stage]:
             "evidence",
             "trial",
             settings=ANALYSIS,
-            ignores=("extraction.false_discovery_rate", "extraction.second_decay_s"),
+            ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
             needs=registered,
             cost=lambda trials: streaming_cost(trials, 40),
             threads=8,
@@ -62,6 +89,7 @@ def _extraction() -> list[Stage]:
             "choose",
             "path",
             settings=ANALYSIS,
+            ignores=SAVED_RATE,
             needs=(*registered, "evidence"),
             after=("annotations",),
             key=_search_masks,
@@ -73,6 +101,7 @@ def _extraction() -> list[Stage]:
             "extract",
             "trial",
             settings=ANALYSIS,
+            ignores=SAVED_RATE,
             needs=(*registered, "evidence", "choose"),
             cost=lambda trials: streaming_cost(trials, 40),
             threads=8,
@@ -147,7 +176,7 @@ def _exports(settings: Settings) -> list[Stage]:
     wanted = {
         tables: True,
         nwb: settings.export.nwb,
-        movie: getattr(settings.export, "registered_movie", None),
+        movie: settings.export.registered_movie,
     }
     return [stage for stage, asked in wanted.items() if asked]
 
@@ -162,7 +191,12 @@ def _summary_cost(trials: Sequence[Trial]) -> Cost:
 
 
 def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
-    return None
+    """Only the ROIs that mask the search can change which sources are found."""
+    if not (settings.annotations or settings.rois.search_mask):
+        return None
+    from gluflow.stages.annotations import search_key
+
+    return search_key(trials, settings)
 
 
 def _check_channels(trials: Sequence[Trial], settings: Settings) -> None:
