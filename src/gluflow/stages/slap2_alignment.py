@@ -14,11 +14,10 @@ from gluflow.formats.giant.axes import SLAP2
 from gluflow.formats.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.formats.giant.params import recorded_settings
 from gluflow.formats.giant.views import create_array
-from gluflow.formats.store import load_value
 from gluflow.parallel import ordered_map, spans
-from gluflow.stages import paths
 from gluflow.stages.job import Job
-from gluflow.stages.slap2_fields import ALIGNMENT_DATA, ONLINE_SHIFTS, movie_path
+from gluflow.stages.outcomes import alignment_data_name, load_registration
+from gluflow.stages.slap2_fields import ONLINE_SHIFTS, movie_path
 from gluflow.stages.slap2_frames import frame_grid
 from gluflow.stages.slap2_movie import MovieMaker
 from gluflow.values.motion import Failure, Registration
@@ -28,10 +27,10 @@ CHUNK_VALUES = 2**21
 
 def run(job: Job) -> None:
     """Write both files; a failed trial gets no movie."""
-    registration = load_value(job.results / paths.REGISTRATION.format(trial=job.trial.id), Registration)
+    registration = load_registration(job.results, job.trial)
     movie = movie_path(job.results, job.trial, job.settings)
     fields = alignment_fields(registration)
-    with create_file(job.results / ALIGNMENT_DATA.format(trial=job.trial.id)) as file:
+    with create_file(movie.with_name(alignment_data_name(job.trial))) as file:
         if isinstance(registration, Failure):
             movie.unlink(missing_ok=True)
         else:

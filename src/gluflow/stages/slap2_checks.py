@@ -62,18 +62,7 @@ def _count_channels(recordings: list[Recording], settings: Settings) -> int:
             f"{first.chunks[0].path} has one channel, but slap2.revolt looks for the light in channel 2. "
             "Turn it off."
         )
-    n_channels = 1 if settings.slap2.revolt else first.n_channels
-    chosen = {
-        "extraction.activity_channel": settings.extraction.activity_channel,
-        "registration.channel": settings.registration.channel or 1,
-    }
-    for name, channel in chosen.items():
-        if channel > n_channels:
-            raise GluflowError(
-                f"{name} is {channel}, but only {n_channels} channel(s) of {first.chunks[0].path} "
-                "are analysed. Choose a lower one."
-            )
-    return n_channels
+    return 1 if settings.slap2.revolt else first.n_channels
 
 
 def _check_plan(recording: Recording, settings: Settings) -> Superpixels:

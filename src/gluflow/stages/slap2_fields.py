@@ -13,11 +13,11 @@ from gluflow.formats.giant.hdf5 import column, get_vector, open_file
 from gluflow.formats.slap2.reference import open_reference
 from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
+from gluflow.stages.outcomes import alignment_data_name
 from gluflow.stages.slap2_frames import frame_grid
 from gluflow.values.movie import Movie
 from gluflow.values.trial import Trial
 
-ALIGNMENT_DATA = "motion_correction/{trial}_ALIGNMENTDATA.h5"
 ONLINE_SHIFTS = "gluflow/online_shifts"  # (frames, 3) z, y and x at the analysis rate
 
 
@@ -91,7 +91,7 @@ def summary_fields(
     used = [trial for trial, count in zip(trials, n_frames, strict=True) if count]
     online, depths_um, lines = [np.zeros((0, 3))], [np.zeros(0)], [np.zeros(0, int)]
     for trial in used:
-        with open_file(results / ALIGNMENT_DATA.format(trial=trial.id)) as file:
+        with open_file(results / "motion_correction" / alignment_data_name(trial)) as file:
             online.append(SLAP2.load(file[ONLINE_SHIFTS]))
             depths_um.append(get_vector(file, "motionZ"))
         lines.append(frame_grid(trial).centres() + 1)

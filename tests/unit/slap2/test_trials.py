@@ -134,7 +134,6 @@ def test_revolt_delay_of_the_first_path_trims_both(tmp_path, make_scan, write_da
         ({"lines": [np.array([48 + 9])]}, {}, "slap2.integration_rois"),
         ({}, {"slap2": {"reference_stack": True}}, "holds no"),
         ({}, {"slap2": {"revolt": True}}, "one channel"),
-        ({}, {"extraction": {"activity_channel": 2}}, "activity_channel"),
         ({"line_period_s": 0.01}, {}, "exceeds the line rate"),
     ],
 )

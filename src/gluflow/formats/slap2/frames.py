@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from gluflow.formats.slap2.dat import MAGIC, MISSING
+from gluflow.formats.slap2.kernels import add_lines, divide
 from gluflow.formats.slap2.recording import Recording
 from gluflow.formats.slap2.superpixels import Superpixels
 
 # A new y offset takes effect this many lines before the header shows it: alone, or with a new x.
 Y_LEAD_LINES = (2, 6)
-MAGIC_LOW, MAGIC_HIGH = MAGIC & 0xFFFF, MAGIC >> 16
 
 
 class Windows(NamedTuple):
@@ -54,7 +52,7 @@ class FrameFormer:
         freshness = np.zeros((n_frames, n_ids), np.float32)
         if n_frames:
             self._add_chunks(windows, values, freshness)
-        _divide(values, freshness)
+        divide(values, freshness)
         if self.superpixels.are_pixels:
             return values, freshness
         return values.take(self.superpixels.of_pixel, 2), freshness.take(self.superpixels.of_pixel, 1)
@@ -80,7 +78,7 @@ class FrameFormer:
             lines = (chunk.line_starts, chunk.line_samples, chunk.header_words, first + low * cycle_lines)
             places = (pixels.of_sample, pixels.ids, *pixels.field_shape)
             channels = np.array(self.channels)
-            damaged = _add_lines(words, lines, places, channels, tuple(windows), offsets, values, freshness)
+            damaged = add_lines(words, lines, places, channels, tuple(windows), offsets, values, freshness)
             if damaged >= 0:
                 raise chunk.damage_at(damaged - first)
 
@@ -97,86 +95,3 @@ def read_offsets(recording: Recording, start: int, stop: int) -> np.ndarray:
         offsets[max(line - early, previous) : line, 0] = logged[line, 0]
         previous = line
     return offsets[:-lead]
-
-
-@numba.njit(cache=True, nogil=True)
-def _add_lines(
-    words: np.ndarray,
-    lines: tuple,
-    places: tuple,
-    channels: np.ndarray,
-    windows: tuple,
-    offsets: np.ndarray,
-    sums: np.ndarray,
-    weights: np.ndarray,
-) -> int:
-    """Add mapped cycles to the frames. Return the first line without the magic number, or -1."""
-    line_starts, line_samples, header_words, first_line = lines
-    of_sample, ids, height, width = places
-    starts, stops, centres, decay_lines = windows
-    first_samples = np.cumsum(line_samples) - line_samples
-    first_offset = starts.min()
-    for frame in range(len(centres)):
-        stop = min(stops[frame], first_line + len(words) * len(line_starts))
-        for line in range(max(starts[frame], first_line), stop):
-            cycle, within = divmod(line - first_line, len(line_starts))
-            stored = words[cycle, line_starts[within] :]
-            if stored[2] != MAGIC_LOW or stored[3] != MAGIC_HIGH:
-                return line
-            targets = of_sample[first_samples[within] : first_samples[within] + line_samples[within]]
-            if len(offsets):
-                dy, dx = offsets[line - first_offset] - offsets[centres[frame] - first_offset]
-                if dy or dx:
-                    targets = _move(targets, ids, dy, dx, height, width)
-            weight = np.float32(np.exp(-abs(line - centres[frame]) / decay_lines))
-            _add_samples(stored[header_words:], targets, channels, weight, sums[frame], weights[frame])
-    return -1
-
-
-@numba.njit(cache=True, nogil=True)
-def _add_samples(
-    samples: np.ndarray,
-    targets: np.ndarray,
-    channels: np.ndarray,
-    weight: np.float32,
-    sums: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    n = len(targets)
-    lowest = np.int16(0)
-    for channel in channels:
-        for sample in samples[channel * n : (channel + 1) * n]:
-            lowest = min(lowest, sample)
-    if lowest == MISSING:
-        targets = targets.copy()
-        for channel in channels:
-            targets[samples[channel * n : (channel + 1) * n] == MISSING] = -1
-    for target in targets:
-        if target >= 0:
-            weights[np.uint32(target)] += weight
-    for index, channel in enumerate(channels):
-        row, total = samples[channel * n : (channel + 1) * n], sums[index]
-        for k in range(n):
-            if targets[k] >= 0:
-                total[np.uint32(targets[k])] += weight * np.float32(row[k])
-
-
-@numba.njit(cache=True, nogil=True)
-def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, width: int) -> np.ndarray:
-    """Return the raster superpixels (dy, dx) away, or -1. Integration superpixels stay."""
-    moved = targets.copy()
-    for k, target in enumerate(targets):
-        if target >= 0 and ids[target] < height * width:
-            y, x = ids[target] // width + dy, ids[target] % width + dx
-            found = min(np.searchsorted(ids, y * width + x), len(ids) - 1)
-            inside = 0 <= y < height and 0 <= x < width
-            moved[k] = found if inside and ids[found] == y * width + x else -1
-    return moved
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy")
-def _divide(sums: np.ndarray, weights: np.ndarray) -> None:
-    for frame in range(sums.shape[0]):
-        for channel in range(sums.shape[1]):
-            for k in range(sums.shape[2]):
-                sums[frame, channel, k] /= weights[frame, k] if weights[frame, k] > 0 else np.float32(1)

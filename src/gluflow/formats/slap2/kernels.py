@@ -1,0 +1,113 @@
+"""The loops over every sample."""
+
+import numba
+import numpy as np
+
+from gluflow.formats.slap2.dat import MAGIC, MISSING
+
+MAGIC_LOW, MAGIC_HIGH = MAGIC & 0xFFFF, MAGIC >> 16
+
+
+@numba.njit(cache=True, nogil=True)
+def add_lines(
+    words: np.ndarray,
+    lines: tuple,
+    places: tuple,
+    channels: np.ndarray,
+    windows: tuple,
+    offsets: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    """Add mapped cycles to the frames. Return the first line without the magic number, or -1."""
+    line_starts, line_samples, header_words, first_line = lines
+    of_sample, ids, height, width = places
+    starts, stops, centres, decay_lines = windows
+    cycle_lines, ends, first_offset = len(line_starts), np.cumsum(line_samples), starts.min()
+    # Where a frame spans many cycles they are first summed in stored order, which vectorises.
+    stacked = np.zeros((len(channels) + 1, len(of_sample)), np.float32)
+    for frame in range(len(centres)):
+        start, stop = max(starts[frame], first_line), min(stops[frame], first_line + len(words) * cycle_lines)
+        stacking = stop - start > 2 * cycle_lines
+        for line in range(start, stop):
+            cycle, within = divmod(line - first_line, cycle_lines)
+            stored = words[cycle, line_starts[within] :]
+            if stored[2] != MAGIC_LOW or stored[3] != MAGIC_HIGH:
+                return line
+            first, samples = ends[within] - line_samples[within], stored[header_words:]
+            targets, regular = _drop_missing(of_sample[first : ends[within]], samples, channels)
+            if len(offsets):
+                dy, dx = offsets[line - first_offset] - offsets[centres[frame] - first_offset]
+                if dy or dx:
+                    targets, regular = _move(targets, ids, dy, dx, height, width), False
+            weight = np.float32(np.exp(-abs(line - centres[frame]) / decay_lines))
+            if stacking and regular:
+                _stack(samples, len(targets), channels, weight, stacked, first)
+            else:
+                _scatter(weights[frame], targets, samples, weight, True)
+                for index, channel in enumerate(channels):
+                    _scatter(sums[frame, index], targets, samples[channel * len(targets) :], weight, False)
+        if stacking:
+            for index in range(len(stacked)):
+                total = sums[frame, index] if index < len(channels) else weights[frame]
+                _scatter(total, of_sample, stacked[index], np.float32(1), False)
+            stacked[:] = 0
+    return -1
+
+
+@numba.njit(cache=True, nogil=True)
+def _drop_missing(targets: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the targets with -1 for missing samples, and whether the line is whole."""
+    n, missing = len(targets), False
+    for channel in channels:
+        row = samples[channel * n :]
+        for k in range(n):
+            missing |= row[k] == MISSING
+    if missing:
+        targets = targets.copy()
+        for channel in channels:
+            targets[samples[channel * n : (channel + 1) * n] == MISSING] = -1
+    return targets, not missing
+
+
+@numba.njit(cache=True, nogil=True)
+def _stack(
+    samples: np.ndarray, n: int, channels: np.ndarray, weight: np.float32, stacked: np.ndarray, first: int
+) -> None:
+    for index, channel in enumerate(channels):
+        row, total = samples[channel * n :], stacked[index, first:]
+        for k in range(n):
+            total[k] += weight * np.float32(row[k])
+    total = stacked[-1, first:]
+    for k in range(n):
+        total[k] += weight
+
+
+@numba.njit(cache=True, nogil=True)
+def _scatter(
+    total: np.ndarray, targets: np.ndarray, samples: np.ndarray, weight: np.float32, counting: bool
+) -> None:
+    for k in range(len(targets)):
+        if targets[k] >= 0:
+            total[np.uint32(targets[k])] += weight if counting else weight * np.float32(samples[k])
+
+
+@numba.njit(cache=True, nogil=True)
+def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, width: int) -> np.ndarray:
+    """Return the raster superpixels (dy, dx) away, or -1. Integration superpixels stay."""
+    moved = targets.copy()
+    for k, target in enumerate(targets):
+        if target >= 0 and ids[target] < height * width:
+            y, x = ids[target] // width + dy, ids[target] % width + dx
+            found = min(np.searchsorted(ids, y * width + x), len(ids) - 1)
+            inside = 0 <= y < height and 0 <= x < width
+            moved[k] = found if inside and ids[found] == y * width + x else -1
+    return moved
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def divide(sums: np.ndarray, weights: np.ndarray) -> None:
+    for frame in range(sums.shape[0]):
+        for channel in range(sums.shape[1]):
+            for k in range(sums.shape[2]):
+                sums[frame, channel, k] /= weights[frame, k] if weights[frame, k] > 0 else np.float32(1)
