@@ -78,9 +78,8 @@ def test_chunks_give_the_same_image(real_dat, recording, tmp_path):
         (tmp_path / f"a-CYCLE-{start:06d}.dat").write_bytes(chunk)
     chunked = open_recording(tmp_path / "a-CYCLE-000100.dat")
     assert (chunked.n_lines, chunked.warnings) == (103_888, ())
-    np.testing.assert_array_equal(
-        form_image(chunked, "integration")[0], form_image(recording, "integration")[0]
-    )
+    images = [form_image(each, "integration")[0] for each in (chunked, recording)]
+    np.testing.assert_allclose(*images, rtol=1e-6)  # float32 sums, in another order
 
 
 def test_several_planes_are_described_but_refused(real_dat):

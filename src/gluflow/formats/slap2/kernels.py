@@ -107,6 +107,7 @@ def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, w
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def divide(sums: np.ndarray, weights: np.ndarray) -> None:
+    """Turn sums into means, in place; they stay 0 where there is no weight."""
     for frame in range(sums.shape[0]):
         for channel in range(sums.shape[1]):
             for k in range(sums.shape[2]):
