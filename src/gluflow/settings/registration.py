@@ -28,12 +28,16 @@ class RegistrationSettings(Section):
     channel: int | None = Field(None, ge=1)
     """The channel to register on, from 1; a structural one is best. Empty: the sum of all."""
     max_shift_px: float | None = Field(None, gt=0, le=500)
-    """The largest displacement to search for. Empty: found from the data."""
+    """The largest displacement to search for. Empty: half the field, up to 48 pixels."""
     bidirectional_px: float | None = Field(None, ge=-20, le=20)
     """How far right every second scan line lies. Empty: estimated. 0: no correction."""
     bin_frames: int = Field(8, ge=1, le=1000)
     """Frames averaged in each frame of the saved registered movie. Shifts are found for every frame."""
     censor_threshold: float = Field(4.0, gt=0)
     """Frames that lack this many times the usual spread of light (`recNegErr`) are discarded."""
+    exclude_flashes: bool = True
+    """Leave out frames in which stray light, as from photostimulation, reaches the dark parts of the field."""
+    min_trial_correlation: float = Field(0.7, ge=0, lt=1)
+    """A trial whose mean image resembles the others' less than this shows another field, and fails."""
     exclude_frames: tuple[FrameRange, ...] = ()
     """Frames to leave out of every stage, such as `[{first: 1, last: 200, trial: trial_001}]`."""

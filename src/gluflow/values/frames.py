@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gluflow.values.movie import Movie
+
+CHUNK_SAMPLES = 3_000_000
+
 
 @dataclass(frozen=True)
 class Layout:
-    """Which pixels of a field are sampled. A frame lists them in row-major order."""
+    """Which pixels of an image are held. They are listed in row-major order."""
 
     mask: np.ndarray
 
@@ -27,16 +31,62 @@ class Layout:
         """How many pixels a frame holds."""
         return int(self.mask.sum())
 
+    def image(self, pixels: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Spread lists of pixels, along the last axis, into images."""
+        images = np.full((*pixels.shape[:-1], *self.mask.shape), fill, np.float32)
+        images[..., self.mask] = pixels
+        return images
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """Each pixel's place in the list, or -1."""
+        return np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, -1)
+
+    def neighbours(self, down: int, right: int) -> np.ndarray:
+        """Return the place in the list of each pixel's neighbour at this offset, or -1."""
+        reach = max(abs(down), abs(right))
+        y, x = np.nonzero(self.mask)
+        return np.pad(self.index, reach, constant_values=-1)[y + reach + down, x + reach + right]
+
+    def tiles(self, side_px: int) -> tuple[np.ndarray, int]:
+        """Number the square tiles that hold pixels; return each pixel's tile, and their count."""
+        y, x = np.nonzero(self.mask)
+        numbers, tiles = np.unique(y // side_px * self.mask.shape[1] + x // side_px, return_inverse=True)
+        return tiles, len(numbers)
+
 
 class Block(NamedTuple):
     """Consecutive frames.
 
-    `values` is (frames, channels, pixels), float32 and finite. `weights` is (frames, pixels), float32:
-    how many samples each value averages, 0 where there is none. None means one each, as in a raster scan.
+    `values` is (frames, channels, pixels), float32 and finite, and the reader's to overwrite. `weights` is
+    (frames, pixels), float32: how many samples each value averages, 0 where there is none. A single row of
+    weights, as a raster scan has, holds for every frame.
     """
 
     values: np.ndarray
-    weights: np.ndarray | None
+    weights: np.ndarray
+
+    def take(self, frames: np.ndarray | slice) -> "Block":
+        """Return some of the frames."""
+        return Block(self.values[frames], self.weights if len(self.weights) == 1 else self.weights[frames])
+
+    def channel(self, index: int | None) -> "Block":
+        """Return one channel, or the sum of all, with values as (frames, pixels). It may share memory."""
+        if index is None and self.values.shape[1] > 1:
+            return Block(self.values.sum(axis=1), self.weights)
+        return Block(np.ascontiguousarray(self.values[:, index or 0]), self.weights)
+
+    def mean(self) -> np.ndarray:
+        """Return the weighted mean over frames, NaN where nothing was sampled."""
+        if len(self.weights) == 1:
+            return np.where(self.weights[0] > 0, self.values.mean(axis=0), np.nan)
+        counts = self.weights.sum(axis=0)
+        return np.einsum("t...p,tp->...p", self.values, self.weights) / np.where(counts > 0, counts, np.nan)
+
+    def levels(self) -> np.ndarray:
+        """Return each frame's weighted mean over pixels."""
+        counts = np.maximum(self.weights.sum(axis=1), 1e-9)
+        return (np.einsum("t...p,tp->...t", self.values, self.weights) / counts).T
 
 
 @dataclass(frozen=True)
@@ -48,3 +98,22 @@ class Frames:
     n_channels: int
     rate_hz: float
     read: Callable[[int, int], Block]
+
+    @classmethod
+    def of_movie(cls, movie: Movie, rate_hz: float) -> "Frames":
+        """View a raster movie, in which a pixel that is not a finite number counts as not sampled."""
+        n_frames, n_channels, height, width = movie.shape
+        equal = np.ones((1, height * width), np.float32)
+
+        def read(start: int, stop: int) -> Block:
+            values = movie.read(start, stop).astype(np.float32, order="C").reshape(stop - start, n_channels, -1)
+            if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
+                return Block(values, equal)
+            return Block(np.where(finite, values, np.float32(0)), finite.all(axis=1).astype(np.float32))
+
+        return cls(Layout(np.ones((height, width), bool)), n_frames, n_channels, rate_hz, read)
+
+    @property
+    def chunk_frames(self) -> int:
+        """How many frames to work on at once: few enough to stay in the processor's cache."""
+        return max(8, CHUNK_SAMPLES // (self.n_channels * self.layout.n_pixels))

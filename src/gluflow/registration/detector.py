@@ -1,0 +1,57 @@
+"""The detector's offset and gain, from how noise grows with light."""
+
+import numpy as np
+
+from gluflow.values.frames import Block, Layout
+
+LEVELS = 12
+MOST_SAMPLES = 3_000_000
+
+
+def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> tuple[float, float, float]:
+    """Return the offset, gain and read variance, from consecutive frames less what was `expected` of them.
+
+    Shot noise's variance and third moment both grow in proportion to the light. Read noise adds to the
+    variance alone, so the third moment tells how much light the darkest pixels still hold.
+    """
+    level, variance, third = _noise_by_level(residual, expected, field)
+    if len(level) < 3:
+        return 0.0, 0.0, float(np.mean(variance)) if len(level) else 0.0
+    gain = _robust_slope(level, variance)
+    darkest, dark_variance = level[0], variance[0]
+    if gain * np.ptp(level) < 0.1 * dark_variance or gain <= 0:
+        return float(min(0.0, darkest)), 0.0, float(np.median(variance))
+    dark_light = np.clip(third / gain**2, 0, dark_variance / gain)
+    return float(darkest - dark_light), float(gain), float(dark_variance - gain * dark_light)
+
+
+def _noise_by_level(residual: Block, expected: np.ndarray, field: Layout) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the mean level and variance of groups of samples, and a bound on the darkest's third moment."""
+    above, below = field.neighbours(-1, 0), field.neighbours(1, 0)
+    inner = np.flatnonzero((above >= 0) & (below >= 0))
+    inner = inner if len(inner) else np.arange(field.n_pixels)
+    values, weights = residual.values, np.broadcast_to(residual.weights, residual.values.shape)
+    # Release and motion are smooth across lines, and shot noise is not.
+    own = values[:, inner]
+    rough = own - (values[:, above[inner]] + values[:, below[inner]]) / 2
+    weight, level = weights[:, inner], expected[:, inner]
+    usable = (weight > 0) & (weights[:, above[inner]] > 0) & (weights[:, below[inner]] > 0)
+    own, rough, weight, level = own[usable], rough[usable], weight[usable], level[usable]
+    if len(level) < 50:
+        return np.zeros(0), np.zeros(0), 0.0
+    probe = level[:: 1 + len(level) // 20_000]
+    dim, bright = np.percentile(probe, [15, 99])
+    groups = np.clip(np.ceil((level - dim) * ((LEVELS - 1) / max(bright - dim, 1e-20))), 0, LEVELS).astype(int)
+    counts = np.bincount(groups, minlength=LEVELS + 1)
+    full = np.flatnonzero(counts[:LEVELS] >= 10)
+    # Grouping by a noisy template spreads the groups; the samples' own mean does not share that error.
+    means = [np.bincount(groups, part, LEVELS + 1)[full] / counts[full] for part in (level + own, weight * own * rough)]
+    dark = groups == 0
+    cubes = (weight[dark] * own[dark]) ** 2 * rough[dark].astype(float)
+    return means[0], means[1], float(cubes.mean() + 2 * cubes.std() / np.sqrt(len(cubes)))
+
+
+def _robust_slope(level: np.ndarray, variance: np.ndarray) -> float:
+    # From the dimmer groups, which neither saturation nor activity reaches.
+    dimmer = slice(1, max(3, 2 * len(level) // 3))
+    return float(np.median((variance[dimmer] - variance[0]) / np.maximum(level[dimmer] - level[0], 1e-20)))

@@ -1,0 +1,65 @@
+"""Which frames, and which trials, cannot be trusted."""
+
+import numpy as np
+from scipy import ndimage
+
+from gluflow.errors import TrialError
+from gluflow.registration.refine import Measurement
+from gluflow.values.motion import Excluded
+
+TILE_PX = 4
+TREND_S = 4.0
+NEIGHBOUR_S = 0.025
+HARMLESS_LOSS = 0.25  # the baseline follows smaller losses of light, so they cost no frames
+WORST_PRECISION_PX = 1.0
+
+
+def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np.ndarray:
+    """Return each frame's `Excluded` flags: shuttered, lit by a flash, or unlike the template."""
+    ordinary = allowed & found.plausible()
+    # Stray light reaches the places where no indicator is; release does not.
+    stray = found.haze * found.brightness
+    spread = _robust_spread(stray[ordinary]) if ordinary.any() else 0.0
+    sampled = found.samples > 0
+    blank = sampled & (found.brightness < 0.25)
+    flash = sampled & (found.brightness > 1.15) & (stray > max(0.2, 8 * spread))
+    lost = sampled & ~blank & ~flash & (found.haze > max(0.6, 6 * spread))
+    # A shutter is seldom in step with the frames, so it also cuts into their neighbours.
+    blank = ndimage.binary_dilation(blank) | ~sampled
+    flags = Excluded.USER * ~allowed + Excluded.BLANK * blank + Excluded.FLASH * (flash & flashes) + Excluded.LOST * lost
+    return flags.astype(np.uint8)
+
+
+def require_registered(excluded: np.ndarray, precision_px: float) -> None:
+    """Raise a `TrialError` unless most frames matched the template, at well defined shifts."""
+    lost, matched = np.count_nonzero(excluded == Excluded.LOST), np.count_nonzero(excluded == 0)
+    if lost >= matched:
+        raise TrialError(f"only {matched} of its {len(excluded)} frames match its template")
+    if not precision_px <= WORST_PRECISION_PX:
+        raise TrialError(f"it is too dim to register: shifts are uncertain by {precision_px:.1f} px")
+
+
+def negative_error(tiles: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return GIAnT's `recNegErr`, the relative RMS of missing light, for (bins, tiles) light above darkness."""
+    spread = np.maximum(expected, 0)
+    spread = spread + np.percentile(spread[seen], 25) + 1e-20 if seen.any() else spread + 1
+    missing = np.sum(seen * np.maximum(expected - tiles, 0) ** 2 / spread, axis=1)
+    total = np.sum(seen * expected**2 / spread, axis=1)
+    return np.sqrt(missing / np.where(total > 0, total, np.nan))
+
+
+def censor_bins(errors: np.ndarray, bin_hz: float, threshold: float) -> np.ndarray:
+    """Mark the bins whose error stands out from its running median, and their raised neighbours."""
+    known = np.isfinite(errors)
+    if known.sum() < 5:
+        return np.zeros(len(errors), bool)
+    filled = np.where(known, errors, np.median(errors[known]))
+    trend = ndimage.median_filter(filled, min(len(errors), max(5, round(TREND_S * bin_hz))), mode="reflect")
+    excess = (filled - trend) / max(0.005, -np.percentile((filled - trend)[known], 5))
+    harmful = (excess > threshold) & (filled**2 - trend**2 > HARMLESS_LOSS**2)
+    near = ndimage.binary_dilation(harmful, iterations=max(1, round(NEIGHBOUR_S * bin_hz)))
+    return near & (excess > threshold / 2)
+
+
+def _robust_spread(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values - np.median(values))) / 0.6745)

@@ -1,0 +1,106 @@
+"""Each frame's shift below a pixel, by Fisher scoring of its shot-noise likelihood."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gluflow.registration.kernels import measure_frames
+from gluflow.registration.smooth import smooth_adaptively, smooth_path
+from gluflow.registration.template import Template
+from gluflow.values.frames import Block, Layout
+
+LARGEST_STEP_PX = 3.0
+SETTLED_PX = 0.2
+MOST_STEPS = 6
+
+
+class Measurement(NamedTuple):
+    """What each frame says on its own."""
+
+    shifts_px: np.ndarray  # (frames, 2) noisy but unbiased
+    disagreement_px: np.ndarray  # (frames, 2) between even and odd rows; as noisy as the shifts
+    information: np.ndarray  # (frames, 3) yy, yx and xx, in arbitrary units
+    brightness: np.ndarray  # relative to the template
+    haze: np.ndarray  # extra light in dark places: 0 if the frame matches, 1 if it shows no structure
+    samples: np.ndarray
+
+    def plausible(self) -> np.ndarray:
+        """Return which frames look enough like the template for their shifts to count."""
+        return (self.brightness > 0.25) & (self.haze < 0.6) & (self.samples > 0)
+
+
+def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray) -> Measurement:
+    """Take one Newton step from the half pixel nearest to `near_px`; values are (frames, pixels)."""
+    halves = np.rint(2 * template.places(field, near_px)).astype(np.int64)
+    sums = measure_frames(block.values, block.weights, field.runs, template.table, halves, template.zero)
+    samples, seen, model, dark_samples, dark_seen, dark_model = sums.sum(axis=1).T[:6]
+    model, dark_samples = np.maximum(model, 1e-20), np.maximum(dark_samples, 1e-20)
+    brightness = seen / model
+    scale = np.maximum(brightness, 0.05)
+    contrast = model / np.maximum(samples, 1e-20) - dark_model / dark_samples
+    haze = (dark_seen / scale - dark_model) / dark_samples / np.maximum(contrast, 1e-20)
+
+    pull = (sums[..., 6:8] - brightness[:, None, None] * sums[..., 8:10]) / scale[:, None, None]
+    edge_y, edge_x = sums[..., 8:10].sum(axis=1).T
+    # What a change of brightness could explain as well says nothing about the shift.
+    curvature = sums[..., 10:].sum(axis=1) - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
+    step = np.clip(_solve(curvature, pull.sum(axis=1)), -LARGEST_STEP_PX, LARGEST_STEP_PX)
+    disagreement = _solve(curvature, pull[:, 0] - pull[:, 1])
+    shifts_px = template.origin_px - halves / 2 - step
+    return Measurement(shifts_px, disagreement, curvature * scale[:, None], brightness, haze, samples)
+
+
+def refine(
+    block: Block, field: Layout, template: Template, start_px: np.ndarray, scale_frames: float
+) -> Measurement:
+    """Measure consecutive frames, again wherever their smoothed path moved away from the last guess."""
+    near_px, found = start_px, measure(block, field, template, start_px)
+    for _ in range(MOST_STEPS):
+        good = found.plausible()
+        path_px = smooth_path(found.shifts_px, _relative(found.information[:, ::2].sum(axis=1), good), scale_frames)
+        moved = np.flatnonzero(np.abs(path_px - near_px).max(axis=1) > SETTLED_PX)
+        if not len(moved):
+            break
+        near_px = near_px.copy()
+        near_px[moved] = path_px[moved]
+        again = measure(block.take(moved), field, template, near_px[moved])
+        for old, new in zip(found, again, strict=True):
+            old[moved] = new
+    return found
+
+
+def settle(found: Measurement, good: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the best path through a trial's measurements, and its expected RMS error in pixels."""
+    yy, yx, xx = found.information[good].mean(axis=0)
+    # Along a dendrite a frame says much less than across it, so those directions are smoothed apart.
+    directions = np.linalg.eigh([[yy, yx], [yx, xx]])[1].T
+    path_px, variance = np.zeros_like(found.shifts_px), 0.0
+    for direction in directions:
+        down, right = direction
+        weights = _relative(found.information @ np.array([down**2, 2 * down * right, right**2]), good)
+        noise = _noise_variance((found.disagreement_px @ direction)[good], weights[good])
+        along, error = smooth_adaptively(found.shifts_px @ direction, weights, noise)
+        path_px += np.outer(along, direction)
+        variance += error
+    return path_px, float(np.sqrt(variance))
+
+
+def _noise_variance(disagreement_px: np.ndarray, weights: np.ndarray) -> float:
+    if len(weights) < 3:
+        return 0.0
+    # Differences drop any lasting disagreement, such as an offset between the scan directions.
+    steps = np.diff(disagreement_px) / np.sqrt(1 / (weights[1:] + 1e-9) + 1 / (weights[:-1] + 1e-9))
+    return float((np.median(np.abs(steps)) / 0.6745) ** 2)
+
+
+def _relative(information: np.ndarray, good: np.ndarray) -> np.ndarray:
+    typical = np.mean(information[good]) if good.any() else 1.0
+    return np.where(good, np.maximum(information, 0) / max(typical, 1e-30), 0)
+
+
+def _solve(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    yy, yx, xx = curvature.T
+    ridge = 1e-3 * np.abs(yy + xx) + 1e-15
+    yy, xx = np.abs(yy) + ridge, np.abs(xx) + ridge
+    determinant = np.maximum(yy * xx - yx**2, ridge**2)
+    return np.column_stack([xx * pull[:, 0] - yx * pull[:, 1], yy * pull[:, 1] - yx * pull[:, 0]]) / determinant[:, None]

@@ -1,0 +1,102 @@
+"""The resting image, prepared so that it can be compared with a frame at any fraction of a pixel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from gluflow.registration.kernels import LIGHT, subtract_model
+from gluflow.values.frames import Layout
+
+# Polynomial interpolation half a pixel ahead, and the matching derivative.
+HALF_STEP = np.array([0, 3, -25, 150, 150, -25, 3]) / 256
+DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60
+DARK_SHARE = 0.4
+RELIABLE_SHARE = 0.08
+RINGS = 24
+
+
+@dataclass(frozen=True)
+class Template:
+    """An image of the light above `zero`, and filters derived from it, at four half-pixel phases."""
+
+    table: np.ndarray
+    origin_px: np.ndarray
+    zero: float
+
+    @property
+    def image(self) -> np.ndarray:
+        """The light above `zero`, with unseen pixels filled in."""
+        return self.table[0, 0, LIGHT]
+
+    def places(self, field: Layout, shifts_px: np.ndarray) -> np.ndarray:
+        """Return where each frame's first pixel lies on the template, kept within it."""
+        room = np.array(self.table.shape[-2:]) - field.mask.shape
+        return np.clip(self.origin_px - shifts_px, 0, room)
+
+    def subtract(self, values: np.ndarray, field: Layout, shifts_px: np.ndarray, scales: np.ndarray) -> None:
+        """Turn (frames, pixels) values into residuals, in place."""
+        places = self.places(field, shifts_px)
+        subtract_model(values, field.runs, self.table, places, scales.astype(np.float64), self.zero)
+
+
+def resting_template(image: np.ndarray, origin_px: np.ndarray, zero: float) -> Template:
+    """Prepare a mean image, NaN where unseen, for subtraction from frames."""
+    light = fill_unseen(image) - np.float32(zero)
+    return Template(_phases([light, *_slopes(light)]), origin_px, float(zero))
+
+
+def tracking_template(image: np.ndarray, counts: np.ndarray, origin_px: np.ndarray, zero: float) -> Template:
+    """Prepare a mean of `counts` samples a pixel for measuring shifts; variance is taken to vanish at `zero`."""
+    # Rarely seen pixels are noisy, and those at the rim have no slope.
+    reliable = counts > RELIABLE_SHARE * np.percentile(counts[counts > 0], 90)
+    known = ndimage.minimum_filter(reliable, 3).astype(np.float32)
+    light = denoise(fill_unseen(np.where(reliable, image, np.nan))) - np.float32(zero)
+    if not known.any():
+        known = reliable.astype(np.float32)
+    smooth = ndimage.gaussian_filter(light, 0.7)
+    dark = known * (smooth <= np.quantile(smooth[known > 0], DARK_SHARE))
+    variance = np.maximum(smooth, 0) + 0.015 * np.percentile(smooth[known > 0], 99)
+    slopes = _slopes(light)
+    filters = [known * slope / np.maximum(variance, 1e-20) for slope in slopes]
+    table = _phases([light, *slopes, *filters])
+    masks = np.broadcast_to(np.stack([known, dark]), (2, 2, 2, *known.shape))
+    return Template(np.concatenate([table, masks], axis=2), origin_px, float(zero))
+
+
+def fill_unseen(image: np.ndarray) -> np.ndarray:
+    """Continue an image smoothly into its NaN pixels for a few pixels, and with its median beyond."""
+    seen = np.isfinite(image)
+    if seen.all():
+        return image.astype(np.float32)
+    level = np.median(image[seen]) if seen.any() else 0.0
+    centred = np.where(seen, image - level, 0).astype(np.float32)
+    nearby = ndimage.gaussian_filter(centred, 1.0) / (ndimage.gaussian_filter(seen.astype(np.float32), 1.0) + 1e-3)
+    return (np.where(seen, centred, nearby) + level).astype(np.float32)
+
+
+def denoise(image: np.ndarray) -> np.ndarray:
+    """Remove the fine detail that noise dominates. It would flatten the likelihood's slope, and so bias shifts."""
+    spectrum = fft.dctn(image, norm="ortho")
+    frequency = np.hypot(*np.meshgrid(*(np.arange(side) / side for side in image.shape), indexing="ij", sparse=True))
+    rings = (np.minimum(frequency, 1) * RINGS).astype(int).ravel()
+    counts = np.bincount(rings, minlength=RINGS + 1)
+    power = np.bincount(rings, spectrum.ravel() ** 2, RINGS + 1) / np.maximum(counts, 1)
+    # Optics pass little beyond the sampling limit, so the last ring is taken for noise.
+    passed = np.where(counts > 0, np.clip(1 - 1.5 * power[-1] / np.maximum(power, 1e-30), 0, 1), 1)
+    passed[:3] = 1
+    gain = np.interp(frequency * RINGS, np.arange(RINGS + 1) + 0.5, np.minimum.accumulate(passed))
+    return fft.idctn(spectrum * gain.astype(np.float32), norm="ortho")
+
+
+def _slopes(light: np.ndarray) -> list[np.ndarray]:
+    return [ndimage.correlate1d(light, DERIVATIVE, axis, mode="nearest") for axis in (0, 1)]
+
+
+def _phases(planes: list[np.ndarray]) -> np.ndarray:
+    table = np.empty((2, 2, len(planes), *planes[0].shape), np.float32)
+    table[0, 0] = planes
+    ndimage.correlate1d(table[0, 0], HALF_STEP, -2, table[1, 0], mode="nearest")
+    for row in table:
+        ndimage.correlate1d(row[0], HALF_STEP, -1, row[1], mode="nearest")
+    return table

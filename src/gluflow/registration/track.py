@@ -1,0 +1,46 @@
+"""Following the tissue through consecutive frames."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gluflow.registration.coarse import Search
+from gluflow.registration.refine import Measurement, refine
+from gluflow.registration.template import Template
+from gluflow.values.frames import Block
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """All that is needed to find the shifts of any stretch of a trial, independently of the others."""
+
+    search: Search
+    template: Template
+    bin_frames: int  # pooled for the coarse search
+    zero: float  # the level that the search takes for darkness
+    usual_level: float
+    gain: float
+
+    def track(self, block: Block) -> Measurement:
+        """Search coarsely, then measure every frame; values are (frames, pixels)."""
+        window = self.search.window
+        scales = damp_flashes(block.levels(), self.usual_level, self.zero)
+        coarse_px = self.search.locate(*window.gather(block, self.zero, self.bin_frames, scales), self.gain)
+        start_px = spread_over_frames(coarse_px, self.bin_frames, len(block.values))
+        return refine(block, window.field, self.template, start_px, 0.4 * (self.bin_frames - 1))
+
+
+def damp_flashes(levels: np.ndarray, usual_level: float, zero: float) -> np.ndarray:
+    """Return frame weights that keep a flash from outshining the other frames of its bin."""
+    usual = max(usual_level - zero, 1e-20)
+    return (1.3 * usual / np.maximum(levels - zero, 1.3 * usual)) ** 3
+
+
+def spread_over_frames(binned: np.ndarray, bin_frames: int, n_frames: int) -> np.ndarray:
+    """Interpolate (bins, columns) values from the bins' centres to every frame."""
+    starts = np.arange(0, n_frames, bin_frames)
+    centres = (starts + np.minimum(starts + bin_frames, n_frames) - 1) / 2
+    spread = np.empty((n_frames, binned.shape[1]))
+    for column, values in enumerate(binned.T):
+        spread[:, column] = np.interp(np.arange(n_frames), centres, values)
+    return spread

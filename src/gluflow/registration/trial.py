@@ -1,0 +1,175 @@
+"""Registration of one trial: a pass to find the shifts, and a pass to average the frames."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from gluflow.errors import TrialError
+from gluflow.parallel import ordered_map, spans
+from gluflow.registration import artefacts, quality
+from gluflow.registration.bootstrap import Reference, build_reference, draw_sample, drop_odd_frames
+from gluflow.registration.canvas import Canvas, fit_canvas, move_image
+from gluflow.registration.kernels import pool_pixels
+from gluflow.registration.refine import Measurement, settle
+from gluflow.registration.smooth import bridge_gaps
+from gluflow.registration.template import Template, resting_template
+from gluflow.settings.registration import RegistrationSettings
+from gluflow.values.frames import Block, Frames
+from gluflow.values.motion import Excluded, Registration
+
+SMALLEST_FIELD_PX = 5
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """A trial whose shifts are known, and with them its canvas."""
+
+    frames: Frames  # corrected for the two faults below
+    hot_pixels: np.ndarray
+    bidirectional_px: float
+    saturated_share: float
+    raw_mean_image: np.ndarray
+    reference: Reference
+    shifts_px: np.ndarray
+    precision_px: float
+    brightness: np.ndarray
+    excluded: np.ndarray
+    canvas: Canvas
+
+
+def track_trial(frames: Frames, settings: RegistrationSettings, allowed: np.ndarray, threads: int = 1) -> Tracked:
+    """Find every frame's shift, using the `allowed` frames. Raises `TrialError` if that cannot be done."""
+    if not allowed.any():
+        raise TrialError("it has no frames" if not len(allowed) else "all of its frames are excluded")
+    if min(frames.layout.mask.shape) < SMALLEST_FIELD_PX:
+        raise TrialError(f"its frames are under {SMALLEST_FIELD_PX} pixels across")
+    field, channel = frames.layout, settings.channel - 1 if settings.channel else None
+    sample = drop_odd_frames(draw_sample(frames, allowed), channel)
+    raw_mean_image, saturated = field.image(sample.mean()), artefacts.saturated_share(sample)
+    hot_pixels, offset_px = artefacts.find_hot_pixels(sample, field), settings.bidirectional_px
+    sample = artefacts.correct_block(sample, field, hot_pixels, 0)
+    if offset_px is None or not field.mask.all():
+        offset_px = artefacts.estimate_bidirectional(sample.channel(channel), field)
+    sample = artefacts.correct_block(sample, field, hot_pixels, offset_px)
+    frames = artefacts.correct_frames(frames, hot_pixels, offset_px)
+    reference = build_reference(sample, field, frames.rate_hz, channel, settings.max_shift_px)
+    del sample
+
+    def track(span: slice) -> Measurement:
+        return reference.tracker.track(frames.read(span.start, span.stop).channel(channel))
+
+    chunks = spans(frames.n_frames, max(frames.chunk_frames, 8 * reference.tracker.bin_frames))
+    found = Measurement(*map(np.concatenate, zip(*ordered_map(track, chunks, threads), strict=True)))
+    excluded = quality.flag_frames(found, allowed, flashes=settings.exclude_flashes)
+    quality.require_registered(excluded, 0.0)
+    shifts_px, precision_px = settle(found, (excluded == 0) & found.plausible())
+    quality.require_registered(excluded, precision_px)
+    canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
+    return Tracked(
+        frames, hot_pixels, offset_px, saturated, raw_mean_image, reference,
+        shifts_px, precision_px, found.brightness, excluded, canvas,
+    )  # fmt: skip
+
+
+def average_trial(
+    tracked: Tracked,
+    settings: RegistrationSettings,
+    take_bins: Callable[[np.ndarray], None] | None = None,
+    threads: int = 1,
+) -> Registration:
+    """Average the registered frames, and censor those that lack light.
+
+    `take_bins` is handed the binned movie in order, as (bins, channels, y, x).
+    """
+    frames, covered = tracked.frames, tracked.canvas.covered
+    binner = _Binner(tracked, settings)
+    total, errors = np.zeros((2, frames.n_channels, covered.n_pixels)), []
+
+    def work(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        sums, counts = binner.residuals(span)
+        movie = covered.image(binner.restore(sums, counts)) if take_bins else None
+        return np.array([sums.sum(axis=1), counts.sum(axis=1)]), binner.errors(sums, counts, span), movie
+
+    chunks = spans(frames.n_frames, frames.chunk_frames, settings.bin_frames)
+    for part, part_errors, movie in ordered_map(work, chunks, threads):
+        total += part
+        errors.append(part_errors)
+        if take_bins and movie is not None:
+            take_bins(movie)
+
+    rec_neg_err = np.concatenate(errors)
+    censored = quality.censor_bins(rec_neg_err, frames.rate_hz / settings.bin_frames, settings.censor_threshold)
+    moved = np.repeat(censored, settings.bin_frames)[: frames.n_frames]
+    return Registration(
+        rate_hz=frames.rate_hz,
+        shifts_px=tracked.shifts_px,
+        excluded=tracked.excluded | (moved * Excluded.MOTION).astype(np.uint8),
+        brightness=tracked.brightness,
+        origin_px=tracked.canvas.origin_px,
+        mean_image=covered.image(binner.restore(total[0][:, None], total[1][:, None])[0]),
+        coverage=covered.image(total[1, 0] / np.count_nonzero(tracked.excluded == 0), 0),
+        raw_mean_image=tracked.raw_mean_image,
+        bin_frames=settings.bin_frames,
+        rec_neg_err=rec_neg_err,
+        detector=tracked.reference.detector,
+        bidirectional_px=tracked.bidirectional_px,
+        hot_pixels=tracked.hot_pixels,
+        saturated_share=tracked.saturated_share,
+        precision_px=tracked.precision_px,
+    )
+
+
+def slow_brightness(brightness: np.ndarray, excluded: np.ndarray, rate_hz: float) -> np.ndarray:
+    """Return the trend of the field's brightness, such as bleaching."""
+    width = int(np.clip(quality.TREND_S * rate_hz, 1, len(brightness)))
+    return ndimage.uniform_filter1d(bridge_gaps(brightness, excluded == 0), width)
+
+
+class _Binner:
+    """Bins of registered frames: the template, plus the residuals moved by whole pixels.
+
+    The template's slope thus supplies the fraction of a pixel, and the noise is never interpolated.
+    """
+
+    def __init__(self, tracked: Tracked, settings: RegistrationSettings) -> None:
+        self.tracked, self.bin_frames = tracked, settings.bin_frames
+        canvas, reference = tracked.canvas, tracked.reference
+        by_px = canvas.origin_px - reference.tracker.template.origin_px
+        images = move_image(reference.mean_image, by_px, canvas.covered.mask.shape, np.nan)
+        self.templates: list[Template] = [resting_template(image, canvas.origin_px, 0) for image in images]
+        self.resting = np.stack([template.image[canvas.covered.mask] for template in self.templates])
+        self.channels = slice(None) if settings.channel is None else slice(settings.channel - 1, settings.channel)
+        self.light = (self.resting - reference.detector.offset[:, None])[self.channels].sum(axis=0, dtype=np.float32)
+        self.tiles = canvas.covered.tiles(quality.TILE_PX)
+        self.trend = slow_brightness(tracked.brightness, tracked.excluded, tracked.frames.rate_hz)
+
+    def residuals(self, span: slice) -> np.ndarray:
+        """Return sums and sample counts: (2, channels, bins, pixels)."""
+        tracked = self.tracked
+        block, shifts_px = tracked.frames.read(span.start, span.stop), tracked.shifts_px[span]
+        bins = np.arange(len(shifts_px)) // self.bin_frames
+        binned = np.zeros((2, len(self.templates), bins[-1] + 1, tracked.canvas.covered.n_pixels), np.float32)
+        for channel, template in enumerate(self.templates):
+            light: Block = block.channel(channel)
+            template.subtract(light.values, tracked.frames.layout, shifts_px, np.ones(len(bins)))
+            tracked.canvas.add(binned[:, channel], light, shifts_px, np.where(tracked.excluded[span], -1, bins))
+        return binned
+
+    def restore(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return (bins, channels, pixels) raw counts, NaN where nothing was seen."""
+        with np.errstate(invalid="ignore"):
+            return (sums / counts + self.resting[:, None]).swapaxes(0, 1)
+
+    def errors(self, sums: np.ndarray, counts: np.ndarray, span: slice) -> np.ndarray:
+        """Return each bin's `recNegErr`."""
+        bins = np.arange(counts.shape[1])
+        residual, expected, samples = (
+            pool_pixels(pixels, np.ones(len(bins)), bins, *self.tiles)
+            for pixels in (sums[self.channels].sum(axis=0), counts[0] * self.light, counts[0])
+        )
+        seen = samples > 0.3 * np.percentile(samples, 90)
+        samples = np.maximum(samples, 1e-9)
+        trend = self.trend[span][:: self.bin_frames, None]
+        return quality.negative_error((residual + expected) / samples, trend * expected / samples, seen)

@@ -1,0 +1,101 @@
+"""Evidence on disk, read region by region so that memory does not grow with the recording."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from gluflow.parallel import spans
+from gluflow.sources.evidence import Grid
+from gluflow.sources.kernels import merge_bins
+from gluflow.sources.region import Region
+from gluflow.values.frames import Layout
+
+REGION_BYTES = 120_000_000
+SMALLEST_CORE_PX, LARGEST_CORE_PX = 24, 320
+MOST_BINS = 150_000
+
+Box = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stored stretch of evidence; `read(pixels)` returns a range of its pixels as (pixels, bins)."""
+
+    n_bins: int
+    read: Callable[[slice], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Archive:
+    """Segments of evidence, read with `merged` bins as one. Sources may lie where `searched`."""
+
+    grid: Grid
+    segments: list[Segment]
+    searched: np.ndarray
+    barred: np.ndarray  # (y, x) pixels whose light must not count
+    merged: int = 1
+
+    @property
+    def n_bins(self) -> int:
+        """The length of all the evidence."""
+        return sum(segment.n_bins // self.merged for segment in self.segments)
+
+    @property
+    def bin_hz(self) -> float:
+        """Bins a second, as they are read."""
+        return self.grid.bin_hz / self.merged
+
+    def thinned(self, most_bins: int) -> list[Segment]:
+        """Return evenly spread segments that hold about `most_bins` at most."""
+        count = int(np.ceil(len(self.segments) * min(1, most_bins / max(self.n_bins, 1))))
+        return [self.segments[index] for index in np.linspace(0, len(self.segments) - 1, count).round().astype(int)]
+
+    def cores(self, halo_px: int) -> list[Box]:
+        """Cut the canvas into as few boxes as fit in memory with their halo, leaving out empty ones."""
+        shape, side = self.searched.shape, LARGEST_CORE_PX
+        while True:
+            boxes = [box for box in product(*(spans(size, side) for size in shape)) if self.searched[box].any()]
+            pixels = max((self.grid.stored.mask[widen(box, halo_px)].sum() for box in boxes), default=0)
+            if pixels * self.n_bins <= REGION_BYTES or side <= SMALLEST_CORE_PX:
+                return [(rows, columns) for rows, columns in boxes]
+            side = int(0.85 * side)
+
+    def brightest_box(self, most_pixels: int) -> Box:
+        """Return the box of about this many stored pixels in which the most is searched."""
+        shape, stored = self.searched.shape, self.grid.stored
+        if stored.n_pixels <= most_pixels:
+            return slice(0, shape[0]), slice(0, shape[1])
+        side = int(np.sqrt(most_pixels * min(stored.mask.size / stored.n_pixels, 6)))
+        light = np.sqrt(stored.image(self.grid.light, 0)) * self.searched
+        y, x = np.unravel_index(ndimage.uniform_filter(light, side, mode="constant").argmax(), shape)
+        return widen((slice(int(y), int(y)), slice(int(x), int(x))), side // 2)
+
+    def load(self, box: Box) -> Region:
+        """Read all the evidence within a box."""
+        grid = self.grid
+        layout = Layout(grid.stored.mask[box] & ~self.barred[box])
+        pixels = grid.stored.index[box][layout.mask]
+        values, filled = np.empty((len(pixels), self.n_bins), np.int8), 0
+        for segment in self.segments:
+            part = segment.read(slice(int(pixels[0]), int(pixels[-1]) + 1))
+            part = part if len(part) == len(pixels) else part[pixels - pixels[0]]
+            part = part if self.merged == 1 else merge_bins(part, self.merged)
+            values[:, filled : filled + part.shape[1]] = part
+            filled += part.shape[1]
+        corner_px, response = np.array([box[0].start, box[1].start]), grid.response[pixels] * np.sqrt(self.merged)
+        return Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
+
+
+def widen(box: Box, by_px: int) -> Box:
+    """Return a box with a margin; slicing cuts it off at the far edges."""
+    rows, columns = (slice(max(0, side.start - by_px), side.stop + by_px) for side in box)
+    return rows, columns
+
+
+def within(points_px: np.ndarray, box: Box) -> np.ndarray:
+    """Mark the (y, x, ...) points whose nearest pixel lies in the box."""
+    nearest = np.rint(points_px[:, :2])
+    return np.all((nearest >= [side.start for side in box]) & (nearest < [side.stop for side in box]), axis=1)

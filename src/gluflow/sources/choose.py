@@ -1,0 +1,136 @@
+"""From all the trials' evidence to the accepted sources."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gluflow.parallel import ordered_map
+from gluflow.settings.extraction import ExtractionSettings
+from gluflow.sources.archive import MOST_BINS, Archive, Box, widen, within
+from gluflow.sources.indicator import MOST_LAGS, autocovariance, fit_kinetics, matched_taps
+from gluflow.sources.null import expected_false_peaks
+from gluflow.sources.search import KEEP_SCORE, search_region
+from gluflow.sources.shapes import REACH_WIDTHS, evaluate
+from gluflow.values.sources import Indicator, Sources
+
+FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
+FEWEST_BINS = 16
+PILOT_PIXELS, PILOT_BINS = 6000, 6000
+CLEAR_SCORE = 6.0  # only sources this clear inform the indicator's estimate
+# The spread expected of each shape parameter; positions are free.
+LEEWAY, PILOT_LEEWAY = np.array([1e3, 1e3, 0.1, 0.08, 0.08]), np.array([1e3, 1e3, 0.3, 0.08, 0.08])
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """The candidates of several regions, on the canvas."""
+
+    shapes: np.ndarray
+    scores: np.ndarray
+    covariances: np.ndarray
+    bin_hz: float
+    activity_image: np.ndarray
+    null_spread: float
+
+
+def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int = 1) -> Sources:
+    """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain."""
+    given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
+    indicator = replace(FIRST_GUESS, **{name: value for name, value in given.items() if value is not None})
+    for _ in range(3 if None in (settings.decay_s, settings.width_px) else 0):
+        pilot = for_indicator(archive, indicator, PILOT_BINS)
+        boxes = [pilot.brightest_box(PILOT_PIXELS)]
+        guess, survey = indicator, _survey(pilot, boxes, indicator, PILOT_LEEWAY, rounds=2, halo_px=0, threads=1)
+        indicator, _ = _estimate(survey, guess, settings)
+        if abs(np.log(indicator.decay_s / guess.decay_s)) < 0.5 and abs(np.log(indicator.width_px / guess.width_px)) < 0.2:
+            break
+    archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
+    survey = _survey(archive, archive.cores(halo_px), indicator, LEEWAY, rounds=5, halo_px=halo_px, threads=threads)
+    scores = survey.scores / survey.null_spread
+    threshold = accept_above(scores, archive.searched.sum(), indicator.width_px, settings.false_discovery_rate)
+    order = np.flatnonzero(scores >= threshold)
+    order = order[np.lexsort(survey.shapes[order, 1::-1].T)]
+    corners_px, footprints = draw_footprints(survey.shapes[order], indicator.width_px, archive.searched.shape)
+    indicator, estimated = _estimate(survey, indicator, settings)
+    return Sources(
+        survey.shapes[order, :2], corners_px, footprints, scores[order], threshold,
+        survey.activity_image / np.float32(survey.null_spread), indicator, estimated,
+    )  # fmt: skip
+
+
+def accept_above(scores: np.ndarray, area_px: float, width_px: float, false_discovery_rate: float) -> float:
+    """Return the lowest threshold at which noise would supply no more than this share of the sources.
+
+    This is Benjamini and Hochberg's (1995) procedure, on peaks.
+    """
+    thresholds = np.arange(KEEP_SCORE, 10, 0.01)
+    passed = np.maximum(1, np.sum(scores >= thresholds[:, None], axis=1))
+    safe = expected_false_peaks(thresholds, area_px, width_px) <= false_discovery_rate * passed
+    return float(thresholds[safe.argmax()] if safe.any() else thresholds[-1])
+
+
+def for_indicator(archive: Archive, indicator: Indicator, most_bins: int) -> Archive:
+    """Merge bins until a decay spans two or three, and thin the evidence out to about `most_bins`."""
+    archive = replace(archive, merged=max(1, int(indicator.decay_s * archive.grid.bin_hz / 2.2)))
+    return replace(archive, segments=archive.thinned(most_bins))
+
+
+def halo_for(indicator: Indicator) -> int:
+    """Return the margin that a region needs, so that sources at its edge are seen with their neighbours."""
+    return int(np.ceil(7 * indicator.width_px))
+
+
+def draw_footprints(
+    shapes: np.ndarray, width_px: float, canvas_shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the corners and the square patches, each summing to one, of shapes of about this width."""
+    reach = int(np.ceil(REACH_WIDTHS * 1.1 * width_px))
+    corners_px = np.rint(shapes[:, :2]).astype(np.int64) - reach
+    return corners_px, paint_patches(shapes, corners_px, 2 * reach + 1, canvas_shape)
+
+
+def paint_patches(shapes: np.ndarray, corners_px: np.ndarray, side: int, canvas_shape: tuple[int, ...]) -> np.ndarray:
+    """Return (sources, side, side) footprints that sum to one within the canvas."""
+    points_px = corners_px[:, None] + np.argwhere(np.ones((side, side)))
+    patches = evaluate(shapes, points_px) * np.all((points_px >= 0) & (points_px < canvas_shape), axis=2)
+    patches[patches < 0.002] = 0
+    return (patches / patches.sum(axis=1, keepdims=True)).reshape(-1, side, side).astype(np.float32)
+
+
+def _survey(
+    archive: Archive, cores: list[Box], indicator: Indicator, leeway: np.ndarray, *, rounds: int, halo_px: int, threads: int
+) -> _Survey:
+    taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz)
+    image = np.full(archive.searched.shape, np.nan, np.float32)
+
+    def search(core: Box) -> tuple[np.ndarray, ...]:
+        region = archive.load(widen(core, halo_px))
+        found = search_region(region, taps, indicator.width_px, leeway, rounds)
+        shapes = found.shapes + np.r_[region.corner_px, 0, 0, 0]
+        own, (top, left) = within(shapes, core), [side.start for side in core] - region.corner_px
+        image[core] = found.activity_image[top:, left:][: image[core].shape[0], : image[core].shape[1]]
+        return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.flipped
+
+    cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
+    nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, MOST_LAGS)), np.zeros(1))
+    parts = zip(nothing, *ordered_map(search, cores, threads), strict=True)
+    shapes, scores, covariances, flipped = map(np.concatenate, parts)
+    # Sign-flipped data hold no release, so a tail wider than a normal one there is wider noise.
+    return _Survey(shapes, scores, covariances, archive.bin_hz, image, max(1.0, np.quantile(flipped, 0.95) / 1.645))
+
+
+def _estimate(survey: _Survey, guess: Indicator, settings: ExtractionSettings) -> tuple[Indicator, list[str]]:
+    """Return the indicator that the clear sources show, and which of its fields they supplied."""
+    clear = survey.scores / survey.null_spread > CLEAR_SCORE
+    if not clear.any():
+        return guess, []
+    measured = {"width_px": float(np.clip(np.exp(np.median(survey.shapes[clear, 2])), 0.6, 6))}
+    covariances = survey.covariances[clear]
+    # Faint sources weigh by their signal, and no bright one more than the noise allows.
+    strength = np.maximum(covariances[:, :1], 0)
+    pooled = np.sum(covariances * strength / (strength + 0.3) ** 2, axis=0)
+    kinetics = fit_kinetics(pooled, survey.bin_hz, settings.decay_s, settings.rise_s)
+    if kinetics:
+        measured |= {"decay_s": kinetics[0], "rise_s": kinetics[1]}
+    measured = {name: value for name, value in measured.items() if getattr(settings, name) is None}
+    return replace(guess, **measured), sorted(measured)

@@ -1,0 +1,105 @@
+"""A trial boiled down for the search: binned residuals of the pixels that hold indicator, one byte each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from gluflow.parallel import ordered_map, spans
+from gluflow.registration.kernels import pool_pixels
+from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
+from gluflow.settings.extraction import ExtractionSettings
+from gluflow.sources.kernels import NOISE_BITS, quantise
+from gluflow.traces import drift
+from gluflow.values.frames import Layout
+from gluflow.values.motion import Alignment
+
+BIN_S = 0.012  # short beside the fastest indicators' decay
+SEGMENT_VALUES = 12_000_000
+SEGMENT_BINS = (256, 4096)
+STEPS_PER_NOISE = 8.0
+FRINGE_PX = 3
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The pixels and bins that every trial's evidence shares."""
+
+    stored: Layout
+    lit: np.ndarray  # (y, x): where a synapse can be
+    light: np.ndarray  # (pixels,) counts at rest
+    response: np.ndarray  # (pixels,) stored units for a change of one count
+    samples: np.ndarray  # (pixels,) in a bin, on average
+    steps: float  # stored units in a standard deviation of the noise
+    bin_frames: int
+    rate_hz: float
+
+    @property
+    def bin_hz(self) -> float:
+        """Bins a second."""
+        return self.rate_hz / self.bin_frames
+
+
+def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings) -> Grid:
+    """Choose the pixels to keep, and a scale at which one byte holds both their noise and their events."""
+    channel, coverage = settings.activity_channel - 1, alignment.coverage
+    light, full = resting_light(alignment, channel), np.percentile(coverage[coverage > 0], 75)
+    seen = coverage > 0.25 * full
+    smooth = ndimage.gaussian_filter(light, 1.0)
+    background, bright = np.percentile(smooth[seen], [10, 99])
+    lit = seen & (smooth >= min(2.5 * background, 0.08 * bright))
+    stored = (ndimage.distance_transform_edt(~lit) <= FRINGE_PX) & (coverage > 0.05 * full)
+    bin_frames = choose_bin_frames(rate_hz, settings)
+    samples = bin_frames * coverage[stored]
+    precision = np.sqrt(samples / noise_variance(alignment, channel)[stored])
+    steps = np.clip(50 / max(np.percentile(precision * light[stored], 99), 1e-9), 1.5, STEPS_PER_NOISE)
+    return Grid(Layout(stored), lit, light[stored], steps * precision, samples, float(steps), bin_frames, rate_hz)
+
+
+def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
+    """Return how many frames to pool where single frames are finer than release."""
+    return max(1, round(rate_hz * (BIN_S if settings.decay_s is None else settings.decay_s / 2.5)))
+
+
+def gather_evidence(
+    trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
+) -> Iterator[np.ndarray]:
+    """Yield the trial as (pixels, bins) segments, without its baseline and its excluded frames."""
+    places = trial.canvas.covered.index[grid.stored.mask]
+    unseen = np.flatnonzero(places < 0)
+
+    def bin_chunk(span: slice) -> np.ndarray:
+        residuals = trial.read_residuals(span, settings.activity_channel - 1)
+        binned = trial.bin_residuals(residuals, span, grid.bin_frames).take(np.maximum(places, 0), axis=2, mode="clip")
+        binned[..., unseen] = 0
+        return binned
+
+    most_bins = int(np.clip(SEGMENT_VALUES // len(places), *SEGMENT_BINS))
+    for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
+        chunks = spans(segment.stop - segment.start, trial.frames.chunk_frames, grid.bin_frames)
+        binned = np.empty((2, -(-chunks[-1].stop // grid.bin_frames), len(places)), np.float32)
+        shifted = [slice(segment.start + chunk.start, segment.start + chunk.stop) for chunk in chunks]
+        for chunk, part in zip(chunks, ordered_map(bin_chunk, shifted, threads), strict=True):
+            binned[:, chunk.start // grid.bin_frames :][:, : part.shape[1]] = part
+        yield _flatten(binned[0], binned[1], grid, settings.baseline_window_s, segment.start)
+
+
+def _flatten(sums: np.ndarray, counts: np.ndarray, grid: Grid, window_s: float, seed: int) -> np.ndarray:
+    """Regress every pixel on slow drift and on the field's shared fluctuations, and keep what is left."""
+    exposure = counts.sum(axis=1) / grid.samples.sum()
+    basis = drift.hat_basis(len(sums), window_s * grid.bin_hz)
+    tiles = pool_pixels(sums, np.ones(len(sums)), np.arange(len(sums)), *grid.stored.tiles(drift.TILE_PX))
+    tiles = drift.remove_fit(tiles, basis, exposure)
+    patterns = drift.shared_patterns(tiles, grid.bin_hz)
+    courses = tiles @ patterns
+    courses = courses[:, ~drift.looks_like_release(courses, patterns)] / np.maximum(exposure, 0.2)[:, None]
+    courses /= np.maximum(courses.std(axis=0), 1e-20)
+    basis = np.column_stack([basis, courses, courses[:, :1] ** 2])
+
+    fit = basis.astype(np.float32) @ drift.fit_pixels(sums, counts, basis, exposure)
+    noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
+    scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
+    evidence = quantise(sums, counts, fit, scales, np.rint(np.r_[noise, -noise]).astype(np.int8))
+    kept = exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else exposure > 0
+    return evidence if kept.all() else evidence.compress(kept, axis=1)

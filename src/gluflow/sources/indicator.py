@@ -1,0 +1,65 @@
+"""The indicator's kinetics, from the autocovariance of the sources' traces."""
+
+import numpy as np
+
+DECAY_RANGE_S = (0.004, 2.0)
+RISE_SHARES = (0.0, 0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)
+RISE_EVIDENCE = 0.5  # a rise must leave no more than this share of the misfit
+MOST_LAGS = 64
+
+
+def response(decay_s: float, rise_s: float, rate_hz: float, n_frames: int) -> np.ndarray:
+    """Return the response to a release, from the frame in which it happens."""
+    time_s = np.arange(n_frames) / rate_hz
+    return np.exp(-time_s / decay_s) * (-np.expm1(-(time_s + 0.5 / rate_hz) / rise_s) if rise_s > 0 else 1)
+
+
+def matched_taps(decay_s: float, rise_s: float, bin_hz: float) -> np.ndarray:
+    """Return the unit-length filter for a release that falls anywhere within a bin."""
+    count = int(np.ceil((2.2 * decay_s + rise_s) * bin_hz + 0.5))
+    fine = np.r_[np.zeros(2), response(decay_s, rise_s, 8 * bin_hz, 8 * count - 2)]
+    taps = fine.reshape(count, 8).sum(axis=1)
+    return (taps / np.linalg.norm(taps)).astype(np.float32)
+
+
+def autocovariance(traces: np.ndarray) -> np.ndarray:
+    """Return (traces, MOST_LAGS) values from lag one, where shot noise has no part."""
+    n = traces.shape[1]
+    lags = [np.einsum("kt,kt->k", traces[:, lag:], traces[:, : max(0, n - lag)]) for lag in range(1, MOST_LAGS + 1)]
+    return np.transpose(lags) / n
+
+
+def fit_kinetics(
+    covariance: np.ndarray, bin_hz: float, decay_s: float | None, rise_s: float | None
+) -> tuple[float, float] | None:
+    """Return the decay and the rise, keeping any that is given; None if the traces do not outlast a bin.
+
+    A constant is fitted too: changing release rates add one, and the removal of the baseline takes one away.
+    """
+    if covariance[0] <= 0:
+        return None
+    fallen = np.flatnonzero(covariance < covariance[0] / np.e)
+    lags = int(np.clip(2.5 * (fallen[0] if len(fallen) else MOST_LAGS), 5, MOST_LAGS))
+    decays_s = np.geomspace(*DECAY_RANGE_S, 312) if decay_s is None else np.array([decay_s])
+    best = []
+    for share in RISE_SHARES if rise_s is None else (0.0,):
+        rises_s = share * decays_s if rise_s is None else np.full(len(decays_s), rise_s)
+        misfits = _misfits(covariance[:lags], _model(decays_s, rises_s, np.arange(1, lags + 1) / bin_hz))
+        best.append((misfits.min(), decays_s[misfits.argmin()], rises_s[misfits.argmin()]))
+    _, decay, rise = min(best) if min(best)[0] < RISE_EVIDENCE * best[0][0] and lags > 6 else best[0]
+    return float(decay), float(rise)
+
+
+def _model(decays_s: np.ndarray, rises_s: np.ndarray, lags_s: np.ndarray) -> np.ndarray:
+    """Return the autocovariance of a difference of exponentials, for each pair of time constants."""
+    slow, fast = decays_s[:, None], (1 / (1 / decays_s + 1 / np.maximum(rises_s, 1e-9)))[:, None]
+    return np.exp(-lags_s / slow) - fast / slow * np.exp(-lags_s / fast)
+
+
+def _misfits(measured: np.ndarray, models: np.ndarray) -> np.ndarray:
+    models = models / np.maximum(models[:, :1], 1e-30)
+    design = np.stack([models, np.ones_like(models)], axis=1)
+    # The constant is small beside the peak; saying so keeps it from trading against the decay.
+    normal = design @ design.swapaxes(1, 2) + np.diag([1e-9, 0.1])
+    pull = design @ measured
+    return measured @ measured - np.einsum("dj,dj->d", pull, np.linalg.solve(normal, pull[..., None])[..., 0])

@@ -1,0 +1,169 @@
+"""The loops over evidence, which is int8 and (pixels, bins). Filters are the parts of CSR matrices."""
+
+import numpy as np
+
+from gluflow.registration.kernels import kernel
+
+KNEE = np.float32(3.5)
+NOISE_BITS = 14
+
+
+@kernel
+def quantise(sums: np.ndarray, counts: np.ndarray, fit: np.ndarray, scales: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return (bins, pixels) sums less their fit, scaled to a constant noise, as (pixels, bins).
+
+    Where nothing was sampled, entries of `noise` stand in: gaps would make the rest look like outliers.
+    """
+    out, block = np.empty((sums.shape[1], len(sums)), np.int8), np.empty((len(sums), 256), np.int8)
+    state = np.uint64(noise[0] + 129)
+    for first in range(0, sums.shape[1], 256):
+        scale = scales[first : first + 256]
+        for t in range(len(sums)):
+            total, count, model, row = sums[t, first:], counts[t, first:], fit[t, first:], block[t]
+            for i in range(len(scale)):
+                value = (total[i] - count[i] * model[i]) * scale[i] / np.sqrt(max(count[i], np.float32(1e-3)))
+                value = np.rint(min(max(value, np.float32(-127)), np.float32(127)))
+                row[i] = np.int8(value if count[i] > 0 else np.float32(-128))
+        for i in range(len(scale)):
+            column = out[first + i]
+            for t in range(len(sums)):
+                column[t] = block[t, i]
+                if column[t] == -128:
+                    state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                    column[t] = noise[state >> np.uint64(64 - NOISE_BITS)]
+    return out
+
+
+@kernel
+def merge_bins(values: np.ndarray, count: int) -> np.ndarray:
+    """Sum `count` bins at a time, scaled so that noise keeps its size."""
+    merged = np.empty((len(values), values.shape[1] // count), np.int8)
+    scale = np.float32(1 / np.sqrt(count))
+    for pixel in range(len(values)):
+        for t in range(merged.shape[1]):
+            total = 0
+            for i in range(count):
+                total += values[pixel, t * count + i]
+            merged[pixel, t] = np.int8(np.rint(min(max(total * scale, -127.0), 127.0)))
+    return merged
+
+
+@kernel
+def pixel_noise(values: np.ndarray) -> np.ndarray:
+    """Return each pixel's noise variance and third moment, from differences, in which signal mostly cancels."""
+    moments = np.zeros((2, len(values)))
+    n = max(values.shape[1] - 2, 0)
+    for pixel in range(len(values)):
+        before, now, after = values[pixel], values[pixel, 1:], values[pixel, 2:]
+        second = third = np.float32(0)
+        for t in range(n):
+            bend = np.float32(2) * np.float32(now[t]) - np.float32(before[t]) - np.float32(after[t])
+            second += bend * bend
+            third += bend * bend * bend
+        moments[0, pixel], moments[1, pixel] = second / 6 / max(n, 1), third / 6 / max(n, 1)
+    return moments
+
+
+@kernel
+def _add_rows(trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: np.ndarray) -> None:
+    whole = len(which) // 4 * 4
+    for j in range(0, whole, 4):
+        a, b, c, d = rows[which[j]], rows[which[j + 1]], rows[which[j + 2]], rows[which[j + 3]]
+        p, q, r, s = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        for t in range(len(trace)):
+            trace[t] += p * np.float32(a[t]) + q * np.float32(b[t]) + r * np.float32(c[t]) + s * np.float32(d[t])
+    for j in range(whole, len(which)):
+        a, p = rows[which[j]], weights[j]
+        for t in range(len(trace)):
+            trace[t] += p * np.float32(a[t])
+
+
+@kernel
+def apply_filters(values: np.ndarray, starts: np.ndarray, pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each spatial filter's trace."""
+    traces = np.zeros((len(starts) - 1, values.shape[1]), np.float32)
+    for k in range(len(traces)):
+        _add_rows(traces[k], values, pixels[starts[k] : starts[k + 1]], weights[starts[k] : starts[k + 1]])
+    return traces
+
+
+@kernel
+def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    out[:] = 0
+    for lag in range(len(taps)):
+        later, tap = trace[lag:], taps[lag]
+        for t in range(len(later)):
+            out[t] += tap * later[t]
+    mean = np.float32(0)
+    for t in range(len(out)):
+        mean += out[t]
+    out -= mean / np.float32(len(out))
+
+
+@kernel
+def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
+    # Hall's (1992) monotone cubic, which makes skewed noise normal.
+    return value - sixth * (value * value - np.float32(1)) + sixth * sixth * np.float32(1 / 3) * value * value * value
+
+
+@kernel
+def tally_events(traces: np.ndarray, taps: np.ndarray, scales: np.ndarray, skews: np.ndarray) -> np.ndarray:
+    """Return each trace's mean evidence for upward and downward events, its variance and its third moment.
+
+    Traces are matched in time and scaled to unit noise. Evidence grows as the fourth power of a deviation,
+    and linearly past the knee, like the likelihood ratio of rare events.
+    """
+    tallies = np.empty((4, len(traces)))
+    matched = np.empty(traces.shape[1], np.float32)
+    for k in range(len(traces)):
+        _match_in_time(traces[k], taps, matched)
+        scale, sixth = np.float32(scales[k]), np.float32(skews[k] / 6)
+        up = both = second = third = np.float32(0)
+        for t in range(len(matched)):
+            raw = matched[t] * scale
+            value = _unskew(raw, sixth)
+            size = abs(value)
+            capped = min(size, KNEE)
+            evidence = capped * capped * capped * (np.float32(4) * size - np.float32(3) * capped)
+            up += evidence if value > 0 else np.float32(0)
+            both, second, third = both + evidence, second + raw * raw, third + raw * raw * raw
+        for row, total in enumerate((up, both - up, second, third)):
+            tallies[row, k] = total / len(matched)
+    return tallies
+
+
+@kernel
+def trigger_patches(
+    values: np.ndarray, pixels: np.ndarray, traces: np.ndarray, taps: np.ndarray, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Average each source's patch of `pixels` (-1 for none), weighted by how much it seems to release.
+
+    Also returns the weights' mean square, slope and curvature, from which the share of noise follows.
+    """
+    patches, moments = np.zeros(pixels.shape, np.float32), np.zeros((3, len(traces)))
+    n = traces.shape[1]
+    matched, weights = np.empty(n, np.float32), np.empty(n, np.float32)
+    for k in range(len(traces)):
+        _match_in_time(traces[k], taps, matched)
+        scale = np.float32(scales[k])
+        square = slope = curvature = mean = np.float32(0)
+        for t in range(n):
+            size = max(matched[t] * scale, np.float32(0))
+            capped = min(size, KNEE)
+            matched[t] = capped * (np.float32(2) * size - capped)
+            mean, square, slope = mean + matched[t], square + matched[t] ** 2, slope + np.float32(2) * capped
+            curvature += np.float32(2) if np.float32(0) < size < KNEE else np.float32(0)
+        matched -= mean / np.float32(n)
+        moments[0, k], moments[1, k], moments[2, k] = square / n - (mean / n) ** 2, slope / n, curvature / n
+        weights[:] = 0
+        for lag in range(min(len(taps), n)):
+            later, tap = weights[lag:], taps[lag]
+            for t in range(len(later)):
+                later[t] += tap * matched[t]
+        for j in range(pixels.shape[1]):
+            if pixels[k, j] >= 0:
+                row, total = values[pixels[k, j]], np.float32(0)
+                for t in range(n):
+                    total += weights[t] * np.float32(row[t])
+                patches[k, j] = total / n
+    return patches, moments

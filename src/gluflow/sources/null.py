@@ -1,0 +1,116 @@
+"""How strongly a filter's trace speaks for release, in standard deviations of what noise would give.
+
+Release makes rare upward excursions. Their tally splits into an odd part (up minus down), to which no
+symmetric disturbance adds, and an even part (excess variance), which says more about faint sources but
+which motion can fake. The even part therefore counts only as far as motion could not explain it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gluflow.sources.kernels import KNEE, tally_events
+from gluflow.sources.region import Region
+
+LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correction is allowed to leave
+ORDERS = np.arange(2, 10)
+
+
+class Scores(NamedTuple):
+    """For each filter."""
+
+    up: np.ndarray  # the evidence for release
+    flipped: np.ndarray  # the same on the sign-flipped trace, where there can be none
+    variance: np.ndarray  # over that of the pixels' noise
+    third: np.ndarray  # the trace's third moment, in the same units
+    noise_skew: np.ndarray  # what independent pixels would give for it
+
+
+@dataclass(frozen=True)
+class Null:
+    """The noise of traces that are matched in time with `taps`, of unit length."""
+
+    taps: np.ndarray
+    variance: float = 1.0  # beyond that of independent pixels and bins
+    skew: float = 1.0  # likewise, for the third moment
+
+    def scales(self, filters: sparse.csr_array) -> np.ndarray:
+        """Return the factors that bring each filter's matched trace to unit noise."""
+        return 1 / np.sqrt(self.variance * np.maximum(filters.power(2).sum(axis=1), 1e-6))
+
+    def score(self, region: Region, filters: sparse.csr_array, traces: np.ndarray) -> Scores:
+        """Score the traces that these filters gave."""
+        scales = self.scales(filters)
+        noise_skew = filters.power(3) @ region.skew * np.sum(self.taps**3) * scales**3 * self.variance**1.5
+        expected_skew = np.clip(noise_skew * self.skew / self.variance**1.5, -1, 1)
+        up, down, variance, third = tally_events(traces, self.taps, scales, expected_skew)
+        leftover = (LEFTOVER_DFF * self.taps.sum() * scales * (filters @ region.light)) ** 2
+        return Scores(
+            self._combine(up, down, leftover, region.n_bins),
+            self._combine(down, up, leftover, region.n_bins),
+            variance * self.variance,
+            third * self.variance**1.5,
+            noise_skew,
+        )
+
+    def calibrated(self, scores: Scores, n_bins: int) -> "Null":
+        """Fit both factors to filters that mostly see noise, using the low side, which sources do not reach."""
+        if len(scores.variance) < 30:
+            return self
+        spread = np.sqrt(2 * self._dependence[0] / n_bins)
+        variance = np.quantile(scores.variance, 0.3) / max(1 - 0.524 * spread, 0.5)
+        factors = np.linspace(0.8, 5, 211)
+        excess = np.quantile(scores.third - factors[:, None] * scores.noise_skew, 0.3, axis=1)
+        allowed = -0.524 * np.sqrt(6 * self._dependence[1] / n_bins) * variance**1.5
+        return Null(self.taps, max(float(variance), 0.3), float(factors[np.abs(excess - allowed).argmin()]))
+
+    def _combine(self, up: np.ndarray, down: np.ndarray, leftover: np.ndarray, n_bins: int) -> np.ndarray:
+        mean, coefficients = _HERMITE
+        parts = 4 * coefficients**2 * self._dependence / n_bins
+        even_variance, odd_variance = parts[ORDERS % 2 == 0].sum(), parts[ORDERS % 2 == 1].sum()
+        # A wide lower side means disturbances, which also unsettle the odd part.
+        odd_variance = odd_variance * np.maximum(down / mean, 1) ** 2
+        trust = even_variance / (even_variance + (4 * mean * leftover) ** 2)
+        even = np.minimum(up + down - 2 * mean, EVEN_LIMIT * np.sqrt(even_variance / trust) + 2 * np.maximum(up - down, 0))
+        score = (up - down + trust * even) / np.sqrt(odd_variance + trust * even_variance)
+        # The tally of few bins has a long upper tail; Wilson and Hilferty's cube root shortens it.
+        skew = TALLY_SKEW * np.sqrt(self._dependence[1] / n_bins)
+        return np.where(score < 6, _cube_root(score, skew), _cube_root(6.0, skew) * score / 6)
+
+    @cached_property
+    def _dependence(self) -> np.ndarray:
+        """How much the correlation of neighbouring bins inflates the variance of each Hermite order's mean."""
+        correlation = np.correlate(self.taps, self.taps, "full")
+        return np.sum(correlation[:, None] ** ORDERS, axis=0)
+
+
+EVEN_LIMIT = 3.0
+TALLY_SKEW = 14.0
+
+
+def expected_false_peaks(scores: np.ndarray, area_px: float, width_px: float) -> np.ndarray:
+    """Return how many peaks of noise alone would pass each score, in a smooth Gaussian field (Adler 1981)."""
+    # The tally, of about the third order, is that much rougher than the filtered noise itself.
+    roughness = 3 / (2 * width_px**2)
+    scores = np.maximum(scores, 1)
+    return area_px * roughness * (2 * np.pi) ** -1.5 * scores * np.exp(-(scores**2) / 2)
+
+
+def _cube_root(score: np.ndarray | float, skew: float) -> np.ndarray:
+    return 6 / skew * (np.cbrt(1 + skew * score / 2) - 1) + skew / 6
+
+
+def _expand_tally() -> tuple[float, np.ndarray]:
+    """Return the upward tally's mean under unit normal noise, and its orthonormal Hermite coefficients."""
+    x = np.linspace(0, 9, 1801)
+    capped = np.minimum(x, KNEE)
+    weighted = capped**3 * (4 * x - 3 * capped) * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi) * (x[1] - x[0])
+    polynomials = np.polynomial.hermite_e.hermevander(x, ORDERS[-1])[:, ORDERS]
+    return float(weighted.sum()), weighted @ polynomials / np.sqrt([factorial(order) for order in ORDERS])
+
+
+_HERMITE = _expand_tally()

@@ -1,0 +1,72 @@
+"""A part of the canvas with all its evidence in memory, and the spatial filters that read it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gluflow.sources.kernels import apply_filters, pixel_noise
+from gluflow.values.frames import Layout
+
+
+@dataclass(frozen=True)
+class Region:
+    """Evidence for the pixels of a layout. Filters weigh the pixels after each is scaled to unit noise."""
+
+    layout: Layout
+    corner_px: np.ndarray  # of the layout on the canvas
+    searched: np.ndarray  # (y, x): where a source may lie
+    values: np.ndarray  # (pixels, bins) int8
+    whiten: np.ndarray  # (pixels,) from stored units to unit noise
+    response: np.ndarray  # (pixels,) units of noise for a change of one count
+    light: np.ndarray  # (pixels,) at rest, in units of noise
+    skew: np.ndarray  # (pixels,) of the noise
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        corner_px: np.ndarray,
+        searched: np.ndarray,
+        values: np.ndarray,
+        response: np.ndarray,
+        light: np.ndarray,
+    ) -> "Region":
+        """Measure each pixel's noise; `response` is in stored units and `light` in counts."""
+        variance, third = pixel_noise(values)
+        # A saturated or unseen pixel has next to no noise, and nothing to tell.
+        whiten = np.where(variance > 0.05 * np.median(variance), 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
+        response = response * whiten
+        return cls(layout, corner_px, searched, values, whiten, response, light * response, third * whiten**3)
+
+    @property
+    def n_bins(self) -> int:
+        """The length of the evidence."""
+        return self.values.shape[1]
+
+    def patch_pixels(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
+        """Return the (centres, offsets) places in the layout around whole-pixel centres, -1 outside it."""
+        y, x = np.moveaxis(centres_px[:, None] + offsets_px, 2, 0)
+        height, width = self.layout.mask.shape
+        inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
+        return np.where(inside, self.layout.index[y.clip(0, height - 1), x.clip(0, width - 1)], -1)
+
+    def filters(self, pixels: np.ndarray, footprints: np.ndarray) -> sparse.csr_array:
+        """Return the matched filters, of unit length, for footprints given on these pixels."""
+        weights = np.where(pixels >= 0, footprints * self.response[pixels], 0)
+        weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-20)
+        kept = weights > 1e-3
+        starts = np.r_[0, np.cumsum(kept.sum(axis=1))]
+        parts = (weights[kept].astype(np.float32), pixels[kept].astype(np.int32), starts.astype(np.int32))
+        return sparse.csr_array(parts, shape=(len(pixels), self.layout.n_pixels))
+
+    def traces(self, filters: sparse.csr_array) -> np.ndarray:
+        """Return the filters' (filters, bins) outputs."""
+        weights = (filters.data * self.whiten[filters.indices]).astype(np.float32)
+        return apply_filters(self.values, filters.indptr.astype(np.int64), filters.indices.astype(np.int64), weights)
+
+
+def disk(radius_px: float) -> np.ndarray:
+    """Return the (y, x) offsets within a radius."""
+    offsets = np.argwhere(np.ones((2 * int(radius_px) + 1,) * 2)) - int(radius_px)
+    return offsets[np.sum(offsets**2, axis=1) <= radius_px**2]

@@ -1,0 +1,163 @@
+"""The search of one region: seed at peaks of evidence, fit, prune, and look again in what is left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from gluflow.parallel import spans
+from gluflow.sources.null import Null, Scores
+from gluflow.sources.region import Region, disk
+from gluflow.sources.shapes import Mixture, distances, evaluate, round_shapes
+
+SEED_SCORE = 2.6
+KEEP_SCORE = 3.0  # below any threshold that the false discovery rate can set
+FIT_STEPS = 4
+CLOSEST_WIDTHS = 1.0
+TWIN_WIDTHS, TWIN_CORRELATION = 3.0, 0.85
+PROBE_VALUES = 500_000
+CALIBRATION_PROBES = 1200
+
+
+@dataclass(frozen=True)
+class Found:
+    """Candidate sources, with what the same search says of noise."""
+
+    shapes: np.ndarray
+    scores: np.ndarray
+    traces: np.ndarray
+    activity_image: np.ndarray
+    flipped: np.ndarray  # scores of the sign-flipped remainder, over the searched pixels
+
+
+class Probes:
+    """A round filter at each of many pixels."""
+
+    def __init__(self, region: Region, where: np.ndarray, width_px: float) -> None:
+        self.region, self.where = region, where
+        offsets_px = disk(2.5 * width_px)
+        footprint = evaluate(round_shapes(np.zeros((1, 2)), width_px), offsets_px)
+        self.filters = region.filters(region.patch_pixels(np.argwhere(where), offsets_px), footprint)
+
+    def score(self, null: Null, mixture: Mixture | None = None, only: np.ndarray | None = None) -> Scores:
+        """Score the probes, or only some, on what the mixture leaves unexplained."""
+        chosen = self.filters if only is None else self.filters[only]
+        parts = []
+        for span in spans(chosen.shape[0], max(64, PROBE_VALUES // max(self.region.n_bins, 1))):
+            filters = chosen[span]
+            traces = self.region.traces(filters)
+            if mixture is not None:
+                overlap = _without_small(filters @ mixture.matched.T, 0.003)
+                filters = filters - overlap @ mixture.filters
+                traces -= overlap @ mixture.traces
+            parts.append(null.score(self.region, filters, traces))
+        return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def image(self, scores: np.ndarray) -> np.ndarray:
+        """Spread one value a probe into an image, NaN elsewhere."""
+        image = np.full(self.where.shape, np.nan, np.float32)
+        image[self.where] = scores
+        return image
+
+
+def calibrate(region: Region, null: Null, width_px: float, shapes: np.ndarray | None = None) -> Null:
+    """Fit the null to evenly spread probes, away from any known sources."""
+    quiet = region.layout.mask.copy()
+    if shapes is not None and len(shapes):
+        far = quiet & ~_near(shapes, quiet.shape, 2.5 * width_px)
+        quiet = far if far.sum() > 0.15 * quiet.sum() else quiet
+    quiet &= region.layout.index % (1 + quiet.sum() // CALIBRATION_PROBES) == 0
+    return null.calibrated(Probes(region, quiet, width_px).score(null), region.n_bins) if quiet.any() else null
+
+
+def search_region(region: Region, taps: np.ndarray, width_px: float, leeway: np.ndarray, rounds: int) -> Found:
+    """Find the candidates of a region, whose shapes may differ by `leeway` from a round one of `width_px`."""
+    null, probes = calibrate(region, Null(taps), width_px), Probes(region, region.searched, width_px)
+    up, flipped, *_ = probes.score(null)
+    activity_image, tried = probes.image(up), np.zeros(region.searched.shape, bool)
+    shapes, scores, traces = np.zeros((0, 5)), np.zeros(0), np.zeros((0, region.n_bins), np.float32)
+    for number in range(rounds):
+        seeds_px = find_peaks(np.where(tried, np.nan, probes.image(up)), SEED_SCORE, 2.2 * width_px)
+        if not len(seeds_px):
+            break
+        tried |= _near(seeds_px, tried.shape, 1.0)
+        before, shapes = shapes, np.vstack([shapes, round_shapes(seeds_px, width_px)])
+        null = calibrate(region, null, width_px, shapes) if number == 0 else null
+        mixture, scores = _fit_and_prune(region, shapes, null, width_px, leeway)
+        if mixture is None:
+            return Found(shapes[:0], scores, traces[:0], activity_image, flipped)
+        shapes, traces = mixture.shapes, mixture.traces
+        changed = np.flatnonzero(_near(_moved(before, shapes), tried.shape, 4 * width_px)[region.searched])
+        if len(changed):
+            up[changed], flipped[changed], *_ = probes.score(null, mixture, changed)
+        # Too near a source, a probe's remainder is only the error of that source's shape.
+        up[_near(shapes, tried.shape, 0.7 * width_px)[region.searched]] = 0
+    return Found(shapes, scores, traces, activity_image, flipped)
+
+
+def find_peaks(image: np.ndarray, least: float, apart_px: float) -> np.ndarray:
+    """Return the pixels that reach `least` and are the highest within `apart_px`."""
+    # The ramp breaks ties.
+    image = np.nan_to_num(image.astype(float), nan=-np.inf) - 1e-9 * np.arange(image.size).reshape(image.shape)
+    candidates_px = np.argwhere((image >= least) & (image == ndimage.maximum_filter(image, 3)))
+    around = np.clip(candidates_px[:, None] + disk(apart_px), 0, np.array(image.shape) - 1)
+    return candidates_px[image[*candidates_px.T] >= image[around[..., 0], around[..., 1]].max(axis=1, initial=-np.inf)]
+
+
+def _fit_and_prune(
+    region: Region, shapes: np.ndarray, null: Null, width_px: float, leeway: np.ndarray
+) -> tuple[Mixture | None, np.ndarray]:
+    for steps in (FIT_STEPS, 2, 1, 0, 0, 0, 0, 0):
+        mixture = Mixture(region, shapes, width_px)
+        for _ in range(steps):
+            shapes = mixture.improved_shapes(null, round_shapes(shapes[:, :2], width_px), leeway)
+            mixture = Mixture(region, shapes, width_px)
+        scores = null.score(region, mixture.filters, mixture.traces).up
+        doomed = _doomed(mixture, scores)
+        if not doomed.any():
+            break
+        shapes = shapes[~doomed]
+        if not len(shapes):
+            return None, scores[:0]
+    return mixture, scores
+
+
+def _doomed(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
+    """Mark weak sources and duplicates; of several that weaken one another, only the weakest."""
+    region, apart = mixture.region, distances(mixture.shapes) / mixture.width_px
+    centres_px = np.rint(mixture.shapes[:, :2]).astype(int)
+    strayed = ~ndimage.binary_dilation(region.searched)[*np.clip(centres_px, 0, np.array(region.searched.shape) - 1).T]
+    weaker = np.argsort(np.argsort(scores, kind="stable"))
+    weaker = weaker[:, None] < weaker
+    twins = apart < CLOSEST_WIDTHS
+    for i, j in np.argwhere((apart < TWIN_WIDTHS) & weaker & (scores[:, None] > 2 * KEEP_SCORE)):
+        twins[i, j] |= _signal_correlation(mixture, i, j) > TWIN_CORRELATION
+    doubtful = (scores < KEEP_SCORE) | np.any(twins & weaker, axis=1) | strayed
+    return doubtful & ~np.any((apart < 2.5) & weaker.T & doubtful, axis=1)
+
+
+def _signal_correlation(mixture: Mixture, i: int, j: int) -> float:
+    """Correlate two traces across neighbouring bins, where their noise is independent."""
+    pair = mixture.traces[[i, j]]
+    shared = pair[:, 1:] @ pair[:, :-1].T
+    return float((shared[0, 1] + shared[1, 0]) / 2 / np.sqrt(max(shared[0, 0] * shared[1, 1], 1e-20)))
+
+
+def _moved(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the shapes of either list that the other lacks."""
+    same = np.abs(before[:, None] - after).max(axis=2) < 0.05
+    return np.vstack([before[~same.any(axis=1)], after[~same.any(axis=0)]])
+
+
+def _near(centres_px: np.ndarray, shape: tuple[int, ...], radius_px: float) -> np.ndarray:
+    points_px = np.rint(centres_px[:, None, :2]).astype(int) + disk(radius_px + 1)
+    points_px = points_px[np.linalg.norm(points_px - centres_px[:, None, :2], axis=2) <= radius_px]
+    mask = np.zeros(shape, bool)
+    mask[*np.clip(points_px, 0, np.array(shape) - 1).T] = True
+    return mask
+
+
+def _without_small(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
+    matrix.data[np.abs(matrix.data) < least] = 0
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,88 @@
+"""Footprints as elliptical Gaussians, and their fit to event-triggered images.
+
+A shape is five numbers: y, x, the log of the width, and two that stretch it along the axes and the diagonals.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from gluflow.sources.kernels import trigger_patches
+from gluflow.sources.null import Null
+from gluflow.sources.region import Region, disk
+
+REACH_WIDTHS = 3.6
+NEIGHBOURS = 5
+LEAK = 0.15  # how much of a neighbour may show in a source's image, through correlated release
+LARGEST_STEP = np.array([0.5, 0.5, 0.15, 0.15, 0.15])
+
+
+def round_shapes(centres_px: np.ndarray, width_px: float) -> np.ndarray:
+    """Return round shapes of one width."""
+    return np.column_stack([centres_px, np.tile([np.log(width_px), 0, 0], (len(centres_px), 1))])
+
+
+def evaluate(shapes: np.ndarray, points_px: np.ndarray) -> np.ndarray:
+    """Return unit-height footprints of (..., 5) shapes at (..., points, 2) positions."""
+    y, x, log_width, along, across = np.moveaxis(shapes[..., None], -2, 0)
+    down, right = points_px[..., 0] - y, points_px[..., 1] - x
+    mean = np.sqrt(1 + along**2 + across**2)
+    squared = (mean + along) * down**2 + (mean - along) * right**2 + 2 * across * down * right
+    return np.exp(-0.5 * squared * np.exp(-2 * log_width))
+
+
+class Mixture:
+    """Sources in a region, and the filters that read each one free of the others."""
+
+    def __init__(self, region: Region, shapes: np.ndarray, width_px: float) -> None:
+        self.region, self.shapes, self.width_px = region, shapes, width_px
+        centres_px, offsets_px = np.rint(shapes[:, :2]).astype(int), disk(REACH_WIDTHS * width_px + 0.5)
+        self.points_px = centres_px[:, None] + offsets_px
+        self.pixels = region.patch_pixels(centres_px, offsets_px)
+        self.matched = region.filters(self.pixels, evaluate(shapes, self.points_px))
+        unmixing = np.linalg.inv((self.matched @ self.matched.T).toarray() + 1e-3 * np.eye(len(shapes)))
+        self.unmixing = sparse.csr_array(np.where(np.abs(unmixing) > 2e-3, unmixing, 0).astype(np.float32))
+        self.filters = self.unmixing @ self.matched
+        self.traces = self.unmixing @ region.traces(self.matched)
+
+    def improved_shapes(self, null: Null, usual: np.ndarray, leeway: np.ndarray) -> np.ndarray:
+        """Take a Gauss-Newton step for all shapes, which are expected within `leeway` of the `usual` ones."""
+        images, noise = self._triggered_images(null)
+        response = np.where(self.pixels >= 0, self.region.response[self.pixels], 0)
+        own = evaluate(self.shapes, self.points_px) * response
+        size = np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-20)
+        nudged = evaluate(self.shapes[:, None] + 1e-3 * np.eye(5), self.points_px[:, None]) * response[:, None]
+        others = evaluate(self.shapes[self._neighbours()], self.points_px[:, None]) * response[:, None]
+        design = np.concatenate([(nudged - own[:, None]) / 1e-3, others, own[:, None]], axis=1) / size[:, None]
+
+        height = np.maximum(np.sum(images * own / size, axis=1), noise)
+        # No footprint is exactly Gaussian, which bounds the precision of even the brightest.
+        weight = 1 / ((noise / height) ** 2 + 0.01**2)
+        precision = np.r_[1 / leeway**2, np.full(others.shape[1], LEAK**-2), 1e-6]
+        damping = np.diag(np.r_[1.0, 1.0, np.zeros(len(precision) - 2)])
+        normal = weight[:, None, None] * design @ design.swapaxes(1, 2) + np.diag(precision) + damping
+        pull = weight[:, None] * np.einsum("kjp,kp->kj", design, images / height[:, None] - own / size)
+        pull[:, :5] += precision[:5] * (usual - self.shapes)
+        step = np.linalg.solve(normal, pull[..., None])[:, :5, 0]
+        return self.shapes + np.clip(step, -LARGEST_STEP, LARGEST_STEP)
+
+    def _triggered_images(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
+        """Return each source's image during its events, and the noise in each pixel of it."""
+        region, scales = self.region, null.scales(self.filters)
+        patches, (square, slope, curvature) = trigger_patches(region.values, self.pixels, self.traces, null.taps, scales)
+        rows = np.repeat(np.arange(len(scales)), self.pixels.shape[1])
+        own = self.filters[rows, np.maximum(self.pixels, 0).ravel()].reshape(self.pixels.shape) * scales[:, None]
+        # Noise that triggered the average shows in it as an image of the filter (Stein's lemma).
+        echo = null.variance * slope[:, None] * own
+        echo += null.skew * np.sum(null.taps**3) * curvature[:, None] / 2 * own**2 * region.skew[self.pixels]
+        images = np.where(self.pixels >= 0, patches * region.whiten[self.pixels] - echo, 0)
+        return images, np.sqrt(np.maximum(square, 1e-6) * null.taps.sum() ** 2 / 2.5 / region.n_bins)
+
+    def _neighbours(self) -> np.ndarray:
+        return np.argsort(distances(self.shapes), axis=1, kind="stable")[:, : min(NEIGHBOURS, len(self.shapes) - 1)]
+
+
+def distances(shapes: np.ndarray) -> np.ndarray:
+    """Return the distances between centres, infinite on the diagonal."""
+    apart = np.linalg.norm(shapes[:, None, :2] - shapes[:, :2], axis=2)
+    np.fill_diagonal(apart, np.inf)
+    return apart

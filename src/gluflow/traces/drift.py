@@ -1,0 +1,81 @@
+"""Changes of light that are not release: slow ones, and those that the whole field shares."""
+
+import numpy as np
+from scipy import linalg
+
+TILE_PX = 6
+JUDGING_S = 0.035  # about the fastest that tissue moves along z
+MOST_COURSES = 5
+# A synapse reaches into at most four tiles, which bounds the variance of a component that it alone causes.
+LEAST_VARIANCE = 6.0
+
+
+def hat_basis(n: int, spacing: float) -> np.ndarray:
+    """Return (n, knots) piecewise linear functions that sum to one, with knots about `spacing` apart."""
+    intervals = max(1, round(n / spacing))
+    return np.maximum(0, 1 - np.abs(np.linspace(0, intervals, n)[:, None] - np.arange(intervals + 1)))
+
+
+def weighted_fitter(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the (functions, n) matrix that turns values times their weights into least-squares coefficients."""
+    return np.linalg.solve(_steadied(basis.T @ (weights[:, None] * basis)), basis.T)
+
+
+def fit_pixels(sums: np.ndarray, counts: np.ndarray, basis: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Return (functions, pixels) coefficients for (bins, pixels) sums of `counts` samples.
+
+    Most pixels are sampled in proportion to each bin's `exposure`, and share one solution.
+    """
+    typical = counts.sum(axis=0) / np.float32(max(exposure.sum(), 1e-9))
+    coefficients = weighted_fitter(basis, exposure).astype(np.float32) @ sums / np.maximum(typical, 1e-9)
+    probed = np.flatnonzero(exposure > 0)[::4]
+    uneven = np.flatnonzero((np.count_nonzero(counts[probed] == 0, axis=0) > 0.03 * len(probed)) & (typical > 0))
+    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1).astype(np.float32)
+    grams = (counts.take(uneven, axis=1).T @ products).reshape(-1, basis.shape[1], basis.shape[1]).astype(float)
+    pulls = sums.take(uneven, axis=1).T @ basis.astype(np.float32)
+    coefficients[:, uneven] = np.linalg.solve(_steadied(grams), pulls[..., None])[..., 0].T
+    return coefficients
+
+
+def remove_fit(values: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return (n, series) weighted sums less their weighted fit by the basis."""
+    fit = basis.astype(np.float32) @ (weighted_fitter(basis, weights).astype(np.float32) @ values)
+    return values - weights[:, None].astype(np.float32) * fit
+
+
+def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
+    """Return (tiles, patterns) weights that read out what many tiles share, such as axial motion.
+
+    `tiles` is (bins, tiles), without slow drift. Each pattern is signed so that it mostly adds light.
+    """
+    step = max(1, round(JUDGING_S * bin_hz))
+    pooled = tiles[: len(tiles) // step * step].reshape(-1, step, tiles.shape[1]).sum(axis=1)
+    if min(pooled.shape) < 4 * MOST_COURSES:
+        return np.zeros((tiles.shape[1], 0), np.float32)
+    spread = np.sqrt(np.mean(pooled**2, axis=0))
+    scale = np.where(spread > 0, 1 / np.maximum(spread, 1e-20), 0)
+    variances, patterns = _leading_components(pooled * scale)
+    noise_edge = (1 + np.sqrt(pooled.shape[1] / len(pooled))) ** 2  # Marchenko and Pastur
+    patterns = patterns[:, variances > max(LEAST_VARIANCE, 1.5 * noise_edge)]
+    return (patterns * np.where(patterns.sum(axis=0) < 0, -1, 1) * scale[:, None]).astype(np.float32)
+
+
+def looks_like_release(courses: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+    """Mark the components that add light in bursts and take none away, as synchronous release does."""
+    skew = np.mean(courses**3, axis=0) / np.maximum(np.mean(courses**2, axis=0) ** 1.5, 1e-20)
+    one_sided = np.sign(patterns).mean(axis=0) > 0.4
+    return one_sided & (skew > 1.0)
+
+
+def _steadied(grams: np.ndarray) -> np.ndarray:
+    """Add a ridge, so that a function without data gets a coefficient of zero."""
+    return grams + np.eye(grams.shape[-1]) * (1e-4 * grams + 1e-9)
+
+
+def _leading_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find them by subspace iteration from a fixed start (Halko, Martinsson and Tropp 2011)."""
+    space = np.random.default_rng(0).standard_normal((values.shape[1], 2 * MOST_COURSES), np.float32)
+    for _ in range(4):
+        space = linalg.qr(values.T @ (values @ space), mode="economic", check_finite=False)[0]
+    _, singular, rotation = np.linalg.svd(values @ space, full_matrices=False)
+    return singular[:MOST_COURSES] ** 2 / len(values), space @ rotation[:MOST_COURSES].T
