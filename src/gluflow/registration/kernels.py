@@ -5,10 +5,9 @@ row for all. A `table` holds a template at four half-pixel phases: (2, 2, planes
 slices from zero, which lets the compiler vectorise them.
 """
 
-import numba
 import numpy as np
 
-kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+from gluflow.compiled import kernel
 
 LIGHT, SLOPE_Y, SLOPE_X, FILTER_Y, FILTER_X, KNOWN, DARK = range(7)
 N_SUMS = 13

@@ -107,8 +107,7 @@ def _survey(
         region = archive.load(widen(core, halo_px))
         found = search_region(region, taps, indicator.width_px, leeway, rounds)
         shapes = found.shapes + np.r_[region.corner_px, 0, 0, 0]
-        own, (top, left) = within(shapes, core), [side.start for side in core] - region.corner_px
-        image[core] = found.activity_image[top:, left:][: image[core].shape[0], : image[core].shape[1]]
+        own, image[core] = within(shapes, core), region.cut(found.activity_image, core)
         return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.flipped
 
     cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []

@@ -93,9 +93,8 @@ def _flatten(sums: np.ndarray, counts: np.ndarray, grid: Grid, window_s: float, 
     tiles = drift.remove_fit(tiles, basis, exposure)
     patterns = drift.shared_patterns(tiles, grid.bin_hz)
     courses = tiles @ patterns
-    courses = courses[:, ~drift.looks_like_release(courses, patterns)] / np.maximum(exposure, 0.2)[:, None]
-    courses /= np.maximum(courses.std(axis=0), 1e-20)
-    basis = np.column_stack([basis, courses, courses[:, :1] ** 2])
+    courses = courses[:, ~drift.looks_like_release(courses, patterns)]
+    basis = np.column_stack([basis, drift.as_regressors(courses, exposure)])
 
     fit = basis.astype(np.float32) @ drift.fit_pixels(sums, counts, basis, exposure)
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gluflow.registration.kernels import kernel
+from gluflow.compiled import kernel
 
 KNEE = np.float32(3.5)
 NOISE_BITS = 14

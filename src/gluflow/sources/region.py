@@ -44,6 +44,11 @@ class Region:
         """The length of the evidence."""
         return self.values.shape[1]
 
+    def cut(self, image: np.ndarray, box: tuple[slice, slice]) -> np.ndarray:
+        """Return the part of an image of this region that lies in a box of the canvas."""
+        rows, columns = (slice(side.start - at, side.stop - at) for side, at in zip(box, self.corner_px, strict=True))
+        return image[rows, columns]
+
     def patch_pixels(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
         """Return the (centres, offsets) places in the layout around whole-pixel centres, -1 outside it."""
         y, x = np.moveaxis(centres_px[:, None] + offsets_px, 2, 0)

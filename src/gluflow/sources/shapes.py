@@ -9,6 +9,7 @@ from scipy import sparse
 from gluflow.sources.kernels import trigger_patches
 from gluflow.sources.null import Null
 from gluflow.sources.region import Region, disk
+from gluflow.values.sources import Sources
 
 REACH_WIDTHS = 3.6
 NEIGHBOURS = 5
@@ -19,6 +20,16 @@ LARGEST_STEP = np.array([0.5, 0.5, 0.15, 0.15, 0.15])
 def round_shapes(centres_px: np.ndarray, width_px: float) -> np.ndarray:
     """Return round shapes of one width."""
     return np.column_stack([centres_px, np.tile([np.log(width_px), 0, 0], (len(centres_px), 1))])
+
+
+def shapes_of(sources: Sources) -> np.ndarray:
+    """Return the shapes that have the sources' centres and second moments."""
+    side = sources.footprints.shape[1]
+    offsets_px = (sources.corners_px - sources.peaks_px)[:, None] + np.argwhere(np.ones((side, side)))
+    moments = np.einsum("kp,kpi,kpj->kij", sources.footprints.reshape(-1, side**2), offsets_px, offsets_px)
+    area = np.sqrt(np.linalg.det(moments))
+    along, across = (moments[:, 1, 1] - moments[:, 0, 0]) / 2 / area, -moments[:, 0, 1] / area
+    return np.column_stack([sources.peaks_px, np.log(area) / 2, along, across])
 
 
 def evaluate(shapes: np.ndarray, points_px: np.ndarray) -> np.ndarray:

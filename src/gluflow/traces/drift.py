@@ -67,6 +67,13 @@ def looks_like_release(courses: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     return one_sided & (skew > 1.0)
 
 
+def as_regressors(courses: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Scale (bins, courses) sums alike, and add the first one's square: focus is lost in both directions."""
+    courses = courses / np.maximum(exposure, 0.2)[:, None]
+    courses = courses / np.maximum(courses.std(axis=0), 1e-20)
+    return np.column_stack([courses, courses[:, :1] ** 2])
+
+
 def _steadied(grams: np.ndarray) -> np.ndarray:
     """Add a ridge, so that a function without data gets a coefficient of zero."""
     return grams + np.eye(grams.shape[-1]) * (1e-4 * grams + 1e-9)

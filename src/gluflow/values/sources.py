@@ -59,3 +59,11 @@ class RoiTraces:
 
     f: np.ndarray
     f_svd: np.ndarray
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is stored beside a trial's segments of evidence."""
+
+    lengths: list[int]  # of each segment, in bins
+    rate_hz: float  # of the frames

@@ -1,0 +1,29 @@
+"""Accept an imaging path's sources against a calibrated null."""
+
+from gluflow.errors import TrialError
+from gluflow.formats.store import save_value, storing_failure
+from gluflow.rois.masks import searchable, union
+from gluflow.sources.archive import Archive
+from gluflow.sources.choose import choose_sources
+from gluflow.sources.evidence import plan_grid
+from gluflow.stages import paths
+from gluflow.stages.annotations import load_rois
+from gluflow.stages.evidence import load_segments
+from gluflow.stages.frames import load_calibrated
+from gluflow.stages.job import Job
+
+
+def run(job: Job) -> None:
+    """Search all the path's evidence."""
+    file, settings = job.results / paths.SOURCES.format(path=job.path), job.settings.extraction
+    with storing_failure(file):
+        alignment = load_calibrated(job)
+        segments, rate_hz = load_segments(job.results, job.trials)
+        if not rate_hz:
+            raise TrialError("no trial could be read")
+        grid, rois = plan_grid(alignment, rate_hz, settings), load_rois(job.results, job.path)
+        height, width = grid.lit.shape
+        # A soma's light is left out altogether, or its rim would pass for a ring of synapses.
+        barred = union((roi for roi in rois if roi.role in ("soma", "exclusion")), (height, width))
+        archive = Archive(grid, segments, grid.lit & searchable(rois, (height, width)), barred)
+        save_value(file, choose_sources(archive, settings, job.threads))

@@ -1,0 +1,50 @@
+"""Gather one trial's evidence of release, and read it back for the stages that follow."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.formats.store import create_store, open_store, put_value, storing_failure
+from gluflow.sources.archive import Segment
+from gluflow.sources.evidence import gather_evidence, plan_grid
+from gluflow.stages import paths
+from gluflow.stages.frames import open_placed
+from gluflow.stages.job import Job
+from gluflow.stages.outcomes import stored_fields
+from gluflow.values.sources import Evidence
+from gluflow.values.trial import Trial
+
+CHUNK_BYTES = 4_000_000
+
+
+def run(job: Job) -> None:
+    """Store the trial's segments as arrays named by their number."""
+    file, settings = job.results / paths.EVIDENCE.format(trial=job.trial.id), job.settings.extraction
+    with storing_failure(file), create_store(file) as group:
+        trial, lengths = open_placed(job), []
+        grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
+        for segment in gather_evidence(trial, grid, settings, job.threads):
+            if segment.size:
+                rows = -(-len(segment) // -(-segment.size // CHUNK_BYTES))
+                name, chunks = f"segment{len(lengths)}", (rows, segment.shape[1])
+                group.create_array(name, data=segment, chunks=chunks, compressors=None, config={"write_empty_chunks": True})
+                lengths.append(segment.shape[1])
+        put_value(group, Evidence(lengths, trial.frames.rate_hz))
+
+
+def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment], float]:
+    """Return the usable trials' segments, which are read on demand, and their frame rate."""
+    segments, rate_hz = [], 0.0
+    for trial in trials:
+        file = results / paths.EVIDENCE.format(trial=trial.id)
+        fields = stored_fields(file)
+        rate_hz = rate_hz or fields.get("rate_hz", 0.0)
+        segments += [Segment(n, partial(_read, file, index)) for index, n in enumerate(fields.get("lengths", []))]
+    return segments, rate_hz
+
+
+def _read(file: Path, index: int, pixels: slice) -> np.ndarray:
+    with open_store(file) as group:
+        return np.asarray(group[f"segment{index}"][pixels])  # type: ignore[index]

@@ -1,0 +1,60 @@
+"""Demix one trial's traces of the sources."""
+
+import numpy as np
+import zarr
+
+from gluflow.errors import TrialError
+from gluflow.formats.store import create_store, load_value, put_value, storing_failure
+from gluflow.registration.placed import PlacedTrial
+from gluflow.sources.archive import Archive
+from gluflow.sources.evidence import plan_grid
+from gluflow.sources.per_trial import TrialView, view_trial
+from gluflow.stages import paths
+from gluflow.stages.evidence import load_segments
+from gluflow.stages.frames import open_placed
+from gluflow.stages.job import Job
+from gluflow.traces.extract import Extractor, trace_chunk_frames
+from gluflow.values.motion import Failure
+from gluflow.values.sources import TRACE_NAMES, Sources, TrialActivity
+
+CHUNK_SOURCES = 64
+
+
+def run(job: Job) -> None:
+    """Store the traces, and what else the trial adds to the summaries."""
+    file = job.results / paths.TRACES.format(trial=job.trial.id)
+    with storing_failure(file), create_store(file) as group:
+        trial = open_placed(job)
+        sources = load_value(job.results / paths.SOURCES.format(path=job.path), Sources)
+        if isinstance(sources, Failure):
+            raise TrialError(sources.reason)
+        global_f, snr = _write_traces(group, Extractor(trial, sources, job.settings.extraction), job.threads)
+        view = _view(job, trial, sources)
+        profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), view.profiles)
+        images = (trial.mean_image, view.activity_image, view.peaks_px)
+        put_value(group, TrialActivity(trial.shifts_px, trial.excluded, global_f, snr, profiles, *images))
+
+
+def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    frames, n_sources = extractor.trial.frames, len(extractor.sources.scores)
+    step = min(frames.n_frames, trace_chunk_frames(n_sources, frames.rate_hz, extractor.settings))
+    shape = (n_sources, frames.n_channels, frames.n_frames)
+    chunks = (max(1, min(n_sources, CHUNK_SOURCES)), frames.n_channels, step)
+    arrays = [
+        group.create_array(name, shape=shape, chunks=chunks, dtype="f4", compressors=None, config={"write_empty_chunks": True})
+        for name in TRACE_NAMES
+    ]
+    global_f, snr_parts = [], np.zeros((4, n_sources))
+    for index, stretch in enumerate(extractor.stretches(threads)):
+        for array, traces in zip(arrays, stretch.traces, strict=True) if n_sources else ():
+            array[..., index * step : (index + 1) * step] = traces
+        global_f.append(stretch.global_f)
+        snr_parts += stretch.snr_parts
+    return np.concatenate(global_f, axis=1), extractor.snr(snr_parts)
+
+
+def _view(job: Job, trial: PlacedTrial, sources: Sources) -> TrialView:
+    grid = plan_grid(trial.alignment, trial.frames.rate_hz, job.settings.extraction)
+    searched = np.isfinite(sources.activity_image) & (trial.coverage > 0)
+    segments, _ = load_segments(job.results, job.trials)
+    return view_trial(Archive(grid, segments, searched, np.zeros_like(searched)), sources)

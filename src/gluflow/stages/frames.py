@@ -1,0 +1,77 @@
+"""A trial's frames, from raw to placed on the common canvas, for either microscope."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gluflow.errors import TrialError
+from gluflow.formats.movies import open_movie
+from gluflow.registration.apply import register_frames
+from gluflow.registration.artefacts import correct_frames
+from gluflow.registration.placed import PlacedTrial
+from gluflow.settings.extraction import ExtractionSettings
+from gluflow.settings.root import Settings
+from gluflow.stages import slap2_frames
+from gluflow.stages.job import Job
+from gluflow.stages.outcomes import is_slap2, load_alignment, load_registration
+from gluflow.values.frames import Frames
+from gluflow.values.motion import Alignment, Failure, Registration
+from gluflow.values.movie import Movie
+from gluflow.values.trial import Trial
+
+UNKNOWN_RATE_HZ = 30.0  # only sizes the windows of registration, for assays that can do without a rate
+
+
+def open_frames(trial: Trial, settings: Settings) -> Frames:
+    """Open a trial's raw frames."""
+    if trial.problem:
+        raise TrialError(trial.problem)
+    if is_slap2(trial):
+        return slap2_frames.open_frames(trial, settings)
+    return Frames.of_movie(open_movie(trial.files, settings.acquisition), trial.frame_rate_hz or UNKNOWN_RATE_HZ)
+
+
+def open_corrected(trial: Trial, settings: Settings, registration: Registration) -> Frames:
+    """Open a trial's frames without their hot pixels and their offset between scan directions."""
+    return correct_frames(open_frames(trial, settings), registration.hot_pixels, registration.bidirectional_px)
+
+
+def open_registered(trial: Trial, settings: Settings, registration: Registration) -> Movie:
+    """Open a trial as a float32 movie on its own canvas, NaN where unseen and in excluded frames."""
+    frames = open_corrected(trial, settings, registration)
+
+    def read(start: int, stop: int) -> np.ndarray:
+        registered = register_frames(frames, registration, start, stop)
+        registered[registration.excluded[start:stop] > 0] = np.nan
+        return registered
+
+    n_channels, height, width = registration.mean_image.shape
+    shape = (frames.n_frames, n_channels, height, width)
+    return Movie(shape, np.dtype(np.float32), read, trial.frame_rate_hz, trial.pixel_size_um)
+
+
+def load_calibrated(job: Job) -> Alignment:
+    """Read the path's common canvas, with the detector as the user gave it. Raises `TrialError` if there is none."""
+    alignment = load_alignment(job.results, job.path)
+    if isinstance(alignment, Failure):
+        raise TrialError(alignment.reason)
+    return _override_detector(alignment, job.settings.extraction)
+
+
+def open_placed(job: Job) -> PlacedTrial:
+    """Open the job's trial on the common canvas. Raises `TrialError`, with the reason, if it has failed."""
+    registration = load_registration(job.results, job.trial)
+    if isinstance(registration, Failure):
+        raise TrialError(registration.reason)
+    alignment = load_calibrated(job)
+    if reason := alignment.failures[alignment.trial_ids.index(job.trial.id)]:
+        raise TrialError(reason)
+    return PlacedTrial(open_corrected(job.trial, job.settings, registration), registration, alignment, job.trial.id)
+
+
+def _override_detector(alignment: Alignment, settings: ExtractionSettings) -> Alignment:
+    offset, gain = alignment.detector.offset.copy(), alignment.detector.gain.copy()
+    for values, given in ((offset, settings.detector_offset), (gain, settings.detector_gain)):
+        if given is not None:
+            values[settings.activity_channel - 1] = given
+    return replace(alignment, detector=replace(alignment.detector, offset=offset, gain=gain))

@@ -1,0 +1,16 @@
+"""Measure one trial's traces of the user's ROIs."""
+
+from gluflow.formats.store import save_value, storing_failure
+from gluflow.rois.traces import measure_rois
+from gluflow.stages import paths
+from gluflow.stages.annotations import load_rois, measured
+from gluflow.stages.frames import open_placed
+from gluflow.stages.job import Job
+
+
+def run(job: Job) -> None:
+    """Store the traces of every ROI that is measured."""
+    file = job.results / paths.ROI_TRACES.format(trial=job.trial.id)
+    with storing_failure(file):
+        pixels = [roi.pixels.indices for roi in measured(load_rois(job.results, job.path))]
+        save_value(file, measure_rois(open_placed(job), pixels))
