@@ -42,7 +42,7 @@ acquisition:
 registration:
   # The channel to register on, from 1; a structural one is best. Empty: the sum of all.
   channel:
-  # The largest displacement to search for. Empty: found from the data.
+  # The largest displacement to search for. Empty: half the field, up to 48 pixels.
   max_shift_px:
   # How far right every second scan line lies. Empty: estimated. 0: no correction.
   bidirectional_px:
@@ -50,6 +50,10 @@ registration:
   bin_frames: 8
   # Frames that lack this many times the usual spread of light (`recNegErr`) are discarded.
   censor_threshold: 4.0
+  # Leave out frames in which stray light, as from photostimulation, reaches the dark parts of the field.
+  exclude_flashes: true
+  # A trial whose mean image resembles the others' less than this shows another field, and fails.
+  min_trial_correlation: 0.7
   # Frames to leave out of every stage, such as `[{first: 1, last: 200, trial: trial_001}]`.
   exclude_frames:
 

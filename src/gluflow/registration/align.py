@@ -48,8 +48,12 @@ def align_trials(
         extents += [-trial.origin_px - offset_px, trial.coverage.shape - trial.origin_px - offset_px]
     origin_px = np.ceil(-np.min(extents, axis=0) - 1e-3).astype(np.int64)
     shape = tuple(origin_px + np.ceil(np.max(extents, axis=0) - 1e-3).astype(np.int64))
-    usable = [(trial_id, offsets_px[index]) for index, trial_id in enumerate(trial_ids) if not failures[index]]
-    return Alignment(trial_ids, failures, offsets_px, correlations, origin_px, *_average(usable, load, origin_px, shape))
+    usable = [
+        (trial_id, offsets_px[index]) for index, trial_id in enumerate(trial_ids) if not failures[index]
+    ]
+    return Alignment(
+        trial_ids, failures, offsets_px, correlations, origin_px, *_average(usable, load, origin_px, shape)
+    )
 
 
 def place_trial(
@@ -81,7 +85,9 @@ def _average(
     return mean_image, (samples / n_frames).astype(np.float32), Detector(*np.median(detectors, axis=0))
 
 
-def _choose_anchor(trial_ids: list[str], load: Callable[[str], Registration | Failure], channel: int | None) -> _Picture:
+def _choose_anchor(
+    trial_ids: list[str], load: Callable[[str], Registration | Failure], channel: int | None
+) -> _Picture:
     pictures = []
     for group in np.array_split(trial_ids, min(len(trial_ids), ANCHOR_CANDIDATES)):
         trial = next((found for found in map(load, group) if isinstance(found, Registration)), None)
@@ -100,7 +106,9 @@ def _picture(trial: Registration, channel: int | None) -> _Picture:
     known = trial.coverage > 0.2 * np.percentile(trial.coverage[trial.coverage > 0], 90)
     # The square root evens out shot noise, and lets no single bright spine decide.
     level = np.nanmean(light[known])
-    root = np.sqrt(np.maximum(ndimage.gaussian_filter(fill_unseen(np.where(known, light, np.nan)), 0.8) + 0.2 * level, 0))
+    root = np.sqrt(
+        np.maximum(ndimage.gaussian_filter(fill_unseen(np.where(known, light, np.nan)), 0.8) + 0.2 * level, 0)
+    )
     inner = ndimage.minimum_filter(known, 3)
     known = inner if inner.sum() > 0.3 * known.sum() else known
     background = ndimage.uniform_filter(root * known, BACKGROUND_PX) / (
@@ -129,7 +137,9 @@ def _match(moving: _Picture, fixed: _Picture) -> tuple[np.ndarray, float]:
     whole_px, _ = _search(moving, fixed)
     both = fixed.known & move_image(moving.known, whole_px, fixed.known.shape, False)
     target = fixed.detail[both]
-    design = np.column_stack([target, np.ones(len(target)), *(slope[both] for slope in np.gradient(fixed.detail))])
+    design = np.column_stack(
+        [target, np.ones(len(target)), *(slope[both] for slope in np.gradient(fixed.detail))]
+    )
     by_px = whole_px.astype(float)
     for _ in range(5):
         moved = np.nan_to_num(slide_image(moving.detail, by_px, fixed.known.shape)[both])

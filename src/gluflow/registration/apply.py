@@ -29,7 +29,9 @@ def registered_chunks(frames: Frames, registration: Registration) -> Iterator[np
 
 
 @kernel
-def _spread(values: np.ndarray, weights: np.ndarray, runs: np.ndarray, places: np.ndarray, sums: np.ndarray) -> None:
+def _spread(
+    values: np.ndarray, weights: np.ndarray, runs: np.ndarray, places: np.ndarray, sums: np.ndarray
+) -> None:
     for t in range(len(values)):
         top, left = int(np.floor(places[t, 0])), int(np.floor(places[t, 1]))
         for down, right in ((0, 0), (0, 1), (1, 0), (1, 1)):

@@ -24,7 +24,9 @@ def find_hot_pixels(sample: Block, field: Layout) -> np.ndarray:
         filled = np.nan_to_num(mean, nan=dark)
         # The second brightest neighbour, so that two hot pixels side by side do not hide each other.
         beside = ndimage.rank_filter(filled, -2, footprint=ring, mode="mirror")
-        hot |= filled - beside > np.maximum(beside - dark, 0.1 * (np.nanpercentile(mean, 99) - dark)) + 8 * noise
+        hot |= (
+            filled - beside > np.maximum(beside - dark, 0.1 * (np.nanpercentile(mean, 99) - dark)) + 8 * noise
+        )
     # In an image that sharp everywhere, these are its structure.
     return np.argwhere(hot if hot.sum() <= max(3, 0.01 * field.n_pixels) else hot[:0])
 
@@ -51,7 +53,9 @@ def estimate_bidirectional(sample: Block, field: Layout) -> float:
     cross = spectra[:, 1:-1] * np.conj(spectra[:, :-2] + spectra[:, 2:])
     cross = cross[:, 0::2].sum(axis=1) + np.conj(cross[:, 1::2].sum(axis=1))
     cross *= np.exp(-((2 * np.pi * fft.rfftfreq(2 * width)) ** 2))
-    offsets_px = np.array([_peak_lag(part.sum(axis=0), 2 * width) for part in np.array_split(cross, min(len(cross), 6))])
+    offsets_px = np.array(
+        [_peak_lag(part.sum(axis=0), 2 * width) for part in np.array_split(cross, min(len(cross), 6))]
+    )
     offset_px = float(np.median(offsets_px))
     spread_px = np.median(np.abs(offsets_px - offset_px))
     return round(offset_px, 2) if abs(offset_px) > max(NEGLIGIBLE_PX, 4 * spread_px) else 0.0

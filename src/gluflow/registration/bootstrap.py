@@ -79,7 +79,10 @@ def build_reference(
         return Reference(tracker, image[None], Detector(*np.array([[offset], [gain], [read_variance]])))
     channels = [sample.channel(index) for index in range(sample.values.shape[1])]
     images = np.stack([_sharp_mean(block, canvas, shifts_px, good)[0] for block in channels])
-    fits = [_measure_detector(b, field, i, origin_px, shifts_px, good) for b, i in zip(channels, images, strict=True)]
+    fits = [
+        _measure_detector(b, field, i, origin_px, shifts_px, good)
+        for b, i in zip(channels, images, strict=True)
+    ]
     return Reference(tracker, images, Detector(*np.transpose(fits)))
 
 
@@ -88,7 +91,9 @@ def _register_coarsely(
 ) -> tuple[Tracker, np.ndarray]:
     n_frames, mean_image = len(light.values), field.image(light.mean())
     seen = np.isfinite(mean_image)
-    zero = float(np.percentile(ndimage.median_filter(np.where(seen, mean_image, np.inf), 3)[seen], 2, method="lower"))
+    zero = float(
+        np.percentile(ndimage.median_filter(np.where(seen, mean_image, np.inf), 3)[seen], 2, method="lower")
+    )
     zero = min(zero, float(np.percentile(mean_image[seen], 20)))
     window = choose_window(field, mean_image, max_shift_px)
     bin_frames, gain = _choose_binning(light, window, zero, rate_hz)
@@ -105,7 +110,9 @@ def _register_coarsely(
     image, samples = _mean(light, Canvas.of(field, shifts_px, origin_px, shape), shifts_px, used)
     template = tracking_template(image, samples, origin_px, zero)
     usual_level = float(np.median(light.levels()))
-    return Tracker(Search(window, image - zero, origin_px), template, bin_frames, zero, usual_level, gain), shifts_px
+    return Tracker(
+        Search(window, image - zero, origin_px), template, bin_frames, zero, usual_level, gain
+    ), shifts_px
 
 
 def _choose_binning(light: Block, window: Window, zero: float, rate_hz: float) -> tuple[int, float]:
@@ -141,7 +148,9 @@ def _require_match(found: Measurement) -> np.ndarray:
     return good
 
 
-def _mean(block: Block, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mean(
+    block: Block, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     total = canvas.empty_bins(1)
     canvas.add(total, block, shifts_px, np.where(used, 0, -1))
     sums, counts = canvas.covered.image(total[:, 0], 0)
@@ -154,12 +163,19 @@ def _sharp_mean(
     """Average at whole pixels, then add the mean residual at the exact shifts, which undoes that blur."""
     image, counts = _mean(block, canvas, shifts_px, used)
     residual = block.values.copy()
-    resting_template(image, canvas.origin_px, 0).subtract(residual, canvas.field, shifts_px, np.ones(len(used)))
+    resting_template(image, canvas.origin_px, 0).subtract(
+        residual, canvas.field, shifts_px, np.ones(len(used))
+    )
     return image + _mean(Block(residual, block.weights), canvas, shifts_px, used)[0], counts
 
 
 def _measure_detector(
-    block: Block, field: Layout, image: np.ndarray, origin_px: np.ndarray, shifts_px: np.ndarray, used: np.ndarray
+    block: Block,
+    field: Layout,
+    image: np.ndarray,
+    origin_px: np.ndarray,
+    shifts_px: np.ndarray,
+    used: np.ndarray,
 ) -> tuple[float, float, float]:
     frames = np.flatnonzero(used)[:: 1 + used.sum() * field.n_pixels // MOST_SAMPLES]
     some = block.take(frames)
@@ -173,4 +189,6 @@ def _join(blocks: list[Block]) -> Block:
     if all(len(block.weights) == 1 and np.array_equal(block.weights, blocks[0].weights) for block in blocks):
         return Block(values, blocks[0].weights)
     shapes = [(len(block.values), values.shape[2]) for block in blocks]
-    return Block(values, np.concatenate([np.broadcast_to(b.weights, s) for b, s in zip(blocks, shapes, strict=True)]))
+    return Block(
+        values, np.concatenate([np.broadcast_to(b.weights, s) for b, s in zip(blocks, shapes, strict=True)])
+    )

@@ -18,7 +18,9 @@ class Canvas:
     covered: Layout
 
     @classmethod
-    def of(cls, field: Layout, shifts_px: np.ndarray, origin_px: np.ndarray, shape: tuple[int, ...]) -> "Canvas":
+    def of(
+        cls, field: Layout, shifts_px: np.ndarray, origin_px: np.ndarray, shape: tuple[int, ...]
+    ) -> "Canvas":
         """Return the canvas of this shape and origin, as covered by the field at these shifts."""
         corners = np.rint(origin_px - shifts_px).astype(np.int64)
         if corners.min() < 0 or np.any(corners.max(axis=0) + field.mask.shape > np.array(shape)):

@@ -32,7 +32,9 @@ class Window:
         inside = (y >= 0) & (y < self.shape[0]) & (x >= 0) & (x < self.shape[1])
         return np.where(inside, y * self.shape[1] + x, -1)
 
-    def gather(self, block: Block, zero: float, bin_frames: int, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def gather(
+        self, block: Block, zero: float, bin_frames: int, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the summed light above `zero`, (bins, y, x), and the samples behind it, (bins or 1, y, x)."""
         values, weights = block
         bins, n_cells = np.arange(len(values)) // bin_frames, self.shape[0] * self.shape[1]
@@ -43,7 +45,9 @@ class Window:
             light -= np.float32(zero) * np.bincount(bins, scales).astype(np.float32)[:, None] * counts
         else:
             counts = pool_pixels(weights, scales, bins, self.cells, n_cells)
-            light = pool_pixels(values * weights, scales, bins, self.cells, n_cells) - np.float32(zero) * counts
+            light = (
+                pool_pixels(values * weights, scales, bins, self.cells, n_cells) - np.float32(zero) * counts
+            )
         return light.reshape(-1, *self.shape), counts.reshape(-1, *self.shape)
 
 
@@ -51,7 +55,9 @@ def choose_window(field: Layout, mean_image: np.ndarray, max_shift_px: float | N
     """Return the window with the most structure; `mean_image` is NaN where nothing is sampled."""
     size = np.array(field.mask.shape)
     pool = 2 if size.min() >= 32 else 1
-    reach_px = np.minimum(size // 2, WIDEST_SEARCH_PX) if max_shift_px is None else np.minimum(size, max_shift_px)
+    reach_px = (
+        np.minimum(size // 2, WIDEST_SEARCH_PX) if max_shift_px is None else np.minimum(size, max_shift_px)
+    )
     # The window grows where little of it is sampled, and so that a shifted copy still overlaps it.
     area = WINDOW_PIXELS / max(field.mask.mean(), 0.2)
     height = min(size[0], max(np.sqrt(area), area / size[1], 3 * reach_px[0]))
@@ -88,7 +94,9 @@ class Search:
 
     def locate(self, light: np.ndarray, counts: np.ndarray, gain: float | None) -> np.ndarray:
         """Return each bin's shift in pixels. Given the `gain`, bins are taken to be consecutive."""
-        exposure = np.maximum(light.sum(axis=(1, 2)), 0) / np.maximum(counts.sum(axis=(1, 2)), 1e-9) / self.level
+        exposure = (
+            np.maximum(light.sum(axis=(1, 2)), 0) / np.maximum(counts.sum(axis=(1, 2)), 1e-9) / self.level
+        )
         light = light + (self.floor * exposure[:, None, None] * counts).astype(np.float32)
         visible = np.log(np.maximum(self._correlate(counts, self.expected), 1e-9))
         visible -= visible.mean(axis=(1, 2), keepdims=True)

@@ -25,7 +25,9 @@ def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> t
     return float(darkest - dark_light), float(gain), float(dark_variance - gain * dark_light)
 
 
-def _noise_by_level(residual: Block, expected: np.ndarray, field: Layout) -> tuple[np.ndarray, np.ndarray, float]:
+def _noise_by_level(
+    residual: Block, expected: np.ndarray, field: Layout
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the mean level and variance of groups of samples, and a bound on the darkest's third moment."""
     above, below = field.neighbours(-1, 0), field.neighbours(1, 0)
     inner = np.flatnonzero((above >= 0) & (below >= 0))
@@ -41,11 +43,16 @@ def _noise_by_level(residual: Block, expected: np.ndarray, field: Layout) -> tup
         return np.zeros(0), np.zeros(0), 0.0
     probe = level[:: 1 + len(level) // 20_000]
     dim, bright = np.percentile(probe, [15, 99])
-    groups = np.clip(np.ceil((level - dim) * ((LEVELS - 1) / max(bright - dim, 1e-20))), 0, LEVELS).astype(int)
+    groups = np.clip(np.ceil((level - dim) * ((LEVELS - 1) / max(bright - dim, 1e-20))), 0, LEVELS).astype(
+        int
+    )
     counts = np.bincount(groups, minlength=LEVELS + 1)
     full = np.flatnonzero(counts[:LEVELS] >= 10)
     # Grouping by a noisy template spreads the groups; the samples' own mean does not share that error.
-    means = [np.bincount(groups, part, LEVELS + 1)[full] / counts[full] for part in (level + own, weight * own * rough)]
+    means = [
+        np.bincount(groups, part, LEVELS + 1)[full] / counts[full]
+        for part in (level + own, weight * own * rough)
+    ]
     dark = groups == 0
     cubes = (weight[dark] * own[dark]) ** 2 * rough[dark].astype(float)
     return means[0], means[1], float(cubes.mean() + 2 * cubes.std() / np.sqrt(len(cubes)))

@@ -15,7 +15,12 @@ N_SUMS = 13
 
 @kernel
 def measure_frames(
-    values: np.ndarray, weights: np.ndarray, runs: np.ndarray, table: np.ndarray, halves: np.ndarray, zero: float
+    values: np.ndarray,
+    weights: np.ndarray,
+    runs: np.ndarray,
+    table: np.ndarray,
+    halves: np.ndarray,
+    zero: float,
 ) -> np.ndarray:
     """Return each frame's sums against the template, for even and odd rows: (frames, 2, N_SUMS).
 
@@ -49,7 +54,12 @@ def measure_frames(
 
 @kernel
 def subtract_model(
-    values: np.ndarray, runs: np.ndarray, table: np.ndarray, places: np.ndarray, scales: np.ndarray, zero: float
+    values: np.ndarray,
+    runs: np.ndarray,
+    table: np.ndarray,
+    places: np.ndarray,
+    scales: np.ndarray,
+    zero: float,
 ) -> None:
     """Subtract in place `zero` and the scaled template, whose canvas position `places` gives for each frame."""
     level = np.float32(zero)

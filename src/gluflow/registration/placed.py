@@ -16,7 +16,9 @@ from gluflow.values.motion import Alignment, Registration
 class PlacedTrial:
     """Raw frames, their shifts on the common canvas, and the image that each is expected to show."""
 
-    def __init__(self, frames: Frames, registration: Registration, alignment: Alignment, trial_id: str) -> None:
+    def __init__(
+        self, frames: Frames, registration: Registration, alignment: Alignment, trial_id: str
+    ) -> None:
         self.frames, self.alignment, self.excluded = frames, alignment, registration.excluded
         offset_px, shape = alignment.offsets_px[alignment.trial_ids.index(trial_id)], alignment.coverage.shape
         self.shifts_px = registration.shifts_px + offset_px
@@ -33,7 +35,9 @@ class PlacedTrial:
 
     def subtract_rest(self, block: Block, span: slice, channel: int) -> None:
         """Turn one channel's (frames, pixels) values into residuals, in place."""
-        self.templates[channel].subtract(block.values, self.frames.layout, self.shifts_px[span], self.trend[span])
+        self.templates[channel].subtract(
+            block.values, self.frames.layout, self.shifts_px[span], self.trend[span]
+        )
 
     def bin_residuals(self, block: Block, span: slice, bin_frames: int) -> np.ndarray:
         """Return the sums and sample counts, (2, bins, covered pixels), of the frames not excluded."""

@@ -26,7 +26,12 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
     lost = sampled & ~blank & ~flash & (found.haze > max(0.6, 6 * spread))
     # A shutter is seldom in step with the frames, so it also cuts into their neighbours.
     blank = ndimage.binary_dilation(blank) | ~sampled
-    flags = Excluded.USER * ~allowed + Excluded.BLANK * blank + Excluded.FLASH * (flash & flashes) + Excluded.LOST * lost
+    flags = (
+        Excluded.USER * ~allowed
+        + Excluded.BLANK * blank
+        + Excluded.FLASH * (flash & flashes)
+        + Excluded.LOST * lost
+    )
     return flags.astype(np.uint8)
 
 

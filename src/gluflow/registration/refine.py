@@ -43,7 +43,9 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
     pull = (sums[..., 6:8] - brightness[:, None, None] * sums[..., 8:10]) / scale[:, None, None]
     edge_y, edge_x = sums[..., 8:10].sum(axis=1).T
     # What a change of brightness could explain as well says nothing about the shift.
-    curvature = sums[..., 10:].sum(axis=1) - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
+    curvature = (
+        sums[..., 10:].sum(axis=1) - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
+    )
     step = np.clip(_solve(curvature, pull.sum(axis=1)), -LARGEST_STEP_PX, LARGEST_STEP_PX)
     disagreement = _solve(curvature, pull[:, 0] - pull[:, 1])
     shifts_px = template.origin_px - halves / 2 - step
@@ -57,7 +59,9 @@ def refine(
     near_px, found = start_px, measure(block, field, template, start_px)
     for _ in range(MOST_STEPS):
         good = found.plausible()
-        path_px = smooth_path(found.shifts_px, _relative(found.information[:, ::2].sum(axis=1), good), scale_frames)
+        path_px = smooth_path(
+            found.shifts_px, _relative(found.information[:, ::2].sum(axis=1), good), scale_frames
+        )
         moved = np.flatnonzero(np.abs(path_px - near_px).max(axis=1) > SETTLED_PX)
         if not len(moved):
             break
@@ -103,4 +107,7 @@ def _solve(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
     ridge = 1e-3 * np.abs(yy + xx) + 1e-15
     yy, xx = np.abs(yy) + ridge, np.abs(xx) + ridge
     determinant = np.maximum(yy * xx - yx**2, ridge**2)
-    return np.column_stack([xx * pull[:, 0] - yx * pull[:, 1], yy * pull[:, 1] - yx * pull[:, 0]]) / determinant[:, None]
+    return (
+        np.column_stack([xx * pull[:, 0] - yx * pull[:, 1], yy * pull[:, 1] - yx * pull[:, 0]])
+        / determinant[:, None]
+    )

@@ -71,14 +71,18 @@ def fill_unseen(image: np.ndarray) -> np.ndarray:
         return image.astype(np.float32)
     level = np.median(image[seen]) if seen.any() else 0.0
     centred = np.where(seen, image - level, 0).astype(np.float32)
-    nearby = ndimage.gaussian_filter(centred, 1.0) / (ndimage.gaussian_filter(seen.astype(np.float32), 1.0) + 1e-3)
+    nearby = ndimage.gaussian_filter(centred, 1.0) / (
+        ndimage.gaussian_filter(seen.astype(np.float32), 1.0) + 1e-3
+    )
     return (np.where(seen, centred, nearby) + level).astype(np.float32)
 
 
 def denoise(image: np.ndarray) -> np.ndarray:
     """Remove the fine detail that noise dominates. It would flatten the likelihood's slope, and so bias shifts."""
     spectrum = fft.dctn(image, norm="ortho")
-    frequency = np.hypot(*np.meshgrid(*(np.arange(side) / side for side in image.shape), indexing="ij", sparse=True))
+    frequency = np.hypot(
+        *np.meshgrid(*(np.arange(side) / side for side in image.shape), indexing="ij", sparse=True)
+    )
     rings = (np.minimum(frequency, 1) * RINGS).astype(int).ravel()
     counts = np.bincount(rings, minlength=RINGS + 1)
     power = np.bincount(rings, spectrum.ravel() ** 2, RINGS + 1) / np.maximum(counts, 1)

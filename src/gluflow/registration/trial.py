@@ -39,7 +39,9 @@ class Tracked:
     canvas: Canvas
 
 
-def track_trial(frames: Frames, settings: RegistrationSettings, allowed: np.ndarray, threads: int = 1) -> Tracked:
+def track_trial(
+    frames: Frames, settings: RegistrationSettings, allowed: np.ndarray, threads: int = 1
+) -> Tracked:
     """Find every frame's shift, using the `allowed` frames. Raises `TrialError` if that cannot be done."""
     if not allowed.any():
         raise TrialError("it has no frames" if not len(allowed) else "all of its frames are excluded")
@@ -100,7 +102,9 @@ def average_trial(
             take_bins(movie)
 
     rec_neg_err = np.concatenate(errors)
-    censored = quality.censor_bins(rec_neg_err, frames.rate_hz / settings.bin_frames, settings.censor_threshold)
+    censored = quality.censor_bins(
+        rec_neg_err, frames.rate_hz / settings.bin_frames, settings.censor_threshold
+    )
     moved = np.repeat(censored, settings.bin_frames)[: frames.n_frames]
     return Registration(
         rate_hz=frames.rate_hz,
@@ -140,8 +144,12 @@ class _Binner:
         images = move_image(reference.mean_image, by_px, canvas.covered.mask.shape, np.nan)
         self.templates: list[Template] = [resting_template(image, canvas.origin_px, 0) for image in images]
         self.resting = np.stack([template.image[canvas.covered.mask] for template in self.templates])
-        self.channels = slice(None) if settings.channel is None else slice(settings.channel - 1, settings.channel)
-        self.light = (self.resting - reference.detector.offset[:, None])[self.channels].sum(axis=0, dtype=np.float32)
+        self.channels = (
+            slice(None) if settings.channel is None else slice(settings.channel - 1, settings.channel)
+        )
+        self.light = (self.resting - reference.detector.offset[:, None])[self.channels].sum(
+            axis=0, dtype=np.float32
+        )
         self.tiles = canvas.covered.tiles(quality.TILE_PX)
         self.trend = slow_brightness(tracked.brightness, tracked.excluded, tracked.frames.rate_hz)
 
@@ -154,7 +162,9 @@ class _Binner:
         for channel, template in enumerate(self.templates):
             light: Block = block.channel(channel)
             template.subtract(light.values, tracked.frames.layout, shifts_px, np.ones(len(bins)))
-            tracked.canvas.add(binned[:, channel], light, shifts_px, np.where(tracked.excluded[span], -1, bins))
+            tracked.canvas.add(
+                binned[:, channel], light, shifts_px, np.where(tracked.excluded[span], -1, bins)
+            )
         return binned
 
     def restore(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -31,7 +31,9 @@ def measure_rois(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarr
             for index, (own, pattern) in enumerate(zip(places, patterns, strict=True)):
                 if len(own):
                     parts = (sums.take(own, axis=1), counts.take(own, axis=1), rest[own], trial.trend[span])
-                    traces[:, index, channel, span] = _measure(*parts, pattern, wholes[index], len(pixels[index][0]))
+                    traces[:, index, channel, span] = _measure(
+                        *parts, pattern, wholes[index], len(pixels[index][0])
+                    )
     return RoiTraces(*traces)
 
 
@@ -54,7 +56,9 @@ def _measure(
     return np.where(view > LEAST_VIEW, traces, np.nan)
 
 
-def _whole_light(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarray]], channel: int) -> list[float]:
+def _whole_light(
+    trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarray]], channel: int
+) -> list[float]:
     """Return each ROI's light at rest; other trials supply the pixels that this one never saw."""
     own, common = trial.mean_image[channel], fill_unseen(trial.alignment.mean_image[channel])
     light = np.where(np.isfinite(own), own, common) - trial.alignment.detector.offset[channel]
@@ -65,7 +69,9 @@ def _patterns(trial: PlacedTrial, places: list[np.ndarray], channel: int) -> lis
     n_bins = int(np.clip(PATTERN_VALUES // max(1, sum(map(len, places))), 16, PATTERN_BINS))
     bin_frames = -(-trial.frames.n_frames // n_bins)
     movies = [np.zeros((-(-trial.frames.n_frames // bin_frames), len(own)), np.float32) for own in places]
-    step = next(size for size in range(min(bin_frames, trial.frames.chunk_frames), 0, -1) if bin_frames % size == 0)
+    step = next(
+        size for size in range(min(bin_frames, trial.frames.chunk_frames), 0, -1) if bin_frames % size == 0
+    )
     for span, (sums, _) in _residuals(trial, channel, step):
         bins = np.arange(span.start, span.stop, step) // bin_frames
         for movie, own in zip(movies, places, strict=True):

@@ -51,13 +51,18 @@ class Archive:
     def thinned(self, most_bins: int) -> list[Segment]:
         """Return evenly spread segments that hold about `most_bins` at most."""
         count = int(np.ceil(len(self.segments) * min(1, most_bins / max(self.n_bins, 1))))
-        return [self.segments[index] for index in np.linspace(0, len(self.segments) - 1, count).round().astype(int)]
+        return [
+            self.segments[index]
+            for index in np.linspace(0, len(self.segments) - 1, count).round().astype(int)
+        ]
 
     def cores(self, halo_px: int) -> list[Box]:
         """Cut the canvas into as few boxes as fit in memory with their halo, leaving out empty ones."""
         shape, side = self.searched.shape, LARGEST_CORE_PX
         while True:
-            boxes = [box for box in product(*(spans(size, side) for size in shape)) if self.searched[box].any()]
+            boxes = [
+                box for box in product(*(spans(size, side) for size in shape)) if self.searched[box].any()
+            ]
             pixels = max((self.grid.stored.mask[widen(box, halo_px)].sum() for box in boxes), default=0)
             if pixels * self.n_bins <= REGION_BYTES or side <= SMALLEST_CORE_PX:
                 return [(rows, columns) for rows, columns in boxes]
@@ -85,7 +90,10 @@ class Archive:
             part = part if self.merged == 1 else merge_bins(part, self.merged)
             values[:, filled : filled + part.shape[1]] = part
             filled += part.shape[1]
-        corner_px, response = np.array([box[0].start, box[1].start]), grid.response[pixels] * np.sqrt(self.merged)
+        corner_px, response = (
+            np.array([box[0].start, box[1].start]),
+            grid.response[pixels] * np.sqrt(self.merged),
+        )
         return Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
 
 

@@ -40,14 +40,24 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
     for _ in range(3 if None in (settings.decay_s, settings.width_px) else 0):
         pilot = for_indicator(archive, indicator, PILOT_BINS)
         boxes = [pilot.brightest_box(PILOT_PIXELS)]
-        guess, survey = indicator, _survey(pilot, boxes, indicator, PILOT_LEEWAY, rounds=2, halo_px=0, threads=1)
+        guess, survey = (
+            indicator,
+            _survey(pilot, boxes, indicator, PILOT_LEEWAY, rounds=2, halo_px=0, threads=1),
+        )
         indicator, _ = _estimate(survey, guess, settings)
-        if abs(np.log(indicator.decay_s / guess.decay_s)) < 0.5 and abs(np.log(indicator.width_px / guess.width_px)) < 0.2:
+        if (
+            abs(np.log(indicator.decay_s / guess.decay_s)) < 0.5
+            and abs(np.log(indicator.width_px / guess.width_px)) < 0.2
+        ):
             break
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
-    survey = _survey(archive, archive.cores(halo_px), indicator, LEEWAY, rounds=5, halo_px=halo_px, threads=threads)
+    survey = _survey(
+        archive, archive.cores(halo_px), indicator, LEEWAY, rounds=5, halo_px=halo_px, threads=threads
+    )
     scores = survey.scores / survey.null_spread
-    threshold = accept_above(scores, archive.searched.sum(), indicator.width_px, settings.false_discovery_rate)
+    threshold = accept_above(
+        scores, archive.searched.sum(), indicator.width_px, settings.false_discovery_rate
+    )
     order = np.flatnonzero(scores >= threshold)
     order = order[np.lexsort(survey.shapes[order, 1::-1].T)]
     corners_px, footprints = draw_footprints(survey.shapes[order], indicator.width_px, archive.searched.shape)
@@ -89,7 +99,9 @@ def draw_footprints(
     return corners_px, paint_patches(shapes, corners_px, 2 * reach + 1, canvas_shape)
 
 
-def paint_patches(shapes: np.ndarray, corners_px: np.ndarray, side: int, canvas_shape: tuple[int, ...]) -> np.ndarray:
+def paint_patches(
+    shapes: np.ndarray, corners_px: np.ndarray, side: int, canvas_shape: tuple[int, ...]
+) -> np.ndarray:
     """Return (sources, side, side) footprints that sum to one within the canvas."""
     points_px = corners_px[:, None] + np.argwhere(np.ones((side, side)))
     patches = evaluate(shapes, points_px) * np.all((points_px >= 0) & (points_px < canvas_shape), axis=2)
@@ -98,7 +110,14 @@ def paint_patches(shapes: np.ndarray, corners_px: np.ndarray, side: int, canvas_
 
 
 def _survey(
-    archive: Archive, cores: list[Box], indicator: Indicator, leeway: np.ndarray, *, rounds: int, halo_px: int, threads: int
+    archive: Archive,
+    cores: list[Box],
+    indicator: Indicator,
+    leeway: np.ndarray,
+    *,
+    rounds: int,
+    halo_px: int,
+    threads: int,
 ) -> _Survey:
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz)
     image = np.full(archive.searched.shape, np.nan, np.float32)
@@ -115,7 +134,9 @@ def _survey(
     parts = zip(nothing, *ordered_map(search, cores, threads), strict=True)
     shapes, scores, covariances, flipped = map(np.concatenate, parts)
     # Sign-flipped data hold no release, so a tail wider than a normal one there is wider noise.
-    return _Survey(shapes, scores, covariances, archive.bin_hz, image, max(1.0, np.quantile(flipped, 0.95) / 1.645))
+    return _Survey(
+        shapes, scores, covariances, archive.bin_hz, image, max(1.0, np.quantile(flipped, 0.95) / 1.645)
+    )
 
 
 def _estimate(survey: _Survey, guess: Indicator, settings: ExtractionSettings) -> tuple[Indicator, list[str]]:

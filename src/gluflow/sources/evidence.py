@@ -54,7 +54,9 @@ def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings
     samples = bin_frames * coverage[stored]
     precision = np.sqrt(samples / noise_variance(alignment, channel)[stored])
     steps = np.clip(50 / max(np.percentile(precision * light[stored], 99), 1e-9), 1.5, STEPS_PER_NOISE)
-    return Grid(Layout(stored), lit, light[stored], steps * precision, samples, float(steps), bin_frames, rate_hz)
+    return Grid(
+        Layout(stored), lit, light[stored], steps * precision, samples, float(steps), bin_frames, rate_hz
+    )
 
 
 def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
@@ -71,7 +73,9 @@ def gather_evidence(
 
     def bin_chunk(span: slice) -> np.ndarray:
         residuals = trial.read_residuals(span, settings.activity_channel - 1)
-        binned = trial.bin_residuals(residuals, span, grid.bin_frames).take(np.maximum(places, 0), axis=2, mode="clip")
+        binned = trial.bin_residuals(residuals, span, grid.bin_frames).take(
+            np.maximum(places, 0), axis=2, mode="clip"
+        )
         binned[..., unseen] = 0
         return binned
 

@@ -25,7 +25,10 @@ def matched_taps(decay_s: float, rise_s: float, bin_hz: float) -> np.ndarray:
 def autocovariance(traces: np.ndarray) -> np.ndarray:
     """Return (traces, MOST_LAGS) values from lag one, where shot noise has no part."""
     n = traces.shape[1]
-    lags = [np.einsum("kt,kt->k", traces[:, lag:], traces[:, : max(0, n - lag)]) for lag in range(1, MOST_LAGS + 1)]
+    lags = [
+        np.einsum("kt,kt->k", traces[:, lag:], traces[:, : max(0, n - lag)])
+        for lag in range(1, MOST_LAGS + 1)
+    ]
     return np.transpose(lags) / n
 
 

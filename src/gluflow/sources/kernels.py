@@ -9,7 +9,9 @@ NOISE_BITS = 14
 
 
 @kernel
-def quantise(sums: np.ndarray, counts: np.ndarray, fit: np.ndarray, scales: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def quantise(
+    sums: np.ndarray, counts: np.ndarray, fit: np.ndarray, scales: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
     """Return (bins, pixels) sums less their fit, scaled to a constant noise, as (pixels, bins).
 
     Where nothing was sampled, entries of `noise` stand in: gaps would make the rest look like outliers.
@@ -71,7 +73,9 @@ def _add_rows(trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: n
         a, b, c, d = rows[which[j]], rows[which[j + 1]], rows[which[j + 2]], rows[which[j + 3]]
         p, q, r, s = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
         for t in range(len(trace)):
-            trace[t] += p * np.float32(a[t]) + q * np.float32(b[t]) + r * np.float32(c[t]) + s * np.float32(d[t])
+            trace[t] += (
+                p * np.float32(a[t]) + q * np.float32(b[t]) + r * np.float32(c[t]) + s * np.float32(d[t])
+            )
     for j in range(whole, len(which)):
         a, p = rows[which[j]], weights[j]
         for t in range(len(trace)):
@@ -79,7 +83,9 @@ def _add_rows(trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: n
 
 
 @kernel
-def apply_filters(values: np.ndarray, starts: np.ndarray, pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def apply_filters(
+    values: np.ndarray, starts: np.ndarray, pixels: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
     """Return each spatial filter's trace."""
     traces = np.zeros((len(starts) - 1, values.shape[1]), np.float32)
     for k in range(len(traces)):
@@ -103,7 +109,11 @@ def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None
 @kernel
 def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
     # Hall's (1992) monotone cubic, which makes skewed noise normal.
-    return value - sixth * (value * value - np.float32(1)) + sixth * sixth * np.float32(1 / 3) * value * value * value
+    return (
+        value
+        - sixth * (value * value - np.float32(1))
+        + sixth * sixth * np.float32(1 / 3) * value * value * value
+    )
 
 
 @kernel

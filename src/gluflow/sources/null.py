@@ -75,7 +75,9 @@ class Null:
         # A wide lower side means disturbances, which also unsettle the odd part.
         odd_variance = odd_variance * np.maximum(down / mean, 1) ** 2
         trust = even_variance / (even_variance + (4 * mean * leftover) ** 2)
-        even = np.minimum(up + down - 2 * mean, EVEN_LIMIT * np.sqrt(even_variance / trust) + 2 * np.maximum(up - down, 0))
+        even = np.minimum(
+            up + down - 2 * mean, EVEN_LIMIT * np.sqrt(even_variance / trust) + 2 * np.maximum(up - down, 0)
+        )
         score = (up - down + trust * even) / np.sqrt(odd_variance + trust * even_variance)
         # The tally of few bins has a long upper tail; Wilson and Hilferty's cube root shortens it.
         skew = TALLY_SKEW * np.sqrt(self._dependence[1] / n_bins)

@@ -37,7 +37,10 @@ def view_trial(archive: Archive, sources: Sources) -> TrialView:
         region, near = archive.load(box), np.flatnonzero(within(usual, box))
         offset = np.r_[region.corner_px, 0, 0, 0]
         shapes = usual[near] - offset
-        null, probes = calibrate(region, Null(taps), width_px, shapes), Probes(region, region.searched, width_px)
+        null, probes = (
+            calibrate(region, Null(taps), width_px, shapes),
+            Probes(region, region.searched, width_px),
+        )
         image[core] = region.cut(probes.image(probes.score(null).up), core)
         for _ in range(FIT_STEPS if len(near) else 0):
             shapes = Mixture(region, shapes, width_px).improved_shapes(null, usual[near] - offset, LEEWAY)

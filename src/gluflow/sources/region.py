@@ -46,7 +46,9 @@ class Region:
 
     def cut(self, image: np.ndarray, box: tuple[slice, slice]) -> np.ndarray:
         """Return the part of an image of this region that lies in a box of the canvas."""
-        rows, columns = (slice(side.start - at, side.stop - at) for side, at in zip(box, self.corner_px, strict=True))
+        rows, columns = (
+            slice(side.start - at, side.stop - at) for side, at in zip(box, self.corner_px, strict=True)
+        )
         return image[rows, columns]
 
     def patch_pixels(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
@@ -68,7 +70,9 @@ class Region:
     def traces(self, filters: sparse.csr_array) -> np.ndarray:
         """Return the filters' (filters, bins) outputs."""
         weights = (filters.data * self.whiten[filters.indices]).astype(np.float32)
-        return apply_filters(self.values, filters.indptr.astype(np.int64), filters.indices.astype(np.int64), weights)
+        return apply_filters(
+            self.values, filters.indptr.astype(np.int64), filters.indices.astype(np.int64), weights
+        )
 
 
 def disk(radius_px: float) -> np.ndarray:

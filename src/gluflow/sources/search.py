@@ -67,10 +67,14 @@ def calibrate(region: Region, null: Null, width_px: float, shapes: np.ndarray | 
         far = quiet & ~_near(shapes, quiet.shape, 2.5 * width_px)
         quiet = far if far.sum() > 0.15 * quiet.sum() else quiet
     quiet &= region.layout.index % (1 + quiet.sum() // CALIBRATION_PROBES) == 0
-    return null.calibrated(Probes(region, quiet, width_px).score(null), region.n_bins) if quiet.any() else null
+    return (
+        null.calibrated(Probes(region, quiet, width_px).score(null), region.n_bins) if quiet.any() else null
+    )
 
 
-def search_region(region: Region, taps: np.ndarray, width_px: float, leeway: np.ndarray, rounds: int) -> Found:
+def search_region(
+    region: Region, taps: np.ndarray, width_px: float, leeway: np.ndarray, rounds: int
+) -> Found:
     """Find the candidates of a region, whose shapes may differ by `leeway` from a round one of `width_px`."""
     null, probes = calibrate(region, Null(taps), width_px), Probes(region, region.searched, width_px)
     up, flipped, *_ = probes.score(null)
@@ -98,10 +102,14 @@ def search_region(region: Region, taps: np.ndarray, width_px: float, leeway: np.
 def find_peaks(image: np.ndarray, least: float, apart_px: float) -> np.ndarray:
     """Return the pixels that reach `least` and are the highest within `apart_px`."""
     # The ramp breaks ties.
-    image = np.nan_to_num(image.astype(float), nan=-np.inf) - 1e-9 * np.arange(image.size).reshape(image.shape)
+    image = np.nan_to_num(image.astype(float), nan=-np.inf) - 1e-9 * np.arange(image.size).reshape(
+        image.shape
+    )
     candidates_px = np.argwhere((image >= least) & (image == ndimage.maximum_filter(image, 3)))
     around = np.clip(candidates_px[:, None] + disk(apart_px), 0, np.array(image.shape) - 1)
-    return candidates_px[image[*candidates_px.T] >= image[around[..., 0], around[..., 1]].max(axis=1, initial=-np.inf)]
+    return candidates_px[
+        image[*candidates_px.T] >= image[around[..., 0], around[..., 1]].max(axis=1, initial=-np.inf)
+    ]
 
 
 def _fit_and_prune(
@@ -126,7 +134,9 @@ def _doomed(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
     """Mark weak sources and duplicates; of several that weaken one another, only the weakest."""
     region, apart = mixture.region, distances(mixture.shapes) / mixture.width_px
     centres_px = np.rint(mixture.shapes[:, :2]).astype(int)
-    strayed = ~ndimage.binary_dilation(region.searched)[*np.clip(centres_px, 0, np.array(region.searched.shape) - 1).T]
+    strayed = ~ndimage.binary_dilation(region.searched)[
+        *np.clip(centres_px, 0, np.array(region.searched.shape) - 1).T
+    ]
     weaker = np.argsort(np.argsort(scores, kind="stable"))
     weaker = weaker[:, None] < weaker
     twins = apart < CLOSEST_WIDTHS

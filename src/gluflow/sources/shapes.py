@@ -61,9 +61,13 @@ class Mixture:
         response = np.where(self.pixels >= 0, self.region.response[self.pixels], 0)
         own = evaluate(self.shapes, self.points_px) * response
         size = np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-20)
-        nudged = evaluate(self.shapes[:, None] + 1e-3 * np.eye(5), self.points_px[:, None]) * response[:, None]
+        nudged = (
+            evaluate(self.shapes[:, None] + 1e-3 * np.eye(5), self.points_px[:, None]) * response[:, None]
+        )
         others = evaluate(self.shapes[self._neighbours()], self.points_px[:, None]) * response[:, None]
-        design = np.concatenate([(nudged - own[:, None]) / 1e-3, others, own[:, None]], axis=1) / size[:, None]
+        design = (
+            np.concatenate([(nudged - own[:, None]) / 1e-3, others, own[:, None]], axis=1) / size[:, None]
+        )
 
         height = np.maximum(np.sum(images * own / size, axis=1), noise)
         # No footprint is exactly Gaussian, which bounds the precision of even the brightest.
@@ -79,9 +83,14 @@ class Mixture:
     def _triggered_images(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
         """Return each source's image during its events, and the noise in each pixel of it."""
         region, scales = self.region, null.scales(self.filters)
-        patches, (square, slope, curvature) = trigger_patches(region.values, self.pixels, self.traces, null.taps, scales)
+        patches, (square, slope, curvature) = trigger_patches(
+            region.values, self.pixels, self.traces, null.taps, scales
+        )
         rows = np.repeat(np.arange(len(scales)), self.pixels.shape[1])
-        own = self.filters[rows, np.maximum(self.pixels, 0).ravel()].reshape(self.pixels.shape) * scales[:, None]
+        own = (
+            self.filters[rows, np.maximum(self.pixels, 0).ravel()].reshape(self.pixels.shape)
+            * scales[:, None]
+        )
         # Noise that triggered the average shows in it as an image of the filter (Stein's lemma).
         echo = null.variance * slope[:, None] * own
         echo += null.skew * np.sum(null.taps**3) * curvature[:, None] / 2 * own**2 * region.skew[self.pixels]
@@ -89,7 +98,9 @@ class Mixture:
         return images, np.sqrt(np.maximum(square, 1e-6) * null.taps.sum() ** 2 / 2.5 / region.n_bins)
 
     def _neighbours(self) -> np.ndarray:
-        return np.argsort(distances(self.shapes), axis=1, kind="stable")[:, : min(NEIGHBOURS, len(self.shapes) - 1)]
+        return np.argsort(distances(self.shapes), axis=1, kind="stable")[
+            :, : min(NEIGHBOURS, len(self.shapes) - 1)
+        ]
 
 
 def distances(shapes: np.ndarray) -> np.ndarray:

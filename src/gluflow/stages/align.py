@@ -12,7 +12,10 @@ from gluflow.values.motion import Failure, Registration
 
 def run(job: Job) -> None:
     """Align one path."""
-    file, trials = job.results / paths.ALIGNMENT.format(path=job.path), {trial.id: trial for trial in job.trials}
+    file, trials = (
+        job.results / paths.ALIGNMENT.format(path=job.path),
+        {trial.id: trial for trial in job.trials},
+    )
 
     @lru_cache(maxsize=8)
     def load(trial_id: str) -> Registration | Failure:

@@ -29,7 +29,9 @@ def run(job: Job) -> None:
             if segment.size:
                 rows = -(-len(segment) // -(-segment.size // CHUNK_BYTES))
                 name, chunks = f"segment{len(lengths)}", (rows, segment.shape[1])
-                group.create_array(name, data=segment, chunks=chunks, compressors=None, config={"write_empty_chunks": True})
+                group.create_array(
+                    name, data=segment, chunks=chunks, compressors=None, config={"write_empty_chunks": True}
+                )
                 lengths.append(segment.shape[1])
         put_value(group, Evidence(lengths, trial.frames.rate_hz))
 
@@ -41,7 +43,9 @@ def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment]
         file = results / paths.EVIDENCE.format(trial=trial.id)
         fields = stored_fields(file)
         rate_hz = rate_hz or fields.get("rate_hz", 0.0)
-        segments += [Segment(n, partial(_read, file, index)) for index, n in enumerate(fields.get("lengths", []))]
+        segments += [
+            Segment(n, partial(_read, file, index)) for index, n in enumerate(fields.get("lengths", []))
+        ]
     return segments, rate_hz
 
 

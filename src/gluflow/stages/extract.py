@@ -41,7 +41,14 @@ def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tupl
     shape = (n_sources, frames.n_channels, frames.n_frames)
     chunks = (max(1, min(n_sources, CHUNK_SOURCES)), frames.n_channels, step)
     arrays = [
-        group.create_array(name, shape=shape, chunks=chunks, dtype="f4", compressors=None, config={"write_empty_chunks": True})
+        group.create_array(
+            name,
+            shape=shape,
+            chunks=chunks,
+            dtype="f4",
+            compressors=None,
+            config={"write_empty_chunks": True},
+        )
         for name in TRACE_NAMES
     ]
     global_f, snr_parts = [], np.zeros((4, n_sources))

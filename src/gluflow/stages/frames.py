@@ -28,12 +28,16 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
         raise TrialError(trial.problem)
     if is_slap2(trial):
         return slap2_frames.open_frames(trial, settings)
-    return Frames.of_movie(open_movie(trial.files, settings.acquisition), trial.frame_rate_hz or UNKNOWN_RATE_HZ)
+    return Frames.of_movie(
+        open_movie(trial.files, settings.acquisition), trial.frame_rate_hz or UNKNOWN_RATE_HZ
+    )
 
 
 def open_corrected(trial: Trial, settings: Settings, registration: Registration) -> Frames:
     """Open a trial's frames without their hot pixels and their offset between scan directions."""
-    return correct_frames(open_frames(trial, settings), registration.hot_pixels, registration.bidirectional_px)
+    return correct_frames(
+        open_frames(trial, settings), registration.hot_pixels, registration.bidirectional_px
+    )
 
 
 def open_registered(trial: Trial, settings: Settings, registration: Registration) -> Movie:
@@ -66,7 +70,9 @@ def open_placed(job: Job) -> PlacedTrial:
     alignment = load_calibrated(job)
     if reason := alignment.failures[alignment.trial_ids.index(job.trial.id)]:
         raise TrialError(reason)
-    return PlacedTrial(open_corrected(job.trial, job.settings, registration), registration, alignment, job.trial.id)
+    return PlacedTrial(
+        open_corrected(job.trial, job.settings, registration), registration, alignment, job.trial.id
+    )
 
 
 def _override_detector(alignment: Alignment, settings: ExtractionSettings) -> Alignment:

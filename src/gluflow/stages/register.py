@@ -19,7 +19,9 @@ def run(job: Job) -> None:
     file, settings = job.results / paths.REGISTRATION.format(trial=job.trial.id), job.settings.registration
     with storing_failure(file):
         frames = open_frames(job.trial, job.settings)
-        tracked = track_trial(frames, settings, _allowed_frames(job.trial, frames.n_frames, settings), job.threads)
+        tracked = track_trial(
+            frames, settings, _allowed_frames(job.trial, frames.n_frames, settings), job.threads
+        )
         # SLAP2's movie is formed from its lines at a rate of its own, along with the alignment data.
         if is_slap2(job.trial):
             save_value(file, average_trial(tracked, settings, threads=job.threads))

@@ -6,7 +6,9 @@ from gluflow.compiled import kernel
 
 
 @kernel
-def deconvolve(traces: np.ndarray, precision: np.ndarray, carry: float, threshold: float, refit: float) -> np.ndarray:
+def deconvolve(
+    traces: np.ndarray, precision: np.ndarray, carry: float, threshold: float, refit: float
+) -> np.ndarray:
     """Return the jumps of the best fit to (traces, frames) that only jumps up and decays by `carry` a frame.
 
     `precision` is one over each value's noise variance, 0 where it is missing. A lone jump is kept if it

@@ -19,7 +19,9 @@ LEAST_VIEW = 0.1  # of a source's usual information, below which a frame says no
 def footprint_matrix(sources: Sources, shape: tuple[int, ...]) -> sparse.csr_array:
     """Return the footprints as (sources, all canvas pixels)."""
     source, y, x = np.nonzero(sources.footprints)
-    pixels = np.ravel_multi_index((y + sources.corners_px[source, 0], x + sources.corners_px[source, 1]), shape)
+    pixels = np.ravel_multi_index(
+        (y + sources.corners_px[source, 0], x + sources.corners_px[source, 1]), shape
+    )
     parts = (sources.footprints[source, y, x], (source, pixels))
     return sparse.csr_array(parts, shape=(len(sources.footprints), int(np.prod(shape))))
 
@@ -30,7 +32,10 @@ class Demixer:
     def __init__(self, sources: Sources, canvas: Canvas, variance: np.ndarray, coverage: np.ndarray) -> None:
         """Prepare for samples of this `variance`, of which a frame has `coverage` on average."""
         self.canvas, self.corners_px, side = canvas, sources.corners_px, sources.footprints.shape[1]
-        y, x = (np.clip(self.corners_px[:, [axis]] + np.arange(side), 0, variance.shape[axis] - 1) for axis in (0, 1))
+        y, x = (
+            np.clip(self.corners_px[:, [axis]] + np.arange(side), 0, variance.shape[axis] - 1)
+            for axis in (0, 1)
+        )
         filters = _at_phases(sources.footprints / variance[y[:, :, None], x[:, None]])
         self.table = np.stack([filters, filters * _at_phases(sources.footprints)], axis=3)
 
@@ -49,20 +54,32 @@ class Demixer:
         margin = self.table.shape[-1]
         shape = tuple(side + 2 * margin for side in self.canvas.covered.mask.shape)
         scratch = np.zeros((2, *shape), np.float32)
-        return _project(*residuals, self.canvas.field.runs, corners + margin, phases, self.corners_px + margin, self.table, scratch)
+        return _project(
+            *residuals,
+            self.canvas.field.runs,
+            corners + margin,
+            phases,
+            self.corners_px + margin,
+            self.table,
+            scratch,
+        )
 
     def solve(self, sums: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (sources, frames) amplitudes and their precision, both 0 where a source was out of view."""
         seen = (information > LEAST_VIEW * self.usual[:, None]) & (self.usual[:, None] > 1e-30)
         scale = seen / np.sqrt(np.maximum(information, np.float32(1e-30)))
-        return scale * (self.unmixing @ (scale * sums)), seen * information / self.unmixing.diagonal()[:, None]
+        return scale * (self.unmixing @ (scale * sums)), seen * information / self.unmixing.diagonal()[
+            :, None
+        ]
 
 
 def _at_phases(patches: np.ndarray) -> np.ndarray:
     """Return (PHASES, PHASES, sources, side, padded side) patches, as pixels that far ahead see them."""
     side = patches.shape[1]
     fractions = (np.arange(PHASES) + 0.5) / PHASES - 0.5
-    moves = np.stack([ndimage.correlate1d(np.eye(side), interpolation_taps(f), 0, mode="constant") for f in fractions])
+    moves = np.stack(
+        [ndimage.correlate1d(np.eye(side), interpolation_taps(f), 0, mode="constant") for f in fractions]
+    )
     moved = moves[:, None, None] @ patches @ moves.swapaxes(1, 2)[None, :, None]
     return np.pad(moved, [(0, 0)] * 4 + [(0, -side % LANES)]).astype(np.float32)
 
@@ -84,9 +101,15 @@ def _project(
 ) -> np.ndarray:
     projected = np.empty((2, len(patch_corners), len(values)), np.float32)
     for t in range(len(values)):
-        _paste(values[t], weights[t % len(weights)], runs, corners[t, 0], corners[t, 1], scratch, np.float32(1))
+        _paste(
+            values[t], weights[t % len(weights)], runs, corners[t, 0], corners[t, 1], scratch, np.float32(1)
+        )
         for k in range(len(patch_corners)):
-            filters, top, left = table[phases[t, 0], phases[t, 1], k], patch_corners[k, 0], patch_corners[k, 1]
+            filters, top, left = (
+                table[phases[t, 0], phases[t, 1], k],
+                patch_corners[k, 0],
+                patch_corners[k, 1],
+            )
             total = information = np.float32(0)
             for row in range(table.shape[4]):
                 light, samples = scratch[0, top + row, left:], scratch[1, top + row, left:]
@@ -101,10 +124,21 @@ def _project(
 
 @kernel
 def _paste(
-    frame: np.ndarray, weights: np.ndarray, runs: np.ndarray, top: int, left: int, into: np.ndarray, scale: np.float32
+    frame: np.ndarray,
+    weights: np.ndarray,
+    runs: np.ndarray,
+    top: int,
+    left: int,
+    into: np.ndarray,
+    scale: np.float32,
 ) -> None:
     for run in range(len(runs)):
-        y, x, value, weight = top + runs[run, 0], left + runs[run, 1], frame[runs[run, 3] :], weights[runs[run, 3] :]
+        y, x, value, weight = (
+            top + runs[run, 0],
+            left + runs[run, 1],
+            frame[runs[run, 3] :],
+            weights[runs[run, 3] :],
+        )
         light, samples = into[0, y, x:], into[1, y, x:]
         for i in range(runs[run, 2]):
             light[i], samples[i] = scale * weight[i] * value[i], scale * weight[i]

@@ -45,10 +45,15 @@ def _excess_noise(amplitudes: np.ndarray, precision: np.ndarray, carry: float) -
     """Return each trace's noise variance over what `precision` says, from its steps with releases clipped."""
     both = precision[:, 1:] * precision[:, :-1]
     weight = both / np.maximum(precision[:, :-1] + np.float32(carry**2) * precision[:, 1:], np.float32(1e-30))
-    squares, count = (amplitudes[:, 1:] - np.float32(carry) * amplitudes[:, :-1]) ** 2 * weight, np.sum(weight > 0, axis=1)
+    squares, count = (
+        (amplitudes[:, 1:] - np.float32(carry) * amplitudes[:, :-1]) ** 2 * weight,
+        np.sum(weight > 0, axis=1),
+    )
     excess = np.full(len(amplitudes), np.inf, np.float32)
     for _ in range(3):
-        excess = (np.minimum(squares, 10 * excess[:, None]).sum(axis=1) / np.maximum(count, 1)).astype(np.float32)
+        excess = (np.minimum(squares, 10 * excess[:, None]).sum(axis=1) / np.maximum(count, 1)).astype(
+            np.float32
+        )
     return np.where((count >= 10) & (excess > 0), excess, np.float32(1))
 
 

@@ -29,9 +29,13 @@ def fit_pixels(sums: np.ndarray, counts: np.ndarray, basis: np.ndarray, exposure
     typical = counts.sum(axis=0) / np.float32(max(exposure.sum(), 1e-9))
     coefficients = weighted_fitter(basis, exposure).astype(np.float32) @ sums / np.maximum(typical, 1e-9)
     probed = np.flatnonzero(exposure > 0)[::4]
-    uneven = np.flatnonzero((np.count_nonzero(counts[probed] == 0, axis=0) > 0.03 * len(probed)) & (typical > 0))
+    uneven = np.flatnonzero(
+        (np.count_nonzero(counts[probed] == 0, axis=0) > 0.03 * len(probed)) & (typical > 0)
+    )
     products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1).astype(np.float32)
-    grams = (counts.take(uneven, axis=1).T @ products).reshape(-1, basis.shape[1], basis.shape[1]).astype(float)
+    grams = (
+        (counts.take(uneven, axis=1).T @ products).reshape(-1, basis.shape[1], basis.shape[1]).astype(float)
+    )
     pulls = sums.take(uneven, axis=1).T @ basis.astype(np.float32)
     coefficients[:, uneven] = np.linalg.solve(_steadied(grams), pulls[..., None])[..., 0].T
     return coefficients

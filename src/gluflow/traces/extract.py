@@ -51,7 +51,9 @@ class _Channel:
 def trace_chunk_frames(n_sources: int, rate_hz: float, settings: ExtractionSettings) -> int:
     """Return the length of every stretch but the last."""
     window = settings.baseline_window_s * rate_hz
-    return max(16, int(np.clip(STRETCH_VALUES / max(n_sources, 1), *(count * window for count in STRETCH_WINDOWS))))
+    return max(
+        16, int(np.clip(STRETCH_VALUES / max(n_sources, 1), *(count * window for count in STRETCH_WINDOWS)))
+    )
 
 
 class Extractor:
@@ -79,7 +81,10 @@ class Extractor:
             parts = spans(span.stop - first, frames.chunk_frames, self.bin_frames)
             chunks = [slice(first + part.start, first + part.stop) for part in parts]
             by_channel = zip(*ordered_map(self._sum_chunk, chunks, threads), strict=True)
-            fits = [self._fit(channel, sums, span, own) for channel, sums in zip(self.channels, by_channel, strict=True)]
+            fits = [
+                self._fit(channel, sums, span, own)
+                for channel, sums in zip(self.channels, by_channel, strict=True)
+            ]
             yield Stretch(
                 np.stack([fit.traces for fit in fits], axis=2),
                 np.stack([fit.global_f for fit in fits]),
@@ -97,7 +102,9 @@ class Extractor:
         demixer = Demixer(self.sources, trial.canvas, noise_variance(alignment, index), trial.coverage)
         light, common = trial.templates[index].image, resting_light(alignment, index)
         seen = (trial.coverage > 0).ravel()
-        resting = self.footprints @ (light.ravel() * seen) / np.maximum(self.footprints.power(2) @ seen, 1e-20)
+        resting = (
+            self.footprints @ (light.ravel() * seen) / np.maximum(self.footprints.power(2) @ seen, 1e-20)
+        )
         # Every trial is scaled to the same pixels, whichever of them it happened to see.
         usual = alignment.coverage > 0.5 * np.median(alignment.coverage[alignment.coverage > 0])
         share = np.sum(light * trial.coverage) / max(np.sum(common * trial.coverage), 1e-20)
@@ -118,28 +125,43 @@ class Extractor:
         brightness = trial.trend[span] * light / np.where(expected > 0, expected, np.nan)
         binned = trial.bin_residuals(block, span, self.bin_frames)
         bins = np.arange(binned.shape[1])
-        tiles = np.stack([pool_pixels(part, np.ones(len(bins)), bins, self.tiles, self.n_tiles) for part in binned])
+        tiles = np.stack(
+            [pool_pixels(part, np.ones(len(bins)), bins, self.tiles, self.n_tiles) for part in binned]
+        )
         return _Sums(channel.demixer.project(block, trial.shifts_px[span]), tiles, brightness)
 
     def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
         kept = self.trial.excluded[span] == 0
-        global_f = np.where(kept, np.concatenate([chunk.brightness for chunk in chunks]) * channel.total_light, np.nan)
+        global_f = np.where(
+            kept, np.concatenate([chunk.brightness for chunk in chunks]) * channel.total_light, np.nan
+        )
         if not len(channel.resting):
-            return Stretch(np.zeros((4, 0, own.stop - own.start), np.float32), global_f[own], np.zeros((4, 0)))
+            return Stretch(
+                np.zeros((4, 0, own.stop - own.start), np.float32), global_f[own], np.zeros((4, 0))
+            )
         sums, information = np.concatenate([chunk.projected for chunk in chunks], axis=2)
         amplitudes, precision = channel.demixer.solve(sums, information * kept)
         tiles = np.concatenate([chunk.tiles for chunk in chunks], axis=1)
-        basis = np.column_stack([drift.hat_basis(len(kept), self.window_frames), self._shared(tiles, amplitudes)])
+        basis = np.column_stack(
+            [drift.hat_basis(len(kept), self.window_frames), self._shared(tiles, amplitudes)]
+        )
         fit = denoise(amplitudes, precision, basis, channel.carry)
 
         seen = precision > 0
         # A frame or two without samples is bridged by the decay; a longer absence is missing.
         known = kept & ndimage.maximum_filter1d(seen, 2 * int(1 / (1 - channel.carry)) + 1)
         resting = channel.resting[:, None] * self.trial.trend[span] + fit.baseline
-        traces = np.stack([amplitudes - fit.baseline, fit.curves, fit.jumps / (1 - channel.carry), resting], dtype=np.float32)
+        traces = np.stack(
+            [amplitudes - fit.baseline, fit.curves, fit.jumps / (1 - channel.carry), resting],
+            dtype=np.float32,
+        )
         traces[0, ~seen] = traces[1:3, ~known] = traces[3, ~seen.any(axis=1)] = np.nan
         parts = [seen, seen * fit.curves, seen * fit.curves**2, fit.precision]
-        return Stretch(traces[..., own], global_f[own], np.array([part[:, own].sum(axis=1, dtype=float) for part in parts]))
+        return Stretch(
+            traces[..., own],
+            global_f[own],
+            np.array([part[:, own].sum(axis=1, dtype=float) for part in parts]),
+        )
 
     def _shared(self, tiles: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """Return (frames, courses) fluctuations of the light beside the sources, which release cannot enter."""
@@ -147,9 +169,13 @@ class Extractor:
         exposure = counts.sum(axis=1) / max(counts.sum(axis=1).mean(), 1e-9)
         binned = np.add.reduceat(amplitudes, np.arange(0, amplitudes.shape[1], self.bin_frames), axis=1)
         basis = drift.hat_basis(len(sums), self.window_frames / self.bin_frames)
-        whole, beside = (drift.remove_fit(part, basis, exposure) for part in (sums, sums - (self.in_tiles.T @ binned).T))
+        whole, beside = (
+            drift.remove_fit(part, basis, exposure) for part in (sums, sums - (self.in_tiles.T @ binned).T)
+        )
         patterns = drift.shared_patterns(beside, self.trial.frames.rate_hz / self.bin_frames)
         courses = beside @ patterns
         # What a footprint's imperfect shape leaves of strong release is not to be blown up again.
         courses = courses[:, courses.var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)]
-        return spread_over_frames(drift.as_regressors(courses, exposure), self.bin_frames, amplitudes.shape[1])
+        return spread_over_frames(
+            drift.as_regressors(courses, exposure), self.bin_frames, amplitudes.shape[1]
+        )

@@ -106,7 +106,9 @@ class Frames:
         equal = np.ones((1, height * width), np.float32)
 
         def read(start: int, stop: int) -> Block:
-            values = movie.read(start, stop).astype(np.float32, order="C").reshape(stop - start, n_channels, -1)
+            values = (
+                movie.read(start, stop).astype(np.float32, order="C").reshape(stop - start, n_channels, -1)
+            )
             if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
                 return Block(values, equal)
             return Block(np.where(finite, values, np.float32(0)), finite.all(axis=1).astype(np.float32))
