@@ -59,7 +59,7 @@ def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
 
     table = page.locator("section:has(button.primary)")
     for _ in range(2):
-        table.locator("th", has_text="snr").click()
+        table.locator("th", has_text="SNR").click()
     assert table.locator("tbody td:nth-child(2)").all_inner_texts() == ["4", "3", "2", "1"]
     assert table.locator("tr.selected td").nth(1).inner_text() == "3"
 

@@ -148,6 +148,13 @@ def test_view_indexes_like_the_array(axes, index):
         np.testing.assert_array_equal(view[tuple(index)], expected, strict=True)
 
 
+def test_view_reads_scattered_rows_in_the_order_given():
+    expected = np.arange(200.0).reshape(100, 2)
+    with memory_file() as file:
+        file["a"] = expected.T
+        np.testing.assert_array_equal(View(file["a"], Axes(True))[[99, 3, 3], 1], expected[[99, 3, 3], 1])
+
+
 @given(ANY_AXES, st.integers(-20, 80), st.integers(-100, 140))
 def test_patch_lands_at_its_corner(axes, top, left):
     patch, padded = np.arange(1.0, 1801).reshape(20, 90), np.zeros((300, 400))

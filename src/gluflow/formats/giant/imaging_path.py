@@ -128,22 +128,22 @@ class ImagingPath:
             details["footprint_corners_px"] = self._axes.load(group["footprint_corners_px"])
         return details
 
-    @property
+    @cached_property
     def df_ls(self) -> Array:
         """(sources, channels, frames) least-squares dF."""
         return self._traces("sources/temporal/dF_ls")
 
-    @property
+    @cached_property
     def df_denoised(self) -> Array:
         """(sources, channels, frames) dF of the fitted events."""
         return self._traces("sources/temporal/dF_denoised")
 
-    @property
+    @cached_property
     def events(self) -> Array:
         """(sources, channels, frames) area of the transient that starts in each frame."""
         return self._traces("sources/temporal/events")
 
-    @property
+    @cached_property
     def f0(self) -> Array:
         """(sources, channels, frames) baseline."""
         return self._traces("sources/temporal/F0")
@@ -154,12 +154,12 @@ class ImagingPath:
         snr = get_vector(self._group, "sources/temporal/SNR")
         return snr if snr.size else np.full(self.n_sources, np.nan)
 
-    @property
+    @cached_property
     def noise(self) -> np.ndarray:
         """(sources, channels) RMS of what `df_denoised` leaves of `df_ls`."""
         return self._levels.noise
 
-    @property
+    @cached_property
     def profiles(self) -> Array:
         """(sources, y, x) footprints."""
         return self._images("sources/spatial/profiles")
@@ -203,17 +203,17 @@ class ImagingPath:
         """The names of the users' ROIs."""
         return get_vector(self._group, "user_rois/labels").tolist()
 
-    @property
+    @cached_property
     def roi_masks(self) -> Array:
         """(ROIs, y, x), 1 inside."""
         return self._images("user_rois/mask")
 
-    @property
+    @cached_property
     def roi_f(self) -> Array:
         """(ROIs, channels, frames) summed fluorescence."""
         return self._traces("user_rois/F")
 
-    @property
+    @cached_property
     def roi_f_svd(self) -> Array:
         """(ROIs, channels, frames) mean fluorescence of the leading component."""
         return self._traces("user_rois/Fsvd")

@@ -12,6 +12,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats.giant.axes import Axes
 
 TILE_PX = 64
+SPARSE = 8  # rows this far apart are read one by one, rather than with all that lie between
 
 
 class View:
@@ -46,6 +47,8 @@ class View:
         if not self._dataset.id.valid:
             raise ValueError("The results are closed. Read arrays, as in `array[:]`, before closing them.")
         spans, picks = zip(*map(_span, self._expanded(index), self.shape), strict=True)
+        if np.ndim(picks[0]) and 0 < SPARSE * len(picks[0]) < spans[0].stop - spans[0].start:
+            return np.stack([self[spans[0].start + row, *self._expanded(index)[1:]] for row in picks[0]])
         array = self._dataset[self._stored(spans)].transpose(np.argsort(self._order))
         array = array[..., 0, :, :] if self._planar else array
         for axis in reversed(range(self.ndim)):

@@ -9,7 +9,7 @@ gluflow.parts.movie = (place, { frames, captions }) => {
     if (value > high) high = value;
   }
   const canvas = element("canvas", { width, height });
-  canvas.style.width = `min(100%, ${Math.round(440 * width / height)}px)`;
+  canvas.style.width = `min(100%, ${Math.round(360 * width / height)}px)`;
   const picture = new ImageData(width, height);
   const caption = element("output");
   const slider = element("input", { type: "range", min: 0, max: count - 1, value: 0, ariaLabel: "Frame", oninput: show });

@@ -118,6 +118,7 @@
   }
 
   const colourBar = (label = "") => ({ thickness: 10, outlinewidth: 0, xpad: 6, ypad: 0, title: { text: plain(label), side: "right" } });
+  gluflow.colourBar = colourBar;
   const fitted = (place, [height, width], most) => Math.max(110, Math.min(most, (place.clientWidth - 96) * height / width));
 
   gluflow.parts.image = async (place, { values, title, outlines, topic, limits, colours, side = 1, corner = [0, 0], maxHeight = 560 }) => {

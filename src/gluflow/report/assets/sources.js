@@ -56,6 +56,19 @@
     return element("label", {}, box, " Reject");
   }
 
+  gluflow.parts.raster = async (place, { title, topic, keys, values, limits, step }) => {
+    const cells = {
+      type: "heatmap", z: gluflow.rows(values), x0: step / 2, dx: step, y0: 1, zmin: limits[0], zmax: limits[1], hoverongaps: false,
+      colorscale: gluflow.colours.heat, colorbar: gluflow.colourBar("dF/F"), hovertemplate: "source %{y}, %{x:.2f} s<extra></extra>",
+    };
+    const plot = await gluflow.figure(place, title, [cells], {
+      height: 50 + Math.max(90, Math.min(420, 6 * keys.length)), margin: { l: 56, r: 12, t: 4, b: 40 }, plot_bgcolor: "#39414d",
+      xaxis: gluflow.axis("Time, trials joined (s)", { showgrid: false }),
+      yaxis: gluflow.axis("Source", { showgrid: false, range: [keys.length + 0.5, 0.5], ...(keys.length < 6 && { dtick: 1 }) }),
+    });
+    plot.on("plotly_click", ({ points: [{ pointIndex: [row] }] }) => gluflow.select(topic, keys[row]));
+  };
+
   gluflow.parts.source = async (place, data) => {
     const { topic, keys, lazy } = data;
     const controls = gluflow.menu(place, topic, "Source", keys);
@@ -70,6 +83,7 @@
       place.dataset.shown = controls.querySelector("select").value;
     };
     gluflow.on(topic, place, show);
+    // The imaging paths share a topic: the first to be drawn makes the selection.
     await (gluflow.selected(topic) === undefined ? gluflow.select(topic, keys[0]) : show(keys[0]));
   };
 }

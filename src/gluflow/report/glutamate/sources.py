@@ -16,8 +16,20 @@ from gluflow.report.thinning import Bins, binned_mean
 from gluflow.values.events import Events
 
 BIN_BUDGET, MAX_BINS = 2_000_000, 40_000  # for all sources, and for one
-EXCERPT_BUDGET, ROI_BUDGET = 400_000, 200_000
+EXCERPT_BUDGET, RASTER_BUDGET, ROI_BUDGET = 400_000, 400_000, 200_000
 TOPIC = "source"
+_HEADINGS = {
+    "path": "Path",
+    "source": "Source",
+    "y_px": "y (px)",
+    "x_px": "x (px)",
+    "score": "Score",
+    "snr": "SNR",
+    "events": "Events",
+    "event_rate_hz": "Rate (Hz)",
+    "mean_peak_dff": "Mean peak dF/F",
+    "low_baseline_share": "Share with a low baseline",
+}
 
 
 class SourceTraces:
@@ -28,6 +40,7 @@ class SourceTraces:
         n_bins = max(8, min(MAX_BINS, int(share * BIN_BUDGET / n_sources)))
         self.width = math.ceil(n_frames / n_bins)
         self._excerpt_frames = int(share * EXCERPT_BUDGET / n_sources)
+        self._raster_bins = max(8, int(share * RASTER_BUDGET / n_sources))
         self._peaks = np.full((n_sources, math.ceil(n_frames / self.width)), np.nan, np.float32)
         self._largest = np.zeros((3, n_sources))  # its size, frame and trial
         for block in events:
@@ -77,6 +90,22 @@ class SourceTraces:
         }
         return parts.Part("source", data | {"lazy": sources})
 
+    def raster(self, keys: list[str], topic: str) -> parts.Part:
+        """Return every source's activity side by side, where an artefact shows as a vertical stripe."""
+        fitted = self._fitted.result()
+        bins = Bins(*fitted.shape, math.ceil(fitted.shape[1] / min(1200, self._raster_bins)), greatest=True)
+        bins.add(0, fitted)
+        peaks = bins.result()
+        step_s = bins.width * self.width / self._path.details["frame_rate_hz"]
+        limits = (0, max(parts.display_limits(peaks)[1], 1e-3))
+        data = {
+            "title": "All sources: peak of the denoised dF/F",
+            "topic": topic,
+            "keys": keys,
+            "step": step_s,
+        }
+        return parts.Part("raster", data | {"values": Coarse(peaks, 8, limits), "limits": limits})
+
     def _close_up(self, source: int) -> dict[str, Any]:
         path, details = self._path, self._path.details
         footprint = details["footprints"][source]
@@ -120,18 +149,18 @@ def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[s
     if traces is None:
         return Section("Sources", [maps], "No source was accepted.")
     intro = "Click a source to see it. Drag over an image or a plot to zoom, and double-click to zoom out."
-    return Section("Sources", [maps, traces.part(keys, TOPIC)], intro)
+    return Section("Sources", [maps, traces.part(keys, TOPIC), traces.raster(keys, TOPIC)], intro)
 
 
 def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
     """List every path's sources, with a box to reject each."""
     decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2}
-    shown = {name: values.round(decimals.get(name, 3)) for name, values in columns.items()}
+    shown = {_HEADINGS[name]: values.round(decimals.get(name, 3)) for name, values in columns.items()}
     rejected = [key for key, keep in zip(keys, kept, strict=True) if not keep]
-    ticks = parts.Ticks("Reject", rejected, "curation.csv", ("path", "source", "y_px", "x_px"))
+    ticks = parts.Ticks("Reject", rejected, "curation.csv", ("Path", "Source", "y (px)", "x (px)"))
     intro = (
         "Click a heading to sort. To leave sources out of the exports, tick them, save curation.csv, and run "
-        "the same command again with --set export.curation=curation.csv."
+        "again with the setting export.curation naming that file."
     )
     return Section("Source table", [parts.table(shown, topic=TOPIC, keys=keys, ticks=ticks)], intro)
 
