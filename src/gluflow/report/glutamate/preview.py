@@ -21,7 +21,7 @@ def preview_movie(path: ImagingPath, open_trial: OpenTrial, share: float) -> lis
     if not path.n_frames:
         return []
     canvas = path.mean_image.shape[1:]
-    count = min(MAX_FRAMES, int(share * PIXEL_BUDGET / min(MAX_FRAME_PIXELS, np.prod(canvas))))
+    count = min(MAX_FRAMES, int(share * PIXEL_BUDGET / min(MAX_FRAME_PIXELS, canvas[0] * canvas[1])))
     moments = (np.arange(count) * path.n_frames) // count
     frames, captions = [], []
     for index, trial in enumerate(path.trials):

@@ -93,7 +93,7 @@ class SourceTraces:
     def raster(self, keys: list[str], topic: str) -> parts.Part:
         """Return every source's activity side by side, where an artefact shows as a vertical stripe."""
         fitted = self._fitted.result()
-        bins = Bins(*fitted.shape, math.ceil(fitted.shape[1] / min(1200, self._raster_bins)), greatest=True)
+        bins = Bins(len(fitted), fitted.shape[1], math.ceil(fitted.shape[1] / min(1200, self._raster_bins)), greatest=True)
         bins.add(0, fitted)
         peaks = bins.result()
         step_s = bins.width * self.width / self._path.details["frame_rate_hz"]
