@@ -103,7 +103,8 @@ class Grid:
                         numbers[index, column] = self._parse(cell)
                     except ValueError:
                         is_text[index, column] = True
-        return numbers, is_text
+        is_text |= np.isinf(numbers)
+        return np.where(is_text, np.nan, numbers), is_text
 
     def _parse_quickly(self, row: list[Any]) -> list[float]:
         """Read a row of plain numbers; anything else raises ValueError."""
@@ -210,7 +211,7 @@ def _is_one_column(lines: list[str]) -> bool:
     """Whether a single heading stands over numbers with decimal commas."""
     body = lines[1:]
     return "," not in lines[0] and all(
-        re.fullmatch(r"(?i)-?[0-9]+(,[0-9]+)?(e[-+]?[0-9]+)?", x) for x in body
+        re.fullmatch(r"(?i)[-+−]?[0-9]+(,[0-9]+)?(e[-+]?[0-9]+)?", x) for x in body
     )
 
 

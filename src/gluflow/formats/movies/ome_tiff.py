@@ -18,7 +18,7 @@ from gluflow.formats.movies.stack import (
     rate_of,
     steady_rate,
 )
-from gluflow.formats.movies.tiff_file import Tag, open_tiff
+from gluflow.formats.movies.tiff_file import Tag, TiffFile, open_tiff
 from gluflow.formats.movies.tiff_pages import TiffPages
 from gluflow.formats.movies.tiff_parts import TiffParts
 
@@ -66,15 +66,17 @@ def list_files(path: Path, description: str) -> tuple[Path, ...]:
     return tuple(dict.fromkeys(file for image in model.images for file in model.files_of(image)))
 
 
-def open_ome(pages: TiffPages, description: str, dataset: str | None) -> Stack:
+def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
     """Open the image that a file is part of."""
-    model = _read_model(pages.path, description)
+    model = _read_model(file.path, description)
     images = model.images
-    image = images[choose_series(pages.path, [image.get("Name", "") for image in images], dataset)]
+    image = images[choose_series(file.path, [image.get("Name", "") for image in images], dataset)]
     (pixels, *_), files = image.findall("{*}Pixels"), model.files_of(image)
     for path in files:
         if not path.exists():
-            raise TrialError(f"{path} is missing, but {pages.path.name} lists it. Copy the whole recording.")
+            raise TrialError(f"{path} is missing, but {file.path.name} lists it. Copy the whole recording.")
+    here = (block for block in pixels.iterfind("{*}TiffData") if len(files) == 1 or model.file_of(block) == file.path)
+    pages = TiffPages(file, model=next((_whole(block, "IFD") for block in here), 0))
     parts = TiffParts(files, pages)
     sizes = _read_sizes(pixels, pages)
     part_table, numbers = _map_planes(model, pixels, sizes, files)
@@ -101,15 +103,23 @@ def _name_in(block: Element) -> str:
 def _read_model(path: Path, description: str) -> _Model:
     root = _parse(path, description)
     pointer = root.find("{*}BinaryOnly")
-    if pointer is None:
-        return _Model(root, path, path)
-    holder = path.parent / PureWindowsPath(pointer.get("MetadataFile", "")).name
-    if not holder.is_file():
-        raise TrialError(f"{holder} is missing, but describes {path.name}. Copy the whole recording.")
-    if holder.suffix.lower() not in (".tif", ".tiff", ".btf"):
-        return _Model(_parse(holder, holder.read_text("utf-8", "replace")), holder, path)
-    with open_tiff(holder) as file:
-        return _Model(_parse(holder, file.text(file.directory(file.first_at), Tag.DESCRIPTION)), holder, path)
+    if pointer is not None:
+        holder = path.parent / PureWindowsPath(pointer.get("MetadataFile", "")).name
+        if not holder.is_file():
+            raise TrialError(f"{holder} is missing, but describes {path.name}. Copy the whole recording.")
+        return _Model(_parse(holder, _read_holder(holder)), holder, path)
+    # ThorImage lists a recording's files only in those of its first plane and time point.
+    holder = path.with_stem(re.sub(r"_[0-9]+(?=(_[0-9]+)?$)", lambda n: "_" + "1".zfill(len(n[0]) - 1), path.stem))
+    if root.find(".//{*}TiffData") is None and holder.is_file() and f'"{path.name}"' in (text := _read_holder(holder)):
+        return _Model(_parse(holder, text), holder, path)
+    return _Model(root, path, path)
+
+
+def _read_holder(path: Path) -> str:
+    if path.suffix.lower() not in (".tif", ".tiff", ".btf"):
+        return path.read_text("utf-8", "replace")
+    with open_tiff(path) as file:
+        return file.text(file.directory(file.first_at), Tag.DESCRIPTION)
 
 
 def _parse(path: Path, text: str) -> Element:

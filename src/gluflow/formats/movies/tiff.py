@@ -26,10 +26,10 @@ from gluflow.formats.movies.tiff_pages import TiffPages
 def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
     """Open the recording that begins with the first file."""
     with open_tiff(files[0]) as file:
-        pages = TiffPages(file)
-        description = pages.description(file, 0)
+        description = file.text(file.directory(file.first_at), Tag.DESCRIPTION)
         if ome_tiff.is_ome(description):
-            return ome_tiff.open_ome(pages, description, dataset)
+            return ome_tiff.open_ome(file, description, dataset)
+        pages = TiffPages(file)
         if header := scanimage.read_header(file, pages.first.directory):
             return scanimage.open_scanimage(file, pages, header, files)
         if len(files) > 1:

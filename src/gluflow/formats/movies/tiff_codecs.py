@@ -12,13 +12,13 @@ from gluflow.formats.movies.tiff_pages import Page
 
 
 class Decoder:
-    """Decodes every page of a file by the rules of its first."""
+    """Decodes pages by the rules of the one numbered `model`."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, model: int) -> None:
         try:
             # The dialects are switched off because they would make tifffile parse every page.
             with tifffile.TiffFile(path, is_scanimage=False, is_lsm=False, is_ndpi=False) as file:
-                first: Any = file.pages.first
+                first: Any = file.pages[model]
                 self._decode, self._shape, self._tables = first.decode, first.shaped, first.jpegtables
                 self._count = int(np.prod(first.chunked))
         except (ValueError, TypeError, IndexError, ArithmeticError) as error:

@@ -90,16 +90,22 @@ def _read_kind(file: TiffFile, directory: Directory) -> PageKind:
 
 
 class TiffPages:
-    """The equally shaped pages of a file, thumbnails aside. Safe to read from several threads."""
+    """The equally shaped pages of a file, thumbnails aside. Safe to read from several threads.
 
-    def __init__(self, file: TiffFile) -> None:
-        self.path, self._size = file.path, file.size
-        self.first = read_page(file, file.first_at)
+    With a `model`, every page is counted, and only those like the page of that number can be read.
+    """
+
+    def __init__(self, file: TiffFile, model: int | None = None) -> None:
+        self.path, self._size, self._model = file.path, file.size, model
+        starts = file.walk()[model:] if model else [file.first_at]
+        if not len(starts):
+            raise damaged(file.path, f"it has no page {model}")
+        self.first = read_page(file, int(starts[0]))
         self.kind = self.first.kind
         self.dtype = self._find_dtype()
         self._is_swapped = not np.dtype(file.order + "u2").isnative
         self._page_bytes = math.prod(self.kind.shape) * self.dtype.itemsize
-        self._spacing = self._find_spacing(file)
+        self._spacing = None if model else self._find_spacing(file)
         self._directories: np.ndarray | None = None
         self.count = self._count_evenly(file, self._spacing) if self._spacing else 0
         if not self.count:
@@ -190,10 +196,9 @@ class TiffPages:
         return low + 1
 
     def _list_directories(self, file: TiffFile) -> np.ndarray:
-        if not self.first.directory.next_at:
-            return np.array([file.first_at])
         directories = file.walk()
-        if all(read_page(file, int(at)).kind == self.kind for at in directories[[1, -1]]):
+        alike = [read_page(file, int(at)).kind == self.kind for at in (*directories[1:2], *directories[2:][-1:])]
+        if all(alike) or self._model is not None:
             return directories
         pages = [read_page(file, int(at)) for at in directories]
         kept = [page for page in pages if not file.number(page.directory, Tag.SUBFILE_TYPE, 0) & 1]
@@ -266,4 +271,4 @@ class TiffPages:
     def _decoder(self) -> Any:
         from gluflow.formats.movies.tiff_codecs import Decoder  # plain files need no tifffile
 
-        return Decoder(self.path)
+        return Decoder(self.path, self._model or 0)

@@ -131,7 +131,8 @@ def _open_lif(path: Path, dataset: str | None) -> Stack:
     with liffile.LifFile(path) as file:
         series = choose_series(path, [image.name for image in file.images], dataset)
         image = file.images[series]
-        leading, page_axes, coords = dict(image.frames.sizes), "".join(image.frames.frame_dims), image.coords
+        page_axes, coords = "".join(image.frames.frame_dims), image.coords
+        leading = {axis: size for axis, size in image.sizes.items() if axis not in page_axes}
         if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
             raise damaged(path, f"it ends within {image.name!r}")
 

@@ -50,7 +50,7 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
         axes,
         frame_rate_hz=rate_hz or find_rate(attributes),
         pixel_size_um=size_um or positive(attributes.get("pixel_size_um")),
-        warnings=_warn_of_holes(path / name, stored),
+        warnings=_check_chunks(path / name, stored),
     )
 
 
@@ -83,15 +83,25 @@ def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | 
     return letters, rate_of(*steps.get("T", (0, ""))), microns_of(*steps.get("X", (0, "")))
 
 
-def _warn_of_holes(folder: Path, stored: Any) -> tuple[str, ...]:
+def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:
     """Zarr leaves out chunks that are all zero, so an unfinished copy looks like dark frames."""
-    grid = [
-        -(-size // chunk) for size, chunk in zip(stored.shape, stored.shards or stored.chunks, strict=True)
-    ]
-    missing = sum(
-        not (folder / stored.metadata.encode_chunk_key(place)).exists() for place in np.ndindex(*grid)
-    )
-    if missing and missing == np.prod(grid):
-        raise damaged(folder, "it has no chunks")
-    message = f"{missing} chunks are absent and read as {stored.fill_value}. Was it copied whole?"
-    return (message,) if missing else ()
+    grid = [-(-size // chunk) for size, chunk in zip(stored.shape, stored.shards or stored.chunks, strict=True)]
+    is_blosc = not stored.shards and "blosc" in repr(stored.compressors[-1:]).lower()
+    present = np.zeros(grid, bool)
+    for place in np.ndindex(*grid):
+        chunk = folder / stored.metadata.encode_chunk_key(place)
+        present[place] = chunk.exists()
+        if is_blosc and present[place]:
+            _check_blosc(chunk)
+    if present.size and not present[-1].any():
+        raise damaged(folder, "the chunks of its last frames are absent")
+    message = f"{(~present).sum()} chunks are absent and read as {stored.fill_value}. Was it copied whole?"
+    return () if present.all() else (message,)
+
+
+def _check_blosc(chunk: Path) -> None:
+    """Blosc trusts the length in a chunk's header, and would read on past a truncated one."""
+    with chunk.open("rb") as file:
+        head = file.read(16)
+    if len(head) < 16 or int.from_bytes(head[12:], "little") > chunk.stat().st_size:
+        raise damaged(chunk, "this chunk is shorter than its header says")
