@@ -20,7 +20,9 @@ def test_hdf5_in_any_order(tmp_path, noise, read_all, axes, options, userblock):
     with h5py.File(tmp_path / "m.h5", "w", userblock_size=userblock) as file:
         file.create_dataset("a/b", data=movie.transpose(["TZCYX".index(axis) for axis in axes]), **options)
         file["mean"] = np.ones((8, 9))
-    assert_array_equal(read_all(tmp_path / "m.h5", axes=axes, plane=2, flyback_lines=1), movie[:, 1, :, 1:], strict=True)
+    assert_array_equal(
+        read_all(tmp_path / "m.h5", axes=axes, plane=2, flyback_lines=1), movie[:, 1, :, 1:], strict=True
+    )
 
 
 def test_hdf5_ambiguity_is_refused(tmp_path, noise, read_all):
@@ -47,8 +49,15 @@ def test_hdf5_cut_short_or_never_filled(tmp_path, noise):
 def test_ome_zarr_gives_its_finest_level_and_scales(tmp_path, noise, read_all, version):
     movie, path = noise(6, 2, 1, 8, 10), tmp_path / "m.ome.zarr"
     units = {"t": "millisecond", "y": "micrometer", "x": "micrometer"}
-    levels = [{"path": str(n), "coordinateTransformations": [{"type": "scale", "scale": [50, 1, 1, 0.5, 0.5]}]} for n in (0, 1)]
-    ome = {"multiscales": [{"axes": [{"name": axis, "unit": units.get(axis)} for axis in "tczyx"], "datasets": levels}]}
+    levels = [
+        {"path": str(n), "coordinateTransformations": [{"type": "scale", "scale": [50, 1, 1, 0.5, 0.5]}]}
+        for n in (0, 1)
+    ]
+    ome = {
+        "multiscales": [
+            {"axes": [{"name": axis, "unit": units.get(axis)} for axis in "tczyx"], "datasets": levels}
+        ]
+    }
     group = zarr.create_group(path, zarr_format=version, attributes=ome if version == 2 else {"ome": ome})
     group.create_array("0", data=movie, chunks=(2, 1, 1, 8, 10))
     group.create_array("1", data=movie[..., ::2, ::2])
@@ -89,6 +98,9 @@ def test_written_movies_open_in_other_readers(tmp_path, noise, read_all, monkeyp
 
 @pytest.mark.parametrize("ending", ["tif", "h5", "zarr"])
 def test_an_unfinished_movie_leaves_no_file(tmp_path, ending):
-    with pytest.raises(ValueError, match="2 of its 3"), movie_writer(tmp_path / f"m.{ending}", (3, 1, 5, 6), 1) as append:
+    with (
+        pytest.raises(ValueError, match="2 of its 3"),
+        movie_writer(tmp_path / f"m.{ending}", (3, 1, 5, 6), 1) as append,
+    ):
         append(np.ones((2, 1, 5, 6)))
     assert not list(tmp_path.iterdir())

@@ -10,7 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gluflow.errors import GluflowError, TrialError
 from gluflow.formats.movies import describe_movie, open_movie
 
-EXTRAS = [("czi", "pylibCZIrw.czi", "czi"), ("nd2", "nd2", "nd2"), ("lif", "liffile", "lif"), ("vsi", "bioio_vsi", "vsi"), ("M4V", "av", "video")]
+EXTRAS = [
+    ("czi", "pylibCZIrw.czi", "czi"),
+    ("nd2", "nd2", "nd2"),
+    ("lif", "liffile", "lif"),
+    ("vsi", "bioio_vsi", "vsi"),
+    ("M4V", "av", "video"),
+]
 
 
 @pytest.mark.parametrize(("ending", "module", "extra"), EXTRAS)
@@ -80,20 +86,29 @@ def test_lif(tmp_path, noise, read_all):
 
 @pytest.mark.parametrize(
     ("name", "codec", "pixels", "tolerance"),
-    [("m.avi", "rawvideo", "gray", 0), ("m.avi", "ffv1", "gray", 0), ("m.avi", "libx264", "yuv420p", 2), ("m.m4v", "libx264", "yuv420p", 2)],
+    [
+        ("m.avi", "rawvideo", "gray", 0),
+        ("m.avi", "ffv1", "gray", 0),
+        ("m.avi", "libx264", "yuv420p", 2),
+        ("m.m4v", "libx264", "yuv420p", 2),
+    ],
 )
 def test_video_frames_keep_their_order(tmp_path, name, codec, pixels, tolerance):
     av = pytest.importorskip("av")
     levels, path = 20 + 5 * np.arange(40), tmp_path / name
     with av.open(str(path), "w", format="mp4" if name.endswith("m4v") else None) as file:
-        stream = file.add_stream(codec, Fraction(50), width=32, height=16, pix_fmt=pixels, options={"g": "8", "crf": "5"})
+        stream = file.add_stream(
+            codec, Fraction(50), width=32, height=16, pix_fmt=pixels, options={"g": "8", "crf": "5"}
+        )
         for level in levels:
             file.mux(stream.encode(av.VideoFrame.from_ndarray(np.full((16, 32), level, "u1"), format="gray")))
         file.mux(stream.encode())
     movie = open_movie(path)
     assert (movie.shape, movie.frame_rate_hz) == ((40, 1, 16, 32), pytest.approx(50))
     for start in (21, 0, 33):
-        assert_allclose(movie.read(start, start + 7).mean(axis=(1, 2, 3)), levels[start : start + 7], atol=tolerance)
+        assert_allclose(
+            movie.read(start, start + 7).mean(axis=(1, 2, 3)), levels[start : start + 7], atol=tolerance
+        )
     os.truncate(path, path.stat().st_size * 3 // 4)
     with pytest.raises(TrialError):
         open_movie(path)

@@ -21,7 +21,10 @@ def names_in(*sources):
 
 
 def test_natural_order_without_clutter(tmp_path, caplog):
-    put(tmp_path, ["t10.tif", "T2.TIFF", "t1.tif", "._t1.tif", "t1_REGISTERED_DOWNSAMPLED-8x.tif", "old/t3.tif"])
+    put(
+        tmp_path,
+        ["t10.tif", "T2.TIFF", "t1.tif", "._t1.tif", "t1_REGISTERED_DOWNSAMPLED-8x.tif", "old/t3.tif"],
+    )
     put(tmp_path, ["AVG.tif"], np.ones((1, 6, 7), "u1"))
     (tmp_path / "t4.tif").touch()
     with h5py.File(tmp_path / "sync.h5", "w") as file:
@@ -35,7 +38,12 @@ def test_globs_and_lists_keep_their_order(tmp_path):
     put(tmp_path, ["a [1]/x2.tif", "a [1]/x10.tif", "b/y1.tif", "b/z.tif", "results/r.tif"])
     (tmp_path / "results/provenance.json").touch()
     assert names_in(tmp_path) == ["x2", "x10", "y1", "z"]
-    assert names_in(tmp_path / "b/z.tif", tmp_path / "b/y1.tif", tmp_path / "a [1]") == ["z", "y1", "x2", "x10"]
+    assert names_in(tmp_path / "b/z.tif", tmp_path / "b/y1.tif", tmp_path / "a [1]") == [
+        "z",
+        "y1",
+        "x2",
+        "x10",
+    ]
     assert names_in(f"{tmp_path}/**/[xy]*.tif") == ["x2", "x10", "y1"]
 
 
@@ -48,7 +56,11 @@ def test_nothing_found_is_an_error(tmp_path, source):
 def test_folders_of_frames(tmp_path, noise, read_all):
     movie = noise(12, 2, 6, 7)
     put(tmp_path, [f"one/{t}.tif" for t in range(12)], movie[:, 0])
-    put(tmp_path, [f"two/m7_Chan{c}_{t + 1:03d}.tif" for t in range(12) for c in "AB"], movie.reshape(-1, 6, 7))
+    put(
+        tmp_path,
+        [f"two/m7_Chan{c}_{t + 1:03d}.tif" for t in range(12) for c in "AB"],
+        movie.reshape(-1, 6, 7),
+    )
     one, two = find_movies(tmp_path)
     assert (one.name, two.name) == ("one", "two")
     assert_array_equal(read_all(one.files), movie[:, :1])

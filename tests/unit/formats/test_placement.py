@@ -36,7 +36,10 @@ def view(corner, shape):
 
 
 def raw(name, shift=None):
-    return view(CORNERS[name] - (USUAL[name] if shift is None else shift) - (FLYBACK, 0), (FIELD[0] + FLYBACK, FIELD[1]))
+    return view(
+        CORNERS[name] - (USUAL[name] if shift is None else shift) - (FLYBACK, 0),
+        (FIELD[0] + FLYBACK, FIELD[1]),
+    )
 
 
 def registered(name):
@@ -47,7 +50,21 @@ def registration(name):
     shifts = np.array([FIRST, *[USUAL[name] + 0.2] * 4])
     image = registered(name)
     return Registration(
-        30, shifts, np.zeros(5, "u1"), np.ones(5), ORIGIN, image[None], image, np.ones((1, *FIELD)), 8, np.ones(1), ONE, 0, np.zeros((0, 2)), 0, 0
+        30,
+        shifts,
+        np.zeros(5, "u1"),
+        np.ones(5),
+        ORIGIN,
+        image[None],
+        image,
+        np.ones((1, *FIELD)),
+        8,
+        np.ones(1),
+        ONE,
+        0,
+        np.zeros((0, 2)),
+        0,
+        0,
     )
 
 
@@ -59,10 +76,22 @@ def imported(folder, source, corner=CORNERS["canvas"], details=None, **rois):
     """Run the stage on a canvas that begins at `corner`, and return the ROIs and the canvas's image."""
     canvas, results = view(corner, (52, 70)), folder / "results"
     offsets = np.array([[np.nan, np.nan], [0, 0], CORNERS["a"] - CORNERS["b"]])
-    alignment = Alignment(["x", "a", "b"], ["cut", "", ""], offsets, np.ones(3), CORNERS["a"] - corner, canvas[None], canvas, ONE)
+    alignment = Alignment(
+        ["x", "a", "b"],
+        ["cut", "", ""],
+        offsets,
+        np.ones(3),
+        CORNERS["a"] - corner,
+        canvas[None],
+        canvas,
+        ONE,
+    )
     save_value(results / paths.ALIGNMENT.format(path=1), alignment)
     for name in "xab":
-        save_value(results / paths.REGISTRATION.format(trial=name), Failure("cut") if name == "x" else registration(name))
+        save_value(
+            results / paths.REGISTRATION.format(trial=name),
+            Failure("cut") if name == "x" else registration(name),
+        )
     settings = Settings(annotations=source and str(source), rois=rois, acquisition={"flyback_lines": FLYBACK})
     annotations.run(Job(results, settings, tuple(trial(name, details=details or {}) for name in "xab")))
     return load_rois(results, 1), canvas
@@ -98,7 +127,9 @@ def test_imagej_rois_from_any_image(tmp_path, file, image, settings):
     assert not load_warnings(tmp_path / "results")
 
 
-@pytest.mark.parametrize("image", [raw("a"), raw("a")[FLYBACK:], registered("a"), view(CORNERS["canvas"], (52, 70))])
+@pytest.mark.parametrize(
+    "image", [raw("a"), raw("a")[FLYBACK:], registered("a"), view(CORNERS["canvas"], (52, 70))]
+)
 def test_label_images_are_known_by_their_size(tmp_path, image):
     tifffile.imwrite(tmp_path / "labels.tif", (image == 9).astype("u2"))
     assert_on_spot(*imported(tmp_path, tmp_path / "labels.tif"))
@@ -148,14 +179,18 @@ def test_what_is_left_out_or_assumed_is_warned_of(tmp_path):
     rois, _ = imported(tmp_path, tmp_path / "x.zip")
     assert [roi.label for roi in rois] == ["edge"]
     expected = ["not a usable trial", "no area", "lies outside", "partly outside"]
-    assert all(words in warning for words, warning in zip(expected, load_warnings(tmp_path / "results"), strict=True))
+    assert all(
+        words in warning for words, warning in zip(expected, load_warnings(tmp_path / "results"), strict=True)
+    )
 
 
 def test_search_mask_and_soma_bound_the_search(tmp_path):
     tifffile.imwrite(tmp_path / "dendrite.tif", ndimage.binary_dilation(raw("a") == 9).astype("u1") * 255)
     soma = outline_spot(tmp_path / "r.roi", raw("a"), "Soma")
     rois, canvas = imported(tmp_path, soma, search_mask=str(tmp_path / "dendrite.tif"))
-    np.testing.assert_array_equal(searchable(rois, canvas.shape), ndimage.binary_dilation(canvas == 9) & (canvas != 9))
+    np.testing.assert_array_equal(
+        searchable(rois, canvas.shape), ndimage.binary_dilation(canvas == 9) & (canvas != 9)
+    )
     assert_on_spot(measured(rois), canvas)
 
 
@@ -202,4 +237,6 @@ def test_each_movie_gets_its_own_rois_and_the_shared_ones(tmp_path):
         assert [roi.label for roi in placed.rois] == [f"of {each.name}", "pipette"]
         assert placed.with_role("stimulus")[0].centroid_px.tolist() == [9 - FLYBACK, 7]
         assert_on_spot(placed.with_role("roi"), raw(each.name)[FLYBACK:])
-        assert_on_spot(rois_for_movie(each, settings, registration(each.name)).with_role("roi"), registered(each.name))
+        assert_on_spot(
+            rois_for_movie(each, settings, registration(each.name)).with_role("roi"), registered(each.name)
+        )

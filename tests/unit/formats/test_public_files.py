@@ -22,7 +22,10 @@ MOVIES = {
     "imagej/hyperstack_2ch.tif": ((5, 2, 1, 15, 6, "uint8", None), [153]),
     "imagej/hyperstack_tz.tif": ((3, 1, 3, 128, 128, "uint16", None), [49_638_444]),
     "imagej/sima_single_page.tif": ((1, 1, 1, 173, 173, "uint16", None), [4_447_280]),
-    "ome/thorimage/ChanA_0001_0001_0001_0001.tif": ((3, 2, 3, 128, 128, "uint16", None), [49_638_444, 8_522_861]),
+    "ome/thorimage/ChanA_0001_0001_0001_0001.tif": (
+        (3, 2, 3, 128, 128, "uint16", None),
+        [49_638_444, 8_522_861],
+    ),
     "ome/thorimage": ((3, 2, 3, 128, 128, "uint16", None), [49_638_444, 8_522_861]),
     "ome/tubhiswt_C0.ome.tif": ((1, 2, 1, 512, 512, "uint8", None), [8_163_004]),
     "ome/tubhiswt_C1.ome.tif": ((1, 2, 1, 512, 512, "uint8", None), [8_163_004]),
@@ -34,7 +37,9 @@ def test_movies(public_data, read_all, name):
     path, (expected, sums) = public_data / "imaging" / name, MOVIES[name]
     facts = describe(path)
     assert [facts[key] for key in KEYS] == [*expected[:-1], expected[-1] and pytest.approx(expected[-1])]
-    found = sum(read_all(path, plane=plane + 1).sum(axis=(0, 2, 3), dtype=int) for plane in range(expected[2]))
+    found = sum(
+        read_all(path, plane=plane + 1).sum(axis=(0, 2, 3), dtype=int) for plane in range(expected[2])
+    )
     assert (found.tolist() if len(sums) > 1 else [found.sum()]) == sums
 
 
@@ -57,7 +62,9 @@ def test_an_unfinished_scanimage_volume(public_data, read_all):
 
 def test_imagej_rois_have_imagejs_pixels(public_data):
     table = (public_data / "imaging/SOURCES.md").read_text()
-    rows = re.findall(r"\| `([^`]+)`(?:: `([^`]+)\.roi`)? \| [RFS] \|[^|]+\|[^|]+\| (\w+)(?: \((\d+)\))? \|([^|]*)\|", table)
+    rows = re.findall(
+        r"\| `([^`]+)`(?:: `([^`]+)\.roi`)? \| [RFS] \|[^|]+\|[^|]+\| (\w+)(?: \((\d+)\))? \|([^|]*)\|", table
+    )
     assert len(rows) == 33
     for name, entry, count, on_image, centroid in rows:
         path = public_data / "imaging" / name
@@ -65,7 +72,9 @@ def test_imagej_rois_have_imagejs_pixels(public_data):
         assert listed["pixels"] == (0 if count == "none" else int(count)), name
         (drawing,) = [each for each in read_annotations(path)[0].drawings if entry in ("", each.label)]
         if listed["pixels"]:
-            assert np.mean(rasterize(drawing.geometry).indices, axis=1) == pytest.approx(np.array(centroid.split(","), float), abs=0.0051)
+            assert np.mean(rasterize(drawing.geometry).indices, axis=1) == pytest.approx(
+                np.array(centroid.split(","), float), abs=0.0051
+            )
             assert rasterize(drawing.geometry, (500, 500)).count == int(on_image or count)
 
 
@@ -73,4 +82,7 @@ def test_workbooks(public_data):
     (row,) = read_table(public_data / "assays/CalibrationCurve.xlsx", required=["a", "b", "c"]).rows
     assert [row.number(name) for name in "abc"] == pytest.approx([0.7823, 1.6556, 3.1878])
     assert read_grid(public_data / "assays/CalibrationPoints.xlsx").block().shape == (12, 2)
-    assert [grid.sheet for grid in read_sheets(public_data / "assays/example_FuraData.xlsx")] == ["WT_Raw", "mutant_Raw"]
+    assert [grid.sheet for grid in read_sheets(public_data / "assays/example_FuraData.xlsx")] == [
+        "WT_Raw",
+        "mutant_Raw",
+    ]

@@ -63,11 +63,25 @@ def test_any_mask_survives_a_roi_set(tmp_path_factory, mask):
 def test_imagej_itself_finds_the_same_pixels(tmp_path):
     rng = np.random.default_rng(0)
     masks = [ndimage.gaussian_filter(rng.normal(size=(30, 40)), blur) > 0.02 for blur in (0, 0, 1, 2, 4)]
-    masks += [np.eye(30, 40, 3, bool), mask_of(Ellipse(np.array([12, 20]), (9, 4), 30), (30, 40)), np.arange(1200).reshape(30, 40) == 77]
+    masks += [
+        np.eye(30, 40, 3, bool),
+        mask_of(Ellipse(np.array([12, 20]), (9, 4), 30), (30, 40)),
+        np.arange(1200).reshape(30, 40) == 77,
+    ]
     write_roi_set(tmp_path / "RoiSet.zip", [Roi.from_mask("a", mask) for mask in masks])
     (tmp_path / "ListPixels.java").write_text(LIST_PIXELS)
-    command = ["java", "-Djava.awt.headless=true", "-XX:TieredStopAtLevel=1", "-cp", IMAGEJ, "ListPixels.java", "RoiSet.zip"]
-    lines = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.splitlines()
+    command = [
+        "java",
+        "-Djava.awt.headless=true",
+        "-XX:TieredStopAtLevel=1",
+        "-cp",
+        IMAGEJ,
+        "ListPixels.java",
+        "RoiSet.zip",
+    ]
+    lines = subprocess.run(
+        command, cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout.splitlines()
     for line, mask in zip(lines, masks, strict=True):
         assert_array_equal(np.array(line.split(), int).reshape(-1, 2), np.argwhere(mask))
 
@@ -86,14 +100,24 @@ def test_a_line_parts_a_region():
 
 def test_curves_in_a_composite_roi(tmp_path):
     steps = np.array([0, 0, 0, 2, 30, 60, 60, 0, 4], np.float32)  # a parabola, 60 wide and 30 high
-    roifile.ImagejRoi(roitype=roifile.ROI_TYPE.RECT, shape_roi_size=9, multi_coordinates=steps).tofile(tmp_path / "a.roi")
-    assert rasterize(drawings_in(tmp_path / "a.roi")[0].geometry).count == pytest.approx(2 / 3 * 60 * 30, rel=0.01)
+    roifile.ImagejRoi(roitype=roifile.ROI_TYPE.RECT, shape_roi_size=9, multi_coordinates=steps).tofile(
+        tmp_path / "a.roi"
+    )
+    assert rasterize(drawings_in(tmp_path / "a.roi")[0].geometry).count == pytest.approx(
+        2 / 3 * 60 * 30, rel=0.01
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "label", "role"),
-    [("a", "Big SOMA 2", "soma"), ("a", "bg_1", "background"), ("a", "Exclude vessel", "exclusion"), ("a", "address", "roi"),
-     ("m1_background_rois", "0001-0002", "background"), ("m_stim", "x", "roi")],
+    [
+        ("a", "Big SOMA 2", "soma"),
+        ("a", "bg_1", "background"),
+        ("a", "Exclude vessel", "exclusion"),
+        ("a", "address", "roi"),
+        ("m1_background_rois", "0001-0002", "background"),
+        ("m_stim", "x", "roi"),
+    ],
 )
 def test_roles_come_from_labels_and_file_names(tmp_path, name, label, role):
     roifile.ImagejRoi.frompoints([[0, 0], [4, 0], [4, 4]], name=label).tofile(tmp_path / f"{name}.roi")
@@ -116,12 +140,18 @@ def test_a_damaged_roi_never_gives_a_traceback(tmp_path_factory, at, value, cut)
 def test_label_images(tmp_path, ending):
     def saved(image):
         path = tmp_path / f"labels.{ending}"
-        {"tif": tifffile.imwrite, "npy": np.save, "png": lambda path, image: Image.fromarray(image).save(path)}[ending](path, image)
+        {
+            "tif": tifffile.imwrite,
+            "npy": np.save,
+            "png": lambda path, image: Image.fromarray(image).save(path),
+        }[ending](path, image)
         return path
 
     labels = np.zeros((60, 70), np.uint16)
     labels[1:3, 2:5], labels[6, 7:9] = 700, 3
-    assert [(each.label, each.geometry.count, each.geometry.corner_px) for each in drawings_in(saved(labels))] == [("3", 2, (6, 7)), ("700", 6, (1, 2))]
+    assert [
+        (each.label, each.geometry.count, each.geometry.corner_px) for each in drawings_in(saved(labels))
+    ] == [("3", 2, (6, 7)), ("700", 6, (1, 2))]
     assert [each.geometry.count for each in drawings_in(saved((labels > 0) * np.uint8(255)))] == [6, 2]
     with pytest.raises(GluflowError, match="not a label image") as caught:
         drawings_in(saved(np.random.default_rng(0).integers(0, 200, (60, 70), np.uint8)))
@@ -159,8 +189,14 @@ def test_giant_annotations_in_every_convention(tmp_path, convention, slap2):
 
 @pytest.mark.parametrize("slap2", [False, True])
 def test_written_annotations_lie_as_giants_do(tmp_path, slap2):
-    shapes = [Outline((np.array([[1.2, 2.1], [1.2, 15.1], [7.3, 4.1]]),)), Ellipse(np.array([6.0, 9.0]), (3, 3)), Ellipse(np.array([6.0, 9.0]), (6, 2), 25)]
-    rois = [Roi("µ 🙂", "exclusion", "drawn", shape, rasterize(shape, (14, 20)), (14, 20)) for shape in shapes]
+    shapes = [
+        Outline((np.array([[1.2, 2.1], [1.2, 15.1], [7.3, 4.1]]),)),
+        Ellipse(np.array([6.0, 9.0]), (3, 3)),
+        Ellipse(np.array([6.0, 9.0]), (6, 2), 25),
+    ]
+    rois = [
+        Roi("µ 🙂", "exclusion", "drawn", shape, rasterize(shape, (14, 20)), (14, 20)) for shape in shapes
+    ]
     write_annotations(tmp_path / "a.h5", {1: PathRois(rois, "t1")}, slap2=slap2, folder=tmp_path)
     with h5py.File(tmp_path / "a.h5") as file:
         assert (file["Path1/n_rois"].dtype, file["Path1/n_rois"][()].tolist()) == (np.uint32, [[3]])
@@ -174,7 +210,9 @@ def test_written_annotations_lie_as_giants_do(tmp_path, slap2):
 
 
 def drawn(**roi):
-    return json.dumps({"format": "gluflow-annotations", "version": 1, "sheets": [{"rois": [{"label": "a", **roi}]}]})
+    return json.dumps(
+        {"format": "gluflow-annotations", "version": 1, "sheets": [{"rois": [{"label": "a", **roi}]}]}
+    )
 
 
 @pytest.mark.parametrize(

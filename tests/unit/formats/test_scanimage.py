@@ -15,14 +15,26 @@ def write_scanimage(path, frames, settings=None, first=1, acquisition=1, step=1,
     """Lay out (frames, channels, y, x) as ScanImage does since 2016: each directory, its text, its pixels."""
     lines = "".join(f"SI.{name} = {value}\n" for name, value in (HEADER | (settings or {})).items())
     header = (text or lines.encode()) + b"\0"
-    data = bytearray(struct.pack("<2sHHHQ4I", b"II", 43, 8, 0, 32 + len(header), 117637889, 4, len(header), 0) + header)
+    data = bytearray(
+        struct.pack("<2sHHHQ4I", b"II", 43, 8, 0, 32 + len(header), 117637889, 4, len(header), 0) + header
+    )
     for index, page in enumerate(frames.reshape(-1, *frames.shape[2:])):
         number = first + step * (index // frames.shape[1])
         note = f"frameNumbers = {number}\nacquisitionNumbers = {acquisition}\nframeNumberAcquisition = {number}\n"
         note = f"{note}frameTimestamps_sec = {(number - 1) / rate_hz:.9f}\n".encode().ljust(200)
         note_at = len(data) + 16 + 20 * 8
-        entries = [(256, 3, 1, page.shape[1]), (257, 3, 1, page.shape[0]), (258, 3, 1, 16), (270, 2, 200, note_at)]
-        entries += [(273, 16, 1, note_at + 200), (279, 16, 1, page.nbytes), (305, 2, len(header), 32), (339, 3, 1, 2)]
+        entries = [
+            (256, 3, 1, page.shape[1]),
+            (257, 3, 1, page.shape[0]),
+            (258, 3, 1, 16),
+            (270, 2, 200, note_at),
+        ]
+        entries += [
+            (273, 16, 1, note_at + 200),
+            (279, 16, 1, page.nbytes),
+            (305, 2, len(header), 32),
+            (339, 3, 1, 2),
+        ]
         following = note_at + 200 + page.nbytes if index + 1 < frames.shape[0] * frames.shape[1] else 0
         data += struct.pack("<Q", 8) + b"".join(struct.pack("<HHQQ", *entry) for entry in entries)
         data += struct.pack("<Q", following) + note + page.tobytes()
@@ -39,7 +51,10 @@ def test_channels_and_rate_come_from_the_header(tmp_path, noise, read_all):
 
 
 def test_time_stamps_that_disagree_are_reported(tmp_path, noise):
-    assert "stamps 30 Hz" in describe_movie(write_scanimage(tmp_path / "m.tif", noise(7, 2, 6, 8), rate_hz=30)).warnings[0]
+    assert (
+        "stamps 30 Hz"
+        in describe_movie(write_scanimage(tmp_path / "m.tif", noise(7, 2, 6, 8), rate_hz=30)).warnings[0]
+    )
 
 
 def test_fast_volumes_skip_their_flyback_frames(tmp_path, noise, read_all):
@@ -90,7 +105,9 @@ def test_a_missing_or_cut_part_fails_the_recording(tmp_path, split):
 def test_a_real_header_of_2022(tmp_path, public_data, noise, read_all):
     text = gzip.decompress((public_data / "imaging/scanimage/si2022_bergamo_header.txt.gz").read_bytes())
     movie = noise(4, 1, 512, 512)
-    path = write_scanimage(tmp_path / "m.tif", movie, text=text[: text.index(b"RoiGroups") - 5], rate_hz=30.0119)
+    path = write_scanimage(
+        tmp_path / "m.tif", movie, text=text[: text.index(b"RoiGroups") - 5], rate_hz=30.0119
+    )
     info = describe_movie(path)
     assert (info.channels, info.planes, info.frame_rate_hz, info.warnings) == (1, 1, 30.0119, ())
     assert info.pixel_size_um == pytest.approx(270 / 512)

@@ -16,7 +16,7 @@ TYPED = [
     'name,pixel_size_um\n007,0.25\n"Müller, µ",1234.5\n',
     "Name;Pixel size (µm)\r\n007;0,25\r\nMüller, µ;1.234,5\r\n;\r\n",
     "My cells, day 2\r\r NAME \tPixelSize um\t\r007\t 0,25\r\t\rMüller, µ\t1 234,5",
-    'sep=|\nname|pixel_size_um\n007|2.5E-1\nname|pixel_size_um\nMüller, µ|1234.5\n\x1a',
+    "sep=|\nname|pixel_size_um\n007|2.5E-1\nname|pixel_size_um\nMüller, µ|1234.5\n\x1a",
     ',Title,\n,name,pixel_size_um\n,007, .25\n, "Müller, µ","1,234.5"\n',
 ]
 
@@ -97,7 +97,14 @@ def test_text_among_numbers_is_marked(tmp_path):
         grid.block()
 
 
-@given(st.lists(st.tuples(st.text('ab ,;"\n=é0', min_size=1).map("<{}>".format), st.floats(-1e9, 1e9)), min_size=1, max_size=5), st.sampled_from(",;\t"))
+@given(
+    st.lists(
+        st.tuples(st.text('ab ,;"\n=é0', min_size=1).map("<{}>".format), st.floats(-1e9, 1e9)),
+        min_size=1,
+        max_size=5,
+    ),
+    st.sampled_from(",;\t"),
+)
 def test_whatever_csv_writes_comes_back(tmp_path_factory, rows, delimiter):
     path = tmp_path_factory.mktemp("t") / "t.csv"
     with path.open("w", newline="", encoding="utf-8") as file:

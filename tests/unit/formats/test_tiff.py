@@ -65,7 +65,9 @@ def test_opening_parses_few_pages(tmp_path, monkeypatch, layout):
 def test_pages_of_any_spacing(tmp_path_factory, noise, read_all, changes):
     pages = noise(60, 5, 6)
     texts = ["x" * (64 + changes.get(index, 0)) for index in range(60)]
-    assert_array_equal(read_all(write_pages(tmp_path_factory.mktemp("t") / "m.tif", pages, texts))[:, 0], pages)
+    assert_array_equal(
+        read_all(write_pages(tmp_path_factory.mktemp("t") / "m.tif", pages, texts))[:, 0], pages
+    )
 
 
 def test_irregularities_that_cancel_between_the_samples(tmp_path, noise, read_all):
@@ -90,7 +92,9 @@ def test_no_cut_shortens_a_movie(tmp_path, noise, read_all, layout):
 
 @given(st.lists(st.tuples(st.integers(0, 700), st.integers(0, 255)), min_size=1, max_size=4), st.booleans())
 def test_corrupt_bytes_never_give_a_traceback(tmp_path_factory, noise, read_all, damage, compress):
-    path = write_pages(tmp_path_factory.mktemp("t") / "m.tif", noise(4, 5, 6), compression="zlib" if compress else None)
+    path = write_pages(
+        tmp_path_factory.mktemp("t") / "m.tif", noise(4, 5, 6), compression="zlib" if compress else None
+    )
     data = bytearray(path.read_bytes())
     for at, value in damage:
         data[at] = value
@@ -126,7 +130,9 @@ def test_thumbnails_are_skipped_but_other_images_refused(tmp_path, noise, read_a
 def test_imagej_stack_with_one_directory(tmp_path, noise, read_all, byteorder):
     movie, path = noise(6, 2, 8, 9, dtype="uint16"), tmp_path / "m.tif"
     metadata = {"axes": "TCYX", "finterval": 40, "tunit": "ms", "unit": "um", "fps": 7}
-    tifffile.imwrite(path, movie, imagej=True, truncate=True, byteorder=byteorder, resolution=(4, 4), metadata=metadata)
+    tifffile.imwrite(
+        path, movie, imagej=True, truncate=True, byteorder=byteorder, resolution=(4, 4), metadata=metadata
+    )
     assert_array_equal(read_all(path), movie)
     info = describe_movie(path)
     assert (info.frame_rate_hz, info.pixel_size_um) == (25, 0.25)
@@ -137,7 +143,13 @@ def test_imagej_stack_with_one_directory(tmp_path, noise, read_all, byteorder):
 
 def test_imagej_stack_beyond_4_gb(tmp_path):
     path, shape = tmp_path / "m.tif", (2200, 1000, 1000)
-    tifffile.imwrite(path, np.zeros(shape[1:], ">u2"), byteorder=">", description="ImageJ=1.53t\nimages=2200\nslices=2200\n", metadata=None)
+    tifffile.imwrite(
+        path,
+        np.zeros(shape[1:], ">u2"),
+        byteorder=">",
+        description="ImageJ=1.53t\nimages=2200\nslices=2200\n",
+        metadata=None,
+    )
     with path.open("r+b") as file:  # sparse, so that it takes no room
         file.seek(2198 * 2_000_000, os.SEEK_END)
         file.write(np.full(shape[1:], 513, ">u2").tobytes())
@@ -170,12 +182,19 @@ def test_planes_and_axes_are_never_guessed(tmp_path, noise, read_all):
     assert_array_equal(read_all(tmp_path / "named.tif", plane=3), movie[:, 2])
     assert_array_equal(read_all(tmp_path / "bare.tif", axes="tcyx"), movie[:, 0])
     assert_array_equal(read_all(tmp_path / "bare.tif", channels=2), movie[:, 0])
-    assert_array_equal(read_all(tmp_path / "channels.tif", axes="TYX", channels=2, planes=3, plane=2), movie[:, 1])
+    assert_array_equal(
+        read_all(tmp_path / "channels.tif", axes="TYX", channels=2, planes=3, plane=2), movie[:, 1]
+    )
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
-    [({"channels": 3}, "says it has 2"), ({"plane": 2}, "no frame of plane 2"), ({"flyback_lines": 8}, "8 scan lines"), ({"axes": "YX"}, "does not fit")],
+    [
+        ({"channels": 3}, "says it has 2"),
+        ({"plane": 2}, "no frame of plane 2"),
+        ({"flyback_lines": 8}, "8 scan lines"),
+        ({"axes": "YX"}, "does not fit"),
+    ],
 )
 def test_settings_that_do_not_fit(tmp_path, noise, settings, message):
     tifffile.imwrite(tmp_path / "m.tif", noise(5, 2, 8, 9), imagej=True, metadata={"axes": "TCYX"})
@@ -194,7 +213,13 @@ def test_colours_are_channels_but_three_stacked_frames_are_not(tmp_path, noise, 
 @pytest.mark.parametrize("axes", ["TZCYX", "CZTYX"])
 def test_ome_in_any_order_and_renamed(tmp_path, noise, read_all, axes):
     movie = noise(5, 3, 2, 8, 9)
-    metadata = {"axes": axes, "TimeIncrement": 20, "TimeIncrementUnit": "ms", "PhysicalSizeX": 300, "PhysicalSizeXUnit": "nm"}
+    metadata = {
+        "axes": axes,
+        "TimeIncrement": 20,
+        "TimeIncrementUnit": "ms",
+        "PhysicalSizeX": 300,
+        "PhysicalSizeXUnit": "nm",
+    }
     stored = movie.transpose(["TZCYX".index(axis) for axis in axes])
     tifffile.imwrite(tmp_path / "m.ome.tif", stored, metadata=metadata, photometric="minisblack")
     path = (tmp_path / "m.ome.tif").rename(tmp_path / "other.ome.tiff")
@@ -217,13 +242,20 @@ def test_ome_series_must_be_chosen(tmp_path, noise, read_all):
 def test_ome_files_with_a_companion(tmp_path, noise, read_all):
     movie = noise(5, 2, 8, 9)
     blocks = "".join(
-        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="5"><UUID FileName="c{c}.ome.tif">u{c}</UUID></TiffData>' for c in (0, 1)
+        f'<TiffData FirstC="{c}" IFD="0" PlaneCount="5"><UUID FileName="c{c}.ome.tif">u{c}</UUID></TiffData>'
+        for c in (0, 1)
     )
     stamps = "".join(f'<Plane TheT="{t}" TheC="0" TheZ="0" DeltaT="{t / 8}"/>' for t in range(5))
     sizes = 'DimensionOrder="XYTCZ" SizeX="9" SizeY="8" SizeT="5" SizeC="2" SizeZ="1"'
-    (tmp_path / "m.companion.ome").write_text(f"<OME><Image><Pixels {sizes}>{blocks}{stamps}</Pixels></Image></OME>")
+    (tmp_path / "m.companion.ome").write_text(
+        f"<OME><Image><Pixels {sizes}>{blocks}{stamps}</Pixels></Image></OME>"
+    )
     for c in (0, 1):
-        write_pages(tmp_path / f"c{c}.ome.tif", movie[:, c], ['<OME><BinaryOnly MetadataFile="m.companion.ome"/></OME>'] * 5)
+        write_pages(
+            tmp_path / f"c{c}.ome.tif",
+            movie[:, c],
+            ['<OME><BinaryOnly MetadataFile="m.companion.ome"/></OME>'] * 5,
+        )
     (recording,) = find_movies(tmp_path)
     assert_array_equal(read_all(recording.files), movie)
     assert describe_movie(recording.files).frame_rate_hz == 8

@@ -20,7 +20,7 @@ READERS = {
     **dict.fromkeys((".czi", ".nd2", ".lif", ".vsi"), "vendors"),
     **dict.fromkeys((".avi", ".m4v", ".mp4", ".mov"), "video"),
 }
-MAX_FOLDER_DEPTH = 4
+MAX_FOLDER_DEPTH = 6
 
 _OUTPUT = re.compile(
     r".*_(ALIGNMENTDATA|REGISTERED_(RAW|DOWNSAMPLED[^.]*))\.\w+"

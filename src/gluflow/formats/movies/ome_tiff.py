@@ -75,7 +75,11 @@ def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
     for path in files:
         if not path.exists():
             raise TrialError(f"{path} is missing, but {file.path.name} lists it. Copy the whole recording.")
-    here = (block for block in pixels.iterfind("{*}TiffData") if len(files) == 1 or model.file_of(block) == file.path)
+    here = (
+        block
+        for block in pixels.iterfind("{*}TiffData")
+        if len(files) == 1 or model.file_of(block) == file.path
+    )
     pages = TiffPages(file, model=next((_whole(block, "IFD") for block in here), 0))
     parts = TiffParts(files, pages)
     sizes = _read_sizes(pixels, pages)
@@ -109,8 +113,14 @@ def _read_model(path: Path, description: str) -> _Model:
             raise TrialError(f"{holder} is missing, but describes {path.name}. Copy the whole recording.")
         return _Model(_parse(holder, _read_holder(holder)), holder, path)
     # ThorImage lists a recording's files only in those of its first plane and time point.
-    holder = path.with_stem(re.sub(r"_[0-9]+(?=(_[0-9]+)?$)", lambda n: "_" + "1".zfill(len(n[0]) - 1), path.stem))
-    if root.find(".//{*}TiffData") is None and holder.is_file() and f'"{path.name}"' in (text := _read_holder(holder)):
+    holder = path.with_stem(
+        re.sub(r"_[0-9]+(?=(_[0-9]+)?$)", lambda n: "_" + "1".zfill(len(n[0]) - 1), path.stem)
+    )
+    if (
+        root.find(".//{*}TiffData") is None
+        and holder.is_file()
+        and f'"{path.name}"' in (text := _read_holder(holder))
+    ):
         return _Model(_parse(holder, text), holder, path)
     return _Model(root, path, path)
 

@@ -197,7 +197,9 @@ class TiffPages:
 
     def _list_directories(self, file: TiffFile) -> np.ndarray:
         directories = file.walk()
-        alike = [read_page(file, int(at)).kind == self.kind for at in (*directories[1:2], *directories[2:][-1:])]
+        alike = [
+            read_page(file, int(at)).kind == self.kind for at in (*directories[1:2], *directories[2:][-1:])
+        ]
         if all(alike) or self._model is not None:
             return directories
         pages = [read_page(file, int(at)) for at in directories]

@@ -85,7 +85,9 @@ def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | 
 
 def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:
     """Zarr leaves out chunks that are all zero, so an unfinished copy looks like dark frames."""
-    grid = [-(-size // chunk) for size, chunk in zip(stored.shape, stored.shards or stored.chunks, strict=True)]
+    grid = [
+        -(-size // chunk) for size, chunk in zip(stored.shape, stored.shards or stored.chunks, strict=True)
+    ]
     is_blosc = not stored.shards and "blosc" in repr(stored.compressors[-1:]).lower()
     present = np.zeros(grid, bool)
     for place in np.ndindex(*grid):
@@ -93,7 +95,7 @@ def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:
         present[place] = chunk.exists()
         if is_blosc and present[place]:
             _check_blosc(chunk)
-    if present.size and not present[-1].any():
+    if present.size and (not present.any() or (present[0] & ~present[-1]).any()):
         raise damaged(folder, "the chunks of its last frames are absent")
     message = f"{(~present).sum()} chunks are absent and read as {stored.fill_value}. Was it copied whole?"
     return () if present.all() else (message,)
