@@ -1,5 +1,8 @@
+import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -56,3 +59,79 @@ def run_stages():
         ]
 
     return run
+
+
+@pytest.fixture(scope="session")
+def tiny_raw(tmp_path_factory):
+    """Three short, bright trials at 100 Hz."""
+    from gluflow.simulate.raster import write_recording
+    from gluflow.simulate.tissue import Scene
+
+    folder = tmp_path_factory.mktemp("tiny") / "raw"
+    scene = Scene(
+        height=24, width=48, rate_hz=100, frames=500, dendrites=2, synapses=6, photons=12, motion_px=1
+    )
+    write_recording(folder, scene, seed=1)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tiny_raw):
+    """The arguments that analyse those trials, but for --out."""
+    return ["run", tiny_raw, "--set", "acquisition.frame_rate_hz=100"]
+
+
+@pytest.fixture(scope="session")
+def tiny_results(gluflow, tiny_run, tiny_raw):
+    """Their results from one unbroken local run. Copy them before changing anything."""
+    out = tiny_raw.parent / "results"
+    finished = gluflow(*tiny_run, "--out", out, "--cores", 2)
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+    return out
+
+
+@pytest.fixture
+def start_gluflow():
+    """Start the real command in a process group of its own, which is killed after the test."""
+    started = []
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "gluflow", *map(str, arguments)]
+        # A shell's background jobs inherit a deafness to Ctrl-C.
+        hear = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "preexec_fn": hear}
+        started.append(subprocess.Popen(command, start_new_session=True, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+
+
+@pytest.fixture(scope="session")
+def wait_until():
+    """Wait for a function to return something true, and return that."""
+
+    def wait(condition, pause_s=0.05, timeout_s=400):
+        deadline = time.monotonic() + timeout_s
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "waited in vain"
+            time.sleep(pause_s)
+        return value
+
+    return wait
+
+
+@pytest.fixture(scope="session")
+def receipts():
+    """When each finished job of a results folder finished, by its name."""
+
+    def read(results):
+        done = results / "work/done"
+        return {
+            str(path.relative_to(done))[:-5]: path.stat().st_mtime_ns for path in done.rglob("[!.]*.json")
+        }
+
+    return read

@@ -4,7 +4,6 @@ from gluflow.runner.rules import GROUP_MARK, attach
 from gluflow.stages import paths
 
 plan = attach(workflow)
-ASSAY, _ = plan.layout
 
 # Jobs use the Python that started the run, so `--sdm conda` is never needed. This is its recipe.
 ENVIRONMENT = "../../envs/environment.yaml"

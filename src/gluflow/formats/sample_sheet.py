@@ -1,5 +1,6 @@
 """Sample sheets: one row a file, folder or pattern, with its experiment and that experiment's settings."""
 
+import difflib
 import logging
 from collections import Counter
 from pathlib import Path
@@ -59,6 +60,7 @@ def _headings(assay: str) -> dict[str, str]:
 
 def _read(path: Path, assay: str) -> Table:
     aliases = _headings(assay) | dict.fromkeys(_FILE_HEADINGS, "file")
+    aliases |= dict.fromkeys(("experiment name", "experiment id"), "experiment")
     return read_table(path, required=["file"], optional=["experiment"], aliases=aliases)
 
 
@@ -77,12 +79,10 @@ def _setting_columns(table: Table, assay: str) -> list[str]:
 
 
 def _nearly(key: str, assay: str) -> str | None:
-    import difflib
-
     headings = {column_key(heading): name for heading, name in _headings(assay).items()}
     headings["experiment"] = "experiment"
     close = difflib.get_close_matches(key, headings, n=1, cutoff=0.85)
-    if close and not key.startswith("note"):
+    if close and not key.startswith(("note", "experimenter")):
         return headings[close[0]]
     return suggest(key) if any(known.startswith(key + "_") for known in headings if "_" in key) else None
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import gluflow
 from gluflow.errors import GluflowError
-from gluflow.runner import rules
+from gluflow.runner import controller
 from gluflow.runner.run import Run
 from gluflow.stages import preloaded
 
@@ -54,7 +54,7 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
         arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores or 1)]
     else:
         arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores or available_cores())]
-    rules.planned_runs.append(run)
+    controller.planned_runs.append(run)
     diverted = contextlib.nullcontext() if extra else _output_to(run.results / SNAKEMAKE_LOG)
     try:
         with (
@@ -70,7 +70,7 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
             raise GluflowError(ending.code.removeprefix("Error: ")) from None
         return not ending.code
     finally:
-        rules.planned_runs.remove(run)
+        controller.planned_runs.remove(run)
     return True
 
 

@@ -13,11 +13,10 @@ from gluflow.runner import folder, slurm
 from gluflow.runner.lock import RunLock, await_stragglers
 from gluflow.runner.planning import plan_experiment
 from gluflow.runner.provenance import write_provenance
-from gluflow.runner.schedule import Schedule, group_short_tasks, share_cores
+from gluflow.runner.schedule import SCHEDULE, Schedule, group_short_tasks, share_cores
 from gluflow.runner.status import BATCH, survey
 from gluflow.settings.cluster import ClusterSettings
 
-SCHEDULE = "work/schedule.json"
 INDEX = "index.html"
 
 log = logging.getLogger(__name__)

@@ -9,6 +9,7 @@ from typing import Any
 from gluflow.formats.ledger import Plan, Task
 from gluflow.stages.stage import Cost
 
+SCHEDULE = "work/schedule.json"
 MEMORY_MARGIN = 1.5
 SNAKEMAKE_MB = 400  # a submitted job runs under two further Snakemake processes
 TIME_MARGIN = 2.0

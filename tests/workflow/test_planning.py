@@ -1,0 +1,164 @@
+"""What stops a run before any job, and how jobs are sized and grouped. No job runs here."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gluflow.errors import GluflowError
+from gluflow.formats.config import load_request, parse_assignments
+from gluflow.formats.ledger import Task
+from gluflow.runner import folder, slurm
+from gluflow.runner.lock import LOCK, RunLock
+from gluflow.runner.run import Run
+from gluflow.runner.schedule import Schedule, Submission, group_short_tasks, share_cores
+from gluflow.settings.cluster import ClusterSettings
+from gluflow.stages.environment import kernel_cache
+from gluflow.stages.movie_trials import distinct_names, trial_id
+
+RATE = "acquisition.frame_rate_hz=100"
+CLUSTER = Schedule("glutamate", False, True, 1, ClusterSettings().model_dump())
+
+
+def movies(raw, *names, shape=(20, 8, 8)):
+    raw.mkdir(exist_ok=True)
+    for name in names:
+        tifffile.imwrite(raw / f"{name}.tif", np.zeros(shape, "u2"), photometric="minisblack", metadata=None)
+    return raw
+
+
+def plan(raw, *assignments):
+    return Run(load_request([], parse_assignments([f"data={raw}", f"out={raw.parent}/out", *assignments])))
+
+
+@pytest.mark.parametrize(
+    ("assignments", "message"),
+    [
+        ([], "a.tif does not record its frame rate.*--set acquisition.frame_rate_hz"),
+        ([RATE, "extraction.activity_channel=2"], "activity_channel` is 2, but the movies have 1"),
+        ([RATE, "annotations=nowhere.zip"], "nowhere.zip.*does not exist"),
+        ([RATE, "registration.exclude_frames={first: 1, last: 2, trial: z}"], "names the trial 'z'"),
+    ],
+)
+def test_settings_that_do_not_fit_the_data_are_refused(tmp_path, assignments, message):
+    with pytest.raises(GluflowError, match=message):
+        plan(movies(tmp_path / "raw", "a"), *assignments)
+
+
+def test_trials_of_different_shapes_are_refused(tmp_path):
+    raw = movies(movies(tmp_path / "raw", "a"), "b", shape=(20, 8, 9))
+    with pytest.raises(GluflowError, match=r"differ in shape.*a\.tif.*8 pixels.*b\.tif.*9 pixels"):
+        plan(raw, RATE)
+
+
+def test_a_mistake_is_one_line_and_leaves_nothing_behind(gluflow, tmp_path):
+    refused = gluflow("run", movies(tmp_path / "empty"), "--out", tmp_path / "out")
+    assert refused.returncode == 1
+    assert refused.stderr.startswith(f"Error: There is no movie in {tmp_path / 'empty'}")
+    assert refused.stderr.count("\n") == 1
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_dry_run_shows_the_natural_order_and_writes_nothing(gluflow, tmp_path):
+    raw = movies(tmp_path / "raw", "t10", "t2", "T1")
+    said = gluflow("run", raw, "--out", tmp_path / "out", "--set", RATE, "--dry-run").stdout
+    assert "in this order: T1, t2, t10" in said
+    assert not (tmp_path / "out").exists()
+
+
+def test_another_programs_results_are_never_replaced(tmp_path):
+    (tmp_path / "out/source_extraction").mkdir(parents=True)
+    with pytest.raises(GluflowError, match="which gluflow did not write"):
+        plan(movies(tmp_path / "raw", "a"), RATE)
+
+
+def test_a_users_own_config_in_the_results_is_kept(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/config.yaml").write_text("# mine")
+    for _ in range(2):
+        plan(movies(tmp_path / "raw", "a"), RATE).start()
+    assert [path.read_text() for path in (tmp_path / "out").glob("config.original*")] == ["# mine"]
+
+
+def test_a_folder_that_cannot_hold_the_results_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(GluflowError, match=r"Cannot write results to .*file/out"):
+        folder.check_writable(tmp_path / "file/out")
+    with pytest.raises(GluflowError, match="MB free, and this run needs"):
+        folder.check_space(tmp_path, 1e18)
+
+
+def test_a_missing_sbatch_is_named(monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(GluflowError, match="`sbatch` was not found"):
+        slurm.preflight(ClusterSettings())
+
+
+def test_a_run_on_another_node_is_respected_until_it_falls_silent(tmp_path):
+    (tmp_path / "work").mkdir()
+    (tmp_path / LOCK).write_text('{"host": "another-node", "pid": 1}')
+    with pytest.raises(GluflowError, match="on another-node"):
+        RunLock(tmp_path)
+    os.utime(tmp_path / LOCK, (0, 0))
+    RunLock(tmp_path).release()
+
+
+def test_kernels_go_beside_the_results_when_home_cannot_be_written(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    monkeypatch.chdir(tmp_path)
+    assert kernel_cache().parent == tmp_path / "work/kernels"
+
+
+@given(st.sets(st.text(min_size=1, max_size=200), max_size=5))
+def test_any_names_get_distinct_safe_ids(names):
+    ids = {trial_id(name) for name in names}
+    assert len(ids) == len(names)
+    assert all(each.isascii() and each.replace("-", "a").replace("_", "a").isalnum() for each in ids)
+
+
+def test_only_namesakes_are_renamed():
+    files = map(Path, ["/d/x/run/a.tif", "/d/y/run/a.tif", "/d/b.tif", "/d/c.tif", "/d/c.h5"])
+    assert distinct_names([(file.stem, file) for file in files]) == [
+        "x_run_a",
+        "y_run_a",
+        "b",
+        "c.tif",
+        "c.h5",
+    ]
+
+
+def test_two_hundred_short_trials_make_few_submissions_that_wait_only_for_earlier_ones(tmp_path):
+    run = plan(movies(tmp_path / "raw", *range(200)), RATE)
+    tasks = run.plans[""].tasks
+    groups = group_short_tasks(CLUSTER, "", run.plans[""], run.pending[""])
+    number = {name: index for index, group in enumerate(groups) for name in group.tasks}
+    assert len(tasks) > 800 and len(groups) + len(tasks) - len(number) < 20
+    assert all(number.get(need, -1) <= number[name] for name in number for need in tasks[name].needs)
+
+
+def test_requests_grow_with_each_attempt_up_to_the_caps():
+    job = Submission("", ["register/a"], 4, memory_mb=6400, seconds=6000)
+    assert [CLUSTER.memory_mb(job, attempt) for attempt in (1, 2, 3)] == [10_000, 20_000, 32_000]
+    assert [CLUSTER.runtime_min(job, attempt) for attempt in (1, 2, 3)] == [203, 406, 720]
+
+
+@pytest.mark.parametrize(
+    ("trials", "cores", "threads"), [(3, 2, [1, 1, 2]), (4, 2, [1] * 4), (3, 8, [2] * 3)]
+)
+def test_no_core_idles_in_a_stages_last_round(trials, cores, threads):
+    tasks = [Task(f"register/{index}", "", [], [], 1, 1) for index in range(trials)]
+    assert list(share_cores({"": tasks}, cores).values()) == threads
+
+
+def test_slurm_time_limits():
+    assert [slurm.minutes(text) for text in ("30:00", "4:00:00", "2-01:00:00", "infinite")] == [
+        30,
+        240,
+        2940,
+        None,
+    ]
