@@ -127,16 +127,15 @@ def _survey(
         found = search_region(region, taps, indicator.width_px, leeway, rounds)
         shapes = found.shapes + np.r_[region.corner_px, 0, 0, 0]
         own, image[core] = within(shapes, core), region.cut(found.activity_image, core)
-        return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.flipped
+        return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.noise.T
 
     cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
-    nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, MOST_LAGS)), np.zeros(1))
+    nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, MOST_LAGS)), np.zeros((1, 2)))
     parts = zip(nothing, *ordered_map(search, cores, threads), strict=True)
-    shapes, scores, covariances, flipped = map(np.concatenate, parts)
-    # Sign-flipped data hold no release, so a tail wider than a normal one there is wider noise.
-    return _Survey(
-        shapes, scores, covariances, archive.bin_hz, image, max(1.0, np.quantile(flipped, 0.95) / 1.645)
-    )
+    shapes, scores, covariances, noise = map(np.concatenate, parts)
+    # Noise beyond the model widens both tails. Missed sources widen only one, and loss of focus only the other.
+    spread = max(1.0, np.quantile(noise, 0.95, axis=0).min() / 1.645)
+    return _Survey(shapes, scores, covariances, archive.bin_hz, image, spread)
 
 
 def _estimate(survey: _Survey, guess: Indicator, settings: ExtractionSettings) -> tuple[Indicator, list[str]]:
@@ -149,7 +148,7 @@ def _estimate(survey: _Survey, guess: Indicator, settings: ExtractionSettings) -
     # Faint sources weigh by their signal, and no bright one more than the noise allows.
     strength = np.maximum(covariances[:, :1], 0)
     pooled = np.sum(covariances * strength / (strength + 0.3) ** 2, axis=0)
-    kinetics = fit_kinetics(pooled, survey.bin_hz, settings.decay_s, settings.rise_s)
+    kinetics = fit_kinetics(pooled, survey.bin_hz, settings)
     if kinetics:
         measured |= {"decay_s": kinetics[0], "rise_s": kinetics[1]}
     measured = {name: value for name, value in measured.items() if getattr(settings, name) is None}

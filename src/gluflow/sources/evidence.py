@@ -96,9 +96,8 @@ def _flatten(sums: np.ndarray, counts: np.ndarray, grid: Grid, window_s: float, 
     tiles = pool_pixels(sums, np.ones(len(sums)), np.arange(len(sums)), *grid.stored.tiles(drift.TILE_PX))
     tiles = drift.remove_fit(tiles, basis, exposure)
     patterns = drift.shared_patterns(tiles, grid.bin_hz)
-    courses = tiles @ patterns
-    courses = courses[:, ~drift.looks_like_release(courses, patterns)]
-    basis = np.column_stack([basis, drift.as_regressors(courses, exposure)])
+    patterns = patterns[:, ~drift.looks_like_release(tiles @ patterns, patterns)]
+    basis = np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
 
     fit = basis.astype(np.float32) @ drift.fit_pixels(sums, counts, basis, exposure)
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gluflow.settings.extraction import ExtractionSettings
+
 DECAY_RANGE_S = (0.004, 2.0)
 RISE_SHARES = (0.0, 0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)
 RISE_EVIDENCE = 0.5  # a rise must leave no more than this share of the misfit
@@ -32,13 +34,12 @@ def autocovariance(traces: np.ndarray) -> np.ndarray:
     return np.transpose(lags) / n
 
 
-def fit_kinetics(
-    covariance: np.ndarray, bin_hz: float, decay_s: float | None, rise_s: float | None
-) -> tuple[float, float] | None:
+def fit_kinetics(covariance: np.ndarray, bin_hz: float, settings: ExtractionSettings) -> tuple[float, float] | None:
     """Return the decay and the rise, keeping any that is given; None if the traces do not outlast a bin.
 
-    A constant is fitted too: changing release rates add one, and the removal of the baseline takes one away.
+    A small constant is fitted too, which changing release rates add.
     """
+    decay_s, rise_s = settings.decay_s, settings.rise_s
     if covariance[0] <= 0:
         return None
     fallen = np.flatnonzero(covariance < covariance[0] / np.e)
@@ -47,22 +48,28 @@ def fit_kinetics(
     best = []
     for share in RISE_SHARES if rise_s is None else (0.0,):
         rises_s = share * decays_s if rise_s is None else np.full(len(decays_s), rise_s)
-        misfits = _misfits(covariance[:lags], _model(decays_s, rises_s, np.arange(1, lags + 1) / bin_hz))
+        misfits = _misfits(covariance[:lags], _model(decays_s, rises_s, lags, bin_hz, settings.baseline_window_s))
         best.append((misfits.min(), decays_s[misfits.argmin()], rises_s[misfits.argmin()]))
     _, decay, rise = min(best) if min(best)[0] < RISE_EVIDENCE * best[0][0] and lags > 6 else best[0]
     return float(decay), float(rise)
 
 
-def _model(decays_s: np.ndarray, rises_s: np.ndarray, lags_s: np.ndarray) -> np.ndarray:
-    """Return the autocovariance of a difference of exponentials, for each pair of time constants."""
-    slow, fast = decays_s[:, None], (1 / (1 / decays_s + 1 / np.maximum(rises_s, 1e-9)))[:, None]
-    return np.exp(-lags_s / slow) - fast / slow * np.exp(-lags_s / fast)
+def _model(decays_s: np.ndarray, rises_s: np.ndarray, lags: int, bin_hz: float, window_s: float) -> np.ndarray:
+    """Return the autocovariance of a difference of exponentials, binned and less its baseline."""
+    slow = decays_s[:, None] * bin_hz
+    fast = 1 / (1 / slow + 1 / np.maximum(rises_s[:, None] * bin_hz, 1e-9))
+
+    def binned(time: np.ndarray) -> np.ndarray:
+        return (time * np.expm1(-1 / time)) ** 2 * np.exp(-np.arange(lags) / time) - 2 * time / (window_s * bin_hz)
+
+    return binned(slow) - fast / slow * binned(fast)
 
 
 def _misfits(measured: np.ndarray, models: np.ndarray) -> np.ndarray:
-    models = models / np.maximum(models[:, :1], 1e-30)
+    models = models / np.abs(models).max(axis=1, keepdims=True)
     design = np.stack([models, np.ones_like(models)], axis=1)
     # The constant is small beside the peak; saying so keeps it from trading against the decay.
     normal = design @ design.swapaxes(1, 2) + np.diag([1e-9, 0.1])
     pull = design @ measured
-    return measured @ measured - np.einsum("dj,dj->d", pull, np.linalg.solve(normal, pull[..., None])[..., 0])
+    fitted = np.linalg.solve(normal, pull[..., None])[..., 0]
+    return measured @ measured - np.einsum("dj,dj->d", pull, fitted) * (fitted[:, 0] * models[:, 0] > 0)

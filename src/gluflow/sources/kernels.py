@@ -94,7 +94,8 @@ def apply_filters(
 
 
 @kernel
-def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> float:
+    """Fill `out` with the centred, matched trace, and return its standard deviation."""
     out[:] = 0
     for lag in range(len(taps)):
         later, tap = trace[lag:], taps[lag]
@@ -103,7 +104,11 @@ def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None
     mean = np.float32(0)
     for t in range(len(out)):
         mean += out[t]
-    out -= mean / np.float32(len(out))
+    mean, square = mean / np.float32(len(out)), np.float32(0)
+    for t in range(len(out)):
+        out[t] -= mean
+        square += out[t] * out[t]
+    return max(np.sqrt(square / len(out)), 1e-10)
 
 
 @kernel
@@ -120,15 +125,17 @@ def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
 def tally_events(traces: np.ndarray, taps: np.ndarray, scales: np.ndarray, skews: np.ndarray) -> np.ndarray:
     """Return each trace's mean evidence for upward and downward events, its variance and its third moment.
 
-    Traces are matched in time and scaled to unit noise. Evidence grows as the fourth power of a deviation,
-    and linearly past the knee, like the likelihood ratio of rare events.
+    Traces are matched in time, and `scales` bring their noise to one. Evidence is tallied on the trace in
+    units of its own spread. It grows as the fourth power, and linearly past the knee, like the likelihood
+    ratio of rare events.
     """
     tallies = np.empty((4, len(traces)))
     matched = np.empty(traces.shape[1], np.float32)
     for k in range(len(traces)):
-        _match_in_time(traces[k], taps, matched)
-        scale, sixth = np.float32(scales[k]), np.float32(skews[k] / 6)
-        up = both = second = third = np.float32(0)
+        spread = _match_in_time(traces[k], taps, matched)
+        variance, scale = (spread * scales[k]) ** 2, np.float32(1 / spread)
+        sixth = np.float32(skews[k] / max(variance, 1.0) ** 1.5 / 6)
+        up = both = third = np.float32(0)
         for t in range(len(matched)):
             raw = matched[t] * scale
             value = _unskew(raw, sixth)
@@ -136,9 +143,9 @@ def tally_events(traces: np.ndarray, taps: np.ndarray, scales: np.ndarray, skews
             capped = min(size, KNEE)
             evidence = capped * capped * capped * (np.float32(4) * size - np.float32(3) * capped)
             up += evidence if value > 0 else np.float32(0)
-            both, second, third = both + evidence, second + raw * raw, third + raw * raw * raw
-        for row, total in enumerate((up, both - up, second, third)):
-            tallies[row, k] = total / len(matched)
+            both, third = both + evidence, third + raw * raw * raw
+        tallies[0, k], tallies[1, k] = up / len(matched), (both - up) / len(matched)
+        tallies[2, k], tallies[3, k] = variance, third / len(matched) * variance**1.5
     return tallies
 
 

@@ -17,6 +17,8 @@ from gluflow.sources.kernels import KNEE, tally_events
 from gluflow.sources.region import Region
 
 LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correction is allowed to leave
+EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
+TALLY_SKEW = 14.0  # of one bin's tally
 ORDERS = np.arange(2, 10)
 
 
@@ -50,8 +52,8 @@ class Null:
         up, down, variance, third = tally_events(traces, self.taps, scales, expected_skew)
         leftover = (LEFTOVER_DFF * self.taps.sum() * scales * (filters @ region.light)) ** 2
         return Scores(
-            self._combine(up, down, leftover, region.n_bins),
-            self._combine(down, up, leftover, region.n_bins),
+            self._combine(up, down, variance, leftover, region.n_bins),
+            self._combine(down, up, variance, leftover, region.n_bins),
             variance * self.variance,
             third * self.variance**1.5,
             noise_skew,
@@ -63,21 +65,20 @@ class Null:
             return self
         spread = np.sqrt(2 * self._dependence[0] / n_bins)
         variance = np.quantile(scores.variance, 0.3) / max(1 - 0.524 * spread, 0.5)
-        factors = np.linspace(0.8, 5, 211)
+        factors = np.linspace(0.95, 5, 82)
         excess = np.quantile(scores.third - factors[:, None] * scores.noise_skew, 0.3, axis=1)
         allowed = -0.524 * np.sqrt(6 * self._dependence[1] / n_bins) * variance**1.5
         return Null(self.taps, max(float(variance), 0.3), float(factors[np.abs(excess - allowed).argmin()]))
 
-    def _combine(self, up: np.ndarray, down: np.ndarray, leftover: np.ndarray, n_bins: int) -> np.ndarray:
+    def _combine(self, up: np.ndarray, down: np.ndarray, variance: np.ndarray, leftover: np.ndarray, n_bins: int) -> np.ndarray:
         mean, coefficients = _HERMITE
         parts = 4 * coefficients**2 * self._dependence / n_bins
         even_variance, odd_variance = parts[ORDERS % 2 == 0].sum(), parts[ORDERS % 2 == 1].sum()
         # A wide lower side means disturbances, which also unsettle the odd part.
         odd_variance = odd_variance * np.maximum(down / mean, 1) ** 2
         trust = even_variance / (even_variance + (4 * mean * leftover) ** 2)
-        even = np.minimum(
-            up + down - 2 * mean, EVEN_LIMIT * np.sqrt(even_variance / trust) + 2 * np.maximum(up - down, 0)
-        )
+        limit = EVEN_LIMIT * np.sqrt(even_variance / trust) + np.maximum(up - down, 0)
+        even = np.minimum(variance**2 * (up + down) - 2 * mean, limit)
         score = (up - down + trust * even) / np.sqrt(odd_variance + trust * even_variance)
         # The tally of few bins has a long upper tail; Wilson and Hilferty's cube root shortens it.
         skew = TALLY_SKEW * np.sqrt(self._dependence[1] / n_bins)
@@ -88,10 +89,6 @@ class Null:
         """How much the correlation of neighbouring bins inflates the variance of each Hermite order's mean."""
         correlation = np.correlate(self.taps, self.taps, "full")
         return np.sum(correlation[:, None] ** ORDERS, axis=0)
-
-
-EVEN_LIMIT = 3.0
-TALLY_SKEW = 14.0
 
 
 def expected_false_peaks(scores: np.ndarray, area_px: float, width_px: float) -> np.ndarray:

@@ -14,6 +14,7 @@ SEED_SCORE = 2.6
 KEEP_SCORE = 3.0  # below any threshold that the false discovery rate can set
 FIT_STEPS = 4
 CLOSEST_WIDTHS = 1.0
+SATELLITE_WIDTHS, SATELLITE_SHARE = 1.35, 0.3
 TWIN_WIDTHS, TWIN_CORRELATION = 3.0, 0.85
 PROBE_VALUES = 500_000
 CALIBRATION_PROBES = 1200
@@ -27,7 +28,7 @@ class Found:
     scores: np.ndarray
     traces: np.ndarray
     activity_image: np.ndarray
-    flipped: np.ndarray  # scores of the sign-flipped remainder, over the searched pixels
+    noise: np.ndarray  # (2, searched pixels) scores of what the sources leave, as it is and sign-flipped
 
 
 class Probes:
@@ -89,14 +90,14 @@ def search_region(
         null = calibrate(region, null, width_px, shapes) if number == 0 else null
         mixture, scores = _fit_and_prune(region, shapes, null, width_px, leeway)
         if mixture is None:
-            return Found(shapes[:0], scores, traces[:0], activity_image, flipped)
+            return Found(shapes[:0], scores, traces[:0], activity_image, np.array([up, flipped]))
         shapes, traces = mixture.shapes, mixture.traces
         changed = np.flatnonzero(_near(_moved(before, shapes), tried.shape, 4 * width_px)[region.searched])
         if len(changed):
             up[changed], flipped[changed], *_ = probes.score(null, mixture, changed)
         # Too near a source, a probe's remainder is only the error of that source's shape.
         up[_near(shapes, tried.shape, 0.7 * width_px)[region.searched]] = 0
-    return Found(shapes, scores, traces, activity_image, flipped)
+    return Found(shapes, scores, traces, activity_image, np.array([up, flipped]))
 
 
 def find_peaks(image: np.ndarray, least: float, apart_px: float) -> np.ndarray:
@@ -140,17 +141,20 @@ def _doomed(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
     weaker = np.argsort(np.argsort(scores, kind="stable"))
     weaker = weaker[:, None] < weaker
     twins = apart < CLOSEST_WIDTHS
-    for i, j in np.argwhere((apart < TWIN_WIDTHS) & weaker & (scores[:, None] > 2 * KEEP_SCORE)):
-        twins[i, j] |= _signal_correlation(mixture, i, j) > TWIN_CORRELATION
+    for i, j in np.argwhere((apart < TWIN_WIDTHS) & weaker):
+        twins[i, j] |= _are_one(mixture.traces[[i, j]], apart[i, j], scores[i])
     doubtful = (scores < KEEP_SCORE) | np.any(twins & weaker, axis=1) | strayed
     return doubtful & ~np.any((apart < 2.5) & weaker.T & doubtful, axis=1)
 
 
-def _signal_correlation(mixture: Mixture, i: int, j: int) -> float:
-    """Correlate two traces across neighbouring bins, where their noise is independent."""
-    pair = mixture.traces[[i, j]]
-    shared = pair[:, 1:] @ pair[:, :-1].T
-    return float((shared[0, 1] + shared[1, 0]) / 2 / np.sqrt(max(shared[0, 0] * shared[1, 1], 1e-20)))
+def _are_one(pair: np.ndarray, apart_widths: float, weaker_score: float) -> bool:
+    """Whether the first of two traces is only a part of the second's synapse, which is not quite Gaussian."""
+    # Across neighbouring bins the signal is shared and the noise is not.
+    (own, ahead), (behind, other) = pair[:, 1:] @ pair[:, :-1].T
+    if apart_widths < SATELLITE_WIDTHS and own < SATELLITE_SHARE * other:
+        return True
+    alike = (ahead + behind) / 2 > TWIN_CORRELATION * np.sqrt(abs(own * other))
+    return bool(alike and weaker_score > 2 * KEEP_SCORE)
 
 
 def _moved(before: np.ndarray, after: np.ndarray) -> np.ndarray:

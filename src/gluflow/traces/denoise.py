@@ -10,8 +10,8 @@ from gluflow.traces.drift import fit_pixels
 
 BASELINE_ROUNDS = 3
 # With this threshold, small releases that are missed about balance the noise that is taken for release.
-BASELINE_THRESHOLD = 1.8
-THRESHOLD, REFIT = 1.3, 0.3
+BASELINE_THRESHOLD = 3.2
+THRESHOLD, REFIT = 2.6, 0.7
 
 
 class Denoised(NamedTuple):

@@ -3,11 +3,13 @@
 import numpy as np
 from scipy import linalg
 
+from gluflow.registration.smooth import smooth_adaptively
+
 TILE_PX = 6
 JUDGING_S = 0.035  # about the fastest that tissue moves along z
 MOST_COURSES = 5
-# A synapse reaches into at most four tiles, which bounds the variance of a component that it alone causes.
-LEAST_VARIANCE = 6.0
+# A synapse reaches into at most four tiles, which bounds the variance and extent of what it alone causes.
+LEAST_VARIANCE, LEAST_TILES = 6.0, 20
 
 
 def hat_basis(n: int, spacing: float) -> np.ndarray:
@@ -60,7 +62,9 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
     scale = np.where(spread > 0, 1 / np.maximum(spread, 1e-20), 0)
     variances, patterns = _leading_components(pooled * scale)
     noise_edge = (1 + np.sqrt(pooled.shape[1] / len(pooled))) ** 2  # Marchenko and Pastur
-    patterns = patterns[:, variances > max(LEAST_VARIANCE, 1.5 * noise_edge)]
+    participation = 1 / np.sum(patterns**4, axis=0)
+    clear = variances > 1.25 * max(noise_edge, variances[-1])
+    patterns = patterns[:, clear & ((variances > LEAST_VARIANCE) | (participation > LEAST_TILES))]
     return (patterns * np.where(patterns.sum(axis=0) < 0, -1, 1) * scale[:, None]).astype(np.float32)
 
 
@@ -71,10 +75,13 @@ def looks_like_release(courses: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     return one_sided & (skew > 1.0)
 
 
-def as_regressors(courses: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Scale (bins, courses) sums alike, and add the first one's square: focus is lost in both directions."""
-    courses = courses / np.maximum(exposure, 0.2)[:, None]
-    courses = courses / np.maximum(courses.std(axis=0), 1e-20)
+def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    """Return the patterns' smoothed courses, and the first one's square: focus is lost in both directions."""
+    even, odd = (tiles[:, half::2] @ patterns[half::2] / np.maximum(exposure, 0.2)[:, None] for half in (0, 1))
+    courses = (even + odd).astype(float)
+    for course, disagreement in zip(courses.T, (even - odd).T, strict=True):
+        course[:] = smooth_adaptively(course, exposure, float(np.var(np.diff(disagreement)) / 2))[0]
+    courses /= np.maximum(courses.std(axis=0), 1e-20)
     return np.column_stack([courses, courses[:, :1] ** 2])
 
 
@@ -89,4 +96,4 @@ def _leading_components(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(4):
         space = linalg.qr(values.T @ (values @ space), mode="economic", check_finite=False)[0]
     _, singular, rotation = np.linalg.svd(values @ space, full_matrices=False)
-    return singular[:MOST_COURSES] ** 2 / len(values), space @ rotation[:MOST_COURSES].T
+    return singular[: MOST_COURSES + 1] ** 2 / len(values), space @ rotation[: MOST_COURSES + 1].T

@@ -173,9 +173,7 @@ class Extractor:
             drift.remove_fit(part, basis, exposure) for part in (sums, sums - (self.in_tiles.T @ binned).T)
         )
         patterns = drift.shared_patterns(beside, self.trial.frames.rate_hz / self.bin_frames)
-        courses = beside @ patterns
         # What a footprint's imperfect shape leaves of strong release is not to be blown up again.
-        courses = courses[:, courses.var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)]
-        return spread_over_frames(
-            drift.as_regressors(courses, exposure), self.bin_frames, amplitudes.shape[1]
-        )
+        patterns = patterns[:, (beside @ patterns).var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)]
+        courses = drift.as_regressors(beside, patterns, exposure)
+        return spread_over_frames(courses, self.bin_frames, amplitudes.shape[1])
