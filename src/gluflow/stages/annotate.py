@@ -14,8 +14,10 @@ from gluflow.rois.placement import Canvas, Placed
 from gluflow.settings.root import Settings
 from gluflow.stages import paths
 from gluflow.stages.annotations import load_canvas, load_rois, load_warnings, usable_trials
+from gluflow.stages.canvases import is_slap2
 from gluflow.stages.job import Job
 from gluflow.stages.movie_rois import movie_canvas, rois_for_movie
+from gluflow.stages.outcomes import binned_movie_name
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.roi import ROLES, Role, Sheet
 from gluflow.values.trial import Trial
@@ -96,7 +98,7 @@ def _activity_image(job: Job, usable: Sequence[Trial], alignment: Alignment) -> 
     trial = max(usable, key=lambda trial: trial.shape[0])
     canvas = load_canvas(job, trial, alignment)
     surface = next(surface for surface in canvas.surfaces if surface.name == "registered")
-    movie = open_movie(_registered_movie(job.results, trial))
+    movie = open_movie(_registered_movie(job, trial))
     _, activity = overview_images(movie, MAX_SAMPLES)
     places = np.indices(surface.shape) + np.rint(surface.corner_px).astype(int)[:, None, None]
     inside = ((places >= 0) & (places < np.reshape(canvas.shape, (2, 1, 1)))).all(axis=0)
@@ -105,8 +107,9 @@ def _activity_image(job: Job, usable: Sequence[Trial], alignment: Alignment) -> 
     return _by_channel("Activity", images)
 
 
-def _registered_movie(results: Path, trial: Trial) -> Path:
-    return max(
-        (results / "motion_correction").glob(f"{trial.id}_REGISTERED_DOWNSAMPLED-*.tif"),
-        key=lambda path: path.stat().st_mtime,
-    )
+def _registered_movie(job: Job, trial: Trial) -> Path:
+    if is_slap2(trial):
+        from gluflow.stages.slap2_fields import movie_path
+
+        return movie_path(job.results, trial, job.settings)
+    return job.results / "motion_correction" / binned_movie_name(trial, job.settings.registration.bin_frames)

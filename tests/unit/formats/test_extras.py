@@ -53,19 +53,24 @@ def test_czi(tmp_path, noise, read_all):
 def write_lif(path, movie):
     n_frames, n_channels, height, width = movie.shape
     channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" Min="0" Max="1" Unit="" '
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
+        'Min="0" Max="1" Unit="" '
         f'LUTName="Gray" IsLUTInverted="0" BytesInc="{c * movie[0, 0].nbytes}" BitInc="0"/>'
         for c in range(n_channels)
     )
     axes = [(1, width, 5e-7, 2), (2, height, 5e-7, 2 * width), (4, n_frames, 0.1, movie[0].nbytes)]
     dimensions = "".join(
-        f'<DimensionDescription DimID="{key}" NumberOfElements="{size}" Origin="0" Length="{(size - 1) * step}" Unit="" BytesInc="{stride}" BitInc="0"/>'
+        f'<DimensionDescription DimID="{key}" NumberOfElements="{size}" Origin="0" '
+        f'Length="{(size - 1) * step}" Unit="" BytesInc="{stride}" BitInc="0"/>'
         for key, size, step, stride in axes
     )
     xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="Series001"><Data><Image>'
-        f"<ImageDescription><Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
-        f'<Memory Size="{movie.nbytes}" MemoryBlockID="MemBlock_1"/></Element></Children></Element></LMSDataContainerHeader>'
+        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
+        '<Element Name="Series001"><Data><Image>'
+        f"<ImageDescription><Channels>{channels}</Channels>"
+        f"<Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
+        f'<Memory Size="{movie.nbytes}" MemoryBlockID="MemBlock_1"/>'
+        "</Element></Children></Element></LMSDataContainerHeader>"
     )
     head = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     block = struct.pack("<IIBQBI", 0x70, 34, 0x2A, movie.nbytes, 0x2A, 10) + "MemBlock_1".encode("utf-16-le")

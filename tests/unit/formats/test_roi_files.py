@@ -30,7 +30,8 @@ public class ListPixels {
   public static void main(String[] files) throws IOException {
     ZipInputStream zip = new ZipInputStream(new FileInputStream(files[0]));
     while (zip.getNextEntry() != null) {
-      for (Point point : ij.io.RoiDecoder.openFromByteArray(zip.readAllBytes())) System.out.print(point.y + " " + point.x + " ");
+      for (Point point : ij.io.RoiDecoder.openFromByteArray(zip.readAllBytes()))
+        System.out.print(point.y + " " + point.x + " ");
       System.out.println();
     }
   }

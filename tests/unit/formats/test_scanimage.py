@@ -20,7 +20,7 @@ def write_scanimage(path, frames, settings=None, first=1, acquisition=1, step=1,
     )
     for index, page in enumerate(frames.reshape(-1, *frames.shape[2:])):
         number = first + step * (index // frames.shape[1])
-        note = f"frameNumbers = {number}\nacquisitionNumbers = {acquisition}\nframeNumberAcquisition = {number}\n"
+        note = f"acquisitionNumbers = {acquisition}\nframeNumberAcquisition = {number}\n"
         note = f"{note}frameTimestamps_sec = {(number - 1) / rate_hz:.9f}\n".encode().ljust(200)
         note_at = len(data) + 16 + 20 * 8
         entries = [

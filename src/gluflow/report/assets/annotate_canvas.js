@@ -148,13 +148,12 @@
     finish() {
       const { tool } = this.editor;
       if (this.vertices.length >= (tool === "polygon" ? 3 : 2)) this.editor.add(shapes.through(tool, this.vertices.splice(0)));
-      this.finishedAt = performance.now();
     }
 
     // A double click removes a vertex, or adds one to an edge.
     editVertex(point) {
       const { selected, tool } = this.editor;
-      if (tool !== "select" || !selected || selected.kind === "point" || performance.now() - this.finishedAt < 500) return;
+      if (tool !== "select" || !selected || selected.kind === "point") return;
       const [handle, edge] = [this.handleAt(point), shapes.edgeAt(selected, point, this.reach)];
       if (!handle?.remove && !edge) return;
       this.editor.remember();
