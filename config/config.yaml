@@ -110,7 +110,7 @@ export:
   # A curation file saved from the report. The sources that it lists are left out of every export.
   curation:
   # The least event listed and counted, in standard deviations of the noise.
-  event_threshold_sd: 3.0
+  event_threshold_sd: 3.5
   # Write dF/F as a table with a row for each source and frame. Empty: up to two million rows.
   dff_table:
   # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more. One

@@ -17,7 +17,7 @@ from gluflow.formats.workbook import write_csv, write_xlsx
 from gluflow.stages import export_tables, report, source_tables
 from gluflow.traces.events import group_releases
 
-from .staged import EVENT_DFF, FADE, NOISE_DFF
+from .staged import EVENT_DFF, FADE, NOISE_DFF, Staged
 
 
 def table(folder, name):
@@ -41,6 +41,21 @@ def test_events_are_the_planted_ones(finished):
     np.testing.assert_allclose(events["size_sd"], EVENT_DFF / NOISE_DFF / np.sqrt(1 - FADE**2), rtol=0.1)
     np.testing.assert_allclose(sources["event_rate_hz"], 6 / (572 / 200))
     np.testing.assert_allclose(sources[1][["y_px", "x_px", "snr"]].tolist(), [21, 50, 11], atol=1e-5)
+
+
+class OutOfView(Staged):
+    def traces(self, index):
+        traces = super().traces(index)
+        for values in traces.values() if index else ():
+            values[1] = np.nan
+        return traces
+
+
+def test_rate_counts_only_the_time_in_which_a_source_was_seen(tmp_path):
+    staged = OutOfView(tmp_path, n_frames=(300, 300)).write().finish()
+    sources = table(staged.folder, "sources")
+    assert sources[["seen_s", "events", "low_baseline_share"]].tolist()[:2] == [(2.96, 6, 0), (1.48, 3, 0)]
+    np.testing.assert_allclose(sources["event_rate_hz"], 3 / 1.48)
 
 
 def test_dff_table_has_every_source_channel_and_frame(finished):

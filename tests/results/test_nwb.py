@@ -48,7 +48,7 @@ def test_file_holds_the_kept_sources_and_the_details(tmp_path):
         assert (y, x) == (21, 50)
 
 
-def test_paths_share_a_clock_without_details_or_sources(tmp_path, monkeypatch):
+def test_paths_share_a_clock_without_details_or_sources(tmp_path, monkeypatch, caplog):
     first = Staged(tmp_path, n_channels=1, failures={1: "extract"}).write()
     second = Staged(tmp_path, n_channels=1, centres_px=np.zeros((0, 2), int), path=2).write()
     rois = {1: [], 2: [Roi.from_mask("soma", first.profile(0) > 0.01)]}
@@ -56,6 +56,7 @@ def test_paths_share_a_clock_without_details_or_sources(tmp_path, monkeypatch):
     for index, count in enumerate(second.n_frames):
         second.save(paths.ROI_TRACES, RoiTraces(*np.full((2, 1, 1, count), index)), index)
     with exported(replace(first.job(nwb=True), trials=first.trials + second.trials)) as io:
+        assert "stand-ins for export.subject.id" in caplog.text
         traces = io.read().processing["ophys"]["Fluorescence"]
         np.testing.assert_allclose(traces["Path1_F0_channel1"].timestamps[299:301], [1.495, 2.8])
         assert traces["Path2_roi_F_channel1"].data[[0, 300, 560], 0].tolist() == [0, 1, 2]

@@ -88,10 +88,10 @@ def display_limits(values: np.ndarray) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else finite_range(finite)
 
 
-def movie(frames: np.ndarray, captions: Sequence[str]) -> Part:
+def movie(frames: np.ndarray, captions: Sequence[str], title: str = "") -> Part:
     """A (frames, y, x) movie with a slider, and a caption for each frame."""
     limits = display_limits(frames[:: max(1, len(frames) // 16)])
-    return Part("movie", {"frames": Coarse(frames, 8, limits), "captions": captions})
+    return Part("movie", {"frames": Coarse(frames, 8, limits), "captions": captions, "title": title})
 
 
 def line(

@@ -78,7 +78,7 @@ class ExportSettings(Section):
 
     curation: FileName | None = None
     """A curation file saved from the report. The sources that it lists are left out of every export."""
-    event_threshold_sd: float = Field(3.0, ge=0)
+    event_threshold_sd: float = Field(3.5, ge=0)
     """The least event listed and counted, in standard deviations of the noise."""
     dff_table: bool | None = None
     """Write dF/F as a table with a row for each source and frame. Empty: up to two million rows."""

@@ -1,6 +1,7 @@
 """Export the kept sources and their traces as one NWB file."""
 
 import importlib.util
+import logging
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from gluflow.formats.giant.results import Results
 from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
 from gluflow.stages.source_tables import kept_sources
+
+log = logging.getLogger(__name__)
 
 
 def check(settings: Settings) -> None:
@@ -24,9 +27,18 @@ def run(job: Job) -> None:
     check(job.settings)
     from gluflow.formats.nwb.file import write_nwb
 
+    _warn_of_gaps(job.settings)
     with Results(job.results) as results:
         kept = {n: np.flatnonzero(keep) for n, keep in kept_sources(results, job.settings.export).items()}
         write_nwb(job.results / "exports" / "experiment.nwb", results, kept, job.settings, _first_saved(job))
+
+
+def _warn_of_gaps(settings: Settings) -> None:
+    subject, session = settings.export.subject, settings.export.session
+    needed = {f"subject.{name}": getattr(subject, name) for name in ("id", "species", "age")}
+    needed["session.start_time"] = session.start_time
+    if missing := [f"export.{name}" for name, value in needed.items() if value is None]:
+        log.warning("The NWB file has stand-ins for %s. Set them before sharing it.", ", ".join(missing))
 
 
 def _first_saved(job: Job) -> datetime:

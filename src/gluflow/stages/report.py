@@ -35,6 +35,7 @@ _FILES = {
     "annotate.html": "A page for drawing ROIs",
     "config.yaml": "The settings that reproduce this run",
 }
+_SHOWN = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
 
 
 @dataclass(frozen=True)
@@ -64,43 +65,19 @@ def run(job: Job) -> None:
         *_table_sections(reports, kept),
         *(section for report in reports for section in report.estimates),
         _files_section(job),
-        Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN_SETTINGS))]),
+        Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN))]),
     ]
-    title = job.results.resolve().name
-    write_page(
-        job.results / "report.html",
-        title,
-        overall,
-        sections,
-        subtitle="Glutamate imaging",
-        scripts=["sources.js"],
-    )
+    file, subtitle = job.results / "report.html", "Glutamate imaging"
+    write_page(file, _title(job), overall, sections, subtitle=subtitle, scripts=["sources.js"])
 
 
-_SHOWN_SETTINGS = {
-    "assay",
-    "annotations",
-    "acquisition",
-    "registration",
-    "rois",
-    "extraction",
-    "slap2",
-    "export",
-}
+def _title(job: Job) -> str:
+    folder = job.results.resolve()
+    return folder.parent.name if folder.name.casefold() == "results" and folder.parent.name else folder.name
 
 
 def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: float) -> _PathReport:
-    alignment = outcomes.load_alignment(job.results, path.number)
-    rows = (
-        [alignment.trial_ids.index(trial.id) for trial in path_trials]
-        if isinstance(alignment, Alignment)
-        else []
-    )
-    correlations = (
-        alignment.correlations[rows]
-        if isinstance(alignment, Alignment)
-        else np.full(len(path_trials), np.nan)
-    )
+    correlations, common_origins_px = _placement(job, path_trials)
     digests, origins_px = zip(*_digests(job, path_trials, share / len(path_trials)), strict=True)
     tally = Tally(path)
     events = tally.events(job.settings.export.event_threshold_sd)
@@ -116,8 +93,8 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
         *verdict.path_findings(path, columns["low_baseline_share"]),
     ]
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
-    if isinstance(alignment, Alignment) and path.n_frames:
-        corners_px = alignment.origin_px - np.array(origins_px) - alignment.offsets_px[rows]
+    if path.n_frames:
+        corners_px = common_origins_px - np.array(origins_px)
         movie = preview.preview_movie(path, partial(_open_binned, job, path_trials, corners_px), share)
         sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, path.snr)]))
         estimates.append(facts.estimates_section(path, digests, job.settings))
@@ -127,6 +104,15 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
         sections += [sources.roi_section(path, share)] if path.roi_labels else []
         sections.append(sources.sources_section(path, traces, keys, share))
     return _PathReport(findings, sections, estimates, columns, keys)
+
+
+def _placement(job: Job, path_trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each trial's match with the others, and where its field at rest lies on the common canvas."""
+    alignment = outcomes.load_alignment(job.results, path_trials[0].path)
+    if not isinstance(alignment, Alignment):
+        return np.full(len(path_trials), np.nan), np.full((len(path_trials), 2), np.nan)
+    rows = [alignment.trial_ids.index(trial.id) for trial in path_trials]
+    return alignment.correlations[rows], alignment.origin_px - alignment.offsets_px[rows]
 
 
 def _digests(

@@ -22,15 +22,17 @@ class Tally:
 
     def __init__(self, path: ImagingPath) -> None:
         self._path = path
-        self._count, self._measured, self._summed_dff, self._low = np.zeros((4, path.n_sources))
+        self._count, self._measured, self._summed_dff = np.zeros((3, path.n_sources))
+        self._seen_s, self._low_s = np.zeros((2, path.n_sources))
 
     def events(self, threshold_sd: float) -> Iterator[Events]:
         """Yield the glutamate channel's events that reach `threshold_sd`, a block of frames at a time."""
         path = self._path
         for trial, frames in path.blocks() if path.n_sources else ():
             baseline = path.baseline(frames=frames)
-            events = _find_events(path, trial, frames, baseline, threshold_sd)
-            self._low += np.isnan(baseline)[:, ~path.discarded[frames]].sum(axis=1)
+            events, seen = _find_events(path, trial, frames, baseline, threshold_sd)
+            self._seen_s += seen.sum(axis=1) / path.details["trial_rates_hz"][trial]
+            self._low_s += (seen & np.isnan(baseline)).sum(axis=1) / path.details["trial_rates_hz"][trial]
             self._count += np.bincount(events.source, minlength=path.n_sources)
             self._measured += np.bincount(events.source, np.isfinite(events.peak_dff), path.n_sources)
             self._summed_dff += np.bincount(events.source, np.nan_to_num(events.peak_dff), path.n_sources)
@@ -39,7 +41,6 @@ class Tally:
     def columns(self) -> dict[str, np.ndarray]:
         """Return the table of sources, once every event has passed."""
         path = self._path
-        kept_frames = np.count_nonzero(~path.discarded)
         with np.errstate(invalid="ignore"):
             return {
                 "path": np.full(path.n_sources, path.number),
@@ -48,22 +49,25 @@ class Tally:
                 "x_px": path.coords_px[:, 1],
                 "score": path.details.get("scores", np.zeros(0)),
                 "snr": path.snr,
+                "seen_s": self._seen_s.round(6),
                 "events": self._count.astype(int),
-                "event_rate_hz": self._count / kept_frames * (path.frame_rate_hz or np.nan),
+                "event_rate_hz": self._count / self._seen_s,
                 "mean_peak_dff": self._summed_dff / self._measured,
-                "low_baseline_share": self._low / kept_frames,
+                "low_baseline_share": self._low_s / self._seen_s,
             }
 
 
 def _find_events(
     path: ImagingPath, trial: int, frames: slice, baseline: np.ndarray, least_sd: float
-) -> Events:
+) -> tuple[Events, np.ndarray]:
+    """Return a block's events, and in which of its frames each source was measured."""
     rate_hz, channel = path.details["trial_rates_hz"][trial], path.activity_channel - 1
     decay_s, rise_s = path.details["decay_s"], path.details["rise_s"]
     reach = round(rate_hz * (decay_s / 3 + rise_s))
     whole = path.trials[trial].frames
     first = max(whole.start, frames.start - 3 * reach)  # so that a block's edge splits no event
-    found = group_releases(path.events[:, channel, first : min(whole.stop, frames.stop + 3 * reach)], reach)
+    areas = path.events[:, channel, first : min(whole.stop, frames.stop + 3 * reach)]
+    found = group_releases(areas, reach)
     peak, norm = transient_scales(rate_hz, decay_s, rise_s)
     with np.errstate(divide="ignore"):
         size_sd = found.area * norm / path.noise[found.trace, channel]
@@ -72,7 +76,8 @@ def _find_events(
     chosen = chosen[np.argsort(frame[chosen], kind="stable")]
     source, frame, area = found.trace[chosen], frame[chosen], found.area[chosen]
     peak_dff = area * peak / baseline[source, frame - frames.start]
-    return Events(trial, source, frame, area, peak_dff, size_sd[chosen])
+    seen = ~np.isnan(areas[:, frames.start - first : frames.stop - first])
+    return Events(trial, source, frame, area, peak_dff, size_sd[chosen]), seen
 
 
 def kept_sources(results: Results, settings: ExportSettings) -> dict[int, np.ndarray]:

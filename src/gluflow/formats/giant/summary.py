@@ -153,7 +153,10 @@ class PerTrialWriter:
         self._snr[index], self._peaks_px[index] = activity.snr, activity.peaks_px
         self._centres_px[index] = centroids(activity.profiles, self._corners_px)
         for source, (patch, corner_px) in enumerate(zip(activity.profiles, self._corners_px, strict=True)):
-            self._profiles.put((index, source), patch, corner_px)
+            if np.isnan(patch).all():  # out of view in this trial
+                self._profiles.put_missing([(index, source)])
+            else:
+                self._profiles.put((index, source), patch, corner_px)
 
     def finish(self) -> None:
         """Write what needs every trial."""

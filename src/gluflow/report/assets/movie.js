@@ -1,6 +1,6 @@
 // A short movie with a slider.
 "use strict";
-gluflow.parts.movie = (place, { frames, captions }) => {
+gluflow.parts.movie = (place, { frames, captions, title }) => {
   const { element } = gluflow;
   const [count, height, width] = frames.shape;
   let [low, high] = [Infinity, -Infinity];
@@ -36,6 +36,6 @@ gluflow.parts.movie = (place, { frames, captions }) => {
     button.textContent = timer ? "Pause" : "Play";
   }
 
-  place.append(canvas, element("div", { className: "controls" }, button, slider, caption));
+  place.append(element("h3", {}, title), canvas, element("div", { className: "controls" }, button, slider, caption));
   show();
 };

@@ -27,10 +27,11 @@
       ...others.map((name, index) => curve(name, { colour: "#c23c8c", panel: 2 + index })),
       curve("baseline", { colour: "#17794a", style: "line", panel: 2 + others.length }),
     ];
+    const also = others.length ? ". Other channels show their mean dF/F" : "";
     const binned = widths.fitted > 1
       ? `, in bins of ${widths.fitted} frames (${format(1000 * step)} ms): the mean by least squares, the peak when denoised` : "";
-    const yLabels = ["dF/F", "Events", ...others.map((name) => name.replace("channel", "dF/F, ch.")), "F0"];
-    const data = { lines, yLabels, marks, spans, title: `Whole recording${binned}`, xLabel: "Time, trials joined (s)" };
+    const yLabels = ["dF/F", "Events", ...others.map((name) => name.replace("channel", "Ch.")), "F0"];
+    const data = { lines, yLabels, marks, spans, title: `Whole recording${binned}${also}`, xLabel: "Time, trials joined (s)" };
     return { part: "plot", data: { ...data, weights: [2.4], height: 230 + 75 * (yLabels.length - 1) } };
   }
 
@@ -70,20 +71,21 @@
   };
 
   gluflow.parts.source = async (place, data) => {
-    const { topic, keys, lazy } = data;
+    const { topic, keys, strongest, lazy } = data;
     const controls = gluflow.menu(place, topic, "Source", keys);
-    controls.append(rejectBox(place, topic, () => controls.querySelector("select").value));
+    const menu = Object.assign(controls.querySelector("select"), { value: strongest });
+    controls.append(rejectBox(place, topic, () => menu.value));
     const shown = place.appendChild(element("div"));
     const show = async (key) => {
       const source = lazy[keys.indexOf(key)];
       if (!source) return;
       const parts = [closeUp(source, data.rate), await wholeTrace(source, data)];
-      if (controls.querySelector("select").value !== key) return; // a later click has overtaken this one
+      if (menu.value !== key) return; // a later click has overtaken this one
       await gluflow.redraw(shown, parts);
-      place.dataset.shown = controls.querySelector("select").value;
+      place.dataset.shown = menu.value;
     };
     gluflow.on(topic, place, show);
     // The imaging paths share a topic: the first to be drawn makes the selection.
-    await (gluflow.selected(topic) === undefined ? gluflow.select(topic, keys[0]) : show(keys[0]));
+    await (gluflow.selected(topic) === undefined ? gluflow.select(topic, strongest) : show(strongest));
   };
 }

@@ -35,7 +35,8 @@ def preview_movie(path: ImagingPath, open_trial: OpenTrial, share: float) -> lis
             image = _averaged(movie, first, round(AVERAGED_S / bin_s), path.activity_channel - 1)
             frames.append(shrink(_placed(image, corner_px, canvas), MAX_FRAME_PIXELS)[0])
             captions.append(f"{trial.name}, {first * bin_s:.1f} s")
-    return [parts.movie(np.stack(frames), captions)] if frames else []
+    title = f"Registered movie: {len(frames)} moments, each a mean over up to {AVERAGED_S} s"
+    return [parts.movie(np.stack(frames), captions, title)] if frames else []
 
 
 def _averaged(movie: Movie, first: int, n_bins: int, channel: int) -> np.ndarray:

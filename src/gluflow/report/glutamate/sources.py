@@ -25,10 +25,11 @@ _HEADINGS = {
     "x_px": "x (px)",
     "score": "Score",
     "snr": "SNR",
+    "seen_s": "Seen (s)",
     "events": "Events",
     "event_rate_hz": "Rate (Hz)",
     "mean_peak_dff": "Mean peak dF/F",
-    "low_baseline_share": "Share with a low baseline",
+    "low_baseline_share": "Low baseline (share)",
 }
 
 
@@ -83,6 +84,7 @@ class SourceTraces:
         data = {
             "topic": topic,
             "keys": keys,
+            "strongest": keys[np.argmax(path.details["scores"])],
             "rate": path.frame_rate_hz,
             "widths": {name: bins.width for name, bins in binned.items()},
             "marks": trial_marks(path),
@@ -93,7 +95,12 @@ class SourceTraces:
     def raster(self, keys: list[str], topic: str) -> parts.Part:
         """Return every source's activity side by side, where an artefact shows as a vertical stripe."""
         fitted = self._fitted.result()
-        bins = Bins(len(fitted), fitted.shape[1], math.ceil(fitted.shape[1] / min(1200, self._raster_bins)), greatest=True)
+        bins = Bins(
+            len(fitted),
+            fitted.shape[1],
+            math.ceil(fitted.shape[1] / min(1200, self._raster_bins)),
+            greatest=True,
+        )
         bins.add(0, fitted)
         peaks = bins.result()
         step_s = bins.width * self.width / self._path.details["frame_rate_hz"]
@@ -154,7 +161,7 @@ def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[s
 
 def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
     """List every path's sources, with a box to reject each."""
-    decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2}
+    decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2, "seen_s": 1}
     shown = {_HEADINGS[name]: values.round(decimals.get(name, 3)) for name, values in columns.items()}
     rejected = [key for key, keep in zip(keys, kept, strict=True) if not keep]
     ticks = parts.Ticks("Reject", rejected, "curation.csv", ("Path", "Source", "y (px)", "x (px)"))

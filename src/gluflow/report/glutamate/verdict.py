@@ -81,7 +81,7 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray) -> Iterator
         yield Finding(
             "The frame rate", f"is low: a transient decays in {decay_frames:.1f} frames, so peaks are missed."
         )
-    if n_low := int(np.count_nonzero(low_baseline_share)):
+    if n_low := int(np.count_nonzero(low_baseline_share > 0)):
         yield Finding(
             "The baseline",
             f"of {counted(n_low, 'source')} comes too near zero to divide by, and dF/F is missing there. "

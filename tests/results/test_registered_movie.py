@@ -1,0 +1,71 @@
+"""The full-rate movie, from the real registration of a small simulated trial."""
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+import zarr
+
+from gluflow.settings.root import Settings
+from gluflow.simulate.raster import write_recording
+from gluflow.simulate.tissue import Scene
+from gluflow.stages import export_movie, register
+from gluflow.stages.job import Job
+from gluflow.stages.movie_trials import find_movie_trials
+from gluflow.stages.outcomes import load_registration
+
+from .staged import Staged
+
+SCENE = Scene(
+    height=32,
+    width=48,
+    rate_hz=100,
+    trials=1,
+    frames=150,
+    synapses=6,
+    photons=200,
+    channels=2,
+    event_hz=0,
+    depth_px=0,
+    motion_px=2,
+)
+READERS = {
+    "tif": tifffile.imread,
+    "h5": lambda file: h5py.File(file)["data"][()],
+    "zarr": lambda file: zarr.open(file)[:],
+}
+
+
+def job_for(folder, ending):
+    settings = Settings(
+        acquisition={"frame_rate_hz": 100, "channels": 2}, export={"registered_movie": ending}
+    )
+    return Job(folder / "out", settings, tuple(find_movie_trials([folder / "raw"], settings)))
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("movie")
+    write_recording(folder / "raw", SCENE)
+    register.run(job_for(folder, None))
+    return folder
+
+
+@pytest.mark.parametrize("ending", READERS)
+def test_every_frame_stands_still_on_the_canvas(folder, ending):
+    export_movie.run(job := job_for(folder, ending))
+    mean = load_registration(job.results, job.trial).mean_image
+    stored = READERS[ending](job.results / f"motion_correction/trial_001_REGISTERED_RAW.{ending}")
+    assert stored.shape == ((150, *mean.shape) if ending == "zarr" else (300, *mean.shape[1:]))
+    movie, raw = stored.reshape(150, *mean.shape)[:, 1], tifffile.imread(job.trial.files[0])[1::2]
+    always_seen = np.isfinite(movie).all(axis=0)
+    assert 0.1 < always_seen.mean() < 1
+    assert np.corrcoef(movie[:, always_seen], mean[1][always_seen])[-1].min() > 0.98
+    assert np.corrcoef(raw.reshape(150, -1)).min() < 0.7
+
+
+def test_failed_trial_has_no_movie_but_its_job_ends(tmp_path):
+    staged = Staged(tmp_path, n_frames=(100,), failures={0: "register"}).write()
+    export_movie.run(staged.job(registered_movie="tif"))
+    assert (tmp_path / export_movie.MARKER.format(trial="p1t1")).exists()
+    assert not list(tmp_path.rglob("*REGISTERED_RAW*"))
