@@ -49,7 +49,7 @@ def clear_border(labels: np.ndarray) -> np.ndarray:
 
 def fill_holes(mask: np.ndarray) -> np.ndarray:
     """Add the background that has no 4-connected way to the image's edge."""
-    background = ndimage.label(np.pad(~mask, 1, constant_values=True))[0]
+    background = ndimage.label(np.pad(mask == 0, 1, constant_values=True))[0]
     return background[1:-1, 1:-1] != background[0, 0]
 
 

@@ -1,0 +1,96 @@
+"""Accuracy and speed of the astrocyte and cell_traces assays: `cells.py [accuracy|speed]`."""
+
+import importlib
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import product
+from pathlib import Path
+
+import pandas as pd
+
+from gluflow.settings.root import Settings
+from gluflow.simulate.astrocyte import simulate_astrocyte
+from gluflow.simulate.cell_traces import simulate_cells, write_recording
+from gluflow.simulate.discs import write_scene
+from gluflow.simulate.score_cells import score_astrocyte, score_cell_traces
+from gluflow.stages import movie_report
+from gluflow.stages.job import Job
+
+SEEDS = (11, 12, 13)
+BAD = {"bright": (1, 60, 61, 62, 250), "empty": (30, 170, 171, 300)}
+
+
+def analyse(folder, assay, **values):
+    settings = Settings.model_validate({"assay": assay, **values})
+    trials = importlib.import_module(f"gluflow.stages.{assay}.plan").find_trials(
+        [folder / "F1_UG.tif"], settings
+    )
+    job = Job(folder, settings, tuple(trials))
+    importlib.import_module(f"gluflow.stages.{assay}.measure").run(job)
+    movie_report.run(job)
+
+
+def astrocyte_scores(folder):
+    for photons, size_um, bleached, seed in product((8, 30, 200), (0.3, 0.5), (0, 0.2), SEEDS):
+        scene = simulate_astrocyte(
+            seed, size_px=round(64 / size_um), pixel_size_um=size_um, photons=photons, bleached=bleached
+        )
+        write_scene(folder / "F1_UG.tif", scene, 2)
+        baseline = "exponential" if bleached else "constant"
+        analyse(folder, "astrocyte", acquisition={"pixel_size_um": size_um}, astrocyte={"baseline": baseline})
+        yield {"photons": photons, "size": size_um} | score_astrocyte(scene, folder, size_um)
+
+
+def cell_scores(folder):
+    for photons, radius_px, bleached, seed in product((5, 30, 300), (4, 9), (0.2, 0.6), SEEDS):
+        scene = simulate_cells(
+            seed, size_px=22 * radius_px, radius_px=radius_px, photons=photons, bleached=bleached
+        )
+        write_recording(folder / "F1_UG.tif", scene, **BAD)
+        analyse(folder, "cell_traces")
+        wrong = set(pd.read_csv(folder / "cell_traces/bad_frames.csv")["frame"]) ^ {
+            *BAD["bright"],
+            *BAD["empty"],
+        }
+        yield {"photons": photons, "size": radius_px, "wrong frames": len(wrong)} | score_cell_traces(
+            scene, folder
+        )
+
+
+def accuracy(folder):
+    logging.disable()
+    for scores in (astrocyte_scores, cell_scores):
+        table = pd.DataFrame(scores(folder))
+        groups = table.groupby(["photons", "size"])
+        print(f"{scores.__name__}: the worst of each {len(table) // len(groups)} movies")
+        print(groups.max(skipna=False).assign(f1=groups["f1"].min()).round(3).to_string())
+
+
+def speed(folder):
+    """Time the whole command on 512 by 512 by 3,000 frames, after a run that has compiled the kernels."""
+    scenes = {
+        "astrocyte": simulate_astrocyte(size_px=512, n_frames=3000, n_domains=200, photons=8),
+        "cell_traces": simulate_cells(size_px=512, n_frames=3000, n_cells=150, photons=30),
+    }
+    for assay, scene in scenes.items():
+        write_recording(folder / "F1_UG.tif", scene, **BAD if assay == "cell_traces" else {})
+        options = f"--assay={assay} --set=acquisition.pixel_size_um=0.5 --set=acquisition.frame_rate_hz=8"
+        for out in ("warm", "timed"):
+            started = time.perf_counter()
+            command = ["run", folder / "F1_UG.tif", "--out", folder / assay / out, *options.split()]
+            process = subprocess.Popen([sys.executable, "-m", "gluflow", *command], stdout=subprocess.DEVNULL)
+            _, status, usage = os.wait4(process.pid, 0)
+        print(
+            f"{assay}: exit {status}, {time.perf_counter() - started:.1f} s, "
+            f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, {usage.ru_maxrss >> 10} MB in the largest process"
+        )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("accuracy", "speed"):
+        with tempfile.TemporaryDirectory() as scratch:
+            {"accuracy": accuracy, "speed": speed}[name](Path(scratch))

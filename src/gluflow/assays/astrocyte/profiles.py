@@ -1,0 +1,144 @@
+"""Time profiles, areas, distances and kymographs. Traces are (frames, ROIs)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gluflow.assays.astrocyte.analysis import Field
+from gluflow.assays.astrocyte.dynamics import Wave, find_expansions
+from gluflow.rois.labels import name_some
+from gluflow.rois.means import mean_traces
+from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, noise_sd, polynomial_baseline
+from gluflow.traces.resting import Fit, resting_baseline
+from gluflow.values.roi import Roi
+
+_FITS: dict[str, Fit] = {
+    "constant": lambda y, use: np.full(len(y), y[use].mean() if use.any() else np.nan),
+    "linear": lambda y, use: polynomial_baseline(y, 1, use),
+    "exponential": exponential_baseline,
+}
+FLAGS = {
+    "missing pixels": "some pixels leave the field of view, and those frames are empty",
+    "baseline at or below zero": "the baseline is at or below zero without the background, so there is "
+    "no dF/F. Draw a darker background, or set astrocyte.background to the detector's offset",
+    "baseline within noise of zero": "the baseline is barely above the background, so the scale of dF/F is "
+    "unreliable. Use the intensity, or set astrocyte.background to the detector's offset",
+}
+
+
+class Profiles(NamedTuple):
+    """All but `raw` are without the background. Kymographs show `shown`; `flags` are keys of FLAGS."""
+
+    raw: np.ndarray
+    intensity: np.ndarray
+    f0: np.ndarray
+    dff: np.ndarray
+    shown: np.ndarray
+    flags: np.ndarray
+
+
+def measure_profiles(movie: Field, rois: Sequence[Roi]) -> Profiles:
+    """Every ROI's mean, and its dF/F against its own resting level."""
+    raw = mean_traces(movie.raw, [roi.pixels for roi in rois])
+    intensity = raw - movie.background[:, None]
+    fit = _FITS[movie.settings.baseline]
+    f0 = np.array([resting_baseline(trace, fit) for trace in intensity.T]).reshape(raw.shape[::-1]).T
+    dff, unusable = delta_f_over_f(intensity, f0)
+    missing = np.isnan(raw[np.isfinite(movie.background)]).any(axis=0) & [
+        not movie.seen[roi.pixels.indices].all() for roi in rois
+    ]
+    flags = np.select([missing, unusable, f0.min(axis=0) < list(map(noise_sd, intensity.T))], list(FLAGS), "")
+    # A wave is expected to be dark at rest. Its flag in the table will do.
+    told = np.array([roi.kind != "expanding" for roi in rois], bool) | missing
+    movie.findings += [
+        f"{name_some(rois, told & (flags == flag))}: {FLAGS[flag]}." for flag in FLAGS if flag in flags[told]
+    ]
+    shown = intensity if movie.settings.kymograph_value == "mean" else _maxima(movie, rois)
+    return Profiles(raw, intensity, f0, dff, shown[: movie.settings.kymograph_frames], flags)
+
+
+def _maxima(movie: Field, rois: Sequence[Roi]) -> np.ndarray:
+    maxima, indices = np.empty((movie.raw.shape[0], len(rois))), [roi.pixels.indices for roi in rois]
+    for start, frames in movie.raw.chunks():
+        for column, (y, x) in enumerate(indices):
+            maxima[start : start + len(frames), column] = frames[:, 0, y, x].max(axis=1)
+    return maxima - movie.background[:, None]
+
+
+def roi_table(
+    rois: Sequence[Roi], reference: Roi | None, profiles: Profiles, size_um: float
+) -> dict[str, list]:
+    """One row an ROI. `y` and `x` are its centroid in pixels."""
+    centroids = np.array([roi.centroid_px for roi in rois]).reshape(-1, 2)
+    offsets = centroids - (reference.centroid_px if reference else np.nan)
+    return {
+        "label": [roi.label for roi in rois],
+        "kind": [roi.kind for roi in rois],
+        "area_um2": [roi.pixels.count * size_um**2 for roi in rois],
+        "distance_um": (np.hypot(*offsets.T) * size_um).tolist(),
+        "y": centroids[:, 0].tolist(),
+        "x": centroids[:, 1].tolist(),
+        "area_px": [roi.pixels.count for roi in rois],
+        "reference": [reference.label if reference else ""] * len(rois),
+        "f0": profiles.f0.mean(axis=0).tolist(),
+        "peak_dff": np.fmax.reduce(profiles.dff, axis=0).tolist(),
+        "flag": profiles.flags.tolist(),
+    }
+
+
+def kymograph_rows(table: dict[str, list]) -> dict[str, list[int]]:
+    """Each kymograph's ROIs from the top: by distance, by y and then x, and the segments as listed."""
+    rows = [
+        n
+        for n, kind in enumerate(table["kind"])
+        if kind not in ("territory", "reference", "rectangle", "sub_roi")
+    ]
+    orders = {
+        "distance": sorted((n for n in rows if table["reference"][n]), key=table["distance_um"].__getitem__),
+        "xy": sorted(rows, key=lambda n: (table["y"][n], table["x"][n])),
+        "segments": [n for n, kind in enumerate(table["kind"]) if kind == "rectangle"],
+        "sub_rois": [n for n, kind in enumerate(table["kind"]) if kind == "sub_roi"],
+    }
+    return {name: order for name, order in orders.items() if order}
+
+
+def wave_particles(movie: Field, wave: Wave) -> dict[str, np.ndarray]:
+    """One row a particle: frames count from 1, and intensities are without the background."""
+    frame, count, total = np.array(wave.rows, float).reshape(-1, 3).T
+    frame = frame.astype(int)
+    area_um2 = count * movie.pixel_size_um**2
+    mean = total / count - (0 if movie.subtracted else movie.background[frame])
+    in_wave = frame - wave.frames.start + 1
+    labels = [f"{movie.settings.expanding_prefix}_{n}_Slice_{z}" for n, z in enumerate(in_wave.tolist(), 1)]
+    return {"label": np.array(labels), "frame": frame + 1, "slice": in_wave} | _measures(
+        area_um2, mean * area_um2
+    )
+
+
+def wave_frames(particles: dict[str, np.ndarray], wave: Wave, missing: np.ndarray) -> dict[str, np.ndarray]:
+    """One row a frame, over all of its particles. A `missing` frame is NaN."""
+    frames = np.arange(wave.frames.start, wave.frames.stop)
+    area_um2, density = (
+        np.where(missing[frames], np.nan, np.bincount(particles["slice"] - 1, particles[name], len(frames)))
+        for name in ("area_um2", "integrated_density")
+    )
+    return {"frame": frames + 1, "slice": frames - frames[0] + 1} | _measures(area_um2, density)
+
+
+def _measures(area_um2: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:
+    mean = density / np.where(area_um2 > 0, area_um2, np.nan)
+    return {"area_um2": area_um2, "mean_intensity": mean, "integrated_density": density}
+
+
+def growth_table(by_frame: dict[str, dict[str, np.ndarray]], rate_hz: float) -> dict[str, list]:
+    """One row for each rise of each wave."""
+    rows = [
+        (label, *frames["frame"][[rise.first, rise.last, rise.peak]], frames["area_um2"][rise.peak],
+         rise.area_rate, rise.area_rate * rate_hz, rise.radius_rate * rate_hz)
+        for label, frames in by_frame.items()
+        for rise in find_expansions(frames["area_um2"])
+    ]  # fmt: skip
+    names = "signal first_frame last_frame peak_frame peak_area_um2 "
+    names += "growth_um2_per_frame growth_um2_per_s speed_um_per_s"
+    return {name: [row[n] for row in rows] for n, name in enumerate(names.split())}

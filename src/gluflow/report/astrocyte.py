@@ -1,0 +1,113 @@
+"""One movie's sections of the astrocyte report."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gluflow.assays.astrocyte.analysis import Field
+from gluflow.assays.astrocyte.profiles import Profiles
+from gluflow.report import parts
+from gluflow.report.outlines import Outline
+from gluflow.report.page import Section
+from gluflow.report.roi_parts import curve_points, outlines_of, time_axis, trace_map
+from gluflow.values.roi import Roi
+
+COLOURS = {"soma": "#ff5c5c", "microdomain": "#ffd60a", "territory": "#4cc9f0", "expanding": "#ff9f1c"}
+KYMOGRAPHS = {
+    "distance": "By distance from the reference",
+    "xy": "By y, then x",
+    "segments": "Rectangular segments",
+    "sub_rois": "Sub-ROIs",
+}
+
+
+def sections(
+    movie: Field,
+    rois: Sequence[Roi],
+    traces: Profiles,
+    orders: dict[str, list[int]],
+    waves: dict[str, dict[str, np.ndarray]],
+    tables: dict[str, dict[str, list]],
+) -> list[Section]:
+    """`rois` ends with the segments. The columns of `traces` and the rows in `orders` follow it."""
+    n_whole, rate_hz = len(tables["rois.csv"]["label"]), movie.raw.frame_rate_hz
+    outlines = [outlines_of([roi], COLOURS.get(roi.kind, ""))[0] for roi in rois]
+    background = Outline.of_mask("background", movie.background_mask, colour="#9d4edd")
+    images = parts.row(
+        parts.image(movie.image, "Smoothed maximum", outlines=outlines[:n_whole], topic="roi"),
+        parts.image(
+            movie.mean_image,
+            "Mean, with segments and background",
+            outlines=[*outlines[n_whole:], background],
+            topic="roi",
+        ),
+    )
+    kymographs = [
+        trace_map(
+            traces.shown[:, order], [rois[n].label for n in order], rate_hz, KYMOGRAPHS[name], "Intensity"
+        )
+        for name, order in orders.items()
+    ]
+    return [
+        Section(
+            "ROIs and their time profiles",
+            [images, _profiles(rois, traces, rate_hz), parts.table(tables["rois.csv"], topic="roi")],
+            "Somata are red, microdomains yellow, waves orange, territories blue and the background purple. "
+            "Click an outline or a row.",
+        ),
+        Section(
+            "Kymographs",
+            [parts.row(*kymographs, min_width_px=480)] if kymographs else [parts.text("No ROIs.")],
+            "One row an ROI, without the background.",
+        ),
+        Section(
+            "Expanding signals",
+            [
+                _waves(waves, tables["expanding.csv"], rate_hz),
+                parts.table(tables["expanding.csv"], topic="wave"),
+            ],
+            "The area above the threshold in each frame. Growth is fitted over the shaded rises.",
+        ),
+        Section(
+            "Segments and thresholds",
+            [
+                parts.table(
+                    tables["segments.csv"], "Segments", topic="roi", keys=tables["segments.csv"]["label"]
+                ),
+                parts.table(tables["thresholds.csv"], "Thresholds"),
+            ],
+        ),
+    ]
+
+
+def _profiles(rois: Sequence[Roi], traces: Profiles, rate_hz: float | None) -> parts.Part:
+    (step, x_label), points, choices = time_axis(rate_hz), curve_points(2 * len(rois)), {}
+    for n, roi in enumerate(rois):
+        lines = [
+            parts.line(traces.intensity[:, n], name="Intensity", step=step, max_points=points),
+            parts.line(traces.f0[:, n], name="F0", step=step, style="dashed", max_points=60),
+            parts.line(traces.dff[:, n], name="dF/F", step=step, panel=1, max_points=points),
+        ]
+        choices[roi.label] = [parts.plot(lines, roi.label, x_label=x_label, y_label=["Intensity", "dF/F"])]
+    return parts.picker("roi", choices, label="ROI")
+
+
+def _waves(
+    waves: dict[str, dict[str, np.ndarray]], rises: dict[str, list], rate_hz: float | None
+) -> parts.Part:
+    (step, x_label), points, choices = time_axis(rate_hz), curve_points(6 * len(waves)), {}
+    names = {"area_um2": "Area (µm²)", "mean_intensity": "Mean", "integrated_density": "Int. density"}
+    windows = (np.column_stack([rises["first_frame"], rises["last_frame"]]) - 1) * step
+    for label, frames in waves.items():
+        x = (frames["frame"] - 1) * step
+        lines = [
+            parts.line(frames[name], x, name=names[name], panel=n, max_points=points)
+            for n, name in enumerate(names)
+        ]
+        spans = [
+            (first, last) for (first, last), own in zip(windows, rises["signal"], strict=True) if own == label
+        ]
+        choices[label] = [
+            parts.plot(lines, label, x_label=x_label, y_label=list(names.values()), spans=spans)
+        ]
+    return parts.picker("wave", choices, label="Signal")

@@ -1,0 +1,164 @@
+"""One movie's sections of the cell_traces report."""
+
+from typing import Any
+
+import numpy as np
+
+from gluflow.assays.cell_traces.analysis import Cells
+from gluflow.assays.cell_traces.signals import average_trace
+from gluflow.report import parts
+from gluflow.report.page import Section
+from gluflow.report.roi_parts import curve_points, outlines_of, time_axis, trace_map
+from gluflow.report.thinning import shrink
+from gluflow.settings.cell_traces import CellTracesSettings
+from gluflow.values.movie import Movie
+
+IMAGE_TITLES = {"mean": "Mean", "median": "Median", "sd": "SD", "frame": "Segmented frame"}
+PREVIEW_FRAMES = 20
+MAX_MATRIX_ROIS = 300
+
+
+def summary(figures: dict[str, Any], n_bad: int) -> dict[str, Any]:
+    """The movie's row in the overview."""
+    return {
+        "Frames": figures["frames"],
+        "Substituted": n_bad,
+        "ROIs": figures["n_rois"],
+        "Background": figures["background"],
+        "Bleaching (1/s)": figures["bleaching_per_s"],
+        "At rest (1/s)": figures["resting_bleaching_per_s"],
+        "Rate (Hz)": figures["frame_rate_hz"],
+        "Pixel size (µm)": figures["pixel_size_um"],
+        "Edits from": figures["edits_from"],
+    }
+
+
+def frames_section(
+    movie: Movie, intensity: np.ndarray, bad: np.ndarray, first: int, table: dict[str, list]
+) -> Section:
+    """Some frames before substitution, bad ones among them, and every frame's intensity."""
+    numbers = np.arange(len(bad)) + first + 1
+    spread = np.linspace(0, len(bad) - 1, PREVIEW_FRAMES).astype(int)
+    shown = np.union1d(spread, np.flatnonzero(bad)[:PREVIEW_FRAMES]).tolist()
+    frames = np.array([shrink(movie.read(n, n + 1)[0, 0], 128**2)[0] for n in shown], np.float32)
+    captions = [f"Frame {numbers[n]}{', substituted' if bad[n] else ''}" for n in shown]
+    lines = [
+        parts.line(intensity, numbers, name="Intensity"),
+        parts.line(intensity[bad], numbers[bad], name="Substituted", style="dots"),
+    ]
+    return Section(
+        "Frames",
+        [
+            parts.row(
+                parts.movie(frames, captions), parts.plot(lines, x_label="Frame", y_label="Intensity (%)")
+            ),
+            parts.table(table, "Substituted frames"),
+        ],
+        "Frames count as in the raw file. Intensity is the mean of the column maxima, against its median.",
+    )
+
+
+def cell_sections(
+    cells: Cells,
+    matrices: dict[str, np.ndarray],
+    settings: CellTracesSettings,
+    rate_hz: float | None,
+    table: dict[str, list],
+) -> list[Section]:
+    """The images, the traces with their fits, and the correlations."""
+    outlines = outlines_of(cells.rois) + outlines_of(cells.stimulus, "#ff5c5c")
+    images = {
+        IMAGE_TITLES[name]: [parts.image(image, outlines=outlines, topic="roi")]
+        for name, image in cells.images.items()
+    }
+    traces = correlation = [parts.text("No ROIs.")]
+    if cells.rois:
+        dff = trace_map(
+            cells.normalised.dff[settings.baseline],
+            table["label"],
+            rate_hz,
+            f"All ROIs, {settings.baseline} baseline",
+            "dF/F0",
+        )
+        traces = [_traces(cells, settings.baseline, rate_hz), dff]
+        correlation = _correlation(matrices, table["label"], settings.lag_frames, rate_hz)
+    return [
+        Section(
+            "Cells",
+            [
+                parts.row(parts.picker("image", images, label="Image"), _averages(cells, rate_hz)),
+                parts.table(table, topic="roi"),
+            ],
+            "Click an outline or a row to see its trace. A stimulus site is red.",
+        ),
+        Section("Traces", traces, "Fits are drawn with the background added back."),
+        Section(
+            "Cross-correlation",
+            correlation,
+            "Rows are sources and columns targets. A positive lag means that the source follows.",
+        ),
+    ]
+
+
+def _averages(cells: Cells, rate_hz: float | None) -> parts.Part:
+    step, x_label = time_axis(rate_hz)
+    lines = [
+        parts.line(average_trace(cells.traces), name="ROIs", step=step),
+        parts.line(
+            cells.normalised.average_fit + cells.background, name="Bleaching fit", step=step, style="dashed"
+        ),
+        parts.line(cells.field_trace, name="Whole image", step=step),
+        parts.line(
+            np.full(len(cells.traces), cells.background), name="Background", step=step, style="dashed"
+        ),
+    ]
+    return parts.plot(lines, "Averages", x_label=x_label, y_label="F")
+
+
+def _traces(cells: Cells, chosen: str, rate_hz: float | None) -> parts.Part:
+    (step, x_label), normalised, choices = time_axis(rate_hz), cells.normalised, {}
+    points = curve_points(10 * len(cells.rois))
+    for n, roi in enumerate(cells.rois):
+        raw, by_kind = parts.line(cells.traces[:, n], name="F", step=step, max_points=points), {}
+        for kind in dict.fromkeys([chosen, *normalised.dff]):
+            fit = normalised.fits[kind][:, n] if kind in normalised.fits else np.zeros(len(cells.traces))
+            lines = [
+                raw,
+                parts.line(fit + cells.background, name="Baseline", step=step, style="dashed", max_points=60),
+                parts.line(normalised.dff[kind][:, n], name="dF/F0", step=step, panel=1, max_points=points),
+            ]
+            by_kind[kind] = [parts.plot(lines, f"ROI {roi.label}", x_label=x_label, y_label=["F", "dF/F0"])]
+        choices[roi.label] = [parts.picker("baseline", by_kind, label="Baseline")]
+    return parts.picker("roi", choices, label="ROI")
+
+
+def _correlation(
+    matrices: dict[str, np.ndarray], labels: list[str], lag: int, rate_hz: float | None
+) -> list[parts.Part]:
+    note = (
+        [parts.text(f"The first {MAX_MATRIX_ROIS} ROIs. The CSV has all.")]
+        if labels[MAX_MATRIX_ROIS:]
+        else []
+    )
+    labels = labels[:MAX_MATRIX_ROIS]
+
+    def draw(name: str, title: str) -> parts.Part:
+        lower = np.where(np.tri(len(labels)), matrices[name][: len(labels), : len(labels)], np.nan)
+        reach = (
+            1 if name.startswith("r_") or name == "best_r" else float(np.nan_to_num(np.abs(lower)).max()) or 1
+        )
+        return parts.heat_map(
+            lower, title, x=labels, y=labels, limits=(-reach, reach), colours="diverging", square=True
+        )
+
+    length = f"{lag} frames" + (f" ({lag / rate_hz:.3g} s)" if rate_hz else "")
+    titles = {"minus_lag": f"Lag −{length}", "no_lag": "No lag", "plus_lag": f"Lag +{length}"}
+    forms = {"Pearson's r": "r", "Sum of products": "sum"}
+    choices = {
+        form: [parts.row(*(draw(f"{key}_{name}", titles[name]) for name in titles), min_width_px=320)]
+        for form, key in forms.items()
+    }
+    choices["Best lag"] = [
+        parts.row(draw("best_lag_frames", "Lag (frames)"), draw("best_r", "r at that lag"))
+    ]
+    return [*note, parts.picker("correlation", choices, label="Show")]

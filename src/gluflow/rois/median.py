@@ -1,0 +1,67 @@
+"""Each pixel's median over time, in memory that does not grow with the movie."""
+
+import numba
+import numpy as np
+
+from gluflow.rois.means import Projections, native
+from gluflow.values.movie import Movie
+
+_MAX_COUNTS = 2**26
+
+
+def median_image(movie: Movie, projections: Projections) -> np.ndarray:
+    """The median of a one-channel movie: exact for integers, and within SD / 30,000 for other values.
+
+    A median lies within one SD of the mean. Each pass counts that window's values into bins, and keeps the
+    bin that holds the middle one. One or two passes usually do.
+    """
+    whole, count = movie.dtype.kind != "f", projections.count.ravel()
+    sd = np.nan_to_num(projections.sd.ravel()) * 1.001
+    low, span = np.nan_to_num(projections.mean.ravel()) - sd, 2 * sd
+    if whole:
+        low, span = np.floor(low), span + 2
+    enough = 1 if whole else span / 60_000
+    n_bins = int(np.clip(_MAX_COUNTS // count.size, 16, 256))
+    while True:
+        width = np.ceil(span / n_bins) if whole else span / n_bins
+        counts = np.zeros((count.size, n_bins + 1), np.min_scalar_type(movie.shape[0]))
+        above = np.full(count.size, np.inf)
+        for _, frames in movie.chunks():
+            _count(native(frames).reshape(len(frames), -1), low, np.maximum(width, 1e-300), counts, above)
+        lower, upper = _middle_bins(counts, count)
+        if (width <= enough).all():
+            centre = low + (0 if whole else width / 2)
+            second = np.where(upper < n_bins, centre + upper * width, above)
+            median = np.where(count > 0, (centre + lower * width + second) / 2, np.nan)
+            return median.reshape(movie.shape[2:])
+        low, span = low + lower * width, width
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _count(
+    frames: np.ndarray, low: np.ndarray, width: np.ndarray, counts: np.ndarray, above: np.ndarray
+) -> None:
+    """Bin 0 counts the values below the window, and `above` keeps the least one beyond it."""
+    n_bins = counts.shape[1] - 1
+    for pixel in range(frames.shape[1]):
+        bins, start, step, least = counts[pixel], low[pixel], width[pixel], above[pixel]
+        for t in range(len(frames)):
+            value = np.float64(frames[t, pixel])
+            place = (value - start) / step
+            inside = (place < n_bins) & (value > -np.inf)
+            bins[np.uint64(max(place, -1.0) + 1 if inside else 0.0)] += inside
+            least = min(least, value if place >= n_bins else np.inf)
+        above[pixel] = least
+
+
+@numba.njit(cache=True, nogil=True)
+def _middle_bins(counts: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The bins of the two middle values, from 0; one past the last for a value beyond the window."""
+    bins = np.zeros((2, len(count)), np.int64)
+    for pixel in range(len(count)):
+        total = np.int64(counts[pixel, 0])
+        for place in range(1, counts.shape[1]):
+            total += counts[pixel, place]
+            bins[0, pixel] += total <= (count[pixel] - 1) // 2
+            bins[1, pixel] += total <= count[pixel] // 2
+    return bins

@@ -1,0 +1,154 @@
+"""Find and measure one movie's somata, microdomains, segments and waves."""
+
+from collections.abc import Sequence
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import tifffile
+from PIL import Image
+
+from gluflow.assays.astrocyte import analysis, profiles
+from gluflow.assays.astrocyte.analysis import Field
+from gluflow.assays.astrocyte.detection import subtract
+from gluflow.assays.astrocyte.dynamics import Wave
+from gluflow.formats.atomic import atomic_path
+from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.report import astrocyte as report
+from gluflow.report.parts import display_limits
+from gluflow.rois.means import cut
+from gluflow.stages.job import Job
+from gluflow.stages.movie_assay import for_movie
+from gluflow.stages.movie_field import open_field, save_movie, save_rois
+from gluflow.stages.movie_report import Outcome, store_outcome
+from gluflow.stages.movie_trials import trial_id
+from gluflow.values.roi import Roi
+
+ROW_HEIGHT_PX = 4
+
+
+def run(job: Job) -> None:
+    """Write the movie's folder, and leave its share of the tables and the report."""
+    store_outcome(job, _measure)
+
+
+def _measure(job: Job) -> Outcome:
+    trial, settings = job.trial, for_movie(job.settings.astrocyte, job.trial)
+    raw, placed, missing = open_field(job, settings.channel, registered=settings.registered)
+    movie = Field(
+        trial.name, raw, placed.rois, settings, trial.pixel_size_um or np.nan, findings=list(placed.warnings)
+    )
+    found = analysis.find_rois(movie)
+    reference = analysis.find_reference(movie, found)
+    segments, waves = analysis.find_segments(movie, found), analysis.find_waves(movie, found)
+    rois = found + [roi for roi, _ in segments]
+    traces = profiles.measure_profiles(movie, rois)
+    table = profiles.roi_table(rois, reference, traces, movie.pixel_size_um)
+    orders, rate_hz = profiles.kymograph_rows(table), trial.frame_rate_hz or np.nan
+
+    folder = job.results / "astrocyte" / trial.name
+    save_rois(folder / "RoiSet.zip", found, job)
+    if segments:
+        save_rois(folder / "segments.zip", rois[len(found) :], job)
+    if settings.save_subtracted:
+        save_movie(folder / "background_subtracted.tif", subtract(raw, movie.background))
+    _write_profiles(folder, table["label"], traces, movie.background, rate_hz)
+    _write_kymographs(folder, table["label"], traces.shown, orders)
+    by_frame = {
+        wave.label: _write_wave(job, folder, movie, wave, missing | np.isnan(movie.background))
+        for wave in waves
+    }
+    tables = {
+        "rois.csv": {name: values[: len(found)] for name, values in table.items()},
+        "segments.csv": {"parent": [parent.label for _, parent in segments]}
+        | {name: values[len(found) :] for name, values in table.items()},
+        "expanding.csv": profiles.growth_table(by_frame, rate_hz),
+        "thresholds.csv": _threshold_table(movie),
+    }
+    summary = {
+        "Frames": raw.shape[0],
+        "ROIs": sum(roi.kind not in ("territory", "reference") for roi in found),
+        "Somata": table["kind"].count("soma"),
+        "Microdomains": table["kind"].count("microdomain"),
+        "Reference": reference.label if reference else "none",
+        "Pixel size (µm)": trial.pixel_size_um,
+        "Rate (Hz)": trial.frame_rate_hz,
+    }
+    findings = _findings(movie, summary["ROIs"], reference, missing) + movie.findings
+    return Outcome(summary, findings, tables, report.sections(movie, rois, traces, orders, by_frame, tables))
+
+
+def _findings(movie: Field, n_rois: object, reference: Roi | None, missing: np.ndarray) -> list[str]:
+    raised = [name for name, each in movie.thresholds.items() if each.source == "above noise"]
+    checks = {
+        "No ROI was found. Check the pixel size, area ranges and thresholds, or draw ROIs.": not n_rois,
+        "There is no soma to measure distances from. Draw a reference, or set astrocyte.reference.": n_rois
+        and not reference,
+        "ImageJ's Default threshold lies within the noise, so a higher one was used for: "
+        f"{', '.join(raised[:4])}.": raised,
+        "The frame rate is unknown, so times and rates per second are empty. "
+        "Set acquisition.frame_rate_hz.": not movie.raw.frame_rate_hz,
+        f"Registration left out {missing.sum()} frames, which are empty in every table. If it took a "
+        "wave for a flash, set registration.exclude_flashes to false.": missing.any(),
+    }
+    return [message for message, applies in checks.items() if applies]
+
+
+def _threshold_table(movie: Field) -> dict[str, list]:
+    records = movie.thresholds.values()
+    upper = movie.settings.upper_threshold
+    return {
+        "purpose": list(movie.thresholds),
+        "auto_lower": [each.default for each in records],
+        "used_lower": [each.used for each in records],
+        "used_upper": [upper if name in ("soma", "microdomain") else None for name in movie.thresholds],
+        "source": [each.source for each in records],
+        "applies_to": ["background subtracted" if movie.subtracted else "raw"] * len(records),
+    }
+
+
+def _write_profiles(
+    folder: Path, labels: list[str], traces: profiles.Profiles, background: np.ndarray, rate_hz: float
+) -> None:
+    for name, header, values in (
+        ("raw", labels, traces.raw),
+        ("intensity", labels, traces.intensity),
+        ("dff", labels, traces.dff),
+        ("background", ["background"], background[:, None]),
+    ):
+        rows = ([n + 1, n / rate_hz, *row.tolist()] for n, row in enumerate(values))
+        write_csv(folder / f"profiles_{name}.csv", chain([["frame", "time_s", *header]], rows))
+
+
+def _write_kymographs(
+    folder: Path, labels: Sequence[str], values: np.ndarray, orders: dict[str, list[int]]
+) -> None:
+    """The TIFF holds the values, one row an ROI; the PNG is to look at."""
+    for name, order in orders.items():
+        image = values.T[order].astype(np.float32)
+        with atomic_path(folder / f"kymograph_{name}.tif") as partial:
+            tifffile.imwrite(partial, image, photometric="minisblack")
+        grey = np.nan_to_num(np.interp(image, display_limits(image), (0, 255))).astype(np.uint8)
+        with atomic_path(folder / f"kymograph_{name}.png") as partial:
+            Image.fromarray(grey.repeat(ROW_HEIGHT_PX, axis=0)).save(partial)
+    rows = [(name, row, labels[n]) for name, order in orders.items() for row, n in enumerate(order, 1)]
+    write_csv(folder / "kymograph_rows.csv", [("kymograph", "row", "label"), *rows])
+
+
+def _write_wave(
+    job: Job, folder: Path, movie: Field, wave: Wave, missing: np.ndarray
+) -> dict[str, np.ndarray]:
+    particles = profiles.wave_particles(movie, wave)
+    by_frame, stem = profiles.wave_frames(particles, wave, missing), f"expanding_{trial_id(wave.label)}"
+    write_csv(folder / f"{stem}.csv", rows_of(by_frame))
+    write_csv(folder / f"{stem}_particles.csv", rows_of(particles))
+    if wave.keep_outlines:
+        pairs = zip(particles["label"].tolist(), wave.outlines, strict=True)
+        save_rois(
+            folder / f"{stem}.zip",
+            [Roi(label, "roi", "mask", each, each, movie.shape) for label, each in pairs],
+            job,
+        )
+        if wave.frames != slice(0, movie.raw.shape[0]):
+            save_movie(folder / f"{stem}.tif", cut(movie.stack, wave.frames))
+    return by_frame

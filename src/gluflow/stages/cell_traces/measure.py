@@ -1,0 +1,223 @@
+"""Edit one movie, find its cells, and write their traces under the Calcium Analysis App's names."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from gluflow.assays.cell_traces.analysis import Cells, analyse, correlations, roi_table
+from gluflow.assays.cell_traces.bad_frames import Inspection, inspect_frames, substitute
+from gluflow.assays.cell_traces.signals import average_trace
+from gluflow.errors import TrialError
+from gluflow.formats.atomic import atomic_path
+from gluflow.formats.matlab import write_mat
+from gluflow.formats.movies import open_movie
+from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.report import cell_traces as report
+from gluflow.rois.means import cut
+from gluflow.rois.placement import Placed
+from gluflow.settings.cell_traces import CellTracesSettings
+from gluflow.stages.cell_traces.annotate import IMAGES
+from gluflow.stages.job import Job
+from gluflow.stages.movie_assay import for_movie
+from gluflow.stages.movie_field import open_field, save_movie, save_rois, window
+from gluflow.stages.movie_report import Outcome, store_outcome
+from gluflow.values.movie import Movie
+
+APP_NAMES = {
+    "background": "background",
+    "linear": "linFit",
+    "exponential": "expFit",
+    "adapted": "adaptedFit",
+    "resting": "restingFit",
+}
+Namer = Callable[[str], Path]
+
+
+def run(job: Job) -> None:
+    """Write the movie's files, and leave its share of the tables and the report."""
+    store_outcome(job, _measure)
+
+
+def _measure(job: Job) -> Outcome:
+    trial, settings = job.trial, for_movie(job.settings.cell_traces, job.trial)
+    whole, placed, lost = open_field(job, settings.channel, registered=settings.registered)
+    first, left = trial.details["edits"]["frames"][0], trial.details["columns"][0]
+    inspection, reasons = _find_bad_frames(job, settings, lost)
+    unedited, placed = _trim(job, whole, placed)
+    movie = replace(substitute(unedited, bad := reasons != ""), frame_rate_hz=trial.frame_rate_hz)
+    cells = analyse(
+        movie, placed.rois, settings, settings.segment_frame - 1 - first if settings.segment_frame else None
+    )
+    rate_hz, matrices = trial.frame_rate_hz or np.nan, correlations(cells, settings)
+
+    def file(ending: str) -> Path:
+        return job.results / "cell_traces" / f"{trial.name}_{ending}"
+
+    _write_traces(file, cells, matrices, settings.lag_frames, rate_hz)
+    write_mat(file("stackInfo.mat"), {"stackInfo": _stack_info(job, cells, bad)})
+    write_mat(file("ROIsData.mat"), {"ROIsData": _rois_data(cells)})
+    save_rois(file("RoiSet.zip"), cells.rois, job, left)
+    _save_images(job, cells)
+    if settings.save_stack:
+        save_movie(file("stack.tif"), movie)
+    figures = {
+        "frames": movie.shape[0],
+        "first_frame": first + 1,
+        "frame_rate_hz": rate_hz,
+        "pixel_size_um": trial.pixel_size_um,
+        "edits_from": trial.details["edits"]["name"],
+        "n_rois": len(cells.rois),
+        "background": cells.background,
+        "bleaching_per_frame": -cells.normalised.rate,
+        "bleaching_per_s": -cells.normalised.rate * rate_hz,
+        "resting_bleaching_per_frame": -cells.normalised.resting_rate,
+        "resting_bleaching_per_s": -cells.normalised.resting_rate * rate_hz,
+    }
+    tables = {
+        "movies.csv": {name: [value] for name, value in figures.items()},
+        "rois.csv": roi_table(cells, trial.pixel_size_um or np.nan, left),
+        "bad_frames.csv": {
+            "frame": (np.flatnonzero(bad) + first + 1).tolist(),
+            "reason": reasons[bad].tolist(),
+            "intensity_percent": inspection.intensity[bad].tolist(),
+        },
+    }
+    sections = [
+        report.frames_section(unedited, inspection.intensity, bad, first, tables["bad_frames.csv"]),
+        *report.cell_sections(cells, matrices, settings, trial.frame_rate_hz, tables["rois.csv"]),
+    ]
+    findings = [*_findings(job, inspection, reasons), *placed.warnings, *cells.findings]
+    return Outcome(report.summary(figures, int(bad.sum())), findings, tables, sections)
+
+
+def _trim(job: Job, movie: Movie, placed: Placed) -> tuple[Movie, Placed]:
+    left, right = job.trial.details["columns"]
+    return window(
+        cut(movie, slice(*job.trial.details["edits"]["frames"])),
+        placed,
+        (0, left),
+        (movie.shape[2], right - left),
+    )
+
+
+def _find_bad_frames(
+    job: Job, settings: CellTracesSettings, lost: np.ndarray
+) -> tuple[Inspection, np.ndarray]:
+    """Inspect the raw frames of the movie whose edits apply, and say why each kept frame is bad, or ""."""
+    edits = job.trial.details["edits"]
+    leader = cut(open_movie(edits["files"], job.settings.acquisition), slice(None), settings.channel - 1)
+    inspection = inspect_frames(_trim(job, leader, Placed())[0])
+    numbers = np.arange(*edits["frames"]) + 1
+    automatic = ~np.isin(numbers, edits["good"]) & settings.find_bad_frames
+    kinds = {
+        "listed": np.isin(numbers, edits["bad"]),
+        "bright": inspection.bright & automatic,
+        "empty": inspection.empty & automatic,
+        "left out by registration": lost[numbers - 1],
+    }
+    reasons = np.select(list(kinds.values()), list(kinds), "")
+    if (reasons != "").all():
+        raise TrialError("every one of its frames is bad")
+    return inspection._replace(
+        active=inspection.active & automatic, overrun=inspection.overrun and automatic.any()
+    ), reasons
+
+
+def _findings(job: Job, inspection: Inspection, reasons: np.ndarray) -> list[str]:
+    active, lost = inspection.active & (reasons == ""), reasons == "left out by registration"
+    checks = {
+        "The frame rate is unknown, so times and rates per second are empty. Put MES's metadata file "
+        "beside the movie, or set acquisition.frame_rate_hz.": not job.trial.frame_rate_hz,
+        "The pixel size is unknown, so areas and distances in µm are empty. Put MES's metadata file "
+        "beside the movie, or set acquisition.pixel_size_um.": not job.trial.pixel_size_um,
+        "Over 10% of the frames look bad, so only the worst, if any, were substituted. List the others in "
+        "cell_traces.bad_frames.": inspection.overrun,
+        f"{active.sum()} frames are as bright as a flash but fade like activity, and were kept. If they are "
+        "artefacts, list them in cell_traces.bad_frames.": active.any(),
+        f"Registration left out {lost.sum()} frames, which were substituted.": lost.any(),
+    }
+    return [message for message, applies in checks.items() if applies]
+
+
+def _write_traces(
+    file: Namer, cells: Cells, matrices: dict[str, np.ndarray], lag: int, rate_hz: float
+) -> None:
+    named = {"Traces": cells.traces} | {
+        f"{APP_NAMES[kind]}_dfF0": dff for kind, dff in cells.normalised.dff.items()
+    }
+    for name, values in named.items():
+        write_csv(file(f"{name}.csv"), (row.tolist() for row in values if row.size), missing="NaN")
+    pairs, labels = np.tril_indices(len(cells.rois), -1), np.array([roi.label for roi in cells.rois])
+    columns = {
+        "source": labels[pairs[0]],
+        "target": labels[pairs[1]],
+        "lag_frames": np.full(len(pairs[0]), lag),
+    }
+    columns |= {"lag_s": columns["lag_frames"] / rate_hz} | {
+        name: matrix[pairs] for name, matrix in matrices.items()
+    }
+    columns["best_lag_s"] = columns["best_lag_frames"] / rate_hz
+    write_csv(file("correlation.csv"), rows_of({name: values.tolist() for name, values in columns.items()}))
+
+
+def _stack_info(job: Job, cells: Cells, bad: np.ndarray) -> dict[str, object]:
+    height, width = cells.images["mean"].shape
+    return {
+        "Width": float(width),
+        "Height": float(height),
+        "fps": job.trial.frame_rate_hz or np.nan,
+        "xPixelSize": job.trial.pixel_size_um or np.nan,
+        "nFrames": float(len(bad)),
+        "mean": cells.images["mean"],
+        "median": cells.images["median"],
+        "std": cells.images["sd"],
+        "cMin": cells.limits[0],
+        "cMax": cells.limits[1],
+        "substitutedFrames": np.flatnonzero(bad) + 1.0,
+    }
+
+
+def _rois_data(cells: Cells) -> dict[str, object]:
+    normalised = cells.normalised
+    return {
+        "sizes": np.array([roi.pixels.count for roi in cells.rois], float),
+        "nROIs": float(len(cells.rois)),
+        "backgroundValue": float(cells.background),
+        "backgroundMask": cells.images["mean"] <= cells.background,
+        "ROIs": _label_image(cells),
+        "traces": cells.traces,
+        "bgFreeTraces": cells.traces - cells.background,
+        "averageF": cells.field_trace[:, None],
+        "averageF_ROIs": average_trace(cells.traces)[:, None],
+        "averageFit_yFitted": normalised.average_fit[:, None] + cells.background,
+        "photobleaching": normalised.rate,
+        **{f"{APP_NAMES[kind]}_yFitted": fit for kind, fit in normalised.fits.items()},
+        **{f"{APP_NAMES[kind]}_dfF0": dff for kind, dff in normalised.dff.items()},
+    }
+
+
+def _label_image(cells: Cells) -> np.ndarray:
+    labels = np.zeros(cells.images["mean"].shape)
+    for number, roi in enumerate(cells.rois, 1):
+        labels[roi.pixels.indices] = number
+    return labels
+
+
+def _save_images(job: Job, cells: Cells) -> None:
+    """For annotate.html, on the uncropped frame."""
+    left, right = job.trial.details["columns"]
+    mean, labels = cells.images["mean"], _label_image(cells)
+    rim = (labels > 0) & (ndimage.minimum_filter(labels, 3) == 0)
+    images = {"Mean, with the ROIs": np.where(rim, np.nanmax(mean), mean)} | {
+        report.IMAGE_TITLES[name]: image for name, image in cells.images.items()
+    }
+    margins = (0, 0), (left, job.trial.shape[3] - right)
+    padded: dict = {
+        name: np.pad(image.astype(np.float32), margins, constant_values=np.nan)
+        for name, image in images.items()
+    }
+    with atomic_path(job.results / IMAGES.format(trial=job.trial.id)) as partial:
+        np.savez(partial, **padded)

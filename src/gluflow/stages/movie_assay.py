@@ -1,0 +1,81 @@
+"""The plan that `astrocyte` and `cell_traces` share: register if asked, measure each movie, and report."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from gluflow.errors import GluflowError
+from gluflow.formats.fingerprints import content_of, fingerprint
+from gluflow.settings.astrocyte import AstrocyteSettings
+from gluflow.settings.cell_traces import CellTracesSettings
+from gluflow.settings.root import Settings
+from gluflow.stages.core import READING, REGISTER, streaming_cost
+from gluflow.stages.stage import Cost, Stage, pixels
+from gluflow.values.trial import Trial
+
+Section = TypeVar("Section", AstrocyteSettings, CellTracesSettings)
+
+log = logging.getLogger(__name__)
+
+
+def for_movie(section: Section, trial: Trial) -> Section:
+    """An assay's settings with what `movies` changes for this one."""
+    own = section.movies.get(trial.name) or section.movies.get(trial.id)
+    changes = {name: value for name, value in own or () if value is not None}
+    return section.model_copy(update=changes | {"movies": {}})
+
+
+def check_movies(trials: list[Trial], settings: Settings) -> list[Trial]:
+    """Refuse settings that fit no movie, and give each movie its ROI files."""
+    assay, section = settings.assay, getattr(settings, settings.assay)
+    if unknown := sorted(
+        section.movies.keys() - {name for trial in trials for name in (trial.name, trial.id)}
+    ):
+        raise GluflowError(
+            f"{assay}.movies names {unknown[0]!r}, which is not in this run. Use a file's name without its "
+            f"ending: {', '.join(trial.name for trial in trials[:5])}."
+        )
+    for trial in trials:
+        if not trial.problem and section.channel > trial.shape[1]:
+            raise GluflowError(
+                f"{trial.files[0]} has only {trial.shape[1]} channel(s). Lower {assay}.channel."
+            )
+    if settings.annotations or settings.rois.search_mask:
+        from gluflow.stages.movie_rois import attach_annotations
+
+        trials, warnings = attach_annotations(settings, trials)
+        for warning in warnings:
+            log.warning("%s", warning)
+    return trials
+
+
+def movie_stages(settings: Settings, annotate: Stage) -> list[Stage]:
+    """The stages, each after those that it needs."""
+    assay = settings.assay
+    read = (assay, "annotations", "rois", *READING)
+    measure = Stage(
+        "measure",
+        f"{assay}.measure",
+        "trial",
+        settings=read,
+        ignores=(f"{assay}.movies",),
+        needs=("register",),
+        key=_own_inputs,
+        cost=_cost,
+        early="measure" in annotate.needs,
+    )
+    report = Stage("report", "movie_report", "experiment", settings=read, needs=("measure",), local=True)
+    return [*([REGISTER] if getattr(settings, assay).registered else []), measure, annotate, report]
+
+
+def _own_inputs(trials: Sequence[Trial], settings: Settings) -> Any:
+    """A change for one movie reruns that movie, and those that take its edits."""
+    (trial,) = trials
+    leader = [content_of(fingerprint(Path(file))) for file in trial.details.get("edits", {}).get("files", ())]
+    return for_movie(getattr(settings, settings.assay), trial).model_dump(mode="json"), leader
+
+
+def _cost(trials: Sequence[Trial]) -> Cost:
+    memory_mb, seconds = streaming_cost(trials, 40)
+    return Cost(memory_mb + 600e-6 * min(pixels(trials[0]), 2**18) + 0.02 * trials[0].shape[0], seconds)

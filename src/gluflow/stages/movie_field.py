@@ -1,0 +1,90 @@
+"""One channel of a movie with its ROIs, always in the coordinates of the raw frame."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.errors import TrialError
+from gluflow.formats.annotations.imagej import write_roi_set
+from gluflow.formats.movies import open_movie
+from gluflow.formats.movies.write import movie_writer
+from gluflow.rois.masks import rasterize
+from gluflow.rois.means import cut
+from gluflow.rois.placement import Placed
+from gluflow.stages.job import Job
+from gluflow.stages.movie_rois import movie_canvas, rois_for_movie
+from gluflow.values.motion import Failure
+from gluflow.values.movie import Movie
+from gluflow.values.roi import Roi
+
+
+def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Placed, np.ndarray]:
+    """The movie, its ROIs, and which frames registration left out. `channel` counts from 1.
+
+    A registered movie shows the tissue where it usually lies in the raw frame, and is NaN where unseen.
+    """
+    trial, settings = job.trial, job.settings
+    if trial.problem:
+        raise TrialError(trial.problem)
+    if not registered:
+        movie = cut(open_movie(trial.files, settings.acquisition), slice(None), channel - 1)
+        return movie, rois_for_movie(trial, settings), np.zeros(movie.shape[0], bool)
+    from gluflow.stages.frames import open_registered
+    from gluflow.stages.outcomes import load_registration
+
+    registration = load_registration(job.results, trial)
+    if isinstance(registration, Failure):
+        raise TrialError(registration.reason)
+    top, left = np.rint(movie_canvas(trial, settings, registration).field_origin_px).astype(int).tolist()
+    movie, placed = window(
+        cut(open_registered(trial, settings, registration), slice(None), channel - 1),
+        rois_for_movie(trial, settings, registration),
+        (top, left),
+        trial.shape[2:],
+    )
+    return movie, placed, registration.excluded > 0
+
+
+def window(
+    movie: Movie, placed: Placed, corner_px: tuple[int, int], shape: tuple[int, int]
+) -> tuple[Movie, Placed]:
+    """A rectangle of a movie, NaN where it reaches beyond, and the ROIs on it."""
+    (top, left), (height, width) = corner_px, shape
+    margin = max(0, -top, -left, top + height - movie.shape[2], left + width - movie.shape[3])
+
+    def read(start: int, stop: int) -> np.ndarray:
+        frames = movie.read(start, stop)
+        if margin:
+            frames = np.pad(
+                frames, [(0, 0), (0, 0), (margin, margin), (margin, margin)], constant_values=np.nan
+            )
+        return frames[:, :, top + margin :, left + margin :][:, :, :height, :width]
+
+    rois, warnings, by_px = [], list(placed.warnings), -np.array(corner_px)
+    for roi in placed.rois:
+        pixels = rasterize(roi.pixels.moved(by_px), shape)
+        if pixels.count < roi.pixels.count:
+            warnings.append(
+                f"ROI {roi.label!r} has {pixels.count} of its {roi.pixels.count} pixels in the analysed area."
+            )
+        if pixels.count:
+            rois.append(replace(roi, geometry=roi.geometry.moved(by_px), pixels=pixels, shape=shape))
+    return replace(movie, shape=(*movie.shape[:2], height, width), read=read), Placed(
+        tuple(rois), tuple(warnings)
+    )
+
+
+def save_movie(path: Path, movie: Movie) -> None:
+    """Write a whole movie in its own pixel type."""
+    with movie_writer(path, movie.shape, movie.frame_rate_hz, movie.dtype) as append:
+        for _, frames in movie.chunks():
+            append(frames)
+
+
+def save_rois(path: Path, rois: Iterable[Roi], job: Job, left_px: int = 0) -> None:
+    """Write a RoiSet.zip that fits the raw file, with its flyback lines and cropped columns."""
+    flyback = job.settings.acquisition.flyback_lines
+    shape, by_px = (job.trial.shape[2] + flyback, job.trial.shape[3]), np.array([flyback, left_px])
+    write_roi_set(path, (replace(roi, pixels=roi.pixels.moved(by_px), shape=shape) for roi in rois))
