@@ -46,9 +46,12 @@ def noise_sd(y: np.ndarray) -> float:
     return float(np.median(bends) / (0.6745 * np.sqrt(6))) if bends.size else np.nan
 
 
-def moving_mean(y: np.ndarray, width: int) -> np.ndarray:
-    """A centred mean that shrinks at the ends. An even `width` takes its extra sample from before."""
-    if width <= 1:
+def moving_mean(y: np.ndarray, width: int | np.ndarray) -> np.ndarray:
+    """A centred mean that shrinks at the ends, of a trace without NaN.
+
+    `width` may differ from sample to sample. An even one takes its extra sample from before.
+    """
+    if np.all(width <= 1):
         return y
     sums, index = np.concatenate([[0], np.cumsum(y - y[0], dtype=float)]), np.arange(len(y))
     first, last = np.maximum(index - width // 2, 0), np.minimum(index + (width + 1) // 2, len(y))

@@ -108,16 +108,17 @@ def _refine(rates: np.ndarray, x: np.ndarray, y: np.ndarray, offset: bool) -> Ex
     u = (x - x[0]) / span
     basis, weights, rest = _solve(rates, u, y, offset)
     for _ in range(50):
+        cost = rest @ rest
         slopes = np.column_stack([basis[:, :count] * u[:, None], basis])
         step = np.linalg.lstsq(slopes, rest)[0][:count] / np.where(weights[:count], weights[:count], np.inf)
         while np.any(np.abs(step) > 1e-6 * np.abs(rates) + 1e-12):
             moved = np.clip(rates + step, -1e6, 25)
             tried = _solve(moved, u, y, offset)
-            if tried[2] @ tried[2] < rest @ rest and _is_monotonic(moved, tried[1]):
+            if tried[2] @ tried[2] < cost and _is_monotonic(moved, tried[1]):
                 rates, (basis, weights, rest) = moved, tried
                 break
             step /= 2
-        else:
+        if rest @ rest >= (1 - 1e-5) * cost:
             break
     order, spread = np.argsort(rates), len(y) * y.var()
     return Exponential(

@@ -1,0 +1,1 @@
+"""CalTrack's files: ready traces, calibrations, stimulus frames and result workbooks."""

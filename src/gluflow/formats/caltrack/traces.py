@@ -1,0 +1,180 @@
+"""Ready traces: `Calcium_Traces.mat`, Fura workbooks, `CalciumData_MultiCell.xlsx` and plain tables."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.errors import TrialError
+from gluflow.formats.atomic import atomic_path
+from gluflow.formats.tables import MAX_TITLE_ROWS, Grid, column_key, read_sheets
+from gluflow.formats.text import require_file
+
+MAX_MAT_BYTES = 2**31
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
+_TIME = re.compile(rf"(?:(?:elapsed_?)?time(?:stamp)?|t|(?=sec|ms|milli))_?(?:in_)?({'|'.join(_SECONDS)})")
+_COUNT = re.compile(r"(frame|slice|index|sample)s?(_?(no|nr|number))?")
+
+
+@dataclass
+class TraceSet:
+    """One sheet's or file's traces, by name. `problems` says why a trace cannot be used."""
+
+    sheet: str = ""
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    problems: dict[str, str] = field(default_factory=dict)
+    rate_hz: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, name: str, trace: np.ndarray, problem: str = "") -> None:
+        """Keep a trace without the blanks that end it, under a name of its own."""
+        name = stem = name or f"cell{len(self.traces) + 1}"
+        for copy in range(2, len(self.traces) + 2):
+            name = f"{stem} ({copy})" if name in self.traces else name
+        self.traces[name] = trace[: np.flatnonzero(np.isfinite(trace)).max(initial=-1) + 1]
+        self.problems |= {name: problem} if problem else {}
+
+
+def read_traces(path: Path) -> list[TraceSet]:
+    """Read a MATLAB file, or every sheet of a table. A sheet that is unusable has warnings and no traces."""
+    if path.suffix.lower() == ".mat":
+        return [_read_mat(path)]
+    sheets = []
+    for grid in read_sheets(path):
+        try:
+            sheets.append(_read_sheet(grid))
+        except TrialError as error:
+            sheets.append(TraceSet(grid.sheet, warnings=[str(error)]))
+    return sheets
+
+
+def write_mat(path: Path, traces: dict[str, np.ndarray]) -> None:
+    """Write CalTrack's 1×n struct array."""
+    from scipy.io import savemat
+
+    cells = np.empty((1, len(traces)), [("data", object), ("name", object)])
+    for place, (name, trace) in enumerate(traces.items()):
+        cells[0, place] = (trace[:, None], name.encode(errors="replace").decode())
+    with atomic_path(path) as partial:
+        savemat(partial, {"Calcium_Traces": cells})
+        with partial.open("r+b") as file:
+            file.write(b"MATLAB 5.0 MAT-file".ljust(116))  # in place of the date
+
+
+def _read_mat(path: Path) -> TraceSet:
+    import zlib
+
+    from scipy.io.matlab import MatReadError, loadmat
+
+    require_file(path, MAX_MAT_BYTES)
+    remedy = "Save a struct array Calcium_Traces, with the fields data and name, by save(..., '-v7')."
+    try:
+        with path.open("rb") as file:
+            variables = loadmat(file, simplify_cells=True, variable_names=["Calcium_Traces"])
+    except (
+        MatReadError,
+        ValueError,
+        TypeError,
+        IndexError,
+        NotImplementedError,
+        zlib.error,
+        OSError,
+    ) as error:
+        if getattr(error, "errno", None):  # the disk's fault, not the file's
+            raise
+        raise TrialError(f"{path} is not a readable MATLAB file ({error}). {remedy}") from error
+    cells = np.ravel(variables.get("Calcium_Traces", []))
+    if not len(cells) or not all(isinstance(cell, dict) and "data" in cell for cell in cells):
+        raise TrialError(f"{path} holds no traces. {remedy}")
+    found = TraceSet()
+    for cell in cells:
+        name, data = cell.get("name"), np.asarray(cell["data"])
+        is_trace = data.dtype.kind in "iuf" and data.ndim == 1
+        trace, problem = (data.astype(float), "") if is_trace else (np.zeros(0), "is not a vector of numbers")
+        found.add(str(name).strip() if isinstance(name, str | int) else "", trace, problem)
+    return found
+
+
+def _read_sheet(grid: Grid) -> TraceSet:
+    found = TraceSet(grid.sheet)
+    is_number = np.isfinite(grid.numbers)
+    columns = np.flatnonzero(is_number.any(axis=0)).tolist()
+    start = _first_data_row(grid, is_number, columns)
+    if start is None:
+        raise TrialError(f"{grid.source} holds no traces: columns of numbers, one row a frame.")
+    rows = start + np.flatnonzero(is_number[start:].any(axis=1))
+    rows = _without_axes(grid, rows, columns, found)
+    ratios = [column for column in columns if "ratio" in _keys(grid, start, column)]
+    if is_fura := bool(ratios) and any("numerator" in _keys(grid, start, column) for column in columns):
+        columns = ratios
+    names = {} if is_fura else _names(grid, start, columns)
+    for column in columns:
+        texts = rows[grid.is_text[rows, column]][:1]
+        problems = [f"has the text {grid.text(row, column)!r} in {grid.where(row, column)}" for row in texts]
+        name = f"cell{(column - columns[0]) // 4 + 1}" if is_fura else names.get(column, "")
+        found.add(name, grid.numbers[rows, column], *problems)
+    return found
+
+
+def _first_data_row(grid: Grid, is_number: np.ndarray, columns: list[int]) -> int | None:
+    """The first row that is mostly numbers and is followed by more. Headings may be numbers too."""
+    numbers = is_number[: MAX_TITLE_ROWS + 1].sum(axis=1)
+    for row in range(len(numbers) - 1):
+        values, texts = grid.numbers[row, columns], grid.is_text[row, columns].sum()
+        counts = len(values) > 2 and np.array_equal(np.diff(values), np.ones(len(values) - 1))
+        is_header = counts or any(map(_is_axis, (column_key(grid.text(row, c)) for c in columns[:2])))
+        if numbers[row] > max(texts, numbers.max() / 2) and not is_header:
+            return row
+    return None
+
+
+def _is_axis(key: str) -> bool:
+    return bool(_TIME.fullmatch(key) or _COUNT.fullmatch(key))
+
+
+def _keys(grid: Grid, start: int, column: int) -> list[str]:
+    """A column's headings, from the top."""
+    return [column_key(grid.text(row, column)) for row in range(start) if grid.rows[row][column] != ""]
+
+
+def _names(grid: Grid, start: int, columns: list[int]) -> dict[int, str]:
+    """The headings in the row that best tells the columns apart; the lowest such row."""
+    rows = [{column: grid.text(row, column) for column in columns} for row in reversed(range(start))]
+    rows = [row for row in rows if not all(re.fullmatch(r"[\[(].*[\])]", text) for text in row.values())]
+    return max(rows, key=lambda row: len(set(row.values()) - {""}), default={})
+
+
+def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: TraceSet) -> np.ndarray:
+    """Take time and frame columns out of `columns`, note the frame rate, and return the rows of frames."""
+    is_timed = False
+    for column in list(columns):
+        keys, values = _keys(grid, rows[0], column), grid.numbers[rows, column]
+        timed = np.flatnonzero(np.isfinite(values))
+        heading = next((key for key in ("_".join(keys[-2:]), *reversed(keys)) if _is_axis(key)), "")
+        counts_up = column == columns[0] and len(timed) > 1 and bool(np.all(np.diff(values[timed]) > 0))
+        if not (heading or counts_up) or len(timed) < 2:
+            continue
+        columns.remove(column)
+        if is_timed and found.rate_hz:
+            continue
+        step = _even_step(grid, rows[timed], timed, column)
+        unit = _TIME.fullmatch(heading)
+        if step > 0 and ((unit and unit[1]) or (step < 0.5 and not _COUNT.fullmatch(heading))):
+            found.rate_hz = float(f"{1 / (step * _SECONDS[unit[1] if unit else '']):.9g}")
+        rows, is_timed = rows[: timed[-1] + 1], True  # what follows is a summary, not a frame
+    if not is_timed and (blank := np.flatnonzero(np.diff(rows) > 1)).size:
+        if (texts := np.flatnonzero(grid.is_text[rows[0] : rows[-1]][:, columns].any(axis=1))).size:
+            return np.union1d(rows, rows[0] + texts)
+        found.warnings.append(f"{grid.source}: empty rows are passed over, first row {rows[blank[0]] + 2}.")
+    return rows
+
+
+def _even_step(grid: Grid, rows: np.ndarray, frames: np.ndarray, column: int) -> float:
+    """The step of a time column. Rounding is tolerated; missing frames would distort every time."""
+    times = grid.numbers[rows, column]
+    step, first = np.polyfit(frames, times, 1)
+    if np.abs(times - first - step * frames).max() > step:
+        row = rows[np.abs(np.diff(times) - step).argmax() + 1]
+        raise TrialError(f"{grid.where(row, column)}: the times jump. Frames must be evenly spaced.")
+    return float(step)

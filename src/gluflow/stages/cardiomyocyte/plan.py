@@ -1,0 +1,173 @@
+"""The recordings and jobs of a `cardiomyocyte` experiment."""
+
+import glob
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from gluflow.assays.cardiomyocyte.calibration import fit_curve
+from gluflow.errors import GluflowError
+from gluflow.formats.caltrack import side_files as side
+from gluflow.formats.movies import find_movies
+from gluflow.formats.sample_sheet import SUFFIXES
+from gluflow.formats.text import natural_key
+from gluflow.settings.root import Settings
+from gluflow.stages.core import ANNOTATE, streaming_cost
+from gluflow.stages.movie_trials import distinct_names, movie_trial, require_frame_rate, trial_id
+from gluflow.stages.stage import Cost, Stage
+from gluflow.values.trial import Trial
+
+MIN_FRAMES_A_BEAT = 5
+_RESULT = re.compile(r"(Calcium_(measurements|Traces)|extra_beat_measurements).*\.xlsx|measurements\.csv")
+
+log = logging.getLogger(__name__)
+
+
+def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
+    """One trial a movie or file of traces, with its calibration and stimulus frames."""
+    if settings.cardiomyocyte.pacing_hz is None:
+        raise GluflowError(
+            "The pacing rate is not given, and gluflow never guesses one. "
+            "Give it, as in --set cardiomyocyte.pacing_hz=1."
+        )
+    found = _recordings(data)
+    names = distinct_names([(name, files[0]) for files, name in found.items()])
+    trials = [_trial(name, files, settings) for name, files in zip(names, found, strict=True)]
+    require_frame_rate(
+        [trial for trial in trials if is_movie(trial) or trial.files[0].lower().endswith(".mat")]
+    )
+    trials = _with_side_files(trials, settings)
+    for trial in trials:
+        check_rate(trial.name, trial.frame_rate_hz, settings)
+    if settings.annotations:
+        from gluflow.stages.movie_rois import attach_annotations
+
+        trials, warnings = attach_annotations(settings, trials)
+        for warning in warnings:
+            log.warning("%s", warning)
+    return trials
+
+
+def stages(settings: Settings) -> list[Stage]:
+    """Measure each recording, and then gather them all."""
+    measure = Stage(
+        "measure",
+        "cardiomyocyte.measure",
+        "trial",
+        settings=("cardiomyocyte", "acquisition", "annotations", "rois"),
+        ignores=("cardiomyocyte.exclude",),
+        cost=lambda trials: streaming_cost(trials, 30) if is_movie(trials[0]) else _table_cost(trials),
+    )
+    report = Stage(
+        "report",
+        "cardiomyocyte.report",
+        "experiment",
+        settings=("cardiomyocyte", "acquisition", "annotations"),
+        needs=("measure",),
+        cost=_table_cost,
+    )
+    return [measure, report, replace(ANNOTATE, needs=())]
+
+
+def is_movie(trial: Trial) -> bool:
+    """Whether a trial is a movie rather than ready traces."""
+    return not _is_table(Path(trial.files[0]))
+
+
+def check_rate(name: str, rate_hz: float | None, settings: Settings) -> None:
+    """Refuse a frame rate that cannot show the pacing."""
+    pacing_hz = settings.cardiomyocyte.pacing_hz or 0
+    if rate_hz and rate_hz < MIN_FRAMES_A_BEAT * pacing_hz:
+        raise GluflowError(
+            f"{name} has {rate_hz:g} frames a second, under {MIN_FRAMES_A_BEAT} a beat at {pacing_hz:g} Hz. "
+            "Check acquisition.frame_rate_hz and cardiomyocyte.pacing_hz."
+        )
+
+
+def _table_cost(trials: Sequence[Trial]) -> Cost:
+    """A workbook unpacks to many times its size; a movie leaves some hundred traces."""
+    sizes = [
+        2e3 * trial.shape[0] if is_movie(trial) else Path(trial.files[0]).stat().st_size for trial in trials
+    ]
+    return Cost(500 + 25e-6 * sum(sizes), 10 + 0.5e-6 * sum(sizes))
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in (*SUFFIXES, ".mat")
+
+
+def _recordings(data: Sequence[Path]) -> dict[tuple[Path, ...], str]:
+    """Each recording's name, by its files. Tables in a folder or pattern count only if it has no movie."""
+    found: dict[tuple[Path, ...], str] = {}
+    named = [source for source in data if source.is_file() and not _is_table(source)]
+    for source in data:
+        if source.is_file() and _is_table(source):
+            found[source,] = source.stem
+        elif source not in named[1:]:
+            try:  # named files go together, as several may be one movie
+                found |= {each.files: each.name for each in find_movies(named if source in named else source)}
+            except GluflowError as error:
+                if source in named or not (tables := _tables(source)):
+                    raise GluflowError(f"{error} Traces end in .mat, {', '.join(SUFFIXES)}.") from error
+                found |= {(table,): table.stem for table in tables}
+    return found
+
+
+def _tables(source: Path) -> list[Path]:
+    """Not the side files, Excel's lock files, or the results of an earlier analysis."""
+    pattern = glob.escape(str(source)) + "/*" if source.is_dir() else str(source)
+    paths = [path for path in map(Path, glob.glob(pattern, recursive=True)) if _is_table(path)]  # noqa: PTH207
+    kept = [path for path in paths if side.kind_of(path) not in (side.CURVE, side.POINTS, side.STIMULI)]
+    if any(side.kind_of(path) == "calciummeasurements" for path in kept):
+        kept = [path for path in kept if not _RESULT.fullmatch(path.name)]
+    return sorted((path for path in kept if path.name[:2] != "~$"), key=lambda path: natural_key(str(path)))
+
+
+def _trial(name: str, files: tuple[Path, ...], settings: Settings) -> Trial:
+    if _is_table(files[0]):
+        return Trial(trial_id(name), name, (str(files[0]),), frame_rate_hz=settings.acquisition.frame_rate_hz)
+    trial, channel = movie_trial(name, files, settings.acquisition), settings.cardiomyocyte.channel
+    if not trial.problem and channel > trial.shape[1]:
+        raise GluflowError(f"{files[0]} has no channel {channel}. Lower cardiomyocyte.channel.")
+    return trial
+
+
+def _with_side_files(trials: list[Trial], settings: Settings) -> list[Trial]:
+    """Put the curve into each trial's details, with a movie's stimulus frame or the table of the traces'."""
+    own = settings.cardiomyocyte
+    beside = cache(lambda folder, *kinds: side.find_side_file(folder, *kinds) if own.side_files else None)
+    movies = [trial for trial in trials if is_movie(trial)]
+    curve, frames, done = cache(_curve), cache(lambda path: _movie_stimuli(path, movies, settings)), []
+    for trial in trials:
+        folder, details = Path(trial.files[0]).parent, dict(trial.details)
+        if path := own.calibration or beside(folder, side.CURVE, side.POINTS):
+            details["calibration"] = curve(Path(path))
+        if path := own.stimulus_frames or beside(folder, side.STIMULI):
+            table: Any = side.read_stimuli(Path(path))
+            table = [(trial.name, frames(Path(path))[trial.files[0]])] if is_movie(trial) else table
+            details["stimuli"] = {"file": str(path), "rows": table}
+        done.append(replace(trial, details=details))
+    return done
+
+
+def _curve(path: Path) -> dict[str, Any]:
+    values = side.read_calibration(path)
+    return {"file": str(path), "curve": values.tolist() if values.ndim == 1 else fit_curve(values, str(path))}
+
+
+def _movie_stimuli(path: Path, movies: list[Trial], settings: Settings) -> dict[str, float]:
+    """By first file. A T0 file beside the data is about all of that folder's movies, also those not run."""
+    names = {trial.files[0]: trial.name for trial in movies}
+    if not settings.cardiomyocyte.stimulus_frames:
+        names = {str(each.files[0]): each.name for each in find_movies(path.parent)}
+        beside = [trial for trial in movies if Path(trial.files[0]).parent == path.parent]
+        names |= {trial.files[0]: trial.name for trial in beside if trial.files[0] not in names}
+    rows = side.read_stimuli(path)
+    order = list(names.values())
+    if order != sorted(order) and not rows[0][0]:
+        log.warning("%s names no movies, so its rows are taken in this order: %s", path, ", ".join(order))
+    return dict(zip(names, side.match_stimuli(rows, order, str(path), "movies"), strict=True))
