@@ -1,0 +1,64 @@
+"""Stimulus windows, as arrays of frame indices: one row a repeat."""
+
+import math
+
+import numpy as np
+
+from gluflow.errors import TrialError
+from gluflow.settings.synapse_plate import Recipe
+from gluflow.values.movie import Movie
+
+MIN_FRAMES = 7  # three at rest at each end, and one between
+_ROUNDING = 1e-6  # so that a period of 99.99999999 frames counts as 100
+
+
+def periodic_windows(offset: int, period: float, length: int, repeats: int) -> np.ndarray:
+    """Return (repeats, length) indices. Each start is rounded down on its own, so errors never add up."""
+    starts = offset + np.floor(np.arange(repeats) * period + _ROUNDING).astype(int)
+    return starts[:, None] + np.arange(length)
+
+
+def stimulus_windows(recipe: Recipe, n_frames: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the windows within the selected frames, and the partial windows within one window."""
+    rate_hz = recipe.frame_rate_hz
+    main = (recipe.stimulus_hz, recipe.delay_ms, recipe.pulses, recipe.window_frames)
+    windows = _windows(*main, rate_hz, n_frames, partial=False)
+    burst = (recipe.partial_hz, recipe.partial_delay_ms, recipe.partial_pulses, recipe.partial_window_frames)
+    return windows, _windows(*burst, rate_hz, windows.shape[1], partial=True)
+
+
+def _windows(
+    hz: float, delay_ms: float, count: int, length: int, rate_hz: float, room: int, *, partial: bool
+) -> np.ndarray:
+    kind, whole = ("partial window", "a window") if partial else ("stimulus window", "the selected movie")
+    if count > 1 and not hz:
+        raise TrialError(f"{count} {kind}s are asked for at 0 Hz. Give their frequency.")
+    offset, count = math.floor(min(delay_ms * rate_hz / 1000, 1e12) + 0.5), max(count, 1)
+    period = min(rate_hz / hz, 1e12) if hz else max(room - offset, 1)
+    length = min(length or math.inf, math.floor(period + _ROUNDING))  # type: ignore[assignment]
+    if partial and count == 1:  # S3T's files repeat the main frequency to mean "all of the window"
+        length = min(length, max(room - offset, 1))
+    end = offset + math.floor((count - 1) * period + _ROUNDING) + length
+    if end > room:
+        raise TrialError(
+            f"The last {kind} ends at frame {end}, past the end of {whole} ({room} frames at "
+            f"{rate_hz:g} Hz). Lower its delay or pulse count, or raise its frequency."
+        )
+    if length < (least := 1 if partial else MIN_FRAMES):
+        raise TrialError(
+            f"A {kind} has {length} frames at {rate_hz:g} Hz, and needs {least}. "
+            "Check its frequency and the frame rate."
+        )
+    return periodic_windows(offset, period, length, count)
+
+
+def select_frames(movie: Movie, frames: np.ndarray) -> Movie:
+    """The given frames, in their order, as a movie of its own."""
+
+    def read(start: int, stop: int) -> np.ndarray:
+        wanted = frames[start:stop]
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
+        pieces = [movie.read(int(run[0]), int(run[-1]) + 1) for run in runs]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    return Movie((len(frames), *movie.shape[1:]), movie.dtype, read, movie.frame_rate_hz)

@@ -1,0 +1,1 @@
+"""The files of an S3T data folder."""

@@ -1,0 +1,187 @@
+"""Where each movie lies on its 96-well plate, and what is known of that well."""
+
+import logging
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gluflow.errors import GluflowError
+from gluflow.formats.tables import Grid, Row, Table, read_grid, read_table
+from gluflow.formats.text import natural_key, read_text
+
+ROWS, COLUMNS = "ABCDEFGH", 12
+N_WELLS = len(ROWS) * COLUMNS
+MAX_BYTES = 2**24
+LAYOUT = r"platelayout_(.+)\.(csv|xlsx)"
+
+_ESCAPES = {
+    **{":": "_DPNT_", ",": "_COMMA_", "-": "_MIN_", "+": "_PLUS_", "%": "_PCT_", ".": "_PNT_", "(": "_OB_"},
+    **{")": "_CB_", "{": "_OCB_", "}": "_CCB_", "/": "_FSLSH_", "\\": "_BSLSH_", " ": "___"},
+}
+
+log = logging.getLogger(__name__)
+
+
+def files_like(folder: Path, pattern: str) -> list[Path]:
+    """The visible files whose names match, in any letter case."""
+    names = (name for name in os.listdir(folder) if re.fullmatch(rf"(?i)(?![.~]){pattern}", name))  # noqa: PTH208
+    return [folder / name for name in sorted(names, key=natural_key) if (folder / name).is_file()]
+
+
+def escape(name: str) -> str:
+    """A name as S3T spells it in file and column names."""
+    name = re.sub(r"\W", lambda sign: _ESCAPES.get(sign[0], "_"), name)
+    return f"ID_{name}" if name[:1].isdigit() else name
+
+
+def unescape(name: str) -> str:
+    """The name as people spell it."""
+    signs = {code: sign for sign, code in _ESCAPES.items()}
+    return re.sub("|".join(signs), lambda code: signs[code[0]], re.sub(r"^ID_(?=[0-9])", "", name))
+
+
+def well_name(index: int) -> str:
+    """The name of a well that is counted by rows from A1 = 1."""
+    return f"{ROWS[(index - 1) // COLUMNS]}{(index - 1) % COLUMNS + 1}"
+
+
+def flip_rows(index: int) -> int:
+    """Andor counts from the bottom left, and we from the top left. This turns either into the other."""
+    return (len(ROWS) - 1 - (index - 1) // COLUMNS) * COLUMNS + (index - 1) % COLUMNS + 1
+
+
+def file_number(name: str) -> int | None:
+    """The number in `…_e0007.tif`, or else the one that ends the name."""
+    found = re.findall(r"(?i)_e([0-9]{1,9})", name) or re.findall(r"([0-9]{1,9})\.[^0-9]+$", name)
+    return int(found[-1]) if found else None
+
+
+def andor_wells(folder: Path, movies: Sequence[str]) -> dict[str, int]:
+    """Each movie's well, counted from A1, by the order in which the Andor file says they were visited."""
+    files = files_like(folder, r"(NS|Protocol|iGlu|PSD|SyG).*\.txt")
+    orders = {path: order for path in files if (order := _read_andor(path))}
+    wells = {}
+    for movie in movies if orders else ():
+        likeness = {path: len(os.path.commonprefix([path.name, movie])) for path in orders}
+        nearest = [path for path in orders if likeness[path] == max(likeness.values())]
+        if any(orders[path] != orders[nearest[0]] for path in nearest):
+            raise GluflowError(
+                f"{' and '.join(map(str, nearest))} list different wells. Move the wrong one away."
+            )
+        order = orders[nearest[0]]
+        # Other names may count from 0 or from 1, so only a complete set is sure of its places.
+        in_turn = movies.index(movie) if len(movies) == len(order) else None
+        visit = file_number(movie) if re.search(r"(?i)_e[0-9]", movie) else in_turn
+        if visit is None or visit >= len(order):
+            log.warning("%s lists %d wells, and %s is none of them.", nearest[0], len(order), movie)
+        else:
+            wells[movie] = flip_rows(order[visit])
+    return wells
+
+
+def _read_andor(path: Path) -> list[int]:
+    mentions = re.findall(r"(?i)\bWell[^\S\n]+(\S[^\n]{0,20}?)(?=\s|$)", read_text(path, max_bytes=MAX_BYTES))
+    order = [int(number[0]) for text in mentions[1:] if (number := re.match("[0-9]+", text))]
+    if wrong := [number for number in order if not 1 <= number <= N_WELLS]:
+        raise GluflowError(f"{path} names well {wrong[0]}, but a plate has 1 to {N_WELLS}. Correct the file.")
+    return order
+
+
+def read_layouts(folder: Path) -> dict[str, np.ndarray]:
+    """The 96 values of each `plateLayout_<name>.csv`, by rows from A1."""
+    layouts: dict[str, np.ndarray] = {}
+    for path in files_like(folder, LAYOUT):
+        if (name := escape(path.stem[len("plateLayout_") :])) in layouts:
+            raise GluflowError(f"{path} is a second layout of {name}. Keep one.")
+        layouts[name] = read_layout(path).ravel()
+    return layouts
+
+
+def read_layout(path: Path) -> np.ndarray:
+    """Read 8 by 12 numbers, with or without a title, row letters and column numbers."""
+    grid = read_grid(path)
+    rows, columns = _layout_cells(grid)
+    if (len(rows), len(columns)) != (len(ROWS), COLUMNS) and not _is_bare(grid):
+        raise GluflowError(
+            f"{path} has {len(rows)} rows and {len(columns)} columns, but a layout has {len(ROWS)} and "
+            f"{COLUMNS}, row A first. Write NaN for a well without a value."
+        )
+    values = np.full((len(ROWS), COLUMNS), np.nan)
+    if _is_bare(grid):
+        rows, columns = list(range(len(grid.rows))), list(range(len(grid.rows[0])))
+    values[: len(rows), : len(columns)] = [[grid.number(row, column) for column in columns] for row in rows]
+    return values
+
+
+def _is_bare(grid: Grid) -> bool:
+    """Whether separators alone mark out 8 by 12 cells, so that empty edge wells keep their places."""
+    lines = read_text(grid.path).strip("\n").split("\n") if grid.delimiter else []
+    return [line.count(grid.delimiter) for line in lines] == [COLUMNS - 1] * len(ROWS) and not any(
+        grid.is_text[0]
+    )
+
+
+def _layout_cells(grid: Grid) -> tuple[list[int], list[int]]:
+    cells = np.array([[grid.text(r, c).upper() for c in range(len(row))] for r, row in enumerate(grid.rows)])
+    filled, numeric = cells != "", (cells != "") & ~grid.is_text
+    rows = np.flatnonzero(numeric.any(axis=1)).tolist()
+    used = np.flatnonzero(numeric.any(axis=0))
+    columns = list(range(used[0], used[-1] + 1)) if used.size else []
+    if rows and grid.numbers[rows[0], columns].tolist() == list(range(1, COLUMNS + 1)):
+        for column in range(columns[0]):
+            lettered = [row for row in np.flatnonzero(filled[:, column]).tolist() if row > rows[0]]
+            if cells[lettered, column].tolist() == list(ROWS):
+                return lettered, columns
+        rows = rows[1:] if len(rows) > len(ROWS) else rows
+    return rows, columns
+
+
+def read_metadata(folder: Path) -> dict[str, dict[str, Any]]:
+    """The rows of `MetaData.csv` by `movie_key`. A column `Well`, as in B02, becomes `logicalWellIndex`."""
+    records: dict[str, dict[str, Any]] = {}
+    for path in files_like(folder, r"metadata\.(csv|xlsx)")[:1]:
+        table = read_table(path, required=["MovieFilename"], optional=["Well", "logicalWellIndex"])
+        columns = {
+            escape(heading): _column_values(table, name)
+            for name, heading in table.headers.items()
+            if name not in ("MovieFilename", "Well", "logicalWellIndex")
+        }
+        for index, row in enumerate(table.rows):
+            record = {name: values[index] for name, values in columns.items()}
+            record["logicalWellIndex"] = _well_index(row)
+            if (key := movie_key(row.text("MovieFilename"))) in records:
+                raise GluflowError(f"{row.where} names {row.text('MovieFilename')!r} again. Keep one row.")
+            records[key] = record
+    return records
+
+
+def movie_key(name: str) -> str:
+    """A movie's name without folder, TIFF ending or letter case."""
+    return re.sub(r".*[/\\]|\.tiff?$", "", name.casefold())
+
+
+def _column_values(table: Table, name: str) -> list[Any]:
+    texts = [row.text(name) for row in table.rows]
+    if any(re.match("0[0-9]", text) for text in texts):
+        return texts
+    try:
+        return [row.number(name) for row in table.rows]
+    except GluflowError:
+        if name in ("dose", "concentration"):
+            raise
+        return texts
+
+
+def _well_index(row: Row) -> int | None:
+    text = row.text("Well") or row.text("logicalWellIndex")
+    if match := re.fullmatch(r"([A-H])[ _-]?0?([1-9]|1[0-2])", text.upper()):
+        return ROWS.index(match[1]) * COLUMNS + int(match[2])
+    if not row.text("Well") and row.number("logicalWellIndex") in range(1, N_WELLS + 1):
+        return int(row.number("logicalWellIndex"))
+    if text:
+        raise GluflowError(f"{row.where}: {text!r} is no well from A1 to H12. Correct it.")
+    return None

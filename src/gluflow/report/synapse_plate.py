@@ -1,0 +1,212 @@
+"""The page of one analysis of one plate, and the index over many."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gluflow.assays.synapse_plate.doses import DoseSeries
+from gluflow.assays.synapse_plate.record import WELL_COLUMNS, StoredWell
+from gluflow.report import parts
+from gluflow.report.index import read_verdict
+from gluflow.report.packing import Coarse
+from gluflow.report.page import LEVEL_WORDS, Finding, Section, Verdict, counted, write_page
+from gluflow.report.thinning import envelope, shrink
+from gluflow.values.motion import Failure
+
+Columns = Mapping[str, Sequence[Any]]
+
+_SCRIPTS = ("plate.js", "plate_well.js", "explorer.js")
+_PAGE_SAMPLES = 3_000_000  # of images, and as many of synapse traces, shared among the wells
+_PAGE_CELLS = 2_000_000
+_PREVIEW_FRAMES = 150
+_EXPLORER_INTRO = (
+    "Click a point to open it. Filters keep the rows between two limits, and Save CSV writes those rows."
+)
+
+
+@dataclass(frozen=True)
+class PlateWell:
+    """A movie. `result` is text if it was left out on purpose; `record` holds its layout and place."""
+
+    place: str
+    movie: str
+    record: dict[str, Any]
+    result: StoredWell | Failure | str
+    warnings: Sequence[str] = ()
+
+    @property
+    def key(self) -> str:
+        """What the page calls it."""
+        return f"{self.place} {self.movie}".strip()
+
+
+def write_plate_page(
+    path: Path,
+    title: str,
+    wells: Sequence[PlateWell],
+    columns: Columns,
+    conditions: Sequence[str],
+    series: Sequence[DoseSeries],
+    tables: Path,
+    settings: Mapping[str, Any],
+) -> None:
+    """`columns` has a value a well, `conditions` names those from layouts, and `tables` is their folder."""
+    keys, (names, synapses) = [well.key for well in wells], _synapse_table(wells)
+    details = [_details(well, _PAGE_SAMPLES // len(wells)) for well in wells]
+    plate = {"keys": keys, "columns": columns, "conditions": conditions, "details": details}
+    files = {"AllWells.txt": "A row a well", "AllSynapses.txt": "A row a synapse"}
+    files |= {"DoseResponse.csv": "A row a fitted curve"} if series else {}
+    links = {os.path.relpath(tables / name, path.parent): holds for name, holds in files.items()}
+    sections = [
+        Section(
+            "Plate", [parts.Part("plate", plate | {"names": names, "synapses": synapses})], "Click a well."
+        ),
+        Section(
+            "Well",
+            [parts.Part("well", {})],
+            "Click a synapse in the image, among the traces or in the table.",
+        ),
+        *([_dose_section(series)] if series else []),
+        Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
+        Section("All wells", [parts.table({"Well": keys, **columns}, topic="well")]),
+        Section("Settings and files", [parts.downloads(links), parts.settings(settings)]),
+    ]
+    write_page(path, title, _verdict(wells, bool(conditions)), sections, scripts=_SCRIPTS)
+
+
+def _verdict(wells: Sequence[PlateWell], has_conditions: bool) -> Verdict:
+    results = [well.result for well in wells if isinstance(well.result, StoredWell)]
+    concerned = defaultdict(list)
+    for well in wells:
+        own = well.result.warnings if isinstance(well.result, StoredWell) else []
+        unplaced = (
+            has_conditions and not well.place and all(v is None for v in list(well.record.values())[:1])
+        )
+        lost = ["Its well is unknown, so no layout applies. Add the Andor file or MetaData.csv."] * unplaced
+        for message in dict.fromkeys((*well.warnings, *own, *lost)):
+            concerned[message].append(well.place or well.movie)
+    findings = [Finding(w.key, w.result.reason, "failed") for w in wells if isinstance(w.result, Failure)]
+    findings += [Finding(", ".join(places) + ":", message) for message, places in concerned.items()]
+    n_left_out = sum(isinstance(well.result, str) for well in wells)
+    headline = (
+        f"{len(results)} of {counted(len(wells) - n_left_out, 'well')} analysed, with "
+        f"{counted(sum(len(result.table) for result in results), 'synapse')}."
+    ) + (f" {n_left_out} skipped or analysed otherwise." if n_left_out else "")
+    return Verdict("failed" if not results else "warning" if findings else "good", headline, findings)
+
+
+def _synapse_table(wells: Sequence[PlateWell]) -> tuple[list[str], np.ndarray]:
+    """Every synapse's well (as an index) and features; those of late pulses only as far as there is room."""
+    results = {index: well.result for index, well in enumerate(wells) if isinstance(well.result, StoredWell)}
+    every = max((result.names for result in results.values()), key=len, default=[])
+    n_rows = sum(len(result.table) for result in results.values())
+    whole = [name for name in every if name == "tau1" or not name[-1].isdigit()]
+    pulses = sorted((name for name in every if name not in whole), key=lambda name: "Amplitude" not in name)
+    names = whole + pulses[: max(0, _PAGE_CELLS // max(n_rows, 1) - len(whole))]
+    blocks = [np.insert(result.columns(names), 0, index, axis=1) for index, result in results.items()]
+    return names, np.vstack([np.zeros((0, len(names) + 1)), *blocks]).T.astype(np.float32)
+
+
+def _details(well: PlateWell, n_samples: int) -> dict[str, Any]:
+    result = well.result
+    if not isinstance(result, StoredWell):
+        return {
+            "note": result if isinstance(result, str) else result.reason,
+            "failed": not isinstance(result, str),
+        }
+    image, side = shrink(result.mean_image, n_samples)
+    limits = parts.display_limits(image)
+    # Every synapse keeps the frames at which the average has its extremes.
+    frames = envelope(result.folded_averages[:, 0], max(16, n_samples // max(len(result.table), 1)))
+    shown = np.unique(np.linspace(0, len(result.averages) - 1, _PREVIEW_FRAMES).astype(int))
+    traces = np.nan_to_num(result.folded[frames].T)
+    return {
+        "note": " ".join(result.warnings),
+        "starts": result.window_starts.tolist(),
+        "folded": Coarse(result.folded_averages.T, 16),
+        "lazy": {
+            "averages": Coarse(result.averages.T, 16),
+            "image": {"values": Coarse(image, 8, limits), "limits": limits, "side": side},
+            "labels": Coarse(result.labels, 16, (0, 2**16 - 2)),
+            "frames": frames.tolist(),
+            "traces": Coarse(traces, 8 if traces.size > 20_000 else 16),
+            "preview": {
+                "images": [Coarse(each) for each in result.preview_images],
+                "courses": result.preview_courses[shown].astype(np.float32),
+                "frames": shown.tolist(),
+            },
+        },
+    }
+
+
+def _dose_section(series: Sequence[DoseSeries]) -> Section:
+    plots = defaultdict(list)
+    for each in series:
+        plots[each.feature].append(_dose_plot(each))
+    headings = ("EC50", "95% from", "95% to", "Hill slope", "At no dose", "At full dose", "R²", "Note")
+    choices = {}
+    for feature, own in plots.items():
+        chosen = [each for each in series if each.feature == feature]
+        table = {"Compound": [each.compound for each in chosen], "Wells": [each.n_wells for each in chosen]}
+        table |= dict(zip(headings, map(list, zip(*(each.fit for each in chosen), strict=True)), strict=True))
+        choices[feature] = [parts.table(table), parts.row(*own)]
+    intro = "A point is a well, and doses are in the layout's unit. A well without synapses has only ampPA and nSynapses."
+    return Section("Dose response", [parts.picker("dose feature", choices, label="Feature")], intro)
+
+
+def _dose_plot(series: DoseSeries) -> parts.Part:
+    doses, responses, fit = series.doses, series.responses, series.fit
+    dosed = doses > 0
+    low, high = doses[dosed].min(), doses[dosed].max()
+    lines = [parts.line(responses[dosed], doses[dosed], style="dots", name="Wells")]
+    if (controls := responses[doses == 0]).size:
+        lines.append(
+            parts.line(controls, [low / 10] * len(controls), style="dots", name="No dose", colour="#6b7480")
+        )
+    if math.isfinite(fit.ec50):
+        smooth = np.geomspace(low, high, 100)
+        lines.append(parts.line(fit.curve(smooth), smooth, name=f"EC50 {fit.ec50:.3g}", colour="#e07b00"))
+    return parts.plot(
+        lines, series.compound, x_label="Dose", y_label=series.feature, log_x=True, height_px=300
+    )
+
+
+def write_plate_index(path: Path, pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> None:
+    """By title: each page, its wells' keys and their columns."""
+    verdicts = {
+        title: read_verdict(page) or Verdict("failed", "No page.") for title, (page, *_) in pages.items()
+    }
+    findings = [
+        Finding(title, each.headline, each.level) for title, each in verdicts.items() if each.level != "good"
+    ]
+    failed = all(each.level == "failed" for each in verdicts.values())
+    headline = f"{len(pages) - len(findings)} of {len(pages)} analyses of plates passed every check."
+    listing = {
+        "Plate and analysis": list(pages),
+        "Verdict": [LEVEL_WORDS[each.level] for each in verdicts.values()],
+        "Summary": [each.headline for each in verdicts.values()],
+    }
+    links = [os.path.relpath(page, path.parent) for page, *_ in pages.values()]
+    pooled = {"Plate": [title for title, (_, keys, _) in pages.items() for _ in keys]} | {
+        name: [
+            value for _, keys, columns in pages.values() for value in columns.get(name, [None] * len(keys))
+        ]
+        for name in dict.fromkeys(
+            (*WELL_COLUMNS, *(name for *_, columns in pages.values() for name in columns))
+        )
+    }
+    wells = {"keys": [key for _, keys, _ in pages.values() for key in keys], "columns": pooled}
+    sections = [
+        Section(
+            "Plates", [parts.table(listing, links=links), parts.Part("plates", wells | {"links": links})]
+        ),
+        Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
+    ]
+    verdict = Verdict("failed" if failed else "warning" if findings else "good", headline, findings)
+    write_page(path, "Plates", verdict, sections, scripts=_SCRIPTS)

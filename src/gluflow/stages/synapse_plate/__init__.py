@@ -1,0 +1,1 @@
+"""The stages of the `synapse_plate` assay."""

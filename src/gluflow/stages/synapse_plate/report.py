@@ -1,0 +1,100 @@
+"""The stage that joins the wells of each plate and analysis into tables, dose-response fits and pages."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gluflow.assays.synapse_plate.doses import DoseFit, DoseSeries, fit_plate
+from gluflow.assays.synapse_plate.record import WELL_COLUMNS, StoredWell
+from gluflow.formats.ledger import read_json
+from gluflow.formats.s3t.plates import unescape, well_name
+from gluflow.formats.store import load_value
+from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.report.synapse_plate import PlateWell, write_plate_index, write_plate_page
+from gluflow.stages.job import Job
+from gluflow.stages.synapse_plate.layouts import RECORDS, by_plate
+from gluflow.stages.synapse_plate.paths import analysis_folder, stored_path
+from gluflow.values.motion import Failure
+from gluflow.values.trial import Trial
+
+
+def run(job: Job) -> None:
+    """One analysis of one plate makes `report.html` itself. Several get a page each, and an index."""
+    records = {id_: dict(pairs) for id_, pairs in read_json(job.results / RECORDS).items()}
+    units = [(name, trials) for trials in by_plate(job.trials).values() for name in _analysis_names(trials)]
+    index = {}
+    for name, trials in units:
+        wells = list(_load_wells(job, name, trials, records))
+        folder = analysis_folder(job.results, trials[0], name)
+        columns = _well_columns(wells)
+        names = list(wells[0].record)
+        conditions = names[: names.index("AndorWellNumber")]
+        series = fit_plate(columns, {unescape(key): columns[key] for key in conditions})
+        _write_tables(folder / "output", wells, columns, series)
+        page = job.results / "report.html" if len(units) == 1 else folder / "report.html"
+        plate = trials[0].details["plate"]
+        title = f"{Path(trials[0].files[0]).parent.name if plate == '.' else plate}: {name}"
+        used = next(
+            (each for trial in trials for each in trial.details["analyses"] if each["name"] == name), {}
+        )
+        settings = {key: value for key, value in used.items() if key not in ("name", "skip", "source")}
+        write_plate_page(page, title, wells, columns, conditions, series, folder / "output", settings)
+        index[title] = page, [well.key for well in wells], columns
+    if len(units) > 1:
+        write_plate_index(job.results / "report.html", index)
+
+
+def _analysis_names(trials: Sequence[Trial]) -> list[str]:
+    """An analysis that only skips movies has no results."""
+    every = [each for trial in trials for each in trial.details["analyses"]]
+    return sorted({each["name"] for each in every if not each["skip"]} or {"Analysis"})
+
+
+def _load_wells(job: Job, name: str, trials: Sequence[Trial], records: dict[str, Any]) -> Iterator[PlateWell]:
+    for trial in trials:
+        record, movie = records[trial.id], Path(trial.files[0]).name
+        own = [each["name"] for each in trial.details["analyses"] if not each["skip"]]
+        result: StoredWell | Failure | str = f"Analysed as {', '.join(own)} instead." if own else "Skipped."
+        if trial.problem and (name in own or not trial.details["analyses"]):
+            result = Failure(trial.problem)
+        elif name in own:
+            result = load_value(stored_path(job.results, trial, name), StoredWell)
+        place = well_name(record["logicalWellIndex"]) if record["logicalWellIndex"] else ""
+        yield PlateWell(place, movie, record, result, trial.details["warnings"])
+
+
+def _well_columns(wells: Sequence[PlateWell]) -> dict[str, list[Any]]:
+    """A well without results has NaN, and `error` 1."""
+    missing = [np.nan] * (len(WELL_COLUMNS) - 1) + [1]
+    rows = [
+        well.result.summary.tolist() if isinstance(well.result, StoredWell) else missing for well in wells
+    ]
+    columns = dict(zip(WELL_COLUMNS, map(list, zip(*rows, strict=True)), strict=True))
+    return columns | {name: [well.record[name] for well in wells] for name in wells[0].record}
+
+
+def _write_tables(
+    folder: Path, wells: Sequence[PlateWell], columns: dict[str, Any], series: list[DoseSeries]
+) -> None:
+    header, *rows = rows_of(columns)
+    analysed = [row for row, well in zip(rows, wells, strict=True) if not isinstance(well.result, str)]
+    write_csv(folder / "AllWells.txt", [header, *analysed], missing="NaN")
+    write_csv(folder / "AllSynapses.txt", _synapse_rows(wells), missing="NaN")
+    if series:
+        fits = [(each.compound, each.feature, each.n_wells, *each.fit) for each in series]
+        write_csv(
+            folder / "DoseResponse.csv",
+            [("compound", "feature", "wells", *DoseFit._fields), *fits],
+            missing="NaN",
+        )
+
+
+def _synapse_rows(wells: Sequence[PlateWell]) -> Iterator[list[Any]]:
+    results = [(well.result, well.record) for well in wells if isinstance(well.result, StoredWell)]
+    names = max((result.partial_names for result, _ in results), key=len, default=[])
+    yield [*names, *wells[0].record]
+    for result, record in results:
+        for row in result.columns(names).tolist():
+            yield [*row, *record.values()]

@@ -1,0 +1,131 @@
+"""The stage that does every analysis of one well, and writes S3T's files for each."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.assays.synapse_plate.masks import Field, doubt_vector, find_synapses
+from gluflow.assays.synapse_plate.record import StoredWell
+from gluflow.assays.synapse_plate.well import Well, measure_well
+from gluflow.assays.synapse_plate.windows import select_frames, stimulus_windows
+from gluflow.errors import GluflowError
+from gluflow.formats.movies import open_movie
+from gluflow.formats.number_table import write_numbers
+from gluflow.formats.s3t import images
+from gluflow.formats.store import save_value
+from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.rois.means import cut
+from gluflow.settings.synapse_plate import Recipe
+from gluflow.stages.job import Job
+from gluflow.stages.synapse_plate.paths import analysis_folder, stored_path
+from gluflow.stages.synapse_plate.plan import selections
+from gluflow.values.motion import Failure
+from gluflow.values.trial import Trial
+
+_PREVIEW_SIDE = 64
+_PREVIEW_RANK = 6
+
+
+def run(job: Job) -> None:
+    """An analysis that cannot be done leaves its reason, and the next one goes on."""
+    trial = job.trial
+    if trial.problem:
+        job.failures[trial.id] = trial.problem
+        return
+    field, selected, labels = None, None, None
+    for recipe, frames in selections(trial):
+        try:
+            if isinstance(frames, str):
+                raise GluflowError(frames)
+            if field is None or selected is None or not np.array_equal(frames, selected):
+                movie = cut(
+                    open_movie(trial.files, job.settings.acquisition), slice(None), trial.details["channel"]
+                )
+                field, selected = Field(select_frames(movie, frames)), frames
+            stored = _analyse(job, recipe, field, frames, labels)
+            labels = stored.labels
+            save_value(stored_path(job.results, trial, recipe.name), stored)
+        except GluflowError as error:
+            labels = Failure(str(error))
+            save_value(stored_path(job.results, trial, recipe.name), labels)
+
+
+def _analyse(
+    job: Job, recipe: Recipe, field: Field, frames: np.ndarray, previous: np.ndarray | Failure | None
+) -> StoredWell:
+    trial = job.trial
+    labels, warnings = _mask(trial, recipe, field, frames, previous)
+    profile = _courses(trial, "profile", frames)[:, -1] if recipe.bleaching == "loadPBProfile" else None
+    if profile is not None and not profile.min() > 0:
+        raise GluflowError(
+            f"{trial.details['inputs']['profile']} holds a factor that is not positive. Correct it."
+        )
+    well = measure_well(field, labels, recipe, profile)
+    if (np.diff(frames) != 1).any():
+        warnings.append("The frame selection has gaps. Times are counted as if it had none.")
+    folder, movie = analysis_folder(job.results, trial, recipe.name), Path(trial.files[0])
+    images.write_mask(folder / f"{movie.name}_maskBTT.png", labels)
+    images.write_mask(folder / f"{movie.name}_mask.png", well.labels)
+    if recipe.store_low_rank:
+        images.write_low_rank(folder / "eigs" / movie.name, *field.low_rank[:3])
+    _write_tables(folder / "output", movie.stem, well, recipe.frame_rate_hz)
+    return _to_store(well, field, recipe, warnings + well.warnings)
+
+
+def _mask(
+    trial: Trial, recipe: Recipe, field: Field, frames: np.ndarray, previous: np.ndarray | Failure | None
+) -> tuple[np.ndarray, list[str]]:
+    warnings = []
+    if recipe.reuse_mask:
+        if isinstance(previous, Failure):
+            raise GluflowError(f"{recipe.source} reuses the mask of the analysis before it, which failed.")
+        if previous is not None:
+            return previous, []
+        if (path := Path(trial.details["inputs"]["mask"])).exists():
+            return images.read_mask(path, trial.shape[2:]), []
+        warnings.append("There is no mask to reuse, so a new one was made.")
+    reference = _courses(trial, "reference", frames) if recipe.projection == "dict" else None
+    return find_synapses(field, recipe, reference), warnings + doubt_vector(field, recipe)
+
+
+def _courses(trial: Trial, role: str, frames: np.ndarray) -> np.ndarray:
+    return images.read_courses(Path(trial.details["inputs"][role]), frames, trial.shape[0])
+
+
+def _write_tables(folder: Path, stem: str, well: Well, rate_hz: float) -> None:
+    details = folder / "SynapseDetails"
+    write_csv(
+        folder / f"{stem}_analysis.txt", [list(well.summary), list(well.summary.values())], missing="NaN"
+    )
+    write_csv(details / f"{stem}_synapses.txt", rows_of(well.synapses), missing="NaN")
+    write_csv(details / f"{stem}_PPsynapses.txt", rows_of(well.partials), missing="NaN")
+    time_s = np.arange(1, len(well.raw) + 1) / rate_hz
+    names = ("SynapseAverage", "PixelAverage", "SWSynapseAverage", "rawAverageResponse", "AverageResponse1")
+    averages = np.column_stack([time_s, well.averages, well.raw_pixel_average, 0 * time_s])
+    write_csv(folder / f"{stem}_traces.csv", [("time", *names), *averages.tolist()], missing="NaN")
+    decimals = dict.fromkeys(["time", *(f"syn{number}" for number in well.synapses["synapseNbr"])], 6)
+    write_numbers(details / f"{stem}_synTraces.csv", decimals, [[time_s, *well.dff.T]])
+    write_numbers(details / f"{stem}_RawSynTraces.csv", decimals, [[time_s, *well.raw.T]])
+
+
+def _to_store(well: Well, field: Field, recipe: Recipe, warnings: list[str]) -> StoredWell:
+    from gluflow.report.thinning import shrink
+
+    low_rank, windows = field.low_rank, stimulus_windows(recipe, len(well.raw))[0]
+    small = [shrink(field.repaired(image), _PREVIEW_SIDE**2)[0] for image in low_rank.images[:_PREVIEW_RANK]]
+    table = well.partials | well.synapses
+    return StoredWell(
+        summary=np.array(list(well.summary.values())),
+        names=list(table),
+        partial_names=list(well.partials),
+        table=np.column_stack(list(table.values())),
+        labels=well.labels.astype(np.uint16),
+        mean_image=field.repaired(field.projections.mean).astype(np.float32),
+        averages=well.averages,
+        folded_averages=well.folded_averages,
+        folded=well.folded.astype(np.float32),
+        window_starts=windows[:, 0],
+        preview_images=np.array(small, np.float32),
+        preview_courses=(low_rank.courses * low_rank.values)[:, :_PREVIEW_RANK],
+        warnings=warnings,
+    )
