@@ -156,7 +156,7 @@ def _dose_section(series: Sequence[DoseSeries]) -> Section:
         table = {"Compound": [each.compound for each in chosen], "Wells": [each.n_wells for each in chosen]}
         table |= dict(zip(headings, map(list, zip(*(each.fit for each in chosen), strict=True)), strict=True))
         choices[feature] = [parts.table(table), parts.row(*own)]
-    intro = "A point is a well, and doses are in the layout's unit. A well without synapses has only ampPA and nSynapses."
+    intro = "A point is a well. Doses and EC50 are in the layout's unit."
     return Section("Dose response", [parts.picker("dose feature", choices, label="Feature")], intro)
 
 

@@ -53,7 +53,7 @@ class Analysis(Section):
     bleaching: Bleaching | None = None
     """The bleach correction. Default linInt."""
     baseline_frames: int | None = Field(None, ge=2)
-    """How many frames are at rest at each end, for 2expInt and for noise. Default 30."""
+    """How many frames are at rest at each end, for 2expInt, for noise and for a plain F0. Default 30."""
     store_low_rank: bool | None = None
     """Write the first 16 singular vectors. Default true."""
 

@@ -12,7 +12,7 @@ FEATURES = ("peakAmp", "AUC", "tau1", "nSynapses", "ampPA")
 
 
 class DoseFit(NamedTuple):
-    """The response goes from `start` at no dose to `end` at an infinite one. `note` says why there is no EC50."""
+    """The response goes from `start` at no dose to `end` at full dose. `note` says why EC50 is missing."""
 
     ec50: float = np.nan
     ec50_low: float = np.nan  # the 95% confidence interval
@@ -46,7 +46,7 @@ class DoseSeries(NamedTuple):
 def fit_plate(
     features: Mapping[str, Sequence[Any]], conditions: Mapping[str, Sequence[Any]]
 ) -> list[DoseSeries]:
-    """Fit every numeric condition with enough values. One called dose or concentration is split by `compound`."""
+    """Fit each numeric condition with enough values. A dose or concentration is split by `compound`."""
     compounds = next((values for name, values in conditions.items() if name.casefold() == "compound"), None)
     dosed = {}
     for name, values in conditions.items():

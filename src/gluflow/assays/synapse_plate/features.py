@@ -16,7 +16,7 @@ _NOISE_FRAMES = 5
 
 
 class Features(NamedTuple):
-    """One value a response. `frame` counts from 1, times from the window's first frame, `t0_s` from the peak."""
+    """One value a response. `frame` counts from 1, times from the first frame, `t0_s` from the peak."""
 
     peak: np.ndarray
     frame: np.ndarray

@@ -112,7 +112,7 @@ def _doubt_windows(average: np.ndarray, windows: np.ndarray, recipe: Recipe, noi
     first, last = (average[windows[:, end]].mean() for end in (slice(3), slice(-3, None)))
     restless = -folded.min() > 0.1 * peak + 4 * noise or abs(first - last) > 0.3 * peak + 4 * noise
     if restless and recipe.bleaching not in _AUTOMATIC:
-        yield "The window does not begin and end at rest, which biases every feature. Check its delay and length."
+        yield "The window does not begin and end at rest, which biases every feature. Check its timing."
     rest = average[: recipe.baseline_frames]
     matters = recipe.bleaching not in (*_AUTOMATIC, "autoPWLinFit")
     if matters and np.max(rest - np.minimum.accumulate(rest)) > 0.3 * peak + 6 * noise_sd(average):
@@ -127,5 +127,5 @@ def _doubt_f0(raw: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[
     if lost > 0.1 and recipe.bleaching not in ("global", "loadPBProfile", "autoPWLinFit"):
         yield (
             f"Over a tenth of the light is lost before the windows, and {recipe.bleaching} divides by the "
-            "starting light, so amplitudes are that much too low. The bleach correction `global` restores them."
+            "starting light, so amplitudes are that much too low. The correction `global` restores them."
         )

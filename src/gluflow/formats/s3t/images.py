@@ -43,7 +43,7 @@ def write_low_rank(stem: Path, images: np.ndarray, values: np.ndarray, courses: 
 
 
 def read_courses(path: Path, frames: np.ndarray, n_frames: int) -> np.ndarray:
-    """Return (selected frames, k) from a file with a value for each frame of the selection or of the movie."""
+    """Return (selected frames, k) from a file with a row for each frame of the selection or movie."""
     values = read_grid(path).block()
     values = values.T if len(values) == 1 else values
     values = values[~np.isnan(values).all(axis=1)]

@@ -66,7 +66,7 @@ def andor_wells(folder: Path, movies: Sequence[str]) -> dict[str, int]:
     orders = {path: order for path in files if (order := _read_andor(path))}
     wells = {}
     for movie in movies if orders else ():
-        likeness = {path: len(os.path.commonprefix([path.name, movie])) for path in orders}
+        likeness = {path: len(os.path.commonprefix([path.name, movie])) for path in orders}  # noqa: RUF071
         nearest = [path for path in orders if likeness[path] == max(likeness.values())]
         if any(orders[path] != orders[nearest[0]] for path in nearest):
             raise GluflowError(

@@ -1,4 +1,4 @@
-"""MATLAB's index expressions, such as `(1:floor(0.75*33))` or `[1:98, 330:end]`. They are parsed, never run."""
+"""MATLAB's index expressions, such as `(1:floor(0.75*33))` or `[1:98, 330:end]`. Parsed, never run."""
 
 import operator
 import re

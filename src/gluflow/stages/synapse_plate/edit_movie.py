@@ -34,7 +34,7 @@ def join_movies(files: Sequence[Path], acquisition: AcquisitionSettings) -> Movi
 def choose_frames(
     n_frames: int, offset: int, on: int | None, period: float | None, repeats: int | None
 ) -> np.ndarray:
-    """The frames to keep, from 0. Without a period there is one window, and without `on` it runs to the end."""
+    """The frames to keep, from 0. Without a period there is one window, which without `on` is the rest."""
     if on is None and period is not None:
         raise GluflowError("--period needs --on, the frames to keep of each period.")
     on = on or max(n_frames - offset, 1)

@@ -156,8 +156,8 @@ def _with_rate(recipe: Recipe, trial: Trial, settings: Settings) -> Recipe:
     rate_hz = given_hz or recipe.frame_rate_hz or trial.frame_rate_hz
     if not rate_hz and not trial.problem and not recipe.skip:
         raise GluflowError(
-            f"Neither {trial.files[0]} nor {recipe.source} gives the frame rate, and gluflow never guesses one. "
-            "Add the line 'Camera Exposure Time (s) - 0.03' with your value, or set acquisition.frame_rate_hz."
+            f"Neither {trial.files[0]} nor {recipe.source} gives the frame rate, which is never guessed. "
+            "Add the line 'Camera Exposure Time (s) - 0.03' with yours, or set acquisition.frame_rate_hz."
         )
     for other_hz in filter(None, (recipe.frame_rate_hz, trial.frame_rate_hz)):
         if rate_hz and abs(other_hz / rate_hz - 1) > RATE_TOLERANCE:
