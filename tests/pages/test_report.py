@@ -49,7 +49,7 @@ def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
     assert "=1+1 failed and is left out. The file is cut off." in page.inner_text("#verdict")
     assert page.locator("td", has_text=HOSTILE).count() == 1
 
-    click_on(page, page.locator("section:has(.part-source) .js-plotly-plot").first, 14, 101)
+    click_on(page, page.locator("section:has(.part-source) .part-image .js-plotly-plot").first, 14, 101)
     page.wait_for_selector(".part-source[data-shown='3']")
     measured, denoised, stems = curves(page)[:3]
     traces = staged.traces(0)

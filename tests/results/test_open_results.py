@@ -148,6 +148,12 @@ def test_view_indexes_like_the_array(axes, index):
         np.testing.assert_array_equal(view[tuple(index)], expected, strict=True)
 
 
+@pytest.mark.parametrize("swapped", [False, True])
+def test_movie_pages_lie_as_stored_images_do(swapped):
+    image, axes = np.arange(6).reshape(2, 3), Axes(swapped)
+    np.testing.assert_array_equal(axes.to_pages(image[None])[0], axes.store(image, image=True))
+
+
 def test_view_reads_scattered_rows_in_the_order_given():
     expected = np.arange(200.0).reshape(100, 2)
     with memory_file() as file:

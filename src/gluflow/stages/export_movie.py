@@ -1,11 +1,13 @@
 """Export one trial's registered movie at the full frame rate."""
 
+import numpy as np
+
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.movies.write import movie_writer
 from gluflow.registration.apply import registered_chunks
 from gluflow.stages.frames import open_corrected
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import full_movie_name, load_registration
+from gluflow.stages.outcomes import axes_of, full_movie_name, load_registration
 from gluflow.values.motion import Registration
 
 MARKER = "work/exported/{trial}.done"
@@ -19,9 +21,11 @@ def run(job: Job) -> None:
     if ending and isinstance(registration, Registration):
         frames = open_corrected(job.trial, job.settings, registration)
         file = job.results / "motion_correction" / full_movie_name(job.trial, ending)
-        n_channels, height, width = registration.mean_image.shape
+        # Zarr is ours; the other two are GIAnT's, and lie as its binned movie does.
+        turned = np.asarray if ending == "zarr" else axes_of(job).to_pages
+        n_channels, height, width = turned(registration.mean_image).shape
         with movie_writer(file, (frames.n_frames, n_channels, height, width), registration.rate_hz) as append:
             for chunk in registered_chunks(frames, registration):
-                append(chunk)
+                append(turned(chunk))
     with atomic_path(job.results / MARKER.format(trial=job.trial.id)) as partial:
         partial.touch()

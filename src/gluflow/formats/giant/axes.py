@@ -46,6 +46,10 @@ class Axes:
         missing = (1,) * (ndim - len(shape))
         return shape + missing if self.row_major else missing + shape
 
+    def to_pages(self, frames: np.ndarray) -> np.ndarray:
+        """Return (..., y, x) frames as a registered movie's pages, which lie as h5py shows an image."""
+        return frames if self.swapped else frames.swapaxes(-2, -1)
+
     def swap_pairs(self, pairs: Any) -> np.ndarray:
         """Turn (..., 2) points (y, x) into [y_loc, x_loc], or back: the step is its own inverse."""
         pairs = np.asarray(pairs, float)

@@ -98,7 +98,7 @@ class SourceTraces:
         bins = Bins(
             len(fitted),
             fitted.shape[1],
-            math.ceil(fitted.shape[1] / min(1200, self._raster_bins)),
+            math.ceil(fitted.shape[1] / min(1000, self._raster_bins)),
             greatest=True,
         )
         bins.add(0, fitted)
@@ -156,7 +156,7 @@ def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[s
     if traces is None:
         return Section("Sources", [maps], "No source was accepted.")
     intro = "Click a source to see it. Drag over an image or a plot to zoom, and double-click to zoom out."
-    return Section("Sources", [maps, traces.part(keys, TOPIC), traces.raster(keys, TOPIC)], intro)
+    return Section("Sources", [traces.raster(keys, TOPIC), maps, traces.part(keys, TOPIC)], intro)
 
 
 def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
