@@ -57,13 +57,15 @@ def write_annotate_page(
         "fields": [_pack(easel, step) for easel in easels],
     }
     findings = [Finding("", warning) for warning in warnings]
-    headline = "Draw, save annotations.json, then run again with --set annotations=annotations.json"
-    verdict = Verdict("warning" if findings else "good", headline, findings)
+    verdict = Verdict("warning", "Some ROIs or movies need a look.", findings)
+    if not findings:
+        verdict = Verdict("good", "Ready to draw on.")
     if not easels:
         verdict = Verdict("failed", "There is no usable movie to draw on.", findings)
     sections = [Section("Regions of interest", [Part("annotate", data)])] if easels else []
     scripts = ["annotate_shapes.js", "annotate_canvas.js", "annotate.js"]
-    write_page(path, "Annotate", verdict, sections, scripts=scripts, plots=False)
+    subtitle = "Draw and save, then run again with --set annotations=annotations.json"
+    write_page(path, "Annotate", verdict, sections, subtitle=subtitle, scripts=scripts, plots=False)
 
 
 def _pack(easel: Easel, step: int) -> dict[str, Any]:

@@ -10,8 +10,9 @@ _STRETCHES = 16
 def overview_images(movie: Movie, max_samples: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the activity, each (channels, y, x), of stretches spread over a movie.
 
-    Activity is the skewness of the blurred frames. It is high where a pixel brightens now and then, and near
-    zero where it flickers evenly with noise or motion. At least 16 frames are read.
+    Activity is the blurred frames' third central moment over their variance. It is high where a pixel
+    brightens now and then, while shot noise gives one low level at any brightness.
+    At least 16 frames are read.
     """
     n_frames, *frame_shape = movie.shape
     length = max(1, max_samples // (_STRETCHES * int(np.prod(frame_shape))))
@@ -28,9 +29,9 @@ def overview_images(movie: Movie, max_samples: int) -> tuple[np.ndarray, np.ndar
             frames -= centre
             sums += _sum_powers(frames)
         mean, square, cube = sums[3:] / sums[2]
-        skewness = (cube - 3 * mean * square + 2 * mean**3) / (square - mean**2) ** 1.5
+        activity = (cube - 3 * mean * square + 2 * mean**3) / (square - mean**2) / 16
         is_covered = sums[2] >= sums[2].max() / 2
-        return centre + sums[1] / sums[0], np.where(is_covered, np.maximum(skewness, 0), np.nan)
+        return centre + sums[1] / sums[0], np.where(is_covered, np.maximum(activity, 0), np.nan)
 
 
 def _sum_powers(frames: np.ndarray) -> np.ndarray:

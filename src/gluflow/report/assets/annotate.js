@@ -3,6 +3,8 @@
 {
   const { shapes, element } = gluflow;
   const STYLE = `
+    #verdict.good, section > h2 { display: none; }
+    section:has(.part-annotate) { padding-top: 2px; }
     .part-annotate .bench { display: grid; grid-template-columns: minmax(0, 1fr) 310px; gap: 14px; }
     .part-annotate canvas { display: block; width: 100%; border-radius: 6px; background: #161b22; outline: 0; touch-action: none; cursor: crosshair; }
     .part-annotate canvas[data-tool=select] { cursor: default; }

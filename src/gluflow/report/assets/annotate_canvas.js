@@ -65,7 +65,7 @@
 
     fit() {
       this.width = this.canvas.clientWidth;
-      this.height = Math.round(Math.max(380, Math.min(innerHeight - 300, this.width * this.shape[0] / this.shape[1] + 40)));
+      this.height = Math.round(Math.max(380, Math.min(innerHeight - this.canvas.offsetTop - 60, this.width * this.shape[0] / this.shape[1] + 40)));
       this.canvas.style.height = `${this.height}px`;
       this.scale = Math.min((this.height - 24) / this.shape[0], (this.width - 24) / this.shape[1]);
       this.corner = [this.height, this.width].map((size, axis) => (this.shape[axis] - 1 - size / this.scale) / 2);
