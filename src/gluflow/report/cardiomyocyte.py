@@ -18,7 +18,7 @@ MAX_BEATS = 40  # overlaid for one cell
 MAX_NAMED = 8  # cells named in one finding
 GREY, BLUE, RED, ORANGE = "#a9b1bc", "#1665c1", "#bd2b2b", "#e07b00"
 _COLOURS = {"ok": "#35d0e8", "excluded": GREY}
-_SHOWN = ("Fmax_F0", "Ton", "T50off", "T90off", "CD50", "CD90", "tau", "BR")
+_SHOWN = ("Fmax_F0", "Ton", "CD90", "tau")
 _STATUSES = {
     "incomplete": "lack some parameters",
     "irregular": "have an EAD or DAD in every beat",
@@ -99,7 +99,9 @@ def _recordings(entries: Sequence[Entry]) -> Section:
     }
     shown = [parts.table(table, topic="recording")]
     shown += [parts.picker("recording", images, label="Movie")] if images else []
-    return Section("Recordings", shown, "Cells outlined in orange are not plainly ok." * bool(images))
+    return Section(
+        "Recordings", shown, "Orange outlines mark cells that are set aside or incomplete." * bool(images)
+    )
 
 
 def _outline(entry: Entry, origin: Sequence[int] = (0, 0)) -> Outline:
@@ -202,12 +204,13 @@ def _average(entry: Entry, points: int) -> parts.Part:
     for percent in (10, 50, 90):
         marks[f"T{percent}on"] = values["t0"] + values[f"T{percent}on"], percent / 100
         marks[f"T{percent}off"] = peak + values[f"T{percent}off"], 1 - percent / 100
+    labels = ["" if name.endswith("on") or name == "T10off" else name for name in marks]  # too close to read
     times, shares = np.array(list(marks.values())).T
     heights = values["Baseline"] + values["CaAmplitude"] * (0.03 + 0.97 * shares)
     lines = [
         _average_line(cell, ms, points),
         parts.line([values["Baseline"]] * 2, [0, end], name="Baseline", style="dashed", colour=GREY),
-        parts.line(heights, times, style="landmarks", labels=list(marks), colour=RED),
+        parts.line(heights, times, style="landmarks", labels=labels, colour=RED),
     ]
     if np.isfinite(values["tau"]):
         x = np.linspace(peak, end, 50)

@@ -66,7 +66,7 @@ def scatter_cells(count: int, side_px: int, rng: np.random.Generator, radius_px:
 def write_movie(path: Path, labels: np.ndarray, responses: np.ndarray, rate_hz: float, seed: int = 0) -> None:
     """Film cells of unequal brightness under uneven light, given (frames, cells) F/F0."""
     rng = np.random.default_rng(seed)
-    y, x = np.indices(labels.shape) / len(labels) - 0.5
+    y, x = np.indices(labels.shape) / max(labels.shape) - 0.5
     light = (1 - y**2 - x**2).astype(np.float32)
     brightness = rng.uniform(60, 300, labels.max())
     with movie_writer(path, (len(responses), 1, *labels.shape), rate_hz, np.uint16) as append:

@@ -74,7 +74,10 @@ def find_beats(signal: Signal, *, many: bool, keep_last: bool) -> Beats:
         lag = max(lag, round(min(np.median(peaks - halves), signal.period / 4)))
     rises, _ = _prominent(moving_mean(np.diff(smooth), lag) * lag, expected, 1.5 * noise)
     is_noisy = len(rises) - len(peaks) > 1 or height < MIN_SNR * noise
-    timed = _half_heights(rises, peaks, halves) if signal.is_smoothed else _aligned(smooth, rises, signal)
+    if signal.is_smoothed:
+        timed = _half_heights(smooth, rises, peaks, halves)
+    else:
+        timed = _aligned(smooth, rises, signal)
     bounds = np.zeros((0, 2), int)
     if len(timed) > 1:
         bounds = _bounds(signal.y, timed - _lead(smooth, timed, signal.period), keep_last)
@@ -139,15 +142,17 @@ def _aligned(y: np.ndarray, rises: np.ndarray, signal: Signal) -> np.ndarray:
     return np.unique(np.where(np.abs(wanted - rises) > 1.5, np.rint(wanted), rises).astype(int))
 
 
-def _half_heights(rises: np.ndarray, peaks: np.ndarray, halves: np.ndarray) -> np.ndarray:
+def _half_heights(y: np.ndarray, rises: np.ndarray, peaks: np.ndarray, halves: np.ndarray) -> np.ndarray:
     """Time each peak's rise at half its height, which noise moves far less than a derivative's peak.
 
-    The derivative still tells whether the first rise was recorded, and whether one follows the last peak.
+    A first rise that the recording cut into is dropped. The derivative tells of one after the last peak.
     """
-    if not len(peaks) or not len(rises):
-        return rises[:0]
+    if not len(peaks):
+        return peaks
+    heights = y[peaks] - np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
+    is_cut = heights[0] < 0.75 * np.median(heights[:4])
     due = halves[-1] + 0.9 * np.median(np.diff(halves)) if len(halves) > 1 else peaks[-1]
-    timed = np.r_[halves[int(rises[0] > peaks[0]) :], rises[rises > max(due, peaks[-1])][:1]]
+    timed = np.r_[halves[int(is_cut) :], rises[rises > max(due, peaks[-1])][:1]]
     return np.floor(timed + 0.501).astype(int)  # so that equal beats round alike
 
 
@@ -155,9 +160,9 @@ def _lead(y: np.ndarray, rises: np.ndarray, period: float) -> int:
     """A tenth of the period, or more where that would cut the foot off a slow rise."""
     reach = math.ceil(period / 2)
     mean = y[np.clip(rises[:, None] + np.arange(-reach, reach), 0, len(y) - 1)].mean(axis=0)
-    low, peak = mean[: reach + 1].min(), reach + int(mean[reach:].argmax())
-    foot = rise_before(mean, low + 0.1 * (mean[peak] - low), peak)
-    needed = min(np.nan_to_num(1.6 * (reach - foot) + 1), reach)
+    trough, peak = int(mean[: reach + 1].argmin()), reach + int(mean[reach:].argmax())
+    foot = rise_before(mean, 0.9 * mean[trough] + 0.1 * mean[peak], peak)
+    needed = min(np.nan_to_num(1.6 * (reach - foot) + 1), reach - trough)
     return math.ceil(round(max(0.1 * period, needed), 9))
 
 

@@ -185,7 +185,11 @@ def _doubts(cell: Cell, signal: Signal, found: Beats, shapes: list[Transient]) -
     values, stimuli = cell.values, len(signal.y) / signal.period
     rests = [shape.baseline for shape, beat in zip(shapes, cell.beats, strict=True) if not beat.left_out]
     drift = abs(rests[-1] - rests[0]) / values["CaAmplitude"]
+    earlier, later = np.array_split(cell.average[-(math.ceil(0.2 * signal.period) + 1) :], 2)
+    fall = (earlier.mean() - later.mean()) / values["CaAmplitude"]
     doubts = {
+        "is still falling where its baseline is taken": fall > 0.1,
+        f"fits an exponential poorly (R² {values['fit_rsquare']:.2f})": values["fit_rsquare"] < 0.9,
         f"rises {found.n_rises} times in {stimuli:.0f} pacing periods": found.n_rises < 0.9 * stimuli - 1.5,
         f"has a baseline that drifts by {drift:.0%} of the amplitude; see bleach_correction": drift > 0.5,
         "has a baseline at or below zero, and so no Fmax_F0": values["Baseline"] <= 0,

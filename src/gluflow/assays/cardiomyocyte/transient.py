@@ -84,7 +84,7 @@ class Transient:
     def _decay(self, to_end: bool) -> Values:
         decay = self.y[self.peak : None if to_end else self._fit_end]
         fit = fit_exponential(decay)
-        if len(decay) < 4 or not (fit.tau > 0.1 and fit.amplitudes[0] > 0):
+        if len(decay) < 4 or not (0.1 < fit.tau < 10 * len(decay) and fit.amplitudes[0] > 0):
             return {"tau": np.nan, "fit_rsquare": fit.r_squared}
         size = fit.amplitudes[0] * math.exp(1 / fit.tau)  # CalTrack numbers the peak as frame 1
         tau = 1000 * fit.tau / self.signal.rate_hz
@@ -93,7 +93,8 @@ class Transient:
     def _has_bump(self, part: slice, *, prominence: float = 0, height: float = -np.inf) -> bool:
         """CalTrack's test, which noise alone would pass, and then a test against the noise."""
         width = max(1, round(min(self.signal.period / 20, self.signal.rate_hz / 10)))
-        smooth = moving_mean(self.y, width)[part]
+        # Smoothing delays the beat's own peak, which must not pass for a second one.
+        smooth = moving_mean(self.y, width)[max(part.start, self.peak + width // 2) : part.stop]
         floor = max(EVENT_SDS * self.signal.noise / math.sqrt(width), 0.01 * self.amplitude)
         if np.max(smooth - np.minimum.accumulate(smooth), initial=0) <= floor:  # most beats, and quick
             return False

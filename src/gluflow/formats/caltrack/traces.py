@@ -100,20 +100,20 @@ def _read_sheet(grid: Grid) -> TraceSet:
     found = TraceSet(grid.sheet)
     is_number = np.isfinite(grid.numbers)
     columns = np.flatnonzero(is_number.any(axis=0)).tolist()
-    start = _first_data_row(grid, is_number, columns)
+    start = _first_data_row(grid, is_number, columns) if columns else None
     if start is None:
         raise TrialError(f"{grid.source} holds no traces: columns of numbers, one row a frame.")
     rows = start + np.flatnonzero(is_number[start:].any(axis=1))
     rows = _without_axes(grid, rows, columns, found)
-    ratios = [column for column in columns if "ratio" in _keys(grid, start, column)]
+    ratios = [column for column in range(is_number.shape[1]) if "ratio" in _keys(grid, start, column)]
+    ratios = [column for column in ratios if column <= max(columns, default=0)]  # not a template's spares
     if is_fura := bool(ratios) and any("numerator" in _keys(grid, start, column) for column in columns):
         columns = ratios
     names = {} if is_fura else _names(grid, start, columns)
     for column in columns:
         texts = rows[grid.is_text[rows, column]][:1]
         problems = [f"has the text {grid.text(row, column)!r} in {grid.where(row, column)}" for row in texts]
-        name = f"cell{(column - columns[0]) // 4 + 1}" if is_fura else names.get(column, "")
-        found.add(name, grid.numbers[rows, column], *problems)
+        found.add(names.get(column, ""), grid.numbers[rows, column], *problems)
     return found
 
 
@@ -147,20 +147,22 @@ def _names(grid: Grid, start: int, columns: list[int]) -> dict[int, str]:
 
 def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: TraceSet) -> np.ndarray:
     """Take time and frame columns out of `columns`, note the frame rate, and return the rows of frames."""
-    is_timed = False
+    is_timed, first = False, columns[0]
     for column in list(columns):
         keys, values = _keys(grid, rows[0], column), grid.numbers[rows, column]
         timed = np.flatnonzero(np.isfinite(values))
         heading = next((key for key in ("_".join(keys[-2:]), *reversed(keys)) if _is_axis(key)), "")
-        counts_up = column == columns[0] and len(timed) > 1 and bool(np.all(np.diff(values[timed]) > 0))
+        counts_up = column == first and len(timed) > 1 and bool(np.all(np.diff(values[timed]) > 0))
         if not (heading or counts_up) or len(timed) < 2:
             continue
         columns.remove(column)
         if is_timed and found.rate_hz:
             continue
         step = _even_step(grid, rows[timed], timed, column)
+        if keys and not heading:
+            found.warnings.append(f"{grid.where(rows[0], column)} begins a column of times, not a trace.")
         unit = _TIME.fullmatch(heading)
-        if step > 0 and ((unit and unit[1]) or (step < 0.5 and not _COUNT.fullmatch(heading))):
+        if step > 0 and ((unit and unit[1]) or (step < 0.5 and (unit or not keys))):
             found.rate_hz = float(f"{1 / (step * _SECONDS[unit[1] if unit else '']):.9g}")
         rows, is_timed = rows[: timed[-1] + 1], True  # what follows is a summary, not a frame
     if not is_timed and (blank := np.flatnonzero(np.diff(rows) > 1)).size:

@@ -111,5 +111,5 @@ def _calibrated(job: Job, field: Field, found: TraceSet) -> tuple[Field, tuple[f
         field = replace(field, warnings=(*field.warnings, doubt))
         if not is_set:
             return field, None
-    used = "[Ca] = {1:.5g} × ratio^{2:.5g} − {0:.5g}, from {3}".format(*curve, name)
+    used = f"[Ca] = {-curve[0]:.5g} + {curve[1]:.5g} × ratio^{curve[2]:.5g}, from {name}"
     return replace(field, unit="µM", used=(*field.used, used)), curve
