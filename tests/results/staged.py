@@ -69,6 +69,9 @@ class Staged:
         flags[DISCARDED] = Excluded.MOTION
         return flags
 
+    def global_f(self, index):
+        return np.outer(np.arange(1, self.n_channels + 1), np.full(self.n_frames[index], 1000.0 + index))
+
     def traces(self, index):
         sources, frames = np.arange(len(self.footprints))[:, None, None], np.arange(self.n_frames[index])
         shape = (len(sources), self.n_channels, len(frames))
@@ -150,9 +153,7 @@ class Staged:
         activity = TrialActivity(
             shifts_px=self.shifts_px(index),
             excluded=self.excluded(index),
-            global_f=np.outer(
-                np.arange(1, self.n_channels + 1), np.full(self.n_frames[index], 1000.0 + index)
-            ),
+            global_f=self.global_f(index),
             snr=np.arange(len(self.footprints)) + 10.0 * index,
             profiles=self.footprints,
             mean_image=self.mean_image + index,

@@ -85,6 +85,23 @@ def test_troubles_are_named_but_frames_that_the_user_excluded_are_not(tmp_path):
     assert [finding[: len(start)] for finding, start in zip(findings, beginnings, strict=True)] == beginnings
 
 
+class Fading(Staged):
+    def _alignment(self):
+        return replace(super()._alignment(), correlations=np.array([0.98, 0.6, 0.97]))
+
+    def _sources(self):
+        return replace(super()._sources(), estimated=[])
+
+    def global_f(self, index):
+        return super().global_f(index) / (1 + index)
+
+
+def test_poor_match_assumed_decay_and_bleaching_are_named(tmp_path):
+    match, decay, bleaching = verdict_of(Fading(tmp_path).write())[2]
+    assert match.startswith("trial_2 matches the other trials poorly (0.60, against 0.97")
+    assert "an assumed 0.03 s" in decay and bleaching.startswith("The field dims to 33%")
+
+
 def test_no_sources_is_a_warning(tmp_path):
     level, _, (finding,) = verdict_of(Staged(tmp_path, centres_px=np.zeros((0, 2), int)).write())
     assert level == "warning" and finding.startswith("No sources were found")

@@ -90,13 +90,13 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
             for trial in path_trials
             for warning in trial.details.get("warnings", ())
         ),
-        *verdict.path_findings(path, columns["low_baseline_share"]),
+        *verdict.path_findings(path, columns["low_baseline_share"], job.settings),
     ]
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
     if path.n_frames:
         corners_px = common_origins_px - np.array(origins_px)
         movie = preview.preview_movie(path, partial(_open_binned, job, path_trials, corners_px), share)
-        sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, path.snr)]))
+        sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, job.settings)]))
         estimates.append(facts.estimates_section(path, digests, job.settings))
     if any(digest.pictures for digest in digests):
         sections.append(trials.registration_section(path, digests, movie))

@@ -17,7 +17,8 @@
   const { plain } = gluflow;
 
   gluflow.axis = (label, more = {}) => ({
-    title: { text: plain(label), standoff: 6 }, automargin: true, zeroline: false, gridcolor: "#eef0f4",
+    title: { text: plain(label), standoff: 6 }, automargin: true, zeroline: false, exponentformat: "power", minexponent: 6,
+    gridcolor: "#eef0f4",
     showline: true, linecolor: "#c5ccd6", ticks: "outside", ticklen: 3, tickcolor: "#c5ccd6", ...more,
   });
   const { axis } = gluflow;

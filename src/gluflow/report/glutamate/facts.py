@@ -20,7 +20,14 @@ _DETECTOR = {
 Row = tuple[str, Any, str]
 
 
-def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], snr: np.ndarray) -> parts.Part:
+def origin_of(name: str, path: ImagingPath, settings: Settings) -> str:
+    """Say whether a value of the indicator was estimated, given or assumed."""
+    if name in path.details["estimated"].split():
+        return "estimated"
+    return "assumed" if getattr(settings.extraction, name) is None else "given"
+
+
+def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], settings: Settings) -> parts.Part:
     """Return a path's main figures."""
     used = [digest for digest, trial in zip(digests, path.trials, strict=True) if not trial.failure]
     rate_hz = path.details["frame_rate_hz"]
@@ -31,11 +38,9 @@ def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], snr: np.nd
         "Motion, RMS": f"{np.median([digest.motion_rms_px for digest in used]):.2f} px",
         "Sources": path.n_sources,
     }
-    if np.isfinite(snr).any():
-        facts |= {
-            "Median SNR": f"{np.nanmedian(snr):.1f}",
-            "Decay": f"{1000 * path.details['decay_s']:.3g} ms",
-        }
+    if np.isfinite(path.snr).any():
+        facts["Median SNR"] = f"{np.nanmedian(path.snr):.1f}"
+        facts[f"Decay, {origin_of('decay_s', path, settings)}"] = f"{1000 * path.details['decay_s']:.3g} ms"
     return parts.facts(facts)
 
 
@@ -52,17 +57,10 @@ def estimates_section(path: ImagingPath, digests: Sequence[TrialDigest], setting
 def _indicator_rows(path: ImagingPath, settings: Settings) -> list[Row]:
     if "threshold" not in path.details:
         return []
-    estimated = path.details["estimated"].split()
-    rows: list[Row] = []
-    for name, label in _INDICATOR.items():
-        unmeasured = "assumed" if getattr(settings.extraction, name) is None else "given"
-        rows.append(
-            (
-                label,
-                path.details[name],
-                f"{'estimated' if name in estimated else unmeasured}; extraction.{name}",
-            )
-        )
+    rows = [
+        (label, path.details[name], f"{origin_of(name, path, settings)}; extraction.{name}")
+        for name, label in _INDICATOR.items()
+    ]
     origin = f"from extraction.false_discovery_rate = {settings.extraction.false_discovery_rate:g}"
     return [*rows, ("Least score accepted", path.details["threshold"], origin)]
 

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gluflow.formats.giant.imaging_path import ImagingPath
+from gluflow.report.glutamate.facts import origin_of
 from gluflow.report.glutamate.trials import REASONS, TrialDigest, discarded_shares
 from gluflow.report.page import Finding, Verdict, counted
 from gluflow.report.thinning import binned_mean
+from gluflow.settings.root import Settings
 from gluflow.values.motion import Excluded
 
 MOST_DISCARDED_SHARE = 0.1
@@ -67,7 +69,7 @@ def _registration(digest: TrialDigest) -> Iterator[str]:
         yield f"is too dim to register well: its shifts are uncertain by {digest.precision_px:.2f} px."
 
 
-def path_findings(path: ImagingPath, low_baseline_share: np.ndarray) -> Iterator[Finding]:
+def path_findings(path: ImagingPath, low_baseline_share: np.ndarray, settings: Settings) -> Iterator[Finding]:
     """Yield what is wrong with an imaging path as a whole."""
     yield from (Finding("ROIs", warning) for warning in path.details.get("warnings", ()))
     if not path.n_frames:
@@ -77,10 +79,8 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray) -> Iterator
             "No sources",
             "were found. If release is expected, check extraction.activity_channel and the activity image.",
         )
-    elif (decay_frames := path.details["decay_s"] * path.frame_rate_hz) < LEAST_DECAY_FRAMES:
-        yield Finding(
-            "The frame rate", f"is low: a transient decays in {decay_frames:.1f} frames, so peaks are missed."
-        )
+    else:
+        yield from _kinetics(path, settings)
     if n_low := int(np.count_nonzero(low_baseline_share > 0)):
         yield Finding(
             "The baseline",
@@ -88,6 +88,19 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray) -> Iterator
             "Check extraction.detector_offset.",
         )
     yield from _bleaching(path)
+
+
+def _kinetics(path: ImagingPath, settings: Settings) -> Iterator[Finding]:
+    decay_s = path.details["decay_s"]
+    if origin_of("decay_s", path, settings) == "assumed":
+        message = (
+            f"could not be measured, so events rest on an assumed {decay_s:g} s. Set extraction.decay_s."
+        )
+        yield Finding("The indicator's decay", message)
+    elif (n_frames := decay_s * path.details["frame_rate_hz"]) < LEAST_DECAY_FRAMES:
+        yield Finding(
+            "The frame rate", f"is low: a transient decays in {n_frames:.1f} frames, so peaks are missed."
+        )
 
 
 def _bleaching(path: ImagingPath) -> Iterator[Finding]:
