@@ -28,9 +28,17 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
         raise TrialError(trial.problem)
     if is_slap2(trial):
         return slap2_frames.open_frames(trial, settings)
-    return Frames.of_movie(
-        open_movie(trial.files, settings.acquisition), trial.frame_rate_hz or UNKNOWN_RATE_HZ
-    )
+    movie = open_movie(trial.files, settings.acquisition)
+    if (columns := trial.details.get("columns")) and columns[1] - columns[0] < movie.shape[3]:
+        movie = _only_columns(movie, slice(*columns))
+    return Frames.of_movie(movie, trial.frame_rate_hz or UNKNOWN_RATE_HZ)
+
+
+def _only_columns(movie: Movie, columns: slice) -> Movie:
+    """Flyback columns stand still, and would hold the registration back. They count as not sampled."""
+    blank = np.full(movie.shape[3], np.nan, np.float32)
+    blank[columns] = 0
+    return replace(movie, dtype=blank.dtype, read=lambda start, stop: movie.read(start, stop) + blank)
 
 
 def open_corrected(trial: Trial, settings: Settings, registration: Registration) -> Frames:
