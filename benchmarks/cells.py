@@ -41,8 +41,17 @@ def astrocyte_scores(folder):
         )
         write_scene(folder / "F1_UG.tif", scene, 2)
         baseline = "exponential" if bleached else "constant"
-        analyse(folder, "astrocyte", acquisition={"pixel_size_um": size_um}, astrocyte={"baseline": baseline})
-        yield {"photons": photons, "size": size_um} | score_astrocyte(scene, folder, size_um)
+        scores = {}
+        for outlines in ("imagej", "half_height"):
+            section = {"baseline": baseline, "outlines": outlines}
+            analyse(folder, "astrocyte", acquisition={"pixel_size_um": size_um}, astrocyte=section)
+            scores[outlines] = score_astrocyte(scene, folder, size_um)
+        yield {
+            "photons": photons,
+            "size": size_um,
+            **scores["imagej"],
+            "area half_height": scores["half_height"]["area"],
+        }
 
 
 def cell_scores(folder):
@@ -86,7 +95,7 @@ def speed(folder):
             _, status, usage = os.wait4(process.pid, 0)
         print(
             f"{assay}: exit {status}, {time.perf_counter() - started:.1f} s, "
-            f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, {usage.ru_maxrss >> 10} MB in the largest process"
+            f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, {usage.ru_maxrss >> 10} MB at most in a process"
         )
 
 

@@ -13,6 +13,7 @@ astrocyte:
   soma_min_area_um2: 30
   microdomain_min_area_um2: 0.5
   microdomain_max_area_um2: 30
+  outlines: imagej        # half_height gives truer areas of small or dim ROIs
   baseline: constant      # exponential if the movie bleaches
   segment_height_um: 20
   # Thresholds are ImageJ's Default unless given. thresholds.csv lists those that were used.

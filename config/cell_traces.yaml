@@ -12,7 +12,7 @@ cell_traces:
   image: mean             # sd for cells that are dark at rest
   smoothing: [4]
   min_size_px: 25
-  baseline: adapted       # resting is less biased by noise and activity
+  baseline: resting       # or the app's background, linear, exponential or adapted
   lag_frames: 5
   # movies:
   #   F10_UG: {bad_frames: [40, 41], background: 520}

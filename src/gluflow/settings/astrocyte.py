@@ -64,6 +64,8 @@ class AstrocyteSettings(Section):
     """The smallest microdomain."""
     microdomain_max_area_um2: float = Field(30, gt=0)
     """The largest microdomain."""
+    outlines: Literal["imagej", "half_height"] = "imagej"
+    """Keep the particles as ImageJ draws them, or redraw each at half its own height, for truer areas."""
     soma_prefix: str = Field("Soma", min_length=1)
     """Somata are labelled with this and a number."""
     microdomain_prefix: str = Field("Microdomain", min_length=1)

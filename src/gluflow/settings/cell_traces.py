@@ -70,7 +70,7 @@ class CellTracesSettings(Section):
     """The smallest ROI, in pixels."""
     background: float | None = None
     """The background. Empty: from a drawn background region, or else the median of the first five frames."""
-    baseline: Baseline = "adapted"
+    baseline: Baseline = "resting"
     """Whose dF/F0 is correlated and shown first. All are written."""
     lag_frames: int = Field(5, ge=0)
     """The lag of the cross-correlation."""

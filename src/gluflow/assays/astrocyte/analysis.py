@@ -114,6 +114,15 @@ def find_rois(movie: Field) -> list[Roi]:
     )
     given = [roi for roi in drawn if roi.kind == "soma"]
     somata, domains = detection.detect(movie.image, levels, territories, given, settings, movie.pixel_size_um)
+    if settings.outlines == "half_height":
+        redrawn = detection.at_half_height(
+            movie.raw, somata + domains, np.any(territories, axis=0) & movie.seen
+        )
+        somata, domains = redrawn[: len(somata)], redrawn[len(somata) :]
+    if any(each.count > movie.seen.sum() / 4 for each in somata):
+        movie.findings.append(
+            "A soma covers over a quarter of the image. If it should not, raise astrocyte.soma_threshold."
+        )
     passing, rois = _are_passing(movie, somata), drawn
     for found, prefix, kind in (
         (compress(somata, ~passing), settings.soma_prefix, "soma"),

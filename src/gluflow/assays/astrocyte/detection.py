@@ -9,8 +9,9 @@ from scipy import ndimage
 from gluflow.assays.astrocyte.imagej import default_threshold, particles, smooth
 from gluflow.errors import GluflowError
 from gluflow.rois.masks import union
+from gluflow.rois.means import mean_traces
+from gluflow.rois.segment import fill_holes, label_regions
 from gluflow.settings.astrocyte import AstrocyteSettings
-from gluflow.traces.baselines import noise_sd
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels, Roi, Role
 
@@ -58,13 +59,24 @@ def choose_threshold(projection: np.ndarray, dtype: np.dtype, given: float | Non
     default = default_threshold(image, dtype)
     if given is not None:
         return Threshold(default, given, "given")
-    # Every second pixel, since neighbours share noise once a movie has been registered or filtered.
-    noise = noise_sd(projection.ravel()[::2]) / 3
     above, below = image[image >= default], image[image < default]
-    if above.size and below.size and np.median(above) - np.median(below) < _NOISE_SPLIT_SD * noise:
-        floor = float(np.nanmedian(image) + _NOISE_FLOOR_SD * noise)
-        return Threshold(default, default_threshold(image, dtype, floor), "above noise")
+    if above.size and below.size:
+        # Of pixels two apart, since neighbours share noise once a movie has been registered or filtered.
+        noise = np.nanmean(np.abs(np.diff(projection.ravel()[::2]))) * np.sqrt(np.pi) / 2 / 3
+        if np.median(above) - np.median(below) < _NOISE_SPLIT_SD * noise + (
+            dtype.kind != "f"
+        ) and _is_speckle(image, default):
+            floor = float(np.nanmedian(image) + _NOISE_FLOOR_SD * noise + (dtype.kind != "f") / 2)
+            return Threshold(default, default_threshold(image, dtype, floor), "above noise")
     return Threshold(default, default, "default")
+
+
+def _is_speckle(image: np.ndarray, threshold: float) -> bool:
+    """Whether the foreground says next to nothing about pixels beyond the reach of the smoothing."""
+    first, second = image[:-3], image[3:]
+    known = np.isfinite(first + second)
+    first, second = first[known] >= threshold, second[known] >= threshold
+    return bool(known.any() and (first & second).mean() - first.mean() * second.mean() < 0.15 * first.var())
 
 
 def area_limits_px(least_um2: float, most_um2: float | None, pixel_size_um: float) -> tuple[float, float]:
@@ -99,6 +111,30 @@ def detect(
 
     somata = search(thresholds[0], settings.soma_min_area_um2, settings.soma_max_area_um2)
     return somata, search(thresholds[1], settings.microdomain_min_area_um2, settings.microdomain_max_area_um2)
+
+
+def at_half_height(movie: Movie, found: Sequence[Pixels], allowed: np.ndarray) -> list[Pixels]:
+    """Redraw each particle, within two pixels, half-way up its own edge in its three brightest frames.
+
+    One threshold for all makes bright particles large and dim or small ones small.
+    """
+    redrawn = []
+    for pixels, trace in zip(found, mean_traces(movie, found).T, strict=True):
+        (y, x), brightest = pixels.indices, np.argsort(np.nan_to_num(trace, nan=-np.inf))[-3:].tolist()
+        top, left = max(int(y.min()) - 4, 0), max(int(x.min()) - 4, 0)
+        box = np.s_[top : y.max() + 5, left : x.max() + 5]
+        image = np.mean([movie.read(n, n + 1)[0, 0][box] for n in brightest], axis=0)
+        old = np.zeros(image.shape, bool)
+        old[y - top, x - left] = True
+        near, core = ndimage.binary_dilation(old, iterations=2), ndimage.binary_erosion(old)
+        around = image[~near & np.isfinite(image)]
+        half = (
+            (np.median(image[core if core.any() else old]) + np.median(around)) / 2 if around.size else np.inf
+        )
+        labels = label_regions((image > half) & near & allowed[box])
+        largest = np.argmax(np.bincount(labels[labels > 0], minlength=1))
+        redrawn.append(Pixels.from_mask(fill_holes(labels == largest), (top, left)) if largest else pixels)
+    return redrawn
 
 
 def numbered(

@@ -45,9 +45,7 @@ def measure_profiles(movie: Field, rois: Sequence[Roi]) -> Profiles:
     fit = _FITS[movie.settings.baseline]
     f0 = np.array([resting_baseline(trace, fit) for trace in intensity.T]).reshape(raw.shape[::-1]).T
     dff, unusable = delta_f_over_f(intensity, f0)
-    missing = np.isnan(raw[np.isfinite(movie.background)]).any(axis=0) & [
-        not movie.seen[roi.pixels.indices].all() for roi in rois
-    ]
+    missing = np.array([not movie.seen[roi.pixels.indices].all() for roi in rois], bool)
     flags = np.select([missing, unusable, f0.min(axis=0) < list(map(noise_sd, intensity.T))], list(FLAGS), "")
     # A wave is expected to be dark at rest. Its flag in the table will do.
     told = np.array([roi.kind != "expanding" for roi in rois], bool) | missing

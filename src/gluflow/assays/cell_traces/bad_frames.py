@@ -65,10 +65,13 @@ def _escalate(flag: Callable[[float], np.ndarray], limits: tuple[float, ...]) ->
 def _empty_rows(least: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Rows whose mean is within 5% of their minimum, unless they always are, as on a large dark offset."""
     spread = mean - least
-    blocks = np.array_split(least, max(1, len(least) // _BLOCK_FRAMES))
-    usual_least = np.vstack([np.broadcast_to(np.median(block, axis=0), block.shape) for block in blocks])
-    unusual = (spread < 0.2 * np.median(spread, axis=0)) | (mean < usual_least)
-    return (spread <= 0.05 * np.abs(least)) & unusual
+    darker = (mean < _usual(least)) & (spread < 0.5 * _usual(spread))
+    return (spread <= 0.05 * np.abs(least)) & (darker | (spread < 0.2 * np.median(spread, axis=0)))
+
+
+def _usual(values: np.ndarray) -> np.ndarray:
+    blocks = np.array_split(values, max(1, len(values) // _BLOCK_FRAMES))
+    return np.vstack([np.broadcast_to(np.median(block, axis=0), block.shape) for block in blocks])
 
 
 def _flashes(excess: np.ndarray, limit: float) -> np.ndarray:

@@ -38,12 +38,26 @@ def segment_cells(image: np.ndarray, settings: CellTracesSettings) -> np.ndarray
 def _seeds(image: np.ndarray) -> np.ndarray:
     """Pixels that stand out from the noise and from the background's own texture, on uneven lighting too."""
     clean = ndimage.uniform_filter(ndimage.median_filter(image, 3), 3)
+    clean -= _vignette(clean)
     side = max(41, min(image.shape) // 3)
     raised = clean - ndimage.uniform_filter(ndimage.grey_opening(clean, side), side // 2)
     low, middle, top = np.quantile(raised, [0.1, 0.4, 0.999])
     texture = min(4 * (middle - low), (top - middle) / 2)
     noise = np.nan_to_num(noise_sd(image.ravel()[::2]))
     return raised > middle + max(_DIMMEST * (top - middle), texture, 1.5 * noise, 1e-9 * np.abs(image).max())
+
+
+def _vignette(image: np.ndarray) -> np.ndarray:
+    """The quadratic surface through the darker pixels. An opening alone would leave its summit standing."""
+    y, x = np.indices(image.shape) / max(image.shape)
+    terms = np.stack([np.ones(image.shape), y, x, y * y, y * x, x * x], axis=-1)
+    step = 1 + min(image.shape) // 64
+    some, values = terms[::step, ::step].reshape(-1, 6), image[::step, ::step].ravel()
+    use = np.ones(len(values), bool)
+    for _ in range(4):
+        weights = np.linalg.lstsq(some[use], values[use])[0]
+        use = (rest := values - some @ weights) <= np.quantile(rest, 0.7)
+    return terms @ weights
 
 
 def _settle(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
