@@ -1,0 +1,127 @@
+"""Whole runs through Snakemake."""
+
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+import gluflow as package
+from gluflow.runner.compare import compare_results
+from gluflow.runner.status import survey
+from gluflow.settings.root import ASSAYS
+
+ROOT = Path(__file__).resolve().parents[2]
+AWKWARD = "a b,c 'd' \"e\" {f} $g %j µé"
+
+
+def test_the_main_job_writes_every_file_and_finds_the_synapses(tiny_results):
+    names = ["trial_table.h5", "motion_correction/trial_003_ALIGNMENTDATA.h5", "annotations/annotations.h5"]
+    names += [
+        "source_extraction/per_trial_summary.h5",
+        "report.html",
+        "config.yaml",
+        "logs/register/trial_001.log",
+    ]
+    assert [name for name in names if not (tiny_results / name).is_file()] == []
+    assert 4 <= len((tiny_results / "exports/sources.csv").read_text().splitlines()[1:]) <= 6
+    assert package.open_results(tiny_results)
+
+
+def test_plain_snakemake_on_one_core_reproduces_the_run_from_its_config(tiny_results, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "snakemake",
+        "--configfile",
+        tiny_results / "config.yaml",
+        "--cores",
+        "1",
+    ]
+    command += ["--config", f"out={tmp_path / 'again'}"]
+    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert finished.returncode == 0, finished.stderr
+    comparison = compare_results(tiny_results, tmp_path / "again")
+    assert comparison.differences == [] and comparison.n_arrays > 50
+
+
+def test_runs_killed_at_random_moments_end_as_an_unbroken_one(
+    gluflow, start_gluflow, wait_until, receipts, tiny_run, tiny_results, tmp_path
+):
+    out, chance, kept = tmp_path / "out", random.Random(3), {}
+    for ending in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL):
+        run = start_gluflow(*tiny_run, "--out", out, "--cores", 2)
+        goal = min(len(kept) + chance.randint(1, 4), len(receipts(tiny_results)) - 1)
+        wait_until(lambda: len(receipts(out)) >= goal or run.poll() is not None)  # noqa: B023
+        time.sleep(chance.uniform(0, 0.15))
+        if run.poll() is None:
+            os.killpg(run.pid, ending)
+        assert "Traceback" not in run.communicate()[0]
+        assert kept.items() <= receipts(out).items(), "a finished job was redone or lost"
+        kept = receipts(out)
+    assert gluflow(*tiny_run, "--out", out).returncode == 0
+    assert kept.items() <= receipts(out).items()
+    assert compare_results(tiny_results, out).differences == []
+    assert not list(out.rglob(".partial-*"))
+
+
+def test_a_second_live_run_is_refused_and_a_killed_job_is_retried(
+    gluflow, start_gluflow, wait_until, tiny_run, tiny_results, tmp_path
+):
+    out = tmp_path / "out"
+    run = start_gluflow(*tiny_run, "--out", out, "--cores", 1)
+
+    def working():
+        for child in psutil.Process(run.pid).children(recursive=True):
+            try:
+                if any(file.path.endswith("jobs.lock") for file in child.open_files()):
+                    child.suspend()
+                    return child.status() != psutil.STATUS_ZOMBIE and child
+            except psutil.Error:
+                continue
+        return None
+
+    job = wait_until(working)
+    second = gluflow(*tiny_run, "--out", out)
+    assert second.returncode == 1 and "Another run is working" in second.stderr
+    assert survey(out)[0].running
+    job.kill()  # as the kernel does when memory runs out
+    assert run.wait() == 0
+    assert "Trying to restart job" in (out / "logs/snakemake.log").read_text()
+    assert compare_results(tiny_results, out).differences == []
+
+
+def test_a_batch_in_awkward_folders_finishes_all_that_it_can(gluflow, tiny_raw, tmp_path):
+    home = tmp_path / AWKWARD
+    (home / "empty").mkdir(parents=True)
+    shutil.copy(tiny_raw / "trial_001.tif", home / f"{AWKWARD}.tif")
+    (home / "sheet.csv").write_text("file;experiment;frame_rate_hz\n*.tif;007 é;100\nempty;lost;100\n")
+    finished = gluflow("run", home / "sheet.csv", "--out", home / "out")
+    assert finished.returncode == 1
+    assert "007 é: complete" in finished.stdout and "lost: failed before any job" in finished.stdout
+    assert "007__/report.html" in (home / "out/index.html").read_text()
+    assert [bool(each.problem) for each in survey(home / "out")] == [False, True]
+
+
+def test_snakemakes_own_dry_run_sees_a_change_and_touches_nothing(gluflow, receipts, tiny_results, tmp_path):
+    out = shutil.copytree(tiny_results, tmp_path / "out")
+    before = receipts(out), (out / "config.yaml").read_text()
+    said = gluflow("run", "--config", out / "config.yaml", "--set", "extraction.decay_s=0.05", "--", "-n")
+    assert "rule extract:" in said.stdout and "rule register:" not in said.stdout
+    assert (receipts(out), (out / "config.yaml").read_text()) == before
+
+
+@pytest.mark.parametrize(
+    "options", [["--microscope", "slap2"], *(["--assay", name] for name in ASSAYS[1:])], ids=str
+)
+def test_each_further_demo_runs_to_its_report(gluflow, tmp_path, options):
+    finished = gluflow("demo", tmp_path / "demo", *options)
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+    assert f"Report: {tmp_path / 'demo/results/report.html'}" in finished.stdout
+    assert compare_results(tmp_path / "demo/results", tmp_path / "demo/results").differences == []
