@@ -1,6 +1,7 @@
 """The rules' view of a run inside the Snakemake process that controls it."""
 
 import atexit
+import contextlib
 import logging
 import sys
 from collections.abc import Iterable
@@ -14,6 +15,7 @@ from gluflow.formats.config import load_request
 from gluflow.formats.config_values import tidy
 from gluflow.formats.ledger import Plan, Task
 from gluflow.runner.executor import adjust_snakemake
+from gluflow.runner.preloader import preloading
 from gluflow.runner.rules import GROUP_MARK, Rules
 from gluflow.runner.run import Run
 from gluflow.runner.schedule import Schedule, Submission
@@ -27,6 +29,7 @@ class ControllerRules(Rules):
 
     def __init__(self, workflow: Any) -> None:
         self._workflow = workflow
+        self._helpers = contextlib.ExitStack()
         self._run = planned_runs[-1] if planned_runs else _plan_for_snakemake(workflow)
         super().__init__(self._run.results if self._run else Path.cwd())
         self._plans = self._run.plans if self._run else {}
@@ -82,9 +85,12 @@ class ControllerRules(Rules):
         """Make the folder ready for the first job."""
         self.run.start(self.schedule)
         adjust_snakemake(self._workflow, self.results, self.schedule)
+        if not self.schedule.on_cluster:
+            self._helpers.enter_context(preloading(self.run))
 
     def finish(self) -> None:
         """Under plain Snakemake, complete the records, and fail if an experiment has no results."""
+        self._helpers.close()
         if planned_runs:
             return
         self.run.finish()

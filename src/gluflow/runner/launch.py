@@ -2,18 +2,15 @@
 
 import contextlib
 import os
-import socket
-import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import gluflow
 from gluflow.errors import GluflowError
 from gluflow.runner import controller
+from gluflow.runner.preloader import preloading
 from gluflow.runner.run import Run
-from gluflow.stages import preloaded
 
 SNAKEMAKE_LOG = "logs/snakemake.log"
 
@@ -56,11 +53,13 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
         arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores or available_cores())]
     controller.planned_runs.append(run)
     diverted = contextlib.nullcontext() if extra else _output_to(run.results / SNAKEMAKE_LOG)
+    # Started now, so that it loads while Snakemake does.
+    preloader = contextlib.nullcontext() if extra or uses_slurm(profile) else preloading(run)
     try:
         with (
             contextlib.chdir(run.results),
             diverted,
-            _preloaded([] if uses_slurm(profile) else _modules(run)),
+            preloader,
         ):
             from snakemake.cli import main
 
@@ -72,35 +71,6 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
     finally:
         controller.planned_runs.remove(run)
     return True
-
-
-def _modules(run: Run) -> list[str]:
-    """The stage modules of the pending jobs, in the order of their first use."""
-    stages = (run.plans[place].stages[task.stage] for place, tasks in run.pending.items() for task in tasks)
-    return list(dict.fromkeys(f"gluflow.stages.{stage['module']}" for stage in stages))
-
-
-@contextlib.contextmanager
-def _preloaded(modules: list[str]) -> Iterator[None]:
-    """Import the stages once for all local jobs, while Snakemake starts. Forking is safe on Linux only."""
-    with contextlib.ExitStack() as stack:
-        if modules and sys.platform == "linux":
-            with contextlib.suppress(
-                OSError
-            ):  # as for a temporary folder whose name is too long for a socket
-                _start_preloader(modules, stack)
-        yield
-
-
-def _start_preloader(modules: list[str], stack: contextlib.ExitStack) -> None:
-    address = str(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gluflow-")), "socket"))
-    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
-        listener.bind(address)
-        listener.listen(1024)
-        command = [sys.executable, "-P", "-m", preloaded.__name__, str(listener.fileno()), *modules]
-        stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=[listener.fileno()]))
-    os.environ[preloaded.SOCKET_VARIABLE] = address
-    stack.callback(os.environ.pop, preloaded.SOCKET_VARIABLE)
 
 
 def _memory_mb() -> int:

@@ -66,7 +66,7 @@ ANNOTATE = Stage(
     "annotate",
     "experiment",
     settings=("annotations", "rois", *READING),
-    needs=("register", "align", "annotations"),
+    needs=("register", "alignment_data", "align", "annotations"),
     cost=image_cost,
     early=True,
 )
