@@ -50,7 +50,7 @@ registration:
   bin_frames: 8
   # Frames that lack this many times the usual spread of light (`recNegErr`) are discarded.
   censor_threshold: 4.0
-  # Leave out frames in which stray light, as from photostimulation, reaches the dark parts of the field.
+  # Leave out frames in which stray light, as from photostimulation, reaches the field's dark parts.
   exclude_flashes: true
   # A trial whose mean image resembles the others' less than this shows another field, and fails.
   min_trial_correlation: 0.7

@@ -1,6 +1,7 @@
 """The offsets between trials, and their common canvas."""
 
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
@@ -80,9 +81,13 @@ def _average(
             count = np.count_nonzero(trial.excluded & ~np.uint8(Excluded.MOTION) == 0)
             total, samples = total + np.nan_to_num(images) * coverage * count, samples + coverage * count
             n_frames += count
-            detectors.append([trial.detector.offset, trial.detector.gain, trial.detector.read_variance])
+            detectors.append(astuple(trial.detector))
     mean_image = (total / np.where(samples > 0, samples, np.nan)).astype(np.float32)
-    return mean_image, (samples / n_frames).astype(np.float32), Detector(*np.median(detectors, axis=0))
+    return (
+        mean_image,
+        (samples / n_frames).astype(np.float32),
+        Detector(*(np.median(part, axis=0) for part in zip(*detectors, strict=True))),
+    )
 
 
 def _choose_anchor(

@@ -9,7 +9,7 @@ from gluflow.errors import TrialError
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.coarse import Search, Window, choose_window
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
-from gluflow.registration.refine import Measurement, settle
+from gluflow.registration.refine import Measurement, refine, settle
 from gluflow.registration.template import resting_template, tracking_template
 from gluflow.registration.track import Tracker, spread_over_frames
 from gluflow.values.frames import Block, Frames, Layout
@@ -20,6 +20,8 @@ SAMPLE_VALUES = 12_000_000
 SHORTEST_BIN_S, LONGEST_BIN_S = 0.008, 0.05
 WANTED_CONTRAST = 30.0  # structure over noise in a bin of the coarse search
 SEED_BINS = 3
+WINDOW_PX = 160**2  # enough structure to match, at a cost that does not grow with the field
+WIDEST_SEARCH_PX = 48
 
 
 @dataclass(frozen=True)
@@ -61,29 +63,45 @@ def build_reference(
     """Register a sample to its own mean, again and again, from coarse to fine."""
     light = sample.channel(channel)
     tracker, shifts_px = _register_coarsely(light, field, rate_hz, max_shift_px)
-    window = tracker.search.window
     origin_px, shape = tracker.template.origin_px, tracker.template.table.shape[-2:]
-    zero = tracker.zero
     for last in (False, True):
-        found = tracker.track(light)
+        found = (
+            tracker.track(light)
+            if not last
+            else refine(light, field, tracker.template, shifts_px, 0.4 * (tracker.bin_frames - 1))
+        )
         good = _require_match(found)
         shifts_px = origin_px - tracker.template.places(field, settle(found, good)[0])
         canvas = Canvas.of(field, shifts_px, origin_px, shape)
-        image, counts = _sharp_mean(light, canvas, shifts_px, good)
-        if last:
-            offset, gain, read_variance = _measure_detector(light, field, image, origin_px, shifts_px, good)
-            zero = offset - read_variance / gain if gain > 0 else zero
-        template = tracking_template(image, counts, origin_px, zero)
-        tracker = replace(tracker, search=Search(window, image - tracker.zero, origin_px), template=template)
-    if sample.values.shape[1] == 1:
-        return Reference(tracker, image[None], Detector(*np.array([[offset], [gain], [read_variance]])))
+        image, counts, variance = _sharp_mean(light, canvas, shifts_px, good)
+        tracker = replace(
+            tracker, template=tracking_template(image, counts, variance, origin_px, tracker.zero)
+        )
+    tracker = replace(tracker, searches=_searches(tracker, image, shifts_px[good], rate_hz))
     channels = [sample.channel(index) for index in range(sample.values.shape[1])]
-    images = np.stack([_sharp_mean(block, canvas, shifts_px, good)[0] for block in channels])
+    images = np.stack(
+        [_sharp_mean(c, canvas, shifts_px, good)[0] for c in channels] if channels[1:] else [image]
+    )
     fits = [
         _measure_detector(b, field, i, origin_px, shifts_px, good)
         for b, i in zip(channels, images, strict=True)
     ]
     return Reference(tracker, images, Detector(*np.transpose(fits)))
+
+
+def _searches(
+    tracker: Tracker, image: np.ndarray, shifts_px: np.ndarray, rate_hz: float
+) -> tuple[Search, Search]:
+    """Return a search fitted to the motion seen so far, and the full one for where that does not suffice."""
+    full, origin_px = tracker.searches[-1].window, tracker.template.origin_px
+    reach_px = np.minimum(1.5 * np.abs(shifts_px).max(axis=0) + 4, full.reach * full.pool)
+    in_field = move_image(image, -origin_px, full.field.mask.shape, np.nan)
+    # Frames that needed no more than the shortest bin have light to spare.
+    spare = tracker.bin_frames <= np.ceil(SHORTEST_BIN_S * rate_hz)
+    quick = choose_window(
+        full.field, np.where(full.field.mask, in_field, np.nan), reach_px, WINDOW_PX / (2.5 if spare else 1)
+    )
+    return Search(quick, image - tracker.zero, origin_px), Search(full, image - tracker.zero, origin_px)
 
 
 def _register_coarsely(
@@ -95,7 +113,11 @@ def _register_coarsely(
         np.percentile(ndimage.median_filter(np.where(seen, mean_image, np.inf), 3)[seen], 2, method="lower")
     )
     zero = min(zero, float(np.percentile(mean_image[seen], 20)))
-    window = choose_window(field, mean_image, max_shift_px)
+    size = np.array(field.mask.shape)
+    reach_px = (
+        np.minimum(size // 2, WIDEST_SEARCH_PX) if max_shift_px is None else np.minimum(size, max_shift_px)
+    )
+    window = choose_window(field, mean_image, reach_px, WINDOW_PX)
     bin_frames, gain = _choose_binning(light, window, zero, rate_hz)
     pooled, counts = window.gather(light, zero, bin_frames, np.ones(n_frames))
     origin_px, shape = fit_canvas(field.mask.shape, np.outer([1, -1], window.reach * window.pool + 2))
@@ -108,10 +130,10 @@ def _register_coarsely(
         centred_px = np.clip(coarse_px - np.rint(np.median(coarse_px, axis=0)), 1 - origin_px, origin_px - 1)
         shifts_px, used = spread_over_frames(centred_px, bin_frames, n_frames), np.ones(n_frames, bool)
     image, samples = _mean(light, Canvas.of(field, shifts_px, origin_px, shape), shifts_px, used)
-    template = tracking_template(image, samples, origin_px, zero)
+    template = tracking_template(image, samples, np.zeros_like(image), origin_px, zero)
     usual_level = float(np.median(light.levels()))
     return Tracker(
-        Search(window, image - zero, origin_px), template, bin_frames, zero, usual_level, gain
+        (Search(window, image - zero, origin_px),), template, bin_frames, zero, usual_level, gain
     ), shifts_px
 
 
@@ -159,14 +181,22 @@ def _mean(
 
 def _sharp_mean(
     block: Block, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Average at whole pixels, then add the mean residual at the exact shifts, which undoes that blur."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean image, its sample counts and its variance.
+
+    Frames are averaged at whole pixels; adding the mean residual at the exact shifts undoes that blur.
+    """
     image, counts = _mean(block, canvas, shifts_px, used)
     residual = block.values.copy()
     resting_template(image, canvas.origin_px, 0).subtract(
         residual, canvas.field, shifts_px, np.ones(len(used))
     )
-    return image + _mean(Block(residual, block.weights), canvas, shifts_px, used)[0], counts
+    image += _mean(Block(residual, block.weights), canvas, shifts_px, used)[0]
+    return (
+        image,
+        counts,
+        _mean(Block(np.square(residual, out=residual), block.weights), canvas, shifts_px, used)[0],
+    )
 
 
 def _measure_detector(
@@ -176,7 +206,7 @@ def _measure_detector(
     origin_px: np.ndarray,
     shifts_px: np.ndarray,
     used: np.ndarray,
-) -> tuple[float, float, float]:
+) -> tuple[float, ...]:
     frames = np.flatnonzero(used)[:: 1 + used.sum() * field.n_pixels // MOST_SAMPLES]
     some = block.take(frames)
     residual = some.values.copy()

@@ -7,11 +7,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.registration.canvas import move_image
-from gluflow.registration.kernels import pool_pixels
+from gluflow.registration.pooling import Pooling
 from gluflow.values.frames import Block, Layout
 
-WINDOW_PIXELS = 160**2  # enough structure to match, at a cost that does not grow with the field
-WIDEST_SEARCH_PX = 48
 JUMP_NATS = 15.0  # evidence needed to leave the path of the neighbouring bins
 
 
@@ -26,40 +24,31 @@ class Window:
     reach: np.ndarray  # (2,) cells
 
     @cached_property
-    def cells(self) -> np.ndarray:
-        """Each sampled pixel's cell, or -1 outside the window."""
-        y, x = ((np.argwhere(self.field.mask) - self.corner_px) // self.pool).T
-        inside = (y >= 0) & (y < self.shape[0]) & (x >= 0) & (x < self.shape[1])
-        return np.where(inside, y * self.shape[1] + x, -1)
+    def _pooling(self) -> Pooling:
+        (top, left), (height, width) = self.corner_px, np.multiply(self.shape, self.pool)
+        return Pooling(self.field, self.pool, (slice(top, top + height), slice(left, left + width)))
 
     def gather(
         self, block: Block, zero: float, bin_frames: int, scales: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the summed light above `zero`, (bins, y, x), and the samples behind it, (bins or 1, y, x)."""
-        values, weights = block
-        bins, n_cells = np.arange(len(values)) // bin_frames, self.shape[0] * self.shape[1]
+        """Return the (bins, y, x) light above `zero`, and the samples behind it, in one image or one a bin."""
+        (values, weights), pool = block, self._pooling
         if len(weights) == 1:
-            counts = pool_pixels(weights, np.ones(1), bins[:1], self.cells, n_cells)
-            cells = np.where(weights[0] > 0, self.cells, -1)
-            light = pool_pixels(values, scales, bins, cells, n_cells)
-            light -= np.float32(zero) * np.bincount(bins, scales).astype(np.float32)[:, None] * counts
+            counts, frames = pool(weights), np.add.reduceat(scales, np.arange(0, len(scales), bin_frames))
+            light = pool(values if weights.min() == 1 else values * weights, bin_frames, scales)
+            light -= (zero * frames[:, None]).astype(np.float32) * counts
         else:
-            counts = pool_pixels(weights, scales, bins, self.cells, n_cells)
-            light = (
-                pool_pixels(values * weights, scales, bins, self.cells, n_cells) - np.float32(zero) * counts
-            )
-        return light.reshape(-1, *self.shape), counts.reshape(-1, *self.shape)
+            counts = pool(weights, bin_frames, scales)
+            light = pool(values * weights, bin_frames, scales) - np.float32(zero) * counts
+        return pool.cells.image(light, 0), pool.cells.image(counts, 0)
 
 
-def choose_window(field: Layout, mean_image: np.ndarray, max_shift_px: float | None) -> Window:
+def choose_window(field: Layout, mean_image: np.ndarray, reach_px: np.ndarray, area_px: float) -> Window:
     """Return the window with the most structure; `mean_image` is NaN where nothing is sampled."""
     size = np.array(field.mask.shape)
     pool = 2 if size.min() >= 32 else 1
-    reach_px = (
-        np.minimum(size // 2, WIDEST_SEARCH_PX) if max_shift_px is None else np.minimum(size, max_shift_px)
-    )
     # The window grows where little of it is sampled, and so that a shifted copy still overlaps it.
-    area = WINDOW_PIXELS / max(field.mask.mean(), 0.2)
+    area = area_px / max(field.mask.mean(), 0.2)
     height = min(size[0], max(np.sqrt(area), area / size[1], 3 * reach_px[0]))
     sides = np.array([height, min(size[1], max(area / height, 3 * reach_px[1]))]).astype(int) // pool * pool
     light = np.nan_to_num(mean_image - np.nanmedian(mean_image))

@@ -5,24 +5,36 @@ import numpy as np
 from gluflow.values.frames import Block, Layout
 
 LEVELS = 12
-MOST_SAMPLES = 3_000_000
+MOST_SAMPLES = 700_000
 
 
-def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> tuple[float, float, float]:
-    """Return the offset, gain and read variance, from consecutive frames less what was `expected` of them.
+def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> tuple[float, ...]:
+    """Return the fields of a `Detector`, from frames less what was `expected` of them.
 
     Shot noise's variance and third moment both grow in proportion to the light. Read noise adds to the
     variance alone, so the third moment tells how much light the darkest pixels still hold.
     """
     level, variance, third = _noise_by_level(residual, expected, field)
     if len(level) < 3:
-        return 0.0, 0.0, float(np.mean(variance)) if len(level) else 0.0
-    gain = _robust_slope(level, variance)
-    darkest, dark_variance = level[0], variance[0]
-    if gain * np.ptp(level) < 0.1 * dark_variance or gain <= 0:
-        return float(min(0.0, darkest)), 0.0, float(np.median(variance))
+        return 0.0, 0.0, float(np.mean(variance)) if len(level) else 0.0, float(np.abs(level).max(initial=0))
+    # From the dimmer groups, which neither saturation nor activity reaches.
+    darkest, dark_variance, dimmer = level[0], variance[0], slice(1, max(3, 2 * len(level) // 3))
+    slopes = (variance[dimmer] - dark_variance) / np.maximum(level[dimmer] - darkest, 1e-20)
+    gain = np.median(slopes)
+    if gain <= 0 or gain * np.ptp(level) < 0.1 * dark_variance:
+        return float(min(0.0, darkest)), 0.0, float(np.median(variance)), float(abs(darkest))
     dark_light = np.clip(third / gain**2, 0, dark_variance / gain)
-    return float(darkest - dark_light), float(gain), float(dark_variance - gain * dark_light)
+    # Without dark pixels the offset is a long extrapolation, and zero is kept unless the data rule it out.
+    doubt = dark_light * (0.25 + 3 * np.std(slopes) / gain)
+    if darkest > 0 and (abs(darkest - dark_light) < doubt or doubt > np.ptp(level) / 2):
+        doubt = max(doubt, abs(darkest - dark_light))
+        dark_light, gain = darkest, min(gain, dark_variance / darkest)
+    return (
+        float(darkest - dark_light),
+        float(gain),
+        float(max(0, dark_variance - gain * dark_light)),
+        float(doubt),
+    )
 
 
 def _noise_by_level(
@@ -56,9 +68,3 @@ def _noise_by_level(
     dark = groups == 0
     cubes = (weight[dark] * own[dark]) ** 2 * rough[dark].astype(float)
     return means[0], means[1], float(cubes.mean() + 2 * cubes.std() / np.sqrt(len(cubes)))
-
-
-def _robust_slope(level: np.ndarray, variance: np.ndarray) -> float:
-    # From the dimmer groups, which neither saturation nor activity reaches.
-    dimmer = slice(1, max(3, 2 * len(level) // 3))
-    return float(np.median((variance[dimmer] - variance[0]) / np.maximum(level[dimmer] - level[0], 1e-20)))

@@ -61,7 +61,7 @@ def subtract_model(
     scales: np.ndarray,
     zero: float,
 ) -> None:
-    """Subtract in place `zero` and the scaled template, whose canvas position `places` gives for each frame."""
+    """Subtract in place `zero` and the scaled template, on which each frame lies at its `places`."""
     level = np.float32(zero)
     for t in range(len(values)):
         half_y, half_x = round(2 * places[t, 0]), round(2 * places[t, 1])
@@ -105,23 +105,34 @@ def add_to_bins(
 
 
 @kernel
-def pool_pixels(
-    values: np.ndarray, scales: np.ndarray, bins: np.ndarray, cells: np.ndarray, n_cells: int
-) -> np.ndarray:
-    """Sum scaled frames over their bins, and pixels over their cells; a negative cell skips the pixel."""
-    pooled = np.zeros((bins[-1] + 1, n_cells), np.float32)
-    total = np.zeros(values.shape[1], np.float32)
-    for t in range(len(values)):
-        scale, frame = np.float32(scales[t]), values[t]
-        for i in range(len(total)):
-            total[i] += scale * frame[i]
-        if t + 1 == len(values) or bins[t + 1] != bins[t]:
-            row = pooled[bins[t]]
-            for i in range(len(total)):
-                if cells[i] >= 0:
-                    row[cells[i]] += total[i]
-            total[:] = 0
-    return pooled
+def copy_runs(source: np.ndarray, runs: np.ndarray, target: np.ndarray) -> None:
+    """Copy runs of every row, each given by its place in the source, its place in the target and its length."""
+    for t in range(len(source)):
+        for run in range(len(runs)):
+            old, new = source[t, runs[run, 0] :], target[t, runs[run, 1] :]
+            for i in range(runs[run, 2]):
+                new[i] = old[i]
+
+
+@kernel
+def paint_means(
+    sums: np.ndarray, counts: np.ndarray, resting: np.ndarray, runs: np.ndarray, images: np.ndarray
+) -> None:
+    """Fill (bins, channels, y, x) with `resting` plus the means of (channels, bins, pixels), NaN where there is none."""
+    missing = np.full(1, np.nan, np.float32)[0]
+    for channel in range(len(sums)):
+        for t in range(sums.shape[1]):
+            images[t, channel] = missing
+            for run in range(len(runs)):
+                first, line = runs[run, 3], images[t, channel, runs[run, 0], runs[run, 1] :]
+                total, count, rest = (
+                    sums[channel, t, first:],
+                    counts[channel, t, first:],
+                    resting[channel, first:],
+                )
+                for i in range(runs[run, 2]):
+                    if count[i] > 0:
+                        line[i] = rest[i] + total[i] / count[i]
 
 
 @kernel

@@ -45,7 +45,7 @@ def require_registered(excluded: np.ndarray, precision_px: float) -> None:
 
 
 def negative_error(tiles: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Return GIAnT's `recNegErr`, the relative RMS of missing light, for (bins, tiles) light above darkness."""
+    """Return GIAnT's `recNegErr`, the relative RMS of missing light, for (bins, tiles) of light."""
     spread = np.maximum(expected, 0)
     spread = spread + np.percentile(spread[seen], 25) + 1e-20 if seen.any() else spread + 1
     missing = np.sum(seen * np.maximum(expected - tiles, 0) ** 2 / spread, axis=1)

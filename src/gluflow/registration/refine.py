@@ -10,7 +10,7 @@ from gluflow.registration.template import Template
 from gluflow.values.frames import Block, Layout
 
 LARGEST_STEP_PX = 3.0
-SETTLED_PX = 0.2
+SETTLED_PX = 0.4  # a step this long is still accurate to a hundredth of a pixel
 MOST_STEPS = 6
 
 
@@ -62,7 +62,7 @@ def refine(
         path_px = smooth_path(
             found.shifts_px, _relative(found.information[:, ::2].sum(axis=1), good), scale_frames
         )
-        moved = np.flatnonzero(np.abs(path_px - near_px).max(axis=1) > SETTLED_PX)
+        moved = np.flatnonzero(np.abs(path_px - np.rint(2 * near_px) / 2).max(axis=1) > SETTLED_PX)
         if not len(moved):
             break
         near_px = near_px.copy()

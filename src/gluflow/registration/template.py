@@ -46,8 +46,10 @@ def resting_template(image: np.ndarray, origin_px: np.ndarray, zero: float) -> T
     return Template(_phases([light, *_slopes(light)]), origin_px, float(zero))
 
 
-def tracking_template(image: np.ndarray, counts: np.ndarray, origin_px: np.ndarray, zero: float) -> Template:
-    """Prepare a mean of `counts` samples a pixel for measuring shifts; variance is taken to vanish at `zero`."""
+def tracking_template(
+    image: np.ndarray, counts: np.ndarray, variance: np.ndarray, origin_px: np.ndarray, zero: float
+) -> Template:
+    """Prepare a mean of `counts` samples a pixel for measuring shifts. `zero` is about the darkest level."""
     # Rarely seen pixels are noisy, and those at the rim have no slope.
     reliable = counts > RELIABLE_SHARE * np.percentile(counts[counts > 0], 90)
     known = ndimage.minimum_filter(reliable, 3).astype(np.float32)
@@ -56,9 +58,11 @@ def tracking_template(image: np.ndarray, counts: np.ndarray, origin_px: np.ndarr
         known = reliable.astype(np.float32)
     smooth = ndimage.gaussian_filter(light, 0.7)
     dark = known * (smooth <= np.quantile(smooth[known > 0], DARK_SHARE))
-    variance = np.maximum(smooth, 0) + 0.015 * np.percentile(smooth[known > 0], 99)
+    spread = _variance_in_light(
+        np.maximum(smooth, 0), ndimage.gaussian_filter(fill_unseen(variance), 1.0), known > 0
+    )
     slopes = _slopes(light)
-    filters = [known * slope / np.maximum(variance, 1e-20) for slope in slopes]
+    filters = [known * slope / spread for slope in slopes]
     table = _phases([light, *slopes, *filters])
     masks = np.broadcast_to(np.stack([known, dark]), (2, 2, 2, *known.shape))
     return Template(np.concatenate([table, masks], axis=2), origin_px, float(zero))
@@ -78,7 +82,7 @@ def fill_unseen(image: np.ndarray) -> np.ndarray:
 
 
 def denoise(image: np.ndarray) -> np.ndarray:
-    """Remove the fine detail that noise dominates. It would flatten the likelihood's slope, and so bias shifts."""
+    """Remove the fine detail that noise dominates, which would make every step towards a shift too short."""
     spectrum = fft.dctn(image, norm="ortho")
     frequency = np.hypot(
         *np.meshgrid(*(np.arange(side) / side for side in image.shape), indexing="ij", sparse=True)
@@ -91,6 +95,20 @@ def denoise(image: np.ndarray) -> np.ndarray:
     passed[:3] = 1
     gain = np.interp(frequency * RINGS, np.arange(RINGS + 1) + 0.5, np.minimum.accumulate(passed))
     return fft.idctn(spectrum * gain.astype(np.float32), norm="ortho")
+
+
+def _variance_in_light(light: np.ndarray, measured: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the variance in units of light: that of shot noise, or more where activity adds to it."""
+    floor = 0.02 * np.percentile(light[known], 99) + 1e-20
+    dim, bright = (
+        light[known] <= np.percentile(light[known], 20),
+        light[known] >= np.percentile(light[known], 70),
+    )
+    base = np.median(measured[known][dim])
+    gain = np.median((measured[known][bright] - base) / (light[known][bright] + floor))
+    if not gain > 0.02 * base / (light[known].max() + floor):
+        return light + floor if base <= 0 else np.maximum(measured, base) / base * floor
+    return np.maximum(light + max(floor, base / gain), measured / gain)
 
 
 def _slopes(light: np.ndarray) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gluflow.registration.coarse import Search
-from gluflow.registration.refine import Measurement, refine
+from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, refine
 from gluflow.registration.template import Template
 from gluflow.values.frames import Block
 
@@ -14,7 +14,7 @@ from gluflow.values.frames import Block
 class Tracker:
     """All that is needed to find the shifts of any stretch of a trial, independently of the others."""
 
-    search: Search
+    searches: tuple[Search, ...]  # a quick one first, and then one over all shifts
     template: Template
     bin_frames: int  # pooled for the coarse search
     zero: float  # the level that the search takes for darkness
@@ -23,11 +23,20 @@ class Tracker:
 
     def track(self, block: Block) -> Measurement:
         """Search coarsely, then measure every frame; values are (frames, pixels)."""
-        window = self.search.window
         scales = damp_flashes(block.levels(), self.usual_level, self.zero)
-        coarse_px = self.search.locate(*window.gather(block, self.zero, self.bin_frames, scales), self.gain)
-        start_px = spread_over_frames(coarse_px, self.bin_frames, len(block.values))
-        return refine(block, window.field, self.template, start_px, 0.4 * (self.bin_frames - 1))
+        for search in self.searches:
+            window = search.window
+            coarse_px = search.locate(*window.gather(block, self.zero, self.bin_frames, scales), self.gain)
+            start_px = spread_over_frames(coarse_px, self.bin_frames, len(block.values))
+            found = refine(block, window.field, self.template, start_px, 0.4 * (self.bin_frames - 1))
+            inside = np.all(np.abs(coarse_px) < 0.75 * window.reach * window.pool)
+            if (
+                inside
+                and found.plausible().all()
+                and np.abs(found.shifts_px - start_px).max() < LARGEST_STEP_PX
+            ):
+                break
+        return found
 
 
 def damp_flashes(levels: np.ndarray, usual_level: float, zero: float) -> np.ndarray:

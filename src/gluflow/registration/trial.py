@@ -11,7 +11,8 @@ from gluflow.parallel import ordered_map, spans
 from gluflow.registration import artefacts, quality
 from gluflow.registration.bootstrap import Reference, build_reference, draw_sample, drop_odd_frames
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
-from gluflow.registration.kernels import pool_pixels
+from gluflow.registration.kernels import paint_means
+from gluflow.registration.pooling import Pooling
 from gluflow.registration.refine import Measurement, settle
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template, resting_template
@@ -91,7 +92,7 @@ def average_trial(
 
     def work(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         sums, counts = binner.residuals(span)
-        movie = covered.image(binner.restore(sums, counts)) if take_bins else None
+        movie = binner.images(sums, counts) if take_bins else None
         return np.array([sums.sum(axis=1), counts.sum(axis=1)]), binner.errors(sums, counts, span), movie
 
     chunks = spans(frames.n_frames, frames.chunk_frames, settings.bin_frames)
@@ -112,7 +113,7 @@ def average_trial(
         excluded=tracked.excluded | (moved * Excluded.MOTION).astype(np.uint8),
         brightness=tracked.brightness,
         origin_px=tracked.canvas.origin_px,
-        mean_image=covered.image(binner.restore(total[0][:, None], total[1][:, None])[0]),
+        mean_image=binner.images(*total[:, :, None].astype(np.float32))[0],
         coverage=covered.image(total[1, 0] / np.count_nonzero(tracked.excluded == 0), 0),
         raw_mean_image=tracked.raw_mean_image,
         bin_frames=settings.bin_frames,
@@ -150,7 +151,7 @@ class _Binner:
         self.light = (self.resting - reference.detector.offset[:, None])[self.channels].sum(
             axis=0, dtype=np.float32
         )
-        self.tiles = canvas.covered.tiles(quality.TILE_PX)
+        self.tiles = Pooling(canvas.covered, quality.TILE_PX)
         self.trend = slow_brightness(tracked.brightness, tracked.excluded, tracked.frames.rate_hz)
 
     def residuals(self, span: slice) -> np.ndarray:
@@ -167,18 +168,17 @@ class _Binner:
             )
         return binned
 
-    def restore(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Return (bins, channels, pixels) raw counts, NaN where nothing was seen."""
-        with np.errstate(invalid="ignore"):
-            return (sums / counts + self.resting[:, None]).swapaxes(0, 1)
+    def images(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return (bins, channels, y, x) raw counts, NaN where nothing was seen."""
+        covered = self.tracked.canvas.covered
+        images = np.empty((sums.shape[1], len(sums), *covered.mask.shape), np.float32)
+        paint_means(sums, counts, self.resting, covered.runs, images)
+        return images
 
     def errors(self, sums: np.ndarray, counts: np.ndarray, span: slice) -> np.ndarray:
         """Return each bin's `recNegErr`."""
-        bins = np.arange(counts.shape[1])
-        residual, expected, samples = (
-            pool_pixels(pixels, np.ones(len(bins)), bins, *self.tiles)
-            for pixels in (sums[self.channels].sum(axis=0), counts[0] * self.light, counts[0])
-        )
+        residual = np.sum([self.tiles(channel) for channel in sums[self.channels]], axis=0)
+        expected, samples = self.tiles(counts[0] * self.light), self.tiles(counts[0])
         seen = samples > 0.3 * np.percentile(samples, 90)
         samples = np.maximum(samples, 1e-9)
         trend = self.trend[span][:: self.bin_frames, None]

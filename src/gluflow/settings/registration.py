@@ -36,7 +36,7 @@ class RegistrationSettings(Section):
     censor_threshold: float = Field(4.0, gt=0)
     """Frames that lack this many times the usual spread of light (`recNegErr`) are discarded."""
     exclude_flashes: bool = True
-    """Leave out frames in which stray light, as from photostimulation, reaches the dark parts of the field."""
+    """Leave out frames in which stray light, as from photostimulation, reaches the field's dark parts."""
     min_trial_correlation: float = Field(0.7, ge=0, lt=1)
     """A trial whose mean image resembles the others' less than this shows another field, and fails."""
     exclude_frames: tuple[FrameRange, ...] = ()

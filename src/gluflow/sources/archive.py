@@ -60,12 +60,11 @@ class Archive:
         """Cut the canvas into as few boxes as fit in memory with their halo, leaving out empty ones."""
         shape, side = self.searched.shape, LARGEST_CORE_PX
         while True:
-            boxes = [
-                box for box in product(*(spans(size, side) for size in shape)) if self.searched[box].any()
-            ]
+            boxes = list(product(spans(shape[0], side), spans(shape[1], side)))
+            boxes = [box for box in boxes if self.searched[box].any()]
             pixels = max((self.grid.stored.mask[widen(box, halo_px)].sum() for box in boxes), default=0)
             if pixels * self.n_bins <= REGION_BYTES or side <= SMALLEST_CORE_PX:
-                return [(rows, columns) for rows, columns in boxes]
+                return boxes
             side = int(0.85 * side)
 
     def brightest_box(self, most_pixels: int) -> Box:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.registration.kernels import pool_pixels
+from gluflow.registration.kernels import copy_runs
+from gluflow.registration.pooling import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.sources.kernels import NOISE_BITS, quantise
@@ -15,7 +17,6 @@ from gluflow.traces import drift
 from gluflow.values.frames import Layout
 from gluflow.values.motion import Alignment
 
-BIN_S = 0.012  # short beside the fastest indicators' decay
 SEGMENT_VALUES = 12_000_000
 SEGMENT_BINS = (256, 4096)
 STEPS_PER_NOISE = 8.0
@@ -61,47 +62,55 @@ def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings
 
 def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
     """Return how many frames to pool where single frames are finer than release."""
-    return max(1, round(rate_hz * (BIN_S if settings.decay_s is None else settings.decay_s / 2.5)))
+    return (
+        drift.bin_frames(rate_hz)
+        if settings.decay_s is None
+        else max(1, round(rate_hz * settings.decay_s / 2.5))
+    )
 
 
 def gather_evidence(
     trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
 ) -> Iterator[np.ndarray]:
     """Yield the trial as (pixels, bins) segments, without its baseline and its excluded frames."""
-    places = trial.canvas.covered.index[grid.stored.mask]
-    unseen = np.flatnonzero(places < 0)
+    runs, tiles = trial.canvas.covered.shared_runs(grid.stored), Pooling(grid.stored, drift.TILE_PX)
+    most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
+    binned = np.zeros((2, most_bins, grid.stored.n_pixels), np.float32)
 
-    def bin_chunk(span: slice) -> np.ndarray:
+    def fill(chunk: slice, first_frame: int) -> None:
+        span = slice(first_frame + chunk.start, first_frame + chunk.stop)
         residuals = trial.read_residuals(span, settings.activity_channel - 1)
-        binned = trial.bin_residuals(residuals, span, grid.bin_frames).take(
-            np.maximum(places, 0), axis=2, mode="clip"
-        )
-        binned[..., unseen] = 0
-        return binned
+        for part, whole in zip(trial.bin_residuals(residuals, span, grid.bin_frames), binned, strict=True):
+            copy_runs(part, runs, whole[chunk.start // grid.bin_frames :])
 
-    most_bins = int(np.clip(SEGMENT_VALUES // len(places), *SEGMENT_BINS))
     for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
         chunks = spans(segment.stop - segment.start, trial.frames.chunk_frames, grid.bin_frames)
-        binned = np.empty((2, -(-chunks[-1].stop // grid.bin_frames), len(places)), np.float32)
-        shifted = [slice(segment.start + chunk.start, segment.start + chunk.stop) for chunk in chunks]
-        for chunk, part in zip(chunks, ordered_map(bin_chunk, shifted, threads), strict=True):
-            binned[:, chunk.start // grid.bin_frames :][:, : part.shape[1]] = part
-        yield _flatten(binned[0], binned[1], grid, settings.baseline_window_s, segment.start)
+        list(ordered_map(partial(fill, first_frame=segment.start), chunks, threads))
+        sums, counts = binned[:, : -(-chunks[-1].stop // grid.bin_frames)]
+        yield _flatten(sums, counts, tiles, grid, settings.baseline_window_s, segment.start)
 
 
-def _flatten(sums: np.ndarray, counts: np.ndarray, grid: Grid, window_s: float, seed: int) -> np.ndarray:
+def _flatten(
+    sums: np.ndarray, counts: np.ndarray, pool: Pooling, grid: Grid, window_s: float, seed: int
+) -> np.ndarray:
     """Regress every pixel on slow drift and on the field's shared fluctuations, and keep what is left."""
-    exposure = counts.sum(axis=1) / grid.samples.sum()
+    exposure = counts @ np.ones(counts.shape[1], np.float32) / grid.samples.sum()
     basis = drift.hat_basis(len(sums), window_s * grid.bin_hz)
-    tiles = pool_pixels(sums, np.ones(len(sums)), np.arange(len(sums)), *grid.stored.tiles(drift.TILE_PX))
-    tiles = drift.remove_fit(tiles, basis, exposure)
+    tiles = drift.remove_fit(pool(sums), basis, exposure)
     patterns = drift.shared_patterns(tiles, grid.bin_hz)
     patterns = patterns[:, ~drift.looks_like_release(tiles @ patterns, patterns)]
     basis = np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
 
-    fit = basis.astype(np.float32) @ drift.fit_pixels(sums, counts, basis, exposure)
+    loadings = drift.fit_pixels(sums, counts, basis, exposure)
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
     scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
-    evidence = quantise(sums, counts, fit, scales, np.rint(np.r_[noise, -noise]).astype(np.int8))
+    evidence = quantise(
+        sums,
+        counts,
+        basis.astype(np.float32),
+        loadings,
+        scales,
+        np.rint(np.r_[noise, -noise]).astype(np.int8),
+    )
     kept = exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else exposure > 0
     return evidence if kept.all() else evidence.compress(kept, axis=1)

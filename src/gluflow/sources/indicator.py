@@ -34,7 +34,9 @@ def autocovariance(traces: np.ndarray) -> np.ndarray:
     return np.transpose(lags) / n
 
 
-def fit_kinetics(covariance: np.ndarray, bin_hz: float, settings: ExtractionSettings) -> tuple[float, float] | None:
+def fit_kinetics(
+    covariance: np.ndarray, bin_hz: float, settings: ExtractionSettings
+) -> tuple[float, float] | None:
     """Return the decay and the rise, keeping any that is given; None if the traces do not outlast a bin.
 
     A small constant is fitted too, which changing release rates add.
@@ -48,19 +50,25 @@ def fit_kinetics(covariance: np.ndarray, bin_hz: float, settings: ExtractionSett
     best = []
     for share in RISE_SHARES if rise_s is None else (0.0,):
         rises_s = share * decays_s if rise_s is None else np.full(len(decays_s), rise_s)
-        misfits = _misfits(covariance[:lags], _model(decays_s, rises_s, lags, bin_hz, settings.baseline_window_s))
+        misfits = _misfits(
+            covariance[:lags], _model(decays_s, rises_s, lags, bin_hz, settings.baseline_window_s)
+        )
         best.append((misfits.min(), decays_s[misfits.argmin()], rises_s[misfits.argmin()]))
     _, decay, rise = min(best) if min(best)[0] < RISE_EVIDENCE * best[0][0] and lags > 6 else best[0]
     return float(decay), float(rise)
 
 
-def _model(decays_s: np.ndarray, rises_s: np.ndarray, lags: int, bin_hz: float, window_s: float) -> np.ndarray:
+def _model(
+    decays_s: np.ndarray, rises_s: np.ndarray, lags: int, bin_hz: float, window_s: float
+) -> np.ndarray:
     """Return the autocovariance of a difference of exponentials, binned and less its baseline."""
     slow = decays_s[:, None] * bin_hz
     fast = 1 / (1 / slow + 1 / np.maximum(rises_s[:, None] * bin_hz, 1e-9))
 
     def binned(time: np.ndarray) -> np.ndarray:
-        return (time * np.expm1(-1 / time)) ** 2 * np.exp(-np.arange(lags) / time) - 2 * time / (window_s * bin_hz)
+        return (time * np.expm1(-1 / time)) ** 2 * np.exp(-np.arange(lags) / time) - 2 * time / (
+            window_s * bin_hz
+        )
 
     return binned(slow) - fast / slow * binned(fast)
 

@@ -1,4 +1,4 @@
-"""The loops over evidence, which is int8 and (pixels, bins). Filters are the parts of CSR matrices."""
+"""The loops over evidence, which is int8 and (pixels, bins)."""
 
 import numpy as np
 
@@ -7,21 +7,33 @@ from gluflow.compiled import kernel
 KNEE = np.float32(3.5)
 NOISE_BITS = 14
 
+Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # a sparse matrix: its rows' starts, columns and values
+
 
 @kernel
 def quantise(
-    sums: np.ndarray, counts: np.ndarray, fit: np.ndarray, scales: np.ndarray, noise: np.ndarray
+    sums: np.ndarray,
+    counts: np.ndarray,
+    basis: np.ndarray,
+    loadings: np.ndarray,
+    scales: np.ndarray,
+    noise: np.ndarray,
 ) -> np.ndarray:
     """Return (bins, pixels) sums less their fit, scaled to a constant noise, as (pixels, bins).
 
     Where nothing was sampled, entries of `noise` stand in: gaps would make the rest look like outliers.
     """
     out, block = np.empty((sums.shape[1], len(sums)), np.int8), np.empty((len(sums), 256), np.int8)
-    state = np.uint64(noise[0] + 129)
+    state, model = np.uint64(noise[0] + 129), np.empty(256, np.float32)
     for first in range(0, sums.shape[1], 256):
         scale = scales[first : first + 256]
         for t in range(len(sums)):
-            total, count, model, row = sums[t, first:], counts[t, first:], fit[t, first:], block[t]
+            model[:] = 0
+            for j in range(len(loadings)):
+                share, loading = basis[t, j], loadings[j, first:]
+                for i in range(len(scale) if share else 0):
+                    model[i] += share * loading[i]
+            total, count, row = sums[t, first:], counts[t, first:], block[t]
             for i in range(len(scale)):
                 value = (total[i] - count[i] * model[i]) * scale[i] / np.sqrt(max(count[i], np.float32(1e-3)))
                 value = np.rint(min(max(value, np.float32(-127)), np.float32(127)))
@@ -52,7 +64,7 @@ def merge_bins(values: np.ndarray, count: int) -> np.ndarray:
 
 @kernel
 def pixel_noise(values: np.ndarray) -> np.ndarray:
-    """Return each pixel's noise variance and third moment, from differences, in which signal mostly cancels."""
+    """Return each pixel's noise variance and third moment, from differences, where signal mostly cancels."""
     moments = np.zeros((2, len(values)))
     n = max(values.shape[1] - 2, 0)
     for pixel in range(len(values)):
@@ -83,13 +95,12 @@ def _add_rows(trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: n
 
 
 @kernel
-def apply_filters(
-    values: np.ndarray, starts: np.ndarray, pixels: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
+def apply_filters(values: np.ndarray, whiten: np.ndarray, filters: Rows) -> np.ndarray:
     """Return each spatial filter's trace."""
-    traces = np.zeros((len(starts) - 1, values.shape[1]), np.float32)
+    traces = np.zeros((len(filters[0]) - 1, values.shape[1]), np.float32)
     for k in range(len(traces)):
-        _add_rows(traces[k], values, pixels[starts[k] : starts[k + 1]], weights[starts[k] : starts[k + 1]])
+        own, weights = _row(filters, k)
+        _add_rows(traces[k], values, own, weights * whiten[own])
     return traces
 
 
@@ -122,31 +133,82 @@ def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
 
 
 @kernel
-def tally_events(traces: np.ndarray, taps: np.ndarray, scales: np.ndarray, skews: np.ndarray) -> np.ndarray:
-    """Return each trace's mean evidence for upward and downward events, its variance and its third moment.
+def tally_events(
+    trace: np.ndarray, taps: np.ndarray, noise: float, skew: float, matched: np.ndarray
+) -> tuple:
+    """Return a trace's mean evidence for upward and downward events, its variance and its third moment.
 
-    Traces are matched in time, and `scales` bring their noise to one. Evidence is tallied on the trace in
-    units of its own spread. It grows as the fourth power, and linearly past the knee, like the likelihood
-    ratio of rare events.
+    The trace is matched in time; the moments are in units of the `noise` variance, whose `skew` is undone.
+    Evidence is tallied in units of the trace's own spread. It grows as the fourth power, and linearly past
+    the knee, like the likelihood ratio of rare events.
     """
-    tallies = np.empty((4, len(traces)))
-    matched = np.empty(traces.shape[1], np.float32)
-    for k in range(len(traces)):
-        spread = _match_in_time(traces[k], taps, matched)
-        variance, scale = (spread * scales[k]) ** 2, np.float32(1 / spread)
-        sixth = np.float32(skews[k] / max(variance, 1.0) ** 1.5 / 6)
-        up = both = third = np.float32(0)
-        for t in range(len(matched)):
-            raw = matched[t] * scale
-            value = _unskew(raw, sixth)
-            size = abs(value)
-            capped = min(size, KNEE)
-            evidence = capped * capped * capped * (np.float32(4) * size - np.float32(3) * capped)
-            up += evidence if value > 0 else np.float32(0)
-            both, third = both + evidence, third + raw * raw * raw
-        tallies[0, k], tallies[1, k] = up / len(matched), (both - up) / len(matched)
-        tallies[2, k], tallies[3, k] = variance, third / len(matched) * variance**1.5
+    spread, n = _match_in_time(trace, taps, matched), len(trace)
+    variance, scale = spread**2 / noise, np.float32(1 / spread)
+    sixth = np.float32(min(max(skew, -1.0), 1.0) / max(variance, 1.0) ** 1.5 / 6)
+    up = both = third = np.float32(0)
+    for t in range(n):
+        raw = matched[t] * scale
+        value = _unskew(raw, sixth)
+        size = abs(value)
+        capped = min(size, KNEE)
+        evidence = capped * capped * capped * (np.float32(4) * size - np.float32(3) * capped)
+        up += evidence if value > 0 else np.float32(0)
+        both, third = both + evidence, third + raw * raw * raw
+    return up / n, (both - up) / n, variance, third / n * variance**1.5
+
+
+@kernel
+def tally_filters(
+    values: np.ndarray, pixels: np.ndarray, filters: Rows, shares: Rows, others: Rows, traces: np.ndarray,
+    taps: np.ndarray, variance: float, skew: float,
+) -> np.ndarray:  # fmt: skip
+    """Tally what each filter reads, less its `shares` of the `others`, whose `traces` are known.
+
+    `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `tally_events`,
+    then the skew of independent pixels' noise, and the resting light in units of noise.
+    """
+    tallies = np.empty((6, len(filters[0]) - 1))
+    trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
+    net, cubed_taps = np.zeros(len(values), np.float32), np.sum(taps**3)
+    for k in range(tallies.shape[1]):
+        own, weights = _row(filters, k)
+        sources, amounts = _row(shares, k)
+        trace[:] = 0
+        _add_rows(trace, values, own, weights * pixels[0][own])
+        _add_rows(trace, traces, sources, -amounts)
+        net[own] = weights
+        for j in range(len(sources)):
+            theirs, their_weights = _row(others, sources[j])
+            for i in range(len(theirs)):
+                net[theirs[i]] -= amounts[j] * their_weights[i]
+        moments = _drain(net, own, pixels)
+        for source in sources:
+            moments += _drain(net, _row(others, source)[0], pixels)
+        noise = max(moments[0], 1e-6)
+        tallies[4, k], tallies[5, k] = moments[1] * cubed_taps / noise**1.5, moments[2] / np.sqrt(noise)
+        tallies[:4, k] = tally_events(
+            trace, taps, noise * variance, tallies[4, k] * skew / variance**1.5, matched
+        )
     return tallies
+
+
+@kernel
+def _row(rows: Rows, k: int) -> tuple[np.ndarray, np.ndarray]:
+    return rows[1][rows[0][k] : rows[0][k + 1]], rows[2][rows[0][k] : rows[0][k + 1]]
+
+
+@kernel
+def _drain(net: np.ndarray, which: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Sum what these pixels of a filter add to its variance, third moment and light, and clear them."""
+    second = third = light = 0.0
+    for pixel in which:
+        weight, net[pixel] = net[pixel], 0
+        second, third, light = (
+            second + weight**2,
+            third + weight**3 * pixels[1, pixel],
+            light + weight * pixels[2, pixel],
+        )
+    return np.array([second, third, light])
 
 
 @kernel

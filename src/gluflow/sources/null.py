@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gluflow.sources.kernels import KNEE, tally_events
-from gluflow.sources.region import Region
+from gluflow.sources.kernels import KNEE, tally_filters
+from gluflow.sources.region import Region, as_rows
 
 LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correction is allowed to leave
 EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
@@ -32,6 +32,14 @@ class Scores(NamedTuple):
     noise_skew: np.ndarray  # what independent pixels would give for it
 
 
+class Explained(NamedTuple):
+    """What known sources account for."""
+
+    shares: sparse.csr_array  # (filters, sources)
+    filters: sparse.csr_array  # (sources, pixels)
+    traces: np.ndarray  # (sources, bins)
+
+
 @dataclass(frozen=True)
 class Null:
     """The noise of traces that are matched in time with `taps`, of unit length."""
@@ -40,17 +48,18 @@ class Null:
     variance: float = 1.0  # beyond that of independent pixels and bins
     skew: float = 1.0  # likewise, for the third moment
 
-    def scales(self, filters: sparse.csr_array) -> np.ndarray:
-        """Return the factors that bring each filter's matched trace to unit noise."""
-        return 1 / np.sqrt(self.variance * np.maximum(filters.power(2).sum(axis=1), 1e-6))
-
-    def score(self, region: Region, filters: sparse.csr_array, traces: np.ndarray) -> Scores:
-        """Score the traces that these filters gave."""
-        scales = self.scales(filters)
-        noise_skew = filters.power(3) @ region.skew * np.sum(self.taps**3) * scales**3 * self.variance**1.5
-        expected_skew = np.clip(noise_skew * self.skew / self.variance**1.5, -1, 1)
-        up, down, variance, third = tally_events(traces, self.taps, scales, expected_skew)
-        leftover = (LEFTOVER_DFF * self.taps.sum() * scales * (filters @ region.light)) ** 2
+    def score(self, region: Region, filters: sparse.csr_array, less: Explained | None = None) -> Scores:
+        """Score what the filters read, less their shares of what other filters have read."""
+        if less is None:
+            nothing = sparse.csr_array((filters.shape[0], filters.shape[1]))
+            less = Explained(nothing, nothing, np.zeros((0, region.n_bins), np.float32))
+        pixels = np.array([region.whiten, region.skew, region.light], np.float32)
+        rows = (as_rows(filters), as_rows(less.shares), as_rows(less.filters))
+        tallies = tally_filters(
+            region.values, pixels, *rows, less.traces, self.taps, self.variance, self.skew
+        )
+        up, down, variance, third, noise_skew, light = tallies
+        leftover = (LEFTOVER_DFF * self.taps.sum() * light) ** 2 / self.variance
         return Scores(
             self._combine(up, down, variance, leftover, region.n_bins),
             self._combine(down, up, variance, leftover, region.n_bins),
@@ -60,7 +69,7 @@ class Null:
         )
 
     def calibrated(self, scores: Scores, n_bins: int) -> "Null":
-        """Fit both factors to filters that mostly see noise, using the low side, which sources do not reach."""
+        """Fit both factors to filters that mostly see noise, on the low side, which sources do not reach."""
         if len(scores.variance) < 30:
             return self
         spread = np.sqrt(2 * self._dependence[0] / n_bins)
@@ -70,7 +79,9 @@ class Null:
         allowed = -0.524 * np.sqrt(6 * self._dependence[1] / n_bins) * variance**1.5
         return Null(self.taps, max(float(variance), 0.3), float(factors[np.abs(excess - allowed).argmin()]))
 
-    def _combine(self, up: np.ndarray, down: np.ndarray, variance: np.ndarray, leftover: np.ndarray, n_bins: int) -> np.ndarray:
+    def _combine(
+        self, up: np.ndarray, down: np.ndarray, variance: np.ndarray, leftover: np.ndarray, n_bins: int
+    ) -> np.ndarray:
         mean, coefficients = _HERMITE
         parts = 4 * coefficients**2 * self._dependence / n_bins
         even_variance, odd_variance = parts[ORDERS % 2 == 0].sum(), parts[ORDERS % 2 == 1].sum()
@@ -86,7 +97,7 @@ class Null:
 
     @cached_property
     def _dependence(self) -> np.ndarray:
-        """How much the correlation of neighbouring bins inflates the variance of each Hermite order's mean."""
+        """How much correlation between bins inflates the variance of each Hermite order's mean."""
         correlation = np.correlate(self.taps, self.taps, "full")
         return np.sum(correlation[:, None] ** ORDERS, axis=0)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gluflow.sources.kernels import apply_filters, pixel_noise
+from gluflow.sources.kernels import Rows, apply_filters, pixel_noise
 from gluflow.values.frames import Layout
 
 
@@ -36,7 +36,7 @@ class Region:
         variance, third = pixel_noise(values)
         # A saturated or unseen pixel has next to no noise, and nothing to tell.
         whiten = np.where(variance > 0.05 * np.median(variance), 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
-        response = response * whiten
+        whiten, response = whiten.astype(np.float32), response * whiten
         return cls(layout, corner_px, searched, values, whiten, response, light * response, third * whiten**3)
 
     @property
@@ -69,10 +69,14 @@ class Region:
 
     def traces(self, filters: sparse.csr_array) -> np.ndarray:
         """Return the filters' (filters, bins) outputs."""
-        weights = (filters.data * self.whiten[filters.indices]).astype(np.float32)
-        return apply_filters(
-            self.values, filters.indptr.astype(np.int64), filters.indices.astype(np.int64), weights
-        )
+        return apply_filters(self.values, self.whiten, as_rows(filters))
+
+
+def as_rows(matrix: sparse.csr_array) -> Rows:
+    """Return a sparse matrix as the compiled loops take it."""
+    parts = ((matrix.indptr, np.int32), (matrix.indices, np.int32), (matrix.data, np.float32))
+    starts, columns, values = (part.astype(kind, copy=False) for part, kind in parts)
+    return starts, columns, values
 
 
 def disk(radius_px: float) -> np.ndarray:

@@ -3,21 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
-from gluflow.parallel import spans
 from gluflow.sources.null import Null, Scores
 from gluflow.sources.region import Region, disk
 from gluflow.sources.shapes import Mixture, distances, evaluate, round_shapes
 
 SEED_SCORE = 2.6
 KEEP_SCORE = 3.0  # below any threshold that the false discovery rate can set
-FIT_STEPS = 4
+FIT_STEPS = 3
 CLOSEST_WIDTHS = 1.0
 SATELLITE_WIDTHS, SATELLITE_SHARE = 1.35, 0.3
 TWIN_WIDTHS, TWIN_CORRELATION = 3.0, 0.85
-PROBE_VALUES = 500_000
-CALIBRATION_PROBES = 1200
+CALIBRATION_PROBES = 800
 
 
 @dataclass(frozen=True)
@@ -42,17 +40,8 @@ class Probes:
 
     def score(self, null: Null, mixture: Mixture | None = None, only: np.ndarray | None = None) -> Scores:
         """Score the probes, or only some, on what the mixture leaves unexplained."""
-        chosen = self.filters if only is None else self.filters[only]
-        parts = []
-        for span in spans(chosen.shape[0], max(64, PROBE_VALUES // max(self.region.n_bins, 1))):
-            filters = chosen[span]
-            traces = self.region.traces(filters)
-            if mixture is not None:
-                overlap = _without_small(filters @ mixture.matched.T, 0.003)
-                filters = filters - overlap @ mixture.filters
-                traces -= overlap @ mixture.traces
-            parts.append(null.score(self.region, filters, traces))
-        return Scores(*map(np.concatenate, zip(*parts, strict=True)))
+        filters = self.filters if only is None else self.filters[only]
+        return null.score(self.region, filters, mixture and mixture.explained(filters))
 
     def image(self, scores: np.ndarray) -> np.ndarray:
         """Spread one value a probe into an image, NaN elsewhere."""
@@ -82,7 +71,9 @@ def search_region(
     activity_image, tried = probes.image(up), np.zeros(region.searched.shape, bool)
     shapes, scores, traces = np.zeros((0, 5)), np.zeros(0), np.zeros((0, region.n_bins), np.float32)
     for number in range(rounds):
-        seeds_px = find_peaks(np.where(tried, np.nan, probes.image(up)), SEED_SCORE, 2.2 * width_px)
+        seeds_px = find_peaks(
+            np.where(tried, np.nan, probes.image(up)), KEEP_SCORE if number else SEED_SCORE, 2.2 * width_px
+        )
         if not len(seeds_px):
             break
         tried |= _near(seeds_px, tried.shape, 1.0)
@@ -92,7 +83,9 @@ def search_region(
         if mixture is None:
             return Found(shapes[:0], scores, traces[:0], activity_image, np.array([up, flipped]))
         shapes, traces = mixture.shapes, mixture.traces
-        changed = np.flatnonzero(_near(_moved(before, shapes), tried.shape, 4 * width_px)[region.searched])
+        if len(shapes) <= len(before) and not len(_moved(before, shapes)):
+            break
+        changed = np.flatnonzero(_near(_moved(before, shapes), tried.shape, 3.5 * width_px)[region.searched])
         if len(changed):
             up[changed], flipped[changed], *_ = probes.score(null, mixture, changed)
         # Too near a source, a probe's remainder is only the error of that source's shape.
@@ -116,12 +109,12 @@ def find_peaks(image: np.ndarray, least: float, apart_px: float) -> np.ndarray:
 def _fit_and_prune(
     region: Region, shapes: np.ndarray, null: Null, width_px: float, leeway: np.ndarray
 ) -> tuple[Mixture | None, np.ndarray]:
-    for steps in (FIT_STEPS, 2, 1, 0, 0, 0, 0, 0):
+    for steps in (FIT_STEPS, 1, 0, 0, 0, 0, 0, 0):
         mixture = Mixture(region, shapes, width_px)
         for _ in range(steps):
             shapes = mixture.improved_shapes(null, round_shapes(shapes[:, :2], width_px), leeway)
             mixture = Mixture(region, shapes, width_px)
-        scores = null.score(region, mixture.filters, mixture.traces).up
+        scores = mixture.scores(null)
         doomed = _doomed(mixture, scores)
         if not doomed.any():
             break
@@ -159,7 +152,7 @@ def _are_one(pair: np.ndarray, apart_widths: float, weaker_score: float) -> bool
 
 def _moved(before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Return the shapes of either list that the other lacks."""
-    same = np.abs(before[:, None] - after).max(axis=2) < 0.05
+    same = np.abs(before[:, None] - after).max(axis=2) < 0.1
     return np.vstack([before[~same.any(axis=1)], after[~same.any(axis=0)]])
 
 
@@ -169,9 +162,3 @@ def _near(centres_px: np.ndarray, shape: tuple[int, ...], radius_px: float) -> n
     mask = np.zeros(shape, bool)
     mask[*np.clip(points_px, 0, np.array(shape) - 1).T] = True
     return mask
-
-
-def _without_small(matrix: sparse.csr_array, least: float) -> sparse.csr_array:
-    matrix.data[np.abs(matrix.data) < least] = 0
-    matrix.eliminate_zeros()
-    return matrix

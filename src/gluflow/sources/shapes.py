@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gluflow.sources.kernels import trigger_patches
-from gluflow.sources.null import Null
+from gluflow.sources.null import Explained, Null
 from gluflow.sources.region import Region, disk
 from gluflow.values.sources import Sources
 
@@ -53,7 +53,21 @@ class Mixture:
         unmixing = np.linalg.inv((self.matched @ self.matched.T).toarray() + 1e-3 * np.eye(len(shapes)))
         self.unmixing = sparse.csr_array(np.where(np.abs(unmixing) > 2e-3, unmixing, 0).astype(np.float32))
         self.filters = self.unmixing @ self.matched
+        self.filters.sort_indices()
         self.traces = self.unmixing @ region.traces(self.matched)
+
+    def scores(self, null: Null) -> np.ndarray:
+        """Return each source's evidence of release, beyond what the others account for."""
+        count = len(self.shapes)
+        itself = Explained(-sparse.eye_array(count, format="csr"), self.filters, self.traces)
+        return null.score(self.region, sparse.csr_array(self.filters.shape), itself).up
+
+    def explained(self, filters: sparse.csr_array) -> Explained:
+        """Return what these sources account for of what other filters read."""
+        shares = filters @ self.matched.T
+        shares.data[np.abs(shares.data) < 0.003] = 0
+        shares.eliminate_zeros()
+        return Explained(shares, self.filters, self.traces)
 
     def improved_shapes(self, null: Null, usual: np.ndarray, leeway: np.ndarray) -> np.ndarray:
         """Take a Gauss-Newton step for all shapes, which are expected within `leeway` of the `usual` ones."""
@@ -82,7 +96,7 @@ class Mixture:
 
     def _triggered_images(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
         """Return each source's image during its events, and the noise in each pixel of it."""
-        region, scales = self.region, null.scales(self.filters)
+        region, scales = self.region, 1 / np.sqrt(null.variance * self.unmixing.diagonal())
         patches, (square, slope, curvature) = trigger_patches(
             region.values, self.pixels, self.traces, null.taps, scales
         )

@@ -23,7 +23,8 @@ def run(job: Job) -> None:
     """Store the trial's segments as arrays named by their number."""
     file, settings = job.results / paths.EVIDENCE.format(trial=job.trial.id), job.settings.extraction
     with storing_failure(file), create_store(file) as group:
-        trial, lengths = open_placed(job), []
+        trial = open_placed(job)
+        lengths: list[int] = []
         grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
         for segment in gather_evidence(trial, grid, settings, job.threads):
             if segment.size:

@@ -63,7 +63,7 @@ def open_registered(trial: Trial, settings: Settings, registration: Registration
 
 
 def load_calibrated(job: Job) -> Alignment:
-    """Read the path's common canvas, with the detector as the user gave it. Raises `TrialError` if there is none."""
+    """Read the path's common canvas, with the detector as the user gave it, or raise a `TrialError`."""
     alignment = load_alignment(job.results, job.path)
     if isinstance(alignment, Failure):
         raise TrialError(alignment.reason)

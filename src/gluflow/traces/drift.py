@@ -6,10 +6,16 @@ from scipy import linalg
 from gluflow.registration.smooth import smooth_adaptively
 
 TILE_PX = 6
+BIN_S = 0.011
 JUDGING_S = 0.035  # about the fastest that tissue moves along z
 MOST_COURSES = 5
 # A synapse reaches into at most four tiles, which bounds the variance and extent of what it alone causes.
 LEAST_VARIANCE, LEAST_TILES = 6.0, 20
+
+
+def bin_frames(rate_hz: float) -> int:
+    """Return how many frames make a bin that is still short beside the fastest indicators' decay."""
+    return int(np.ceil(BIN_S * rate_hz))
 
 
 def hat_basis(n: int, spacing: float) -> np.ndarray:
@@ -19,7 +25,7 @@ def hat_basis(n: int, spacing: float) -> np.ndarray:
 
 
 def weighted_fitter(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the (functions, n) matrix that turns values times their weights into least-squares coefficients."""
+    """Return the (functions, n) matrix that turns weighted values into least-squares coefficients."""
     return np.linalg.solve(_steadied(basis.T @ (weights[:, None] * basis)), basis.T)
 
 
@@ -28,9 +34,9 @@ def fit_pixels(sums: np.ndarray, counts: np.ndarray, basis: np.ndarray, exposure
 
     Most pixels are sampled in proportion to each bin's `exposure`, and share one solution.
     """
-    typical = counts.sum(axis=0) / np.float32(max(exposure.sum(), 1e-9))
+    typical = np.full(len(counts), 1 / max(exposure.sum(), 1e-9), np.float32) @ counts
     coefficients = weighted_fitter(basis, exposure).astype(np.float32) @ sums / np.maximum(typical, 1e-9)
-    probed = np.flatnonzero(exposure > 0)[::4]
+    probed = np.flatnonzero(exposure > 0)[:: 1 + len(exposure) // 100]
     uneven = np.flatnonzero(
         (np.count_nonzero(counts[probed] == 0, axis=0) > 0.03 * len(probed)) & (typical > 0)
     )
@@ -77,7 +83,9 @@ def looks_like_release(courses: np.ndarray, patterns: np.ndarray) -> np.ndarray:
 
 def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """Return the patterns' smoothed courses, and the first one's square: focus is lost in both directions."""
-    even, odd = (tiles[:, half::2] @ patterns[half::2] / np.maximum(exposure, 0.2)[:, None] for half in (0, 1))
+    even, odd = (
+        tiles[:, half::2] @ patterns[half::2] / np.maximum(exposure, 0.2)[:, None] for half in (0, 1)
+    )
     courses = (even + odd).astype(float)
     for course, disagreement in zip(courses.T, (even - odd).T, strict=True):
         course[:] = smooth_adaptively(course, exposure, float(np.var(np.diff(disagreement)) / 2))[0]

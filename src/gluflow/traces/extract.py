@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.registration.kernels import pool_pixels
+from gluflow.registration.pooling import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 from gluflow.registration.track import spread_over_frames
 from gluflow.settings.extraction import ExtractionSettings
@@ -19,7 +19,6 @@ from gluflow.values.frames import Block
 from gluflow.values.sources import Sources
 
 STRETCH_VALUES, STRETCH_WINDOWS = 1_500_000, (6, 16)
-SHARED_BIN_S = 0.012
 LEAST_OUTSIDE = 0.15  # of a shared fluctuation's variance that must lie beside the sources
 
 
@@ -33,7 +32,8 @@ class Stretch(NamedTuple):
 
 class _Sums(NamedTuple):
     projected: np.ndarray  # (2, sources, frames)
-    tiles: np.ndarray  # (2, bins, tiles) of residuals and of samples
+    tiles: np.ndarray  # (bins, tiles) of residuals
+    samples: np.ndarray  # (bins,)
     brightness: np.ndarray  # (frames,) of the field, over the trial's resting image
 
 
@@ -50,10 +50,8 @@ class _Channel:
 
 def trace_chunk_frames(n_sources: int, rate_hz: float, settings: ExtractionSettings) -> int:
     """Return the length of every stretch but the last."""
-    window = settings.baseline_window_s * rate_hz
-    return max(
-        16, int(np.clip(STRETCH_VALUES / max(n_sources, 1), *(count * window for count in STRETCH_WINDOWS)))
-    )
+    shortest, longest = settings.baseline_window_s * rate_hz * np.array(STRETCH_WINDOWS)
+    return max(16, int(np.clip(STRETCH_VALUES / max(n_sources, 1), shortest, longest)))
 
 
 class Extractor:
@@ -62,12 +60,15 @@ class Extractor:
     def __init__(self, trial: PlacedTrial, sources: Sources, settings: ExtractionSettings) -> None:
         self.trial, self.sources, self.settings = trial, sources, settings
         self.window_frames = settings.baseline_window_s * trial.frames.rate_hz
-        self.bin_frames = max(1, round(SHARED_BIN_S * trial.frames.rate_hz))
+        self.bin_frames = drift.bin_frames(trial.frames.rate_hz)
         covered = trial.canvas.covered
         self.footprints = footprint_matrix(sources, covered.mask.shape)
-        self.tiles, self.n_tiles = covered.tiles(drift.TILE_PX)
-        members = (trial.coverage[covered.mask], (np.flatnonzero(covered.mask), self.tiles))
-        self.in_tiles = self.footprints @ sparse.csr_array(members, shape=(covered.mask.size, self.n_tiles))
+        self.tiles = Pooling(covered, drift.TILE_PX)
+        tile_of = self.tiles.cells.index[tuple(np.argwhere(covered.mask).T // drift.TILE_PX)]
+        members = (trial.coverage[covered.mask], (np.flatnonzero(covered.mask), tile_of))
+        self.in_tiles = self.footprints @ sparse.csr_array(
+            members, (covered.mask.size, self.tiles.cells.n_pixels)
+        )
         self.channels = [self._prepare(index) for index in range(trial.frames.n_channels)]
 
     def stretches(self, threads: int = 1) -> Iterator[Stretch]:
@@ -123,12 +124,9 @@ class Extractor:
         trial.subtract_rest(block, span, channel.index)
         expected = light - block.levels()
         brightness = trial.trend[span] * light / np.where(expected > 0, expected, np.nan)
-        binned = trial.bin_residuals(block, span, self.bin_frames)
-        bins = np.arange(binned.shape[1])
-        tiles = np.stack(
-            [pool_pixels(part, np.ones(len(bins)), bins, self.tiles, self.n_tiles) for part in binned]
-        )
-        return _Sums(channel.demixer.project(block, trial.shifts_px[span]), tiles, brightness)
+        sums, counts = trial.bin_residuals(block, span, self.bin_frames)
+        projected = channel.demixer.project(block, trial.shifts_px[span])
+        return _Sums(projected, self.tiles(sums), counts @ np.ones(counts.shape[1], np.float32), brightness)
 
     def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
         kept = self.trial.excluded[span] == 0
@@ -141,9 +139,8 @@ class Extractor:
             )
         sums, information = np.concatenate([chunk.projected for chunk in chunks], axis=2)
         amplitudes, precision = channel.demixer.solve(sums, information * kept)
-        tiles = np.concatenate([chunk.tiles for chunk in chunks], axis=1)
         basis = np.column_stack(
-            [drift.hat_basis(len(kept), self.window_frames), self._shared(tiles, amplitudes)]
+            [drift.hat_basis(len(kept), self.window_frames), self._shared(chunks, amplitudes)]
         )
         fit = denoise(amplitudes, precision, basis, channel.carry)
 
@@ -163,10 +160,10 @@ class Extractor:
             np.array([part[:, own].sum(axis=1, dtype=float) for part in parts]),
         )
 
-    def _shared(self, tiles: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Return (frames, courses) fluctuations of the light beside the sources, which release cannot enter."""
-        sums, counts = tiles
-        exposure = counts.sum(axis=1) / max(counts.sum(axis=1).mean(), 1e-9)
+    def _shared(self, chunks: tuple[_Sums, ...], amplitudes: np.ndarray) -> np.ndarray:
+        """Return (frames, courses) fluctuations of the light beside the sources, free of their release."""
+        sums, samples = np.concatenate([c.tiles for c in chunks]), np.concatenate([c.samples for c in chunks])
+        exposure = samples / max(samples.mean(), 1e-9)
         binned = np.add.reduceat(amplitudes, np.arange(0, amplitudes.shape[1], self.bin_frames), axis=1)
         basis = drift.hat_basis(len(sums), self.window_frames / self.bin_frames)
         whole, beside = (
@@ -174,6 +171,8 @@ class Extractor:
         )
         patterns = drift.shared_patterns(beside, self.trial.frames.rate_hz / self.bin_frames)
         # What a footprint's imperfect shape leaves of strong release is not to be blown up again.
-        patterns = patterns[:, (beside @ patterns).var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)]
+        patterns = patterns[
+            :, (beside @ patterns).var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)
+        ]
         courses = drift.as_regressors(beside, patterns, exposure)
         return spread_over_frames(courses, self.bin_frames, amplitudes.shape[1])

@@ -33,6 +33,8 @@ class Layout:
 
     def image(self, pixels: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Spread lists of pixels, along the last axis, into images."""
+        if self.n_pixels == self.mask.size:
+            return pixels.astype(np.float32).reshape(*pixels.shape[:-1], *self.mask.shape)
         images = np.full((*pixels.shape[:-1], *self.mask.shape), fill, np.float32)
         images[..., self.mask] = pixels
         return images
@@ -48,11 +50,10 @@ class Layout:
         y, x = np.nonzero(self.mask)
         return np.pad(self.index, reach, constant_values=-1)[y + reach + down, x + reach + right]
 
-    def tiles(self, side_px: int) -> tuple[np.ndarray, int]:
-        """Number the square tiles that hold pixels; return each pixel's tile, and their count."""
-        y, x = np.nonzero(self.mask)
-        numbers, tiles = np.unique(y // side_px * self.mask.shape[1] + x // side_px, return_inverse=True)
-        return tiles, len(numbers)
+    def shared_runs(self, other: "Layout") -> np.ndarray:
+        """Return the stretches that both hold: their place in this list, in the other's, and their length."""
+        y, x, length, _ = Layout(self.mask & other.mask).runs.T
+        return np.column_stack([self.index[y, x], other.index[y, x], length])
 
 
 class Block(NamedTuple):
@@ -86,6 +87,8 @@ class Block(NamedTuple):
     def levels(self) -> np.ndarray:
         """Return each frame's weighted mean over pixels."""
         counts = np.maximum(self.weights.sum(axis=1), 1e-9)
+        if len(self.weights) == 1:
+            return self.values @ (self.weights[0] / counts[0])
         return (np.einsum("t...p,tp->...t", self.values, self.weights) / counts).T
 
 

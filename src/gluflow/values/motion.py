@@ -4,7 +4,7 @@ Shifts are (y, x) displacements of the tissue, not corrections. With the `origin
 field pixel p of a frame shows canvas pixel `p + origin_px - shift`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntFlag
 
 import numpy as np
@@ -27,6 +27,7 @@ class Detector:
     offset: np.ndarray
     gain: np.ndarray
     read_variance: np.ndarray
+    offset_doubt: np.ndarray = field(default_factory=lambda: np.zeros(0))  # how far off `offset` may be
 
 
 @dataclass(frozen=True)
