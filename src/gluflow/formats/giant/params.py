@@ -52,6 +52,5 @@ def analysis_params(settings: Settings, *, is_slap2: bool) -> dict[str, Any]:
         "tau2_s": extraction.second_decay_s,
         "baselineWindow_Glu_s": extraction.baseline_window_s,
         "photonScale": extraction.detector_gain,
-        "motionThresh": settings.registration.censor_threshold,
         "drawUserRois": settings.annotations is not None,
     }
