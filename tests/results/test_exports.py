@@ -107,13 +107,11 @@ def test_every_export_honours_the_curation(finished, job_in_copy, tmp_path):
         ("source\n0\n", "Give its number, from 1"),
     ],
 )
-def test_stale_curation_stops_the_export_but_not_the_report(job_in_copy, tmp_path, content, message):
+def test_stale_curation_stops_the_export(job_in_copy, tmp_path, content, message):
     (tmp_path / "curation.csv").write_text(content)
     job = job_in_copy(curation=str(tmp_path / "curation.csv"))
     with pytest.raises(GluflowError, match=message):
         export_tables.run(job)
-    report.run(job)
-    assert message in (job.results / "report.html").read_text()
 
 
 def test_split_release_is_joined_but_its_neighbours_are_not():

@@ -9,7 +9,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats.tables import Row, read_table
 
 TOLERANCE_PX = 0.5
-_REMEDY = "The sources have changed since it was saved; choose them again in the new report.html."
+_REMEDY = "If the sources have changed, run once without export.curation and choose again in the report."
 
 
 def read_curation(file: Path, coords_px: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:

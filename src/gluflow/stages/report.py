@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from gluflow.errors import GluflowError
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
 from gluflow.formats.movies import open_movie
@@ -56,10 +55,10 @@ def run(job: Job) -> None:
             for number, path_trials in outcomes.trials_by_path(job).items()
         ]
         reports = list(map(_named, reports, results.paths)) if many else reports
-        kept, curation_findings = _curation(job, results)
+        kept = np.concatenate(list(kept_sources(results, job.settings.export).values()))
         findings = [finding for report in reports for finding in report.findings]
         findings += [Finding("Annotations", warning) for warning in load_warnings(job.results)]
-        overall = verdict.judge(list(results.paths.values()), findings + curation_findings)
+        overall = verdict.judge(list(results.paths.values()), findings)
     sections = [
         *(section for report in reports for section in report.sections),
         *_table_sections(reports, kept),
@@ -154,15 +153,6 @@ def _named(report: _PathReport, number: int) -> _PathReport:
     return replace(
         report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates)
     )
-
-
-def _curation(job: Job, results: Results) -> tuple[np.ndarray, list[Finding]]:
-    """Return which sources are kept. A stale file must not cost the report, where it is remade."""
-    try:
-        return np.concatenate(list(kept_sources(results, job.settings.export).values())), []
-    except GluflowError as error:
-        n_sources = sum(path.n_sources for path in results.paths.values())
-        return np.ones(n_sources, bool), [Finding("The curation file", f"cannot be used. {error}", "failed")]
 
 
 def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Section]:

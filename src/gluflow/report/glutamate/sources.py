@@ -169,6 +169,8 @@ def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.n
         "Click a heading to sort. To leave sources out of the exports, tick them, save curation.csv, and run "
         "again with the setting export.curation naming that file."
     )
+    if rejected:
+        intro += f" This run's curation file rejects {len(rejected)} of the {len(keys)}."
     return Section("Source table", [parts.table(shown, topic=TOPIC, keys=keys, ticks=ticks)], intro)
 
 
