@@ -1,4 +1,4 @@
-"""How fast movies open and read, from the page cache. Run: python benchmarks/reading.py"""
+"""How fast movies open and read, from the page cache: `python benchmarks/reading.py`."""
 
 import tempfile
 import time
@@ -50,7 +50,9 @@ def report(name, path):
     reading = cpu_seconds(lambda: sum(len(frames) for _, frames in movie.chunks()))
     plain = cpu_seconds(lambda: read_plainly(path))
     pixels_gb, file_gb = np.prod(movie.shape) * movie.dtype.itemsize / 1e9, path.stat().st_size / 1e9
-    print(f"| {name} | {1000 * opening:.1f} | {pixels_gb / reading:.2f} | {file_gb / plain:.2f} |", flush=True)
+    print(
+        f"| {name} | {1000 * opening:.1f} | {pixels_gb / reading:.2f} | {file_gb / plain:.2f} |", flush=True
+    )
     path.unlink()
 
 

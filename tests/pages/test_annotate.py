@@ -11,6 +11,7 @@ from gluflow.report.annotate import Easel, write_annotate_page
 from gluflow.rois.masks import rasterize
 from gluflow.settings.root import Settings
 from gluflow.stages import annotate
+from gluflow.stages.describe import describe
 from gluflow.stages.job import Job
 from gluflow.stages.movie_rois import attach_annotations, rois_for_movie
 from gluflow.stages.movie_trials import find_movie_trials
@@ -107,6 +108,10 @@ def test_draw_save_rerun_and_find_the_trace(tmp_path, open_page, run_stages):
     kept = np.isfinite(trace)
     assert kept.mean() > 0.5
     assert np.corrcoef(trace[kept], signal[kept])[0, 1] > 0.98
+    assert describe(out)["paths"][0]["frames"] == 240
+    assert describe(out / "annotations/annotations.h5")["rois"][0]["pixels"] == 35
+    assert describe(out / "motion_correction/b_ALIGNMENTDATA.h5")["frames"] == 120
+    assert describe(out / "trial_table.h5")["files"] == ["a.tif", "b.tif"]
     assert open_page(out / "annotate.html").get_by_label("Label").input_value() == HOSTILE
 
 

@@ -47,6 +47,6 @@ def _word(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     if isinstance(value, list | tuple):
-        more = f", … ({len(value)} in all)" if len(value) > MAX_LISTED else ""
+        more = f", ... ({len(value)} in all)" if len(value) > MAX_LISTED else ""
         return ", ".join(map(_word, value[:MAX_LISTED])) + more or "none"
     return "".join(letter if letter.isprintable() else "?" for letter in str(value))

@@ -81,14 +81,16 @@ class Grid:
         return self._parsed[1]
 
     def block(self) -> np.ndarray:
-        """The numbers without the titles, headers, row labels and empty margins around them."""
+        """The numbers without the titles, headers, row labels, empty margins and empty rows."""
         rows, columns = (np.flatnonzero(np.isfinite(self.numbers).any(axis=axis)) for axis in (1, 0))
         if not rows.size:
             raise GluflowError(f"{self.source} holds no numbers. Is it the right file?")
         box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         for row, column in np.argwhere(self.is_text[box])[:1]:
             self.number(row + rows[0], column + columns[0])
-        return self.numbers[box]
+        # In a single column an empty row is a missing value; in a wider table it is only spacing.
+        kept = [len(columns) == 1 or any(cell != "" for cell in row) for row in self.rows[box[0]]]
+        return self.numbers[box][kept]
 
     @cached_property
     def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,6 +169,8 @@ def _check_cells(path: Path, count: int) -> None:
 
 def _read_delimited(path: Path) -> Grid:
     text = read_text(path)
+    if text.startswith("```"):  # pasted with its Markdown fence
+        text = re.sub("(?m)^```.*", "", text)
     if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() :]
     else:

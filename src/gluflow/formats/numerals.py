@@ -36,7 +36,8 @@ def parse_number(text: str, decimal_mark: str | None) -> float:
 
 def find_decimal_mark(texts: Iterable[str], usual: str | None) -> str | None:
     """The mark shown by the numbers that have one reading only; None if they disagree."""
-    shown, doubtful = set(), set()
+    shown: set[str] = set()
+    doubtful: set[str] = set()
     for text in texts:
         mark = "," if "," in text else "." if "." in text else None
         if mark and not (mark in shown and text.count(",") + text.count(".") == 1):

@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 
+_WINDOWS_LETTERS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
 log = logging.getLogger(__name__)
 
 
@@ -83,10 +85,13 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _decode_code_page(data: bytes, source: str, first_odd_byte: int) -> str:
     """No file says which code page it uses, so show the user what the guess made of it."""
-    try:
-        text = data.decode("cp1252")
-    except UnicodeDecodeError:
-        text = data.decode("latin-1")
+    escaped = data.decode("utf-8", "surrogateescape")
+    n_odd = len(re.findall("[\udc80-\udcff]", escaped))
+    # UTF-8 with a stray byte or two keeps its other letters.
+    is_mostly_utf8 = len(re.findall("[^\0-\x7f]", escaped)) > 2 * n_odd
+    text = (escaped if is_mostly_utf8 else data.decode("ascii", "surrogateescape")).translate(
+        _WINDOWS_LETTERS
+    )
     if "\0" not in text:
         sample = text[max(0, first_odd_byte - 15) : first_odd_byte + 15]
         log.warning(

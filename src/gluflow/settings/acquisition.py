@@ -8,17 +8,17 @@ from gluflow.settings.base import Section
 class AcquisitionSettings(Section):
     """How the movies were recorded. What is left empty is read from the files."""
 
-    frame_rate_hz: float | None = Field(None, gt=0, le=100_000)
+    frame_rate_hz: float | None = Field(default=None, gt=0, le=100_000)
     """Frames a second, of one plane. Required when the files do not record it: it is never guessed."""
-    pixel_size_um: float | None = Field(None, gt=0)
+    pixel_size_um: float | None = Field(default=None, gt=0)
     """Width of a pixel."""
-    channels: int | None = Field(None, ge=1, le=16)
+    channels: int | None = Field(default=None, ge=1, le=16)
     """Channels interleaved page by page, for files that do not say."""
-    flyback_lines: int = Field(0, ge=0)
+    flyback_lines: int = Field(default=0, ge=0)
     """Scan lines to drop from the top of every frame."""
-    planes: int | None = Field(None, ge=1, le=10_000)
+    planes: int | None = Field(default=None, ge=1, le=10_000)
     """Planes that the pages cycle through, for files that do not say or say it wrongly."""
-    plane: int | None = Field(None, ge=1)
+    plane: int | None = Field(default=None, ge=1)
     """The plane to analyse, from 1. Required when the files hold several."""
     axes: str | None = None
     """The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X)."""

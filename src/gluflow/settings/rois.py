@@ -14,7 +14,7 @@ class RoiSettings(Section):
     """A raw movie, a trial's registered movie, or the summary's mean image. Empty: by image size, or raw."""
     trial: str | None = None
     """The name of the trial drawn on. Empty: the one that the ROI file is named after, or the first."""
-    frame: int | None = Field(None, ge=1)
+    frame: int | None = Field(default=None, ge=1)
     """The raw frame drawn on, from 1. Empty: a projection, which shows the tissue where it usually lies."""
     search_mask: FileName | None = None
     """An image or ROI file. Sources are sought only inside it."""

@@ -104,9 +104,10 @@ def _describe_table(path: Path) -> Facts:
 
 def _describe_giant(path: Path) -> Facts:
     """Tell GIAnT's five files by their content; nothing for any other HDF5 file."""
-    from gluflow.formats.giant.hdf5 import get_vector, open_file, path_groups
+    from gluflow.formats.giant.hdf5 import get_vector, path_groups
+    from gluflow.formats.movies.hdf5 import open_hdf5
 
-    with open_file(path) as file:
+    with open_hdf5(path) as file:
         groups = path_groups(file).values()
         if "coords_zero_indexed" in file or any("n_rois" in group for group in groups):
             return _describe_rois(path)

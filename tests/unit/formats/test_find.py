@@ -44,7 +44,7 @@ def test_globs_and_lists_keep_their_order(tmp_path):
         "x2",
         "x10",
     ]
-    assert names_in(f"{tmp_path}/**/[xy]*.tif") == ["x2", "x10", "y1"]
+    assert names_in(f"{tmp_path}/**/[xyr]*.tif") == ["x2", "x10", "y1"]
 
 
 @pytest.mark.parametrize("source", ["", "nowhere", "*.tif"])

@@ -80,7 +80,7 @@ def test_what_cannot_be_known_is_named(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
-        ("1,2.5\nNaN,4\n", [[1, 2.5], [math.nan, 4]]),
+        ("```csv\n1,2.5\n,\nNaN,4\n```\n", [[1, 2.5], [math.nan, 4]]),
         ("Plate 1\n;1st;2nd\nA;1;2,5\nB;;4\n", [[1, 2.5], [math.nan, 4]]),
         ("1  2.5\n nan 4\n", [[1, 2.5], [math.nan, 4]]),
         ("ratio\n1,5\n2\n−1,250\n", [[1.5], [2], [-1.25]]),
@@ -118,6 +118,10 @@ def test_any_bytes_give_text_or_a_message(data):
         assert not set(decode_text(data, "f")) & {"\r", "\0"}
     except GluflowError as error:
         assert str(error).startswith("f is")
+
+
+def test_a_stray_byte_spoils_no_other_letter():
+    assert decode_text("Söbé 5 ".encode() + b"\xb5m", "f") == "Söbé 5 µm"
 
 
 def test_size_limit(tmp_path):

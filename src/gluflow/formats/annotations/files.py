@@ -14,7 +14,7 @@ from gluflow.values.roi import Drawing, Ellipse, Marks, Outline, Sheet
 ENDINGS = (".json", ".roi", ".zip", ".h5", ".hdf5", ".tif", ".tiff", ".png", ".npy")
 MAX_FILE_BYTES = 2**32
 MAX_ROIS = 20_000
-MAX_REACH_PX = 2**16
+MAX_REACH_PX = 2**13
 
 
 def annotation_files(*sources: Path | str | None) -> list[Path]:
@@ -94,7 +94,7 @@ def _check(sheet: Sheet) -> None:
     for drawing in sheet.drawings:
         if not (np.abs(_numbers_of(drawing)) <= MAX_REACH_PX).all():
             raise GluflowError(
-                f"ROI {drawing.label!r} in {sheet.source} has impossible coordinates. Draw it again."
+                f"ROI {drawing.label!r} in {sheet.source} has impossible coordinates (the limit is 8,192)."
             )
 
 

@@ -1,5 +1,6 @@
 """ImageJ's `.roi` files and RoiSet.zip. Their coordinates are (x, y), with pixel corners at whole numbers."""
 
+import io
 import re
 import struct
 import zipfile
@@ -56,14 +57,14 @@ def _read_entries(path: Path) -> Iterator[tuple[str, bytes]]:
         yield path.name, path.read_bytes()
         return
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
             entries = [entry for entry in archive.infolist() if _is_roi(entry.filename)]
             if sum(entry.file_size for entry in entries) > MAX_UNPACKED_BYTES:
                 raise GluflowError(f"{path} unpacks to more than 256 MiB. Is it the right file?")
             if archive.namelist() and not entries:
                 raise GluflowError(f"{path} holds no .roi file. Save it from ImageJ's ROI Manager.")
             yield from ((entry.filename, archive.read(entry)) for entry in entries)
-    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, UnicodeDecodeError) as error:
+    except (zipfile.BadZipFile, zlib.error, RuntimeError, EOFError, ValueError) as error:
         raise GluflowError(f"{path} is not a readable zip file ({error}). Save it again.") from error
 
 

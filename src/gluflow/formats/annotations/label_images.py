@@ -70,7 +70,7 @@ def _read_png(path: Path) -> np.ndarray:
 
     try:
         with Image.open(path) as image:
-            pixels = np.moveaxis(np.atleast_3d(image), -1, 0)
+            pixels = np.moveaxis(np.atleast_3d(np.asarray(image)), -1, 0)
             return pixels[:-1] if image.mode.endswith("A") else pixels
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         if getattr(error, "errno", None):

@@ -83,7 +83,7 @@ def read_sheets(path: Path, *, slap2: bool = False) -> list[Sheet]:
         axes = file_axes(file, swapped=not file.attrs.get("slap2", slap2))
         try:
             return [_read_path(path, number, group, axes) for number, group in groups.items()]
-        except (KeyError, ValueError, TypeError, IndexError) as error:
+        except (KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
             raise GluflowError(f"{path} has a damaged ROI ({error}). Save the annotations again.") from error
 
 
@@ -161,7 +161,7 @@ def _read_path(path: Path, number: int, group: h5py.Group, axes: Axes) -> Sheet:
 
 def _read_mask(dataset: h5py.Dataset, axes: Axes) -> np.ndarray:
     mask = axes.load(dataset, image=True) > 0
-    return mask.any(axis=tuple(range(mask.ndim - 2)))
+    return np.asarray(mask.reshape(-1, *mask.shape[-2:]).any(axis=0))
 
 
 def _read_roi(group: h5py.Group, axes: Axes, pixels: Pixels | None) -> Drawing:

@@ -30,7 +30,7 @@ class _Dataset:
         start, stop, step = index[0].indices(self.shape[0])
         # Plain reads escape h5py's lock, which lets one thread in at a time.
         if self.offset is None or step != 1 or index[0] == slice(None):
-            with _open(self.path) as file:
+            with open_hdf5(self.path) as file:
                 return file[self.name][index]
         block = np.empty((stop - start, *self.shape[1:]), self.dtype)
         at = self.offset + start * math.prod(self.shape[1:]) * self.dtype.itemsize
@@ -42,7 +42,7 @@ class _Dataset:
 def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
     """Open the named dataset, or the only one that can be a movie."""
     path = files[0]
-    with _open(path) as file:
+    with open_hdf5(path) as file:
         is_there = dataset and isinstance(file.get(dataset), h5py.Dataset)
         name = dataset if dataset and is_there else choose_array(path, _list_shapes(file), dataset)
         data = file[name]
@@ -66,14 +66,15 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
 def holds_movie(path: Path) -> bool:
     """Whether a file should count as a recording. A damaged one does, so that it is reported."""
     try:
-        with _open(path) as file:
+        with open_hdf5(path) as file:
             return bool(list_movies(_list_shapes(file)))
     except (TrialError, PermissionError):
         return True
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[h5py.File]:
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Yield an open file. Damage that shows while it is open raises TrialError."""
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file

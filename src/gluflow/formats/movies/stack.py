@@ -82,7 +82,7 @@ class PagedArray:
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         wanted = np.asarray(self.table[index[: self.table.ndim]])
         pages = self.read_pages(wanted.ravel()).reshape(wanted.shape + self.page_shape)
-        return pages[(..., *index[self.table.ndim :])]
+        return pages[(slice(None),) * wanted.ndim + index[self.table.ndim :]]
 
 
 def damaged(path: Path, how: str) -> TrialError:

@@ -61,7 +61,8 @@ def _list_arrays(node: Any) -> tuple[dict[str, Any], dict[str, dict]]:
     if scales := node.attrs.get("ome", node.attrs).get("multiscales"):
         finest = node[scales[0]["datasets"][0]["path"]]
         return {finest.path: finest}, {finest.path: scales[0]}
-    arrays, pyramids = {}, {}
+    arrays: dict[str, Any] = {}
+    pyramids: dict[str, dict] = {}
     for _, child in sorted(node.members(), key=lambda member: member[0]):
         more_arrays, more_pyramids = _list_arrays(child)
         arrays |= more_arrays
