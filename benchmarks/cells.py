@@ -11,7 +11,9 @@ from itertools import product
 from pathlib import Path
 
 import pandas as pd
+import tifffile
 
+from gluflow.formats.movies.write import movie_writer
 from gluflow.settings.root import Settings
 from gluflow.simulate.astrocyte import simulate_astrocyte
 from gluflow.simulate.cell_traces import simulate_cells, write_recording
@@ -79,14 +81,23 @@ def accuracy(folder):
         print(groups.max(skipna=False).assign(f1=groups["f1"].min()).round(3).to_string())
 
 
+def write_long(path, scene, bad):
+    """Ten times the same 300 frames, since drawing noise takes far longer than the analysis."""
+    write_recording(path, scene, **bad)
+    frames = tifffile.imread(path)[:, None]
+    with movie_writer(path, (3000, *frames.shape[1:]), None, frames.dtype) as append:
+        for _ in range(10):
+            append(frames)
+
+
 def speed(folder):
     """Time the whole command on 512 by 512 by 3,000 frames, after a run that has compiled the kernels."""
     scenes = {
-        "astrocyte": simulate_astrocyte(size_px=512, n_frames=3000, n_domains=200, photons=8),
-        "cell_traces": simulate_cells(size_px=512, n_frames=3000, n_cells=150, photons=30),
+        "astrocyte": simulate_astrocyte(size_px=512, n_frames=300, n_domains=200, photons=8),
+        "cell_traces": simulate_cells(size_px=512, n_frames=300, n_cells=150, photons=30, bleached=0.03),
     }
     for assay, scene in scenes.items():
-        write_recording(folder / "F1_UG.tif", scene, **BAD if assay == "cell_traces" else {})
+        write_long(folder / "F1_UG.tif", scene, BAD if assay == "cell_traces" else {})
         options = f"--assay={assay} --set=acquisition.pixel_size_um=0.5 --set=acquisition.frame_rate_hz=8"
         for out in ("warm", "timed"):
             started = time.perf_counter()

@@ -46,7 +46,7 @@ def test_recovers_a_simulated_astrocyte(bench, seed, photons, size_um, bleached)
     )
     scores = score_astrocyte(scene, bench.out, size_um)
     assert scores["f1"] >= 0.9
-    assert max(scores["area"], scores["distance"], scores["growth"]) < 0.1
+    assert np.max([scores["area"], scores["distance"], scores["growth"]]) < 0.1
     assert scores["dff"] < 0.05
     assert bench.table("rois.csv")["kind"].tolist()[:3] == ["soma", "expanding", "microdomain"]
 

@@ -28,7 +28,7 @@ def test_recovers_simulated_cells(bench, seed, photons, radius_px, bleached):
     bench.run("cell_traces", {})
     scores = score_cell_traces(scene, bench.out)
     assert scores["f1"] >= 0.9
-    assert max(scores["area"], scores["bleaching"], scores["resting_bleaching"]) < 0.1
+    assert np.max([scores["area"], scores["bleaching"], scores["resting_bleaching"]]) < 0.1
     assert scores["dff restingFit"] < 0.05
     assert bench.table("bad_frames.csv")["frame"].tolist() == [1, 50, 51, 52, 53, 120, 299, 300]
     places = bench.table("rois.csv")[["y", "x"]].to_numpy()

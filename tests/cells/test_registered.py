@@ -22,7 +22,7 @@ def test_cell_traces_with_flyback_columns_and_a_flash(bench):
     bench.run("cell_traces", registered=True, crop_left_px=2)
     scores, rois = score_cell_traces(scene, bench.out), bench.table("rois.csv")
     assert scores["f1"] == 1
-    assert max(scores["area"], scores["dff restingFit"]) < 0.05
+    assert np.max([scores["area"], scores["dff restingFit"]]) < 0.05
     assert bench.table("bad_frames.csv")["frame"].tolist() == [61]
     true_px = np.hypot(*(scene.discs.centres_px - (20, 30)).T)
     assert np.sort(rois["distance_px"]) == pytest.approx(np.sort(true_px), abs=1)
@@ -34,4 +34,4 @@ def test_astrocyte_with_a_wave(bench):
     bench.run("astrocyte", registered=True)
     scores = score_astrocyte(scene, bench.out, 0.5)
     assert scores["f1"] == 1
-    assert max(scores["dff"], scores["growth"], scores["distance"]) < 0.05
+    assert np.max([scores["dff"], scores["growth"], scores["distance"]]) < 0.05
