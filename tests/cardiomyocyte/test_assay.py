@@ -241,7 +241,9 @@ def test_single_cell_movies_stimuli_and_drawn_rois(run, tmp_path):
     grown = ndimage.distance_transform_edt(cell == 0) <= 10
     np.testing.assert_allclose(found.traces["a"], frames[:, grown].sum(axis=1), rtol=0.02)
 
-    write_roi_set(tmp_path / "r.zip", [Roi.from_mask("mine", cell > 0), Roi.from_mask("background", ~grown)])
+    write_roi_set(
+        tmp_path / "r.zip", [Roi.from_mask("mine", cell > 0), Roi.from_mask("bg", ~grown, "background")]
+    )
     run(tmp_path / "raw/a.tif", annotations=str(tmp_path / "r.zip"))
     (found,) = read_traces(tmp_path / "out/cardiomyocyte/Calcium_Traces.mat")
     expected = 1000 * (frames[:, cell > 0].mean(axis=1) - frames[:, ~grown].mean(axis=1))
