@@ -100,7 +100,8 @@ def expect_photons(tissue: Tissue, tiles: list[Tile], dff: np.ndarray, moves_px:
         )
         moves = np.ascontiguousarray(moves_px[:, tile.line])
         images = render(part, dff[:, active], moves, (TILE_PX, TILE_PX)).reshape(len(dff), -1)
-        samples.append((images[:, tile.pixels] * (tile.pixels >= 0)).sum(axis=2))
+        # In the real recording a superpixel is no brighter for having more pixels.
+        samples.append(images[:, tile.pixels].mean(axis=2, where=tile.pixels >= 0))
     return np.concatenate(samples, axis=1)
 
 

@@ -25,7 +25,7 @@ class PathField:
 
 def pixel_mode(settings: Settings) -> Mode:
     """Return which superpixels are analysed."""
-    return "combined" if settings.slap2.integration_rois else "raster"
+    return "both" if settings.slap2.integration_rois else "raster"
 
 
 def survey_path(acquisitions: list[Acquisition], settings: Settings) -> PathField:

@@ -54,7 +54,7 @@ def test_integration_wins_over_raster(tmp_path, make_scan, write_dat):
     scan = make_scan(lines=[np.array([9, 48 + 11, 12, 13])], members=members)
     write_dat(tmp_path / "a.dat", scan, np.array([[[1, 2, 3, 4]]]))
     expected = {"raster": [1, 0, 0, 3, 4], "integration": [0, 2, 2, 2, 0], "combined": [1, 2, 2, 2, 4]}
-    for mode, row in expected.items():
+    for mode, row in (expected | {"both": expected["combined"]}).items():
         image = former_of(tmp_path / "a.dat", mode).form_image(0, 1)[0]
         assert np.nan_to_num(image).flat[9:14].tolist() == row
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gluflow.formats.slap2.recording import Recording
 
-Mode = Literal["raster", "integration", "combined"]
+Mode = Literal["raster", "integration", "both", "combined"]
 
 
 @dataclass(frozen=True)
@@ -41,20 +41,21 @@ class Superpixels:
 
 
 def find_superpixels(recording: Recording, plane: int, mode: Mode) -> Superpixels:
-    """List a plane's raster superpixels, its integration superpixels, or both.
+    """List a plane's raster superpixels, its integration superpixels, or ("both", "combined") all.
 
     A raster superpixel shows as the pixel that names it, except in combined mode. Otherwise every member
     pixel shows its superpixel, and integration wins over raster.
     """
     plan, shape = recording.plan, recording.chunks[0].field_shape
     area = shape[0] * shape[1]
-    layers = {"raster": [0], "integration": [1], "combined": [0, 1]}[mode]
+    layers = {"raster": [0], "integration": [1], "both": [0, 1], "combined": [0, 1]}[mode]
     used = (plan.sample_planes == plane) & np.isin(plan.ids // area, layers)
     ids = np.unique(plan.ids[used])
     of_sample = np.where(used, np.searchsorted(ids, plan.ids), -1).astype(np.int32)
     pixels, owners = ids % area, ids
     if mode != "raster":
-        members = plan.members[plane][:, np.isin(plan.members[plane][1], ids)]
+        painted = ids if mode == "combined" else ids[ids >= area]
+        members = plan.members[plane][:, np.isin(plan.members[plane][1], painted)]
         pixels, owners = np.r_[pixels, members[0]], np.r_[owners, members[1]]
     # Of several claims to a pixel the first is kept: by layer, then the superpixel that it names.
     order = np.argsort(-(owners // area), kind="stable")
