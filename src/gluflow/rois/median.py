@@ -7,6 +7,7 @@ from gluflow.rois.means import Projections, native
 from gluflow.values.movie import Movie
 
 _MAX_COUNTS = 2**26
+_STRETCH = 256  # pixels whose bins stay in the cache
 
 
 def median_image(movie: Movie, projections: Projections) -> np.ndarray:
@@ -24,10 +25,10 @@ def median_image(movie: Movie, projections: Projections) -> np.ndarray:
     n_bins = int(np.clip(_MAX_COUNTS // count.size, 16, 256))
     while True:
         width = np.ceil(span / n_bins) if whole else span / n_bins
-        counts = np.zeros((count.size, n_bins + 1), np.min_scalar_type(movie.shape[0]))
+        counts = np.zeros((count.size, n_bins + 2), np.min_scalar_type(movie.shape[0]))
         above = np.full(count.size, np.inf)
         for _, frames in movie.chunks():
-            _count(native(frames).reshape(len(frames), -1), low, np.maximum(width, 1e-300), counts, above)
+            _count(native(frames).reshape(len(frames), -1), low, np.maximum(width, 1e-200), counts, above)
         lower, upper = _middle_bins(counts, count)
         if (width <= enough).all():
             centre = low + (0 if whole else width / 2)
@@ -41,17 +42,20 @@ def median_image(movie: Movie, projections: Projections) -> np.ndarray:
 def _count(
     frames: np.ndarray, low: np.ndarray, width: np.ndarray, counts: np.ndarray, above: np.ndarray
 ) -> None:
-    """Bin 0 counts the values below the window, and `above` keeps the least one beyond it."""
-    n_bins = counts.shape[1] - 1
-    for pixel in range(frames.shape[1]):
-        bins, start, step, least = counts[pixel], low[pixel], width[pixel], above[pixel]
+    """The first bin counts the values below the window. `above` keeps the least one beyond it."""
+    n_bins, places = counts.shape[1] - 2, np.empty(_STRETCH, np.uint32)
+    for start in range(0, frames.shape[1], _STRETCH):
+        part = slice(start, start + _STRETCH)
+        bins, zero, step, least = counts[part], low[part], width[part], above[part]
         for t in range(len(frames)):
-            value = np.float64(frames[t, pixel])
-            place = (value - start) / step
-            inside = (place < n_bins) & (value > -np.inf)
-            bins[np.uint64(max(place, -1.0) + 1 if inside else 0.0)] += inside
-            least = min(least, value if place >= n_bins else np.inf)
-        above[pixel] = least
+            values = frames[t][part]
+            for i in range(len(values)):  # apart from the counting, so that it is vectorised
+                value = np.float64(values[i])
+                place = (value - zero[i]) / step[i] if value - value == 0 else np.inf
+                places[i] = np.int32(min(max(place, -1.0), n_bins) + 1)
+                least[i] = value if (place >= n_bins) & (place < np.inf) & (value < least[i]) else least[i]
+            for i in range(len(values)):
+                bins[i, places[i]] += 1
 
 
 @numba.njit(cache=True, nogil=True)
@@ -60,7 +64,7 @@ def _middle_bins(counts: np.ndarray, count: np.ndarray) -> np.ndarray:
     bins = np.zeros((2, len(count)), np.int64)
     for pixel in range(len(count)):
         total = np.int64(counts[pixel, 0])
-        for place in range(1, counts.shape[1]):
+        for place in range(1, counts.shape[1] - 1):
             total += counts[pixel, place]
             bins[0, pixel] += total <= (count[pixel] - 1) // 2
             bins[1, pixel] += total <= count[pixel] // 2

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -66,7 +67,12 @@ def movie_stages(settings: Settings, annotate: Stage) -> list[Stage]:
         early="measure" in annotate.needs,
     )
     report = Stage("report", "movie_report", "experiment", settings=read, needs=("measure",), local=True)
-    return [*([REGISTER] if getattr(settings, assay).registered else []), measure, annotate, report]
+    return [
+        *([replace(REGISTER, module="movie_register")] if getattr(settings, assay).registered else []),
+        measure,
+        annotate,
+        report,
+    ]
 
 
 def _own_inputs(trials: Sequence[Trial], settings: Settings) -> Any:

@@ -15,7 +15,7 @@ from gluflow.rois.means import cut
 from gluflow.rois.placement import Placed
 from gluflow.stages.job import Job
 from gluflow.stages.movie_rois import movie_canvas, rois_for_movie
-from gluflow.values.motion import Failure
+from gluflow.values.motion import Excluded, Failure
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Roi
 
@@ -37,6 +37,8 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
     registration = load_registration(job.results, trial)
     if isinstance(registration, Failure):
         raise TrialError(registration.reason)
+    # Light that is missing where the template has some means axial motion for glutamate, but not for calcium.
+    registration = replace(registration, excluded=registration.excluded & ~np.uint8(Excluded.MOTION))
     top, left = np.rint(movie_canvas(trial, settings, registration).field_origin_px).astype(int).tolist()
     movie, placed = window(
         cut(open_registered(trial, settings, registration), slice(None), channel - 1),

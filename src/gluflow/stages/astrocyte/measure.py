@@ -88,8 +88,7 @@ def _findings(movie: Field, n_rois: object, reference: Roi | None, missing: np.n
         f"{', '.join(raised[:4])}.": raised,
         "The frame rate is unknown, so times and rates per second are empty. "
         "Set acquisition.frame_rate_hz.": not movie.raw.frame_rate_hz,
-        f"Registration left out {missing.sum()} frames, which are empty in every table. If it took a "
-        "wave for a flash, set registration.exclude_flashes to false.": missing.any(),
+        f"Registration left out {missing.sum()} frames, which are empty in every table.": missing.any(),
     }
     return [message for message, applies in checks.items() if applies]
 
