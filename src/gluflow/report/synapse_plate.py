@@ -167,7 +167,13 @@ def _dose_plot(series: DoseSeries) -> parts.Part:
     lines = [parts.line(responses[dosed], doses[dosed], style="dots", name="Wells")]
     if (controls := responses[doses == 0]).size:
         lines.append(
-            parts.line(controls, [low / 10] * len(controls), style="dots", name="No dose", colour="#6b7480")
+            parts.line(
+                controls,
+                [low / 10] * len(controls),
+                style="dots",
+                name="No dose (far left)",
+                colour="#6b7480",
+            )
         )
     if math.isfinite(fit.ec50):
         smooth = np.geomspace(low, high, 100)

@@ -29,7 +29,7 @@ def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: in
     if not traces.size or not np.isfinite(traces).all():
         return np.full(traces.shape, np.nan)
     if method == "autoPWLinFit":
-        return delta_f_over_f(traces, np.column_stack([descending_baseline(y) for y in traces.T]))[0]
+        return delta_f_over_f(traces, np.column_stack([_descending_baseline(y) for y in traces.T]))[0]
     if method == "linInt":
         return delta_f_over_f(traces, line_through_ends(traces), traces[:END_FRAMES].mean(axis=0))[0]
     if method == "autoLinInt":
@@ -48,7 +48,12 @@ def line_through_ends(traces: np.ndarray) -> np.ndarray:
     return first + np.multiply.outer(along, last - first)
 
 
-def descending_baseline(y: np.ndarray) -> np.ndarray:
+def resting_curve(y: np.ndarray) -> np.ndarray:
+    """The double exponential through the frames that are at rest."""
+    return _fit_at_rest(y, _double_exponential)
+
+
+def _descending_baseline(y: np.ndarray) -> np.ndarray:
     """Join the means of five frames that are at rest into a line that never rises."""
     from scipy.optimize import isotonic_regression
 
@@ -66,7 +71,7 @@ def _exponentials(traces: np.ndarray, n_end: int | None) -> np.ndarray:
     """The traces' mean gives the double exponential's shape, which one noisy synapse could not pin down."""
     mean, t = traces.mean(axis=1), np.linspace(0, 1, len(traces))
     if n_end is None:
-        terms = np.column_stack([t**0, t, _standard(_fit_at_rest(mean, _double_exponential))])
+        terms = np.column_stack([t**0, t, _standard(resting_curve(mean))])
         return np.column_stack([_fit_at_rest(y, lambda y, use: _fit_terms(terms, y, use)) for y in traces.T])
     ends = np.ones(len(mean), bool)
     ends[n_end:-n_end] = False
@@ -97,9 +102,14 @@ def _double_exponential(y: np.ndarray, use: np.ndarray) -> np.ndarray:
 def _fit_at_rest(y: np.ndarray, fit: Fit) -> np.ndarray:
     """Refit to the frames that lie less than three noise SDs above the last fit, alone and in fives."""
     use, limit = np.ones(len(y), bool), 3 * noise_sd(y) + 1e-9 * np.abs(y).max()
+    # Bleaching never rises, so all before the first rise is rest, however far above an early fit.
+    smooth = moving_mean(y, _BLOCK)
+    risen = smooth - np.minimum.accumulate(smooth) > 2 * limit / np.sqrt(_BLOCK)
+    lead = np.arange(len(y)) < np.argmax(risen) - _BLOCK
     for _ in range(_ROUNDS):
         baseline = fit(y, use)
         rest = (y - baseline <= limit) & (moving_mean(y - baseline, _BLOCK) <= limit / np.sqrt(_BLOCK))
+        rest |= lead
         if rest.sum() < max(0.05 * len(y), _BLOCK) or (rest == use).all():
             break
         use = rest

@@ -79,12 +79,12 @@ def fit_doses(doses: np.ndarray, responses: np.ndarray) -> DoseFit:
     mean, scale, spare = y.mean(), y.std(), len(y) - 4
     y = (y - mean) / (scale or 1)
     bounds = ([logs[0] - 5, 0.1, -np.inf, -np.inf], [logs[-1] + 5, 10, np.inf, np.inf])
-    ends = y[doses.argmin()], y[doses.argmax()]
-    fits = [
-        optimize.least_squares(lambda p: _logistic(p, doses) - y, [middle, 1, *ends], bounds=bounds)
-        for middle in np.linspace(logs[0], logs[-1], 4)
+    ends = [y[doses == dose].mean() for dose in (doses.min(), doses.max())]
+    starts = [
+        np.array([middle, hill, *ends]) for middle in np.linspace(logs[0], logs[-1], 12) for hill in (1, 3)
     ]
-    fit = min(fits, key=lambda each: each.cost)
+    best = min(starts, key=lambda p: np.sum((_logistic(p, doses) - y) ** 2))
+    fit = optimize.least_squares(lambda p: _logistic(p, doses) - y, best, bounds=bounds)
     (middle, hill, start, end), misfit = fit.x, max(2 * fit.cost, 1e-20)
     if not scale or not special.fdtrc(3, spare, (len(y) - misfit) / 3 / (misfit / spare)) < 0.05:
         return DoseFit(note="The dose has no significant effect (F test, 5%).")

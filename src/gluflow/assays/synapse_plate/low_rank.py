@@ -12,9 +12,10 @@ import numpy as np
 from gluflow.values.movie import Movie
 
 RANK = 16
-_SPARE = 8
+_SPARE = 4
 _BINNED_SAMPLES = 2**24
 _CANDIDATES = 4
+_TILE_PX = 2048  # stays in the processor's cache
 
 
 class LowRank(NamedTuple):
@@ -51,8 +52,11 @@ def weigh_frames(movie: Movie, weights: np.ndarray) -> np.ndarray:
     """Return an image for each column of (frames, k) weights: the weighted sum of the frames."""
     total = np.zeros((weights.shape[1], movie.shape[2] * movie.shape[3]), np.float32)
     for start, frames in movie.chunks():
-        pixels = _finite(frames[:, 0]).reshape(len(frames), -1).astype(np.float32)
-        total += weights[start : start + len(frames)].T.astype(np.float32) @ pixels
+        pixels = _finite(frames[:, 0]).reshape(len(frames), -1)
+        own = np.ascontiguousarray(weights[start : start + len(frames)].T, np.float32)
+        for first in range(0, pixels.shape[1], _TILE_PX):
+            tile = slice(first, first + _TILE_PX)
+            total[:, tile] += own @ pixels[:, tile].astype(np.float32)
     return total.reshape(-1, *movie.shape[2:])
 
 
@@ -66,10 +70,11 @@ def _bin(movie: Movie) -> np.ndarray:
     rows, columns = height // side, width // side
     binned = np.zeros((n_frames, rows, columns), np.float32)
     for start, frames in movie.chunks():
-        bands = _finite(frames[:, 0, : rows * side]).reshape(len(frames), rows, side, width)
-        summed = bands.sum(axis=2, dtype=np.float32)
-        for first in range(side):
-            binned[start : start + len(frames)] += summed[:, :, first : columns * side : side]
+        for frame, sums in zip(
+            _finite(frames[:, 0, : rows * side, : columns * side]), binned[start:], strict=False
+        ):
+            bands = frame.astype(np.float32).reshape(rows, side, -1).sum(axis=1)
+            sums[:] = bands.reshape(rows, columns, side) @ np.ones(side, np.float32)
     return binned
 
 

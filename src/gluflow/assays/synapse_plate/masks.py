@@ -59,9 +59,9 @@ class Field:
     def repaired(self, image: np.ndarray) -> np.ndarray:
         """An image with the median of their neighbourhood in place of faulty pixels."""
         image = np.nan_to_num(image.astype(float), posinf=0, neginf=0)
-        if not self.faulty.any():
-            return image
-        return np.where(self.faulty, ndimage.median_filter(image, 3, mode="mirror"), image)
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(image, 1, mode="reflect"), (3, 3))
+        image[self.faulty] = np.median(around[self.faulty].reshape(-1, 9), axis=1)
+        return image
 
 
 def find_synapses(field: Field, recipe: Recipe, reference: np.ndarray | None = None) -> np.ndarray:

@@ -94,7 +94,7 @@ def _black_subtracted(field: Field, labels: np.ndarray) -> tuple[np.ndarray, np.
 
 def _factors(pixel_average: np.ndarray, recipe: Recipe, profile: np.ndarray | None) -> np.ndarray | float:
     if recipe.bleaching == "global":
-        baseline = bleaching.descending_baseline(pixel_average)
+        baseline = bleaching.resting_curve(pixel_average)
         return baseline[0] / baseline[:, None] if baseline.min() > 0 else np.nan
     return 1.0 if profile is None else profile[:, None]
 

@@ -103,16 +103,16 @@ def read_layouts(folder: Path) -> dict[str, np.ndarray]:
 
 def read_layout(path: Path) -> np.ndarray:
     """Read 8 by 12 numbers, with or without a title, row letters and column numbers."""
-    grid = read_grid(path)
-    rows, columns = _layout_cells(grid)
-    if (len(rows), len(columns)) != (len(ROWS), COLUMNS) and not _is_bare(grid):
-        raise GluflowError(
-            f"{path} has {len(rows)} rows and {len(columns)} columns, but a layout has {len(ROWS)} and "
-            f"{COLUMNS}, row A first. Write NaN for a well without a value."
-        )
-    values = np.full((len(ROWS), COLUMNS), np.nan)
+    grid, values = read_grid(path), np.full((len(ROWS), COLUMNS), np.nan)
     if _is_bare(grid):
         rows, columns = list(range(len(grid.rows))), list(range(len(grid.rows[0])))
+    else:
+        rows, columns = _layout_cells(grid)
+        if (len(rows), len(columns)) != values.shape:
+            raise GluflowError(
+                f"{path} has {len(rows)} rows and {len(columns)} columns of numbers, but a layout has "
+                f"{len(ROWS)} and {COLUMNS}, row A first. Write NaN for a well without a value."
+            )
     values[: len(rows), : len(columns)] = [[grid.number(row, column) for column in columns] for row in rows]
     return values
 
@@ -120,24 +120,22 @@ def read_layout(path: Path) -> np.ndarray:
 def _is_bare(grid: Grid) -> bool:
     """Whether separators alone mark out 8 by 12 cells, so that empty edge wells keep their places."""
     lines = read_text(grid.path).strip("\n").split("\n") if grid.delimiter else []
-    return [line.count(grid.delimiter) for line in lines] == [COLUMNS - 1] * len(ROWS) and not any(
-        grid.is_text[0]
-    )
+    fits = [line.count(grid.delimiter) for line in lines] == [COLUMNS - 1] * len(ROWS)
+    return fits and not grid.is_text[0].any() and len(grid.rows) <= len(ROWS)
 
 
 def _layout_cells(grid: Grid) -> tuple[list[int], list[int]]:
-    cells = np.array([[grid.text(r, c).upper() for c in range(len(row))] for r, row in enumerate(grid.rows)])
-    filled, numeric = cells != "", (cells != "") & ~grid.is_text
-    rows = np.flatnonzero(numeric.any(axis=1)).tolist()
-    used = np.flatnonzero(numeric.any(axis=0))
-    columns = list(range(used[0], used[-1] + 1)) if used.size else []
-    if rows and grid.numbers[rows[0], columns].tolist() == list(range(1, COLUMNS + 1)):
-        for column in range(columns[0]):
-            lettered = [row for row in np.flatnonzero(filled[:, column]).tolist() if row > rows[0]]
-            if cells[lettered, column].tolist() == list(ROWS):
-                return lettered, columns
-        rows = rows[1:] if len(rows) > len(ROWS) else rows
-    return rows, columns
+    numeric = (np.array(grid.rows, object) != "") & ~grid.is_text
+    rows, used = (np.flatnonzero(numeric.any(axis=axis)).tolist() for axis in (1, 0))
+    columns = list(range(used[0], used[-1] + 1)) if used else []
+    for column in range(used[0] if used else 0):
+        letters = sorted((grid.text(row, column).upper(), row) for row in range(len(grid.rows)))
+        lettered = [(letter, row) for letter, row in letters if re.fullmatch("[A-Z]", letter)]
+        if lettered:
+            in_order = all(letter == chr(ord("A") + n) for n, (letter, _) in enumerate(lettered))
+            return [row for _, row in lettered if in_order], columns
+    headed = len(rows) > len(ROWS) and grid.numbers[rows[0], columns].tolist() == list(range(1, COLUMNS + 1))
+    return rows[headed:], columns
 
 
 def read_metadata(folder: Path) -> dict[str, dict[str, Any]]:

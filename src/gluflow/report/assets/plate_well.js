@@ -38,8 +38,8 @@
   function lowRankMovie(preview, step) {
     const frames = preview.frames.map((_, frame) => gluflow.previewFrame(preview, frame));
     const values = Float32Array.from(frames.flatMap((frame) => [...frame.values]));
-    const captions = preview.frames.map((frame) => `Low-rank movie, ${((frame + 1) * step).toFixed(2)} s`);
-    return part("movie", { frames: { shape: [frames.length, ...frames[0].shape], values }, captions });
+    const captions = preview.frames.map((frame) => `${((frame + 1) * step).toFixed(2)} s`);
+    return part("movie", { title: "Low-rank movie", frames: { shape: [frames.length, ...frames[0].shape], values }, captions });
   }
 
   async function wellParts(well) {

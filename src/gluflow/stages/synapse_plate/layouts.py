@@ -13,8 +13,8 @@ from gluflow.assays.synapse_plate.record import PLACE_COLUMNS, WELL_COLUMNS
 from gluflow.errors import GluflowError
 from gluflow.formats.ledger import write_json, write_text
 from gluflow.formats.s3t import barcodes, plates
+from gluflow.formats.s3t.results import write_table
 from gluflow.formats.text import read_text
-from gluflow.formats.workbook import write_csv
 from gluflow.settings.root import Settings
 from gluflow.settings.synapse_plate import SynapsePlateSettings
 from gluflow.stages.job import Job
@@ -67,11 +67,7 @@ def run(job: Job) -> None:
                 log.warning(
                     "%s: the layout file of %s differs from the barcode's. The file is used.", folder, name
                 )
-            write_csv(
-                out / f"plateLayout_{name}.csv",
-                local.get(name, values).reshape(8, -1).tolist(),
-                missing="NaN",
-            )
+            write_table(out / f"plateLayout_{name}.csv", local.get(name, values).reshape(8, -1).tolist())
         records |= _describe_wells(wells, layouts | local)
     write_json(job.results / RECORDS, {id_: list(record.items()) for id_, record in records.items()})
 

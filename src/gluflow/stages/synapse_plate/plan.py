@@ -2,10 +2,12 @@
 
 import dataclasses
 import glob
+import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
-from functools import cache, partial
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -21,12 +23,16 @@ from gluflow.formats.s3t.plates import files_like, movie_key
 from gluflow.formats.s3t.selection import parse_selection
 from gluflow.settings.root import Settings
 from gluflow.settings.synapse_plate import Analysis, Recipe, SynapsePlateSettings
-from gluflow.stages.movie_trials import RATE_TOLERANCE, movie_trial
+from gluflow.stages.movie_trials import RATE_TOLERANCE, movie_trial, trial_id
 from gluflow.stages.stage import Cost, Stage, pixels, samples
 from gluflow.stages.synapse_plate.layouts import check_plates
 from gluflow.values.trial import Trial
 
 _OWN_FILE = re.compile(r"(?i)(.*\.tiff?)_?(.*)\.xml")
+
+Reader = Callable[[Path], dict[str, Any]]
+
+log = logging.getLogger(__name__)
 
 
 def stages(settings: Settings) -> list[Stage]:
@@ -73,15 +79,29 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     own, recordings = settings.synapse_plate, find_movies(data)
     with_tiffs = {each.files[0].parent for each in recordings if _is_tiff(each)}
     recordings = [each for each in recordings if _is_tiff(each) or each.files[0].parent not in with_tiffs]
-    known = {movie_key(each.files[0].name) for each in recordings}
+    _check_names([each.files[0] for each in recordings], own)
+    root = Path(os.path.commonpath([*map(_root, data), *(each.files[0].parent for each in recordings)]))
+    read = cache(read_analysis_file)
+    return [_trial(each, root, settings, read) for each in recordings]
+
+
+def _check_names(movies: Sequence[Path], own: SynapsePlateSettings) -> None:
+    """A mistyped name must not silently give a movie the common analysis."""
+    known = Counter((movie.parent, movie_key(movie.name)) for movie in movies)
+    for (folder, key), count in known.items():
+        if count > 1:
+            raise GluflowError(
+                f"{folder} has {count} movies called {key}, whose tables would collide. Rename one."
+            )
     for name in (*own.skip_movies, *(name for each in own.analyses.values() for name in each.movies)):
-        if movie_key(name) not in known:
+        if not any(movie_key(name) == key for _, key in known):
             raise GluflowError(
                 f"The synapse_plate settings name the movie {name!r}, which is not in the data. Check it."
             )
-    root = Path(os.path.commonpath([*map(_root, data), *(each.files[0].parent for each in recordings)]))
-    read = cache(read_analysis_file)
-    return [_trial(each, root, settings, partial(_analyses, own, read)) for each in recordings]
+    for folder in dict.fromkeys(movie.parent for movie in movies):
+        for path in files_like(folder, r".*_Analysis\.xml"):
+            if (match := _OWN_FILE.fullmatch(path.name)) and (folder, movie_key(match[1])) not in known:
+                log.warning("%s is for the movie %s, which is not in the data.", path, match[1])
 
 
 def _is_tiff(recording: Recording) -> bool:
@@ -92,14 +112,18 @@ def _root(entry: Path) -> Path:
     return entry if entry.exists() else Path(*takewhile(lambda part: not glob.has_magic(part), entry.parts))
 
 
-def _trial(recording: Recording, root: Path, settings: Settings, analyses_of: Any) -> Trial:
+def _trial(recording: Recording, root: Path, settings: Settings, read: Reader) -> Trial:
     movie, own = recording.files[0], settings.synapse_plate
     plate = movie.parent.relative_to(root)
-    trial = movie_trial(str(plate / recording.name), recording.files, settings.acquisition)
+    name = str(plate / recording.name)
+    try:
+        trial = movie_trial(name, recording.files, settings.acquisition)
+    except GluflowError as error:  # one ambiguous movie must not cost the plate
+        trial = Trial(trial_id(name), name, tuple(map(str, recording.files)), problem=str(error))
     details = {"plate": str(plate), "channel": own.channel - 1, "analyses": [], "inputs": {}, "warnings": []}
     trial = dataclasses.replace(trial, details=details | trial.details)
     try:
-        recipes = [_with_rate(Recipe(**values), trial, settings) for values in analyses_of(movie)]
+        recipes = [_with_rate(Recipe(**values), trial, settings) for values in _analyses(own, read, movie)]
     except TrialError as error:
         return dataclasses.replace(trial, problem=str(error))
     trial.details["analyses"] = [dataclasses.asdict(recipe) for recipe in recipes]
@@ -113,7 +137,7 @@ def _trial(recording: Recording, root: Path, settings: Settings, analyses_of: An
     return dataclasses.replace(trial, problem=str(outcomes[0])) if hopeless else trial
 
 
-def _analyses(own: SynapsePlateSettings, read: Any, movie: Path) -> list[dict[str, Any]]:
+def _analyses(own: SynapsePlateSettings, read: Reader, movie: Path) -> list[dict[str, Any]]:
     """The values of each of a movie's analyses, in the order in which they run."""
     key, shared = movie_key(movie.name), _given(own)
     if own.analyses:
@@ -139,7 +163,7 @@ def _given(analysis: Analysis) -> dict[str, Any]:
     return analysis.model_dump(include=set(Analysis.model_fields), exclude_none=True)
 
 
-def _from_files(movie: Path, read: Any) -> list[dict[str, Any]]:
+def _from_files(movie: Path, read: Reader) -> list[dict[str, Any]]:
     files = {path: _OWN_FILE.fullmatch(path.name) for path in files_like(movie.parent, r".*_Analysis\.xml")}
     own = {
         path: name[2] for path, name in files.items() if name and movie_key(name[1]) == movie_key(movie.name)

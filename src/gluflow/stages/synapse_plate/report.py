@@ -1,17 +1,19 @@
 """The stage that joins the wells of each plate and analysis into tables, dose-response fits and pages."""
 
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gluflow.assays.synapse_plate.doses import DoseFit, DoseSeries, fit_plate
-from gluflow.assays.synapse_plate.record import WELL_COLUMNS, StoredWell
+from gluflow.assays.synapse_plate.record import PLACE_COLUMNS, WELL_COLUMNS, StoredWell
 from gluflow.formats.ledger import read_json
 from gluflow.formats.s3t.plates import unescape, well_name
+from gluflow.formats.s3t.results import write_table
 from gluflow.formats.store import load_value
-from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.formats.workbook import rows_of
 from gluflow.report.synapse_plate import PlateWell, write_plate_index, write_plate_page
 from gluflow.stages.job import Job
 from gluflow.stages.synapse_plate.layouts import RECORDS, by_plate
@@ -26,24 +28,31 @@ def run(job: Job) -> None:
     units = [(name, trials) for trials in by_plate(job.trials).values() for name in _analysis_names(trials)]
     index = {}
     for name, trials in units:
+        plate, folder = trials[0].details["plate"], analysis_folder(job.results, trials[0], name)
+        title = f"{Path(trials[0].files[0]).parent.name if plate == '.' else plate}: {name}"
+        page = job.results / "report.html" if len(units) == 1 else folder / "report.html"
         wells = list(_load_wells(job, name, trials, records))
-        folder = analysis_folder(job.results, trials[0], name)
         columns = _well_columns(wells)
-        names = list(wells[0].record)
-        conditions = names[: names.index("AndorWellNumber")]
+        conditions = list(takewhile(lambda key: key != PLACE_COLUMNS[0], wells[0].record))
         series = fit_plate(columns, {unescape(key): columns[key] for key in conditions})
         _write_tables(folder / "output", wells, columns, series)
-        page = job.results / "report.html" if len(units) == 1 else folder / "report.html"
-        plate = trials[0].details["plate"]
-        title = f"{Path(trials[0].files[0]).parent.name if plate == '.' else plate}: {name}"
-        used = next(
-            (each for trial in trials for each in trial.details["analyses"] if each["name"] == name), {}
+        write_plate_page(
+            page, title, wells, columns, conditions, series, folder / "output", _used(name, trials)
         )
-        settings = {key: value for key, value in used.items() if key not in ("name", "skip", "source")}
-        write_plate_page(page, title, wells, columns, conditions, series, folder / "output", settings)
         index[title] = page, [well.key for well in wells], columns
     if len(units) > 1:
         write_plate_index(job.results / "report.html", index)
+
+
+def _used(name: str, trials: Sequence[Trial]) -> dict[str, Any]:
+    """An analysis's settings; under the file's name, if some movies have their own."""
+    every = [each for trial in trials for each in trial.details["analyses"] if each["name"] == name]
+    used = {
+        Path(each["source"]).name: {k: v for k, v in each.items() if k not in ("name", "skip", "source")}
+        for each in every
+        if not each["skip"]
+    }
+    return used if len(used) != 1 else used.popitem()[1]
 
 
 def _analysis_names(trials: Sequence[Trial]) -> list[str]:
@@ -80,15 +89,11 @@ def _write_tables(
 ) -> None:
     header, *rows = rows_of(columns)
     analysed = [row for row, well in zip(rows, wells, strict=True) if not isinstance(well.result, str)]
-    write_csv(folder / "AllWells.txt", [header, *analysed], missing="NaN")
-    write_csv(folder / "AllSynapses.txt", _synapse_rows(wells), missing="NaN")
+    write_table(folder / "AllWells.txt", [header, *analysed])
+    write_table(folder / "AllSynapses.txt", _synapse_rows(wells))
     if series:
         fits = [(each.compound, each.feature, each.n_wells, *each.fit) for each in series]
-        write_csv(
-            folder / "DoseResponse.csv",
-            [("compound", "feature", "wells", *DoseFit._fields), *fits],
-            missing="NaN",
-        )
+        write_table(folder / "DoseResponse.csv", [("compound", "feature", "wells", *DoseFit._fields), *fits])
 
 
 def _synapse_rows(wells: Sequence[PlateWell]) -> Iterator[list[Any]]:

@@ -11,9 +11,10 @@ from gluflow.assays.synapse_plate.windows import select_frames, stimulus_windows
 from gluflow.errors import GluflowError
 from gluflow.formats.movies import open_movie
 from gluflow.formats.number_table import write_numbers
-from gluflow.formats.s3t import images
+from gluflow.formats.s3t.results import read_courses, read_mask, write_low_rank, write_mask, write_table
 from gluflow.formats.store import save_value
-from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.formats.workbook import rows_of
+from gluflow.report.thinning import shrink
 from gluflow.rois.means import cut
 from gluflow.settings.synapse_plate import Recipe
 from gluflow.stages.job import Job
@@ -43,7 +44,7 @@ def run(job: Job) -> None:
                 )
                 field, selected = Field(select_frames(movie, frames)), frames
             stored = _analyse(job, recipe, field, frames, labels)
-            labels = stored.labels
+            labels = stored.labels.astype(np.int32)
             save_value(stored_path(job.results, trial, recipe.name), stored)
         except GluflowError as error:
             labels = Failure(str(error))
@@ -64,10 +65,10 @@ def _analyse(
     if (np.diff(frames) != 1).any():
         warnings.append("The frame selection has gaps. Times are counted as if it had none.")
     folder, movie = analysis_folder(job.results, trial, recipe.name), Path(trial.files[0])
-    images.write_mask(folder / f"{movie.name}_maskBTT.png", labels)
-    images.write_mask(folder / f"{movie.name}_mask.png", well.labels)
+    write_mask(folder / f"{movie.name}_maskBTT.png", labels)
+    write_mask(folder / f"{movie.name}_mask.png", well.labels)
     if recipe.store_low_rank:
-        images.write_low_rank(folder / "eigs" / movie.name, *field.low_rank[:3])
+        write_low_rank(folder / "eigs" / movie.name, *field.low_rank[:3])
     _write_tables(folder / "output", movie.stem, well, recipe.frame_rate_hz)
     return _to_store(well, field, recipe, warnings + well.warnings)
 
@@ -82,38 +83,34 @@ def _mask(
         if previous is not None:
             return previous, []
         if (path := Path(trial.details["inputs"]["mask"])).exists():
-            return images.read_mask(path, trial.shape[2:]), []
+            return read_mask(path, trial.shape[2:]), []
         warnings.append("There is no mask to reuse, so a new one was made.")
     reference = _courses(trial, "reference", frames) if recipe.projection == "dict" else None
     return find_synapses(field, recipe, reference), warnings + doubt_vector(field, recipe)
 
 
 def _courses(trial: Trial, role: str, frames: np.ndarray) -> np.ndarray:
-    return images.read_courses(Path(trial.details["inputs"][role]), frames, trial.shape[0])
+    return read_courses(Path(trial.details["inputs"][role]), frames, trial.shape[0])
 
 
 def _write_tables(folder: Path, stem: str, well: Well, rate_hz: float) -> None:
     details = folder / "SynapseDetails"
-    write_csv(
-        folder / f"{stem}_analysis.txt", [list(well.summary), list(well.summary.values())], missing="NaN"
-    )
-    write_csv(details / f"{stem}_synapses.txt", rows_of(well.synapses), missing="NaN")
-    write_csv(details / f"{stem}_PPsynapses.txt", rows_of(well.partials), missing="NaN")
+    write_table(folder / f"{stem}_analysis.txt", [list(well.summary), list(well.summary.values())])
+    write_table(details / f"{stem}_synapses.txt", rows_of(well.synapses))
+    write_table(details / f"{stem}_PPsynapses.txt", rows_of(well.partials))
     time_s = np.arange(1, len(well.raw) + 1) / rate_hz
     names = ("SynapseAverage", "PixelAverage", "SWSynapseAverage", "rawAverageResponse", "AverageResponse1")
     averages = np.column_stack([time_s, well.averages, well.raw_pixel_average, 0 * time_s])
-    write_csv(folder / f"{stem}_traces.csv", [("time", *names), *averages.tolist()], missing="NaN")
+    write_table(folder / f"{stem}_traces.csv", [("time", *names), *averages.tolist()])
     decimals = dict.fromkeys(["time", *(f"syn{number}" for number in well.synapses["synapseNbr"])], 6)
     write_numbers(details / f"{stem}_synTraces.csv", decimals, [[time_s, *well.dff.T]])
     write_numbers(details / f"{stem}_RawSynTraces.csv", decimals, [[time_s, *well.raw.T]])
 
 
 def _to_store(well: Well, field: Field, recipe: Recipe, warnings: list[str]) -> StoredWell:
-    from gluflow.report.thinning import shrink
-
     low_rank, windows = field.low_rank, stimulus_windows(recipe, len(well.raw))[0]
     small = [shrink(field.repaired(image), _PREVIEW_SIDE**2)[0] for image in low_rank.images[:_PREVIEW_RANK]]
-    table = well.partials | well.synapses
+    table = {"synapseNbr": well.synapses["synapseNbr"]} | well.synapses | well.partials
     return StoredWell(
         summary=np.array(list(well.summary.values())),
         names=list(table),

@@ -1,25 +1,35 @@
-"""S3T's masks and singular vectors, and the time courses that it reads beside a movie."""
+"""S3T's tables, masks and singular vectors, and the time courses that it reads beside a movie."""
 
 from pathlib import Path
 
 import numpy as np
 
 from gluflow.errors import TrialError
-from gluflow.formats.annotations.label_images import read_label_image
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.grids import read_grid
-from gluflow.formats.workbook import write_csv
+from gluflow.formats.workbook import Rows, write_csv
+
+
+def write_table(path: Path, rows: Rows) -> None:
+    """Write a comma-separated table as MATLAB does: NaN spelled out, and whole numbers without a point."""
+    plain = (
+        [int(c) if isinstance(c, float) and c.is_integer() and abs(c) < 1e15 else c for c in row]
+        for row in rows
+    )
+    write_csv(path, plain, missing="NaN")
 
 
 def write_mask(path: Path, labels: np.ndarray) -> None:
     """Write a 16-bit PNG in which synapse j is 65536 − j, and the background 0."""
     if labels.max() >= 2**16:
         raise TrialError("There are more than 65,535 regions. Raise the spatial threshold.")
-    _write_png(path, np.where(labels, 2**16 - labels, 0))
+    _write_png(path, np.where(labels, 2**16 - labels, 0), level=3)
 
 
 def read_mask(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     """Return a label image, numbered down from the largest value."""
+    from gluflow.formats.annotations.label_images import read_label_image
+
     sheet = read_label_image(path)
     if sheet.shape != shape:
         raise TrialError(
@@ -35,9 +45,8 @@ def read_mask(path: Path, shape: tuple[int, ...]) -> np.ndarray:
 def write_low_rank(stem: Path, images: np.ndarray, values: np.ndarray, courses: np.ndarray) -> None:
     """Write `_eigU1.png`, `_eigS1.csv`, `_eigV1.csv` and so on. A PNG holds 32768 + U × the pixel count."""
     for index, image in enumerate(images):
-        _write_png(
-            Path(f"{stem}_eigU{index + 1}.png"), np.rint(2**15 + image * image.size).clip(0, 2**16 - 1)
-        )
+        codes = np.rint(2**15 + image * image.size).clip(0, 2**16 - 1)
+        _write_png(Path(f"{stem}_eigU{index + 1}.png"), codes, level=0)  # noise, which would hardly shrink
         write_csv(Path(f"{stem}_eigS{index + 1}.csv"), [[values[index]]])
         write_csv(Path(f"{stem}_eigV{index + 1}.csv"), courses[:, [index]].tolist())
 
@@ -55,9 +64,9 @@ def read_courses(path: Path, frames: np.ndarray, n_frames: int) -> np.ndarray:
     return values if len(values) == len(frames) else values[frames]
 
 
-def _write_png(path: Path, image: np.ndarray) -> None:
-    from PIL import Image
+def _write_png(path: Path, image: np.ndarray, level: int) -> None:
+    import imagecodecs
 
     with atomic_path(path) as partial:
-        # Run-length coding suits both masks and noise, and is the fastest.
-        Image.fromarray(image.astype(np.uint16)).save(partial, "PNG", compress_level=1, compress_type=3)
+        plain = imagecodecs.PNG.FILTER.NONE
+        partial.write_bytes(imagecodecs.png_encode(image.astype(np.uint16, "C"), level=level, filter=plain))

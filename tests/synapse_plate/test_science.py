@@ -1,0 +1,268 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gluflow.assays.synapse_plate import low_rank
+from gluflow.assays.synapse_plate.doses import fit_doses, fit_plate
+from gluflow.assays.synapse_plate.features import measure
+from gluflow.assays.synapse_plate.masks import Field, doubt_vector, find_synapses
+from gluflow.assays.synapse_plate.well import measure_well
+from gluflow.assays.synapse_plate.windows import select_frames, stimulus_windows
+from gluflow.errors import TrialError
+from gluflow.settings.synapse_plate import Recipe
+from gluflow.simulate.score import match_centres
+from gluflow.simulate.synapse_plate import Scene, simulate_well
+from gluflow.values.movie import Movie
+
+RECIPE = Recipe(frame_rate_hz=100 / 3, stimulus_hz=0.5, delay_ms=900, pulses=3)
+
+
+def field_of(frames):
+    return Field(Movie.from_array(frames[:, None]))
+
+
+def simulate(**changes):
+    scene = Scene(**changes)
+    movie, centres = simulate_well(scene)
+    return scene, movie.read(0, scene.n_frames)[:, 0], centres
+
+
+def analyse(frames, reference=None, **changes):
+    field, recipe = field_of(frames), replace(RECIPE, **changes)
+    return measure_well(field, find_synapses(field, recipe, reference), recipe)
+
+
+def f1(well, centres):
+    found = np.column_stack([well.synapses["yCentPos"], well.synapses["xCentPos"]]) - 1
+    return 2 * len(match_centres(found, centres, 2.5)[0]) / (len(found) + len(centres))
+
+
+@pytest.mark.parametrize("seed", [11, 12, 13])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"n_synapses": 2},
+        {"n_synapses": 30},
+        {"photons": 25},
+        {"bleached": 0.4},
+        {"hot_pixels": 50},
+        {"tau_s": 0.05},
+    ],
+    ids=str,
+)
+def test_recovers_synapses_amplitude_and_tau(changes, seed):
+    scene, frames, centres = simulate(seed=seed, **changes)
+    well = analyse(frames, bleaching="global")
+    assert f1(well, centres) >= 0.9
+    assert well.summary["peakAmp"] == pytest.approx(scene.amplitude, rel=0.1)
+    assert well.summary["tau1"] == pytest.approx(scene.tau_s, rel=0.1)
+    assert (well.warnings, well.summary["error"]) == ([], 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_silent_well_is_flagged_and_keeps_its_pixel_average(seed):
+    well = analyse(simulate(seed=seed, amplitude=0, bleached=0.3, hot_pixels=3)[1])
+    assert (well.summary["nSynapses"], well.summary["error"]) == (0, 1)
+    assert np.isnan(well.summary["peakAmp"])
+    assert abs(well.summary["ampPA"]) < 0.05
+    assert well.warnings == ["No synapses were found."]
+
+
+@pytest.mark.parametrize("value", [0, 100])
+def test_constant_movie_has_no_synapses(value):
+    assert analyse(np.full((240, 20, 30), value, np.uint16)).summary["nSynapses"] == 0
+
+
+def test_flicker_a_dark_frame_and_missing_pixels_do_not_capture_the_mask():
+    _, frames, centres = simulate(seed=5)
+    frames = 100 + (frames - 100.0) * np.random.default_rng(0).normal(1, 0.03, (240, 1, 1))
+    frames[235] = 100
+    frames[7, :, 0] = np.nan
+    assert f1(analyse(frames), centres) >= 0.9
+
+
+def test_chosen_vector_is_followed_and_doubted_when_a_hot_pixel_has_it():
+    _, frames, centres = simulate(seed=4, n_synapses=8)
+    assert f1(analyse(frames, singular_vector=2), centres) >= 0.9
+    frames[100, 9, 9] = 65_000
+    assert "hot pixel" in doubt_vector(field_of(frames), replace(RECIPE, singular_vector=2))[0]
+    assert not doubt_vector(field_of(frames), replace(RECIPE, singular_vector=3))
+    assert f1(analyse(frames, singular_vector=3), centres) >= 0.9
+
+
+@pytest.mark.parametrize("samples", [2**24, 2**16], ids=["whole", "binned"])
+def test_leading_vectors_are_those_of_the_exact_svd(samples, monkeypatch):
+    monkeypatch.setattr(low_rank, "_BINNED_SAMPLES", samples)
+    _, frames, centres = simulate(side_px=66, hot_pixels=1)
+    found = field_of(frames).low_rank
+    _, values, images = np.linalg.svd(frames.reshape(240, -1).astype(float), full_matrices=False)
+    np.testing.assert_allclose(found.values[:3], values[:3], rtol=2e-3)
+    assert (np.abs(np.sum(found.images[:3].reshape(3, -1) * images[:3], axis=1)) > 0.995).all()
+    assert f1(analyse(frames), centres) >= 0.9
+
+
+@pytest.mark.parametrize("projection", ["std", "mean", "max", "change", "dict", "minis"])
+def test_every_projection_finds_the_synapses(projection):
+    _, frames, centres = simulate(seed=2, n_synapses=6, photons=1000)
+    well = analyse(
+        frames, frames.mean(axis=(1, 2))[:, None], projection=projection, temporal_threshold_dff=0.2
+    )
+    assert f1(well, centres) >= 0.9
+
+
+def test_cell_bodies_are_found_and_puncta_are_not():
+    frames = simulate(n_synapses=4)[1]
+    body = np.hypot(*np.ogrid[-30:34, -40:24]) <= 10
+    labels = find_synapses(field_of(frames + 400 * body), replace(RECIPE, cell_bodies=True))
+    assert labels.max() == 1
+    assert ((labels > 0) & body).sum() / ((labels > 0) | body).sum() > 0.9
+
+
+def test_thresholds_remove_synapses():
+    frames = simulate(seed=1)[1]
+    every = analyse(frames, singular_vector=2)
+    level = np.median(every.dff.max(axis=0)) + 1e-9
+    strong = analyse(frames, singular_vector=2, temporal_threshold_dff=level)
+    np.testing.assert_array_equal(strong.raw, every.raw[:, every.dff.max(axis=0) > level])
+    assert strong.labels.max() == strong.raw.shape[1] == every.raw.shape[1] // 2
+    assert (
+        0
+        < (analyse(frames, singular_vector=2, spatial_threshold_sd=3).labels > 0).sum()
+        < (every.labels > 0).sum()
+    )
+    assert not analyse(frames, spatial_threshold=1e9).labels.any()
+
+
+T = np.arange(600)
+LINE = 1 - 0.3 * T / 600
+CURVE = 0.5 + 0.3 * np.exp(-T / 400) + 0.2 * np.exp(-T / 40)
+SPIKES = sum((onset <= T) * np.exp(-np.abs(T - onset) / 8) for onset in (110, 260, 410))
+
+
+def block_well(trace, noise=0.0, profile=None, **changes):
+    """A block that shows `trace`, on a black level that wanders."""
+    labels = np.zeros((16, 20), np.int32)
+    labels[3:7, 9:15] = 1
+    rng = np.random.default_rng(0)
+    frames = (
+        rng.normal(100, 5, (600, 1, 1)) + trace[:, None, None] * labels + rng.normal(0, noise, (600, 16, 20))
+    )
+    recipe = replace(Recipe(frame_rate_hz=30, stimulus_hz=0.2, delay_ms=100_000 / 30, pulses=3), **changes)
+    return measure_well(field_of(frames), labels, recipe, profile)
+
+
+@pytest.mark.parametrize("noise", [0, 3])
+@pytest.mark.parametrize(
+    ("method", "baseline", "divides"),
+    [
+        ("linInt", LINE, False),
+        ("autoLinInt", LINE, False),
+        ("2expInt", 0.6 + 0.3 * np.exp(-T / 120) + 0.1 * np.exp(-T / 15), False),
+        ("auto2expInt", CURVE, False),
+        ("autoPWLinFit", CURVE, True),
+        ("global", CURVE, True),
+        ("loadPBProfile", CURVE, True),
+        ("none", T**0, True),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_bleach_method_recovers_a_known_baseline(method, baseline, divides, noise):
+    profile = 1 / baseline if method == "loadPBProfile" else None
+    well = block_well(1000 * baseline * (1 + SPIKES), noise, profile, bleaching=method)
+    error = well.dff[:, 0] - (SPIKES if divides else SPIKES * baseline)
+    assert np.sqrt(np.mean(error**2)) < 0.015
+
+
+def test_features_of_a_known_response():
+    well = block_well(1000 * (1 + SPIKES))
+    expected = {"peakAmp": 1, "miASR": 11, "UpHalfTime": 9.5 / 30, "downHalfTime": (10 + 8 * np.log(2)) / 30}
+    expected |= {
+        "tau1": 8 / 30,
+        "AUC": 1 / (1 - np.exp(-1 / 8)),
+        "nAUC": 0,
+        "ampPA": 1,
+        "t0PA": 0,
+        "swmiASR": 11,
+    }
+    assert {name: well.summary[name] for name in expected} == pytest.approx(expected, abs=2e-3)
+    place = {"xCentPos": 12.5, "yCentPos": 5.5, "bboxUx": 10, "bboxUy": 4, "bboxDx": 15, "bboxDy": 7}
+    own = place | {"synapseSize": 24, "maxSyn": 1, "UpHalfTime": 9.5 / 30, "rawBaseFluor": 1000, "rawDFF": 1}
+    assert {name: well.synapses[name][0] for name in own} == pytest.approx(own, rel=1e-4)
+
+
+def test_partial_windows_measure_each_pulse_of_a_burst():
+    burst = sum(
+        k * (onset <= T) * np.exp(-np.abs(T - onset) / 1.5) for k, onset in enumerate((112, 124, 137), 1)
+    )
+    well = block_well(
+        1000 * (1 + burst), pulses=1, partial_hz=2.4, partial_delay_ms=1000 / 3, partial_pulses=3
+    )
+    for k in (1, 2, 3):
+        assert well.partials[f"synapseAmplitude{k}"] == pytest.approx(k, abs=0.01)
+        assert well.partials[f"synapseMaxFrame{k}"] == 3
+        assert well.partials[f"tau_{k}"] == pytest.approx(0.05, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("trace", "changes", "words"),
+    [
+        (1 + SPIKES, {"delay_ms": 110_000 / 30}, "at rest"),
+        (1 + SPIKES, {"baseline_frames": 120, "temporal_threshold_sd": 0}, "first 120 frames"),
+        (CURVE * (1 + SPIKES), {}, "too low"),
+        (1 + SPIKES, {"delay_ms": 0, "pulses": 1, "window_frames": 90}, "noise"),
+        (-1 + 0 * T, {}, "black level"),
+    ],
+)
+def test_misleading_numbers_come_with_a_warning(trace, changes, words):
+    assert any(words in warning for warning in block_well(1000 * trace, 3, **changes).warnings)
+
+
+def test_what_a_response_does_not_show_is_missing():
+    rising = measure(np.arange(10.0)[:, None], 30)
+    assert np.isnan([rising.tau_s, rising.down_s]).all()
+    assert (rising.peak, rising.error) == (9, 1)
+
+
+def test_fractional_periods_do_not_drift():
+    windows = stimulus_windows(replace(RECIPE, pulses=4), 296)[0]
+    assert (windows[:, 0].tolist(), windows.shape[1]) == ([30, 96, 163, 230], 66)
+    with pytest.raises(TrialError, match="ends at frame 296, past the end"):
+        stimulus_windows(replace(RECIPE, pulses=4), 295)
+    with pytest.raises(TrialError, match="partial window ends"):
+        stimulus_windows(replace(RECIPE, partial_hz=1, partial_pulses=3), 296)
+
+
+@given(st.lists(st.integers(0, 19), min_size=1, max_size=30))
+def test_selected_frames_come_in_their_order(frames):
+    movie = select_frames(Movie.from_array(np.arange(20).reshape(20, 1, 1, 1)), np.array(frames))
+    assert movie.read(0, len(frames)).ravel().tolist() == frames
+
+
+DOSES = np.repeat([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10], 3)
+
+
+@given(st.floats(0.05, 2), st.floats(0.6, 3), st.sampled_from([-0.8, 2]), st.sampled_from([1, 1e-9, 1e4]))
+def test_dose_fit_is_exact_in_any_unit(ec50, hill, change, unit):
+    fit = fit_doses(DOSES * unit, 1 + change * DOSES**hill / (DOSES**hill + ec50**hill))
+    assert (fit.ec50 / unit, fit.hill, fit.end) == pytest.approx((ec50, hill, 1 + change), rel=1e-3)
+
+
+def test_dose_interval_covers_the_truth_and_no_effect_gives_no_ec50():
+    noise = np.random.default_rng(0).normal(0, 0.04, (40, len(DOSES)))
+    fits = [fit_doses(DOSES, DOSES / (DOSES + 0.3) + each) for each in noise]
+    assert sum(fit.ec50_low < 0.3 < fit.ec50_high for fit in fits) >= 35
+    assert sum(np.isfinite(fit_doses(DOSES, 1 + each).ec50) for each in noise[:10]) <= 1
+    assert "outside" in fit_doses(DOSES, DOSES / (DOSES + 200)).note
+
+
+def test_concentrations_are_split_by_compound():
+    responses = np.concatenate([DOSES / (DOSES + 0.1), DOSES / (DOSES + 1)])
+    features = dict.fromkeys(("peakAmp", "AUC", "tau1", "nSynapses", "ampPA"), responses)
+    series = fit_plate(features, {"Compound": ["a"] * 24 + ["b"] * 24, "Dose": [*DOSES, *DOSES]})
+    assert {each.compound: each.fit.ec50 for each in series[:2]} == pytest.approx(
+        {"a (Dose)": 0.1, "b (Dose)": 1}
+    )
