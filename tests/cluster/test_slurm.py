@@ -46,10 +46,14 @@ def test_the_preflight_lists_what_could_be_used(gluflow, tiny_run, tmp_path, set
     assert f"{setting} 'wrong'. Set `cluster.{setting}` to one of: {known}" in refused.stderr
 
 
+def test_a_folder_that_slurm_would_take_for_a_pattern_is_refused(gluflow, tiny_run, tmp_path):
+    assert "without % or" in gluflow(*tiny_run, "--out", tmp_path / "5%j", *SLURM).stderr
+
+
 def test_a_submitted_controller_in_an_awkward_folder_gives_the_local_numbers(
     gluflow, wait_until, tiny_run, tiny_results, tmp_path
 ):
-    out = tmp_path / "a b,c 'd' \"e\" {f} $g 5%j µé"
+    out = tmp_path / "a b,c 'd' \"e\" {f} $g µé"
     submitted = gluflow(*tiny_run, "--out", out, *SLURM, "--submit")
     assert submitted.returncode == 0, submitted.stderr
     assert "Another run" in gluflow(*tiny_run, "--out", out, *SLURM, "--submit").stderr

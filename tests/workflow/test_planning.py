@@ -95,7 +95,7 @@ def test_a_folder_that_cannot_hold_the_results_is_named(tmp_path):
 def test_a_missing_sbatch_is_named(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(GluflowError, match="`sbatch` was not found"):
-        slurm.preflight(ClusterSettings())
+        slurm.preflight(ClusterSettings(), tmp_path)
 
 
 def test_a_run_on_another_node_is_respected_until_it_falls_silent(tmp_path):

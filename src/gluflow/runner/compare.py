@@ -172,7 +172,8 @@ def _compare_block(first: np.ndarray, second: np.ndarray, tolerance: float) -> t
 
 
 def _blocks(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    steps, room = [], BLOCK_VALUES
+    steps: list[int] = []
+    room = BLOCK_VALUES
     for size in reversed(shape):
         steps.insert(0, max(1, min(size, room)))
         room //= steps[0]

@@ -59,7 +59,7 @@ class Run:
     @cached_property
     def checked_cluster(self) -> ClusterSettings:
         """The cluster settings, once SLURM has accepted them."""
-        return slurm.preflight(self.request.config.cluster)
+        return slurm.preflight(self.request.config.cluster, self.results)
 
     def claim(self) -> None:
         """Become the only run on the results, and clear away what a killed one left."""

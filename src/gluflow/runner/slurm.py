@@ -23,7 +23,7 @@ CONTROLLER_MEMORY_MB = 2000
 log = logging.getLogger(__name__)
 
 
-def preflight(cluster: ClusterSettings) -> ClusterSettings:
+def preflight(cluster: ClusterSettings, results: Path) -> ClusterSettings:
     """Name what would make submissions fail. Return the settings with caps that the partition can meet."""
     for program in ("sbatch", "squeue", "sinfo"):
         if not shutil.which(program):
@@ -31,6 +31,8 @@ def preflight(cluster: ClusterSettings) -> ClusterSettings:
                 f"`{program}` was not found, so this is no SLURM login node. Log in to the cluster "
                 "(some need `module load slurm`), or leave out `--profile slurm` to run here."
             )
+    if re.search(r"[%\\\n]", str(results.resolve())):
+        raise GluflowError(f"SLURM cannot write logs below {results}. Choose an --out without % or \\ in it.")
     limits = _partition_limits(cluster.partition)
     _check_account(cluster.account)
     trial = ["sbatch", "--test-only", *_where(cluster), "--time=1", "--mem=200", "--wrap=true"]

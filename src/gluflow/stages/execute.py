@@ -6,11 +6,11 @@ import importlib
 import logging
 import os
 import resource
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +18,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats import ledger
 from gluflow.formats.ledger import Fault, Plan, Receipt, Task
 from gluflow.stages.environment import limit_libraries
+from gluflow.stages.preloaded import preload, run_forked
 
 if TYPE_CHECKING:
     from gluflow.stages.job import Job
@@ -35,11 +36,11 @@ def main(arguments: list[str]) -> int:
     logging.captureWarnings(True)
     results = Path(folder).absolute()
     with _announced():
-        if len(names) > 1:
-            return _run_each(folder, threads, names)
         plan = ledger.read_plan(results)
-        if plan is None or names[0] not in plan.tasks:
+        if plan is None or not plan.tasks.keys() >= set(names):
             raise SystemExit(f"{results} has no planned task {names[0]}. Start jobs with `gluflow run`.")
+        if len(names) > 1:
+            return int(not _run_group(results, plan, [plan.tasks[name] for name in names], int(threads)))
         return int(not run_task(results, plan, plan.tasks[names[0]], int(threads)))
 
 
@@ -78,7 +79,7 @@ def build_job(results: Path, plan: Plan, task: Task, threads: int) -> "Job":
     for name in Settings.model_fields.keys() - {"assay", *stage["sections"]}:
         del settings.__dict__[name]
     trials = [
-        Trial(**record | {"files": tuple(record["files"]), "shape": tuple(record["shape"])})
+        replace(Trial(**record), files=tuple(record["files"]), shape=tuple(record["shape"]))
         for record in plan.trials
         if task.key
         == {"trial": record["id"], "path": f"path{record['path']}", "experiment": ""}[stage["per"]]
@@ -121,7 +122,7 @@ def _stored_failures(files: list[Path], job: "Job") -> dict[str, str]:
         return {}
     from gluflow.formats.store import open_store
 
-    failures = {}
+    failures: dict[str, str] = {}
     for path in stores:
         with open_store(path) as group:
             stored: dict = dict(group["value"].attrs) if "value" in group else {}
@@ -133,22 +134,25 @@ def _stored_failures(files: list[Path], job: "Job") -> dict[str, str]:
     return {trial: reason for trial, reason in failures.items() if reason}
 
 
-def _run_each(folder: str, threads: str, names: list[str]) -> int:
-    """Run grouped tasks in turn, each in a process and with a log of its own."""
-    failed_stage = None
-    for name in names:
-        if failed_stage not in (None, name.partition("/")[0]):
-            break
-        if Path(folder, ledger.RECEIPT.format(task=name)).exists():
+def _run_group(results: Path, plan: Plan, tasks: list[Task], threads: int) -> bool:
+    """Run tasks in turn, each in a fork with its own log. One that fails stops only those that need it."""
+    failed: set[str] = set()
+    for task in tasks:
+        if ledger.valid_receipt(results, task):
             continue
-        log_file = Path(folder, ledger.LOG.format(task=name))
+        log_file = results / ledger.LOG.format(task=task.name)
         log_file.parent.mkdir(parents=True, exist_ok=True)
+        if failed.intersection(task.needs + task.after):
+            failed.add(task.name)
+            continue
+        preload(f"gluflow.stages.{plan.stages[task.stage]['module']}")
         with log_file.open("a") as output:
-            command = [sys.executable, "-P", "-m", "gluflow.stages", folder, threads, name]
-            status = subprocess.run(command, stdout=output, stderr=output, check=False).returncode
-        sys.stderr.write(f"{name}: {f'failed, see {log_file}' if status else 'done'}\n")
-        failed_stage = name.partition("/")[0] if status else failed_stage
-    return int(failed_stage is not None)
+            if (child := os.fork()) == 0:
+                os._exit(run_forked(partial(run_task, results, plan, task, threads), [output.fileno()] * 2))
+        if os.waitpid(child, 0)[1]:
+            failed.add(task.name)
+        os.write(2, os.fsencode(f"{task.name}: {f'see {log_file}' if task.name in failed else 'done'}\n"))
+    return not failed
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ import select
 import signal
 import socket
 import sys
+from collections.abc import Callable
 
 SOCKET_VARIABLE = "GLUFLOW_PRELOADED"
 MAX_MESSAGE_BYTES = 4096
@@ -41,7 +42,7 @@ def serve(listener: socket.socket, modules: list[str]) -> None:
     """Fork for each job until standard input closes, and import `modules` whenever no job is waiting."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     _load_common()
-    _preload(modules.pop(0))
+    preload(modules.pop(0))
     while True:
         ready, _, _ = select.select([listener, sys.stdin], [], [], 0 if modules else None)
         if sys.stdin in ready:
@@ -49,7 +50,7 @@ def serve(listener: socket.socket, modules: list[str]) -> None:
         if ready:
             _fork_for(listener)
         else:
-            _preload(modules.pop(0))
+            preload(modules.pop(0))
     with contextlib.suppress(ChildProcessError):
         while os.wait():
             pass
@@ -65,7 +66,8 @@ def _load_common() -> None:
     Settings()  # builds the validators
 
 
-def _preload(module: str) -> None:
+def preload(module: str) -> None:
+    """Import a stage for the forks to come."""
     with contextlib.suppress(Exception):  # the job will meet the same error, and log it
         importlib.import_module(module)
         if "numba" in sys.modules:
@@ -96,20 +98,25 @@ def _work(connection: socket.socket) -> None:
     from gluflow.stages.execute import main
 
     message, outputs, _, _ = socket.recv_fds(connection, MAX_MESSAGE_BYTES, 2)
+    threading.Thread(target=_die_with, args=(connection,), daemon=True).start()
+    connection.send(b"\0")
+    connection.send(bytes([run_forked(lambda: main(message.decode().split()) == 0, outputs)]))
+
+
+def run_forked(work: Callable[[], bool], outputs: list[int]) -> int:
+    """In a fork, do the work with its output sent to two descriptors, and return the exit status."""
     for output, number in zip(outputs, (1, 2), strict=True):
         os.dup2(output, number)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
-    threading.Thread(target=_die_with, args=(connection,), daemon=True).start()
-    connection.send(b"\0")
-    status = 1
     try:
-        status = main(message.decode().split())
-    except BaseException:
+        return int(not work())
+    except BaseException:  # nothing may unwind into the parent's code
         sys.excepthook(*sys.exc_info())
-    for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(OSError):
-            stream.flush()
-    connection.send(bytes([status]))
+        return 1
+    finally:
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError):
+                stream.flush()
 
 
 def _die_with(connection: socket.socket) -> None:
