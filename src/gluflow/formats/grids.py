@@ -111,7 +111,7 @@ class Grid:
     def _parse_quickly(self, row: list[Any]) -> list[float]:
         """Read a row of plain numbers; anything else raises ValueError."""
         if not self.delimiter:
-            return [cell if type(cell) is float else self._parse(cell) for cell in row]
+            return [cell if type(cell) is float else self._parse(cell) if cell else math.nan for cell in row]
         joined = "\t".join(row)
         other = {".": ",", ",": "."}.get(self.decimal_mark or "")
         if not other or other in joined or re.search(r"[^0-9.,eE+\t-]", joined):

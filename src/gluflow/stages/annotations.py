@@ -66,13 +66,7 @@ def measured(rois: Sequence[Roi]) -> list[Roi]:
 
 def read_all(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
     """Read every annotation and check it against the trials. Planning calls this, to fail early."""
-    names, slap2 = [trial.name for trial in trials], any(map(is_slap2, trials))
-    sheets = [
-        sheet
-        for file in annotation_files(settings.annotations)
-        for sheet in read_annotations(file, slap2=slap2, movies=names)
-    ]
-    sheets += read_search_mask(settings, slap2=slap2)
+    sheets, names = _read_sheets(settings, trials), [trial.name for trial in trials]
     if settings.rois.trial and not any(settings.rois.trial in (trial.name, trial.id) for trial in trials):
         raise GluflowError(
             f"rois.trial is {settings.rois.trial!r}, but the trials are {', '.join(names[:10])}."
@@ -89,9 +83,11 @@ def read_all(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
 
 
 def search_key(trials: Sequence[Trial], settings: Settings) -> str | None:
-    """A digest of the ROIs that mask the search, and of how they are placed; None if there are none."""
+    """A digest of the ROIs that mask these trials' search, and of their placing; None if there are none."""
     facts = []
-    for sheet in read_all(settings, trials):
+    for sheet in _read_sheets(settings, trials):
+        if (sheet.path or 1) not in {trial.path for trial in trials}:
+            continue
         backdrop = None if sheet.backdrop is None else sheet.backdrop.tobytes()
         where = (sheet.path, sheet.trial, sheet.shape, sheet.field_origin_px, sheet.registered, backdrop)
         for each in (each for each in sheet.drawings if each.role in MASKING_ROLES):
@@ -127,6 +123,16 @@ def load_canvas(job: Job, trial: Trial, alignment: Alignment) -> Canvas:
     registration = load_value(job.results / paths.REGISTRATION.format(trial=trial.id), Registration)
     assert not isinstance(registration, Failure)
     return registered_canvas(trial, job.settings, registration, alignment)
+
+
+def _read_sheets(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
+    names, slap2 = [trial.name for trial in trials], any(map(is_slap2, trials))
+    sheets = [
+        sheet
+        for file in annotation_files(settings.annotations)
+        for sheet in read_annotations(file, slap2=slap2, movies=names)
+    ]
+    return sheets + read_search_mask(settings, slap2=slap2)
 
 
 def _import_path(job: Job, number: int, sheets: list[Sheet]) -> tuple[PathRois, list[str]]:

@@ -213,6 +213,10 @@ def test_two_paths_need_files_that_name_theirs(tmp_path):
     for name in ("cell_DMD2.roi", "cell.roi"):
         outline_spot(tmp_path / name, raw("a"))
     assert annotations.read_all(Settings(annotations=str(tmp_path / "cell_DMD2.roi")), trials)[0].path == 2
+    settings = Settings(
+        annotations=str(outline_spot(tmp_path / "soma_Path2.roi", raw("a"))), rois={"trial": "b"}
+    )
+    assert [search_key([each], settings) is None for each in trials] == [True, False]
     with pytest.raises(GluflowError, match="Path1 or Path2"):
         annotations.read_all(Settings(annotations=str(tmp_path)), trials)
 
