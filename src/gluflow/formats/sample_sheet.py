@@ -15,6 +15,7 @@ from gluflow.settings.config import foreign_sections
 from gluflow.settings.root import Settings
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+MAX_SHEET_BYTES = 2**21  # a larger table holds traces, and is slow to read
 _FILE_HEADINGS = ("files", "file name", "file path", "path", "folder", "movie", "data")
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,8 @@ def is_sample_sheet(path: Path, assay: str) -> bool:
         return False
     if assay != "cardiomyocyte":
         return True
+    if path.stat().st_size > MAX_SHEET_BYTES:
+        return False
     try:
         first = _read(path, assay).rows[0]
     except (GluflowError, IndexError):
