@@ -88,8 +88,12 @@ def accuracy(folder):
                 name, *np.reshape(figures, (3, 6)).mean(0)
             )
         )
-    write_plate(folder / "plate", Scene(hot_pixels=1, seed=1))
+    truth = write_plate(folder / "plate", Scene(hot_pixels=1, seed=1))
     gluflow_run(folder / "plate", folder / "out")
+    wells = columns(folder / "out/synapse_plate/3AP_Analysis/output/AllWells.txt")
+    for name, field in (("peakAmp", "amplitude"), ("tau1", "tau_s")):
+        ratios = np.array(wells[name], float) / [getattr(well["scene"], field) for well in truth]
+        print(f"{name} over truth in a plate of {len(truth)} wells: {ratios.min():.2f} to {ratios.max():.2f}")
     fits = columns(folder / "out/synapse_plate/3AP_Analysis/output/DoseResponse.csv")
     for name, ec50 in zip(fits["compound"][:2], fits["ec50"], strict=False):
         print(f"EC50 of {name} over truth: {float(ec50) / EC50[name]:.2f}")

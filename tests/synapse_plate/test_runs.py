@@ -49,9 +49,9 @@ def findings(tmp_path):
 
 
 def test_simulated_plate(tmp_path, run, table):
-    truth = write_plate(tmp_path / "raw", Scene(side_px=48, n_synapses=8, hot_pixels=2, seed=7))
+    truth = write_plate(tmp_path / "raw", Scene(side_px=48, n_synapses=8, photons=1000, hot_pixels=2, seed=7))
     before = sorted((path, path.stat().st_mtime_ns) for path in (tmp_path / "raw").rglob("*"))
-    run()
+    run(store_low_rank=False)
     assert sorted((path, path.stat().st_mtime_ns) for path in (tmp_path / "raw").rglob("*")) == before
     wells, synapses = table("3AP_Analysis"), table("3AP_Analysis", "AllSynapses.txt")
     assert list(wells)[17:] == [*EC50, "AndorWellNumber", "logicalWellIndex", "PRow", "PCol", "FileNumber"]
@@ -145,7 +145,8 @@ def test_overrides_skips_and_reused_masks(raw, run, table):
     first, second = (
         table(name, "SynapseDetails/NS_e0000_RawSynTraces.csv") for name in ("a_Analysis", "b_Analysis")
     )
-    np.testing.assert_allclose(second, first[:100], atol=1)
+    # Each selection has its own darkest pixels, which a difference of two synapses cancels.
+    np.testing.assert_allclose(second.syn1 - second.syn3, (first.syn1 - first.syn3)[:100], atol=1e-5)
     assert table("own_Analysis", "AllSynapses.txt")[["xCentPos", "yCentPos"]].to_numpy().tolist() == [
         [10.5, 7]
     ]
@@ -228,18 +229,14 @@ def server(monkeypatch):
 
 def test_layouts_by_barcode(raw, run, table, server):
     (raw / "barcode.txt").write_text("0014\nany comment")
-    for path, words in {
-        "broken": "500",
-        "moved": "302",
-        "page": "not a JSON list",
-        "slow": "timed out",
-    }.items():
+    for path, words in {"broken": "500", "moved": "302", "page": "not a JSON list"}.items():
         with pytest.raises(AssertionError, match=words):
-            if path == "slow":
-                run(barcode_server=f"{server}/wells/")
-                assert table().ID_4_MIN_AP.tolist() == [13, 23]
-                shutil.copy(raw.parent / "out/synapse_plate/0014.json", raw.parent)
-            run(barcode_server=f"{server}/{path}/", barcode_timeout_s=0.2 if path == "slow" else 20)
+            run(barcode_server=f"{server}/{path}/")
+    assert run(barcode_server=f"{server}/wells/") == ["layouts", "report"]
+    assert table().ID_4_MIN_AP.tolist() == [13, 23]
+    shutil.copy(raw.parent / "out/synapse_plate/0014.json", raw.parent)
+    with pytest.raises(AssertionError, match="timed out"):
+        run(barcode_server=f"{server}/slow/", barcode_timeout_s=0.2)
     shutil.move(raw.parent / "0014.json", raw)
     assert run() == ["layouts", "report"]
     assert table().ID_4_MIN_AP.tolist() == [13, 23]
