@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import tifffile
@@ -141,6 +143,24 @@ def test_dim_microdomains_are_pointed_out(bench):
     bench.movie(frames)
     bench.run("astrocyte")
     assert "gives 3 microdomains instead of 0" in bench.report
+
+
+def test_bleaching_under_a_constant_baseline_is_pointed_out(bench):
+    bench.movie((blocks() * np.linspace(1, 0.6, 30)[:, None, None]).astype(np.float32))
+    bench.run("astrocyte")
+    assert "Set astrocyte.baseline" in bench.report
+
+
+def test_the_roi_set_fits_the_raw_file_and_comes_back(bench):
+    bench.movie(blocks())
+    acquisition = {"pixel_size_um": 0.5, "flyback_lines": 2}
+    bench.run("astrocyte", acquisition)
+    first = bench.table("rois.csv")
+    shutil.copy(bench.folder / "m/RoiSet.zip", bench.rois)
+    soma = rasterize(read_annotations(bench.rois)[0].drawings[0].geometry)
+    assert (np.mean(soma.indices[0]), first["y"][0]) == (19.5, 17.5)
+    bench.run("astrocyte", acquisition)
+    assert bench.table("rois.csv").equals(first)
 
 
 def test_mistakes(bench):

@@ -64,7 +64,10 @@ def run(job: Job) -> None:
         topic="movie",
         links=links if any(links) else (),
     )
-    files = {"annotate.html": "the page to draw ROIs on"} | _join_tables(job, outcomes)
+    files = {
+        "annotate.html": "the page to draw ROIs on",
+        f"{assay}/": "each movie's traces and ROIs",
+    } | _join_tables(job, outcomes)
     values = {name: value for name, value in vars(job.settings).items() if name != "slap2"}
     last = Section(
         "Settings and files",

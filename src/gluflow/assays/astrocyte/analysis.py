@@ -195,7 +195,7 @@ def find_segments(movie: Field, rois: Sequence[Roi]) -> list[tuple[Roi, Roi]]:
     if not parents:
         return []
     how, level = settings.sub_roi_projection, movie.threshold("rectangular segments", settings.soma_threshold)
-    if how == "sd":
+    if how == "sd" and movie.raw.shape[0] >= dynamics.GROUP_FRAMES:
         groups = dynamics.grouped(movie.stack, how)
         sub_level = movie.threshold(
             "sub-ROIs", settings.sub_roi_threshold, project(groups).maximum, groups.dtype
@@ -223,7 +223,7 @@ def find_waves(movie: Field, rois: Sequence[Roi]) -> list[Wave]:
     """Follow the waves in the settings, or else all expanding ROIs and somata."""
     settings, signals = movie.settings, movie.settings.expanding
     if signals is None:
-        chosen = [roi for roi in rois if roi.kind in ("expanding", "soma")]
+        chosen = [roi for kind in ("expanding", "soma") for roi in rois if roi.kind == kind]
         signals = tuple(ExpandingSignal(label=roi.label, threshold=settings.soma_threshold) for roi in chosen)
     waves = [_plan_wave(movie, rois, signal) for signal in signals]
     waves = list({wave.label: wave for wave in waves}.values())

@@ -52,8 +52,21 @@ def measure_profiles(movie: Field, rois: Sequence[Roi]) -> Profiles:
     movie.findings += [
         f"{name_some(rois, told & (flags == flag))}: {FLAGS[flag]}." for flag in FLAGS if flag in flags[told]
     ]
+    if movie.settings.baseline == "constant" and abs(drift := _drift(dff[:, flags == ""])) > 0.1:
+        movie.findings.append(
+            f"Resting dF/F drifts by {drift:+.2f} through the movie. Set astrocyte.baseline to exponential."
+        )
     shown = intensity if movie.settings.kymograph_value == "mean" else _maxima(movie, rois)
     return Profiles(raw, intensity, f0, dff, shown[: movie.settings.kymograph_frames], flags)
+
+
+def _drift(dff: np.ndarray) -> float:
+    """The typical ROI's change from the first to the last fifth of the movie, in its quieter frames."""
+    dff = dff[np.isfinite(dff).all(axis=1)]
+    if len(dff) < 20 or not dff.size:
+        return 0
+    first, last = np.quantile([dff[: len(dff) // 5], dff[-(len(dff) // 5) :]], 0.25, axis=1)
+    return float(np.median(last - first))
 
 
 def _maxima(movie: Field, rois: Sequence[Roi]) -> np.ndarray:

@@ -13,6 +13,7 @@ from gluflow.rois.masks import union
 from gluflow.rois.means import mean_traces, project
 from gluflow.rois.median import median_image
 from gluflow.settings.cell_traces import CellTracesSettings
+from gluflow.traces.baselines import noise_sd
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels, Roi
 
@@ -92,7 +93,11 @@ def _findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised, scrap
         [len(roi.pixels.patch) > max(0.9 * roi.shape[0], 4 * roi.pixels.patch.shape[1]) for roi in rois], bool
     )
     rate, resting = normalised.rate, normalised.resting_rate
-    above = normalised.fits["adapted"] < 0.9 * normalised.fits["resting"]
+    rest = normalised.fits["resting"]
+    faint = (rest.min(axis=0) > 0) & (rest.min(axis=0) < list(map(noise_sd, traces.T)))
+    sunk = (normalised.fits["adapted"][0] > 0) & (
+        (normalised.fits["adapted"] < 0.9 * rest).mean(axis=0) > 0.5
+    )
     checks = {
         "No ROI was found. Try cell_traces.image: sd, a lower min_size_px or limits, or draw ROIs.": not rois,
         f"The edits left {scraps} piece(s) under cell_traces.min_size_px, which were dropped.": scraps,
@@ -102,10 +107,10 @@ def _findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised, scrap
         "dF/F0 is NaN. Check the background, or set cell_traces.background to the detector's offset.": kinds,
         f"ROI {name_some(rois, strips)}: as tall as the image, like the beam's flyback. If so, set "
         "cell_traces.crop_left_px or crop_right_px.": strips.any(),
-        f"ROI {name_some(rois, above.mean(axis=0) > 0.5)}: the adapted baseline, which follows the lowest "
-        "sample, lies over 10% below the resting level and inflates dF/F0. Prefer the resting baseline.": (
-            above.mean(axis=0) > 0.5
-        ).any(),
+        f"ROI {name_some(rois, sunk)}: the adapted baseline, which follows the lowest "
+        "sample, lies over 10% below the resting level and inflates dF/F0. Prefer the resting baseline.": sunk.any(),
+        f"ROI {name_some(rois, faint)}: the baseline is barely above the background, so the scale of dF/F0 "
+        "is unreliable. Use the background baseline.": faint.any(),
         "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "
         "Prefer the resting rate and baseline.": abs(rate - resting)
         > max(0.1 * abs(resting), 0.02 / len(traces)),
