@@ -19,7 +19,7 @@ class Projections(NamedTuple):
     sd: np.ndarray
     minimum: np.ndarray
     maximum: np.ndarray
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
 
 
 def mean_traces(movie: Movie, regions: np.ndarray | Sequence[Pixels], channel: int = 0) -> np.ndarray:

@@ -46,7 +46,8 @@ def store_outcome(job: Job, measure: Callable[[Job], Outcome]) -> None:
 
 def run(job: Job) -> None:
     """Write the joined tables and report.html. Movies that would overfill it get pages of their own."""
-    assay, outcomes, links, size = job.settings.assay, {}, [], 0
+    assay, links, size = job.settings.assay, [], 0
+    outcomes: dict[str, Outcome] = {}
     for trial in job.trials:
         text = (job.results / OUTCOME.format(assay=assay, trial=trial.id)).read_text(encoding="utf-8")
         outcome, size = Outcome(**json.loads(text)), size + len(text)

@@ -108,7 +108,8 @@ def _findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised, scrap
         f"ROI {name_some(rois, strips)}: as tall as the image, like the beam's flyback. If so, set "
         "cell_traces.crop_left_px or crop_right_px.": strips.any(),
         f"ROI {name_some(rois, sunk)}: the adapted baseline, which follows the lowest "
-        "sample, lies over 10% below the resting level and inflates dF/F0. Prefer the resting baseline.": sunk.any(),
+        "sample, lies over 10% below the resting level and inflates dF/F0. "
+        "Prefer the resting baseline.": sunk.any(),
         f"ROI {name_some(rois, faint)}: the baseline is barely above the background, so the scale of dF/F0 "
         "is unreliable. Use the background baseline.": faint.any(),
         "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "

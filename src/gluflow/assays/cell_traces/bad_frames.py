@@ -91,7 +91,8 @@ def substitute(movie: Movie, bad: np.ndarray) -> Movie:
     good = np.flatnonzero(~bad)
 
     def read(start: int, stop: int) -> np.ndarray:
-        frames, ends = movie.read(start, stop), {}
+        frames = movie.read(start, stop)
+        ends: dict[int, np.ndarray] = {}
         if bad[start:stop].any():
             frames = frames.copy()
         for t in start + np.flatnonzero(bad[start:stop]):

@@ -122,7 +122,7 @@ def _find_bad_frames(
     if (reasons != "").all():
         raise TrialError("every one of its frames is bad")
     return inspection._replace(
-        active=inspection.active & automatic, overrun=inspection.overrun and automatic.any()
+        active=inspection.active & automatic, overrun=inspection.overrun and settings.find_bad_frames
     ), reasons
 
 
