@@ -1,7 +1,7 @@
 """Accuracy, speed and memory on simulated SLAP2 data: `python benchmarks/slap2.py [CASE...] [--seed N]`.
 
-Each case is a whole `gluflow run` on two cores, and prints one JSON line a path. A bright pixel gets 260
-photons a second, as in the standard raster scene. The first case also compiles the kernels.
+Each case is a whole `gluflow run` on two cores, and prints one JSON line a path. A synapse gives as many
+photons a second as in the standard raster scene. The first case also compiles the kernels.
 """
 
 import argparse
@@ -19,8 +19,8 @@ from gluflow.simulate.slap2_scan import Rig
 from gluflow.simulate.slap2_score import score_run
 from gluflow.simulate.tissue import Scene
 
-SCENE = Scene(height=96, width=192, rate_hz=260, frames=5980, dendrites=2, photons=1.0, channels=2)
-LARGE = replace(SCENE, height=300, width=600, rate_hz=1 / (52 * 9.63e-5), photons=1.3, synapses=135)
+SCENE = Scene(height=96, width=192, rate_hz=260, frames=5980, dendrites=2, photons=0.78)
+LARGE = replace(SCENE, height=300, width=600, rate_hz=1 / (52 * 9.63e-5), photons=0.75, synapses=135)
 CASES = {
     "triggered": (SCENE, Rig(stuck_trial=1)),
     "continuous": (
@@ -29,7 +29,7 @@ CASES = {
     ),
     "silent": (replace(SCENE, event_hz=0), Rig()),
     "online": (SCENE, Rig(paths=(1,), online=True, roi_radius_px=4)),
-    "speed": (replace(LARGE, trials=1, frames=5592), Rig(paths=(1,))),
+    "speed": (replace(LARGE, trials=1, frames=5592, channels=2), Rig(paths=(1,))),
 }
 
 

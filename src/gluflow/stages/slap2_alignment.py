@@ -49,7 +49,8 @@ def _write_movie(job: Job, maker: MovieMaker, movie: Path, file: h5py.File) -> n
     # The manual's size is rows x cols x frames.
     shape, chunks = (*maker.shape, n_frames), (*maker.shape, 1)
     create_array(file, "slap2/varFacDS", SLAP2, shape, "<f4", chunks=chunks, compression=1, fillvalue=np.nan)
-    factors, depths_um = file["slap2/varFacDS"].id, []
+    factors = file["slap2/varFacDS"].id
+    depths_um: list[float] = []
 
     def pages() -> Iterator[bytes]:
         parts = spans(n_frames, max(1, CHUNK_VALUES // (n_channels * job.trial.details["n_pixels"])))
