@@ -87,7 +87,7 @@ def test_troubles_are_named_but_frames_that_the_user_excluded_are_not(tmp_path):
 
 class Fading(Staged):
     def _alignment(self):
-        return replace(super()._alignment(), correlations=np.array([0.98, 0.6, 0.97]))
+        return replace(super()._alignment(), correlations=np.array([0.98, 0.6, 0.97]), detector=replace(self.detector, offset_doubt=np.array([20.0, 0])))
 
     def _sources(self):
         return replace(super()._sources(), estimated=[])
@@ -96,9 +96,10 @@ class Fading(Staged):
         return super().global_f(index) / (1 + index)
 
 
-def test_poor_match_assumed_decay_and_bleaching_are_named(tmp_path):
-    match, decay, bleaching = verdict_of(Fading(tmp_path).write())[2]
+def test_poor_match_doubtful_estimates_and_bleaching_are_named(tmp_path):
+    match, decay, offset, bleaching = verdict_of(Fading(tmp_path).write())[2]
     assert match.startswith("trial_2 matches the other trials poorly (0.60, against 0.97")
+    assert offset.startswith("The detector's offset is uncertain by 20 counts")
     assert "an assumed 0.03 s" in decay and bleaching.startswith("The field dims to 33%")
 
 

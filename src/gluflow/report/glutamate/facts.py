@@ -14,6 +14,7 @@ from gluflow.settings.root import Settings
 _INDICATOR = {"decay_s": "Decay (s)", "rise_s": "Rise (s)", "width_px": "Synapse width, SD (px)"}
 _DETECTOR = {
     "detector_offset": "Detector offset (counts)",
+    "detector_offset_doubt": "Uncertainty of the offset (counts)",
     "detector_gain": "Detector gain (counts a photon)",
     "detector_read_variance": "Read variance (counts²)",
 }
@@ -68,7 +69,7 @@ def _indicator_rows(path: ImagingPath, settings: Settings) -> list[Row]:
 def _detector_rows(path: ImagingPath, settings: Settings) -> list[Row]:
     rows: list[Row] = []
     for name, label in _DETECTOR.items():
-        for channel, value in enumerate(np.ravel(path.details[name]).tolist(), 1):
+        for channel, value in enumerate(np.ravel(path.details.get(name, ())).tolist(), 1):
             origin = "estimated"
             if channel == path.activity_channel and hasattr(settings.extraction, name):
                 origin = (

@@ -18,6 +18,7 @@ WORST_PRECISION_PX = 0.5
 LEAST_RELATIVE_MATCH = 0.85
 LEAST_BRIGHTNESS_LEFT = 0.5
 LEAST_DECAY_FRAMES = 1.0
+MOST_OFFSET_DOUBT_SHARE = 0.25
 
 
 def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
@@ -81,6 +82,7 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray, settings: S
         )
     else:
         yield from _kinetics(path, settings)
+        yield from _offset(path) if settings.extraction.detector_offset is None else ()
     if n_low := int(np.count_nonzero(low_baseline_share > 0)):
         yield Finding(
             "The baseline",
@@ -100,6 +102,21 @@ def _kinetics(path: ImagingPath, settings: Settings) -> Iterator[Finding]:
     elif (n_frames := decay_s * path.details["frame_rate_hz"]) < LEAST_DECAY_FRAMES:
         yield Finding(
             "The frame rate", f"is low: a transient decays in {n_frames:.1f} frames, so peaks are missed."
+        )
+
+
+def _offset(path: ImagingPath) -> Iterator[Finding]:
+    if "detector_offset_doubt" not in path.details:
+        return
+    channel = path.activity_channel - 1
+    offset, doubt = (np.ravel(path.details[f"detector_{name}"])[channel] for name in ("offset", "offset_doubt"))
+    y, x = np.rint(path.coords_px).astype(int).T
+    light = np.nanmedian(path.mean_image[channel, y, x]) - offset
+    if doubt > MOST_OFFSET_DOUBT_SHARE * light:
+        yield Finding(
+            "The detector's offset",
+            f"is uncertain by {doubt:.3g} counts, against {light:.3g} of light at a typical source, and so is "
+            "the size of dF/F. Set extraction.detector_offset from a recording without light.",
         )
 
 
