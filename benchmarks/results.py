@@ -30,9 +30,18 @@ STAGES = ("alignment_data", "trial_table", "summarize", "export_tables", "report
 def make(folder, size):
     from staged import Staged
 
+    class Noisy(Staged):
+        """Nothing repeats exactly, so that the report compresses no better than a real one."""
+
+        def traces(self, index):
+            traces, rng = super().traces(index), np.random.default_rng(index)
+            return {name: each * (0.5 + rng.random(each.shape, "f4")) for name, each in traces.items()}
+
     n_sources, n_trials, n_frames, canvas = SIZES[size]
     centres = np.random.default_rng(0).integers(0, canvas, (n_sources, 2))
-    return Staged(folder, (n_frames,) * n_trials, canvas, centres, n_channels=1).write().job()
+    staged = Noisy(folder, (n_frames,) * n_trials, canvas, centres, n_channels=1)
+    staged.mean_image += np.random.default_rng(0).normal(0, 10, canvas)
+    return staged.write().job()
 
 
 def measure(stage, job):

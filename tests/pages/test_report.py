@@ -36,6 +36,23 @@ def click_on(page, plot, y, x):
     page.mouse.click(left, top)
 
 
+def highlighted_px(page):
+    """The mean (y, x) of what the source map shows as selected."""
+    return (
+        page.locator("section:has(.part-source) .highlight")
+        .nth(1)
+        .evaluate(
+            """(sheet) => {
+            const { xaxis, yaxis } = sheet.parentElement._fullLayout;
+            const { data } = sheet.getContext("2d").getImageData(0, 0, sheet.width, sheet.height);
+            const painted = [...Array(data.length / 4).keys()].filter((pixel) => data[4 * pixel + 3]);
+            const mean = (of) => painted.reduce((sum, pixel) => sum + of(pixel), 0) / painted.length / 2;
+            return [yaxis.p2l(mean((p) => p / sheet.width)), xaxis.p2l(mean((p) => p % sheet.width))];
+        }"""
+        )
+    )
+
+
 def curves(page):
     """The y values of each curve of the chosen source's whole recording."""
     found = page.locator(".part-source .js-plotly-plot").last.evaluate(
@@ -51,6 +68,7 @@ def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
 
     click_on(page, page.locator("section:has(.part-source) .part-image .js-plotly-plot").first, 14, 101)
     page.wait_for_selector(".part-source[data-shown='3']")
+    np.testing.assert_allclose(highlighted_px(page), [14, 101], atol=0.3)
     measured, denoised, stems = curves(page)[:3]
     traces = staged.traces(0)
     np.testing.assert_allclose(measured[:300], (traces["dF_ls"] / traces["F0"])[2, 0], atol=0.003)

@@ -87,7 +87,11 @@ def test_troubles_are_named_but_frames_that_the_user_excluded_are_not(tmp_path):
 
 class Fading(Staged):
     def _alignment(self):
-        return replace(super()._alignment(), correlations=np.array([0.98, 0.6, 0.97]), detector=replace(self.detector, offset_doubt=np.array([20.0, 0])))
+        return replace(
+            super()._alignment(),
+            correlations=np.array([0.98, 0.6, 0.97]),
+            detector=replace(self.detector, offset_doubt=np.array([20.0, 0])),
+        )
 
     def _sources(self):
         return replace(super()._sources(), estimated=[])

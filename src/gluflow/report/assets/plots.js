@@ -57,6 +57,12 @@
     return { ...trace, ...place, hoverinfo, yaxis: panel ? `y${panel + 1}` : "y" };
   }
 
+  // One path for all spans, since plotly.js takes milliseconds for each shape.
+  const shading = (spans) => ({
+    type: "path", path: spans.map(([x0, x1]) => `M${x0},0L${x1},0L${x1},1L${x0},1Z`).join(""),
+    fillcolor: "#bd2b2b30", line: { width: 0.5, color: "#bd2b2b30" },
+  });
+
   gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], marks = [], logX, height, weights = [] }) => {
     const count = yLabels.length;
     const layout = {
@@ -64,7 +70,7 @@
       showlegend: lines.some(({ name }) => name),
       xaxis: axis(xLabel, { type: logX ? "log" : "linear", anchor: count > 1 ? `y${count}` : "y" }),
       shapes: [
-        ...spans.map(([x0, x1]) => ({ type: "rect", x0, x1, fillcolor: "#bd2b2b30", line: { width: 0.5, color: "#bd2b2b30" } })),
+        ...(spans.length ? [shading(spans)] : []),
         ...marks.map(([x, text]) => ({
           type: "line", x0: x, x1: x, line: { width: 1, color: "#939ba7", dash: "dot" },
           label: { text: plain(text), textposition: "end", textangle: 0, xanchor: "left", yanchor: "top", font: { size: 10 } },
@@ -98,24 +104,42 @@
     const colours = [...new Set(shapes.map(({ colour }) => colour))];
     const common = { x: shapes.map(({ middleX }) => middleX), text: shapes.map(({ key }) => plain(key)) };
     return [
-      ...colours.map((colour) => ring(shapes.filter((shape) => shape.colour === colour), colour, 1.2)),
+      ...colours.map((colour) => ring(shapes.filter((shape) => shape.colour === colour), colour, labelled ? 1.2 : 0.7)),
       { ...common, y: shapes.map(({ top }) => top), mode: "text", textposition: "top center", hoverinfo: "skip",
         visible: labelled, textfont: { size: 10, color: shapes.map(({ colour }) => colour), shadow: "0 0 3px #000" } },
       { ...common, y: shapes.map(({ middleY }) => middleY), mode: "markers", marker: { size: 10, opacity: 0, color: "#1b2430" },
         hoverinfo: "text", meta: "outlines" },
-      ring([], "#ff5252", 1.6), // ticked
-      ring([], "#ffe14d", 2.6), // selected
     ];
   }
 
-  function linkOutlines(plot, topic, shapes) {
-    const show = (keys, fromEnd) => {
-      const { x, y } = joined(shapes.filter(({ key }) => keys.has(key)));
-      return Plotly.restyle(plot, { x: [x], y: [y] }, plot.data.length - fromEnd);
+  // Highlights lie on a sheet of their own: through plotly.js, each would redraw the image and every outline.
+  function highlighter(plot, shapes, colour, width) {
+    const sheet = plot.appendChild(element("canvas", { className: "highlight" }));
+    let chosen = [];
+    const paint = () => {
+      const { xaxis, yaxis } = plot._fullLayout;
+      Object.assign(sheet, { width: 2 * xaxis._length, height: 2 * yaxis._length });
+      Object.assign(sheet.style, { left: `${xaxis._offset}px`, top: `${yaxis._offset}px`, width: `${xaxis._length}px` });
+      const pen = Object.assign(sheet.getContext("2d"), { strokeStyle: colour, lineWidth: 2 * width, lineCap: "round" });
+      for (const { x, y } of chosen) {
+        x.forEach((_, i) => pen[Number.isFinite(x[i - 1]) ? "lineTo" : "moveTo"](2 * xaxis.l2p(x[i]), 2 * yaxis.l2p(y[i])));
+      }
+      pen.stroke();
     };
-    plot.on("plotly_click", ({ points: [point] }) => point.data.meta === "outlines" && gluflow.select(topic, shapes[point.pointIndex].key));
-    gluflow.on(`${topic} ticked`, plot, (keys) => show(keys, 2));
-    return gluflow.on(topic, plot, (key) => show(new Set([key]), 1));
+    plot.on("plotly_afterplot", paint);
+    return (keys) => {
+      chosen = shapes.filter(({ key }) => keys.has(key));
+      paint();
+    };
+  }
+
+  function linkOutlines(plot, topic, shapes) {
+    const [ticked, selected] = [highlighter(plot, shapes, "#ff5252", 1.8), highlighter(plot, shapes, "#ffe14d", 2.6)];
+    plot.on("plotly_click", ({ points: [point] }) => {
+      if (point.data.meta === "outlines") gluflow.select(topic, shapes[point.pointIndex].key);
+    });
+    gluflow.on(`${topic} ticked`, plot, ticked);
+    gluflow.on(topic, plot, (key) => selected(new Set([key])));
   }
 
   const colourBar = (label = "") => ({ thickness: 10, outlinewidth: 0, xpad: 6, ypad: 0, title: { text: plain(label), side: "right" } });
@@ -137,7 +161,7 @@
       xaxis: axis("", { ...bare, range: [x0 - 0.5, x0 + side * values.shape[1] - 0.5] }),
       yaxis: axis("", { ...bare, range: [y0 + side * values.shape[0] - 0.5, y0 - 0.5], scaleanchor: "x" }),
     });
-    if (shapes.length && topic) await linkOutlines(plot, topic, shapes);
+    if (shapes.length && topic) linkOutlines(plot, topic, shapes);
   };
 
   gluflow.parts.heatMap = async (place, data) => {

@@ -15,7 +15,7 @@ from gluflow.report.page import Section
 from gluflow.report.thinning import Bins, binned_mean
 from gluflow.values.events import Events
 
-BIN_BUDGET, MAX_BINS = 2_000_000, 40_000  # for all sources, and for one
+BIN_BUDGET, MAX_BINS = 1_500_000, 40_000  # for all sources, and for one
 EXCERPT_BUDGET, RASTER_BUDGET, ROI_BUDGET = 400_000, 400_000, 200_000
 TOPIC = "source"
 _HEADINGS = {

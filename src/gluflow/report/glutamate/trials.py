@@ -19,7 +19,7 @@ REASONS = {
     Excluded.LOST: "not registered",
     Excluded.MOTION: "out of focus",
 }
-MAX_SPANS, MAX_MARKS = 200, 40
+MAX_SPANS, MAX_MARKS = 200, 16
 PIXEL_BUDGET, POINT_BUDGET = 1_200_000, 200_000  # for all trials' images, and for all their curves
 BLUE, ORANGE, GREY, GREEN = "#1665c1", "#e07b00", "#6b7480", "#17794a"
 
@@ -96,7 +96,7 @@ def trial_marks(path: ImagingPath) -> list[tuple[float, str]]:
     """Return where trials start on the stitched clock; of very many, every few."""
     usable = [(number, trial) for number, trial in enumerate(path.trials, 1) if not trial.failure]
     chosen = usable[:: math.ceil(len(usable) / MAX_MARKS)] if len(usable) > 1 else []
-    word = "trial " if len(chosen) <= 12 else ""
+    word = "trial " if len(chosen) <= 10 else ""
     return [
         (trial.frames.start / path.details["frame_rate_hz"], f" {word}{number}") for number, trial in chosen
     ]

@@ -109,7 +109,9 @@ def _offset(path: ImagingPath) -> Iterator[Finding]:
     if "detector_offset_doubt" not in path.details:
         return
     channel = path.activity_channel - 1
-    offset, doubt = (np.ravel(path.details[f"detector_{name}"])[channel] for name in ("offset", "offset_doubt"))
+    offset, doubt = (
+        np.ravel(path.details[f"detector_{name}"])[channel] for name in ("offset", "offset_doubt")
+    )
     y, x = np.rint(path.coords_px).astype(int).T
     light = np.nanmedian(path.mean_image[channel, y, x]) - offset
     if doubt > MOST_OFFSET_DOUBT_SHARE * light:
