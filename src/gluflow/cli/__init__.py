@@ -1,5 +1,6 @@
 """The command line: parse, call, print."""
 
+import gc
 import logging
 import sys
 
@@ -8,6 +9,7 @@ from gluflow.errors import GluflowError
 
 def main() -> None:
     """Run the `gluflow` command. A user's mistake ends in one message."""
+    gc.set_threshold(50_000)  # start-up is mostly imports, whose objects all live on
     from gluflow.cli.app import build_app
 
     handler = logging.StreamHandler()
@@ -21,3 +23,5 @@ def main() -> None:
         sys.exit(1)
     except OSError as error:
         sys.exit(f"Error: {error}. Mend that and run the same command again; finished work is kept.")
+    finally:
+        gc.freeze()  # spares the exit a last collection

@@ -67,6 +67,7 @@ class Receipt:
     memory_mb: int
     threads: int
     packages: dict[str, str]
+    cpu_s: float = 0.0
 
 
 @dataclass(frozen=True)

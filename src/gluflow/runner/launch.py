@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import types
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -51,6 +52,9 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
         arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores or 1)]
     else:
         arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores or available_cores())]
+    if not extra and profile.parent == shipped("profiles"):
+        arguments.append("--drop-metadata")  # receipts take its place, and it would import pandas
+        _skip_efficiency_reports()
     controller.planned_runs.append(run)
     diverted = contextlib.nullcontext() if extra else _output_to(run.results / SNAKEMAKE_LOG)
     # Started now, so that it loads while Snakemake does.
@@ -71,6 +75,13 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
     finally:
         controller.planned_runs.remove(run)
     return True
+
+
+def _skip_efficiency_reports() -> None:
+    """The SLURM plugin loads at every start, and a third of that is pandas, for a report that is off."""
+    unused = types.ModuleType("snakemake_executor_plugin_slurm.efficiency_report")
+    unused.__dict__["create_efficiency_report"] = None
+    sys.modules.setdefault(unused.__name__, unused)
 
 
 def _memory_mb() -> int:

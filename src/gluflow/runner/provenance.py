@@ -46,7 +46,9 @@ def write_provenance(results: Path, plan: Plan) -> None:
         "trials": [{key: trial[key] for key in ("id", "name", "path", "files")} for trial in plan.trials],
         "inputs": plan.inputs,
         "jobs": {
-            name: {key: getattr(receipt, key) for key in ("seconds", "memory_mb", "threads", "files")}
+            name: {
+                key: getattr(receipt, key) for key in ("seconds", "cpu_s", "memory_mb", "threads", "files")
+            }
             for name, receipt in done.items()
         },
     }

@@ -100,7 +100,17 @@ def _perform(results: Path, plan: Plan, task: Task, threads: int, warnings: list
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
     log.info("Finished in %.1f s, using %d MB", seconds, peak_mb)
     names = [str(path.relative_to(results)) for path in files]
-    return Receipt(task.digest, names, failures, warnings, seconds, peak_mb, job.threads, plan.packages)
+    return Receipt(
+        task.digest,
+        names,
+        failures,
+        warnings,
+        seconds,
+        peak_mb,
+        job.threads,
+        plan.packages,
+        round(time.process_time(), 2),
+    )
 
 
 @cache

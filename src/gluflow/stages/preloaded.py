@@ -41,6 +41,7 @@ def delegate(arguments: list[str]) -> int | None:
 def serve(listener: socket.socket, modules: list[str]) -> None:
     """Fork for each job until standard input closes, and import `modules` whenever no job is waiting."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.disable()  # imports make no garbage
     _load_common()
     preload(modules.pop(0))
     while True:
@@ -108,6 +109,7 @@ def run_forked(work: Callable[[], bool], outputs: list[int]) -> int:
     for output, number in zip(outputs, (1, 2), strict=True):
         os.dup2(output, number)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    gc.enable()
     try:
         return int(not work())
     except BaseException:  # nothing may unwind into the parent's code
