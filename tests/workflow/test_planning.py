@@ -49,6 +49,11 @@ def test_settings_that_do_not_fit_the_data_are_refused(tmp_path, assignments, me
         plan(movies(tmp_path / "raw", "a"), *assignments)
 
 
+def test_a_setting_of_another_assay_is_not_ignored_in_silence(tmp_path, caplog):
+    plan(movies(tmp_path / "raw", "a"), RATE, "extraction.decay_s=0.1", "cardiomyocyte.pacing_hz=1")
+    assert caplog.messages == ["`cardiomyocyte` is set, but this run of the glutamate assay does not use it."]
+
+
 def test_trials_of_different_shapes_are_refused(tmp_path):
     raw = movies(movies(tmp_path / "raw", "a"), "b", shape=(20, 8, 9))
     with pytest.raises(GluflowError, match=r"differ in shape.*a\.tif.*8 pixels.*b\.tif.*9 pixels"):

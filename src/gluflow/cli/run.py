@@ -90,8 +90,9 @@ def execute(
         _describe(planned)
         raise typer.Exit(int(bool(planned.refused)))
     try:
-        planned.claim()
-        if submit and any(planned.pending.values()):
+        if not dry_run and not {"-n", "--dry-run", "--dryrun"} & set(extra):
+            planned.claim()
+        if submit and not dry_run and any(planned.pending.values()):
             _submit(planned, profile, extra)
         else:
             _carry_out(planned, profile, cores, extra)

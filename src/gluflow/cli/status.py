@@ -29,9 +29,13 @@ def status(results: Annotated[Path, typer.Argument(help="The results folder.")])
 
 def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
     """Say how each experiment ended, and which page to open."""
+    from gluflow.report.index import read_verdict
+
     for progress in experiments:
         _print_problems(progress, MAX_LISTED)
         typer.echo(f"{progress.name or 'The run'}: {_headline(progress)}")
+        if not progress.problem and (verdict := read_verdict(progress.results / "report.html")):
+            typer.echo(f"Verdict: {verdict.headline}")
         for label, page in (("Draw ROIs on", "annotate.html"), ("Report", "report.html")):
             if progress.plan and (progress.results / page).exists():
                 typer.echo(f"{label}: {progress.results / page}")

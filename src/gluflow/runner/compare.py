@@ -65,7 +65,7 @@ def _compare_experiment(first: Path, second: Path, prefix: str, comparison: Comp
     comparison.add("settings", _changed(*map(_settings, records)), prefix)
     comparison.add("versions", _changed(*map(_versions, records)), prefix)
     comparison.add("inputs", _changed(*map(_inputs, records)), prefix)
-    recorded = [_files(record) for record in records]
+    recorded = [provenance.recorded_files(record) for record in records]
     for name in dict.fromkeys(recorded[0] + recorded[1]):
         if missing := [folder for folder in (first, second) if not (folder / name).exists()]:
             comparison.add("files", (f"{name} is not in {folder}" for folder in missing), prefix)
@@ -76,11 +76,9 @@ def _compare_experiment(first: Path, second: Path, prefix: str, comparison: Comp
 
 
 def _record(results: Path) -> dict[str, Any]:
-    record = ledger.read_json(results / provenance.FILE_NAME)
-    if not isinstance(record, dict) or "format_version" not in record:
+    record = provenance.read_provenance(results)
+    if record is None:
         raise GluflowError(f"{results / provenance.FILE_NAME} is damaged. Run again to have it rewritten.")
-    if record["format_version"] > provenance.FORMAT_VERSION:
-        raise GluflowError(f"{results} was made by a newer gluflow. Upgrade gluflow.")
     return record
 
 
@@ -105,10 +103,6 @@ def _inputs(record: dict[str, Any]) -> dict[str, str]:
         labels.get(name, Path(name).name): "{} bytes, SHA-256 {!s:.16}".format(*content_of(mark))
         for name, mark in record["inputs"].items()
     }
-
-
-def _files(record: dict[str, Any]) -> list[str]:
-    return [name for job in record["jobs"].values() for name in job["files"] if not name.startswith("work/")]
 
 
 def _changed(first: dict[str, Any], second: dict[str, Any]) -> Iterator[str]:

@@ -66,6 +66,10 @@ class ControllerRules(Rules):
             workflow.dag.forcerules.update(
                 rule for rule in workflow.rules if rule.name in ("all", "grouped", workflow.default_target)
             )
+        elif not (planned_runs or workflow.dryrun or self._shows_finished):
+            # With no job to run, Snakemake calls no handler.
+            run.start()
+            self.finish()
         return schedule
 
     def targets(self, wildcards: Any) -> list[str]:
@@ -165,7 +169,8 @@ def _plan_for_snakemake(workflow: Any) -> Run | None:
         if workflow.overwrite_workdir and Path(workflow.overwrite_workdir).resolve() != run.results.resolve():
             raise GluflowError("Leave out --directory, and name the results folder with --config out=FOLDER.")
         atexit.register(run.release)
-        run.claim()
+        if not workflow.output_settings.dryrun:
+            run.claim()
     except GluflowError as error:
         sys.exit(f"Error: {error}")
     return run

@@ -1,5 +1,6 @@
 """Adjustments to Snakemake and its SLURM plugin that no profile can express."""
 
+import signal
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ LONGEST_POLL_S = 200  # the plugin backs off to 180 s
 def adjust_snakemake(workflow: Any, results: Path, schedule: Schedule) -> None:
     """Call once the scheduler exists, before the first job."""
     workflow.scheduler.keepgoing = True
+    # Snakemake would let running jobs go on. A controller that is scancelled should take them with it.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     workflow.execution_settings.retries = workflow.execution_settings.retries or schedule.cluster["retries"]
     if schedule.on_cluster:
         _adjust_slurm(workflow, results)

@@ -5,11 +5,13 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from gluflow.errors import GluflowError
 from gluflow.formats import ledger
 from gluflow.formats.fingerprints import content_of
 from gluflow.formats.ledger import Plan, Task
+from gluflow.runner import provenance
 
 CONFIG = "config.yaml"
 MIN_FREE_BYTES = 20_000_000
@@ -39,17 +41,14 @@ def check_space(results: Path, needed_bytes: float) -> None:
 
 def check_ownership(results: Path, plan: Plan) -> None:
     """Refuse to replace other results, or a file that this run reads."""
-    earlier = ledger.read_plan(results)
-    if earlier is None:
-        foreign = [name for name in _RESULT_NAMES if (results / name).exists()]
-        if foreign and not (results / "provenance.json").exists():
-            raise GluflowError(
-                f"{results} already holds {foreign[0]}, which gluflow did not write. "
-                "Choose another folder with --out."
-            )
-        return
-    written = _written_files(results)
-    if written and not _same_experiment(earlier, plan):
+    earlier = provenance.read_provenance(results)
+    foreign = [name for name in _RESULT_NAMES if (results / name).exists()]
+    if foreign and earlier is None and not (results / ledger.PLAN).exists():
+        raise GluflowError(
+            f"{results} already holds {foreign[0]}, which gluflow did not write. Choose another --out folder."
+        )
+    written = _written_files(results) + (provenance.recorded_files(earlier) if earlier else [])
+    if earlier and written and not _same_experiment(earlier, plan):
         raise GluflowError(
             f"{results} holds the results of other data or of another assay. "
             "Choose another folder with --out, or delete this one."
@@ -91,12 +90,14 @@ def write_config(results: Path, text: str) -> None:
     ledger.write_text(path, text)
 
 
-def _same_experiment(earlier: Plan, plan: Plan) -> bool:
-    def marks(of: Plan) -> set[object]:
-        files = {name for trial in of.trials for name in trial["files"]}
-        return {*files, *(content_of(of.inputs[name]) for name in files)}
+def _same_experiment(earlier: dict[str, Any], plan: Plan) -> bool:
+    """Whether the two share the assay and a raw file, by its path or by its content."""
 
-    return earlier.settings["assay"] == plan.settings["assay"] and bool(marks(earlier) & marks(plan))
+    def marks(record: dict[str, Any]) -> set[object]:
+        files = {name for trial in record["trials"] for name in trial["files"]}
+        return {*files, *(content_of(record["inputs"][name]) for name in files)}
+
+    return earlier["settings"]["assay"] == plan.settings["assay"] and bool(marks(earlier) & marks(vars(plan)))
 
 
 def _receipt_names(results: Path) -> Iterator[str]:

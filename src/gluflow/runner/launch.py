@@ -55,6 +55,7 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
     if not extra and profile.parent == shipped("profiles"):
         arguments.append("--drop-metadata")  # receipts take its place, and it would import pandas
         _skip_efficiency_reports()
+    run.results.mkdir(parents=True, exist_ok=True)
     controller.planned_runs.append(run)
     diverted = contextlib.nullcontext() if extra else _output_to(run.results / SNAKEMAKE_LOG)
     # Started now, so that it loads while Snakemake does.

@@ -15,10 +15,12 @@ from gluflow.formats.fingerprints import fingerprint
 from gluflow.formats.ledger import Plan, Task
 from gluflow.runner.provenance import installed_packages
 from gluflow.settings import schema
-from gluflow.settings.config import Config
+from gluflow.settings.config import Config, foreign_sections
 from gluflow.settings.root import Settings
 from gluflow.stages.stage import Stage
 from gluflow.values.trial import Trial
+
+MAX_WARNINGS = 10
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,7 @@ def plan_experiment(config: Config) -> Plan:
         raise GluflowError(
             f"The {config.assay} assay has no registration to stop after. Remove `stop_after`."
         )
+    _warn_of_unread(settings, stages)
     return _Planner(settings, trials).plan(stages, stop_early=bool(config.stop_after))
 
 
@@ -50,9 +53,19 @@ def _check_trials(trials: Sequence[Trial], config: Config) -> None:
         raise ValueError(f"the {config.assay} assay gave unsafe or repeated trial ids")
     if all(trial.problem for trial in trials):
         raise GluflowError(f"No recording can be used. {trials[0].name}: {trials[0].problem}")
-    for trial in trials:
-        for warning in trial.details.get("warnings", []):
-            log.warning("%s: %s", trial.name, warning)
+    warnings = [f"{trial.name}: {text}" for trial in trials for text in trial.details.get("warnings", [])]
+    for warning in warnings[:MAX_WARNINGS]:
+        log.warning("%s", warning)
+    if len(warnings) > MAX_WARNINGS:
+        log.warning("There are %d more such warnings.", len(warnings) - MAX_WARNINGS)
+
+
+def _warn_of_unread(settings: Settings, stages: Sequence[Stage]) -> None:
+    read = {"assay", *(name for stage in stages for name in stage.settings)} - foreign_sections(
+        settings.assay
+    )
+    for name in settings.model_dump(exclude_defaults=True, exclude=read):
+        log.warning("`%s` is set, but this run of the %s assay does not use it.", name, settings.assay)
 
 
 def _digest(*parts: Any) -> str:

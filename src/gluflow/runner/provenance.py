@@ -4,8 +4,10 @@ import importlib.metadata
 import platform
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import gluflow
+from gluflow.errors import GluflowError
 from gluflow.formats import ledger
 from gluflow.formats.ledger import Plan
 from gluflow.settings.config import foreign_sections
@@ -53,3 +55,18 @@ def write_provenance(results: Path, plan: Plan) -> None:
         },
     }
     ledger.write_json(results / FILE_NAME, record, indent=1)
+
+
+def read_provenance(results: Path) -> dict[str, Any] | None:
+    """The record, or None if it is missing, damaged or not ours."""
+    record = ledger.read_json(results / FILE_NAME)
+    if not isinstance(record, dict) or "format_version" not in record:
+        return None
+    if record["format_version"] > FORMAT_VERSION:
+        raise GluflowError(f"{results} was made by a newer gluflow. Upgrade gluflow.")
+    return record
+
+
+def recorded_files(record: dict[str, Any]) -> list[str]:
+    """The results that the finished jobs wrote, without the intermediate ones."""
+    return [name for job in record["jobs"].values() for name in job["files"] if not name.startswith("work/")]
