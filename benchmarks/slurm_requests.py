@@ -13,7 +13,7 @@ from gluflow.formats import ledger
 from gluflow.runner.schedule import Schedule
 from gluflow.settings.cluster import ClusterSettings
 
-SNAKEMAKE_MB = 290  # the two Snakemake processes above a submitted job, measured on SLURM
+SNAKEMAKE_MB = 260  # the two Snakemake processes above a submitted job, measured on SLURM
 START_S = 90  # their starts, and compiling the kernels on a first run
 SCENES = {
     "short": {"trials": 3, "frames": 10_000},

@@ -45,7 +45,7 @@ def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
         typer.echo(
             f"Run the same command again to go on. Details: gluflow status {shlex.quote(str(results))}"
         )
-        typer.echo(f"Snakemake's log: {results / 'logs/snakemake.log'}")
+        typer.echo(f"Snakemake's and SLURM's own messages are in {results / 'logs'}")
 
 
 def _headline(progress: "Progress") -> str:

@@ -1,11 +1,11 @@
 """Adjustments to Snakemake and its SLURM plugin that no profile can express."""
 
+import shlex
 import signal
 from pathlib import Path
 from typing import Any
 
 from gluflow.runner.schedule import Schedule
-from gluflow.runner.slurm import job_prefix
 
 LONGEST_POLL_S = 200  # the plugin backs off to 180 s
 
@@ -26,6 +26,8 @@ def adjust_snakemake(workflow: Any, results: Path, schedule: Schedule) -> None:
 def _adjust_slurm(workflow: Any, results: Path) -> None:
     import snakemake_executor_plugin_slurm as plugin
 
+    from gluflow.runner.slurm import job_prefix
+
     executor = workflow.scheduler._executor
     # The job name is how a later run finds the jobs of a killed one.
     executor.run_uuid = f"{job_prefix(results)}_{executor.run_uuid}"
@@ -40,3 +42,17 @@ def _adjust_slurm(workflow: Any, results: Path) -> None:
         return states and {job: state.partition(" ")[0] for job, state in states.items()}, seconds
 
     plugin.query_job_status = query_first_words
+
+
+def quote_for_the_shell() -> None:
+    """Snakemake quotes a submitted command with `repr`, which breaks on a path that holds ' or $."""
+    from snakemake_interface_executor_plugins import utils
+
+    original = utils.format_cli_value
+
+    def format_value(value: Any, quote: bool = False, base64_encode: bool = False) -> str:
+        if isinstance(value, str) and quote and not base64_encode and not utils.is_quoted(value):
+            return shlex.quote(value)
+        return original(value, quote=quote, base64_encode=base64_encode)
+
+    utils.format_cli_value = format_value

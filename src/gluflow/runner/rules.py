@@ -10,6 +10,7 @@ from typing import Any
 from gluflow.errors import GluflowError
 from gluflow.formats import ledger
 from gluflow.formats.ledger import Plan
+from gluflow.runner.executor import quote_for_the_shell
 from gluflow.runner.schedule import SCHEDULE, Schedule, Submission
 
 GROUP_MARK = "work/groups/{group}.done"
@@ -19,6 +20,7 @@ RESULTS_VARIABLE = "GLUFLOW_RESULTS"
 def attach(workflow: Any) -> "Rules":
     """The rules' view of the run that this Snakemake process is part of."""
     os.environ["GLUFLOW_PYTHON"] = sys.executable
+    quote_for_the_shell()
     if not workflow.is_main_process:
         return Rules(Path(os.environ[RESULTS_VARIABLE]))
     from gluflow.runner.controller import ControllerRules

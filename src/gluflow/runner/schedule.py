@@ -10,8 +10,8 @@ from gluflow.formats.ledger import Plan, Task
 from gluflow.stages.stage import Cost
 
 SCHEDULE = "work/schedule.json"
-MEMORY_MARGIN = 1.5
-SNAKEMAKE_MB = 400  # a submitted job runs under two further Snakemake processes
+MEMORY_MARGIN = 1.3
+SNAKEMAKE_MB = 300  # a submitted job runs under two further Snakemake processes
 TIME_MARGIN = 2.0
 START_MIN = 3  # Snakemake's two starts, and kernels that are compiled on first use
 SECONDS_PER_THREAD = 30  # less work than this does not earn another core of a cluster
