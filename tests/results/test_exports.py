@@ -135,6 +135,17 @@ def test_numbers_read_back_to_their_decimals(tmp_path_factory, values, decimals)
     )
 
 
+@given(st.lists(st.floats() | st.integers(-(2**53), 2**53), min_size=2, max_size=8))
+def test_row_of_numbers_reads_back_exactly(tmp_path_factory, values):
+    file = tmp_path_factory.getbasetemp() / "row.txt"
+    write_csv(file, [values, np.array(values, float)], delimiter="\t", missing="NA")
+    rows = [line.split("\t") for line in file.read_text().splitlines()]
+    assert [cell == "NA" for cell in rows[0]] == [value != value for value in values]
+    np.testing.assert_array_equal(
+        [[float(cell.replace("NA", "nan")) for cell in row] for row in rows], [values] * 2
+    )
+
+
 TEXTS = ["=1+1", "+SUM(A1)", "@x", " =2", "<r>a</r>", "007", "-5", 'a,"b"\nc']
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic_core
 
 from gluflow.errors import GluflowError
 from gluflow.formats.atomic import atomic_path
@@ -40,7 +41,18 @@ def write_csv(path: Path, rows: Rows, *, delimiter: str = ",", missing: str = ""
         partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerows([_csv_cell(cell, missing) for cell in row] for row in rows)
+        for row in rows:
+            cells = row.tolist() if isinstance(row, np.ndarray) and row.dtype == float else row
+            if len(cells) > 1 and set(map(type, cells)) <= {int, float}:
+                file.write(_number_line(cells, delimiter, missing))
+            else:
+                writer.writerow([_csv_cell(cell, missing) for cell in cells])
+
+
+def _number_line(cells: Sequence[float], delimiter: str, missing: str) -> str:
+    """Format plain numbers with their shortest exact digits, several times faster than `str` does."""
+    line = pydantic_core.to_json(list(cells), inf_nan_mode="constants").decode()[1:-1]
+    return line.replace(",", delimiter).replace("Infinity", "inf").replace("NaN", missing) + "\n"
 
 
 def _csv_cell(cell: Any, missing: str) -> Any:

@@ -117,8 +117,8 @@ def _offset(path: ImagingPath) -> Iterator[Finding]:
     if doubt > MOST_OFFSET_DOUBT_SHARE * light:
         yield Finding(
             "The detector's offset",
-            f"is uncertain by {doubt:.3g} counts, against {light:.3g} of light at a typical source, and so is "
-            "the size of dF/F. Set extraction.detector_offset from a recording without light.",
+            f"is uncertain by {doubt:.3g} counts, against {light:.3g} of light at a typical source, and "
+            "so is the size of dF/F. Set extraction.detector_offset from a recording without light.",
         )
 
 
