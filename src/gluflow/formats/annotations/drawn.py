@@ -78,7 +78,7 @@ def read_drawn(path: Path) -> list[Sheet]:
         ) from error
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise GluflowError(f"{path} was not saved by annotate.html. Leave it out of the annotations.")
-    if fields.get("version") != VERSION:
+    if str(fields.get("version")) != str(VERSION):
         raise GluflowError(
             f"{path} has the format version {fields.get('version')}. Upgrade gluflow to read it."
         )
