@@ -161,6 +161,18 @@ def test_tables_as_people_save_them(tmp_path, head, row, foot, names, rate_hz):
         np.testing.assert_array_equal(trace, TRACE)
 
 
+def test_a_titled_fura_sheet_and_a_column_without_numbers(tmp_path):
+    plain = [
+        ["time (s)", "a", "b"],
+        *([frame / 50, value] for frame, value in enumerate(TRACE) if frame != 99),
+    ]
+    write_xlsx(tmp_path / "t.xlsx", {"1": [["Mouse 3"], [], *fura_sheet([TRACE])], "2": plain})
+    fura, other = read_traces(tmp_path / "t.xlsx")
+    assert (list(fura.traces), fura.rate_hz, fura.warnings) == (["cell1"], 50, [])
+    assert {name: len(trace) for name, trace in other.traces.items()} == {"a": 249, "b": 0}
+    assert "row 101, column A: a frame seems to be missing" in other.warnings[0]
+
+
 def test_a_jump_in_time_is_refused(tmp_path):
     write_csv(tmp_path / "t.csv", [["time", "a"], *zip(np.r_[:100, 110:260] / 50, TRACE, strict=True)])
     (found,) = read_traces(tmp_path / "t.csv")

@@ -53,7 +53,7 @@ def moving_mean(y: np.ndarray, width: int | np.ndarray) -> np.ndarray:
     """
     if np.all(width <= 1):
         return y
-    sums, index = np.concatenate([[0], np.cumsum(y - y[0], dtype=float)]), np.arange(len(y))
+    sums, index = np.concatenate([[0], (y - y[0]).cumsum(dtype=float)]), np.arange(len(y))
     first, last = np.maximum(index - width // 2, 0), np.minimum(index + (width + 1) // 2, len(y))
     return y[0] + (sums[last] - sums[first]) / (last - first)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _RATES = np.geomspace(0.01, 1000, 21)  # per fitted span
-_GRID_SAMPLES = 400
+_GRID_SAMPLES = 200
 
 
 def crossings(y: np.ndarray, level: float, *, rising: bool) -> np.ndarray:
@@ -95,10 +95,18 @@ def _is_monotonic(rates: np.ndarray, weights: np.ndarray) -> bool:
     return len(rates) == 1 or bool(rates.max() < 0 and weights[0] * weights[1] > 0)
 
 
+def _least_squares(basis: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By the normal equations, which are several times quicker, unless the columns are nearly alike."""
+    products = basis.T @ basis
+    if np.linalg.det(products) > 1e-7 * products.diagonal().prod():
+        return np.linalg.solve(products, y @ basis)
+    return np.linalg.lstsq(basis, y)[0]
+
+
 def _solve(rates: np.ndarray, u: np.ndarray, y: np.ndarray, offset: bool) -> tuple[np.ndarray, ...]:
     """The terms as columns, their best weights, and the residual."""
-    basis = np.exp(np.outer(u, [*rates, 0.0] if offset else rates))
-    weights = np.linalg.lstsq(basis, y)[0]
+    basis = np.exp(np.outer([*rates, 0.0] if offset else rates, u)).T
+    weights = _least_squares(basis, y)
     return basis, weights, y - basis @ weights
 
 
@@ -109,16 +117,19 @@ def _refine(rates: np.ndarray, x: np.ndarray, y: np.ndarray, offset: bool) -> Ex
     basis, weights, rest = _solve(rates, u, y, offset)
     for _ in range(50):
         cost = rest @ rest
-        slopes = np.column_stack([basis[:, :count] * u[:, None], basis])
-        step = np.linalg.lstsq(slopes, rest)[0][:count] / np.where(weights[:count], weights[:count], np.inf)
-        while np.any(np.abs(step) > 1e-6 * np.abs(rates) + 1e-12):
-            moved = np.clip(rates + step, -1e6, 25)
+        slopes = np.concatenate([basis.T[:count] * u, basis.T]).T
+        change = _least_squares(slopes, rest)
+        if rest @ slopes @ change <= 1e-7 * cost:  # far below what the noise leaves uncertain
+            break
+        step = change[:count] / np.where(weights[:count], weights[:count], np.inf)
+        while (np.abs(step) > 1e-6 * np.abs(rates) + 1e-12).any():
+            moved = (rates + step).clip(-1e6, 25)
             tried = _solve(moved, u, y, offset)
             if tried[2] @ tried[2] < cost and _is_monotonic(moved, tried[1]):
                 rates, (basis, weights, rest) = moved, tried
                 break
             step /= 2
-        if rest @ rest >= (1 - 1e-5) * cost:
+        else:
             break
     order, spread = np.argsort(rates), len(y) * y.var()
     return Exponential(

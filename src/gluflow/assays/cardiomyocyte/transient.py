@@ -112,9 +112,9 @@ def _denoised(y: np.ndarray, baseline: float, signal: Signal, noise: float) -> n
     rough = moving_mean(y, 1 + 2 * int(signal.period / 100))
     peak = int(rough.argmax())
     needed = ((TIMING_SNR * noise / signal.amplitude) ** 2 - 1) / 2 if signal.amplitude else 0
-    rise = np.nan_to_num(peak - rise_before(rough, (rough[peak] + baseline) / 2, peak))
+    rise = np.fmax(0, peak - rise_before(rough, (rough[peak] + baseline) / 2, peak))
     index = np.arange(len(y))
     allowed = np.minimum(rise / 4 + np.maximum(index - peak, 0) / 6, signal.period / 12)
-    widths = 1 + 2 * np.rint(np.clip(needed, 0, allowed)).astype(int)
+    widths = 1 + 2 * (np.minimum(max(needed, 0), allowed) + 0.5).astype(int)
     smooth = moving_mean(y, widths)
     return smooth + moving_mean(y - smooth, widths)  # Tukey's twicing gives the peak back

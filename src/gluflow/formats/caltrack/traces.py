@@ -104,12 +104,13 @@ def _read_sheet(grid: Grid) -> TraceSet:
     if start is None:
         raise TrialError(f"{grid.source} holds no traces: columns of numbers, one row a frame.")
     rows = start + np.flatnonzero(is_number[start:].any(axis=1))
+    names, numeric = _names(grid, start, columns), set(columns)
     rows = _without_axes(grid, rows, columns, found)
-    ratios = [column for column in range(is_number.shape[1]) if "ratio" in _keys(grid, start, column)]
-    ratios = [column for column in ratios if column <= max(columns, default=0)]  # not a template's spares
-    if is_fura := bool(ratios) and any("numerator" in _keys(grid, start, column) for column in columns):
-        columns = ratios
-    names = {} if is_fura else _names(grid, start, columns)
+    ratios = [column for column in range(max(numeric) + 1) if "ratio" in _keys(grid, start, column)]
+    if ratios and any("numerator" in _keys(grid, start, column) for column in columns):
+        columns, names = ratios, {}
+    else:  # a heading without numbers is a cell that failed, and must not just vanish
+        columns = sorted([*columns, *(c for c in names.keys() - numeric if names[c] and c > min(numeric))])
     for column in columns:
         texts = rows[grid.is_text[rows, column]][:1]
         problems = [f"has the text {grid.text(row, column)!r} in {grid.where(row, column)}" for row in texts]
@@ -134,15 +135,20 @@ def _is_axis(key: str) -> bool:
 
 
 def _keys(grid: Grid, start: int, column: int) -> list[str]:
-    """A column's headings, from the top."""
-    return [column_key(grid.text(row, column)) for row in range(start) if grid.rows[row][column] != ""]
+    """A column's headings in the last two filled rows above the data; higher ones are titles."""
+    rows = [row for row in range(start) if any(cell != "" for cell in grid.rows[row])][-2:]
+    return [column_key(grid.text(row, column)) for row in rows if grid.rows[row][column] != ""]
 
 
 def _names(grid: Grid, start: int, columns: list[int]) -> dict[int, str]:
     """The headings in the row that best tells the columns apart; the lowest such row."""
-    rows = [{column: grid.text(row, column) for column in columns} for row in reversed(range(start))]
-    rows = [row for row in rows if not all(re.fullmatch(r"[\[(].*[\])]", text) for text in row.values())]
-    return max(rows, key=lambda row: len(set(row.values()) - {""}), default={})
+
+    def distinct(row: int) -> int:
+        texts = {grid.text(row, column) for column in columns}
+        return sum(not re.fullmatch(r"|[\[(].*[\])]", text) for text in texts)  # units name nothing
+
+    row = max(reversed(range(start)), key=distinct, default=None)
+    return {} if row is None else {column: grid.text(row, column) for column in range(len(grid.rows[0]))}
 
 
 def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: TraceSet) -> np.ndarray:
@@ -158,7 +164,7 @@ def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: Trace
         columns.remove(column)
         if is_timed and found.rate_hz:
             continue
-        step = _even_step(grid, rows[timed], timed, column)
+        step = _even_step(grid, rows[timed], timed, column, found)
         if keys and not heading:
             found.warnings.append(f"{grid.where(rows[0], column)} begins a column of times, not a trace.")
         unit = _TIME.fullmatch(heading)
@@ -172,11 +178,14 @@ def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: Trace
     return rows
 
 
-def _even_step(grid: Grid, rows: np.ndarray, frames: np.ndarray, column: int) -> float:
+def _even_step(grid: Grid, rows: np.ndarray, frames: np.ndarray, column: int, found: TraceSet) -> float:
     """The step of a time column. Rounding is tolerated; missing frames would distort every time."""
     times = grid.numbers[rows, column]
     step, first = np.polyfit(frames, times, 1)
+    strays = np.abs(np.diff(times) - step * np.diff(frames))
+    where = grid.where(rows[strays.argmax() + 1], column)
     if np.abs(times - first - step * frames).max() > step:
-        row = rows[np.abs(np.diff(times) - step).argmax() + 1]
-        raise TrialError(f"{grid.where(row, column)}: the times jump. Frames must be evenly spaced.")
+        raise TrialError(f"{where}: the times jump. Mend them or, if the frames are even, delete the column.")
+    if np.isclose(strays, step, rtol=0.2, atol=0).sum() == 1:
+        found.warnings.append(f"{where}: a frame seems to be missing, which shortens its beat.")
     return float(step)

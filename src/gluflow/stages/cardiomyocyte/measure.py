@@ -49,7 +49,8 @@ def _read(job: Job) -> Sources:
     if not any(sheet.traces for sheet in sheets):
         raise TrialError(" ".join(sheets[0].warnings) or f"{path} holds times but no traces.")
     many = kind == "multi" or (kind == "auto" and "multicell" in kind_of(path))
-    names = [f"{trial.name}/{sheet.sheet}" if len(sheets) > 1 else trial.name for sheet in sheets]
+    several = sum(bool(sheet.traces) for sheet in sheets) > 1
+    names = [f"{trial.name}/{sheet.sheet}" if several else trial.name for sheet in sheets]
     return [(Field(name, 0, many, ()), sheet) for name, sheet in zip(names, sheets, strict=True)]
 
 

@@ -3,6 +3,7 @@
 Hundreds of small arrays would be slow to store one by one, so they are laid end to end.
 """
 
+import json
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ _KINDS = {kind.__name__: kind for kind in (Field, Cell, Beat)}
 @dataclass(frozen=True)
 class _Packed:
     numbers: np.ndarray
-    layout: list
+    layout: np.ndarray  # the bytes of a JSON text
 
 
 def save_fields(path: Path, found: list[Field]) -> None:
@@ -35,7 +36,7 @@ def save_fields(path: Path, found: list[Field]) -> None:
             return {"kind": type(item).__name__, "parts": [pack(getattr(item, f.name)) for f in fields(item)]}
         return list(map(pack, item)) if isinstance(item, list | tuple) else item
 
-    layout = pack(found)
+    layout = np.frombuffer(json.dumps(pack(found)).encode(), np.uint8)
     save_value(path, _Packed(np.concatenate(arrays), layout))
 
 
@@ -55,4 +56,4 @@ def load_fields(path: Path) -> tuple[Field, ...] | Failure:
             return _KINDS[item["kind"]](*map(unpack, item["parts"]))
         return tuple(map(unpack, item)) if isinstance(item, list) else item
 
-    return unpack(packed.layout)
+    return unpack(json.loads(packed.layout.tobytes()))
