@@ -220,6 +220,16 @@ def test_thirty_cells_are_found_in_uneven_light(seed, radius_px, sd, blur_px):
     assert many_cells(mean, np.ones(mean.shape, bool), 46, 2).max() <= 20
 
 
+@pytest.mark.parametrize(("glow", "dome"), [(0.8, 0), (0, 3000)])
+def test_scattered_light_and_vignetting_make_no_cells(glow, dome):
+    rng = np.random.default_rng(4)
+    truth = scatter_cells(30, 256, rng)
+    cells, (y, x) = np.r_[0, rng.uniform(100, 400, 30)][truth], np.indices(truth.shape) - 128
+    mean = ndimage.gaussian_filter(cells, 1) + glow * ndimage.gaussian_filter(cells, 12)
+    found = many_cells(mean + dome * np.exp(-(y**2 + x**2) / 30_000), y < 999, 46, 1)
+    assert matches(found, truth) >= 29 and found.max() <= 30
+
+
 def test_touching_cells_are_parted_and_noise_holds_none():
     y, x = np.indices((90, 90))
     pair = (np.hypot(y - 45, x - 34) < 12) | (np.hypot(y - 45, x - 56) < 12)

@@ -157,6 +157,7 @@ def test_no_trace_is_an_exception(seed, length, rate_hz, flag):
     for trace in (*shapes, np.sin(np.arange(length) * rng.random())):
         frame = rng.choice([None, 1, 40])
         cell = analyse(trace, Pacing(rate_hz), many=flag, bleach_correction=flag, stimulus_frame=frame)
+        assert "unexpected" not in cell.reason
         assert cell.reason or cell.values["tau"] > 0
 
 

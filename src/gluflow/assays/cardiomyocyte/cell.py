@@ -49,6 +49,8 @@ def analyse_cell(name: str, raw: np.ndarray, protocol: Protocol) -> Cell:
         return _judged(cell, signal, found, protocol)
     except TrialError as error:
         return replace(cell, status="failed", reason=str(error))
+    except (ArithmeticError, IndexError, ValueError) as error:  # one odd trace must not cost the others
+        return replace(cell, status="failed", reason=f"met an unexpected error: {error!r}")
 
 
 def _prepared(cell: Cell, protocol: Protocol) -> Cell:

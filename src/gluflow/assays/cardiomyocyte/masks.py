@@ -32,12 +32,13 @@ def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elon
     bright ones. Dark seams and narrow necks part neighbours.
     """
     smooth = ndimage.gaussian_filter(mean, 1)
-    side = max(41, max(mean.shape) // 4)
-    height = smooth - ndimage.grey_opening(smooth, side)
+    level = smooth - _lighting(smooth)
+    height = level - ndimage.grey_opening(level, max(41, max(mean.shape) // 4))
     dark = height[height <= _otsu(height[allowed])]
     height -= np.median(dark)
     grain = 1.5 * np.median(np.abs(mean - smooth))
     floor = max(0.2 * _otsu(np.minimum(height, np.quantile(height, 0.995))[allowed]), 3 * grain)
+    floor = max(floor, 1e-6 * np.abs(mean).max())  # above rounding, in an image without noise
     inside = (height > floor) & (height > ndimage.maximum_filter(height, 5) / 2)
     inside &= height > 0.75 * ndimage.grey_closing(height, 5)
     labels = _split_at_necks(segment.fill_holes(ndimage.binary_opening(inside)) & allowed)
@@ -45,9 +46,10 @@ def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elon
     if not labels.any():
         return labels
     regions = segment.measure_regions(labels)
-    edges = ndimage.maximum(ndimage.morphological_gradient(height, 5), labels, np.arange(labels.max()) + 1)
+    rings, numbers = ndimage.maximum_filter(labels, 7) * (labels == 0), np.arange(labels.max()) + 1
+    inner, outer = (ndimage.median(height[each > 0], each[each > 0], numbers) for each in (labels, rings))
     is_long = regions.major_axis_px >= min_elongation * regions.minor_axis_px
-    return segment.keep_regions(labels, is_long & (edges > floor / 2))  # a glow has no edge
+    return segment.keep_regions(labels, is_long & (outer < 0.6 * inner))  # a glow is as bright just outside
 
 
 def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bool:
@@ -57,6 +59,21 @@ def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bo
     areas = np.bincount(objects.ravel(), minlength=2)[1:]
     others = set(np.unique(labels)) - set(np.unique(labels[objects == areas.argmax() + 1])) - {0}
     return bool(areas.max() >= max(min_area_px, 0.7 * areas.sum()) and len(others) < 2)
+
+
+def _lighting(image: np.ndarray) -> np.ndarray:
+    """A quartic surface through the pixels that do not stand out from it."""
+    step = 1 + max(image.shape) // 64
+    y, x = (np.vander(np.linspace(-1, 1, size), 5, increasing=True) for size in image.shape)
+    i, j = np.nonzero(np.add.outer(range(5), range(5)) <= 4)
+    terms = (y[::step, None, i] * x[None, ::step, j]).reshape(-1, len(i))
+    values = image[::step, ::step].ravel()
+    use = np.ones(len(values), bool)
+    for _ in range(10):
+        weights = np.linalg.lstsq(terms[use], values[use])[0]
+        rest = values - terms @ weights
+        use = rest <= max(np.quantile(rest, 0.3), 2 * np.median(np.abs(rest[use])))
+    return (y[:, i] * weights) @ x[:, j].T
 
 
 def _otsu(values: np.ndarray) -> float:
