@@ -98,7 +98,7 @@ def speed(folder):
     }
     for assay, scene in scenes.items():
         write_long(folder / "F1_UG.tif", scene, BAD if assay == "cell_traces" else {})
-        options = f"--assay={assay} --set=acquisition.pixel_size_um=0.5 --set=acquisition.frame_rate_hz=8"
+        options = f"--set=assay={assay} --set=acquisition.pixel_size_um=0.5 --set=acquisition.frame_rate_hz=8"
         for out in ("warm", "timed"):
             started = time.perf_counter()
             command = ["run", folder / "F1_UG.tif", "--out", folder / assay / out, *options.split()]
