@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, ndimage
 
+from gluflow.compiled import kernel
+from gluflow.registration.canvas import interpolation_taps
 from gluflow.values.frames import Block, Frames, Layout
 
 WIDEST_OFFSET_PX = 10
@@ -67,12 +69,17 @@ def correct_block(block: Block, field: Layout, hot_pixels: np.ndarray, bidirecti
         return block
     weights = block.weights.copy()
     hot = field.index[tuple(hot_pixels.T)]
-    weights[:, hot], block.values[..., hot] = 0, 0
+    # The value is only there to be interpolated over.
+    weights[:, hot], block.values[..., hot] = 0, block.values[..., np.maximum(hot - 1, 0)]
     if bidirectional_px:
-        lines = block.values.reshape(*block.values.shape[:2], *field.mask.shape)[..., 1::2, :]
-        line_weights = weights.reshape(-1, *field.mask.shape)[:, 1::2]
-        lines[:] = sum(share * _slide(lines, step) for step, share in _taps(bidirectional_px))
-        line_weights[:] = np.min([_slide(line_weights, step) for step, _ in _taps(bidirectional_px)], axis=0)
+        whole = round(bidirectional_px)
+        # Long interpolation leaves the noise nearly white; linear would halve it on every second line.
+        exact = abs(bidirectional_px - whole) < NEGLIGIBLE_PX
+        taps = np.ones(1) if exact else interpolation_taps(bidirectional_px - whole)
+        _slide_odd_lines(block.values.reshape(-1, *field.mask.shape), whole, taps.astype(np.float32))
+        lines = weights.reshape(-1, *field.mask.shape)[:, 1::2]
+        slid = ndimage.shift(lines, (0, 0, -whole), order=0)
+        lines[:] = slid if exact else ndimage.minimum_filter1d(slid, 3, mode="constant")
     return Block(block.values, weights)
 
 
@@ -85,18 +92,20 @@ def correct_frames(frames: Frames, hot_pixels: np.ndarray, bidirectional_px: flo
     return replace(frames, read=read)
 
 
-def _taps(offset_px: float) -> list[tuple[int, np.float32]]:
-    if abs(offset_px - round(offset_px)) < NEGLIGIBLE_PX:
-        return [(round(offset_px), np.float32(1))]
-    whole, fraction = divmod(offset_px, 1)
-    return [(int(whole), np.float32(1 - fraction)), (int(whole) + 1, np.float32(fraction))]
-
-
-def _slide(lines: np.ndarray, step: int) -> np.ndarray:
-    slid = np.zeros_like(lines)
-    count = max(0, lines.shape[-1] - abs(step))
-    slid[..., max(0, -step) : max(0, -step) + count] = lines[..., max(0, step) : max(0, step) + count]
-    return slid
+@kernel
+def _slide_odd_lines(images: np.ndarray, whole: int, taps: np.ndarray) -> None:
+    width, reach = images.shape[2], len(taps) // 2
+    padded = np.empty(width + 2 * reach, np.float32)
+    for image in images:
+        for y in range(1, len(image), 2):
+            line = image[y]
+            for i in range(len(padded)):
+                padded[i] = line[min(max(i - reach + whole, 0), width - 1)]
+            line[:] = 0
+            for j in range(len(taps)):
+                tap, source = taps[j], padded[j:]
+                for i in range(width):
+                    line[i] += tap * source[i]
 
 
 def _peak_lag(cross_spectrum: np.ndarray, length: int, steps: int = 50) -> float:

@@ -31,7 +31,7 @@ class Window:
     def gather(
         self, block: Block, zero: float, bin_frames: int, scales: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (bins, y, x) light above `zero`, and the samples behind it, in one image or one a bin."""
+        """Return the (bins, y, x) light above `zero`, and its samples, in one image or one a bin."""
         (values, weights), pool = block, self._pooling
         if len(weights) == 1:
             counts, frames = pool(weights), np.add.reduceat(scales, np.arange(0, len(scales), bin_frames))

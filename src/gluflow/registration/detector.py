@@ -25,7 +25,7 @@ def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> t
         return float(min(0.0, darkest)), 0.0, float(np.median(variance)), float(abs(darkest))
     dark_light = np.clip(third / gain**2, 0, dark_variance / gain)
     # Without dark pixels the offset is a long extrapolation, and zero is kept unless the data rule it out.
-    doubt = dark_light * (0.25 + 3 * np.std(slopes) / gain)
+    doubt = dark_light * min(0.25 + 3 * np.std(slopes) / gain, 2)
     if darkest > 0 and (abs(darkest - dark_light) < doubt or doubt > np.ptp(level) / 2):
         doubt = max(doubt, abs(darkest - dark_light))
         dark_light, gain = darkest, min(gain, dark_variance / darkest)

@@ -10,7 +10,7 @@ import numpy as np
 from gluflow.compiled import kernel
 
 LIGHT, SLOPE_Y, SLOPE_X, FILTER_Y, FILTER_X, KNOWN, DARK = range(7)
-N_SUMS = 13
+N_SUMS = 14
 
 
 @kernel
@@ -19,12 +19,12 @@ def measure_frames(
     weights: np.ndarray,
     runs: np.ndarray,
     table: np.ndarray,
-    halves: np.ndarray,
-    zero: float,
+    halves: np.ndarray, zero: float, glare: float,
 ) -> np.ndarray:
     """Return each frame's sums against the template, for even and odd rows: (frames, 2, N_SUMS).
 
-    `halves` is the canvas position of each frame's first pixel, in half pixels.
+    `halves` is the canvas position of each frame's first pixel, in half pixels. The last is no sum, but the
+    largest share of a line's dark pixels that are brighter by `glare`.
     """
     sums, level = np.zeros((len(values), 2, N_SUMS)), np.float32(zero)
     for t in range(len(values)):
@@ -37,7 +37,7 @@ def measure_frames(
             light, known, dark = planes[LIGHT, y, x:], planes[KNOWN, y, x:], planes[DARK, y, x:]
             slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
             filter_y, filter_x = planes[FILTER_Y, y, x:], planes[FILTER_X, y, x:]
-            a = b = c = d = e = f = g = h = k = m = n = p = q = np.float32(0)
+            a = b = c = d = e = f = g = h = k = m = n = p = q = lit = np.float32(0)
             for i in range(length):
                 seen, model = value[i] - level, light[i]
                 down, right = weight[i] * filter_y[i], weight[i] * filter_x[i]
@@ -46,9 +46,12 @@ def measure_frames(
                 d, e, f = d + in_dark, e + in_dark * seen, f + in_dark * model
                 g, h, k, m = g + down * seen, h + right * seen, k + down * model, m + right * model
                 n, p, q = n + down * slope_y[i], p + down * slope_x[i], q + right * slope_x[i]
+                lit += in_dark if seen > model + np.float32(glare) else np.float32(0)
             total = sums[t, runs[run, 0] & 1]
             for index, part in enumerate((a, b, c, d, e, f, g, h, k, m, n, p, q)):
                 total[index] += part
+            if d > 0.15 * a and d * length > 12 * a:
+                total[-1] = max(total[-1], lit / d)
     return sums
 
 
@@ -106,7 +109,7 @@ def add_to_bins(
 
 @kernel
 def copy_runs(source: np.ndarray, runs: np.ndarray, target: np.ndarray) -> None:
-    """Copy runs of every row, each given by its place in the source, its place in the target and its length."""
+    """Copy runs of every row, each given by its places in the source and the target, and its length."""
     for t in range(len(source)):
         for run in range(len(runs)):
             old, new = source[t, runs[run, 0] :], target[t, runs[run, 1] :]
@@ -118,7 +121,7 @@ def copy_runs(source: np.ndarray, runs: np.ndarray, target: np.ndarray) -> None:
 def paint_means(
     sums: np.ndarray, counts: np.ndarray, resting: np.ndarray, runs: np.ndarray, images: np.ndarray
 ) -> None:
-    """Fill (bins, channels, y, x) with `resting` plus the means of (channels, bins, pixels), NaN where there is none."""
+    """Fill (bins, channels, y, x) with `resting` plus the means of (channels, bins, pixels), or NaN."""
     missing = np.full(1, np.nan, np.float32)[0]
     for channel in range(len(sums)):
         for t in range(sums.shape[1]):

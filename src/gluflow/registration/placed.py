@@ -33,6 +33,18 @@ class PlacedTrial:
         pairs = zip(self.mean_image, self.alignment.detector.offset, strict=True)
         return [resting_template(image, self.alignment.origin_px, offset) for image, offset in pairs]
 
+    def relative_light(self, channel: int) -> np.ndarray:
+        """Return each frame's resting brightness over that of all the trials' mean image."""
+        own, common = self.templates[channel].image, resting_light(self.alignment, channel)
+        return self.trend * np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20)
+
+    def relative_noise(self, channel: int) -> np.ndarray:
+        """Return each frame's noise variance over `noise_variance`. It falls as the indicator bleaches."""
+        detector, light = self.alignment.detector, resting_light(self.alignment, channel)
+        shot = detector.gain[channel] * np.percentile(light[self.coverage > 0], 90)
+        read = max(detector.read_variance[channel], 1e-20)
+        return np.clip((shot * self.relative_light(channel) + read) / (shot + read), 0.05, 20)
+
     def subtract_rest(self, block: Block, span: slice, channel: int) -> None:
         """Turn one channel's (frames, pixels) values into residuals, in place."""
         self.templates[channel].subtract(

@@ -7,7 +7,7 @@ from gluflow.values.frames import Layout
 
 
 class Pooling:
-    """Adds up the listed pixels of a layout within cells. Only cells that hold pixels are kept, in row-major order."""
+    """Adds up a layout's pixels within cells. The cells that hold any pixels make a layout too."""
 
     def __init__(
         self, layout: Layout, side_px: int, box: tuple[slice, slice] = (slice(None), slice(None))

@@ -18,12 +18,14 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
     """Return each frame's `Excluded` flags: shuttered, lit by a flash, or unlike the template."""
     ordinary = allowed & found.plausible()
     # Stray light reaches the places where no indicator is; release does not.
-    stray = found.haze * found.brightness
+    stray = found.brightness - found.structure
     spread = _robust_spread(stray[ordinary]) if ordinary.any() else 0.0
     sampled = found.samples > 0
-    blank = sampled & (found.brightness < 0.25)
+    blank = sampled & (np.maximum(found.brightness, found.structure) < 0.25)
     flash = sampled & (found.brightness > 1.15) & (stray > max(0.2, 8 * spread))
-    lost = sampled & ~blank & ~flash & (found.haze > max(0.6, 6 * spread))
+    if ordinary.any():  # a pulse shorter than a frame lights a few lines from end to end
+        flash |= ~blank & (found.glare > max(0.6, np.percentile(found.glare[ordinary], 75) + 0.35))
+    lost = sampled & ~blank & ~(flash & flashes) & (found.structure < 0.5) & (found.haze > max(0.6, 6 * spread))
     # A shutter is seldom in step with the frames, so it also cuts into their neighbours.
     blank = ndimage.binary_dilation(blank) | ~sampled
     flags = (

@@ -22,34 +22,43 @@ class Measurement(NamedTuple):
     information: np.ndarray  # (frames, 3) yy, yx and xx, in arbitrary units
     brightness: np.ndarray  # relative to the template
     haze: np.ndarray  # extra light in dark places: 0 if the frame matches, 1 if it shows no structure
+    structure: np.ndarray  # contrast between lit and dark places, relative to the template's
+    glare: np.ndarray  # the largest share of a line's dark pixels that are lit
     samples: np.ndarray
 
     def plausible(self) -> np.ndarray:
         """Return which frames look enough like the template for their shifts to count."""
-        return (self.brightness > 0.25) & (self.haze < 0.6) & (self.samples > 0)
+        return (self.structure > 0.2) & (self.haze < 0.6) & (self.samples > 0)
+
+    def put(self, frames: np.ndarray, new: "Measurement", chosen: np.ndarray | slice = slice(None)) -> None:
+        """Overwrite some frames with the chosen ones of a new measurement of them."""
+        for own, other in zip(self, new, strict=True):
+            own[frames[chosen]] = other[chosen]
 
 
 def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray) -> Measurement:
     """Take one Newton step from the half pixel nearest to `near_px`; values are (frames, pixels)."""
     halves = np.rint(2 * template.places(field, near_px)).astype(np.int64)
-    sums = measure_frames(block.values, block.weights, field.runs, template.table, halves, template.zero)
+    sums = measure_frames(block.values, block.weights, field.runs, template.table, halves, template.zero, template.mean_light)
     samples, seen, model, dark_samples, dark_seen, dark_model = sums.sum(axis=1).T[:6]
     model, dark_samples = np.maximum(model, 1e-20), np.maximum(dark_samples, 1e-20)
     brightness = seen / model
-    scale = np.maximum(brightness, 0.05)
-    contrast = model / np.maximum(samples, 1e-20) - dark_model / dark_samples
-    haze = (dark_seen / scale - dark_model) / dark_samples / np.maximum(contrast, 1e-20)
+    contrast = np.maximum(model / np.maximum(samples, 1e-20) - dark_model / dark_samples, 1e-20)
+    structure = (seen / np.maximum(samples, 1e-20) - dark_seen / dark_samples) / contrast
+    # Electrical pickup can cancel much of a sparse frame's mean, but none of its contrast.
+    scale = np.maximum(np.where(brightness > 0.6 * structure, brightness, structure), 0.05)
+    haze = 1 - structure / scale
 
     pull = (sums[..., 6:8] - brightness[:, None, None] * sums[..., 8:10]) / scale[:, None, None]
     edge_y, edge_x = sums[..., 8:10].sum(axis=1).T
     # What a change of brightness could explain as well says nothing about the shift.
     curvature = (
-        sums[..., 10:].sum(axis=1) - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
+        sums[..., 10:13].sum(axis=1) - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
     )
     step = np.clip(_solve(curvature, pull.sum(axis=1)), -LARGEST_STEP_PX, LARGEST_STEP_PX)
     disagreement = _solve(curvature, pull[:, 0] - pull[:, 1])
     shifts_px = template.origin_px - halves / 2 - step
-    return Measurement(shifts_px, disagreement, curvature * scale[:, None], brightness, haze, samples)
+    return Measurement(shifts_px, disagreement, curvature * scale[:, None], brightness, haze, structure, sums[..., 13].max(axis=1), samples)
 
 
 def refine(
@@ -68,8 +77,7 @@ def refine(
         near_px = near_px.copy()
         near_px[moved] = path_px[moved]
         again = measure(block.take(moved), field, template, near_px[moved])
-        for old, new in zip(found, again, strict=True):
-            old[moved] = new
+        found.put(moved, again)
     return found
 
 

@@ -23,6 +23,7 @@ class Template:
     table: np.ndarray
     origin_px: np.ndarray
     zero: float
+    mean_light: float = 0.0
 
     @property
     def image(self) -> np.ndarray:
@@ -65,7 +66,7 @@ def tracking_template(
     filters = [known * slope / spread for slope in slopes]
     table = _phases([light, *slopes, *filters])
     masks = np.broadcast_to(np.stack([known, dark]), (2, 2, 2, *known.shape))
-    return Template(np.concatenate([table, masks], axis=2), origin_px, float(zero))
+    return Template(np.concatenate([table, masks], axis=2), origin_px, float(zero), float(light[known > 0].mean()))
 
 
 def fill_unseen(image: np.ndarray) -> np.ndarray:

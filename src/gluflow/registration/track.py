@@ -6,8 +6,11 @@ import numpy as np
 
 from gluflow.registration.coarse import Search
 from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, refine
+from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template
 from gluflow.values.frames import Block
+
+HAZY = 0.2
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,17 @@ class Tracker:
                 and np.abs(found.shifts_px - start_px).max() < LARGEST_STEP_PX
             ):
                 break
+        self._retry_hazy(block, found)
         return found
+
+    def _retry_hazy(self, block: Block, found: Measurement) -> None:
+        """Start poor matches again from their neighbours' path: a flash nearby may have led them astray."""
+        clear = found.plausible() & (found.haze < HAZY)
+        hazy = np.flatnonzero(~clear)
+        if clear.any() and len(hazy):
+            start_px = bridge_gaps(found.shifts_px, clear)[hazy]
+            again = refine(block.take(hazy), self.searches[0].window.field, self.template, start_px, 0)
+            found.put(hazy, again, again.haze < found.haze[hazy] - 0.05)
 
 
 def damp_flashes(levels: np.ndarray, usual_level: float, zero: float) -> np.ndarray:

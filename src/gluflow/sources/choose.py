@@ -133,7 +133,7 @@ def _survey(
     nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, MOST_LAGS)), np.zeros((1, 2)))
     parts = zip(nothing, *ordered_map(search, cores, threads), strict=True)
     shapes, scores, covariances, noise = map(np.concatenate, parts)
-    # Noise beyond the model widens both tails. Missed sources widen only one, and loss of focus only the other.
+    # Noise beyond the model widens both tails; missed sources widen only one, and lost focus the other.
     spread = max(1.0, np.quantile(noise, 0.95, axis=0).min() / 1.645)
     return _Survey(shapes, scores, covariances, archive.bin_hz, image, spread)
 

@@ -9,8 +9,8 @@ from scipy import ndimage
 
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.kernels import copy_runs
-from gluflow.registration.pooling import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
+from gluflow.registration.pooling import Pooling
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.sources.kernels import NOISE_BITS, quantise
 from gluflow.traces import drift
@@ -76,6 +76,7 @@ def gather_evidence(
     runs, tiles = trial.canvas.covered.shared_runs(grid.stored), Pooling(grid.stored, drift.TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     binned = np.zeros((2, most_bins, grid.stored.n_pixels), np.float32)
+    noise = trial.relative_noise(settings.activity_channel - 1)
 
     def fill(chunk: slice, first_frame: int) -> None:
         span = slice(first_frame + chunk.start, first_frame + chunk.stop)
@@ -87,18 +88,19 @@ def gather_evidence(
         chunks = spans(segment.stop - segment.start, trial.frames.chunk_frames, grid.bin_frames)
         list(ordered_map(partial(fill, first_frame=segment.start), chunks, threads))
         sums, counts = binned[:, : -(-chunks[-1].stop // grid.bin_frames)]
-        yield _flatten(sums, counts, tiles, grid, settings.baseline_window_s, segment.start)
+        variances = noise[segment][:: grid.bin_frames].astype(np.float32)
+        yield _flatten(sums, counts, variances, tiles, grid, settings.baseline_window_s, segment.start)
 
 
 def _flatten(
-    sums: np.ndarray, counts: np.ndarray, pool: Pooling, grid: Grid, window_s: float, seed: int
+    sums: np.ndarray, counts: np.ndarray, variances: np.ndarray, pool: Pooling, grid: Grid, window_s: float, seed: int
 ) -> np.ndarray:
     """Regress every pixel on slow drift and on the field's shared fluctuations, and keep what is left."""
     exposure = counts @ np.ones(counts.shape[1], np.float32) / grid.samples.sum()
     basis = drift.hat_basis(len(sums), window_s * grid.bin_hz)
     tiles = drift.remove_fit(pool(sums), basis, exposure)
     patterns = drift.shared_patterns(tiles, grid.bin_hz)
-    patterns = patterns[:, ~drift.looks_like_release(tiles @ patterns, patterns)]
+    patterns = patterns[:, ~drift.looks_like_release(tiles, patterns)]
     basis = np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
 
     loadings = drift.fit_pixels(sums, counts, basis, exposure)
@@ -108,8 +110,7 @@ def _flatten(
         sums,
         counts,
         basis.astype(np.float32),
-        loadings,
-        scales,
+        loadings, scales, variances,
         np.rint(np.r_[noise, -noise]).astype(np.int8),
     )
     kept = exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else exposure > 0

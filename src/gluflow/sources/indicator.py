@@ -55,7 +55,7 @@ def fit_kinetics(
         )
         best.append((misfits.min(), decays_s[misfits.argmin()], rises_s[misfits.argmin()]))
     _, decay, rise = min(best) if min(best)[0] < RISE_EVIDENCE * best[0][0] and lags > 6 else best[0]
-    return float(decay), float(rise)
+    return (float(decay), float(rise)) if decay * bin_hz > 0.4 or decay_s else None
 
 
 def _model(

@@ -17,6 +17,7 @@ def quantise(
     basis: np.ndarray,
     loadings: np.ndarray,
     scales: np.ndarray,
+    variances: np.ndarray,
     noise: np.ndarray,
 ) -> np.ndarray:
     """Return (bins, pixels) sums less their fit, scaled to a constant noise, as (pixels, bins).
@@ -33,9 +34,9 @@ def quantise(
                 share, loading = basis[t, j], loadings[j, first:]
                 for i in range(len(scale) if share else 0):
                     model[i] += share * loading[i]
-            total, count, row = sums[t, first:], counts[t, first:], block[t]
+            total, count, row, variance = sums[t, first:], counts[t, first:], block[t], variances[t]
             for i in range(len(scale)):
-                value = (total[i] - count[i] * model[i]) * scale[i] / np.sqrt(max(count[i], np.float32(1e-3)))
+                value = (total[i] - count[i] * model[i]) * scale[i] / np.sqrt(max(count[i] * variance, np.float32(1e-3)))
                 value = np.rint(min(max(value, np.float32(-127)), np.float32(127)))
                 row[i] = np.int8(value if count[i] > 0 else np.float32(-128))
         for i in range(len(scale)):

@@ -17,6 +17,7 @@ from gluflow.sources.kernels import KNEE, tally_filters
 from gluflow.sources.region import Region, as_rows
 
 LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correction is allowed to leave
+WORST_DFF = 0.2  # and the most that it leaves at any one place
 EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
 TALLY_SKEW = 14.0  # of one bin's tally
 ORDERS = np.arange(2, 10)
@@ -86,11 +87,17 @@ class Null:
         parts = 4 * coefficients**2 * self._dependence / n_bins
         even_variance, odd_variance = parts[ORDERS % 2 == 0].sum(), parts[ORDERS % 2 == 1].sum()
         # A wide lower side means disturbances, which also unsettle the odd part.
-        odd_variance = odd_variance * np.maximum(down / mean, 1) ** 2
+        # A narrow one, under much variance, means that nearly all of that variance is one-sided.
+        narrowest = 1 / np.clip(variance - 1, 1, 30)
+        odd_variance = odd_variance * np.maximum(down / mean, 1) * np.maximum(down / mean, narrowest)
         trust = even_variance / (even_variance + (4 * mean * leftover) ** 2)
         limit = EVEN_LIMIT * np.sqrt(even_variance / trust) + np.maximum(up - down, 0)
         even = np.minimum(variance**2 * (up + down) - 2 * mean, limit)
         score = (up - down + trust * even) / np.sqrt(odd_variance + trust * even_variance)
+        # Releases that overlap lose their skew, but then fluctuate more than any motion could make them.
+        by_motion = leftover * (WORST_DFF / LEFTOVER_DFF) ** 2 + np.sqrt(even_variance) / mean
+        backing = 2 * np.maximum(up - down, 0) / np.sqrt(odd_variance)
+        score += np.minimum(3 * np.log(np.maximum((variance - 1) / by_motion, 1)), backing)
         # The tally of few bins has a long upper tail; Wilson and Hilferty's cube root shortens it.
         skew = TALLY_SKEW * np.sqrt(self._dependence[1] / n_bins)
         return np.where(score < 6, _cube_root(score, skew), _cube_root(6.0, skew) * score / 6)

@@ -74,15 +74,16 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
     return (patterns * np.where(patterns.sum(axis=0) < 0, -1, 1) * scale[:, None]).astype(np.float32)
 
 
-def looks_like_release(courses: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+def looks_like_release(tiles: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     """Mark the components that add light in bursts and take none away, as synchronous release does."""
+    courses, spread = tiles @ patterns, tiles.std(axis=0)[:, None]
     skew = np.mean(courses**3, axis=0) / np.maximum(np.mean(courses**2, axis=0) ** 1.5, 1e-20)
-    one_sided = np.sign(patterns).mean(axis=0) > 0.4
-    return one_sided & (skew > 1.0)
+    one_sided = (patterns * spread).sum(axis=0) > 0.5 * np.abs(patterns * spread).sum(axis=0)
+    return one_sided & (skew > 0.7)
 
 
 def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Return the patterns' smoothed courses, and the first one's square: focus is lost in both directions."""
+    """Return the patterns' smoothed courses, and products of the first two: focus is lost both ways."""
     even, odd = (
         tiles[:, half::2] @ patterns[half::2] / np.maximum(exposure, 0.2)[:, None] for half in (0, 1)
     )
@@ -90,7 +91,7 @@ def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray)
     for course, disagreement in zip(courses.T, (even - odd).T, strict=True):
         course[:] = smooth_adaptively(course, exposure, float(np.var(np.diff(disagreement)) / 2))[0]
     courses /= np.maximum(courses.std(axis=0), 1e-20)
-    return np.column_stack([courses, courses[:, :1] ** 2])
+    return np.column_stack([courses, courses[:, :1] * courses[:, :2], courses[:, 1:2] ** 2])
 
 
 def _steadied(grams: np.ndarray) -> np.ndarray:

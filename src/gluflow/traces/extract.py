@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.registration.pooling import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
+from gluflow.registration.pooling import Pooling
 from gluflow.registration.track import spread_over_frames
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.traces import drift
@@ -34,7 +34,7 @@ class _Sums(NamedTuple):
     projected: np.ndarray  # (2, sources, frames)
     tiles: np.ndarray  # (bins, tiles) of residuals
     samples: np.ndarray  # (bins,)
-    brightness: np.ndarray  # (frames,) of the field, over the trial's resting image
+    brightness: np.ndarray  # (frames,) of the field, over what was expected
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class _Channel:
     index: int
     demixer: Demixer
     resting: np.ndarray  # (sources,) F0 in the trial's mean image
-    total_light: float
+    total_light: np.ndarray  # (frames,) at rest
+    noise: np.ndarray  # (frames,) relative variance
     carry: float
 
 
@@ -108,11 +109,10 @@ class Extractor:
         )
         # Every trial is scaled to the same pixels, whichever of them it happened to see.
         usual = alignment.coverage > 0.5 * np.median(alignment.coverage[alignment.coverage > 0])
-        share = np.sum(light * trial.coverage) / max(np.sum(common * trial.coverage), 1e-20)
         is_activity = index == self.settings.activity_channel - 1
         decay_s = self.sources.indicator.decay_s if is_activity else self.settings.second_decay_s
         carry = float(np.exp(-1 / (decay_s * trial.frames.rate_hz)))
-        return _Channel(index, demixer, resting, float(share * common[usual].sum()), carry)
+        return _Channel(index, demixer, resting, trial.relative_light(index) * common[usual].sum(), trial.relative_noise(index), carry)
 
     def _sum_chunk(self, span: slice) -> list[_Sums]:
         block = self.trial.frames.read(span.start, span.stop)
@@ -123,7 +123,7 @@ class Extractor:
         light = block.levels() - trial.alignment.detector.offset[channel.index]
         trial.subtract_rest(block, span, channel.index)
         expected = light - block.levels()
-        brightness = trial.trend[span] * light / np.where(expected > 0, expected, np.nan)
+        brightness = light / np.where(expected > 0, expected, np.nan)
         sums, counts = trial.bin_residuals(block, span, self.bin_frames)
         projected = channel.demixer.project(block, trial.shifts_px[span])
         return _Sums(projected, self.tiles(sums), counts @ np.ones(counts.shape[1], np.float32), brightness)
@@ -131,7 +131,7 @@ class Extractor:
     def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
         kept = self.trial.excluded[span] == 0
         global_f = np.where(
-            kept, np.concatenate([chunk.brightness for chunk in chunks]) * channel.total_light, np.nan
+            kept, np.concatenate([chunk.brightness for chunk in chunks]) * channel.total_light[span], np.nan
         )
         if not len(channel.resting):
             return Stretch(
@@ -142,7 +142,7 @@ class Extractor:
         basis = np.column_stack(
             [drift.hat_basis(len(kept), self.window_frames), self._shared(chunks, amplitudes)]
         )
-        fit = denoise(amplitudes, precision, basis, channel.carry)
+        fit = denoise(amplitudes, precision / channel.noise[span].astype(np.float32), basis, channel.carry)
 
         seen = precision > 0
         # A frame or two without samples is bridged by the decay; a longer absence is missing.

@@ -1,0 +1,69 @@
+"""Accuracy with only the frame rate given: `python benchmarks/accuracy.py [CASE...] [--seed N] [--silent]`.
+
+Each case is a whole `gluflow run`, and prints one JSON line. The sweep varies one thing at a time, and keeps
+each synapse's photons and releases about as in `standard`. `--silent` repeats a case without any release.
+"""
+
+import argparse
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from common import SCENES, STANDARD, run_gluflow, show
+
+import gluflow
+from gluflow.simulate.raster import write_recording
+from gluflow.simulate.score import locate_truth, score_motion, score_sources
+
+SWEEP = {
+    "decay-15ms": {"decay_s": 0.015},
+    "decay-150ms": {"decay_s": 0.15},
+    "decay-15ms-rise": {"decay_s": 0.015, "rise_s": 0.002},
+    "decay-150ms-rise": {"decay_s": 0.15, "rise_s": 0.02},
+    "width-1px": {"width_px": 1.0, "photons": 1.06},
+    "width-2.5px": {"width_px": 2.5, "photons": 0.17, "spacing_px": 5.0},
+    "30Hz": {"rate_hz": 30, "frames": 690, "photons": 8.7},
+    "1000Hz": {"rate_hz": 1000, "frames": 23_000, "photons": 0.26},
+    "offset-negative": {"offset": -400},
+    "offset-positive": {"offset": 1000},
+    "motion": {"motion_px": 6, "depth_px": 1.2},
+    "short-trials": {"trials": 12, "frames": 1305},
+    "bright": {"photons": 6},
+    "smeared": {"smear": 0.4},
+    "evoked": {"event_hz": 1.5, "evoked_share": 0.7},
+}
+CASES = SCENES | {name: replace(STANDARD, **changes) for name, changes in SWEEP.items()}
+
+
+def score(results, truth, scene):
+    with gluflow.open_results(results) as opened:
+        path = opened.paths[0]
+        figures = {"motion_px": score_motion(truth, path.shifts_px), "kept": 1 - path.discarded.mean()}
+        if not path.n_sources or not len(truth.df):
+            return figures | {"found": path.n_sources, "true": len(truth.df)}
+        true_px = locate_truth(truth, path.shifts_px, np.ravel(path.details["origin_px"]))
+        figures |= score_sources(truth, true_px, path.coords_px, path.df_ls[:, 0], path.df_denoised[:, 0])
+        return figures | {
+            "decay_ratio": path.details["decay_s"] / scene.decay_s,
+            "width_ratio": path.details["width_px"] / float(np.median(truth.widths_px)),
+        }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help=", ".join(CASES))
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--silent", action="store_true")
+    arguments = parser.parse_args()
+    for name in arguments.cases:
+        scene = replace(CASES[name], event_hz=0, evoked_share=0) if arguments.silent else CASES[name]
+        with tempfile.TemporaryDirectory() as scratch:
+            raw, results = Path(scratch, "raw"), Path(scratch, "results")
+            truth = write_recording(raw, scene, arguments.seed)
+            run_gluflow(raw, results, f"acquisition.frame_rate_hz={scene.rate_hz}")
+            show(case=name, **score(results, truth, scene))
+
+
+if __name__ == "__main__":
+    main()

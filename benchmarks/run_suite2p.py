@@ -1,0 +1,18 @@
+"""Suite2p on a folder of TIFFs, in its own environment: `python run_suite2p.py RAW OUT RATE_HZ`.
+
+It gets the settings under which it finds synapses, and is spared all that gluflow has no counterpart for.
+"""
+
+import sys
+
+import suite2p
+
+raw, out, rate_hz = sys.argv[1:]
+settings = suite2p.default_settings()
+settings.update(torch_device="cpu", fs=float(rate_hz), tau=0.027, diameter=[4.0, 4.0])
+settings["run"].update(do_regmetrics=False)
+settings["registration"].update(nonrigid=False, smooth_sigma_time=0, maxregshift=0.3)
+settings["detection"].update(threshold_scaling=0.7, soma_crop=False)
+settings["detection"]["sparsery_settings"].update(spatial_scale=1, highpass_neuropil=9)
+settings["extraction"].update(lam_percentile=0, neuropil_extract=False, allow_overlap=True)
+suite2p.run_s2p(db={**suite2p.default_db(), "data_path": [raw], "save_path0": out}, settings=settings)

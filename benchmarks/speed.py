@@ -1,0 +1,98 @@
+"""The whole command beside Suite2p, on the same files: `python benchmarks/speed.py [SCENE...]`.
+
+Both run on two cores with the files in the page cache. Each is timed twice and the faster time counts, so
+neither pays for compiling. Suite2p is installed from PyPI into `--suite2p` unless it is there already.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from common import SCENES, measure, run_gluflow, show
+
+from gluflow.formats.movies import open_movie
+from gluflow.settings.acquisition import AcquisitionSettings
+from gluflow.simulate.raster import write_recording
+
+# Cellpose is only imported, never run; its own requirements would bring a CUDA build of PyTorch.
+WITHOUT_REQUIREMENTS = "suite2p==1.1.0 cellpose"
+REQUIREMENTS = (
+    "torch==2.13.0 numba scipy scikit-learn matplotlib natsort tifffile imagecodecs h5py tqdm "
+    "scanimage-tiff-reader importlib-metadata opencv-python-headless fastremap fill-voids roifile"
+)
+
+
+def suite2p_python(environment):
+    python = environment / "bin" / "python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        for packages in (REQUIREMENTS, f"--no-deps {WITHOUT_REQUIREMENTS}"):
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *packages.split()], check=True)
+    return python
+
+
+def best_of_two(run, out):
+    costs = []
+    for _ in range(2):
+        shutil.rmtree(out, ignore_errors=True)
+        costs.append(run())
+    return min(costs, key=lambda cost: cost["wall_s"])
+
+
+def reading_s(raw):
+    began = time.perf_counter()
+    for file in sorted(raw.glob("*.tif")):
+        for _ in open_movie(file, AcquisitionSettings()).chunks():
+            pass
+    return time.perf_counter() - began
+
+
+def stage_shares(results):
+    seconds = Counter()
+    for file in (results / "work" / "done").rglob("*.json"):
+        receipt = json.loads(file.read_text())
+        stage = file.relative_to(results / "work" / "done").parts[0].removesuffix(".json")
+        seconds[stage] += receipt["seconds"] * receipt["threads"]
+    return {stage: round(part / seconds.total(), 2) for stage, part in seconds.most_common()}
+
+
+def compare(name, raw, rate_hz, python, scratch):
+    ours, theirs, script = scratch / "gluflow", scratch / "suite2p", Path(__file__).with_name("run_suite2p.py")
+    cost = best_of_two(lambda: run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}"), ours)
+    rival = best_of_two(lambda: measure(python, script, raw, theirs, rate_hz), theirs)
+    show(
+        scene=name,
+        **cost,
+        suite2p_s=rival["wall_s"],
+        suite2p_mb=rival["peak_mb"],
+        times_faster=rival["wall_s"] / cost["wall_s"],
+        times_reading=cost["wall_s"] / reading_s(raw),
+        shares=stage_shares(ours),
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenes", nargs="*", default=["standard", "wide", "long"], metavar="SCENE")
+    parser.add_argument("--suite2p", type=Path, default=Path(tempfile.gettempdir(), "suite2p-venv"))
+    parser.add_argument("--raw", type=Path, help="use these TIFFs, recorded at the scene's rate, instead")
+    arguments = parser.parse_args()
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    python = suite2p_python(arguments.suite2p)
+    for name in arguments.scenes:
+        with tempfile.TemporaryDirectory() as scratch:
+            raw = arguments.raw or Path(scratch, "raw")
+            if not arguments.raw:
+                write_recording(raw, SCENES[name], seed=1)
+            compare(name, raw, SCENES[name].rate_hz, python, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()

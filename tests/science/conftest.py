@@ -1,0 +1,71 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from gluflow.registration.align import align_trials
+from gluflow.registration.artefacts import correct_frames
+from gluflow.registration.placed import PlacedTrial
+from gluflow.registration.trial import average_trial, track_trial
+from gluflow.settings.extraction import ExtractionSettings
+from gluflow.settings.registration import RegistrationSettings
+from gluflow.simulate.raster import simulate_trials
+from gluflow.simulate.score import locate_truth, score_motion, score_sources
+from gluflow.sources.archive import Archive, Segment
+from gluflow.sources.choose import choose_sources
+from gluflow.sources.evidence import gather_evidence, plan_grid
+from gluflow.traces.extract import Extractor
+from gluflow.values.frames import Frames
+from gluflow.values.movie import Movie
+
+
+def record(scene, seed=0):
+    trials, truth = simulate_trials(scene, seed)
+    return [np.concatenate(list(blocks)) for blocks in trials], truth
+
+
+def register(movie, rate_hz, threads=1, allowed=None, **settings):
+    frames, settings = Frames.of_movie(Movie.from_array(movie), rate_hz), RegistrationSettings(**settings)
+    tracked = track_trial(frames, settings, np.ones(len(movie), bool) if allowed is None else allowed, threads)
+    return average_trial(tracked, settings, threads=threads)
+
+
+def place(movies, rate_hz, threads=1, **settings):
+    found = {str(index): register(movie, rate_hz, threads, **settings) for index, movie in enumerate(movies)}
+    alignment = align_trials(list(found), found.get, RegistrationSettings(**settings))
+    raw = [Frames.of_movie(Movie.from_array(movie), rate_hz) for movie in movies]
+    return [
+        PlacedTrial(correct_frames(frames, own.hot_pixels, own.bidirectional_px), own, alignment, name)
+        for frames, (name, own) in zip(raw, found.items(), strict=True)
+    ]
+
+
+def analyse(movies, truth, rate_hz, threads=1, **settings):
+    """Run all the science in memory, and score it."""
+    trials, settings = place(movies, rate_hz, threads), ExtractionSettings(**settings)
+    grid = plan_grid(trials[0].alignment, rate_hz, settings)
+    parts = [part for trial in trials for part in gather_evidence(trial, grid, settings, threads)]
+    segments = [Segment(part.shape[1], part.__getitem__) for part in parts]
+    archive = Archive(grid, segments, grid.lit, np.zeros_like(grid.lit))
+    sources = choose_sources(archive, settings, threads)
+    stretches = [part for trial in trials for part in Extractor(trial, sources, settings).stretches(threads)]
+    traces = np.concatenate([part.traces for part in stretches], axis=3)
+    shifts_px = np.concatenate([trial.shifts_px for trial in trials])
+    true_px = locate_truth(truth, shifts_px, trials[0].alignment.origin_px)
+    figures = score_sources(truth, true_px, sources.peaks_px, *traces[:2, :, settings.activity_channel - 1])
+    return SimpleNamespace(
+        trials=trials,
+        archive=archive,
+        sources=sources,
+        traces=traces,
+        global_f=np.concatenate([part.global_f for part in stretches], axis=1),
+        true_px=true_px,
+        excluded=np.concatenate([trial.excluded for trial in trials]),
+        figures=figures | {"motion_px": score_motion(truth, shifts_px)},
+    )
+
+
+@pytest.fixture(scope="session")
+def lab():
+    """The steps above, for tests to call."""
+    return SimpleNamespace(record=record, register=register, place=place, analyse=analyse)

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, optimize, signal
+
+from gluflow.parallel import ordered_map, spans
+from gluflow.registration.pooling import Pooling
+from gluflow.registration.smooth import smooth_adaptively, smooth_path
+from gluflow.sources.choose import accept_above
+from gluflow.sources.indicator import matched_taps
+from gluflow.sources.null import Null
+from gluflow.sources.region import Region
+from gluflow.sources.search import Probes
+from gluflow.traces.deconvolve import decay_from, deconvolve
+from gluflow.values.frames import Layout
+
+seeds = st.integers(0, 2**32 - 1)
+
+
+@given(seeds, st.floats(0.3, 0.97), st.floats(0, 3))
+def test_deconvolution_solves_its_penalised_least_squares_exactly(seed, carry, threshold):
+    rng = np.random.default_rng(seed)
+    trace = signal.lfilter([1], [1, -carry], 5 * (rng.random(40) < 0.1)) + rng.normal(size=40)
+    precision = rng.uniform(0.3, 2, 40)
+    design = np.sqrt(precision)[:, None] * linalg.toeplitz(carry ** np.arange(40), np.zeros(40))
+    penalty = threshold * np.sqrt(precision.mean() / (1 - carry**2))
+    target = np.sqrt(precision) * trace - penalty * np.linalg.solve(design.T, np.ones(40))
+    jumps = deconvolve(trace[None].astype("f4"), precision[None].astype("f4"), carry, threshold, 0.0)
+    np.testing.assert_allclose(jumps[0], optimize.nnls(design, target)[0], atol=2e-3)
+    np.testing.assert_allclose(decay_from(jumps, carry)[0], signal.lfilter([1], [1, -carry], jumps[0]), atol=1e-3)
+
+
+@given(seeds, st.integers(1, 6), st.integers(1, 4))
+def test_pooling_equals_sums_over_blocks(seed, side, bin_frames):
+    rng = np.random.default_rng(seed)
+    layout = Layout(rng.random((3 * side, 4 * side)) < 0.7)
+    values = rng.normal(size=(2 * bin_frames, layout.n_pixels)).astype("f4")
+    pooling = Pooling(layout, side)
+    expected = layout.image(values, 0).reshape(2, bin_frames, 3, side, 4, side).sum(axis=(1, 3, 5))
+    np.testing.assert_allclose(pooling.cells.image(pooling(values, bin_frames), 0), expected, atol=1e-4)
+
+
+@given(st.integers(1, 500), st.integers(1, 60), st.integers(1, 9))
+def test_spans_cover_everything_once_and_start_at_multiples(total, most, multiple):
+    parts = list(ordered_map(lambda span: list(range(total))[span], spans(total, most, multiple), threads=2))
+    assert [index for part in parts for index in part] == list(range(total))
+    assert all(part[0] % multiple == 0 and len(part) <= max(most, multiple) for part in parts)
+
+
+@given(seeds, st.floats(0.1, 8))
+def test_smoothing_keeps_a_parabola(seed, scale_frames):
+    path = np.polyval(np.random.default_rng(seed).normal(size=3), np.linspace(-1, 1, 50))
+    np.testing.assert_allclose(smooth_path(path, np.ones(50), scale_frames), path, atol=1e-6)
+
+
+def test_adaptive_smoothing_calms_rest_and_keeps_a_jerk():
+    path = 4 / (1 + np.exp(np.clip(1000 - np.arange(2000), -50, 50)))
+    smoothed, _ = smooth_adaptively(path + np.random.default_rng(0).normal(0, 0.2, 2000), np.ones(2000), 0.04)
+    assert np.std((smoothed - path)[:800]) < 0.06
+    assert np.abs(smoothed - path)[990:1010].max() < 0.5
+
+
+@pytest.mark.parametrize("photons", [1.0, 50.0])
+def test_scores_of_pure_shot_noise_are_standard_normal(photons):
+    counts = np.random.default_rng(0).poisson(photons, (64 * 64, 1500))
+    values = np.rint(8 * (counts - photons) / np.sqrt(photons)).astype(np.int8)
+    everywhere, ones = np.ones((64, 64), bool), np.ones(64 * 64)
+    region = Region.of(Layout(everywhere), np.zeros(2), everywhere, values, ones, 0 * ones)
+    scores = Probes(region, everywhere, 1.3).score(Null(matched_taps(0.03, 0, 80))).up
+    assert abs(scores.mean()) < 0.25
+    assert scores.std() == pytest.approx(1, abs=0.12)
+
+
+def test_the_threshold_falls_with_true_sources_and_rises_with_the_area():
+    alone = accept_above(np.zeros(0), 3000, 1.4, 0.02)
+    assert 4.3 < alone < 4.8
+    assert accept_above(np.full(50, 9.0), 3000, 1.4, 0.02) < alone - 0.7
+    assert accept_above(np.zeros(0), 300_000, 1.4, 0.02) > alone + 0.7
