@@ -4,8 +4,12 @@ It gets the settings under which it finds synapses, and is spared all that glufl
 """
 
 import sys
+from unittest.mock import MagicMock
 
-import suite2p
+# Cellpose imports it but is never run here, and it would bring a CUDA build of PyTorch.
+sys.modules.update(dict.fromkeys(["torchvision", "torchvision.transforms", "cellpose.models"], MagicMock()))
+
+import suite2p  # noqa: E402
 
 raw, out, rate_hz = sys.argv[1:]
 settings = suite2p.default_settings()

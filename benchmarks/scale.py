@@ -39,7 +39,9 @@ def write_huge(folder, scene):
     noise = np.random.default_rng(0).integers(-8, 9, (101, *frames.shape[1:]), np.int16)
     count = HUGE_REPEATS * len(frames)
     pages = (frames[index % len(frames)] + noise[index % len(noise)] for index in range(count))
-    tifffile.imwrite(folder / "huge.tif", pages, shape=(count, *frames.shape[1:]), dtype="i2", bigtiff=True, metadata=None)
+    tifffile.imwrite(
+        folder / "huge.tif", pages, shape=(count, *frames.shape[1:]), dtype="i2", bigtiff=True, metadata=None
+    )
 
 
 def asked_over_used(results):
@@ -49,9 +51,15 @@ def asked_over_used(results):
         if not plan.stages[task.stage]["local"]:
             used = json.loads((results / ledger.RECEIPT.format(task=name)).read_text())
             job = Submission("", [name], 1, task.memory_mb, task.seconds)
-            memory.setdefault(task.stage, []).append(schedule.memory_mb(job, 1) / (used["memory_mb"] + SNAKEMAKE_MB))
-            time.setdefault(task.stage, []).append(task.seconds / max(used["seconds"] * used["threads"], 0.01))
-    return [{stage: [round(min(r), 1), round(max(r), 1)] for stage, r in part.items()} for part in (memory, time)]
+            memory.setdefault(task.stage, []).append(
+                schedule.memory_mb(job, 1) / (used["memory_mb"] + SNAKEMAKE_MB)
+            )
+            time.setdefault(task.stage, []).append(
+                task.seconds / max(used["seconds"] * used["threads"], 0.01)
+            )
+    return [
+        {stage: [round(min(r), 1), round(max(r), 1)] for stage, r in part.items()} for part in (memory, time)
+    ]
 
 
 def main():

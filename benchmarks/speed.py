@@ -64,7 +64,11 @@ def stage_shares(results):
 
 
 def compare(name, raw, rate_hz, python, scratch):
-    ours, theirs, script = scratch / "gluflow", scratch / "suite2p", Path(__file__).with_name("run_suite2p.py")
+    ours, theirs, script = (
+        scratch / "gluflow",
+        scratch / "suite2p",
+        Path(__file__).with_name("run_suite2p.py"),
+    )
     cost = best_of_two(lambda: run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}"), ours)
     rival = best_of_two(lambda: measure(python, script, raw, theirs, rate_hz), theirs)
     show(

@@ -26,7 +26,9 @@ def record(scene, seed=0):
 
 def register(movie, rate_hz, threads=1, allowed=None, **settings):
     frames, settings = Frames.of_movie(Movie.from_array(movie), rate_hz), RegistrationSettings(**settings)
-    tracked = track_trial(frames, settings, np.ones(len(movie), bool) if allowed is None else allowed, threads)
+    tracked = track_trial(
+        frames, settings, np.ones(len(movie), bool) if allowed is None else allowed, threads
+    )
     return average_trial(tracked, settings, threads=threads)
 
 

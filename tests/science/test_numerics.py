@@ -28,7 +28,9 @@ def test_deconvolution_solves_its_penalised_least_squares_exactly(seed, carry, t
     target = np.sqrt(precision) * trace - penalty * np.linalg.solve(design.T, np.ones(40))
     jumps = deconvolve(trace[None].astype("f4"), precision[None].astype("f4"), carry, threshold, 0.0)
     np.testing.assert_allclose(jumps[0], optimize.nnls(design, target)[0], atol=2e-3)
-    np.testing.assert_allclose(decay_from(jumps, carry)[0], signal.lfilter([1], [1, -carry], jumps[0]), atol=1e-3)
+    np.testing.assert_allclose(
+        decay_from(jumps, carry)[0], signal.lfilter([1], [1, -carry], jumps[0]), atol=1e-3
+    )
 
 
 @given(seeds, st.integers(1, 6), st.integers(1, 4))

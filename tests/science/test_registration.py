@@ -153,7 +153,11 @@ def test_real_motion_agrees_with_plain_correlation(lab, public_data):
     found = lab.register(movie[:, None], 8)
     spectra = np.fft.rfft2(movie - movie.mean(axis=(1, 2), keepdims=True))
     # The first frame is sheared by several pixels, so a later one is the reference.
-    peaks = np.fft.fftshift(np.fft.irfft2(spectra * spectra[10].conj()), axes=(1, 2)).reshape(20, -1).argmax(axis=1)
+    peaks = (
+        np.fft.fftshift(np.fft.irfft2(spectra * spectra[10].conj()), axes=(1, 2))
+        .reshape(20, -1)
+        .argmax(axis=1)
+    )
     expected_px = np.column_stack(np.unravel_index(peaks, movie.shape[1:])) - [64, 128]
     error = found.shifts_px - found.shifts_px[10] - expected_px
     assert np.sqrt(np.mean(error**2)) < 0.7

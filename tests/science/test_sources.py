@@ -61,7 +61,11 @@ def test_the_second_channel_keeps_its_own_slower_decay(analysed):
 
 @pytest.mark.parametrize(
     "changes",
-    [{"decay_s": 0.025, "width_px": 1.0}, {"decay_s": 0.12, "frames": 2400}, {"width_px": 2.2, "spacing_px": 5}],
+    [
+        {"decay_s": 0.025, "width_px": 1.0},
+        {"decay_s": 0.12, "frames": 2400},
+        {"width_px": 2.2, "spacing_px": 5},
+    ],
 )
 def test_the_indicator_is_estimated(lab, changes):
     scene = replace(SCENE, synapses=7, **changes)
@@ -92,11 +96,17 @@ def test_release_in_step_with_a_stimulus_is_not_taken_for_drift(lab):
 
 
 def test_the_baseline_follows_bleaching(lab):
-    result = lab.analyse(*lab.record(replace(SCENE, bleach_s=30), seed=5), SCENE.rate_hz)
-    time_s = np.arange(2 * SCENE.frames) / SCENE.rate_hz
-    for trace in (np.nanmean(result.traces[3, :, 0], axis=0), result.global_f[0]):
+    movies, truth = lab.record(replace(SCENE, bleach_s=30), seed=5)
+    result, time_s = lab.analyse(movies, truth, SCENE.rate_hz), np.arange(2 * SCENE.frames) / SCENE.rate_hz
+
+    def lifetime_s(trace):
         seen = np.isfinite(trace)
-        assert -1 / np.polyfit(time_s[seen], np.log(trace[seen]), 1)[0] == pytest.approx(30, rel=0.12)
+        return -1 / np.polyfit(time_s[seen], np.log(trace[seen]), 1)[0]
+
+    assert lifetime_s(np.nanmean(result.traces[3, :, 0], axis=0)) == pytest.approx(30, rel=0.12)
+    # The whole field also holds dark counts, which do not bleach.
+    raw = np.where(result.excluded == 0, np.concatenate(movies).mean(axis=(1, 2, 3)), np.nan)
+    assert lifetime_s(result.global_f[0]) == pytest.approx(lifetime_s(raw), rel=0.1)
 
 
 def test_threads_change_no_bit(lab, analysed, recording):
@@ -114,7 +124,10 @@ def test_regions_join_without_losing_or_doubling_a_source(analysed, monkeypatch)
 def test_stretches_join_without_a_seam(analysed, monkeypatch):
     monkeypatch.setattr(extract, "STRETCH_WINDOWS", (1, 1))
     parts = list(extract.Extractor(analysed.trials[0], analysed.sources, ExtractionSettings()).stretches())
-    joined, whole = np.concatenate([part.traces for part in parts], axis=3), analysed.traces[..., : SCENE.frames]
+    joined, whole = (
+        np.concatenate([part.traces for part in parts], axis=3),
+        analysed.traces[..., : SCENE.frames],
+    )
     assert len(parts) == 3
     assert np.nanstd(joined[0] - whole[0]) < 0.1 * np.nanstd(whole[0])
 

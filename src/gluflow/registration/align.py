@@ -78,7 +78,7 @@ def _average(
         trial = load(trial_id)
         if isinstance(trial, Registration):
             images, coverage = place_trial(trial, offset_px, origin_px, shape)
-            count = np.count_nonzero(trial.excluded & ~np.uint8(Excluded.MOTION) == 0)
+            count = int(np.sum(trial.excluded & ~np.uint8(Excluded.MOTION) == 0))
             total, samples = total + np.nan_to_num(images) * coverage * count, samples + coverage * count
             n_frames += count
             detectors.append(astuple(trial.detector))

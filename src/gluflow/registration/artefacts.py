@@ -11,24 +11,17 @@ from gluflow.values.frames import Block, Frames, Layout
 
 WIDEST_OFFSET_PX = 10
 NEGLIGIBLE_PX = 0.15
+FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 6
 
 
 def find_hot_pixels(sample: Block, field: Layout) -> np.ndarray:
     """Return the (y, x) of pixels far brighter, in any channel, than optics allow beside their neighbours."""
-    ring = np.ones((3, 3), bool)
-    ring[1, 1] = False
     hot = np.zeros(field.mask.shape, bool)
     halves = [sample.take(slice(start, None, 2)).mean() for start in range(min(2, len(sample.values)))]
     for mean, gap in zip(field.image(sample.mean()), field.image(halves[0] - halves[-1]) / 2, strict=True):
         if not np.isfinite(gap).any():
             continue
-        dark, noise = np.nanpercentile(mean, 5), np.nanpercentile(np.abs(gap), 95) / 2
-        filled = np.nan_to_num(mean, nan=dark)
-        # The second brightest neighbour, so that two hot pixels side by side do not hide each other.
-        beside = ndimage.rank_filter(filled, -2, footprint=ring, mode="mirror")
-        hot |= (
-            filled - beside > np.maximum(beside - dark, 0.1 * (np.nanpercentile(mean, 99) - dark)) + 8 * noise
-        )
+        hot |= _too_sharp(mean, np.nanpercentile(np.abs(gap), 95) / 2)
     # In an image that sharp everywhere, these are its structure.
     return np.argwhere(hot if hot.sum() <= max(3, 0.01 * field.n_pixels) else hot[:0])
 
@@ -37,8 +30,8 @@ def saturated_share(sample: Block) -> float:
     """Return the share of samples piled up at the highest value, which unclipped noise reaches only once."""
     values = sample.values[:: max(1, len(sample.values) // 200)]
     top = values.max()
-    count = np.count_nonzero(values == top)
-    just_below = np.count_nonzero(values > top - max(0.01 * (top - values.min()), 1.5)) - count
+    count = int(np.count_nonzero(values == top))
+    just_below = int(np.count_nonzero(values > top - max(0.01 * (top - values.min()), 1.5))) - count
     return count / values.size if count > max(4, just_below) else 0.0
 
 
@@ -90,6 +83,22 @@ def correct_frames(frames: Frames, hot_pixels: np.ndarray, bidirectional_px: flo
         return correct_block(frames.read(start, stop), frames.layout, hot_pixels, bidirectional_px)
 
     return replace(frames, read=read)
+
+
+def _too_sharp(mean: np.ndarray, noise: float) -> np.ndarray:
+    dark, bright = np.nanpercentile(mean, [5, 99])
+    light, ring = np.nan_to_num(mean - dark), np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+    # The second brightest neighbour, so that two hot pixels side by side do not hide each other.
+    beside = ndimage.rank_filter(light, -2, footprint=ring, mode="mirror")
+    least = 0.1 * (bright - dark) + 8 * noise
+    # Fourth differences cancel whatever has passed the optics, and so show a hot pixel on a bright dendrite.
+    spike = ndimage.correlate(
+        mean, np.outer(FOURTH_DIFFERENCE, FOURTH_DIFFERENCE), mode="constant", cval=np.nan
+    )
+    spike = np.nan_to_num(spike)
+    return (light - 2 * beside > least) | (
+        (spike > 0.15 * beside + least) & (spike == ndimage.maximum_filter(spike, 5))
+    )
 
 
 @kernel

@@ -10,7 +10,7 @@ from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.coarse import Search, Window, choose_window
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
 from gluflow.registration.refine import Measurement, refine, settle
-from gluflow.registration.template import resting_template, tracking_template
+from gluflow.registration.template import fill_unseen, resting_template, tracking_template
 from gluflow.registration.track import Tracker, spread_over_frames
 from gluflow.values.frames import Block, Frames, Layout
 from gluflow.values.motion import Detector
@@ -64,19 +64,16 @@ def build_reference(
     light = sample.channel(channel)
     tracker, shifts_px = _register_coarsely(light, field, rate_hz, max_shift_px)
     origin_px, shape = tracker.template.origin_px, tracker.template.table.shape[-2:]
-    for last in (False, True):
-        found = (
-            tracker.track(light)
-            if not last
-            else refine(light, field, tracker.template, shifts_px, 0.4 * (tracker.bin_frames - 1))
-        )
+    found = tracker.track(light)
+    for round_number in range(2):
+        if round_number:
+            found = refine(light, field, tracker.template, shifts_px, tracker.smoothing_frames)
         good = _require_match(found)
         shifts_px = origin_px - tracker.template.places(field, settle(found, good)[0])
         canvas = Canvas.of(field, shifts_px, origin_px, shape)
         image, counts, variance = _sharp_mean(light, canvas, shifts_px, good)
-        tracker = replace(
-            tracker, template=tracking_template(image, counts, variance, origin_px, tracker.zero)
-        )
+        template = tracking_template(image, counts, variance, origin_px, tracker.zero)
+        tracker = replace(tracker, template=template)
     tracker = replace(tracker, searches=_searches(tracker, image, shifts_px[good], rate_hz))
     channels = [sample.channel(index) for index in range(sample.values.shape[1])]
     images = np.stack(
@@ -130,6 +127,7 @@ def _register_coarsely(
         centred_px = np.clip(coarse_px - np.rint(np.median(coarse_px, axis=0)), 1 - origin_px, origin_px - 1)
         shifts_px, used = spread_over_frames(centred_px, bin_frames, n_frames), np.ones(n_frames, bool)
     image, samples = _mean(light, Canvas.of(field, shifts_px, origin_px, shape), shifts_px, used)
+    _require_one_scene(light, window, move_image(image, -origin_px, field.mask.shape, np.nan), coarse_px)
     template = tracking_template(image, samples, np.zeros_like(image), origin_px, zero)
     usual_level = float(np.median(light.levels()))
     return Tracker(
@@ -141,17 +139,33 @@ def _choose_binning(light: Block, window: Window, zero: float, rate_hz: float) -
     """Return how many frames give a clear match, and the noise variance per unit of light."""
     shortest = int(min(np.ceil(SHORTEST_BIN_S * rate_hz), len(light.values)))
     pooled, counts = window.gather(light, zero, shortest, np.ones(len(light.values)))
-    level = pooled.sum(axis=(1, 2), keepdims=True) / np.maximum(counts.sum(axis=(1, 2), keepdims=True), 1e-9)
-    contrast = pooled - level * counts
-    # Neighbouring lines share the structure but not the noise.
-    shared = np.einsum("tyx,tyx->t", contrast[:, 1:], contrast[:, :-1], dtype=float)
-    noise = np.einsum("tyx,tyx->t", contrast, contrast, dtype=float) - shared
+    shared, noise = _structure_and_noise(pooled, counts)
     cells = np.count_nonzero(counts.any(axis=0))
     if noise.sum() <= 0 or shared.sum() / noise.sum() * np.sqrt(cells * len(pooled)) < 6:
         raise TrialError("its frames show no structure to register on; was the shutter closed?")
     needed = shortest * WANTED_CONTRAST**2 / (cells * shared.sum() / noise.sum())
     bin_frames = int(np.clip(round(needed), shortest, max(shortest, LONGEST_BIN_S * rate_hz)))
     return min(bin_frames, len(light.values)), float(noise.sum() / max(abs(pooled.sum()), 1e-20))
+
+
+def _structure_and_noise(pooled: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Split each bin's contrast in two: neighbouring lines share the structure but not the noise."""
+    level = pooled.sum(axis=(1, 2), keepdims=True) / np.maximum(counts.sum(axis=(1, 2), keepdims=True), 1e-9)
+    contrast = pooled - level * counts
+    shared = np.einsum("tyx,tyx->t", contrast[:, 1:], contrast[:, :-1], dtype=float)
+    return shared, np.einsum("tyx,tyx->t", contrast, contrast, dtype=float) - shared
+
+
+def _require_one_scene(light: Block, window: Window, image: np.ndarray, coarse_px: np.ndarray) -> None:
+    """Refuse unrelated frames, which leap to wherever they happen to fit, and average to little."""
+    if len(coarse_px) > 4 and np.median(np.abs(np.diff(coarse_px, axis=0)).max(axis=1)) > 3:
+        template = Block(fill_unseen(image)[window.field.mask][None], light.weights.mean(axis=0)[None])
+        own, kept = (
+            np.median(_structure_and_noise(*window.gather(block, 0, 1, np.ones(len(block.values))))[0])
+            for block in (light, template)
+        )
+        if kept < 0.5 * own:
+            raise TrialError("its frames do not show one and the same tissue")
 
 
 def _seed_bins(pooled: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -192,11 +206,8 @@ def _sharp_mean(
         residual, canvas.field, shifts_px, np.ones(len(used))
     )
     image += _mean(Block(residual, block.weights), canvas, shifts_px, used)[0]
-    return (
-        image,
-        counts,
-        _mean(Block(np.square(residual, out=residual), block.weights), canvas, shifts_px, used)[0],
-    )
+    squares = Block(np.square(residual, out=residual), block.weights)
+    return image, counts, _mean(squares, canvas, shifts_px, used)[0]
 
 
 def _measure_detector(

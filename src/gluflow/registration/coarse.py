@@ -40,6 +40,9 @@ class Window:
         else:
             counts = pool(weights, bin_frames, scales)
             light = pool(values * weights, bin_frames, scales) - np.float32(zero) * counts
+            usual = counts.mean(axis=0, keepdims=True)
+            if np.all(counts >= 0.4 * usual):  # bins sampled nearly alike can share one image of counts
+                light, counts = light * (usual / np.maximum(counts, 1e-9)), usual
         return pool.cells.image(light, 0), pool.cells.image(counts, 0)
 
 

@@ -43,6 +43,8 @@ def _noise_by_level(
     """Return the mean level and variance of groups of samples, and a bound on the darkest's third moment."""
     above, below = field.neighbours(-1, 0), field.neighbours(1, 0)
     inner = np.flatnonzero((above >= 0) & (below >= 0))
+    if field.shared is not None and not field.shared[inner].all():
+        inner = inner[~field.shared[inner]]
     inner = inner if len(inner) else np.arange(field.n_pixels)
     values, weights = residual.values, np.broadcast_to(residual.weights, residual.values.shape)
     # Release and motion are smooth across lines, and shot noise is not.

@@ -19,7 +19,9 @@ def measure_frames(
     weights: np.ndarray,
     runs: np.ndarray,
     table: np.ndarray,
-    halves: np.ndarray, zero: float, glare: float,
+    halves: np.ndarray,
+    zero: float,
+    glare: float,
 ) -> np.ndarray:
     """Return each frame's sums against the template, for even and odd rows: (frames, 2, N_SUMS).
 

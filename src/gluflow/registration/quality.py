@@ -25,8 +25,11 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
     flash = sampled & (found.brightness > 1.15) & (stray > max(0.2, 8 * spread))
     if ordinary.any():  # a pulse shorter than a frame lights a few lines from end to end
         flash |= ~blank & (found.glare > max(0.6, np.percentile(found.glare[ordinary], 75) + 0.35))
-    lost = sampled & ~blank & ~(flash & flashes) & (found.structure < 0.5) & (found.haze > max(0.6, 6 * spread))
-    # A shutter is seldom in step with the frames, so it also cuts into their neighbours.
+    lost = (
+        sampled & ~blank & ~(flash & flashes) & (found.structure < 0.5) & (found.haze > max(0.6, 6 * spread))
+    )
+    # Shutters and flashes are seldom in step with the frames, so they also cut into their neighbours.
+    flash = ndimage.binary_dilation(flash)
     blank = ndimage.binary_dilation(blank) | ~sampled
     flags = (
         Excluded.USER * ~allowed

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gluflow.registration.kernels import measure_frames
-from gluflow.registration.smooth import smooth_adaptively, smooth_path
+from gluflow.registration.smooth import bridge_gaps, smooth_adaptively, smooth_path
 from gluflow.registration.template import Template
 from gluflow.values.frames import Block, Layout
 
@@ -39,7 +39,9 @@ class Measurement(NamedTuple):
 def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray) -> Measurement:
     """Take one Newton step from the half pixel nearest to `near_px`; values are (frames, pixels)."""
     halves = np.rint(2 * template.places(field, near_px)).astype(np.int64)
-    sums = measure_frames(block.values, block.weights, field.runs, template.table, halves, template.zero, template.mean_light)
+    sums = measure_frames(
+        block.values, block.weights, field.runs, template.table, halves, template.zero, template.mean_light
+    )
     samples, seen, model, dark_samples, dark_seen, dark_model = sums.sum(axis=1).T[:6]
     model, dark_samples = np.maximum(model, 1e-20), np.maximum(dark_samples, 1e-20)
     brightness = seen / model
@@ -53,12 +55,22 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
     edge_y, edge_x = sums[..., 8:10].sum(axis=1).T
     # What a change of brightness could explain as well says nothing about the shift.
     curvature = (
-        sums[..., 10:13].sum(axis=1) - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
+        sums[..., 10:13].sum(axis=1)
+        - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
     )
     step = np.clip(_solve(curvature, pull.sum(axis=1)), -LARGEST_STEP_PX, LARGEST_STEP_PX)
     disagreement = _solve(curvature, pull[:, 0] - pull[:, 1])
     shifts_px = template.origin_px - halves / 2 - step
-    return Measurement(shifts_px, disagreement, curvature * scale[:, None], brightness, haze, structure, sums[..., 13].max(axis=1), samples)
+    return Measurement(
+        shifts_px,
+        disagreement,
+        curvature * scale[:, None],
+        brightness,
+        haze,
+        structure,
+        sums[..., 13].max(axis=1),
+        samples,
+    )
 
 
 def refine(
@@ -95,6 +107,17 @@ def settle(found: Measurement, good: np.ndarray) -> tuple[np.ndarray, float]:
         path_px += np.outer(along, direction)
         variance += error
     return path_px, float(np.sqrt(variance))
+
+
+def settle_online(found: Measurement, good: np.ndarray, online_px: np.ndarray) -> tuple[np.ndarray, float]:
+    """As `settle`, where the microscope followed the tissue in steps: only the two together are smooth."""
+    online_px = bridge_gaps(online_px, good)
+    paths = []
+    # The logged sign has never been confirmed, so the data choose: the smoothest sum is the most precise.
+    for steps_px in (online_px, 0 * online_px, -online_px):
+        path_px, precision_px = settle(found._replace(shifts_px=found.shifts_px + steps_px), good)
+        paths.append((path_px - steps_px, precision_px))
+    return min(paths, key=lambda path: path[1])
 
 
 def _noise_variance(disagreement_px: np.ndarray, weights: np.ndarray) -> float:

@@ -58,7 +58,7 @@ def tracking_template(
     if not known.any():
         known = reliable.astype(np.float32)
     smooth = ndimage.gaussian_filter(light, 0.7)
-    dark = known * (smooth <= np.quantile(smooth[known > 0], DARK_SHARE))
+    dark = ((counts > 0) & (smooth <= np.quantile(smooth[known > 0], DARK_SHARE))).astype(np.float32)
     spread = _variance_in_light(
         np.maximum(smooth, 0), ndimage.gaussian_filter(fill_unseen(variance), 1.0), known > 0
     )
@@ -66,7 +66,9 @@ def tracking_template(
     filters = [known * slope / spread for slope in slopes]
     table = _phases([light, *slopes, *filters])
     masks = np.broadcast_to(np.stack([known, dark]), (2, 2, 2, *known.shape))
-    return Template(np.concatenate([table, masks], axis=2), origin_px, float(zero), float(light[known > 0].mean()))
+    return Template(
+        np.concatenate([table, masks], axis=2), origin_px, float(zero), float(light[known > 0].mean())
+    )
 
 
 def fill_unseen(image: np.ndarray) -> np.ndarray:

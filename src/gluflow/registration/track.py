@@ -3,14 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from gluflow.registration.coarse import Search
-from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, refine
+from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, measure, refine
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template
-from gluflow.values.frames import Block
+from gluflow.values.frames import Block, Layout
 
-HAZY = 0.2
+HAZY, BRIGHT = 0.2, 1.15
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,16 @@ class Tracker:
     usual_level: float
     gain: float
 
+    @property
+    def field(self) -> Layout:
+        """The pixels of a frame."""
+        return self.searches[0].window.field
+
+    @property
+    def smoothing_frames(self) -> float:
+        """How much to smooth the guesses between two steps: about as much as the bins do."""
+        return 0.4 * (self.bin_frames - 1)
+
     def track(self, block: Block) -> Measurement:
         """Search coarsely, then measure every frame; values are (frames, pixels)."""
         scales = damp_flashes(block.levels(), self.usual_level, self.zero)
@@ -31,7 +42,7 @@ class Tracker:
             window = search.window
             coarse_px = search.locate(*window.gather(block, self.zero, self.bin_frames, scales), self.gain)
             start_px = spread_over_frames(coarse_px, self.bin_frames, len(block.values))
-            found = refine(block, window.field, self.template, start_px, 0.4 * (self.bin_frames - 1))
+            found = refine(block, window.field, self.template, start_px, self.smoothing_frames)
             inside = np.all(np.abs(coarse_px) < 0.75 * window.reach * window.pool)
             if (
                 inside
@@ -39,17 +50,27 @@ class Tracker:
                 and np.abs(found.shifts_px - start_px).max() < LARGEST_STEP_PX
             ):
                 break
-        self._retry_hazy(block, found)
+        self._recall_bright(block, found)
+        self._retry_doubtful(block, found)
         return found
 
-    def _retry_hazy(self, block: Block, found: Measurement) -> None:
-        """Start poor matches again from their neighbours' path: a flash nearby may have led them astray."""
-        clear = found.plausible() & (found.haze < HAZY)
-        hazy = np.flatnonzero(~clear)
-        if clear.any() and len(hazy):
-            start_px = bridge_gaps(found.shifts_px, clear)[hazy]
-            again = refine(block.take(hazy), self.searches[0].window.field, self.template, start_px, 0)
-            found.put(hazy, again, again.haze < found.haze[hazy] - 0.05)
+    def _recall_bright(self, block: Block, found: Measurement) -> None:
+        """Judge bright frames that leapt where their neighbours are: a spot of light attracts a synapse."""
+        ordinary = found.plausible() & (found.brightness < BRIGHT * np.median(found.brightness))
+        if ordinary.sum() > 2:
+            path_px = bridge_gaps(found.shifts_px, ordinary)
+            leap_px = max(2.0, 4 * np.percentile(np.abs(np.diff(path_px, axis=0)), 90))
+            leapt = np.flatnonzero(np.abs(found.shifts_px - path_px).max(axis=1) > leap_px)
+            found.put(leapt, measure(block.take(leapt), self.field, self.template, path_px[leapt]))
+
+    def _retry_doubtful(self, block: Block, found: Measurement) -> None:
+        """Start again from the surrounding path near poor matches, which may have led their bin astray."""
+        doubtful = ndimage.maximum_filter1d(~found.plausible() | (found.haze > HAZY), 2 * self.bin_frames + 1)
+        frames = np.flatnonzero(doubtful & (found.brightness < BRIGHT * np.median(found.brightness)))
+        if len(frames) and not doubtful.all():
+            start_px = bridge_gaps(found.shifts_px, ~doubtful)[frames]
+            again = refine(block.take(frames), self.field, self.template, start_px, 0)
+            found.put(frames, again, again.haze < found.haze[frames])
 
 
 def damp_flashes(levels: np.ndarray, usual_level: float, zero: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from gluflow.registration.bootstrap import Reference, build_reference, draw_samp
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.kernels import paint_means
 from gluflow.registration.pooling import Pooling
-from gluflow.registration.refine import Measurement, settle
+from gluflow.registration.refine import Measurement, settle, settle_online
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template, resting_template
 from gluflow.settings.registration import RegistrationSettings
@@ -67,7 +67,11 @@ def track_trial(
     found = Measurement(*map(np.concatenate, zip(*ordered_map(track, chunks, threads), strict=True)))
     excluded = quality.flag_frames(found, allowed, flashes=settings.exclude_flashes)
     quality.require_registered(excluded, 0.0)
-    shifts_px, precision_px = settle(found, (excluded == 0) & found.plausible())
+    good = (excluded == 0) & found.plausible()
+    online_px = frames.read_online_px() if frames.read_online_px else np.zeros(0)
+    shifts_px, precision_px = (
+        settle_online(found, good, online_px) if online_px.any() else settle(found, good)
+    )
     quality.require_registered(excluded, precision_px)
     canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
     return Tracked(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from gluflow.parallel import ordered_map
 from gluflow.settings.extraction import ExtractionSettings
@@ -54,7 +55,9 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
     survey = _survey(
         archive, archive.cores(halo_px), indicator, LEEWAY, rounds=5, halo_px=halo_px, threads=threads
     )
-    scores = survey.scores / survey.null_spread
+    # At the rim, which moves in and out of view, the null is less certain.
+    view = ndimage.map_coordinates(archive.grid.view, survey.shapes[:, :2].T, order=1, mode="nearest")
+    scores = survey.scores / survey.null_spread * np.minimum(1, 0.6 + view / 2)
     threshold = accept_above(
         scores, archive.searched.sum(), indicator.width_px, settings.false_discovery_rate
     )

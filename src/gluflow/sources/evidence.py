@@ -29,6 +29,7 @@ class Grid:
 
     stored: Layout
     lit: np.ndarray  # (y, x): where a synapse can be
+    view: np.ndarray  # (y, x): how often it is sampled, where 1 is usual
     light: np.ndarray  # (pixels,) counts at rest
     response: np.ndarray  # (pixels,) stored units for a change of one count
     samples: np.ndarray  # (pixels,) in a bin, on average
@@ -56,7 +57,15 @@ def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings
     precision = np.sqrt(samples / noise_variance(alignment, channel)[stored])
     steps = np.clip(50 / max(np.percentile(precision * light[stored], 99), 1e-9), 1.5, STEPS_PER_NOISE)
     return Grid(
-        Layout(stored), lit, light[stored], steps * precision, samples, float(steps), bin_frames, rate_hz
+        Layout(stored),
+        lit,
+        coverage / full,
+        light[stored],
+        steps * precision,
+        samples,
+        float(steps),
+        bin_frames,
+        rate_hz,
     )
 
 
@@ -93,7 +102,13 @@ def gather_evidence(
 
 
 def _flatten(
-    sums: np.ndarray, counts: np.ndarray, variances: np.ndarray, pool: Pooling, grid: Grid, window_s: float, seed: int
+    sums: np.ndarray,
+    counts: np.ndarray,
+    variances: np.ndarray,
+    pool: Pooling,
+    grid: Grid,
+    window_s: float,
+    seed: int,
 ) -> np.ndarray:
     """Regress every pixel on slow drift and on the field's shared fluctuations, and keep what is left."""
     exposure = counts @ np.ones(counts.shape[1], np.float32) / grid.samples.sum()
@@ -110,7 +125,9 @@ def _flatten(
         sums,
         counts,
         basis.astype(np.float32),
-        loadings, scales, variances,
+        loadings,
+        scales,
+        variances,
         np.rint(np.r_[noise, -noise]).astype(np.int8),
     )
     kept = exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else exposure > 0

@@ -36,7 +36,11 @@ def quantise(
                     model[i] += share * loading[i]
             total, count, row, variance = sums[t, first:], counts[t, first:], block[t], variances[t]
             for i in range(len(scale)):
-                value = (total[i] - count[i] * model[i]) * scale[i] / np.sqrt(max(count[i] * variance, np.float32(1e-3)))
+                value = (
+                    (total[i] - count[i] * model[i])
+                    * scale[i]
+                    / np.sqrt(max(count[i] * variance, np.float32(1e-3)))
+                )
                 value = np.rint(min(max(value, np.float32(-127)), np.float32(127)))
                 row[i] = np.int8(value if count[i] > 0 else np.float32(-128))
         for i in range(len(scale)):

@@ -131,8 +131,8 @@ def _doomed(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
     strayed = ~ndimage.binary_dilation(region.searched)[
         *np.clip(centres_px, 0, np.array(region.searched.shape) - 1).T
     ]
-    weaker = np.argsort(np.argsort(scores, kind="stable"))
-    weaker = weaker[:, None] < weaker
+    ranks = np.argsort(np.argsort(scores, kind="stable"))
+    weaker = ranks[:, None] < ranks
     twins = apart < CLOSEST_WIDTHS
     for i, j in np.argwhere((apart < TWIN_WIDTHS) & weaker):
         twins[i, j] |= _are_one(mixture.traces[[i, j]], apart[i, j], scores[i])

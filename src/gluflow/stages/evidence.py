@@ -24,6 +24,7 @@ def run(job: Job) -> None:
     file, settings = job.results / paths.EVIDENCE.format(trial=job.trial.id), job.settings.extraction
     with storing_failure(file), create_store(file) as group:
         trial = open_placed(job)
+        trial.frames = trial.frames.without_shared()
         lengths: list[int] = []
         grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
         for segment in gather_evidence(trial, grid, settings, job.threads):

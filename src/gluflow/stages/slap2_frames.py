@@ -68,7 +68,7 @@ def open_former(trial: Trial) -> "FrameFormer":
 
 def open_frames(trial: Trial, settings: Settings) -> Frames:
     """Return frames in which each value is the mean of a pixel's samples, and its weight their count."""
-    from gluflow.formats.slap2.frames import Windows
+    from gluflow.formats.slap2.frames import Windows, read_offsets
 
     former, grid = open_former(trial), frame_grid(trial)
     centres, owners = grid.centres(), former.superpixels.of_pixel
@@ -82,6 +82,13 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
         values, counts = former.form(Windows(edges[:-1], edges[1:], middles))
         return Block(values, counts if former.superpixels.are_pixels else counts * shares)
 
-    layout = Layout(former.superpixels.mask(trial.details["box"]))
+    def read_online_px() -> np.ndarray:
+        edges = grid.edges(0, grid.n_frames)
+        offsets_px = read_offsets(former.recording, edges[0], edges[-1]).astype(float)
+        if former.undo_online:
+            return offsets_px[centres.clip(edges[:-1], edges[1:] - 1) - edges[0]]
+        return np.add.reduceat(offsets_px, edges[:-1] - edges[0]) / np.diff(edges)[:, None]
+
+    layout = Layout(former.superpixels.mask(trial.details["box"]), shares < 1)
     rate_hz = 1 / (grid.step_lines * former.recording.plan.line_period_s)
-    return Frames(layout, grid.n_frames, trial.shape[1], trial.frame_rate_hz or rate_hz, read)
+    return Frames(layout, grid.n_frames, trial.shape[1], trial.frame_rate_hz or rate_hz, read, read_online_px)

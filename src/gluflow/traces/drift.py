@@ -10,7 +10,7 @@ BIN_S = 0.011
 JUDGING_S = 0.035  # about the fastest that tissue moves along z
 MOST_COURSES = 5
 # A synapse reaches into at most four tiles, which bounds the variance and extent of what it alone causes.
-LEAST_VARIANCE, LEAST_TILES = 6.0, 20
+LEAST_VARIANCE, LEAST_TILES = 6.0, 12
 
 
 def bin_frames(rate_hz: float) -> int:
@@ -65,7 +65,9 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
     if min(pooled.shape) < 4 * MOST_COURSES:
         return np.zeros((tiles.shape[1], 0), np.float32)
     spread = np.sqrt(np.mean(pooled**2, axis=0))
-    scale = np.where(spread > 0, 1 / np.maximum(spread, 1e-20), 0)
+    # Tiles that plainly release are left out, or their events would be copied into all the others.
+    releasing = _skew(np.diff(pooled, axis=0)) > 3.5 * np.sqrt(6 / len(pooled))
+    scale = np.where((spread > 0) & ~releasing, 1 / np.maximum(spread, 1e-20), 0).astype(np.float32)
     variances, patterns = _leading_components(pooled * scale)
     noise_edge = (1 + np.sqrt(pooled.shape[1] / len(pooled))) ** 2  # Marchenko and Pastur
     participation = 1 / np.sum(patterns**4, axis=0)
@@ -77,9 +79,8 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
 def looks_like_release(tiles: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     """Mark the components that add light in bursts and take none away, as synchronous release does."""
     courses, spread = tiles @ patterns, tiles.std(axis=0)[:, None]
-    skew = np.mean(courses**3, axis=0) / np.maximum(np.mean(courses**2, axis=0) ** 1.5, 1e-20)
     one_sided = (patterns * spread).sum(axis=0) > 0.5 * np.abs(patterns * spread).sum(axis=0)
-    return one_sided & (skew > 0.7)
+    return one_sided & (_skew(courses) > 0.7)
 
 
 def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -92,6 +93,11 @@ def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray)
         course[:] = smooth_adaptively(course, exposure, float(np.var(np.diff(disagreement)) / 2))[0]
     courses /= np.maximum(courses.std(axis=0), 1e-20)
     return np.column_stack([courses, courses[:, :1] * courses[:, :2], courses[:, 1:2] ** 2])
+
+
+def _skew(values: np.ndarray) -> np.ndarray:
+    squares = values * values
+    return np.mean(squares * values, axis=0) / np.maximum(squares.mean(axis=0) ** 1.5, 1e-20)
 
 
 def _steadied(grams: np.ndarray) -> np.ndarray:

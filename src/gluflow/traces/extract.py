@@ -112,7 +112,14 @@ class Extractor:
         is_activity = index == self.settings.activity_channel - 1
         decay_s = self.sources.indicator.decay_s if is_activity else self.settings.second_decay_s
         carry = float(np.exp(-1 / (decay_s * trial.frames.rate_hz)))
-        return _Channel(index, demixer, resting, trial.relative_light(index) * common[usual].sum(), trial.relative_noise(index), carry)
+        return _Channel(
+            index,
+            demixer,
+            resting,
+            trial.relative_light(index) * common[usual].sum(),
+            trial.relative_noise(index),
+            carry,
+        )
 
     def _sum_chunk(self, span: slice) -> list[_Sums]:
         block = self.trial.frames.read(span.start, span.stop)

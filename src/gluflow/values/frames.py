@@ -1,7 +1,7 @@
 """Frames as the glutamate science sees them: only the pixels that were sampled, with weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ class Layout:
     """Which pixels of an image are held. They are listed in row-major order."""
 
     mask: np.ndarray
+    shared: np.ndarray | None = None  # for each listed pixel, whether others show the same sample
 
     @cached_property
     def runs(self) -> np.ndarray:
@@ -101,6 +102,7 @@ class Frames:
     n_channels: int
     rate_hz: float
     read: Callable[[int, int], Block]
+    read_online_px: Callable[[], np.ndarray] | None = None  # (frames, 2) by which the microscope followed
 
     @classmethod
     def of_movie(cls, movie: Movie, rate_hz: float) -> "Frames":
@@ -114,9 +116,21 @@ class Frames:
             )
             if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
                 return Block(values, equal)
-            return Block(np.where(finite, values, np.float32(0)), finite.all(axis=1).astype(np.float32))
+            return Block(np.where(finite, values, np.float32(0)), np.asarray(finite.all(axis=1), np.float32))
 
         return cls(Layout(np.ones((height, width), bool)), n_frames, n_channels, rate_hz, read)
+
+    def without_shared(self) -> "Frames":
+        """Drop the pixels that share a sample: tissue moving through their blocks would mimic release."""
+        shared = self.layout.shared
+        if shared is None or not shared.any():
+            return self
+
+        def read(start: int, stop: int) -> Block:
+            values, weights = self.read(start, stop)
+            return Block(values, weights * ~shared)
+
+        return replace(self, read=read)
 
     @property
     def chunk_frames(self) -> int:

@@ -6,18 +6,22 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from scipy.ndimage import map_coordinates
 
 import gluflow
 from gluflow.formats.slap2.frames import FrameFormer
 from gluflow.formats.slap2.recording import open_recording
 from gluflow.formats.slap2.superpixels import find_superpixels
+from gluflow.registration.trial import track_trial
 from gluflow.settings.root import Settings
+from gluflow.simulate.score import score_motion
 from gluflow.simulate.slap2 import write_experiment
 from gluflow.simulate.slap2_scan import Rig
 from gluflow.simulate.slap2_score import score_run
 from gluflow.simulate.tissue import Scene
 from gluflow.stages import slap2_trials
 from gluflow.stages.slap2_fields import preview_movie
+from gluflow.stages.slap2_frames import frame_grid, open_frames
 
 SCENE = Scene(
     height=40, width=72, rate_hz=260, trials=2, frames=1300, dendrites=2, synapses=8, spacing_px=5, photons=4,
@@ -86,8 +90,6 @@ def test_online_shifts_and_depth(triggered, alignment):
 
 
 def test_movie_shows_the_dmd_pixels_that_crop_and_view_name(triggered, alignment):
-    from scipy.ndimage import map_coordinates
-
     results, frame = triggered[0], 123
     recording = open_recording(*results.parent.glob("raw/*DMD2-TRIAL000001.dat"))
     former = FrameFormer(recording, find_superpixels(recording, 0, "raster"), (1,))
@@ -135,3 +137,30 @@ def test_continuous_recording_with_a_missing_chunk_and_a_late_light(tmp_path, ru
     assert score_run(tmp_path / "out", answers)["f1"] >= 0.9
     with gluflow.open_results(tmp_path / "out") as results:
         assert results.is_slap2
+
+
+def test_integration_rois_are_imaged_but_spoil_neither_gain_nor_sources(tmp_path, run_stages):
+    scene = replace(SCENE, trials=1, channels=1, event_hz=0)
+    write_experiment(tmp_path / "raw", scene, Rig(paths=(1,), integration_share=0.6))
+    run_stages(tmp_path / "raw", tmp_path / "out", {"slap2": {"integration_rois": True}})
+    with h5py.File(tmp_path / "out" / SUMMARY) as summary:
+        assert "Path1/sources/spatial/coords" not in summary
+        assert np.isfinite(summary["Path1/visualizations/mean_im"][-15]).any()
+        # Pulse heights of gamma shape 4 add a quarter to the variance.
+        assert summary["params/photonScale"][0, 0] == pytest.approx(1.25 * scene.gain, rel=0.05)
+
+
+def test_steps_of_the_online_correction_do_not_cost_precision(tmp_path):
+    scene = replace(SCENE, trials=1, channels=1, photons=1)
+    answers = write_experiment(tmp_path, scene, Rig(paths=(1,), online=True))[1]
+    (trial,) = slap2_trials.find_trials(tmp_path, Settings())
+    frames, truth = open_frames(trial, Settings()), answers.at(frame_grid(trial).centres(), 52)
+
+    def error_px(read_online_px):
+        followed = replace(frames, read_online_px=read_online_px)
+        tracked = track_trial(followed, Settings().registration, np.ones(frames.n_frames, bool))
+        return score_motion(truth, tracked.shifts_px)
+
+    assert (
+        error_px(frames.read_online_px) == error_px(lambda: -frames.read_online_px()) < 0.8 * error_px(None)
+    )
