@@ -69,7 +69,7 @@ def write_movie(path: Path, labels: np.ndarray, responses: np.ndarray, rate_hz: 
     y, x = np.indices(labels.shape) / max(labels.shape) - 0.5
     light = (1 - y**2 - x**2).astype(np.float32)
     brightness = rng.uniform(60, 300, labels.max())
-    with movie_writer(path, (len(responses), 1, *labels.shape), rate_hz, np.uint16) as append:
+    with movie_writer(path, (len(responses), 1, len(labels), labels.shape[1]), rate_hz, np.uint16) as append:
         for response in responses:
             cells = np.r_[0, brightness * response].astype(np.float32)[labels]
             photons = light * (40 + ndimage.gaussian_filter(cells, 0.8))

@@ -136,8 +136,9 @@ def _with_extra_beats(cell: Cell, signal: Signal, found: Beats, shortest: float,
     cut_short = np.diff(found.bounds)[:, 0] < shortest
     beats = []
     for bounds, early in zip(found.bounds.tolist(), cut_short | np.r_[False, cut_short[:-1]], strict=True):
-        shape = Transient.of(Beat(*bounds).of(signal.y), signal)
-        beat = Beat(*bounds, left_out="extra beat") if early else _inspected(Beat(*bounds), shape)
+        beat = Beat(*bounds)
+        shape = Transient.of(beat.of(signal.y), signal)
+        beat = replace(beat, left_out="extra beat") if early else _inspected(beat, shape)
         beats.append(replace(beat, left_out="shape") if not beat.left_out and shape.is_misshapen() else beat)
     ms = 1000 / signal.rate_hz
     reason = (

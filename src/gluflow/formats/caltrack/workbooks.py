@@ -55,10 +55,11 @@ def write_kymograph(path: Path, trace: np.ndarray) -> None:
     """Draw a trace as a strip of colour, from blue at its minimum to red at its maximum."""
     from PIL import Image
 
-    strip = Image.fromarray(np.float32([(trace - trace.min()) / np.ptp(trace)])).resize((1000, 1))
+    scaled = (trace - trace.min()) / np.ptp(trace)
+    strip = Image.fromarray(scaled[None].astype(np.float32)).resize((1000, 1))
     colours = np.clip(1.5 - np.abs(4 * np.asarray(strip)[..., None] - [3, 2, 1]), 0, 1)
     with atomic_path(path) as partial:
-        Image.fromarray(np.uint8(255 * colours).repeat(100, axis=0)).save(partial, quality=90)
+        Image.fromarray((255 * colours).astype(np.uint8).repeat(100, axis=0)).save(partial, quality=90)
 
 
 def _pick(values: Values, names: Sequence[str]) -> list[float | None]:
