@@ -117,7 +117,7 @@ def test_the_commented_config_holds_the_defaults(tmp_path, assay):
 
 
 SHEET = (
-    "file,experiment,frame_rate_hz,extraction.decay_s\nb.tif,007,30.5,\na.tif,007,,\nré/*.tif,8,100,0.02\n"
+    "file,experiment,frame_rate_hz,extraction.decay_s\nb.tif,007,30.5,\na.tif,007,NA,\nré/*.tif,8,100,0.02\n"
 )
 
 

@@ -19,6 +19,8 @@ def main() -> None:
         build_app(sys.argv[1:2])(prog_name="gluflow")
     except GluflowError as error:
         sys.exit(f"Error: {error}")
+    except UnicodeEncodeError as error:
+        sys.exit(f"Error: this system's locale cannot express {error.object!a}. Run `export PYTHONUTF8=1`.")
     except BrokenPipeError:
         sys.exit(1)
     except OSError as error:

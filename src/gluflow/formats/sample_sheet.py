@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,7 @@ def read_sample_sheet(path: Path, assay: str) -> dict[str, dict[str, Any]]:
         if not row.text("file") or ("experiment" in table.headers and not row.text("experiment")):
             missing = "experiment" if row.text("file") else "file"
             raise GluflowError(f"{row.where} names no {missing}. Fill it in, or delete the row.")
-        groups.setdefault(row.text("experiment"), []).append(row)
+        groups.setdefault(" ".join(row.text("experiment").split()), []).append(row)
     if not groups:
         raise GluflowError(f"{path} lists no files. Add a row for each movie, folder or pattern.")
     return {name: _experiment(rows, columns, path) for name, rows in groups.items()}
@@ -95,7 +96,7 @@ def _experiment(rows: list[Row], columns: list[str], path: Path) -> dict[str, An
     for column in columns:
         for row in (row for row in rows if row.text(column)):
             value = _cell(row, column)
-            if values.setdefault(column, value) != value:
+            if value is not None and values.setdefault(column, value) != value:
                 raise GluflowError(
                     f"{row.where}: `{column}` is {value!r}, but {values[column]!r} in an earlier row. "
                     "An experiment has one value; name different experiments in an `experiment` column."
@@ -107,6 +108,6 @@ def _experiment(rows: list[Row], columns: list[str], path: Path) -> dict[str, An
 def _cell(row: Row, column: str) -> Any:
     kinds = set(schema.alternatives(schema.leaves(Settings)[column].annotation)) - {type(None)}
     if kinds <= {int, float}:
-        return row.number(column)
+        return None if math.isnan(number := row.number(column)) else number
     text = row.text(column)
     return parse_yaml(text, row.where) if text.startswith(("[", "{")) and kinds != {str} else text
