@@ -93,7 +93,8 @@ def test_the_jobs_of_a_killed_controller_are_cancelled_and_their_work_is_kept(
 
 def test_plain_snakemake_submits_ungrouped_rules_and_keeps_trivial_ones_here(tiny_results, tmp_path):
     out = shutil.copytree(tiny_results, tmp_path / "out")
-    (out / "motion_correction/trial_002_ALIGNMENTDATA.h5").unlink()
+    (out / "work/traces/trial_002.zarr.zip").unlink()
+    (out / "trial_table.h5").unlink()
     command = [
         sys.executable,
         "-m",
@@ -107,7 +108,7 @@ def test_plain_snakemake_submits_ungrouped_rules_and_keeps_trivial_ones_here(tin
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600, check=False)
     assert finished.returncode == 0, finished.stderr
     submitted = [
-        "rule_alignment_data_wildcards_trial_002",
+        "rule_extract_wildcards_trial_002",
         "rule_summarize",
         "rule_export_tables",
         "rule_report",
