@@ -137,9 +137,10 @@ def test_overrides_skips_and_reused_masks(raw, run, table):
     (raw / "b_Analysis.xml").write_text(later)
     (raw / "NS_e0001.tif_own_Analysis.xml").write_text(SMALL.analysis_file(Reuse_Mask=1))
     (raw / "NS_e0002.tif_skip_Analysis.xml").write_text(SMALL.analysis_file(Skip_Movie=1))
-    Image.fromarray(np.pad(np.full((3, 4), 65535, np.uint16), ((5, 24), (8, 20)))).save(
-        raw / "NS_e0001.tif_mask.png"
-    )
+    y, x = np.unravel_index(tifffile.imread(raw / "NS_e0001.tif").mean(axis=0).argmax(), (32, 32))
+    mask = np.zeros((32, 32), np.uint16)
+    mask[y, x : x + 2] = 65535
+    Image.fromarray(mask).save(raw / "NS_e0001.tif_mask.png")
     run(temporal_threshold_sd=0, store_low_rank=False)
     assert [table(f"{name}_Analysis").FileNumber.tolist() for name in ("a", "b", "own")] == [[0], [0], [1]]
     first, second = (

@@ -270,3 +270,24 @@ def test_concentrations_are_split_by_compound():
     assert {each.compound: each.fit.ec50 for each in series[:2]} == pytest.approx(
         {"a (Dose)": 0.1, "b (Dose)": 1}
     )
+
+
+@pytest.mark.parametrize(
+    ("radius_px", "photons", "gain", "amplitude"),
+    [(3, 200, 1, 1), (2, 3, 30, 1.5), (2, 3, 30, 0)],
+    ids=["flat tops", "few photons", "noise alone"],
+)
+def test_another_camera_and_other_shapes(radius_px, photons, gain, amplitude):
+    """Discs, a slow rise, an electron multiplier's skewed noise, and a pixel that flickers throughout."""
+    rng, t = np.random.default_rng(3), np.arange(240)
+    centres = np.mgrid[8:64:16, 8:64:16].reshape(2, -1).T + rng.uniform(-2, 2, (16, 2))
+    discs = sum(np.hypot(*(np.mgrid[:64, :64] - centre[:, None, None])) <= radius_px for centre in centres)
+    since = (t - 50).clip(0)
+    light = photons * (
+        0.1 + discs * (1 + amplitude * np.exp(-since / 12) * (1 - np.exp(-since)))[:, None, None]
+    )
+    frames = 100 + gain * rng.gamma(rng.poisson(light))
+    frames[:, 1, 30] = rng.integers(0, 20_000, 240)
+    well = analyse(frames, pulses=1)
+    assert f1(well, centres) == (1 if amplitude else 0)
+    assert well.summary["error"] == (0 if amplitude else 1)

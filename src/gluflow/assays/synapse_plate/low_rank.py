@@ -14,6 +14,7 @@ from gluflow.values.movie import Movie
 RANK = 16
 _SPARE = 4
 _BINNED_SAMPLES = 2**24
+_LEAST_BIN_PX = 3  # about a synapse, which lifts a dim response out of the noise
 _CANDIDATES = 4
 _TILE_PX = 2048  # stays in the processor's cache
 
@@ -34,10 +35,11 @@ class LowRank(NamedTuple):
 
 def decompose(movie: Movie) -> LowRank:
     """Decompose the first channel in two passes."""
-    binned = _bin(movie)
-    flat = binned.reshape(len(binned), -1)
-    basis = _leading(flat, RANK + _SPARE)[0].astype(float)
-    response = _find_response(flat)
+    side = math.ceil(math.sqrt(movie.shape[0] * movie.shape[2] * movie.shape[3] / _BINNED_SAMPLES))
+    side = min(max(side, _LEAST_BIN_PX), max(1, min(movie.shape[2:]) // 8))
+    binned = _bin(movie, side).reshape(movie.shape[0], -1)
+    basis = _leading(binned, RANK + _SPARE)[0].astype(float)
+    response = _find_response(binned)
     weighted = weigh_frames(movie, np.column_stack([basis, response]))
     projected = weighted[:-1].reshape(basis.shape[1], -1).astype(float)
     turn = np.linalg.eigh(projected @ projected.T)[1][:, ::-1][:, :RANK]
@@ -64,9 +66,8 @@ def _finite(frames: np.ndarray) -> np.ndarray:
     return np.nan_to_num(frames, posinf=0, neginf=0) if frames.dtype.kind == "f" else frames
 
 
-def _bin(movie: Movie) -> np.ndarray:
+def _bin(movie: Movie, side: int) -> np.ndarray:
     n_frames, _, height, width = movie.shape
-    side = min(height, width, math.ceil(math.sqrt(n_frames * height * width / _BINNED_SAMPLES)))
     rows, columns = height // side, width // side
     binned = np.zeros((n_frames, rows, columns), np.float32)
     for start, frames in movie.chunks():
@@ -81,7 +82,7 @@ def _bin(movie: Movie) -> np.ndarray:
 def _leading(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading left singular vectors of (frames, pixels), and their images times their values."""
     images = np.random.default_rng(0).standard_normal((matrix.shape[1], min(rank, *matrix.shape)), np.float32)
-    for _ in range(3):
+    for _ in range(4):
         courses = np.linalg.qr(matrix @ images)[0]
         images, triangle = np.linalg.qr(matrix.T @ courses)
     left, values, right = np.linalg.svd(triangle.T)

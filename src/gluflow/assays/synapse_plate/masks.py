@@ -17,7 +17,9 @@ _CROSS = ndimage.generate_binary_structure(2, 1)
 _HOT = 5  # times its neighbours; the peak of the smallest real spot reaches about 3
 _NOISE_PAIRS = 48
 _SHARPEN = 40
-_LEAST_SD = 0.65  # in a pixel's noise SDs; twice this, smoothed noise hardly ever fills a cross
+# Both in a pixel's noise SDs, of which smoothing leaves 0.42.
+_LEAST_SD = 0.65
+_LEAST_PEAK = 2.5
 
 
 @dataclass
@@ -44,7 +46,7 @@ class Field:
             raise TrialError("Every pixel is missing (NaN) in some frame. Select the complete frames.")
         floor = np.percentile(self.projections.mean[~missing], 1)
         peak = np.where(missing, 0, self.projections.maximum - floor)
-        usual = np.maximum(ndimage.median_filter(peak, 3, mode="mirror"), np.median(peak))
+        usual = np.maximum(ndimage.rank_filter(peak, -4, 3, mode="mirror"), np.median(peak))
         return missing | ((peak > _HOT * usual) & (usual > 0))
 
     @cached_property
@@ -53,7 +55,7 @@ class Field:
         starts = np.unique(np.linspace(0, self.movie.shape[0] - 2, _NOISE_PAIRS).astype(int))
         pairs = (self.movie.read(start, start + 2)[:, 0].astype(np.float32) for start in starts.tolist())
         steps = sum(np.abs(pair[1] - pair[0]) for pair in pairs) / len(starts)
-        noise = ndimage.uniform_filter(self.repaired(steps), 3) * np.sqrt(np.pi) / 2
+        noise = ndimage.uniform_filter(self.repaired(np.asarray(steps)), 3) * np.sqrt(np.pi) / 2
         return np.maximum(noise, np.median(noise) / 2 or noise.max() / 2 or 1)
 
     def repaired(self, image: np.ndarray) -> np.ndarray:
@@ -69,12 +71,16 @@ def find_synapses(field: Field, recipe: Recipe, reference: np.ndarray | None = N
     image = field.repaired(_mask_image(field, recipe, reference))
     automatic = recipe.projection == "svd" and not recipe.singular_vector and not recipe.cell_bodies
     if automatic:
-        image = ndimage.gaussian_filter(image, 0.7)
+        # Lone peaks are cut down first, or smoothing would spread them enough to survive the opening.
+        highest = 3 + 2 * ndimage.median_filter(image, 3, mode="mirror").clip(0)
+        image = ndimage.gaussian_filter(np.minimum(image, highest), 0.7)
     sharp = image + _SHARPEN * (image - ndimage.gaussian_filter(image, 16, mode="nearest", truncate=2))
     above = sharp > _threshold(sharp, recipe, automatic)
     footprint = np.hypot(*np.ogrid[-6:7, -6:7]) <= 6 if recipe.cell_bodies else _CROSS
     mask = ndimage.binary_dilation(ndimage.binary_erosion(above, footprint, border_value=1), footprint)
-    return _split(mask, image) if automatic and mask.any() else label_regions(mask, by="column")
+    if automatic:
+        mask = ndimage.binary_propagation(mask & (image > _LEAST_PEAK), mask=mask)
+    return _split(mask, field) if automatic and mask.any() else label_regions(mask, by="column")
 
 
 def doubt_vector(field: Field, recipe: Recipe) -> list[str]:
@@ -121,7 +127,7 @@ def _mask_image(field: Field, recipe: Recipe, reference: np.ndarray | None) -> n
     if kind == "change":
         mean = field.projections.mean.astype(np.float32)
         changes = (np.abs(frames[:, 0] - mean).sum(axis=0) for _, frames in field.movie.chunks())
-        return sum(changes) / field.movie.shape[0]
+        return np.asarray(sum(changes)) / field.movie.shape[0]
     if kind == "minis":
         return _largest_rise(field)
     return getattr(field.projections, {"std": "sd", "max": "maximum"}.get(kind, kind))
@@ -138,13 +144,16 @@ def _largest_rise(field: Field) -> np.ndarray:
     return largest / field.noise
 
 
-def _split(mask: np.ndarray, image: np.ndarray) -> np.ndarray:
-    """Part synapses that touch, and trim each to a third of its own peak. `image` is in noise SDs."""
+def _split(mask: np.ndarray, field: Field) -> np.ndarray:
+    """Part synapses that touch, and trim each to a third of its own peak."""
     from skimage.morphology import h_maxima
     from skimage.segmentation import watershed
 
-    spots = np.where(mask, image - ndimage.gaussian_filter(image, 2), -np.ptp(image) - 1)
-    seeds = label_regions(h_maxima(spots, 0.8) * mask > 0, by="column")
+    response = field.repaired(field.low_rank.response_image) / np.median(field.noise[mask])
+    image = ndimage.gaussian_filter(response, 0.7)
+    spots = np.where(mask, (image - 0.7 * ndimage.gaussian_filter(image, 2)).clip(0), -2)
+    # The dip between two peaks must be a tenth of their height, and one noise SD more.
+    seeds = label_regions(h_maxima(np.log(spots + 10), 0.1) * mask > 0, by="column")
     labels = watershed(-spots, seeds, mask=mask)
     peaks = np.zeros(labels.max() + 1)
     np.maximum.at(peaks, labels[mask], image[mask])

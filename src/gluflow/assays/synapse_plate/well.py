@@ -45,7 +45,8 @@ def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.n
     def dff_of(traces: np.ndarray) -> np.ndarray:
         return bleaching.correct_bleaching(traces * factors, recipe.bleaching, recipe.baseline_frames)
 
-    usable = np.isfinite(raw).all(axis=0)
+    # An F0 that is lost in the noise would give any dF/F at all.
+    usable = np.array([y[: recipe.baseline_frames].mean() > noise_sd(y) / 2 for y in raw.T], bool)
     dff = np.full(raw.shape, np.nan)
     dff[:, usable] = dff_of(raw[:, usable])
     n_dark, keep = int(np.isnan(dff[0]).sum()), _responds(dff, recipe)

@@ -85,7 +85,8 @@ def _squeezed(key: str) -> str:
 
 def _read_pairs(path: Path) -> dict[str, str]:
     text = re.sub(r"(?s)<!--.*?(-->|$)", "", read_text(path, max_bytes=MAX_BYTES))
-    keys, typed = {_squeezed(key): key for key in _FIELDS}, {}
+    keys, unknown = {_squeezed(key): key for key in _FIELDS}, []
+    typed: dict[str, str] = {}
     for entry in re.split(r"(?i)<\s*name\s*>", text)[1:]:
         name = entry.partition("<")[0].strip()
         value = re.match(r"(?is)[^<]*<\s*/\s*name\s*>.*?<\s*val\s*>(.*?)<\s*/\s*val\s*>", entry[:10_000])
@@ -93,8 +94,11 @@ def _read_pairs(path: Path) -> dict[str, str]:
             if not value and not re.search(r"(?i)<val\s*/>", entry):
                 raise GluflowError(f"{path}: {key!r} lacks its </Name> or its <Val>…</Val>. Complete it.")
             typed.setdefault(key, html.unescape(value[1]).strip() if value else "")
-        elif close := difflib.get_close_matches(_squeezed(name[:100]), keys, n=1, cutoff=0.85):
-            log.warning("%s: %r is no setting, and is ignored. Is %r meant?", path, name, keys[close[0]])
+        elif len(unknown) < 10:
+            close = difflib.get_close_matches(_squeezed(name[:100]), keys, n=1)
+            unknown.append(f"{name[:100]!r}" + (f" (is {keys[close[0]]!r} meant?)" if close else ""))
+    if unknown:
+        log.warning("%s: these are no settings, and are ignored: %s.", path, ", ".join(unknown))
     if line := re.search(r"(?i)camera\s*exposure\s*time\s*\(s\)[ \t]*[-–:=][ \t]*([^<\n]*)", text):
         typed.setdefault("Camera Exposure Time (s)", line[1].strip())
     return typed

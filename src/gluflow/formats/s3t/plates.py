@@ -84,10 +84,17 @@ def andor_wells(folder: Path, movies: Sequence[str]) -> dict[str, int]:
 
 
 def _read_andor(path: Path) -> list[int]:
-    mentions = re.findall(r"(?i)\bWell[^\S\n]+(\S[^\n]{0,20}?)(?=\s|$)", read_text(path, max_bytes=MAX_BYTES))
+    mentions = re.findall(r"\bWell[^\S\n]+(\S{1,20})", read_text(path, max_bytes=MAX_BYTES))
     order = [int(number[0]) for text in mentions[1:] if (number := re.match("[0-9]+", text))]
     if wrong := [number for number in order if not 1 <= number <= N_WELLS]:
         raise GluflowError(f"{path} names well {wrong[0]}, but a plate has 1 to {N_WELLS}. Correct the file.")
+    if order and mentions[0].isdecimal() and int(mentions[0]) != len(order):
+        log.warning(
+            "%s: its header 'Well %s' is followed by %d wells. Check their places.",
+            path,
+            mentions[0],
+            len(order),
+        )
     return order
 
 

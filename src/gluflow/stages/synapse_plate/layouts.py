@@ -47,7 +47,8 @@ def check_plates(trials: Sequence[Trial], settings: Settings) -> list[Any]:
 
 def run(job: Job) -> None:
     """Store each movie's further columns, and the layouts that came by barcode."""
-    own, records = job.settings.synapse_plate, {}
+    own = job.settings.synapse_plate
+    records: dict[str, dict[str, Any]] = {}
     for plate, wells in by_plate(job.trials).items():
         folder, out = Path(wells[0].files[0]).parent, job.results / "synapse_plate" / plate
         barcode, local = barcodes.read_barcode(folder), plates.read_layouts(folder)
@@ -73,10 +74,9 @@ def run(job: Job) -> None:
 
 
 def _saved_reply(folder: Path, barcode: str, own: SynapsePlateSettings) -> tuple[str, str] | None:
-    for place in filter(None, (own.barcode_replies, folder) if barcode else ()):
-        if (path := Path(place) if Path(place).is_file() else Path(place, f"{barcode}.json")).is_file() and (
-            path.stem == barcode
-        ):
+    for place in (Path(own.barcode_replies or folder), folder) if barcode else ():
+        path = place if place.name == f"{barcode}.json" else place / f"{barcode}.json"
+        if path.is_file():
             return read_text(path, max_bytes=plates.MAX_BYTES), str(path)
     return None
 
@@ -102,7 +102,9 @@ def _describe_wells(wells: Sequence[Trial], layouts: dict[str, np.ndarray]) -> d
             if index
             else [None] * 4
         )
-        record = {name: float(values[index - 1]) if index else None for name, values in layouts.items()}
+        record: dict[str, Any] = {
+            name: float(values[index - 1]) if index else None for name, values in layouts.items()
+        }
         record |= {name: notes.get(name) for name in noted}
         record |= zip(PLACE_COLUMNS, (*place, plates.file_number(movie)), strict=True)
         record |= {} if visited else {"MovieFilename": movie}

@@ -33,7 +33,8 @@ def run(job: Job) -> None:
     if trial.problem:
         job.failures[trial.id] = trial.problem
         return
-    field, selected, labels = None, None, None
+    field, selected = None, None
+    labels: np.ndarray | Failure | None = None
     for recipe, frames in selections(trial):
         try:
             if isinstance(frames, str):
