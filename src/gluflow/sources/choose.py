@@ -17,9 +17,21 @@ from gluflow.values.sources import Indicator, Sources
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
 FEWEST_BINS = 16
 PILOT_PIXELS, PILOT_BINS = 6000, 6000
-CLEAR_SCORE = 6.0  # only sources this clear inform the indicator's estimate
+CLEAR_SCORE = 5.0
+FIRST_CROWDING, MOST_CROWDING = 0.3, 10.0
 # The spread expected of each shape parameter; positions are free.
 LEEWAY, PILOT_LEEWAY = np.array([1e3, 1e3, 0.1, 0.08, 0.08]), np.array([1e3, 1e3, 0.3, 0.08, 0.08])
+
+
+@dataclass(frozen=True)
+class _Search:
+    """What to look for, and how thoroughly."""
+
+    indicator: Indicator
+    crowding: float
+    leeway: np.ndarray
+    rounds: int
+    halo_px: int = 0
 
 
 @dataclass(frozen=True)
@@ -33,28 +45,18 @@ class _Survey:
     activity_image: np.ndarray
     null_spread: float
 
+    @property
+    def clear(self) -> np.ndarray:
+        """Which candidates are beyond doubt, and so may inform the indicator's estimate."""
+        return self.scores / self.null_spread > CLEAR_SCORE
+
 
 def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int = 1) -> Sources:
     """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain."""
-    given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
-    indicator = replace(FIRST_GUESS, **{name: value for name, value in given.items() if value is not None})
-    for _ in range(3 if None in (settings.decay_s, settings.width_px) else 0):
-        pilot = for_indicator(archive, indicator, PILOT_BINS)
-        boxes = [pilot.brightest_box(PILOT_PIXELS)]
-        guess, survey = (
-            indicator,
-            _survey(pilot, boxes, indicator, PILOT_LEEWAY, rounds=2, halo_px=0, threads=1),
-        )
-        indicator, _ = _estimate(survey, guess, settings)
-        if (
-            abs(np.log(indicator.decay_s / guess.decay_s)) < 0.5
-            and abs(np.log(indicator.width_px / guess.width_px)) < 0.2
-        ):
-            break
+    indicator, crowding = _pilot(archive, settings)
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
-    survey = _survey(
-        archive, archive.cores(halo_px), indicator, LEEWAY, rounds=5, halo_px=halo_px, threads=threads
-    )
+    search = _Search(indicator, crowding, LEEWAY, rounds=5, halo_px=halo_px)
+    survey = _survey(archive, archive.cores(halo_px), search, threads)
     # At the rim, which moves in and out of view, the null is less certain.
     view = ndimage.map_coordinates(archive.grid.view, survey.shapes[:, :2].T, order=1, mode="nearest")
     scores = survey.scores / survey.null_spread * np.minimum(1, 0.6 + view / 2)
@@ -67,7 +69,7 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
     indicator, estimated = _estimate(survey, indicator, settings)
     return Sources(
         survey.shapes[order, :2], corners_px, footprints, scores[order], threshold,
-        survey.activity_image / np.float32(survey.null_spread), indicator, estimated,
+        survey.activity_image / np.float32(survey.null_spread), indicator, estimated, crowding,
     )  # fmt: skip
 
 
@@ -112,22 +114,34 @@ def paint_patches(
     return (patches / patches.sum(axis=1, keepdims=True)).reshape(-1, side, side).astype(np.float32)
 
 
-def _survey(
-    archive: Archive,
-    cores: list[Box],
-    indicator: Indicator,
-    leeway: np.ndarray,
-    *,
-    rounds: int,
-    halo_px: int,
-    threads: int,
-) -> _Survey:
-    taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz)
+def _pilot(archive: Archive, settings: ExtractionSettings) -> tuple[Indicator, float]:
+    """Search the brightest part until the indicator that it shows is about the one that was looked for."""
+    given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
+    indicator = replace(FIRST_GUESS, **{name: value for name, value in given.items() if value is not None})
+    crowding = FIRST_CROWDING
+    for _ in range(3):
+        guess, pilot = indicator, for_indicator(archive, indicator, PILOT_BINS)
+        search = _Search(guess, crowding, PILOT_LEEWAY, rounds=2)
+        survey = _survey(pilot, [pilot.brightest_box(PILOT_PIXELS)], search, threads=1)
+        indicator, _ = _estimate(survey, guess, settings)
+        if survey.clear.any():
+            # Suited to the fainter synapses, for which the filter matters most.
+            faint = max(np.quantile(survey.covariances[survey.clear, 0], 0.25), 0)
+            crowding = float(min(faint * max(indicator.decay_s * pilot.bin_hz, 1), MOST_CROWDING))
+        change = np.abs(np.log([indicator.decay_s / guess.decay_s, indicator.width_px / guess.width_px]))
+        if np.all(change < [0.5, 0.2]):
+            break
+    return indicator, crowding
+
+
+def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> _Survey:
+    indicator = plan.indicator
+    taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, plan.crowding)
     image = np.full(archive.searched.shape, np.nan, np.float32)
 
     def search(core: Box) -> tuple[np.ndarray, ...]:
-        region = archive.load(widen(core, halo_px))
-        found = search_region(region, taps, indicator.width_px, leeway, rounds)
+        region = archive.load(widen(core, plan.halo_px))
+        found = search_region(region, taps, indicator.width_px, plan.leeway, plan.rounds)
         shapes = found.shapes + np.r_[region.corner_px, 0, 0, 0]
         own, image[core] = within(shapes, core), region.cut(found.activity_image, core)
         return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.noise.T
@@ -143,7 +157,7 @@ def _survey(
 
 def _estimate(survey: _Survey, guess: Indicator, settings: ExtractionSettings) -> tuple[Indicator, list[str]]:
     """Return the indicator that the clear sources show, and which of its fields they supplied."""
-    clear = survey.scores / survey.null_spread > CLEAR_SCORE
+    clear = survey.clear
     if not clear.any():
         return guess, []
     measured = {"width_px": float(np.clip(np.exp(np.median(survey.shapes[clear, 2])), 0.6, 6))}

@@ -16,12 +16,20 @@ def response(decay_s: float, rise_s: float, rate_hz: float, n_frames: int) -> np
     return np.exp(-time_s / decay_s) * (-np.expm1(-(time_s + 0.5 / rate_hz) / rise_s) if rise_s > 0 else 1)
 
 
-def matched_taps(decay_s: float, rise_s: float, bin_hz: float) -> np.ndarray:
-    """Return the unit-length filter for a release that falls anywhere within a bin."""
-    count = int(np.ceil((2.2 * decay_s + rise_s) * bin_hz + 0.5))
-    fine = np.r_[np.zeros(2), response(decay_s, rise_s, 8 * bin_hz, 8 * count - 2)]
-    taps = fine.reshape(count, 8).sum(axis=1)
-    return (taps / np.linalg.norm(taps)).astype(np.float32)
+def matched_taps(decay_s: float, rise_s: float, bin_hz: float, crowding: float = 0.0) -> np.ndarray:
+    """Return the unit-length filter for a release that falls anywhere within a bin.
+
+    `crowding` is the variance that a synapse's other releases add, over the noise of a mean across one decay.
+    They hide a release as noise does, so the filter then looks less at the level and more at the rise.
+    """
+    count = int(np.ceil((8 * decay_s + rise_s) * bin_hz)) + 1
+    shape = (
+        np.r_[np.zeros(2), response(decay_s, rise_s, 8 * bin_hz, 8 * count - 2)].reshape(count, 8).sum(axis=1)
+    )
+    spectrum = np.fft.rfft(np.r_[np.zeros(count), shape] / np.linalg.norm(shape))
+    taps = np.fft.irfft(spectrum / (1 + crowding / max(decay_s * bin_hz, 1) * np.abs(spectrum) ** 2))
+    first, *_, last = np.repeat(np.flatnonzero(np.abs(taps) > 0.1 * taps.max()), 2)
+    return (taps[first : last + 1] / np.linalg.norm(taps[first : last + 1])).astype(np.float32)
 
 
 def autocovariance(traces: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ class Null:
             region.values, pixels, *rows, less.traces, self.taps, self.variance, self.skew
         )
         up, down, variance, third, noise_skew, light = tallies
-        leftover = (LEFTOVER_DFF * self.taps.sum() * light) ** 2 / self.variance
+        leftover = (LEFTOVER_DFF * np.maximum(self.taps, 0).sum() * light) ** 2 / self.variance
         return Scores(
             self._combine(up, down, variance, leftover, region.n_bins),
             self._combine(down, up, variance, leftover, region.n_bins),
@@ -73,18 +73,18 @@ class Null:
         """Fit both factors to filters that mostly see noise, on the low side, which sources do not reach."""
         if len(scores.variance) < 30:
             return self
-        spread = np.sqrt(2 * self._dependence[0] / n_bins)
+        spread = np.sqrt(2 * self.dependence[0] / n_bins)
         variance = np.quantile(scores.variance, 0.3) / max(1 - 0.524 * spread, 0.5)
         factors = np.linspace(0.95, 5, 82)
         excess = np.quantile(scores.third - factors[:, None] * scores.noise_skew, 0.3, axis=1)
-        allowed = -0.524 * np.sqrt(6 * self._dependence[1] / n_bins) * variance**1.5
+        allowed = -0.524 * np.sqrt(6 * self.dependence[1] / n_bins) * variance**1.5
         return Null(self.taps, max(float(variance), 0.3), float(factors[np.abs(excess - allowed).argmin()]))
 
     def _combine(
         self, up: np.ndarray, down: np.ndarray, variance: np.ndarray, leftover: np.ndarray, n_bins: int
     ) -> np.ndarray:
         mean, coefficients = _HERMITE
-        parts = 4 * coefficients**2 * self._dependence / n_bins
+        parts = 4 * coefficients**2 * self.dependence / n_bins
         even_variance, odd_variance = parts[ORDERS % 2 == 0].sum(), parts[ORDERS % 2 == 1].sum()
         # A wide lower side means disturbances, which also unsettle the odd part.
         # A narrow one, under much variance, means that nearly all of that variance is one-sided.
@@ -99,11 +99,11 @@ class Null:
         backing = 2 * np.maximum(up - down, 0) / np.sqrt(odd_variance)
         score += np.minimum(3 * np.log(np.maximum((variance - 1) / by_motion, 1)), backing)
         # The tally of few bins has a long upper tail; Wilson and Hilferty's cube root shortens it.
-        skew = TALLY_SKEW * np.sqrt(self._dependence[1] / n_bins)
+        skew = TALLY_SKEW * np.sqrt(self.dependence[1] / n_bins)
         return np.where(score < 6, _cube_root(score, skew), _cube_root(6.0, skew) * score / 6)
 
     @cached_property
-    def _dependence(self) -> np.ndarray:
+    def dependence(self) -> np.ndarray:
         """How much correlation between bins inflates the variance of each Hermite order's mean."""
         correlation = np.correlate(self.taps, self.taps, "full")
         return np.sum(correlation[:, None] ** ORDERS, axis=0)

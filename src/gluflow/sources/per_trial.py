@@ -29,7 +29,7 @@ def view_trial(archive: Archive, sources: Sources) -> TrialView:
     """Refit the footprints to one trial's evidence. A source that was quiet keeps nearly its usual shape."""
     indicator, width_px = sources.indicator, sources.indicator.width_px
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
-    taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz)
+    taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, sources.crowding)
     image, usual = np.full(archive.searched.shape, np.nan, np.float32), shapes_of(sources)
     fitted = usual.copy()
     for core in archive.cores(halo_px) if archive.n_bins >= FEWEST_BINS else []:

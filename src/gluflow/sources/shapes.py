@@ -109,7 +109,7 @@ class Mixture:
         echo = null.variance * slope[:, None] * own
         echo += null.skew * np.sum(null.taps**3) * curvature[:, None] / 2 * own**2 * region.skew[self.pixels]
         images = np.where(self.pixels >= 0, patches * region.whiten[self.pixels] - echo, 0)
-        return images, np.sqrt(np.maximum(square, 1e-6) * null.taps.sum() ** 2 / 2.5 / region.n_bins)
+        return images, np.sqrt(np.maximum(square, 1e-6) * null.dependence[0] / region.n_bins)
 
     def _neighbours(self) -> np.ndarray:
         return np.argsort(distances(self.shapes), axis=1, kind="stable")[

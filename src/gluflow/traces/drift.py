@@ -78,9 +78,10 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
 
 def looks_like_release(tiles: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     """Mark the components that add light in bursts and take none away, as synchronous release does."""
-    courses, spread = tiles @ patterns, tiles.std(axis=0)[:, None]
-    one_sided = (patterns * spread).sum(axis=0) > 0.5 * np.abs(patterns * spread).sum(axis=0)
-    return one_sided & (_skew(courses) > 0.7)
+    courses, loadings = tiles @ patterns, patterns * tiles.std(axis=0)[:, None]
+    # A change of focus dims some tissue as it brightens other.
+    one_sided = np.sum(np.minimum(loadings, 0) ** 2, axis=0) < 0.06 * np.sum(loadings**2, axis=0)
+    return one_sided & (_skew(courses) > 1) & (_skew(np.diff(courses, axis=0)) > 0.3)
 
 
 def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray) -> np.ndarray:

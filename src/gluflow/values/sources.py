@@ -30,6 +30,7 @@ class Sources:
     activity_image: np.ndarray  # (y, x) scores, NaN where nothing was searched
     indicator: Indicator
     estimated: list[str]  # the fields of `indicator` measured from the data, not given or assumed
+    crowding: float = 0.0  # for which the filter in time was made
 
 
 @dataclass(frozen=True)
