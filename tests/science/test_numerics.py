@@ -76,6 +76,6 @@ def test_scores_of_pure_shot_noise_are_standard_normal(photons):
 
 def test_the_threshold_falls_with_true_sources_and_rises_with_the_area():
     alone = accept_above(np.zeros(0), 3000, 1.4, 0.02)
-    assert 4.3 < alone < 4.8
+    assert 4.4 < alone < 4.9
     assert accept_above(np.full(50, 9.0), 3000, 1.4, 0.02) < alone - 0.7
     assert accept_above(np.zeros(0), 300_000, 1.4, 0.02) > alone + 0.7

@@ -57,11 +57,15 @@ class Tracker:
     def _recall_bright(self, block: Block, found: Measurement) -> None:
         """Judge bright frames that leapt where their neighbours are: a spot of light attracts a synapse."""
         ordinary = found.plausible() & (found.brightness < BRIGHT * np.median(found.brightness))
-        if ordinary.sum() > 2:
-            path_px = bridge_gaps(found.shifts_px, ordinary)
-            leap_px = max(2.0, 4 * np.percentile(np.abs(np.diff(path_px, axis=0)), 90))
-            leapt = np.flatnonzero(np.abs(found.shifts_px - path_px).max(axis=1) > leap_px)
-            found.put(leapt, measure(block.take(leapt), self.field, self.template, path_px[leapt]))
+        if 2 < ordinary.sum() < len(ordinary):
+            steps_px = np.abs(np.diff(found.shifts_px, axis=0)).max(axis=1)
+            leaps = steps_px > max(2.0, 3 * np.percentile(steps_px, 75))
+            # Release brightens frames too, but their path stays unbroken.
+            stretches = ndimage.label(~ordinary)[0]
+            broken = np.isin(stretches, np.r_[stretches[1:][leaps], stretches[:-1][leaps]])
+            frames = np.flatnonzero(broken & ~ordinary)
+            path_px = bridge_gaps(found.shifts_px, ordinary)[frames]
+            found.put(frames, measure(block.take(frames), self.field, self.template, path_px))
 
     def _retry_doubtful(self, block: Block, found: Measurement) -> None:
         """Start again from the surrounding path near poor matches, which may have led their bin astray."""

@@ -20,6 +20,7 @@ LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correct
 WORST_DFF = 0.2  # and the most that it leaves at any one place
 EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
 TALLY_SKEW = 14.0  # of one bin's tally
+FITTING_GAIN = 2.0  # fitting a peak's shape, and searching again, finds noise more often than one look
 ORDERS = np.arange(2, 10)
 
 
@@ -114,7 +115,7 @@ def expected_false_peaks(scores: np.ndarray, area_px: float, width_px: float) ->
     # The tally, of about the third order, is that much rougher than the filtered noise itself.
     roughness = 3 / (2 * width_px**2)
     scores = np.maximum(scores, 1)
-    return area_px * roughness * (2 * np.pi) ** -1.5 * scores * np.exp(-(scores**2) / 2)
+    return FITTING_GAIN * area_px * roughness * (2 * np.pi) ** -1.5 * scores * np.exp(-(scores**2) / 2)
 
 
 def _cube_root(score: np.ndarray | float, skew: float) -> np.ndarray:
