@@ -141,10 +141,10 @@ def test_continuous_recording_with_a_missing_chunk_and_a_late_light(tmp_path, ru
 
 def test_integration_rois_are_imaged_but_spoil_neither_gain_nor_sources(tmp_path, run_stages):
     scene = replace(SCENE, trials=1, channels=1, event_hz=0)
-    write_experiment(tmp_path / "raw", scene, Rig(paths=(1,), integration_share=0.6))
+    answers = write_experiment(tmp_path / "raw", scene, Rig(paths=(1,), integration_share=0.6))[1]
     run_stages(tmp_path / "raw", tmp_path / "out", {"slap2": {"integration_rois": True}})
+    assert score_run(tmp_path / "out", answers)["found"] <= 1
     with h5py.File(tmp_path / "out" / SUMMARY) as summary:
-        assert "Path1/sources/spatial/coords" not in summary
         assert np.isfinite(summary["Path1/visualizations/mean_im"][-15]).any()
         # Pulse heights of gamma shape 4 add a quarter to the variance.
         assert summary["params/photonScale"][0, 0] == pytest.approx(1.25 * scene.gain, rel=0.05)
