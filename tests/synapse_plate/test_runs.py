@@ -149,7 +149,7 @@ def test_overrides_skips_and_reused_masks(raw, run, table):
     # Each selection has its own darkest pixels, which a difference of two synapses cancels.
     np.testing.assert_allclose(second.syn1 - second.syn3, (first.syn1 - first.syn3)[:100], atol=1e-5)
     assert table("own_Analysis", "AllSynapses.txt")[["xCentPos", "yCentPos"]].to_numpy().tolist() == [
-        [10.5, 7]
+        [x + 1.5, y + 1]
     ]
 
 

@@ -85,7 +85,8 @@ def _squeezed(key: str) -> str:
 
 def _read_pairs(path: Path) -> dict[str, str]:
     text = re.sub(r"(?s)<!--.*?(-->|$)", "", read_text(path, max_bytes=MAX_BYTES))
-    keys, unknown = {_squeezed(key): key for key in _FIELDS}, []
+    keys = {_squeezed(key): key for key in _FIELDS}
+    unknown: list[str] = []
     typed: dict[str, str] = {}
     for entry in re.split(r"(?i)<\s*name\s*>", text)[1:]:
         name = entry.partition("<")[0].strip()
