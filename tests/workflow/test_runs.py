@@ -1,5 +1,6 @@
 """Whole runs through Snakemake."""
 
+import contextlib
 import os
 import random
 import shutil
@@ -125,3 +126,35 @@ def test_each_further_demo_runs_to_its_report(gluflow, tmp_path, options):
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert f"Report: {tmp_path / 'demo/results/report.html'}" in finished.stdout
     assert compare_results(tmp_path / "demo/results", tmp_path / "demo/results").differences == []
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    mount = ["mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", tmp_path]
+    if sys.platform != "linux" or subprocess.run(mount, capture_output=True, check=False).returncode:
+        pytest.skip("a small disk cannot be mounted here")
+    yield tmp_path
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)
+
+
+def test_a_full_disk_fails_no_trial_and_the_run_goes_on_once_there_is_room(
+    gluflow, start_gluflow, wait_until, receipts, tiny_run, tiny_results, small_disk
+):
+    out = small_disk / "out"
+    run = start_gluflow(*tiny_run, "--out", out, "--cores", 1)
+    kept = wait_until(lambda: receipts(out))
+    with (small_disk / "filler").open("wb", buffering=0) as filler:
+
+        def fill_until_the_run_ends():
+            with contextlib.suppress(OSError):
+                filler.write(bytes(40 << 20))
+            return run.poll() is not None
+
+        wait_until(fill_until_the_run_ends)
+    said = run.stdout.read()
+    assert run.returncode == 1 and "No space left" in said and "Traceback" not in said
+    assert "MB free" in gluflow(*tiny_run, "--out", out).stderr
+    (small_disk / "filler").unlink()
+    assert gluflow(*tiny_run, "--out", out).returncode == 0
+    assert kept.items() <= receipts(out).items()
+    assert compare_results(tiny_results, out).differences == []

@@ -64,6 +64,7 @@ class Run:
     def claim(self) -> None:
         """Become the only run on the results, and clear away what a killed one left."""
         folder.check_writable(self.results)
+        folder.check_space(self.results, 0)
         self._lock = RunLock(self.results)
         earlier = ledger.read_json(self.results / SCHEDULE)
         if earlier and earlier["on_cluster"] and shutil.which("squeue"):

@@ -19,7 +19,7 @@ from gluflow.stages.core import (
     streaming_cost,
 )
 from gluflow.stages.movie_trials import find_movie_trials, require_alike, require_frame_rate
-from gluflow.stages.stage import Cost, Stage
+from gluflow.stages.stage import Cost, Stage, pixels, samples
 from gluflow.values.trial import Trial
 
 ANALYSIS = (*READING, "extraction")
@@ -93,7 +93,7 @@ def _extraction() -> list[Stage]:
             needs=(*registered, "evidence"),
             after=("annotations",),
             key=_search_masks,
-            cost=image_cost,
+            cost=_search_cost,
             threads=8,
         ),
         Stage(
@@ -183,6 +183,13 @@ def _exports(settings: Settings) -> list[Stage]:
 
 def _other_exports(kept: str) -> tuple[str, ...]:
     return tuple(f"export.{name}" for name in ExportSettings.model_fields if name != kept)
+
+
+def _search_cost(trials: Sequence[Trial]) -> Cost:
+    images = image_cost(trials)
+    return Cost(
+        images.memory_mb + 200 + min(1200, 3e-3 * pixels(trials[0])), images.seconds + 40e-9 * samples(trials)
+    )
 
 
 def _summary_cost(trials: Sequence[Trial]) -> Cost:
