@@ -67,7 +67,9 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
     spread = np.sqrt(np.mean(pooled**2, axis=0))
     # Tiles that plainly release are left out, or their events would be copied into all the others.
     releasing = _skew(np.diff(pooled, axis=0)) > 3.5 * np.sqrt(6 / len(pooled))
-    scale = np.where((spread > 0) & ~releasing, 1 / np.maximum(spread, 1e-20), 0).astype(np.float32)
+    # So are those at the rim, which are seen only now and then.
+    steady = np.mean(np.abs(pooled), axis=0) > 0.5 * spread
+    scale = np.where(steady & ~releasing, 1 / np.maximum(spread, 1e-20), 0).astype(np.float32)
     variances, patterns = _leading_components(pooled * scale)
     noise_edge = (1 + np.sqrt(pooled.shape[1] / len(pooled))) ** 2  # Marchenko and Pastur
     participation = 1 / np.sum(patterns**4, axis=0)
@@ -93,7 +95,9 @@ def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray)
     for course, disagreement in zip(courses.T, (even - odd).T, strict=True):
         course[:] = smooth_adaptively(course, exposure, float(np.var(np.diff(disagreement)) / 2))[0]
     courses /= np.maximum(courses.std(axis=0), 1e-20)
-    return np.column_stack([courses, courses[:, :1] * courses[:, :2], courses[:, 1:2] ** 2])
+    # Bounded, or the few most extreme bins would each get a regressor of their own.
+    leading = 4 * np.tanh(courses[:, :2] / 4)
+    return np.column_stack([courses, leading[:, :1] * leading, leading[:, 1:] ** 2])
 
 
 def _skew(values: np.ndarray) -> np.ndarray:
