@@ -68,7 +68,7 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
         brightness,
         haze,
         structure,
-        sums[..., 13].max(axis=1),
+        sums[..., 13].max(axis=1) * field.mask.all(),  # the rows of thin ROIs are not scan lines
         samples,
     )
 
