@@ -188,13 +188,14 @@ def _other_exports(kept: str) -> tuple[str, ...]:
 def _search_cost(trials: Sequence[Trial]) -> Cost:
     images = image_cost(trials)
     return Cost(
-        images.memory_mb + 200 + min(1200, 3e-3 * pixels(trials[0])), images.seconds + 40e-9 * samples(trials)
+        images.memory_mb + 200 + min(1200, 3e-3 * pixels(trials[0])),
+        images.seconds + 10e-9 * samples(trials) + 2e-4 * pixels(trials[0]),
     )
 
 
 def _summary_cost(trials: Sequence[Trial]) -> Cost:
     frames = sum(trial.shape[0] * trial.shape[1] for trial in trials)
-    return Cost(500 + min(1000, frames / 500), 10 + 0.2 * len(trials) + frames / 5000)
+    return Cost(400 + min(600, frames / 2000), 5 + 0.2 * len(trials) + frames / 20_000)
 
 
 def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
