@@ -147,8 +147,8 @@ def test_two_hundred_short_trials_make_few_submissions_that_wait_only_for_earlie
 
 
 def test_requests_grow_with_each_attempt_up_to_the_caps():
-    job = Submission("", ["register/a"], 4, memory_mb=6400, seconds=6000)
-    assert [CLUSTER.memory_mb(job, attempt) for attempt in (1, 2, 3)] == [10_000, 20_000, 32_000]
+    job = Submission("", ["register/a"], 4, memory_mb=7000, seconds=6000)
+    assert [CLUSTER.memory_mb(job, attempt) for attempt in (1, 2, 3)] == [9400, 18_800, 32_000]
     assert [CLUSTER.runtime_min(job, attempt) for attempt in (1, 2, 3)] == [203, 406, 720]
 
 

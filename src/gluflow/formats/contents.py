@@ -16,7 +16,16 @@ Arrays = dict[str, Any]  # each has `shape` and `dtype`, and can be sliced
 Opened = contextlib.AbstractContextManager[Arrays]
 
 # Where and when a file was written, which no repetition shares; versions and settings are compared elsewhere.
-_INCIDENTAL = {"savedr", "datadr", "dr", "gluflow", "file_create_date", "identifier", "specifications"}
+_INCIDENTAL = {
+    "savedr",
+    "datadr",
+    "dr",
+    "fn_raw",
+    "gluflow",
+    "file_create_date",
+    "identifier",
+    "specifications",
+}
 
 
 def open_contents(path: Path) -> Opened | None:

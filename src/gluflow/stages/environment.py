@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -19,6 +20,10 @@ BLAS_VARIABLES = (
 def limit_libraries() -> None:
     """Leave the threads to the stages, whose results then cannot depend on their number."""
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
+    if "numpy" in sys.modules:  # too late for the variables
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
     # Each file has one writer, and HDF5's locks fail on many cluster file systems.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     if not os.environ.get("NUMBA_CACHE_DIR"):
