@@ -6,4 +6,3 @@ latency-wait: 60
 slurm-status-command: squeue
 slurm-init-seconds-before-status-checks: 10
 slurm-pass-command-as-script: true
-slurm-logdir: logs/slurm

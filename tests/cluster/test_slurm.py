@@ -75,6 +75,7 @@ def test_a_cancelled_job_is_retried_with_more_memory_and_time(
     assert int(second["memory"][:-1]) >= 2 * int(first["memory"][:-1]) - 1 and second["time"] != first["time"]
     assert finished.items() <= receipts(out).items()
     assert not survey(out)[0].failed_trials
+    assert list((out / "logs/slurm").rglob(f"{first['id']}.log"))
     assert compare_results(tiny_results, out).differences == []
 
 

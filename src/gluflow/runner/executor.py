@@ -31,6 +31,7 @@ def _adjust_slurm(workflow: Any, results: Path) -> None:
     executor = workflow.scheduler._executor
     # The job name is how a later run finds the jobs of a killed one.
     executor.run_uuid = f"{job_prefix(results)}_{executor.run_uuid}"
+    executor.slurm_logdir = results / "logs/slurm"
     forgotten_after_s = plugin.get_min_job_age()
     if forgotten_after_s and forgotten_after_s < LONGEST_POLL_S and plugin.is_query_tool_available("sacct"):
         workflow.executor_settings.status_command = "sacct"
