@@ -1,10 +1,8 @@
 """What the benchmarks share: the scenes, and measuring a command."""
 
 import json
-import os
 import subprocess
 import sys
-import time
 from dataclasses import replace
 
 from gluflow.simulate.tissue import Scene
@@ -17,17 +15,22 @@ SCENES = {
     "wide": Scene(height=256, width=256, rate_hz=100, frames=2500, dendrites=12, synapses=250, photons=2.5),
     "long": replace(STANDARD, trials=4, frames=40_000, bleach_s=1200),
 }
+STOPWATCH = """
+import os, subprocess, sys, time
+began = time.perf_counter()
+_, status, used = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+print(time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
+sys.exit(status != 0)
+"""
 
 
 def measure(*command):
     """Run a command; return its wall and CPU seconds, and the peak memory of its largest process."""
-    began = time.perf_counter()
-    process = subprocess.Popen([str(part) for part in command], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    # Through a small process, since a child starts out with its parent's peak memory on its record.
+    done = subprocess.run([sys.executable, "-S", "-c", STOPWATCH, *map(str, command)], stdout=subprocess.PIPE)
+    if done.returncode:
         raise SystemExit(f"Failed: {command}")
-    wall_s, cpu_s = time.perf_counter() - began, usage.ru_utime + usage.ru_stime
-    return {"wall_s": wall_s, "cpu_s": cpu_s, "peak_mb": usage.ru_maxrss / 1024}
+    return dict(zip(("wall_s", "cpu_s", "peak_mb"), map(float, done.stdout.split()), strict=True))
 
 
 def run_gluflow(raw, results, *settings):

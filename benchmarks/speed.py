@@ -1,21 +1,21 @@
 """The whole command beside Suite2p, on the same files: `python benchmarks/speed.py [SCENE...]`.
 
-Both run on two cores with the files in the page cache. Each is timed twice and the faster time counts, so
+Both run on two cores with the files in the page cache. Each first runs on a short recording, so that
 neither pays for compiling. Suite2p is installed from PyPI into `--suite2p` unless it is there already.
 """
 
 import argparse
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
-from common import SCENES, measure, run_gluflow, show
+from common import SCENES, STANDARD, measure, run_gluflow, show
 
 from gluflow.formats.movies import open_movie
 from gluflow.settings.acquisition import AcquisitionSettings
@@ -38,14 +38,6 @@ def suite2p_python(environment):
     return python
 
 
-def best_of_two(run, out):
-    costs = []
-    for _ in range(2):
-        shutil.rmtree(out, ignore_errors=True)
-        costs.append(run())
-    return min(costs, key=lambda cost: cost["wall_s"])
-
-
 def reading_s(raw):
     began = time.perf_counter()
     for file in sorted(raw.glob("*.tif")):
@@ -63,16 +55,15 @@ def stage_shares(results):
     return {stage: round(part / seconds.total(), 2) for stage, part in seconds.most_common()}
 
 
-def compare(name, raw, rate_hz, python, scratch):
+def compare(raw, rate_hz, python, scratch):
     ours, theirs, script = (
         scratch / "gluflow",
         scratch / "suite2p",
         Path(__file__).with_name("run_suite2p.py"),
     )
-    cost = best_of_two(lambda: run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}"), ours)
-    rival = best_of_two(lambda: measure(python, script, raw, theirs, rate_hz), theirs)
-    show(
-        scene=name,
+    cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}")
+    rival = measure(python, script, raw, theirs, rate_hz)
+    return dict(
         **cost,
         suite2p_s=rival["wall_s"],
         suite2p_mb=rival["peak_mb"],
@@ -86,16 +77,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", nargs="*", default=["standard", "wide", "long"], metavar="SCENE")
     parser.add_argument("--suite2p", type=Path, default=Path(tempfile.gettempdir(), "suite2p-venv"))
-    parser.add_argument("--raw", type=Path, help="use these TIFFs, recorded at the scene's rate, instead")
     arguments = parser.parse_args()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     python = suite2p_python(arguments.suite2p)
-    for name in arguments.scenes:
+    scenes = {"warm-up": replace(STANDARD, trials=1, frames=2000, photons=6)} | SCENES
+    for name in ["warm-up", *arguments.scenes]:
         with tempfile.TemporaryDirectory() as scratch:
-            raw = arguments.raw or Path(scratch, "raw")
-            if not arguments.raw:
-                write_recording(raw, SCENES[name], seed=1)
-            compare(name, raw, SCENES[name].rate_hz, python, Path(scratch))
+            raw = Path(scratch, "raw")
+            write_recording(raw, scenes[name], seed=1)
+            os.sync()
+            show(scene=name, **compare(raw, scenes[name].rate_hz, python, Path(scratch)))
 
 
 if __name__ == "__main__":
