@@ -19,8 +19,8 @@ from gluflow.formats.slap2.describe import describe
 from gluflow.formats.slap2.reference import open_reference
 from gluflow.settings.root import Settings
 from gluflow.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta, write_reference
-from gluflow.stages.slap2_frames import open_frames
-from gluflow.stages.slap2_trials import find_trials
+from gluflow.stages.slap2.frames import open_frames
+from gluflow.stages.slap2.trials import find_trials
 
 MEMORY_CAP_BYTES = 2 * 2**30
 LONGEST_CASE_S = 30

@@ -10,11 +10,11 @@ from gluflow.formats.annotations import read_annotations
 from gluflow.report.annotate import Easel, write_annotate_page
 from gluflow.rois.masks import rasterize
 from gluflow.settings.root import Settings
-from gluflow.stages import annotate
 from gluflow.stages.describe import describe
 from gluflow.stages.job import Job
-from gluflow.stages.movie_rois import attach_annotations, rois_for_movie
-from gluflow.stages.movie_trials import find_movie_trials
+from gluflow.stages.shared import annotate
+from gluflow.stages.shared.movie_rois import attach_annotations, rois_for_movie
+from gluflow.stages.shared.movie_trials import find_movie_trials
 from gluflow.values.roi import Roi, Sheet
 
 HOSTILE = "</script><script>alert(1)</script>=1+1"

@@ -9,7 +9,7 @@ from gluflow.report.glutamate import sources
 from gluflow.report.index import write_index
 from gluflow.report.outlines import Outline
 from gluflow.report.page import Finding, Section, Verdict, write_page
-from gluflow.stages import export_tables, report
+from gluflow.stages.glutamate import export_tables, report
 
 from ..results.staged import EVENT_DFF, Staged
 

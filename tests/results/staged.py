@@ -9,7 +9,8 @@ from scipy import signal
 from gluflow.formats.movies.write import movie_writer
 from gluflow.formats.store import create_store, put_value, save_value
 from gluflow.settings.root import Settings
-from gluflow.stages import alignment_data, export_tables, paths, report, summarize, trial_table
+from gluflow.stages import paths
+from gluflow.stages.glutamate import alignment_data, export_tables, report, summarize, trial_table
 from gluflow.stages.job import Job
 from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Registration
 from gluflow.values.sources import TRACE_NAMES, Indicator, Sources, TrialActivity

@@ -14,7 +14,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats.giant import imaging_path
 from gluflow.formats.number_table import write_numbers
 from gluflow.formats.workbook import write_csv, write_xlsx
-from gluflow.stages import export_tables, report, source_tables
+from gluflow.stages.glutamate import export_tables, report, source_tables
 from gluflow.traces.events import group_releases
 
 from .staged import EVENT_DFF, FADE, NOISE_DFF, Staged

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from gluflow.formats.store import save_value
-from gluflow.stages import paths, summarize, trial_table
+from gluflow.stages import paths
+from gluflow.stages.glutamate import summarize, trial_table
 from gluflow.values.motion import Failure
 from gluflow.values.roi import Roi
 from gluflow.values.sources import RoiTraces

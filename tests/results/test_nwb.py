@@ -5,7 +5,8 @@ import pytest
 from pydantic import ValidationError
 
 from gluflow.settings.export import ExportSettings
-from gluflow.stages import export_nwb, paths, summarize
+from gluflow.stages import paths
+from gluflow.stages.glutamate import export_nwb, summarize
 from gluflow.values.roi import Roi
 from gluflow.values.sources import RoiTraces
 

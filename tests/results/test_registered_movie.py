@@ -9,10 +9,11 @@ import zarr
 from gluflow.settings.root import Settings
 from gluflow.simulate.raster import write_recording
 from gluflow.simulate.tissue import Scene
-from gluflow.stages import export_movie, register
+from gluflow.stages.glutamate import export_movie
 from gluflow.stages.job import Job
-from gluflow.stages.movie_trials import find_movie_trials
-from gluflow.stages.outcomes import load_registration
+from gluflow.stages.shared import register
+from gluflow.stages.shared.movie_trials import find_movie_trials
+from gluflow.stages.shared.outcomes import load_registration
 
 from .staged import Staged
 

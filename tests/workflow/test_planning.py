@@ -18,7 +18,7 @@ from gluflow.runner.run import Run
 from gluflow.runner.schedule import Schedule, Submission, group_short_tasks, share_cores
 from gluflow.settings.cluster import ClusterSettings
 from gluflow.stages.environment import kernel_cache
-from gluflow.stages.movie_trials import distinct_names, trial_id
+from gluflow.stages.shared.movie_trials import distinct_names, trial_id
 
 RATE = "acquisition.frame_rate_hz=100"
 CLUSTER = Schedule("glutamate", False, True, 1, ClusterSettings().model_dump())

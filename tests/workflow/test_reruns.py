@@ -10,7 +10,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats import ledger
 from gluflow.runner.compare import compare_results
 from gluflow.runner.status import survey
-from gluflow.stages import register
+from gluflow.stages.shared import register
 
 RATE = {"acquisition.frame_rate_hz": 100}
 SUMMARIES = {"trial_table", "summarize", "export_tables", "report"}

@@ -26,14 +26,14 @@ def image_cost(trials: Sequence[Trial]) -> Cost:
 def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
     """A bad ROI file stops the run before any job."""
     if settings.annotations or settings.rois.search_mask:
-        from gluflow.stages.annotations import read_all
+        from gluflow.stages.shared.annotations import read_all
 
         read_all(settings, trials)
 
 
 REGISTER = Stage(
     "register",
-    "register",
+    "shared.register",
     "trial",
     settings=READING,
     ignores=SAVED_RATE,
@@ -43,7 +43,7 @@ REGISTER = Stage(
 )
 ALIGN = Stage(
     "align",
-    "align",
+    "shared.align",
     "path",
     settings=READING,
     ignores=SAVED_RATE,
@@ -53,7 +53,7 @@ ALIGN = Stage(
 )
 ANNOTATIONS = Stage(
     "annotations",
-    "annotations",
+    "shared.annotations",
     "experiment",
     settings=("annotations", "rois", *READING),
     needs=("register", "align"),
@@ -63,7 +63,7 @@ ANNOTATIONS = Stage(
 )
 ANNOTATE = Stage(
     "annotate",
-    "annotate",
+    "shared.annotate",
     "experiment",
     settings=("annotations", "rois", *READING),
     needs=("register", "alignment_data", "align", "annotations"),

@@ -43,7 +43,7 @@ def check_movies(trials: list[Trial], settings: Settings) -> list[Trial]:
                 f"{trial.files[0]} has only {trial.shape[1]} channel(s). Lower {assay}.channel."
             )
     if settings.annotations or settings.rois.search_mask:
-        from gluflow.stages.movie_rois import attach_annotations
+        from gluflow.stages.shared.movie_rois import attach_annotations
 
         trials, warnings = attach_annotations(settings, trials)
         for warning in warnings:

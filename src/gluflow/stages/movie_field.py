@@ -14,7 +14,7 @@ from gluflow.rois.masks import rasterize
 from gluflow.rois.means import cut
 from gluflow.rois.placement import Placed
 from gluflow.stages.job import Job
-from gluflow.stages.movie_rois import movie_canvas, rois_for_movie
+from gluflow.stages.shared.movie_rois import movie_canvas, rois_for_movie
 from gluflow.values.motion import Excluded, Failure
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Roi
@@ -31,8 +31,8 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
     if not registered:
         movie = cut(open_movie(trial.files, settings.acquisition), slice(None), channel - 1)
         return movie, rois_for_movie(trial, settings), np.zeros(movie.shape[0], bool)
-    from gluflow.stages.frames import open_registered
-    from gluflow.stages.outcomes import load_registration
+    from gluflow.stages.shared.frames import open_registered
+    from gluflow.stages.shared.outcomes import load_registration
 
     registration = load_registration(job.results, trial)
     if isinstance(registration, Failure):

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from gluflow.stages import register
 from gluflow.stages.job import Job
+from gluflow.stages.shared import register
 
 
 def run(job: Job) -> None:

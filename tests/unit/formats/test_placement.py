@@ -13,10 +13,11 @@ from gluflow.errors import GluflowError
 from gluflow.formats.store import save_value
 from gluflow.rois.masks import searchable
 from gluflow.settings.root import Settings
-from gluflow.stages import annotations, paths
-from gluflow.stages.annotations import load_rois, load_warnings, measured, search_key
+from gluflow.stages import paths
 from gluflow.stages.job import Job
-from gluflow.stages.movie_rois import attach_annotations, rois_for_movie
+from gluflow.stages.shared import annotations
+from gluflow.stages.shared.annotations import load_rois, load_warnings, measured, search_key
+from gluflow.stages.shared.movie_rois import attach_annotations, rois_for_movie
 from gluflow.values.motion import Alignment, Detector, Failure, Registration
 from gluflow.values.trial import Trial
 

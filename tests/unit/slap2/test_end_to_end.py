@@ -19,9 +19,9 @@ from gluflow.simulate.slap2 import write_experiment
 from gluflow.simulate.slap2_scan import Rig
 from gluflow.simulate.slap2_score import score_run
 from gluflow.simulate.tissue import Scene
-from gluflow.stages import slap2_trials
-from gluflow.stages.slap2_fields import preview_movie
-from gluflow.stages.slap2_frames import frame_grid, open_frames
+from gluflow.stages.slap2 import trials as slap2_trials
+from gluflow.stages.slap2.fields import preview_movie
+from gluflow.stages.slap2.frames import frame_grid, open_frames
 
 SCENE = Scene(
     height=40, width=72, rate_hz=260, trials=2, frames=1300, dendrites=2, synapses=8, spacing_px=5, photons=4,

@@ -11,7 +11,7 @@ from gluflow.formats.slap2.frames import FrameFormer
 from gluflow.formats.slap2.recording import open_recording
 from gluflow.formats.slap2.superpixels import find_superpixels
 from gluflow.settings.root import Settings
-from gluflow.stages.slap2_trials import find_trials, is_slap2
+from gluflow.stages.slap2.trials import find_trials, is_slap2
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from gluflow.errors import GluflowError
 from gluflow.settings.root import Settings
 from gluflow.simulate.slap2_files import write_reference
-from gluflow.stages.slap2_frames import FrameGrid, open_frames
-from gluflow.stages.slap2_trials import find_trials, is_slap2
+from gluflow.stages.slap2.frames import FrameGrid, open_frames
+from gluflow.stages.slap2.trials import find_trials, is_slap2
 
 STEM = "cell_20250301_120000"
 

@@ -21,7 +21,7 @@ from gluflow.stages.job import Job
 from gluflow.stages.movie_assay import for_movie
 from gluflow.stages.movie_field import open_field, save_movie, save_rois
 from gluflow.stages.movie_report import Outcome, store_outcome
-from gluflow.stages.movie_trials import trial_id
+from gluflow.stages.shared.movie_trials import trial_id
 from gluflow.values.roi import Roi
 
 ROW_HEIGHT_PX = 4

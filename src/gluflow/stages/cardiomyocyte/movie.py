@@ -13,7 +13,7 @@ from gluflow.rois.placement import Placed
 from gluflow.rois.segment import region_pixels
 from gluflow.settings.cardiomyocyte import CardiomyocyteSettings
 from gluflow.stages.job import Job
-from gluflow.stages.movie_rois import rois_for_movie
+from gluflow.stages.shared.movie_rois import rois_for_movie
 from gluflow.values.heart_cell import Field
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels, Roi

@@ -17,7 +17,7 @@ from gluflow.formats.sample_sheet import SUFFIXES
 from gluflow.formats.text import natural_key
 from gluflow.settings.root import Settings
 from gluflow.stages.core import ANNOTATE, streaming_cost
-from gluflow.stages.movie_trials import distinct_names, movie_trial, require_frame_rate, trial_id
+from gluflow.stages.shared.movie_trials import distinct_names, movie_trial, require_frame_rate, trial_id
 from gluflow.stages.stage import Cost, Stage
 from gluflow.values.trial import Trial
 
@@ -44,7 +44,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     for trial in trials:
         check_rate(trial.name, trial.frame_rate_hz, settings)
     if settings.annotations:
-        from gluflow.stages.movie_rois import attach_annotations
+        from gluflow.stages.shared.movie_rois import attach_annotations
 
         trials, warnings = attach_annotations(settings, trials)
         for warning in warnings:

@@ -13,7 +13,7 @@ from gluflow.report.cardiomyocyte import write_report
 from gluflow.report.page import Finding
 from gluflow.stages.cardiomyocyte import stored
 from gluflow.stages.job import Job
-from gluflow.stages.movie_trials import trial_id
+from gluflow.stages.shared.movie_trials import trial_id
 from gluflow.values.heart_cell import Cell, Entry, Field
 from gluflow.values.motion import Failure
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gluflow.report.annotate import write_annotate_page
-from gluflow.stages.annotate import ASSAY_ROLES, PAGE, movie_easel
 from gluflow.stages.job import Job
-from gluflow.stages.movie_rois import rois_for_movie
+from gluflow.stages.shared.annotate import ASSAY_ROLES, PAGE, movie_easel
+from gluflow.stages.shared.movie_rois import rois_for_movie
 
 IMAGES = "work/cell_traces/{trial}.npz"
 

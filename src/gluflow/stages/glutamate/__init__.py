@@ -1,1 +1,1 @@
-"""The main assay. Its stages lie one level up, since other assays share several."""
+"""The main assay: its plan, and the stages from evidence to report."""

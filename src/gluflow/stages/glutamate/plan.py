@@ -7,7 +7,6 @@ from pathlib import Path
 from gluflow.errors import GluflowError
 from gluflow.settings.export import ExportSettings
 from gluflow.settings.root import Settings
-from gluflow.stages import slap2_trials
 from gluflow.stages.core import (
     ALIGN,
     ANNOTATE,
@@ -18,7 +17,8 @@ from gluflow.stages.core import (
     image_cost,
     streaming_cost,
 )
-from gluflow.stages.movie_trials import find_movie_trials, require_alike, require_frame_rate
+from gluflow.stages.shared.movie_trials import find_movie_trials, require_alike, require_frame_rate
+from gluflow.stages.slap2 import trials as slap2_trials
 from gluflow.stages.stage import Cost, Stage, pixels, samples
 from gluflow.values.trial import Trial
 
@@ -37,7 +37,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     _check_channels(trials, settings)
     _check_exclusions(trials, settings)
     if settings.export.nwb:
-        from gluflow.stages import export_nwb
+        from gluflow.stages.glutamate import export_nwb
 
         export_nwb.check(settings)
     return trials
@@ -60,7 +60,7 @@ def stages(settings: Settings) -> list[Stage]:
 def _alignment_data() -> Stage:
     return Stage(
         "alignment_data",
-        "alignment_data",
+        "glutamate.alignment_data",
         "trial",
         settings=READING,
         needs=("register",),
@@ -76,7 +76,7 @@ def _extraction() -> list[Stage]:
     return [
         Stage(
             "evidence",
-            "evidence",
+            "glutamate.evidence",
             "trial",
             settings=ANALYSIS,
             ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
@@ -86,7 +86,7 @@ def _extraction() -> list[Stage]:
         ),
         Stage(
             "choose",
-            "choose",
+            "glutamate.choose",
             "path",
             settings=ANALYSIS,
             ignores=SAVED_RATE,
@@ -98,7 +98,7 @@ def _extraction() -> list[Stage]:
         ),
         Stage(
             "extract",
-            "extract",
+            "glutamate.extract",
             "trial",
             settings=ANALYSIS,
             ignores=SAVED_RATE,
@@ -112,7 +112,7 @@ def _extraction() -> list[Stage]:
 def _roi_traces() -> Stage:
     return Stage(
         "roi_traces",
-        "roi_traces",
+        "glutamate.roi_traces",
         "trial",
         settings=RECORDED,
         needs=("register", "align", "annotations"),
@@ -125,7 +125,7 @@ def _summaries(settings: Settings) -> list[Stage]:
     everything = (*RECORDED, "export")
     table = Stage(
         "trial_table",
-        "trial_table",
+        "glutamate.trial_table",
         "experiment",
         settings=everything,
         ignores=_other_exports("registered_movie"),
@@ -135,7 +135,7 @@ def _summaries(settings: Settings) -> list[Stage]:
     )
     summary = Stage(
         "summarize",
-        "summarize",
+        "glutamate.summarize",
         "experiment",
         settings=RECORDED,
         needs=(*registered, "annotations", "choose", "extract", "roi_traces"),
@@ -143,7 +143,7 @@ def _summaries(settings: Settings) -> list[Stage]:
     )
     report = Stage(
         "report",
-        "report",
+        "glutamate.report",
         "experiment",
         settings=everything,
         needs=("summarize", "trial_table", "export_tables", "export_nwb"),
@@ -155,17 +155,19 @@ def _summaries(settings: Settings) -> list[Stage]:
 def _exports(settings: Settings) -> list[Stage]:
     tables = Stage(
         "export_tables",
-        "export_tables",
+        "glutamate.export_tables",
         "experiment",
         settings=(*RECORDED, "export"),
         ignores=("export.nwb", "export.registered_movie", "export.session", "export.subject"),
         needs=("summarize",),
         cost=_summary_cost,
     )
-    nwb = replace(tables, name="export_nwb", module="export_nwb", ignores=("export.registered_movie",))
+    nwb = replace(
+        tables, name="export_nwb", module="glutamate.export_nwb", ignores=("export.registered_movie",)
+    )
     movie = Stage(
         "export_movie",
-        "export_movie",
+        "glutamate.export_movie",
         "trial",
         settings=(*READING, "export"),
         ignores=_other_exports("registered_movie"),
@@ -202,7 +204,7 @@ def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
     """Only the ROIs that mask the search can change which sources are found."""
     if not (settings.annotations or settings.rois.search_mask):
         return None
-    from gluflow.stages.annotations import search_key
+    from gluflow.stages.shared.annotations import search_key
 
     return search_key(trials, settings)
 

@@ -11,7 +11,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats.movies import open_movie
 from gluflow.formats.movies.write import movie_writer
 from gluflow.settings.acquisition import AcquisitionSettings
-from gluflow.stages.movie_trials import movie_trial, require_alike
+from gluflow.stages.shared.movie_trials import movie_trial, require_alike
 from gluflow.values.movie import Movie
 
 

@@ -23,7 +23,7 @@ from gluflow.formats.s3t.plates import files_like, movie_key
 from gluflow.formats.s3t.selection import parse_selection
 from gluflow.settings.root import Settings
 from gluflow.settings.synapse_plate import Analysis, Recipe, SynapsePlateSettings
-from gluflow.stages.movie_trials import RATE_TOLERANCE, movie_trial, trial_id
+from gluflow.stages.shared.movie_trials import RATE_TOLERANCE, movie_trial, trial_id
 from gluflow.stages.stage import Cost, Stage, pixels, samples
 from gluflow.stages.synapse_plate.layouts import check_plates
 from gluflow.values.trial import Trial

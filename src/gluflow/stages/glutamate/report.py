@@ -13,10 +13,10 @@ from gluflow.report import parts
 from gluflow.report.glutamate import facts, preview, sources, trials, verdict
 from gluflow.report.page import Finding, Section, write_page
 from gluflow.settings.acquisition import AcquisitionSettings
-from gluflow.stages import outcomes
-from gluflow.stages.annotations import load_warnings
+from gluflow.stages.glutamate.source_tables import MAX_DEFAULT_DFF_ROWS, Tally, kept_sources
 from gluflow.stages.job import Job
-from gluflow.stages.source_tables import MAX_DEFAULT_DFF_ROWS, Tally, kept_sources
+from gluflow.stages.shared import outcomes
+from gluflow.stages.shared.annotations import load_warnings
 from gluflow.values.motion import Alignment, Registration
 from gluflow.values.movie import Movie
 from gluflow.values.trial import Trial
@@ -132,7 +132,7 @@ def _open_binned(
 ) -> tuple[Movie, np.ndarray] | None:
     trial = path_trials[index]
     if outcomes.is_slap2(trial):
-        from gluflow.stages.slap2_fields import preview_movie
+        from gluflow.stages.slap2.fields import preview_movie
 
         return preview_movie(job.results, trial, job.settings), corners_px[index]
     file = (

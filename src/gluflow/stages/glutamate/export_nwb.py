@@ -10,8 +10,8 @@ import numpy as np
 from gluflow.errors import GluflowError
 from gluflow.formats.giant.results import Results
 from gluflow.settings.root import Settings
+from gluflow.stages.glutamate.source_tables import kept_sources
 from gluflow.stages.job import Job
-from gluflow.stages.source_tables import kept_sources
 
 log = logging.getLogger(__name__)
 

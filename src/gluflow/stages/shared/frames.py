@@ -11,9 +11,9 @@ from gluflow.registration.artefacts import correct_frames
 from gluflow.registration.placed import PlacedTrial
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.settings.root import Settings
-from gluflow.stages import slap2_frames
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import is_slap2, load_alignment, load_registration
+from gluflow.stages.shared.outcomes import is_slap2, load_alignment, load_registration
+from gluflow.stages.slap2 import frames as slap2_frames
 from gluflow.values.frames import Frames
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.movie import Movie

@@ -11,10 +11,11 @@ from gluflow.formats.giant.params import analysis_params, recorded_settings, ver
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY
 from gluflow.formats.giant.summary import PathContents, PerTrialWriter, SummaryWriter, frame_fields
 from gluflow.formats.store import load_value, open_store
-from gluflow.stages import outcomes, paths
-from gluflow.stages.annotations import load_rois
-from gluflow.stages.annotations import measured as measured_rois
+from gluflow.stages import paths
 from gluflow.stages.job import Job
+from gluflow.stages.shared import outcomes
+from gluflow.stages.shared.annotations import load_rois
+from gluflow.stages.shared.annotations import measured as measured_rois
 from gluflow.values.motion import Alignment, Failure
 from gluflow.values.sources import RoiTraces, Sources, TrialActivity
 from gluflow.values.trial import Trial
@@ -59,7 +60,7 @@ def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5p
             contents = PathContents(n_frames, alignment, sources, rois)
             fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, group, per_trial))
     if outcomes.is_slap2(trials[0]):
-        from gluflow.stages.slap2_fields import summary_fields
+        from gluflow.stages.slap2.fields import summary_fields
 
         fields |= summary_fields(job.results, trials, n_frames, job.settings)
     put_fields(group, fields, outcomes.axes_of(job))

@@ -7,9 +7,9 @@ from gluflow.formats.store import save_value, storing_failure
 from gluflow.registration.trial import Tracked, average_trial, track_trial
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.stages import paths
-from gluflow.stages.frames import open_frames
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import binned_movie_name, is_slap2
+from gluflow.stages.shared.frames import open_frames
+from gluflow.stages.shared.outcomes import binned_movie_name, is_slap2
 from gluflow.values.motion import Registration
 from gluflow.values.trial import Trial
 

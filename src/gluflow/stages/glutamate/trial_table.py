@@ -10,8 +10,9 @@ import numpy as np
 from gluflow.formats.giant.hdf5 import create_file, put_fields
 from gluflow.formats.giant.params import align_params, analysis_params, recorded_settings
 from gluflow.formats.giant.results import TRIAL_TABLE
-from gluflow.stages import outcomes, paths
+from gluflow.stages import paths
 from gluflow.stages.job import Job
+from gluflow.stages.shared import outcomes
 from gluflow.values.trial import Trial
 
 
@@ -25,7 +26,7 @@ def run(job: Job) -> None:
     }.items():
         fields |= {f"{group}/{name}": value for name, value in params.items()}
     if is_slap2:
-        from gluflow.stages.slap2_fields import trial_table_fields
+        from gluflow.stages.slap2.fields import trial_table_fields
 
         fields |= {"source_extraction/fn_raw": fields["filename"]} | trial_table_fields(job)
     with create_file(job.results / TRIAL_TABLE) as file:

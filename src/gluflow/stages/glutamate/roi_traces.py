@@ -3,9 +3,9 @@
 from gluflow.formats.store import save_value, storing_failure
 from gluflow.rois.traces import measure_rois
 from gluflow.stages import paths
-from gluflow.stages.annotations import load_rois, measured
-from gluflow.stages.frames import open_placed
 from gluflow.stages.job import Job
+from gluflow.stages.shared.annotations import load_rois, measured
+from gluflow.stages.shared.frames import open_placed
 
 
 def run(job: Job) -> None:

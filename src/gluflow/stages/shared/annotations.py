@@ -17,8 +17,8 @@ from gluflow.rois.masks import MASKING_ROLES, rasterize
 from gluflow.rois.placement import Canvas, Placed, combine, find_surface, place
 from gluflow.settings.root import Settings
 from gluflow.stages import paths
-from gluflow.stages.canvases import is_slap2, registered_canvas
 from gluflow.stages.job import Job
+from gluflow.stages.shared.canvases import is_slap2, registered_canvas
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.roi import Roi, Sheet
 from gluflow.values.trial import Trial

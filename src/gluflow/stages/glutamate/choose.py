@@ -7,10 +7,10 @@ from gluflow.sources.archive import Archive
 from gluflow.sources.choose import choose_sources
 from gluflow.sources.evidence import plan_grid
 from gluflow.stages import paths
-from gluflow.stages.annotations import load_rois
-from gluflow.stages.evidence import load_segments
-from gluflow.stages.frames import load_calibrated
+from gluflow.stages.glutamate.evidence import load_segments
 from gluflow.stages.job import Job
+from gluflow.stages.shared.annotations import load_rois
+from gluflow.stages.shared.frames import load_calibrated
 
 
 def run(job: Job) -> None:

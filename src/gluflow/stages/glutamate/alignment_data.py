@@ -4,13 +4,13 @@ from gluflow.formats.giant.alignment import alignment_fields
 from gluflow.formats.giant.hdf5 import create_file, put_fields
 from gluflow.formats.giant.params import recorded_settings
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import alignment_data_name, is_slap2, load_registration
+from gluflow.stages.shared.outcomes import alignment_data_name, is_slap2, load_registration
 
 
 def run(job: Job) -> None:
     """Write the file; for a failed trial it holds only the verdict and its reason."""
     if is_slap2(job.trial):
-        from gluflow.stages import slap2_alignment
+        from gluflow.stages.slap2 import alignment as slap2_alignment
 
         slap2_alignment.run(job)
         return

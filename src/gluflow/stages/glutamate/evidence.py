@@ -10,9 +10,9 @@ from gluflow.formats.store import create_store, open_store, put_value, storing_f
 from gluflow.sources.archive import Segment
 from gluflow.sources.evidence import gather_evidence, plan_grid
 from gluflow.stages import paths
-from gluflow.stages.frames import open_placed
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import stored_fields
+from gluflow.stages.shared.frames import open_placed
+from gluflow.stages.shared.outcomes import stored_fields
 from gluflow.values.sources import Evidence
 from gluflow.values.trial import Trial
 

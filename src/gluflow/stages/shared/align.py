@@ -6,7 +6,7 @@ from gluflow.formats.store import save_value, storing_failure
 from gluflow.registration.align import align_trials
 from gluflow.stages import paths
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import load_registration
+from gluflow.stages.shared.outcomes import load_registration
 from gluflow.values.motion import Failure, Registration
 
 

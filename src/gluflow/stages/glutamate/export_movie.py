@@ -5,9 +5,9 @@ import numpy as np
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.movies.write import movie_writer
 from gluflow.registration.apply import registered_chunks
-from gluflow.stages.frames import open_corrected
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import axes_of, full_movie_name, load_registration
+from gluflow.stages.shared.frames import open_corrected
+from gluflow.stages.shared.outcomes import axes_of, full_movie_name, load_registration
 from gluflow.values.motion import Registration
 
 MARKER = "work/exported/{trial}.done"

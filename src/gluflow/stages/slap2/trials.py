@@ -13,13 +13,13 @@ from gluflow.errors import GluflowError
 from gluflow.formats.slap2.dat import has_magic
 from gluflow.formats.slap2.names import find_chunks, find_meta, list_files, parse_name
 from gluflow.settings.root import Settings
-from gluflow.stages.slap2_frames import FrameGrid
+from gluflow.stages.slap2.frames import FrameGrid
 from gluflow.values.trial import Trial
 
 if TYPE_CHECKING:
     from gluflow.formats.slap2.epochs import Acquisition
     from gluflow.formats.slap2.pairing import Stretch
-    from gluflow.stages.slap2_checks import PathField
+    from gluflow.stages.slap2.checks import PathField
 
 Data = str | Path | Sequence[str | Path]
 PART_LINES = 200_000
@@ -48,7 +48,7 @@ def find_trials(data: Data, settings: Settings) -> list[Trial]:
     """Return the trials in order, path by path, and refuse what cannot be analysed."""
     from gluflow.formats.slap2.epochs import find_epochs
     from gluflow.formats.slap2.pairing import pair_stretches
-    from gluflow.stages.slap2_checks import survey_path
+    from gluflow.stages.slap2.checks import survey_path
 
     epochs = find_epochs(_list_dat(data))
     if not epochs:
@@ -103,7 +103,7 @@ def _cut(paired: dict[int, "Stretch"], settings: Settings) -> Iterator[dict[int,
 
 def _find_delay(paired: dict[int, "Stretch"], n_lines: int) -> int | None:
     """Return the delay of the red light on the first usable path, which then holds for both."""
-    from gluflow.stages.slap2_revolt import find_delay
+    from gluflow.stages.slap2.revolt import find_delay
 
     for stretch in paired.values():
         if stretch.recording:
@@ -132,7 +132,7 @@ def _blank_trial(
 
 
 def _fill(trial: Trial, part: Part, acquisition: "Acquisition", settings: Settings) -> Trial:
-    from gluflow.stages.slap2_checks import pixel_mode
+    from gluflow.stages.slap2.checks import pixel_mode
 
     stretch, plan, rate_hz = part.stretch, acquisition.plan, settings.slap2.analysis_rate_hz
     details: dict[str, Any] = trial.details | {"filename": str(stretch.name.file)}

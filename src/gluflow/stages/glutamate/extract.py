@@ -10,9 +10,9 @@ from gluflow.sources.archive import Archive
 from gluflow.sources.evidence import plan_grid
 from gluflow.sources.per_trial import TrialView, view_trial
 from gluflow.stages import paths
-from gluflow.stages.evidence import load_segments
-from gluflow.stages.frames import open_placed
+from gluflow.stages.glutamate.evidence import load_segments
 from gluflow.stages.job import Job
+from gluflow.stages.shared.frames import open_placed
 from gluflow.traces.extract import Extractor, trace_chunk_frames
 from gluflow.values.motion import Failure
 from gluflow.values.sources import TRACE_NAMES, Sources, TrialActivity

@@ -13,8 +13,8 @@ from gluflow.formats.giant.hdf5 import column, get_vector, open_file
 from gluflow.formats.slap2.reference import open_reference
 from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import alignment_data_name
-from gluflow.stages.slap2_frames import frame_grid
+from gluflow.stages.shared.outcomes import alignment_data_name
+from gluflow.stages.slap2.frames import frame_grid
 from gluflow.values.movie import Movie
 from gluflow.values.trial import Trial
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from gluflow.formats.giant.axes import RASTER, SLAP2, Axes
 from gluflow.formats.store import load_value, open_store
 from gluflow.stages import paths
-from gluflow.stages.canvases import is_slap2
 from gluflow.stages.job import Job
+from gluflow.stages.shared.canvases import is_slap2
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.trial import Trial
 

@@ -13,11 +13,11 @@ from gluflow.rois.overview import overview_images
 from gluflow.rois.placement import Canvas, Placed
 from gluflow.settings.root import Settings
 from gluflow.stages import paths
-from gluflow.stages.annotations import load_canvas, load_rois, load_warnings, usable_trials
-from gluflow.stages.canvases import is_slap2
 from gluflow.stages.job import Job
-from gluflow.stages.movie_rois import movie_canvas, rois_for_movie
-from gluflow.stages.outcomes import binned_movie_name
+from gluflow.stages.shared.annotations import load_canvas, load_rois, load_warnings, usable_trials
+from gluflow.stages.shared.canvases import is_slap2
+from gluflow.stages.shared.movie_rois import movie_canvas, rois_for_movie
+from gluflow.stages.shared.outcomes import binned_movie_name
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.roi import ROLES, Role, Sheet
 from gluflow.values.trial import Trial
@@ -109,7 +109,7 @@ def _activity_image(job: Job, usable: Sequence[Trial], alignment: Alignment) -> 
 
 def _registered_movie(job: Job, trial: Trial) -> Path:
     if is_slap2(trial):
-        from gluflow.stages.slap2_fields import movie_path
+        from gluflow.stages.slap2.fields import movie_path
 
         return movie_path(job.results, trial, job.settings)
     return job.results / "motion_correction" / binned_movie_name(trial, job.settings.registration.bin_frames)

@@ -16,10 +16,10 @@ from gluflow.formats.giant.params import recorded_settings
 from gluflow.formats.giant.views import create_array
 from gluflow.parallel import ordered_map, spans
 from gluflow.stages.job import Job
-from gluflow.stages.outcomes import alignment_data_name, load_registration
-from gluflow.stages.slap2_fields import ONLINE_SHIFTS, movie_path
-from gluflow.stages.slap2_frames import frame_grid
-from gluflow.stages.slap2_movie import MovieMaker
+from gluflow.stages.shared.outcomes import alignment_data_name, load_registration
+from gluflow.stages.slap2.fields import ONLINE_SHIFTS, movie_path
+from gluflow.stages.slap2.frames import frame_grid
+from gluflow.stages.slap2.movie import MovieMaker
 from gluflow.values.motion import Failure, Registration
 
 CHUNK_VALUES = 2**21

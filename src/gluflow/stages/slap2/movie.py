@@ -14,7 +14,7 @@ from gluflow.formats.slap2.reference import open_reference
 from gluflow.formats.slap2.sparse_pages import deflate_page
 from gluflow.registration.fresh_resample import Resampler
 from gluflow.settings.slap2 import Slap2Settings
-from gluflow.stages.slap2_frames import frame_grid, open_former
+from gluflow.stages.slap2.frames import frame_grid, open_former
 from gluflow.values.frames import Layout
 from gluflow.values.motion import Registration
 from gluflow.values.trial import Trial

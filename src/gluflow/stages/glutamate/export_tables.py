@@ -13,8 +13,8 @@ from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import Results
 from gluflow.formats.number_table import write_numbers
 from gluflow.formats.workbook import rows_of, write_csv
+from gluflow.stages.glutamate.source_tables import Tally, kept_sources, source_pixels, wants_dff_table
 from gluflow.stages.job import Job
-from gluflow.stages.source_tables import Tally, kept_sources, source_pixels, wants_dff_table
 from gluflow.values.roi import Roi
 
 _WHEN = {"path": 0, "trial": 0, "frame": 0, "time_s": 5}

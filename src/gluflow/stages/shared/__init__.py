@@ -1,0 +1,1 @@
+"""The stages that every assay may use, and the reading of trials and ROIs behind them."""

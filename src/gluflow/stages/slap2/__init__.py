@@ -1,0 +1,1 @@
+"""What SLAP2 data adds to the glutamate stages."""
