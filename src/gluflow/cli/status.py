@@ -64,7 +64,9 @@ def _headline(progress: "Progress") -> str:
 
 
 def _by_stage(progress: "Progress", plan: "Plan") -> list[list[str]]:
-    counts = Counter((task.stage, progress.states[name]) for name, task in plan.tasks.items())
+    counts: Counter[tuple[str, str]] = Counter(
+        (task.stage, progress.states[name]) for name, task in plan.tasks.items()
+    )
     states = ["done", "running", "pending", "failed", "interrupted"]
     states = [state for state in states if state in ("done", "pending", "failed", *progress.states.values())]
     return [

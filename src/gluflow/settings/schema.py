@@ -53,7 +53,7 @@ def is_file_name(hint: Any) -> bool:
 @cache
 def leaves(model: type[BaseModel]) -> dict[str, FieldInfo]:
     """Every single setting by its dotted name."""
-    found = {}
+    found: dict[str, FieldInfo] = {}
     for name, field in model.model_fields.items():
         if section := section_of(field.annotation):
             found |= {f"{name}.{inner}": leaf for inner, leaf in leaves(section).items()}
@@ -79,7 +79,7 @@ def named_files(value: Any, hint: Any = None) -> Iterator[str]:
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Turn nested settings into dotted names."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
     return flat
