@@ -38,7 +38,7 @@ CASES = SCENES | {name: replace(STANDARD, **changes) for name, changes in SWEEP.
 
 def score(results, truth, scene):
     with gluflow.open_results(results) as opened:
-        path = opened.paths[0]
+        path = opened.path()
         figures = {"motion_px": score_motion(truth, path.shifts_px), "kept": 1 - path.discarded.mean()}
         if not path.n_sources or not len(truth.df):
             return figures | {"found": path.n_sources, "true": len(truth.df)}

@@ -16,7 +16,9 @@ strip = float(rate_hz) > 200  # small, fast frames want larger batches and a low
 settings = suite2p.default_settings()
 settings.update(torch_device="cpu", fs=float(rate_hz), tau=0.027, diameter=[4.0, 4.0])
 settings["run"].update(do_regmetrics=False, do_deconvolution=False)
-settings["registration"].update(nonrigid=False, smooth_sigma_time=0, maxregshift=0.3, batch_size=500 if strip else 50)
+settings["registration"].update(
+    nonrigid=False, smooth_sigma_time=0, maxregshift=0.3, batch_size=500 if strip else 50
+)
 settings["detection"].update(threshold_scaling=0.7 if strip else 1.0, soma_crop=False)
 settings["detection"]["sparsery_settings"].update(spatial_scale=1, highpass_neuropil=9)
 settings["extraction"].update(lam_percentile=0, neuropil_extract=False, allow_overlap=True)

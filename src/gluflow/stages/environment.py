@@ -1,5 +1,6 @@
 """What a job's process must settle before it imports numpy or numba."""
 
+import ctypes
 import hashlib
 import os
 import sys
@@ -15,6 +16,7 @@ BLAS_VARIABLES = (
     "NUMEXPR_NUM_THREADS",
     "TIFFFILE_NUM_THREADS",
 )
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 def limit_libraries() -> None:
@@ -28,6 +30,14 @@ def limit_libraries() -> None:
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     if not os.environ.get("NUMBA_CACHE_DIR"):
         os.environ["NUMBA_CACHE_DIR"] = str(kernel_cache())
+    _keep_freed_memory()
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each chunk's arrays back, only to fault them in for the next."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(M_TRIM_THRESHOLD, 128 << 20)
 
 
 def kernel_cache() -> Path:
