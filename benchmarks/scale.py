@@ -1,22 +1,18 @@
 """How time and memory grow: `python benchmarks/scale.py [CASE...]`. `huge` needs 60 GB of scratch disk.
 
-Each case prints one JSON line. `memory_asked` and `time_asked` give, by stage, the least and the greatest
-ratio of what a first SLURM submission would ask for to what the job used.
+Each case prints one JSON line, and then what its jobs would ask of SLURM beside what they used.
 """
 
 import argparse
-import json
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import slurm_requests
 import tifffile
 from common import SCENES, STANDARD, run_gluflow, show
 
-from gluflow.formats import ledger
-from gluflow.runner.schedule import SNAKEMAKE_MB, Schedule, Submission
-from gluflow.settings.cluster import ClusterSettings
 from gluflow.simulate.raster import simulate_trials, write_recording
 
 BASE = replace(STANDARD, trials=1, bleach_s=3000)
@@ -44,24 +40,6 @@ def write_huge(folder, scene):
     )
 
 
-def asked_over_used(results):
-    plan, memory, time = ledger.read_plan(results), {}, {}
-    schedule = Schedule("glutamate", False, True, 1, ClusterSettings().model_dump())
-    for name, task in plan.tasks.items():
-        if not plan.stages[task.stage]["local"]:
-            used = json.loads((results / ledger.RECEIPT.format(task=name)).read_text())
-            job = Submission("", [name], 1, task.memory_mb, task.seconds)
-            memory.setdefault(task.stage, []).append(
-                schedule.memory_mb(job, 1) / (used["memory_mb"] + SNAKEMAKE_MB)
-            )
-            time.setdefault(task.stage, []).append(
-                task.seconds / max(used["seconds"] * used["threads"], 0.01)
-            )
-    return [
-        {stage: [round(min(r), 1), round(max(r), 1)] for stage, r in part.items()} for part in (memory, time)
-    ]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES)[:-1], metavar="CASE", help=", ".join(CASES))
@@ -70,8 +48,8 @@ def main():
             raw, results, scene = Path(scratch, "raw"), Path(scratch, "results"), CASES[name]
             (write_huge if name == "huge" else write_recording)(raw, scene)
             cost = run_gluflow(raw, results, f"acquisition.frame_rate_hz={scene.rate_hz}")
-            memory, time = asked_over_used(results)
-            show(case=name, **cost, memory_asked=memory, time_asked=time)
+            show(case=name, **cost)
+            slurm_requests.compare(results)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,9 @@
-"""SLURM's requests beside what the jobs used: `python benchmarks/slurm_requests.py [RESULTS]...`.
+"""SLURM's requests beside what the jobs used: `python benchmarks/slurm_requests.py RESULTS...`.
 
-Without arguments it first simulates and analyses a short, a long and a wide recording. A request should
-cover the need, and be no more than three times it.
+A request should cover the need, and be no more than three times it.
 """
 
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from gluflow.formats import ledger
@@ -15,21 +12,6 @@ from gluflow.settings.cluster import ClusterSettings
 
 SNAKEMAKE_MB = 260  # the two Snakemake processes above a submitted job, measured on SLURM
 START_S = 90  # their starts, and compiling the kernels on a first run
-SCENES = {
-    "short": {"trials": 3, "frames": 10_000},
-    "long": {"trials": 1, "frames": 160_000},
-    "wide": {
-        "trials": 1,
-        "frames": 1500,
-        "height": 512,
-        "width": 512,
-        "rate_hz": 30,
-        "synapses": 300,
-        "dendrites": 12,
-        "photons": 6,
-        "decay_s": 0.1,
-    },
-}
 
 
 def compare(results):
@@ -50,23 +32,6 @@ def compare(results):
         )
 
 
-def simulate_and_compare(folder):
-    from gluflow.simulate.raster import write_recording
-    from gluflow.simulate.tissue import Scene
-
-    for name, changes in SCENES.items():
-        scene = Scene(**changes)
-        write_recording(folder / name, scene)
-        command = [sys.executable, "-m", "gluflow", "run", folder / name, "--out", folder / f"{name}-results"]
-        subprocess.run(
-            [*command, "--set", f"acquisition.frame_rate_hz={scene.rate_hz}"], check=True, capture_output=True
-        )
-        compare(folder / f"{name}-results")
-
-
 if __name__ == "__main__":
     for argument in sys.argv[1:]:
         compare(Path(argument))
-    if not sys.argv[1:]:
-        with tempfile.TemporaryDirectory() as scratch:
-            simulate_and_compare(Path(scratch))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gluflow.compiled import kernel
+from gluflow.compiled import kernel, part
 
 KNEE = np.float32(3.5)
 NOISE_BITS = 14
@@ -63,7 +63,7 @@ def merge_bins(values: np.ndarray, count: int) -> np.ndarray:
             total = 0
             for i in range(count):
                 total += values[pixel, t * count + i]
-            merged[pixel, t] = np.int8(np.rint(min(max(total * scale, -127.0), 127.0)))
+            merged[pixel, t] = np.int8(np.rint(min(max(float(total * scale), -127.0), 127.0)))
     return merged
 
 
@@ -83,18 +83,22 @@ def pixel_noise(values: np.ndarray) -> np.ndarray:
     return moments
 
 
-@kernel
-def _add_rows(trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: np.ndarray) -> None:
+@part
+def _add_rows(
+    trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: np.ndarray, scales: np.ndarray
+) -> None:
+    """Add the chosen rows, each times its weight and its row's scale, four at a time."""
     whole = len(which) // 4 * 4
     for j in range(0, whole, 4):
         a, b, c, d = rows[which[j]], rows[which[j + 1]], rows[which[j + 2]], rows[which[j + 3]]
-        p, q, r, s = weights[j], weights[j + 1], weights[j + 2], weights[j + 3]
+        p, q = weights[j] * scales[which[j]], weights[j + 1] * scales[which[j + 1]]
+        r, s = weights[j + 2] * scales[which[j + 2]], weights[j + 3] * scales[which[j + 3]]
         for t in range(len(trace)):
             trace[t] += (
                 p * np.float32(a[t]) + q * np.float32(b[t]) + r * np.float32(c[t]) + s * np.float32(d[t])
             )
     for j in range(whole, len(which)):
-        a, p = rows[which[j]], weights[j]
+        a, p = rows[which[j]], weights[j] * scales[which[j]]
         for t in range(len(trace)):
             trace[t] += p * np.float32(a[t])
 
@@ -105,11 +109,11 @@ def apply_filters(values: np.ndarray, whiten: np.ndarray, filters: Rows) -> np.n
     traces = np.zeros((len(filters[0]) - 1, values.shape[1]), np.float32)
     for k in range(len(traces)):
         own, weights = _row(filters, k)
-        _add_rows(traces[k], values, own, weights * whiten[own])
+        _add_rows(traces[k], values, own, weights, whiten)
     return traces
 
 
-@kernel
+@part
 def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> float:
     """Fill `out` with the centred, matched trace, and return its standard deviation."""
     out[:] = 0
@@ -127,7 +131,7 @@ def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> floa
     return max(np.sqrt(square / len(out)), 1e-10)
 
 
-@kernel
+@part
 def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
     # Hall's (1992) monotone cubic, which makes skewed noise normal.
     return (
@@ -137,8 +141,8 @@ def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
     )
 
 
-@kernel
-def tally_events(
+@part
+def _tally_events(
     trace: np.ndarray, taps: np.ndarray, noise: float, skew: float, matched: np.ndarray
 ) -> tuple:
     """Return a trace's mean evidence for upward and downward events, its variance and its third moment.
@@ -165,55 +169,53 @@ def tally_events(
 @kernel
 def tally_filters(
     values: np.ndarray, pixels: np.ndarray, filters: Rows, shares: Rows, others: Rows, traces: np.ndarray,
-    taps: np.ndarray, variance: float, skew: float,
+    taps: np.ndarray, cubed_taps: float, variance: float, skew: float,
 ) -> np.ndarray:  # fmt: skip
     """Tally what each filter reads, less its `shares` of the `others`, whose `traces` are known.
 
-    `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `tally_events`,
+    `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `_tally_events`,
     then the skew of independent pixels' noise, and the resting light in units of noise.
     """
     tallies = np.empty((6, len(filters[0]) - 1))
     trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
-    net, cubed_taps = np.zeros(len(values), np.float32), np.sum(taps**3)
+    net, moments = np.zeros(len(values), np.float32), np.empty(3)
+    minus = np.full(len(traces), -1, np.float32)
     for k in range(tallies.shape[1]):
         own, weights = _row(filters, k)
         sources, amounts = _row(shares, k)
         trace[:] = 0
-        _add_rows(trace, values, own, weights * pixels[0][own])
-        _add_rows(trace, traces, sources, -amounts)
-        net[own] = weights
+        _add_rows(trace, values, own, weights, pixels[0])
+        _add_rows(trace, traces, sources, amounts, minus)
+        for i in range(len(own)):
+            net[own[i]] = weights[i]
         for j in range(len(sources)):
             theirs, their_weights = _row(others, sources[j])
             for i in range(len(theirs)):
                 net[theirs[i]] -= amounts[j] * their_weights[i]
-        moments = _drain(net, own, pixels)
+        moments[:] = 0
+        _drain(net, own, pixels, moments)
         for source in sources:
-            moments += _drain(net, _row(others, source)[0], pixels)
+            _drain(net, _row(others, source)[0], pixels, moments)
         noise = max(moments[0], 1e-6)
         tallies[4, k], tallies[5, k] = moments[1] * cubed_taps / noise**1.5, moments[2] / np.sqrt(noise)
-        tallies[:4, k] = tally_events(
-            trace, taps, noise * variance, tallies[4, k] * skew / variance**1.5, matched
-        )
+        found = _tally_events(trace, taps, noise * variance, tallies[4, k] * skew / variance**1.5, matched)
+        tallies[0, k], tallies[1, k], tallies[2, k], tallies[3, k] = found
     return tallies
 
 
-@kernel
+@part
 def _row(rows: Rows, k: int) -> tuple[np.ndarray, np.ndarray]:
     return rows[1][rows[0][k] : rows[0][k + 1]], rows[2][rows[0][k] : rows[0][k + 1]]
 
 
-@kernel
-def _drain(net: np.ndarray, which: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """Sum what these pixels of a filter add to its variance, third moment and light, and clear them."""
-    second = third = light = 0.0
+@part
+def _drain(net: np.ndarray, which: np.ndarray, pixels: np.ndarray, moments: np.ndarray) -> None:
+    """Add what these pixels of a filter give to its variance, third moment and light, and clear them."""
     for pixel in which:
         weight, net[pixel] = net[pixel], 0
-        second, third, light = (
-            second + weight**2,
-            third + weight**3 * pixels[1, pixel],
-            light + weight * pixels[2, pixel],
-        )
-    return np.array([second, third, light])
+        moments[0] += weight * weight
+        moments[1] += weight * weight * weight * pixels[1, pixel]
+        moments[2] += weight * pixels[2, pixel]
 
 
 @kernel

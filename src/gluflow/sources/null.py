@@ -58,7 +58,14 @@ class Null:
         pixels = np.array([region.whiten, region.skew, region.light], np.float32)
         rows = (as_rows(filters), as_rows(less.shares), as_rows(less.filters))
         tallies = tally_filters(
-            region.values, pixels, *rows, less.traces, self.taps, self.variance, self.skew
+            region.values,
+            pixels,
+            *rows,
+            less.traces,
+            self.taps,
+            float(np.sum(self.taps**3)),
+            self.variance,
+            self.skew,
         )
         up, down, variance, third, noise_skew, light = tallies
         leftover = (LEFTOVER_DFF * np.maximum(self.taps, 0).sum() * light) ** 2 / self.variance

@@ -41,7 +41,7 @@ class Probes:
     def score(self, null: Null, mixture: Mixture | None = None, only: np.ndarray | None = None) -> Scores:
         """Score the probes, or only some, on what the mixture leaves unexplained."""
         filters = self.filters if only is None else self.filters[only]
-        return null.score(self.region, filters, mixture and mixture.explained(filters))
+        return null.score(self.region, filters, mixture.explained(filters) if mixture else None)
 
     def image(self, scores: np.ndarray) -> np.ndarray:
         """Spread one value a probe into an image, NaN elsewhere."""

@@ -19,7 +19,9 @@ def deconvolve(
     starts = np.empty(n + 1, np.int64)
     pools = np.empty((n, 5))  # fit, penalty, weight, decay over the pool, height
     for k in range(len(traces)):
-        typical = precision[k].mean()
+        typical = 0.0
+        for t in range(n):
+            typical += precision[k, t] / n
         if typical <= 0:
             continue
         penalty = threshold * (1 - carry) * np.sqrt(typical / (1 - carry**2))

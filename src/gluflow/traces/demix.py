@@ -6,7 +6,7 @@ The footprints move with the tissue, so the frames are never resampled.
 import numpy as np
 from scipy import ndimage, sparse
 
-from gluflow.compiled import kernel
+from gluflow.compiled import kernel, part
 from gluflow.registration.canvas import Canvas, interpolation_taps
 from gluflow.values.frames import Block
 from gluflow.values.sources import Sources
@@ -44,7 +44,8 @@ class Demixer:
         self.usual = np.maximum(gram.diagonal(), 1e-30)
         overlap = gram / np.sqrt(np.outer(self.usual, self.usual))
         np.fill_diagonal(overlap, 1 + 1e-4)
-        self.overlap, self.unmixing = _sparse(overlap), _sparse(np.linalg.inv(overlap))
+        unmixing = np.linalg.inv(overlap)
+        self.unmixing = sparse.csr_array(np.where(np.abs(unmixing) > 1e-3, unmixing, 0).astype(np.float32))
 
     def project(self, residuals: Block, shifts_px: np.ndarray) -> np.ndarray:
         """Return the weighted sum under each footprint, and its information: (2, sources, frames)."""
@@ -68,9 +69,8 @@ class Demixer:
         """Return (sources, frames) amplitudes and their precision, both 0 where a source was out of view."""
         seen = (information > LEAST_VIEW * self.usual[:, None]) & (self.usual[:, None] > 1e-30)
         scale = seen / np.sqrt(np.maximum(information, np.float32(1e-30)))
-        return scale * (self.unmixing @ (scale * sums)), seen * information / self.unmixing.diagonal()[
-            :, None
-        ]
+        inflation = self.unmixing.diagonal()[:, None]  # of the noise, by telling neighbours apart
+        return scale * (self.unmixing @ (scale * sums)), seen * information / inflation
 
 
 def _at_phases(patches: np.ndarray) -> np.ndarray:
@@ -82,10 +82,6 @@ def _at_phases(patches: np.ndarray) -> np.ndarray:
     )
     moved = moves[:, None, None] @ patches @ moves.swapaxes(1, 2)[None, :, None]
     return np.pad(moved, [(0, 0)] * 4 + [(0, -side % LANES)]).astype(np.float32)
-
-
-def _sparse(matrix: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array(np.where(np.abs(matrix) > 1e-3, matrix, 0).astype(np.float32))
 
 
 @kernel
@@ -105,11 +101,8 @@ def _project(
             values[t], weights[t % len(weights)], runs, corners[t, 0], corners[t, 1], scratch, np.float32(1)
         )
         for k in range(len(patch_corners)):
-            filters, top, left = (
-                table[phases[t, 0], phases[t, 1], k],
-                patch_corners[k, 0],
-                patch_corners[k, 1],
-            )
+            filters = table[phases[t, 0], phases[t, 1], k]
+            top, left = patch_corners[k, 0], patch_corners[k, 1]
             total = information = np.float32(0)
             for row in range(table.shape[4]):
                 light, samples = scratch[0, top + row, left:], scratch[1, top + row, left:]
@@ -122,7 +115,7 @@ def _project(
     return projected
 
 
-@kernel
+@part
 def _paste(
     frame: np.ndarray,
     weights: np.ndarray,
@@ -133,12 +126,8 @@ def _paste(
     scale: np.float32,
 ) -> None:
     for run in range(len(runs)):
-        y, x, value, weight = (
-            top + runs[run, 0],
-            left + runs[run, 1],
-            frame[runs[run, 3] :],
-            weights[runs[run, 3] :],
-        )
+        y, x, first = top + runs[run, 0], left + runs[run, 1], runs[run, 3]
+        value, weight = frame[first:], weights[first:]
         light, samples = into[0, y, x:], into[1, y, x:]
         for i in range(runs[run, 2]):
             light[i], samples[i] = scale * weight[i] * value[i], scale * weight[i]
