@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from gluflow.settings.root import Settings
-from gluflow.stages.stage import Cost, Stage, pixels, samples
+from gluflow.stages.stage import Cost, Stage, samples
 from gluflow.values.trial import Trial
 
 READING = ("acquisition", "registration", "slap2")
@@ -12,9 +12,10 @@ SAVED_RATE = ("slap2.align_rate_hz",)  # shapes only the saved movie and the ali
 
 def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Cost:
     """The cost of a stage that reads every frame, a chunk at a time."""
-    trial = trials[0]
-    chunks_mb = min(500, 30e-6 * samples([trial]))
-    return Cost(350 + chunks_mb + 200e-6 * pixels(trial), 5 + seconds_per_gigasample * samples(trials) / 1e9)
+    _, n_channels, height, width = trials[0].shape
+    # Templates and bins cover the whole field, however little of it is sampled.
+    memory_mb = 200 + min(200, 3e-6 * samples(trials[:1])) + 1.5e-3 * (n_channels + 1) / 2 * height * width
+    return Cost(memory_mb, 5 + seconds_per_gigasample * samples(trials) / 1e9)
 
 
 def image_cost(trials: Sequence[Trial]) -> Cost:

@@ -28,8 +28,8 @@ def run(job: Job) -> None:
         sources = load_value(job.results / paths.SOURCES.format(path=job.path), Sources)
         if isinstance(sources, Failure):
             raise TrialError(sources.reason)
+        view = _view(job, trial, sources)  # first, so that its memory is free again for the traces
         global_f, snr = _write_traces(group, Extractor(trial, sources, job.settings.extraction), job.threads)
-        view = _view(job, trial, sources)
         profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), view.profiles)
         images = (trial.mean_image, view.activity_image, view.peaks_px)
         put_value(group, TrialActivity(trial.shifts_px, trial.excluded, global_f, snr, profiles, *images))
