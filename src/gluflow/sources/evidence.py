@@ -18,7 +18,7 @@ from gluflow.values.frames import Layout
 from gluflow.values.motion import Alignment
 
 SEGMENT_VALUES = 12_000_000
-SEGMENT_BINS = (256, 4096)
+SEGMENT_BINS = (256, 2048)
 STEPS_PER_NOISE = 8.0
 FRINGE_PX = 3
 

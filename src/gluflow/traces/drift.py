@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from gluflow.parallel import spans
 from gluflow.registration.smooth import smooth_adaptively
 
 TILE_PX = 6
@@ -40,12 +41,10 @@ def fit_pixels(sums: np.ndarray, counts: np.ndarray, basis: np.ndarray, exposure
     uneven = np.flatnonzero(
         (np.count_nonzero(counts[probed] == 0, axis=0) > 0.03 * len(probed)) & (typical > 0)
     )
-    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1).astype(np.float32)
-    grams = (
-        (counts.take(uneven, axis=1).T @ products).reshape(-1, basis.shape[1], basis.shape[1]).astype(float)
-    )
-    pulls = sums.take(uneven, axis=1).T @ basis.astype(np.float32)
-    coefficients[:, uneven] = np.linalg.solve(_steadied(grams), pulls[..., None])[..., 0].T
+    if len(uneven):
+        grams = _grams(counts.take(uneven, axis=1), basis.astype(np.float32))
+        pulls = sums.take(uneven, axis=1).T @ basis.astype(np.float32)
+        coefficients[:, uneven] = np.linalg.solve(_steadied(grams), pulls[..., None])[..., 0].T
     return coefficients
 
 
@@ -103,6 +102,15 @@ def as_regressors(tiles: np.ndarray, patterns: np.ndarray, exposure: np.ndarray)
 def _skew(values: np.ndarray) -> np.ndarray:
     squares = values * values
     return np.mean(squares * values, axis=0) / np.maximum(squares.mean(axis=0) ** 1.5, 1e-20)
+
+
+def _grams(counts: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Return each pixel's weighted Gram matrix, summed over stretches so that the products stay small."""
+    grams = np.zeros((counts.shape[1], basis.shape[1] ** 2))
+    for span in spans(len(basis), 2048):
+        products = basis[span, :, None] * basis[span, None]
+        grams += counts[span].T @ products.reshape(len(products), -1)
+    return grams.reshape(-1, basis.shape[1], basis.shape[1])
 
 
 def _steadied(grams: np.ndarray) -> np.ndarray:
