@@ -5,16 +5,14 @@ Name cases to run only those: mat, csv, fura (100 traces of 35,000 samples) and 
 
 import csv
 import multiprocessing
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
+from common import run_gluflow, show
 
-from gluflow.formats.caltrack.traces import write_mat
+from gluflow.formats.caltrack.traces import write_traces
 from gluflow.formats.number_sheets import write_columns
 from gluflow.simulate.cardiomyocyte import Pacing, scatter_cells, write_movie
 
@@ -32,7 +30,7 @@ def simulate(path):
     traces = np.round(0.9 + 0.3 * pacing.transients() + rng.normal(0, 0.045, (100, 35_000)), 3)
     named = {f"cell{number}": trace for number, trace in enumerate(traces, 1)}
     if path.suffix == ".mat":
-        write_mat(path, named)
+        write_traces(path, named)
     elif path.suffix == ".csv":
         np.savetxt(path, traces.T, "%.3f", ",", header=",".join(named), comments="")
     else:
@@ -48,26 +46,12 @@ def measure(case, folder):
     maker.start()
     maker.join()
     rate = f"acquisition.frame_rate_hz={50 if case == 'movie' else 1000}"
-    sets = ["--set", "assay=cardiomyocyte", "--set", "cardiomyocyte.pacing_hz=1", "--set", rate]
-    started = time.perf_counter()
-    run = subprocess.Popen([sys.executable, "-m", "gluflow", "run", path, "--out", out, *sets])
-    _, status, usage = os.wait4(run.pid, 0)
-    seconds = time.perf_counter() - started
-    if status:
-        raise SystemExit(f"The {case} run failed.")
+    cost = run_gluflow(path, out, "assay=cardiomyocyte", "cardiomyocyte.pacing_hz=1", rate)
     with (out / "cardiomyocyte/measurements.csv").open() as file:
         cells = [row for row in csv.DictReader(file) if row["of"] == "average" and row["status"] == "ok"]
+    beats = sorted({int(cell["n_beats"]) for cell in cells})
     error = max(abs(float(cell["tau"]) / TAU_MS - 1) for cell in cells)
-    print(
-        f"{case}: {seconds:.1f} s, {usage.ru_utime + usage.ru_stime:.1f} s of CPU, "
-        f"{usage.ru_maxrss / 1024:.0f} MB in the largest process; {len(cells)} cells ok, with "
-        f"{sorted({int(cell['n_beats']) for cell in cells})} beats and tau within {error:.1%}; "
-        f"report {(out / 'report.html').stat().st_size / 1e6:.1f} MB"
-    )
-    for log in sorted(out.glob("logs/**/*.log")):
-        for line in log.read_text().splitlines():
-            if "Finished in" in line and "snakemake" not in log.name:
-                print(f"  {log.stem}: {line.partition('Finished in ')[2]}")
+    show(case=case, **cost, cells_ok=len(cells), beats=beats, worst_tau_error=error)
 
 
 if __name__ == "__main__":

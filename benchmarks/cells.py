@@ -2,16 +2,14 @@
 
 import importlib
 import logging
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from itertools import product
 from pathlib import Path
 
 import pandas as pd
 import tifffile
+from common import run_gluflow, show
 
 from gluflow.formats.movies.write import movie_writer
 from gluflow.settings.root import Settings
@@ -19,7 +17,7 @@ from gluflow.simulate.astrocyte import simulate_astrocyte
 from gluflow.simulate.cell_traces import simulate_cells, write_recording
 from gluflow.simulate.discs import write_scene
 from gluflow.simulate.score_cells import score_astrocyte, score_cell_traces
-from gluflow.stages import movie_report
+from gluflow.stages.calcium import report
 from gluflow.stages.job import Job
 
 SEEDS = (11, 12, 13)
@@ -33,7 +31,7 @@ def analyse(folder, assay, **values):
     )
     job = Job(folder, settings, tuple(trials))
     importlib.import_module(f"gluflow.stages.{assay}.measure").run(job)
-    movie_report.run(job)
+    report.run(job)
 
 
 def astrocyte_scores(folder):
@@ -43,17 +41,8 @@ def astrocyte_scores(folder):
         )
         write_scene(folder / "F1_UG.tif", scene, 2)
         baseline = "exponential" if bleached else "constant"
-        scores = {}
-        for outlines in ("imagej", "half_height"):
-            section = {"baseline": baseline, "outlines": outlines}
-            analyse(folder, "astrocyte", acquisition={"pixel_size_um": size_um}, astrocyte=section)
-            scores[outlines] = score_astrocyte(scene, folder, size_um)
-        yield {
-            "photons": photons,
-            "size": size_um,
-            **scores["imagej"],
-            "area half_height": scores["half_height"]["area"],
-        }
+        analyse(folder, "astrocyte", acquisition={"pixel_size_um": size_um}, astrocyte={"baseline": baseline})
+        yield {"photons": photons, "size": size_um, **score_astrocyte(scene, folder, size_um)}
 
 
 def cell_scores(folder):
@@ -63,13 +52,15 @@ def cell_scores(folder):
         )
         write_recording(folder / "F1_UG.tif", scene, **BAD)
         analyse(folder, "cell_traces")
-        wrong = set(pd.read_csv(folder / "cell_traces/bad_frames.csv")["frame"]) ^ {
-            *BAD["bright"],
-            *BAD["empty"],
+        found = set(pd.read_csv(folder / "cell_traces/bad_frames.csv")["frame"])
+        scores = {"wrong frames": len(found ^ {*BAD["bright"], *BAD["empty"]})}
+        scores |= score_cell_traces(scene, folder)
+        analyse(folder, "cell_traces", cell_traces={"fit_at_rest": True})
+        at_rest = score_cell_traces(scene, folder)
+        scores |= {
+            f"{name} at rest": at_rest[name] for name in ("dff adaptedFit", "dff expFit", "dff linFit")
         }
-        yield {"photons": photons, "size": radius_px, "wrong frames": len(wrong)} | score_cell_traces(
-            scene, folder
-        )
+        yield {"photons": photons, "size": radius_px, **scores}
 
 
 def accuracy(folder):
@@ -91,23 +82,16 @@ def write_long(path, scene, bad):
 
 
 def speed(folder):
-    """Time the whole command on 512 by 512 by 3,000 frames, after a run that has compiled the kernels."""
+    """Time the whole command on 512 by 512 by 3,000 frames. The first run may compile kernels."""
     scenes = {
         "astrocyte": simulate_astrocyte(size_px=512, n_frames=300, n_domains=200, photons=8),
         "cell_traces": simulate_cells(size_px=512, n_frames=300, n_cells=150, photons=30, bleached=0.03),
     }
     for assay, scene in scenes.items():
         write_long(folder / "F1_UG.tif", scene, BAD if assay == "cell_traces" else {})
-        options = f"--set=assay={assay} --set=acquisition.pixel_size_um=0.5 --set=acquisition.frame_rate_hz=8"
-        for out in ("warm", "timed"):
-            started = time.perf_counter()
-            command = ["run", folder / "F1_UG.tif", "--out", folder / assay / out, *options.split()]
-            process = subprocess.Popen([sys.executable, "-m", "gluflow", *command], stdout=subprocess.DEVNULL)
-            _, status, usage = os.wait4(process.pid, 0)
-        print(
-            f"{assay}: exit {status}, {time.perf_counter() - started:.1f} s, "
-            f"{usage.ru_utime + usage.ru_stime:.1f} s of CPU, {usage.ru_maxrss >> 10} MB at most in a process"
-        )
+        settings = f"assay={assay}", "acquisition.pixel_size_um=0.5", "acquisition.frame_rate_hz=8"
+        for run in ("first", "second"):
+            show(assay=assay, run=run, **run_gluflow(folder / "F1_UG.tif", folder / assay / run, *settings))
 
 
 if __name__ == "__main__":

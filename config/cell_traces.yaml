@@ -9,10 +9,11 @@ cell_traces:
   crop_left_px: 0         # the beam's flyback
   drop_first_frames: 0
   # edits_from: UG        # every colour of a recording is edited as its green movie
-  image: mean             # sd for cells that are dark at rest
+  image: auto             # or mean, median, or sd for cells that are dark at rest
   smoothing: [4]
   min_size_px: 25
   baseline: resting       # or the app's background, linear, exponential or adapted
+  fit_at_rest: false      # true keeps activity and noise from biasing the app's fits
   lag_frames: 5
   # movies:
   #   F10_UG: {bad_frames: [40, 41], background: 520}

@@ -10,7 +10,7 @@ from scipy import ndimage
 from gluflow.assays.cardiomyocyte.masks import many_cells, shows_one_cell
 from gluflow.errors import GluflowError
 from gluflow.formats.annotations.imagej import write_roi_set
-from gluflow.formats.caltrack.traces import read_traces, write_mat
+from gluflow.formats.caltrack.traces import read_traces, write_traces
 from gluflow.formats.movies import open_movie
 from gluflow.formats.number_sheets import write_columns
 from gluflow.formats.tables import read_sheets
@@ -56,7 +56,7 @@ def fura_sheet(traces, rate_hz=50):
 def test_single_cell_workbooks_and_exclusion(run, tmp_path):
     traces = {"good": TRACE, "flat": np.ones(250), "extra": 1 + PACING.transients([0.9])}
     traces |= {"=ead": TRACE + 0.3 * PACING.bump(1.68, 0.03), "noise": np.random.default_rng(0).random(250)}
-    write_mat(tmp_path / "Calcium_Traces.mat", traces)
+    write_traces(tmp_path / "Calcium_Traces.mat", traces)
     assert run(tmp_path / "Calcium_Traces.mat")["status"].tolist() == [
         "ok",
         "failed",
@@ -103,7 +103,7 @@ def test_fura_workbook_with_side_files(run, tmp_path):
 
 
 def test_a_calibration_is_not_applied_to_counts_of_light(run, tmp_path):
-    write_mat(tmp_path / "Calcium_Traces.mat", {"a": 1e6 * TRACE})
+    write_traces(tmp_path / "Calcium_Traces.mat", {"a": 1e6 * TRACE})
     write_csv(tmp_path / "CalibrationCurve.csv", [["a", "b", "c"], [0.5, 1.5, 2]])
     assert run(tmp_path / "Calcium_Traces.mat").loc["a", "Baseline"] == pytest.approx(1e6, rel=0.01)
     assert "was not applied" in run.page()
@@ -111,7 +111,7 @@ def test_a_calibration_is_not_applied_to_counts_of_light(run, tmp_path):
 
 def test_long_irregular_traces_are_written_as_columns(run, tmp_path):
     pacing = Pacing(1000, seconds=17)
-    write_mat(tmp_path / "long.mat", {"a": 1 + pacing.transients() + 0.3 * pacing.bump(3.1)})
+    write_traces(tmp_path / "long.mat", {"a": 1 + pacing.transients() + 0.3 * pacing.bump(3.1)})
     run(tmp_path / "long.mat", rate_hz=1000)
     (grid,) = read_sheets(tmp_path / "out/cardiomyocyte/Calcium_Traces_NonRegularBeats.xlsx")
     assert (grid.rows[:4], len(grid.rows)) == ([["cell", "beat"], [1, 3], ["EADs", "DADs"], [0, 1]], 17004)
@@ -126,13 +126,13 @@ def test_long_irregular_traces_are_written_as_columns(run, tmp_path):
     ],
 )
 def test_rates_are_never_guessed(run, tmp_path, options, words):
-    write_mat(tmp_path / "a.mat", {"a": TRACE})
+    write_traces(tmp_path / "a.mat", {"a": TRACE})
     with pytest.raises(GluflowError, match=words):
         run(tmp_path / "a.mat", **options)
 
 
 def test_a_broken_file_costs_no_other(run, tmp_path):
-    write_mat(tmp_path / "raw/a.mat", {"a": TRACE})
+    write_traces(tmp_path / "raw/a.mat", {"a": TRACE})
     (tmp_path / "raw/b.mat").write_bytes((tmp_path / "raw/a.mat").read_bytes()[:300])
     assert run(tmp_path / "raw")["status"].tolist() == ["ok"]
     assert "not a readable MATLAB file" in run.page()
@@ -171,6 +171,14 @@ def test_a_titled_fura_sheet_and_a_column_without_numbers(tmp_path):
     assert (list(fura.traces), fura.rate_hz, fura.warnings) == (["cell1"], 50, [])
     assert {name: len(trace) for name, trace in other.traces.items()} == {"a": 249, "b": 0}
     assert "row 101, column A: a frame seems to be missing" in other.warnings[0]
+
+
+def test_numbered_ratios_and_a_summary_sheet(run, tmp_path):
+    sheet = fura_sheet([TRACE, TRACE])
+    sheet[1][5:7] = "Ratio.1", "Numerator.1"
+    write_xlsx(tmp_path / "t.xlsx", {"WT": sheet, "Summary": [["tau", "CD"], [150, 400], [140, 380]]})
+    assert run(tmp_path / "t.xlsx", rate_hz=None)["status"].tolist() == ["ok", "ok"]
+    assert "never guesses a frame rate" in run.page()
 
 
 def test_a_jump_in_time_is_refused(tmp_path):

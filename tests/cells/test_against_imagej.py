@@ -68,6 +68,14 @@ def test_real_movies_and_the_roi_set(imagej, public_data, bench):
     np.testing.assert_allclose((1000 * table["y"] + table["x"]) * table["area_px"], rois[1::2])
 
 
+@pytest.mark.parametrize("size_um", [0.25, 1, 2])
+def test_real_movies_are_cut_at_imagejs_threshold(public_data, bench, size_um):
+    for file in (public_data / "imaging/movies").rglob("*.tif"):
+        shutil.copy(file, bench.raw)
+    bench.run("astrocyte", {"pixel_size_um": size_um})
+    assert set(bench.table("thresholds.csv")["source"]) == {"default"}
+
+
 @pytest.mark.parametrize(
     ("pattern", "rois"), [("fissa/*.tif", "fissa/rois.zip"), ("sima*.tif", "sima_example_rois.zip")]
 )

@@ -44,13 +44,23 @@ def test_recovers_a_simulated_astrocyte(bench, seed, photons, size_um, bleached)
         "astrocyte",
         {"pixel_size_um": size_um},
         baseline="exponential" if bleached else "constant",
-        outlines="half_height",
     )
     scores = score_astrocyte(scene, bench.out, size_um)
     assert scores["f1"] >= 0.9
-    assert np.max([scores["area"], scores["distance"], scores["growth"]]) < 0.1
+    assert np.max([scores["area"], scores["half_height_area"], scores["distance"], scores["growth"]]) < 0.1
     assert scores["dff"] < 0.05
     assert bench.table("rois.csv")["kind"].tolist()[:3] == ["soma", "expanding", "microdomain"]
+
+
+def test_areas_that_the_threshold_biases_are_pointed_out(bench):
+    bench.movie(blocks())
+    bench.run("astrocyte", soma_threshold=900, microdomain_threshold=900)
+    rois = bench.table("rois.csv")
+    assert rois["area_um2"].tolist()[1:] == [4] * 3
+    assert rois["half_height_area_um2"].tolist() == [80, 9, 9, 9]
+    assert "area differs by -56%" in bench.report
+    bench.run("astrocyte", soma_threshold=900, microdomain_threshold=900, outlines="half_height")
+    assert bench.table("rois.csv")["area_um2"].tolist() == [80, 9, 9, 9]
 
 
 def test_known_blocks(bench):
@@ -137,12 +147,14 @@ def test_noise_gives_no_roi_and_a_flag(bench, photons):
     assert "No ROI was found" in bench.report
 
 
-def test_dim_microdomains_are_pointed_out(bench):
+def test_a_bright_soma_does_not_hide_microdomains(bench):
     frames = blocks()
     frames[:, 10:30, 10:26] *= 8
     bench.movie(frames)
     bench.run("astrocyte")
-    assert "gives 3 microdomains instead of 0" in bench.report
+    assert "gives 3 microdomains instead of 0. It was used" in bench.report
+    assert bench.table("rois.csv")["area_px"][1:].tolist() == [36] * 3
+    assert bench.table("thresholds.csv")["source"][:2].tolist() == ["default", "without somata"]
 
 
 def test_bleaching_under_a_constant_baseline_is_pointed_out(bench):

@@ -5,7 +5,7 @@ from scipy.io import loadmat
 
 from gluflow.assays.cell_traces.bad_frames import inspect_frames, substitute
 from gluflow.assays.cell_traces.cells import edit_cells, segment_cells
-from gluflow.assays.cell_traces.signals import correlate, normalise
+from gluflow.assays.cell_traces.signals import biased_baselines, correlate, normalise
 from gluflow.errors import GluflowError
 from gluflow.formats.mes import read_metadata
 from gluflow.rois import median
@@ -88,6 +88,28 @@ def test_baselines_have_their_closed_forms():
     np.testing.assert_allclose(found.fits["linear"][:, 0], np.polyval(np.polyfit(t, free[:, 0], 1), t))
     for kind in ("exponential", "adapted", "resting"):
         np.testing.assert_allclose(found.dff[kind][:, 0], dff, atol=0.01)
+
+
+def test_fits_at_rest_are_free_of_activity_and_noise():
+    t = np.arange(900)
+    dff = 0.8 * (t % 100 >= 50) * np.exp(-(t % 50) / 8)
+    free = 200 * np.exp(-3e-4 * t) * (1 + dff) + np.random.default_rng(0).normal(0, 6, (5, 900))
+    biases = biased_baselines(normalise(free.T + 100, 100))
+    assert biases["exponential"] < -0.1 < 0.1 < biases["adapted"]
+    found = normalise(free.T + 100, 100, at_rest=True)
+    assert not biased_baselines(found) and found.rate == pytest.approx(-3e-4, rel=0.05)
+    for kind in found.fits:
+        assert found.dff[kind][50::100].mean() == pytest.approx(0.8, rel=0.03)
+
+
+def test_cells_that_show_only_by_their_activity(bench):
+    frames = np.random.default_rng(0).poisson(500, (60, 50, 60)).astype(np.uint16)
+    frames[:, 10:20, 20:30] += np.resize([300, 200, 100], 60).astype(np.uint16)[:, None, None]
+    frames[:, 10:20, 20:30] -= 200
+    bench.movie(frames)
+    bench.run("cell_traces")
+    assert bench.table("rois.csv")["area_px"].tolist() == [pytest.approx(100, abs=5)]
+    assert "the SD image was segmented" in bench.report
 
 
 def test_correlation_is_the_lagged_sum():

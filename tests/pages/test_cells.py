@@ -2,12 +2,12 @@ import importlib
 
 import pytest
 
-from gluflow.stages import movie_report
+from gluflow.stages.calcium import report
 
 
 @pytest.mark.parametrize(("assay", "second"), [("astrocyte", "slice2"), ("cell_traces", "F1_UR")])
 def test_the_demos_pages_draw(assay, second, tmp_path, run_stages, open_page, monkeypatch):
-    monkeypatch.setattr(movie_report, "MAX_PAGE_BYTES", 1)
+    monkeypatch.setattr(report, "MAX_PAGE_BYTES", 1)
     settings = importlib.import_module(f"gluflow.simulate.{assay}").write_demo(tmp_path / "raw")
     run_stages(tmp_path / "raw", tmp_path / "out", {"assay": assay} | settings)
     page = open_page(tmp_path / "out/report.html")

@@ -1,1 +1,1 @@
-include: "movie_assay.smk"
+include: "calcium.smk"

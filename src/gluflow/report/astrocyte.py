@@ -1,6 +1,7 @@
 """One movie's sections of the astrocyte report."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,30 @@ from gluflow.report.roi_parts import curve_points, outlines_of, time_axis, trace
 from gluflow.values.roi import Roi
 
 COLOURS = {"soma": "#ff5c5c", "microdomain": "#ffd60a", "territory": "#4cc9f0", "expanding": "#ff9f1c"}
+LEGEND = (
+    "Somata are red, microdomains yellow, waves orange, territories blue and the background purple. "
+    "Click an outline or a row."
+)
 KYMOGRAPHS = {
     "distance": "By distance from the reference",
     "xy": "By y, then x",
     "segments": "Rectangular segments",
     "sub_rois": "Sub-ROIs",
 }
+
+
+def summary(movie: Field, rois: Sequence[Roi], reference: Roi | None) -> dict[str, Any]:
+    """The movie's row in the overview."""
+    kinds = [roi.kind for roi in rois]
+    return {
+        "Frames": movie.raw.shape[0],
+        "ROIs": sum(kind not in ("territory", "reference") for kind in kinds),
+        "Somata": kinds.count("soma"),
+        "Microdomains": kinds.count("microdomain"),
+        "Reference": reference.label if reference else "none",
+        "Pixel size (µm)": movie.pixel_size_um,
+        "Rate (Hz)": movie.raw.frame_rate_hz,
+    }
 
 
 def sections(
@@ -30,54 +49,47 @@ def sections(
     tables: dict[str, dict[str, list]],
 ) -> list[Section]:
     """`rois` ends with the segments. The columns of `traces` and the rows in `orders` follow it."""
-    n_whole, rate_hz = len(tables["rois.csv"]["label"]), movie.raw.frame_rate_hz
-    outlines = [outlines_of([roi], COLOURS.get(roi.kind, ""))[0] for roi in rois]
-    background = Outline.of_mask("background", movie.background_mask, colour="#9d4edd")
-    images = parts.row(
-        parts.image(movie.image, "Smoothed maximum", outlines=outlines[:n_whole], topic="roi"),
-        parts.image(
-            movie.mean_image,
-            "Mean, with segments and background",
-            outlines=[*outlines[n_whole:], background],
-            topic="roi",
-        ),
-    )
-    kymographs = [
-        trace_map(
-            traces.shown[:, order], [rois[n].label for n in order], rate_hz, KYMOGRAPHS[name], "Intensity"
-        )
-        for name, order in orders.items()
+    whole, segments, rises = tables["rois.csv"], tables["segments.csv"], tables["expanding.csv"]
+    rate_hz, images = movie.raw.frame_rate_hz, _images(movie, rois, len(whole["label"]))
+    found = [images, _profiles(rois, traces, rate_hz), parts.table(whole, topic="roi")]
+    expanding = [_waves(waves, rises, rate_hz), parts.table(rises, topic="wave")]
+    rest = [
+        parts.table(segments, "Segments", topic="roi", keys=segments["label"]),
+        parts.table(tables["thresholds.csv"], "Thresholds"),
     ]
     return [
+        Section("ROIs and their time profiles", found, LEGEND),
         Section(
-            "ROIs and their time profiles",
-            [images, _profiles(rois, traces, rate_hz), parts.table(tables["rois.csv"], topic="roi")],
-            "Somata are red, microdomains yellow, waves orange, territories blue and the background purple. "
-            "Click an outline or a row.",
+            "Kymographs", [_kymographs(rois, traces, orders, rate_hz)], "One row an ROI, less the background."
         ),
         Section(
-            "Kymographs",
-            [parts.row(*kymographs, min_width_px=480)] if kymographs else [parts.text("No ROIs.")],
-            "One row an ROI, without the background.",
+            "Expanding signals", expanding, "The area above the threshold. Growth is fitted where shaded."
         ),
-        Section(
-            "Expanding signals",
-            [
-                _waves(waves, tables["expanding.csv"], rate_hz),
-                parts.table(tables["expanding.csv"], topic="wave"),
-            ],
-            "The area above the threshold in each frame. Growth is fitted over the shaded rises.",
-        ),
-        Section(
-            "Segments and thresholds",
-            [
-                parts.table(
-                    tables["segments.csv"], "Segments", topic="roi", keys=tables["segments.csv"]["label"]
-                ),
-                parts.table(tables["thresholds.csv"], "Thresholds"),
-            ],
-        ),
+        Section("Segments and thresholds", rest),
     ]
+
+
+def _images(movie: Field, rois: Sequence[Roi], n_whole: int) -> parts.Part:
+    outlines = [outlines_of([roi], COLOURS.get(roi.kind, ""))[0] for roi in rois]
+    outlines.append(Outline.of_mask("background", movie.background_mask, colour="#9d4edd"))
+    return parts.row(
+        parts.image(movie.image, "Smoothed maximum", outlines=outlines[:n_whole], topic="roi"),
+        parts.image(
+            movie.mean_image, "Mean, with segments and background", outlines=outlines[n_whole:], topic="roi"
+        ),
+    )
+
+
+def _kymographs(
+    rois: Sequence[Roi], traces: Profiles, orders: dict[str, list[int]], rate_hz: float | None
+) -> parts.Part:
+    maps = [
+        trace_map(
+            traces.shown[:, rows], [rois[n].label for n in rows], rate_hz, KYMOGRAPHS[name], "Intensity"
+        )
+        for name, rows in orders.items()
+    ]
+    return parts.row(*maps, min_width_px=480) if maps else parts.text("No ROIs.")
 
 
 def _profiles(rois: Sequence[Roi], traces: Profiles, rate_hz: float | None) -> parts.Part:

@@ -53,7 +53,7 @@ class AstrocyteSettings(Section):
     soma_threshold: float | None = None
     """The lowest value of a soma in the smoothed maximum projection. Empty: ImageJ's Default."""
     microdomain_threshold: float | None = None
-    """The same for microdomains."""
+    """The same for microdomains. Empty: Default, without the somata if they lift it."""
     upper_threshold: float | None = None
     """The highest value of either. Empty: no limit."""
     soma_min_area_um2: float = Field(30, ge=0)

@@ -58,8 +58,8 @@ class CellTracesSettings(Section):
     """Take crop, dropped and bad frames from this movie, or this colour: with UG, F10_UR follows F10_UG."""
     save_stack: bool = False
     """Also write the edited movie."""
-    image: Literal["mean", "median", "sd"] = "mean"
-    """The image to segment. Cells that are dark at rest show best in sd."""
+    image: Literal["auto", "mean", "median", "sd"] = "auto"
+    """The image to segment. auto: the mean or, if it shows no cell, sd, which shows those dark at rest."""
     segment_frame: int | None = Field(None, ge=1)
     """Segment this one frame of the raw file instead."""
     limits: tuple[float, float] | None = None
@@ -72,6 +72,8 @@ class CellTracesSettings(Section):
     """The background. Empty: from a drawn background region, or else the median of the first five frames."""
     baseline: Baseline = "resting"
     """Whose dF/F0 is correlated and shown first. All are written."""
+    fit_at_rest: bool = False
+    """Fit the linear, exponential and adapted baselines, and the bleaching, only where a cell rests."""
     lag_frames: int = Field(5, ge=0)
     """The lag of the cross-correlation."""
     max_lag_frames: int = Field(50, ge=0)

@@ -15,17 +15,17 @@ def _match(discs: Discs, rois: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, di
     found = np.flatnonzero(gaps_px.min(axis=1) < discs.radii_px / 2)
     rows = gaps_px.argmin(axis=1)[found]
     areas = rois["area_px"].to_numpy()[rows] / (np.pi * discs.radii_px[found] ** 2)
-    return (
-        found,
-        rows,
-        {"f1": 2 * len(found) / sum(gaps_px.shape), "area": float(np.median(np.abs(areas - 1)))},
-    )
+    return found, rows, {"f1": 2 * len(found) / sum(gaps_px.shape), "area": _typical_error(areas)}
+
+
+def _typical_error(ratios: np.ndarray) -> float:
+    return float(np.median(np.abs(ratios - 1)))
 
 
 def _dff_error(measured: np.ndarray, true: np.ndarray) -> float:
     """The median over ROIs of the error at their true events' peaks."""
     peaks = true >= 0.8 * true.max(axis=0)
-    return float(np.median(np.abs((measured * peaks).sum(axis=0) / (true * peaks).sum(axis=0) - 1)))
+    return _typical_error((measured * peaks).sum(axis=0) / (true * peaks).sum(axis=0))
 
 
 def score_astrocyte(scene: Astrocyte, results: Path, pixel_size_um: float) -> dict[str, float]:
@@ -37,7 +37,9 @@ def score_astrocyte(scene: Astrocyte, results: Path, pixel_size_um: float) -> di
     distances = rois["distance_um"].to_numpy()[rows][found > 0] / true_um[found > 0]
     dff = pd.read_csv(next(folder.glob("*/profiles_dff.csv")))[rois["label"].iloc[rows]].to_numpy()
     growth = pd.read_csv(folder / "expanding.csv").query("signal == 'ES_1'")["growth_um2_per_frame"].mean()
+    true_um2 = np.pi * (discs.radii_px[found] * pixel_size_um) ** 2
     return scores | {
+        "half_height_area": _typical_error(rois["half_height_area_um2"].to_numpy()[rows] / true_um2),
         "distance": float(np.abs(distances - 1).max()),
         "dff": _dff_error(dff, discs.dff[:, found]),
         "growth": abs(growth / (scene.wave_px_per_frame * pixel_size_um**2) - 1),
@@ -48,7 +50,7 @@ def score_cell_traces(scene: Scene, results: Path) -> dict[str, float]:
     """Score a run of one movie."""
     folder = results / "cell_traces"
     found, rows, scores = _match(scene.discs, pd.read_csv(folder / "rois.csv"))
-    for fit in ("restingFit", "adaptedFit", "expFit"):
+    for fit in ("restingFit", "adaptedFit", "expFit", "linFit"):
         dff = np.loadtxt(next(folder.glob(f"*_{fit}_dfF0.csv")), delimiter=",", ndmin=2)
         scores[f"dff {fit}"] = _dff_error(dff[:, rows], scene.discs.dff[:, found])
     movie = pd.read_csv(folder / "movies.csv").iloc[0]

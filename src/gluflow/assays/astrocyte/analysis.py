@@ -15,7 +15,7 @@ from gluflow.assays.astrocyte.dynamics import Wave
 from gluflow.assays.astrocyte.imagej import smooth
 from gluflow.errors import GluflowError, TrialError
 from gluflow.rois.labels import with_distinct_labels
-from gluflow.rois.masks import union
+from gluflow.rois.masks import searchable, union
 from gluflow.rois.means import cut, mean_traces, project
 from gluflow.settings.astrocyte import AstrocyteSettings, ExpandingSignal
 from gluflow.values.movie import Movie
@@ -49,9 +49,8 @@ class Field:
         self.mean_image = np.where(self.seen, images.mean, np.nan)
         self.background_mask, self.subtracted = self._find_background()
         self.stack = detection.subtract(self.raw, self.background) if self.subtracted else self.raw
-        self.maximum = np.where(
-            self.seen, (project(self.stack) if self.subtracted else images).maximum, np.nan
-        )
+        maximum = project(self.stack).maximum if self.subtracted else images.maximum
+        self.maximum = np.where(self.seen, maximum, np.nan)
         self.image = smooth(self.maximum, self.stack.dtype)
 
     def _find_background(self) -> tuple[np.ndarray, bool]:
@@ -63,9 +62,8 @@ class Field:
             self.findings.append(
                 "The drawn background leaves the field of view, so the darkest region is used."
             )
-        return detection.darkest_region(
-            np.where(self.drawn_mask("exclusion"), np.nan, self.mean_image)
-        ), False
+        allowed = ~self.drawn_mask("exclusion")
+        return detection.darkest_region(np.where(allowed, self.mean_image, np.nan)), False
 
     @cached_property
     def background(self) -> np.ndarray:
@@ -95,54 +93,57 @@ class Field:
 
 def find_rois(movie: Field) -> list[Roi]:
     """The drawn ROIs, then the detected somata and microdomains. `kind` says what each is."""
-    settings = movie.settings
-    roles = ("roi", "soma", "territory", "reference")
-    drawn = with_distinct_labels(
-        replace(roi, kind=_kind(roi, settings)) for roi in movie.drawn if roi.role in roles
-    )
-    if settings.detect is False or (
-        settings.detect is None and any(roi.kind in ("roi", "microdomain") for roi in drawn)
+    settings, roles = movie.settings, ("roi", "soma", "territory", "reference")
+    drawn = [replace(roi, kind=_kind(roi, settings)) for roi in movie.drawn if roi.role in roles]
+    rois, has_own = with_distinct_labels(drawn), any(roi.kind in ("roi", "microdomain") for roi in drawn)
+    if settings.detect is False or (settings.detect is None and has_own):
+        return rois
+    allowed = searchable([roi for roi in movie.drawn if roi.role != "soma"], movie.shape)
+    territories = [roi.mask & allowed for roi in rois if roi.kind == "territory"] or [allowed]
+    large, domains = _detect(movie, territories, [roi for roi in rois if roi.kind == "soma"])
+    passing = _are_passing(movie, large)
+    for found, prefix, kind in (
+        (compress(large, ~passing), settings.soma_prefix, "soma"),
+        (compress(large, passing), settings.expanding_prefix, "expanding"),
+        (domains, settings.microdomain_prefix, "microdomain"),
     ):
-        return drawn
-    allowed = ~movie.drawn_mask("exclusion")
-    if (search := movie.drawn_mask("search")).any():
-        allowed &= search
-    territories = [roi.mask & allowed for roi in drawn if roi.kind == "territory"] or [allowed]
+        rois += numbered(found, prefix, kind, movie.shape, [roi.label for roi in rois])
+    return rois
+
+
+def _detect(
+    movie: Field, territories: list[np.ndarray], given: list[Roi]
+) -> tuple[list[Pixels], list[Pixels]]:
+    """The particles of a soma's size, beside the `given` somata, and the microdomains."""
+    settings = movie.settings
     levels = (
         movie.threshold("soma", settings.soma_threshold),
         movie.threshold("microdomain", settings.microdomain_threshold),
     )
-    given = [roi for roi in drawn if roi.kind == "soma"]
-    somata, domains = detection.detect(movie.image, levels, territories, given, settings, movie.pixel_size_um)
-    if settings.outlines == "half_height":
-        redrawn = detection.at_half_height(
-            movie.raw, somata + domains, np.any(territories, axis=0) & movie.seen
-        )
-        somata, domains = redrawn[: len(somata)], redrawn[len(somata) :]
-    if any(each.count > movie.seen.sum() / 4 for each in somata):
+    large, domains = detection.detect(movie.image, levels, territories, given, settings, movie.pixel_size_um)
+    if settings.microdomain_threshold is None and (large or given):
+        domains = _look_lower(movie, territories, given + numbered(large, "", "soma", movie.shape), domains)
+    if any(each.count > movie.seen.sum() / 4 for each in large):
         movie.findings.append(
             "A soma covers over a quarter of the image. If it should not, raise astrocyte.soma_threshold."
         )
-    passing, rois = _are_passing(movie, somata), drawn
-    for found, prefix, kind in (
-        (compress(somata, ~passing), settings.soma_prefix, "soma"),
-        (compress(somata, passing), settings.expanding_prefix, "expanding"),
-        (domains, settings.microdomain_prefix, "microdomain"),
-    ):
-        rois = rois + numbered(found, prefix, kind, movie.shape, (roi.label for roi in rois))
-    if settings.microdomain_threshold is None:
-        _look_lower(
-            movie, [roi for roi in rois if roi.kind in ("soma", "expanding")], territories, len(domains)
-        )
-    return rois
+    if settings.outlines == "half_height":
+        large = _at_half_height(movie, large, territories)
+    if settings.outlines == "half_height" or movie.thresholds["microdomain"].source == "without somata":
+        domains = _at_half_height(movie, domains, territories)  # ImageJ has no such particles to match
+    return large, domains
+
+
+def _at_half_height(movie: Field, found: list[Pixels], territories: list[np.ndarray]) -> list[Pixels]:
+    allowed = np.any(territories, axis=0) & movie.seen
+    return detection.at_half_height(movie.raw, found, mean_traces(movie.raw, found), allowed)
 
 
 def _kind(roi: Roi, settings: AstrocyteSettings) -> str:
     if roi.role != "roi":
         return roi.role
-    if re.fullmatch(
-        rf"(ES|wave|{re.escape(settings.expanding_prefix)})([\W_]*\d*)", roi.label, re.IGNORECASE
-    ):
+    wave = rf"(ES|wave|{re.escape(settings.expanding_prefix)})([\W_]*\d*)"
+    if re.fullmatch(wave, roi.label, re.IGNORECASE):
         return "expanding"
     return "microdomain" if roi.label.casefold().startswith(settings.microdomain_prefix.casefold()) else "roi"
 
@@ -156,18 +157,30 @@ def _are_passing(movie: Field, large: list[Pixels]) -> np.ndarray:
     return ~visible & (rest < 0.1 * rest.max()) & visible.any()
 
 
-def _look_lower(movie: Field, somata: list[Roi], territories: list[np.ndarray], n_found: int) -> None:
-    """A bright soma can lift the Default threshold over the microdomains: say so."""
+def _look_lower(
+    movie: Field, territories: list[np.ndarray], somata: list[Roi], found: list[Pixels]
+) -> list[Pixels]:
+    """A bright soma lifts the Default threshold, which then shrinks or loses microdomains.
+
+    Take that of the rest of the image if it parts them cleanly from their ground, and else suggest it.
+    """
     outside = ~ndimage.binary_dilation(union(somata, movie.shape), iterations=3)
     level = choose_threshold(np.where(outside, movie.maximum, np.nan), movie.stack.dtype).used
     _, lower = detection.detect(
         movie.image, (np.inf, level), territories, somata, movie.settings, movie.pixel_size_um
     )
-    if len(lower) > 1.1 * n_found + 1:
+    gains = len(lower) >= len(found) and sum(p.count for p in lower) > 1.05 * sum(p.count for p in found)
+    if taken := gains and detection.clears_the_ground(movie.image[outside], level):
+        movie.thresholds["microdomain"] = replace(
+            movie.thresholds["microdomain"], used=level, source="without somata"
+        )
+    if len(lower) > 1.1 * len(found) + 1:
+        outcome = "It was used." if taken else "If those are real, set astrocyte.microdomain_threshold to it."
         movie.findings.append(
             f"Without the somata the Default threshold is {level:g}, which gives {len(lower)} microdomains "
-            f"instead of {n_found}. If those are real, set astrocyte.microdomain_threshold to it."
+            f"instead of {len(found)}. {outcome}"
         )
+    return lower if taken else found
 
 
 def find_reference(movie: Field, rois: Sequence[Roi]) -> Roi | None:
@@ -194,29 +207,29 @@ def find_segments(movie: Field, rois: Sequence[Roi]) -> list[tuple[Roi, Roi]]:
         parents = [find_roi(rois, label, "segment", movie.name) for label in dict.fromkeys(settings.segment)]
     if not parents:
         return []
-    how, level = settings.sub_roi_projection, movie.threshold("rectangular segments", settings.soma_threshold)
-    if how == "sd" and movie.raw.shape[0] >= dynamics.GROUP_FRAMES:
-        groups = dynamics.grouped(movie.stack, how)
-        sub_level = movie.threshold(
-            "sub-ROIs", settings.sub_roi_threshold, project(groups).maximum, groups.dtype
-        )
-    else:
-        given = settings.soma_threshold if settings.sub_roi_threshold is None else settings.sub_roi_threshold
-        sub_level = movie.threshold("sub-ROIs", given)
-    least_px = area_limits_px(settings.sub_roi_min_area_um2, None, size_um)[0]
-    parts = dynamics.sub_rois(
-        movie.stack, [roi.pixels for roi in parents], how, sub_level, least_px, settings.sub_roi_max_share
-    )
+    foreground = movie.image >= movie.threshold("rectangular segments", settings.soma_threshold)
     height_px, least_px = (
         settings.segment_height_um / size_um,
         area_limits_px(MIN_SEGMENT_UM2, None, size_um)[0],
     )
     found = []
-    for parent, own in zip(parents, parts, strict=True):
-        strips = dynamics.rectangular_segments(parent.pixels, movie.image >= level, height_px, least_px)
+    for parent, own in zip(parents, _sub_rois(movie, parents), strict=True):
+        strips = dynamics.rectangular_segments(parent.pixels, foreground, height_px, least_px)
         found += [(roi, parent) for roi in numbered(strips, f"{parent.label}_Seg", "rectangle", movie.shape)]
         found += [(roi, parent) for roi in numbered(own, f"{parent.label}_Sub", "sub_roi", movie.shape)]
     return found
+
+
+def _sub_rois(movie: Field, parents: Sequence[Roi]) -> list[list[Pixels]]:
+    settings, how, given = movie.settings, movie.settings.sub_roi_projection, movie.settings.sub_roi_threshold
+    if how == "sd" and movie.raw.shape[0] >= dynamics.GROUP_FRAMES:
+        groups = dynamics.grouped(movie.stack, how)
+        level = movie.threshold("sub-ROIs", given, project(groups).maximum, groups.dtype)
+    else:
+        level = movie.threshold("sub-ROIs", settings.soma_threshold if given is None else given)
+    least_px = area_limits_px(settings.sub_roi_min_area_um2, None, movie.pixel_size_um)[0]
+    regions = [roi.pixels for roi in parents]
+    return dynamics.sub_rois(movie.stack, regions, how, level, least_px, settings.sub_roi_max_share)
 
 
 def find_waves(movie: Field, rois: Sequence[Roi]) -> list[Wave]:

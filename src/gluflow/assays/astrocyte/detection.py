@@ -9,7 +9,6 @@ from scipy import ndimage
 from gluflow.assays.astrocyte.imagej import default_threshold, particles, smooth
 from gluflow.errors import GluflowError
 from gluflow.rois.masks import union
-from gluflow.rois.means import mean_traces
 from gluflow.rois.segment import fill_holes, label_regions
 from gluflow.settings.astrocyte import AstrocyteSettings
 from gluflow.values.movie import Movie
@@ -22,7 +21,7 @@ _NOISE_FLOOR_SD = 6
 
 @dataclass(frozen=True)
 class Threshold:
-    """What ImageJ's Default gives, what was used, and why: "default", "given" or "above noise"."""
+    """What ImageJ's Default gives, what was used, and why: default, given, above noise or without somata."""
 
     default: float
     used: float
@@ -33,9 +32,8 @@ def darkest_region(mean_image: np.ndarray) -> np.ndarray:
     """The pixels whose surroundings are darkest. Their own noise has no vote: it would bias them low."""
     ring = np.ones((5, 5))
     ring[2, 2] = 0
-    lit = np.where(
-        ndimage.maximum_filter(mean_image, 3) > ndimage.minimum_filter(mean_image, 3), mean_image, np.nan
-    )
+    varies = ndimage.maximum_filter(mean_image, 3) > ndimage.minimum_filter(mean_image, 3)
+    lit = np.where(varies, mean_image, np.nan)
     # Padding, which never varies, is no background, unless the image is free of noise.
     around = ndimage.correlate(lit if np.isfinite(lit).mean() > 0.5 else mean_image, ring, mode="mirror")
     around[np.isnan(mean_image)] = np.nan
@@ -63,12 +61,20 @@ def choose_threshold(projection: np.ndarray, dtype: np.dtype, given: float | Non
     if above.size and below.size:
         # Of pixels two apart, since neighbours share noise once a movie has been registered or filtered.
         noise = np.nanmean(np.abs(np.diff(projection.ravel()[::2]))) * np.sqrt(np.pi) / 2 / 3
-        if np.median(above) - np.median(below) < _NOISE_SPLIT_SD * noise + (
-            dtype.kind != "f"
-        ) and _is_speckle(image, default):
-            floor = float(np.nanmedian(image) + _NOISE_FLOOR_SD * noise + (dtype.kind != "f") / 2)
+        step = dtype.kind != "f"  # of whole numbers
+        is_faint = np.median(above) - np.median(below) < _NOISE_SPLIT_SD * noise + step
+        if is_faint and _is_speckle(image, default):
+            floor = float(np.nanmedian(image) + _NOISE_FLOOR_SD * noise + step / 2)
             return Threshold(default, default_threshold(image, dtype, floor), "above noise")
     return Threshold(default, default, "default")
+
+
+def clears_the_ground(values: np.ndarray, threshold: float) -> bool:
+    """Whether a threshold lies far above the spread of what is below it, unlike one within a texture."""
+    if not (ground := values[values < threshold]).size:
+        return False
+    low, middle, high = np.quantile(ground, [0.16, 0.5, 0.84])
+    return bool(threshold - middle > _NOISE_FLOOR_SD * (high - low) / 2)
 
 
 def _is_speckle(image: np.ndarray, threshold: float) -> bool:
@@ -113,28 +119,43 @@ def detect(
     return somata, search(thresholds[1], settings.microdomain_min_area_um2, settings.microdomain_max_area_um2)
 
 
-def at_half_height(movie: Movie, found: Sequence[Pixels], allowed: np.ndarray) -> list[Pixels]:
+def at_half_height(
+    movie: Movie, found: Sequence[Pixels], traces: np.ndarray, allowed: np.ndarray
+) -> list[Pixels]:
     """Redraw each particle, within two pixels, half-way up its own edge in its three brightest frames.
 
     One threshold for all makes bright particles large and dim or small ones small.
     """
-    redrawn = []
-    for pixels, trace in zip(found, mean_traces(movie, found).T, strict=True):
-        (y, x), brightest = pixels.indices, np.argsort(np.nan_to_num(trace, nan=-np.inf))[-3:].tolist()
-        top, left = max(int(y.min()) - 4, 0), max(int(x.min()) - 4, 0)
-        box = np.s_[top : y.max() + 5, left : x.max() + 5]
-        image = np.mean([movie.read(n, n + 1)[0, 0][box] for n in brightest], axis=0)
-        old = np.zeros(image.shape, bool)
-        old[y - top, x - left] = True
-        near, core = ndimage.binary_dilation(old, iterations=2), ndimage.binary_erosion(old)
-        around = image[~near & np.isfinite(image)]
-        half = (
-            (np.median(image[core if core.any() else old]) + np.median(around)) / 2 if around.size else np.inf
-        )
-        labels = label_regions((image > half) & near & allowed[box])
-        largest = np.argmax(np.bincount(labels[labels > 0], minlength=1))
-        redrawn.append(Pixels.from_mask(fill_holes(labels == largest), (top, left)) if largest else pixels)
-    return redrawn
+    boxes = [_surroundings(pixels) for pixels in found]
+    images = [np.zeros(allowed[box].shape) for box in boxes]
+    brightest = np.argsort(np.nan_to_num(traces, nan=-np.inf), axis=0)[-3:]
+    for number in np.unique(brightest).tolist():
+        frame = movie.read(number, number + 1)[0, 0]
+        for owner in np.flatnonzero((brightest == number).any(axis=0)):
+            images[owner] += frame[boxes[owner]]
+    return [
+        _redrawn(pixels, image, allowed[box], (box[0].start, box[1].start))
+        for pixels, image, box in zip(found, images, boxes, strict=True)
+    ]
+
+
+def _surroundings(pixels: Pixels) -> tuple[slice, slice]:
+    (top, left), (height, width) = pixels.corner_px, pixels.patch.shape
+    return slice(max(top - 4, 0), top + height + 4), slice(max(left - 4, 0), left + width + 4)
+
+
+def _redrawn(pixels: Pixels, image: np.ndarray, allowed: np.ndarray, corner_px: tuple[int, int]) -> Pixels:
+    old = np.zeros(image.shape, bool)
+    old[pixels.moved(-np.array(corner_px)).indices] = True
+    near = ndimage.binary_dilation(old, iterations=2)
+    if not (around := image[~near & np.isfinite(image)]).size:
+        return pixels
+    height = np.nan_to_num(image - np.median(around))
+    blurred = ndimage.uniform_filter(height, 3)[old]
+    top = np.median(height[old][blurred >= blurred.max() - 0.3 * abs(blurred.max())])
+    labels = label_regions((height > top / 2) & near & allowed)
+    largest = np.argmax(np.bincount(labels[labels > 0], minlength=1))
+    return Pixels.from_mask(fill_holes(labels == largest), corner_px) if largest else pixels
 
 
 def numbered(

@@ -79,10 +79,8 @@ def sub_rois(
     """Each ROI's parts that light up alone in some three frames. Of two that overlap, the earlier stays."""
     found: list[list[Pixels]] = [[] for _ in parents]
     taken = np.zeros((len(parents), *movie.shape[2:]), bool)
-    step, end = (
-        GROUP_FRAMES * max(1, movie.chunk_frames // GROUP_FRAMES),
-        grouped(movie, how).shape[0] * GROUP_FRAMES,
-    )
+    step = GROUP_FRAMES * max(1, movie.chunk_frames // GROUP_FRAMES)
+    end = movie.shape[0] // GROUP_FRAMES * GROUP_FRAMES
     for start in range(0, end if parents else 0, step):
         frames = movie.read(start, min(start + step, end))[:, 0]
         for parent, kept, used in zip(parents, found, taken, strict=True):
@@ -98,26 +96,23 @@ def sub_rois(
 def follow_waves(movie: Movie, waves: Sequence[Wave], area_px: tuple[float, float]) -> None:
     """Threshold every unsmoothed frame of each wave, and add its particles to the wave."""
     first = min((wave.frames.start for wave in waves), default=0)
-    for start, frames in cut(
-        movie, slice(first, max((wave.frames.stop for wave in waves), default=0))
-    ).chunks():
+    last = max((wave.frames.stop for wave in waves), default=0)
+    for start, frames in cut(movie, slice(first, last)).chunks():
         for wave in waves:
-            index = np.arange(len(frames)) + first + start
-            values = crop(frames[:, 0], wave.region)
-            masks = (values >= wave.threshold) & wave.region.patch
-            lit = (
-                (index >= wave.frames.start)
-                & (index < wave.frames.stop)
-                & (masks.sum(axis=(1, 2)) >= area_px[0])
-            )
-            labels = _label_frames(masks[lit], area_px)
-            owner = labels[inside := labels > 0] - 1
-            frame_of = np.zeros(labels.max(initial=0), int)
-            frame_of[owner] = np.repeat(index[lit], inside.sum(axis=(1, 2)))
-            sums = np.bincount(owner, values[lit][inside[:, :-1]])
-            wave.rows.extend(zip(frame_of.tolist(), np.bincount(owner).tolist(), sums.tolist(), strict=True))
-            if wave.keep_outlines:
-                wave.outlines.extend(_outlines(labels, wave.region))
+            _follow(wave, crop(frames[:, 0], wave.region), np.arange(len(frames)) + first + start, area_px)
+
+
+def _follow(wave: Wave, values: np.ndarray, index: np.ndarray, area_px: tuple[float, float]) -> None:
+    masks = (values >= wave.threshold) & wave.region.patch
+    lit = (index >= wave.frames.start) & (index < wave.frames.stop) & (masks.sum(axis=(1, 2)) >= area_px[0])
+    labels = _label_frames(masks[lit], area_px)
+    owner = labels[inside := labels > 0] - 1
+    frame_of = np.zeros(labels.max(initial=0), int)
+    frame_of[owner] = np.repeat(index[lit], inside.sum(axis=(1, 2)))
+    sums = np.bincount(owner, values[lit][inside[:, :-1]])
+    wave.rows.extend(zip(frame_of.tolist(), np.bincount(owner).tolist(), sums.tolist(), strict=True))
+    if wave.keep_outlines:
+        wave.outlines.extend(_outlines(labels, wave.region))
 
 
 def _label_frames(masks: np.ndarray, area_px: tuple[float, float]) -> np.ndarray:
@@ -146,9 +141,8 @@ def find_expansions(area: np.ndarray) -> list[Expansion]:
         return []
     known = area[frames]
     rise, found = known - known.min(), []
-    for start, stop in np.flatnonzero(np.diff(rise > 0.1 * rise.max(), prepend=False, append=False)).reshape(
-        -1, 2
-    ):
+    edges = np.flatnonzero(np.diff(rise > 0.1 * rise.max(), prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2):
         peak = start + int(np.argmax(rise[start:stop]))
         last = start + int(np.argmax(rise[start:stop] >= 0.9 * rise[peak]))
         if rise[peak] >= 0.5 * rise.max() and last - start >= 2:

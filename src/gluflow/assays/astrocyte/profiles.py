@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gluflow.assays.astrocyte.analysis import Field
+from gluflow.assays.astrocyte.detection import at_half_height
 from gluflow.assays.astrocyte.dynamics import Wave, find_expansions
 from gluflow.rois.labels import name_some
 from gluflow.rois.means import mean_traces
@@ -13,6 +14,7 @@ from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, noise
 from gluflow.traces.resting import Fit, resting_baseline
 from gluflow.values.roi import Roi
 
+MAX_AREA_BIAS = 0.1
 _FITS: dict[str, Fit] = {
     "constant": lambda y, use: np.full(len(y), y[use].mean() if use.any() else np.nan),
     "linear": lambda y, use: polynomial_baseline(y, 1, use),
@@ -78,9 +80,10 @@ def _maxima(movie: Field, rois: Sequence[Roi]) -> np.ndarray:
 
 
 def roi_table(
-    rois: Sequence[Roi], reference: Roi | None, profiles: Profiles, size_um: float
+    movie: Field, rois: Sequence[Roi], reference: Roi | None, profiles: Profiles
 ) -> dict[str, list]:
     """One row an ROI. `y` and `x` are its centroid in pixels."""
+    size_um = movie.pixel_size_um
     centroids = np.array([roi.centroid_px for roi in rois]).reshape(-1, 2)
     offsets = centroids - (reference.centroid_px if reference else np.nan)
     return {
@@ -91,6 +94,7 @@ def roi_table(
         "y": centroids[:, 0].tolist(),
         "x": centroids[:, 1].tolist(),
         "area_px": [roi.pixels.count for roi in rois],
+        "half_height_area_um2": (_half_height_px(movie, rois, profiles.raw) * size_um**2).tolist(),
         "reference": [reference.label if reference else ""] * len(rois),
         "f0": profiles.f0.mean(axis=0).tolist(),
         "peak_dff": np.fmax.reduce(profiles.dff, axis=0).tolist(),
@@ -98,13 +102,26 @@ def roi_table(
     }
 
 
+def _half_height_px(movie: Field, rois: Sequence[Roi], traces: np.ndarray) -> np.ndarray:
+    """The areas of somata and microdomains that the shared threshold does not bias, and a word if it does."""
+    chosen = [n for n, roi in enumerate(rois) if roi.kind in ("soma", "microdomain")]
+    found = redrawn = [rois[n].pixels for n in chosen]
+    if movie.settings.outlines == "imagej":
+        redrawn = at_half_height(movie.raw, found, traces[:, chosen], movie.seen)
+    areas = np.full(len(rois), np.nan)
+    areas[chosen] = [each.count for each in redrawn]
+    if chosen and abs(bias := np.median([each.count for each in found] / areas[chosen]) - 1) > MAX_AREA_BIAS:
+        movie.findings.append(
+            f"The typical ROI's area differs by {bias:+.0%} from that at half its own height. "
+            "To compare sizes, use half_height_area_um2, or set astrocyte.outlines to half_height."
+        )
+    return areas
+
+
 def kymograph_rows(table: dict[str, list]) -> dict[str, list[int]]:
     """Each kymograph's ROIs from the top: by distance, by y and then x, and the segments as listed."""
-    rows = [
-        n
-        for n, kind in enumerate(table["kind"])
-        if kind not in ("territory", "reference", "rectangle", "sub_roi")
-    ]
+    apart = ("territory", "reference", "rectangle", "sub_roi")
+    rows = [n for n, kind in enumerate(table["kind"]) if kind not in apart]
     orders = {
         "distance": sorted((n for n in rows if table["reference"][n]), key=table["distance_um"].__getitem__),
         "xy": sorted(rows, key=lambda n: (table["y"][n], table["x"][n])),

@@ -5,6 +5,7 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from gluflow.rois import segment
+from gluflow.rois.lighting import lighting
 from gluflow.values.movie import Movie
 
 SINGLE_MIN_PX, MULTI_MIN_PX = 500, 46
@@ -32,7 +33,7 @@ def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elon
     bright ones. Dark seams and narrow necks part neighbours.
     """
     smooth = ndimage.gaussian_filter(mean, 1)
-    level = smooth - _lighting(smooth)
+    level = smooth - lighting(smooth, 4)
     height = level - ndimage.grey_opening(level, max(41, max(mean.shape) // 4))
     dark = height[height <= _otsu(height[allowed])]
     height -= np.median(dark)
@@ -59,21 +60,6 @@ def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bo
     areas = np.bincount(objects.ravel(), minlength=2)[1:]
     others = set(np.unique(labels)) - set(np.unique(labels[objects == areas.argmax() + 1])) - {0}
     return bool(areas.max() >= max(min_area_px, 0.7 * areas.sum()) and len(others) < 2)
-
-
-def _lighting(image: np.ndarray) -> np.ndarray:
-    """A quartic surface through the pixels that do not stand out from it."""
-    step = 1 + max(image.shape) // 64
-    y, x = (np.vander(np.linspace(-1, 1, size), 5, increasing=True) for size in image.shape)
-    i, j = np.nonzero(np.add.outer(range(5), range(5)) <= 4)
-    terms = (y[::step, None, i] * x[None, ::step, j]).reshape(-1, len(i))
-    values = image[::step, ::step].ravel()
-    use = np.ones(len(values), bool)
-    for _ in range(10):
-        weights = np.linalg.lstsq(terms[use], values[use])[0]
-        rest = values - terms @ weights
-        use = rest <= max(np.quantile(rest, 0.3), 2 * np.median(np.abs(rest[use])))
-    return (y[:, i] * weights) @ x[:, j].T
 
 
 def _otsu(values: np.ndarray) -> float:

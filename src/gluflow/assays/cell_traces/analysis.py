@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gluflow.assays.cell_traces.cells import edit_cells, segment_cells
-from gluflow.assays.cell_traces.signals import Normalised, best_lags, correlate, normalise
+from gluflow.assays.cell_traces.signals import Normalised, best_lags, biased_baselines, correlate, normalise
 from gluflow.errors import TrialError
 from gluflow.rois.labels import name_some, with_distinct_labels
-from gluflow.rois.masks import union
+from gluflow.rois.masks import searchable, union
 from gluflow.rois.means import mean_traces, project
 from gluflow.rois.median import median_image
 from gluflow.settings.cell_traces import CellTracesSettings
@@ -39,43 +39,51 @@ def analyse(
     movie: Movie, drawn: Sequence[Roi], settings: CellTracesSettings, frame: int | None = None
 ) -> Cells:
     """Segment, unless plain ROIs are drawn, and measure. `frame`, from 0, replaces the image to segment."""
+    images = _summary_images(movie, frame)
+    seen = np.isfinite(images["mean"])
+    found, notes = _segmented(images, drawn, settings)
+    rois, scraps = edit_cells(found, drawn, settings.min_size_px)
+    rois = with_distinct_labels(rois)
+    first = movie.read(0, min(FIRST_FRAMES, movie.shape[0]))[:, 0, seen]
+    limits = tuple(np.quantile(first.astype(float), [0.5, 0.99]))
+    background = (
+        _background(images["mean"], drawn, limits[0]) if settings.background is None else settings.background
+    )
+    means = mean_traces(movie, [Pixels.from_mask(seen), *(roi.pixels for roi in rois)])
+    traces, stimulus = means[:, 1:], [roi for roi in drawn if roi.role == "stimulus"]
+    normalised = normalise(traces, background, at_rest=settings.fit_at_rest)
+    findings = notes + _roi_findings(rois, traces, scraps) + _baseline_findings(rois, traces, normalised)
+    return Cells(images, limits, background, rois, stimulus, traces, means[:, 0], normalised, findings)
+
+
+def _summary_images(movie: Movie, frame: int | None) -> dict[str, np.ndarray]:
     projections = project(movie)
-    seen, shape = projections.count == movie.shape[0], movie.shape[2:]
-    if not seen.any():
+    if not (seen := projections.count == movie.shape[0]).any():
         raise TrialError("no pixel holds a number in every frame")
     images = {"mean": projections.mean, "median": median_image(movie, projections), "sd": projections.sd}
     if frame is not None:
         images["frame"] = movie.read(frame, frame + 1)[0, 0].astype(float)
-    images = {name: np.where(seen, image, np.nan) for name, image in images.items()}
-    found = np.zeros(shape, bool)
-    if not any(roi.role in ("roi", "soma") for roi in drawn):
-        found = segment_cells(images.get("frame", images[settings.image]), settings)
-        if search := [roi for roi in drawn if roi.role == "search"]:
-            found &= union(search, shape)
-    rois, scraps = edit_cells(found, drawn, settings.min_size_px)
-    rois = with_distinct_labels(rois)
-    c_min, c_max = np.quantile(
-        movie.read(0, min(FIRST_FRAMES, movie.shape[0]))[:, 0, seen].astype(float), [0.5, 0.99]
-    )
-    background = _background(images["mean"], drawn, settings, c_min)
-    traces = mean_traces(movie, [Pixels.from_mask(seen), *(roi.pixels for roi in rois)])
-    normalised = normalise(traces[:, 1:], background)
-    findings = _findings(rois, traces[:, 1:], normalised, scraps)
-    stimulus = [roi for roi in drawn if roi.role == "stimulus"]
-    return Cells(
-        images, (c_min, c_max), background, rois, stimulus, traces[:, 1:], traces[:, 0], normalised, findings
-    )
+    return {name: np.where(seen, image, np.nan) for name, image in images.items()}
 
 
-def _background(
-    mean_image: np.ndarray, drawn: Sequence[Roi], settings: CellTracesSettings, c_min: float
-) -> float:
-    if settings.background is not None:
-        return settings.background
-    values = mean_image[
-        union((roi for roi in drawn if roi.role == "background"), (mean_image.shape[0], mean_image.shape[1]))
-    ]
-    values = values[np.isfinite(values)]
+def _segmented(
+    images: dict[str, np.ndarray], drawn: Sequence[Roi], settings: CellTracesSettings
+) -> tuple[np.ndarray, list[str]]:
+    """The cells' mask, and a note if it is not of the usual image."""
+    shape, name = images["mean"].shape, "frame" if "frame" in images else settings.image
+    if any(roi.role in ("roi", "soma") for roi in drawn):
+        return np.zeros(shape, bool), []
+    allowed = searchable([roi for roi in drawn if roi.role == "search"], shape)
+    found = segment_cells(images.get(name, images["mean"]), settings) & allowed
+    if found.any() or name != "auto" or settings.limits:
+        return found, []
+    found = segment_cells(images["sd"], settings) & allowed
+    return found, ["The mean image shows no cell, so the SD image was segmented."] if found.any() else []
+
+
+def _background(mean_image: np.ndarray, drawn: Sequence[Roi], c_min: float) -> float:
+    region = union((roi for roi in drawn if roi.role == "background"), mean_image.shape)
+    values = mean_image[region & np.isfinite(mean_image)]
     return float(np.quantile(values, 0.98, method="hazen") if values.size else c_min)
 
 
@@ -85,36 +93,37 @@ def unusable_baselines(normalised: Normalised) -> list[str]:
     return [" ".join(np.array(list(normalised.dff))[own]) for own in lacking.T]
 
 
-def _findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised, scraps: int) -> list[str]:
+def _roi_findings(rois: list[Roi], traces: np.ndarray, scraps: int) -> list[str]:
     missing = np.isnan(traces).any(axis=0)
-    unusable = unusable_baselines(normalised)
-    kinds = ", ".join(dict.fromkeys(" ".join(unusable).split()))
-    strips = np.array(
-        [len(roi.pixels.patch) > max(0.9 * roi.shape[0], 4 * roi.pixels.patch.shape[1]) for roi in rois], bool
-    )
-    rate, resting = normalised.rate, normalised.resting_rate
-    rest = normalised.fits["resting"]
-    faint = (rest.min(axis=0) > 0) & (rest.min(axis=0) < list(map(noise_sd, traces.T)))
-    sunk = (normalised.fits["adapted"][0] > 0) & (
-        (normalised.fits["adapted"] < 0.9 * rest).mean(axis=0) > 0.5
-    )
+    heights, widths = np.reshape([roi.pixels.patch.shape for roi in rois], (-1, 2)).T
+    strips = (heights > 4 * widths) & (heights > [0.9 * roi.shape[0] for roi in rois])
     checks = {
-        "No ROI was found. Try cell_traces.image: sd, a lower min_size_px or limits, or draw ROIs.": not rois,
+        "No ROI was found. Try a lower cell_traces.min_size_px, give limits, or draw ROIs.": not rois,
         f"The edits left {scraps} piece(s) under cell_traces.min_size_px, which were dropped.": scraps,
         f"ROI {name_some(rois, missing)}: some pixels leave the field of view, and "
         "those frames are NaN.": missing.any(),
-        f"ROI {name_some(rois, np.array(unusable) != '')}: a baseline ({kinds}) is at or below zero, so that "
-        "dF/F0 is NaN. Check the background, or set cell_traces.background to the detector's offset.": kinds,
         f"ROI {name_some(rois, strips)}: as tall as the image, like the beam's flyback. If so, set "
         "cell_traces.crop_left_px or crop_right_px.": strips.any(),
-        f"ROI {name_some(rois, sunk)}: the adapted baseline, which follows the lowest "
-        "sample, lies over 10% below the resting level and inflates dF/F0. "
-        "Prefer the resting baseline.": sunk.any(),
+    }
+    return [message for message, applies in checks.items() if applies]
+
+
+def _baseline_findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised) -> list[str]:
+    unusable = unusable_baselines(normalised)
+    kinds = ", ".join(dict.fromkeys(" ".join(unusable).split()))
+    lowest, resting = normalised.fits["resting"].min(axis=0), normalised.resting_rate
+    faint = (lowest > 0) & (lowest < list(map(noise_sd, traces.T)))
+    biases = ", ".join(f"{kind} {bias:+.0%}" for kind, bias in biased_baselines(normalised).items())
+    distorted = abs(normalised.rate - resting) > max(0.1 * abs(resting), 0.02 / len(traces))
+    checks = {
+        f"ROI {name_some(rois, np.array(unusable) != '')}: a baseline ({kinds}) is at or below zero, so that "
+        "dF/F0 is NaN. Check the background, or set cell_traces.background to the detector's offset.": kinds,
         f"ROI {name_some(rois, faint)}: the baseline is barely above the background, so the scale of dF/F0 "
         "is unreliable. Use the background baseline.": faint.any(),
+        f"Peak dF/F0 depends on the baseline: {biases} against the resting one. Look at the fits, "
+        "and see cell_traces.fit_at_rest.": biases,
         "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "
-        "Prefer the resting rate and baseline.": abs(rate - resting)
-        > max(0.1 * abs(resting), 0.02 / len(traces)),
+        "Use the resting rate, or set cell_traces.fit_at_rest.": distorted,
     }
     return [message for message, applies in checks.items() if applies]
 

@@ -96,12 +96,9 @@ def substitute(movie: Movie, bad: np.ndarray) -> Movie:
         if bad[start:stop].any():
             frames = frames.copy()
         for t in start + np.flatnonzero(bad[start:stop]):
-            before, after = good[
-                np.clip(np.searchsorted(good, t) - np.array([1, 0]), 0, len(good) - 1)
-            ].tolist()
-            ends = {
-                n: ends[n] if n in ends else movie.read(n, n + 1)[0].astype(float) for n in (before, after)
-            }
+            place = int(np.searchsorted(good, t))
+            before, after = int(good[max(place - 1, 0)]), int(good[min(place, len(good) - 1)])
+            ends |= {n: movie.read(n, n + 1)[0].astype(np.float64) for n in {before, after} - ends.keys()}
             frame = ends[before] + (ends[after] - ends[before]) * (t - before) / max(after - before, 1)
             frames[t - start] = frame if movie.dtype.kind == "f" else np.rint(frame)
         return frames

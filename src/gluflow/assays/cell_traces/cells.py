@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from gluflow.rois.lighting import lighting
 from gluflow.rois.masks import union
 from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, region_pixels
 from gluflow.settings.cell_traces import CellTracesSettings
 from gluflow.traces.baselines import noise_sd
-from gluflow.values.roi import Marks, Pixels, Roi
+from gluflow.values.roi import Marks, Roi
 
 ITERATIONS = 35
 _WINDOW_PX = 11
-_DIMMEST = 0.15  # of the brightest cells' contrast
+_DIMMEST = 0.08  # of the brightest cells' contrast
 _CURVATURE = 0.3
 
 
@@ -38,26 +39,13 @@ def segment_cells(image: np.ndarray, settings: CellTracesSettings) -> np.ndarray
 def _seeds(image: np.ndarray) -> np.ndarray:
     """Pixels that stand out from the noise and from the background's own texture, on uneven lighting too."""
     clean = ndimage.uniform_filter(ndimage.median_filter(image, 3), 3)
-    clean -= _vignette(clean)
+    clean -= lighting(clean, 2)  # an opening alone would leave its summit standing
     side = max(41, min(image.shape) // 3)
     raised = clean - ndimage.uniform_filter(ndimage.grey_opening(clean, side), side // 2)
     low, middle, top = np.quantile(raised, [0.1, 0.4, 0.999])
     texture = min(4 * (middle - low), (top - middle) / 2)
     noise = np.nan_to_num(noise_sd(image.ravel()[::2]))
     return raised > middle + max(_DIMMEST * (top - middle), texture, 1.5 * noise, 1e-9 * np.abs(image).max())
-
-
-def _vignette(image: np.ndarray) -> np.ndarray:
-    """The quadratic surface through the darker pixels. An opening alone would leave its summit standing."""
-    y, x = np.indices(image.shape) / max(image.shape)
-    terms = np.stack([np.ones(image.shape), y, x, y * y, y * x, x * x], axis=-1)
-    step = 1 + min(image.shape) // 64
-    some, values = terms[::step, ::step].reshape(-1, 6), image[::step, ::step].ravel()
-    use = np.ones(len(values), bool)
-    for _ in range(4):
-        weights = np.linalg.lstsq(some[use], values[use])[0]
-        use = (rest := values - some @ weights) <= np.quantile(rest, 0.7)
-    return terms @ weights
 
 
 def _settle(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -94,34 +82,26 @@ def edit_cells(found: np.ndarray, drawn: Sequence[Roi], min_size_px: int) -> tup
     """
     shape = (found.shape[0], found.shape[1])
     cuts = [roi for roi in drawn if roi.role in ("erase", "split", "exclusion")]
-    points = [
-        roi
-        for roi in cuts
-        if roi.role == "erase" and isinstance(roi.geometry, Marks) and not roi.geometry.joined
-    ]
-    erased, hit = union(cuts, shape), union(points, shape)
+    erased, hit = union(cuts, shape), union(filter(_is_erasing_point, cuts), shape)
     added = union((roi for roi in drawn if roi.role == "add"), shape)
-    plain = [roi for roi in drawn if roi.role in ("roi", "soma")]
-    rois, scraps = [], 0
-    for roi in plain:
-        if not erased[roi.pixels.indices].any():
-            rois.append(roi)
-        elif not hit[roi.pixels.indices].any():
-            pieces = region_pixels(label_regions(roi.mask & ~erased, by="column"))
-            labels = [f"{roi.label}_{n}" for n in range(1, len(pieces) + 1)] if pieces[1:] else [roi.label]
-            rois += [
-                replace(roi, label=label, geometry=each, pixels=each)
-                for label, each in zip(labels, pieces, strict=False)
-            ]
+    plain = [roi for roi in drawn if roi.role in ("roi", "soma") and not hit[roi.pixels.indices].any()]
+    rois = [piece for roi in plain for piece in _pieces(roi, erased)]
     whole = label_regions(found | added)
-    kept: list[Pixels] = []
-    for each in region_pixels(
-        label_regions((whole > 0) & ~np.isin(whole, whole[hit]) & ~erased, by="column")
-    ):
-        if each.count >= min_size_px or added[each.indices].any():
-            kept.append(each)
-        else:
-            scraps += 1
-    return rois + [
-        Roi(str(n), "roi", "mask", each, each, shape) for n, each in enumerate(kept, len(rois) + 1)
-    ], scraps
+    left = region_pixels(label_regions((whole > 0) & ~np.isin(whole, whole[hit]) & ~erased, by="column"))
+    kept = [each for each in left if each.count >= min_size_px or added[each.indices].any()]
+    rois += [Roi(str(n), "roi", "mask", each, each, shape) for n, each in enumerate(kept, len(rois) + 1)]
+    return rois, len(left) - len(kept)
+
+
+def _is_erasing_point(roi: Roi) -> bool:
+    return roi.role == "erase" and isinstance(roi.geometry, Marks) and not roi.geometry.joined
+
+
+def _pieces(roi: Roi, erased: np.ndarray) -> list[Roi]:
+    if not erased[roi.pixels.indices].any():
+        return [roi]
+    pieces = region_pixels(label_regions(roi.mask & ~erased, by="column"))
+    return [
+        replace(roi, label=f"{roi.label}_{n}" if pieces[1:] else roi.label, geometry=each, pixels=each)
+        for n, each in enumerate(pieces, 1)
+    ]

@@ -1,13 +1,12 @@
 """Baselines, bleaching and cross-correlation. Traces are (frames, ROIs)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, polynomial_baseline
+from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, noise_sd, polynomial_baseline
 from gluflow.traces.kinetics import fit_exponential
-from gluflow.traces.resting import resting_baseline
+from gluflow.traces.resting import Fit, resting_baseline
 
 
 class Normalised(NamedTuple):
@@ -20,25 +19,43 @@ class Normalised(NamedTuple):
     resting_rate: float
 
 
-def normalise(traces: np.ndarray, background: float) -> Normalised:
-    """Fit every kind of baseline. dF/F0 is NaN for an ROI whose baseline is anywhere zero or below."""
+def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -> Normalised:
+    """Fit every kind of baseline. dF/F0 is NaN for an ROI whose baseline is anywhere zero or below.
+
+    The app fits to all frames, activity included, and lays the adapted baseline under the deepest dip of
+    the noise. `at_rest` fits the same shapes to the frames in which an ROI rests.
+    """
     free, frames = traces - background, np.arange(len(traces))
 
-    def each(fit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        return np.array([fit(trace) for trace in free.T]).reshape(free.shape[::-1]).T
+    def each(fit: Fit, *, at_rest: bool) -> np.ndarray:
+        fitted = [resting_baseline(y, fit) if at_rest else fit(y, np.isfinite(y)) for y in free.T]
+        return np.array(fitted).reshape(free.shape[::-1]).T
 
-    average = fit_exponential(average_trace(free), offset=False)
-    decay = np.exp(average.rates[0] * frames)[:, None]
+    def scaled(y: np.ndarray, use: np.ndarray) -> np.ndarray:
+        return decay * (polynomial_baseline(y / decay, 0, use) if at_rest else np.fmin.reduce(y / decay))
+
+    rest = each(exponential_baseline, at_rest=True)
+    resting = fit_exponential(average_trace(rest), offset=False)
+    average = resting if at_rest else fit_exponential(average_trace(free), offset=False)
+    decay = np.exp(np.maximum(average.rates[0] * frames, -100))  # never zero, to divide by
     fits = {
-        "linear": each(lambda trace: polynomial_baseline(trace, 1)),
-        "exponential": each(exponential_baseline),
-        "adapted": np.fmin.reduce(free / decay, axis=0) * decay,
-        "resting": each(lambda trace: resting_baseline(trace, exponential_baseline)),
+        "linear": each(lambda y, use: polynomial_baseline(y, 1, use), at_rest=at_rest),
+        "exponential": rest if at_rest else each(exponential_baseline, at_rest=False),
+        "adapted": each(scaled, at_rest=at_rest),
+        "resting": rest,
     }
     dff = {"background": delta_f_over_f(traces, background)[0]}
     dff |= {kind: delta_f_over_f(free, fit)[0] for kind, fit in fits.items()}
-    resting = fit_exponential(average_trace(fits["resting"]), offset=False)
     return Normalised(fits, dff, average(frames), average.rates[0], resting.rates[0])
+
+
+def biased_baselines(normalised: Normalised) -> dict[str, float]:
+    """The baselines that put the typical ROI's peak dF/F0 over 5% from what its resting level gives."""
+    peaks = {kind: np.fmax.reduce(normalised.dff[kind], axis=0) for kind in normalised.fits}
+    active = peaks["resting"] > 6 * np.array([noise_sd(dff) for dff in normalised.dff["resting"].T]) + 1e-6
+    ratios = {kind: (each[active] / peaks["resting"][active]) for kind, each in peaks.items()}
+    biases = {kind: np.nanmedian(each) - 1 for kind, each in ratios.items() if np.isfinite(each).any()}
+    return {kind: float(bias) for kind, bias in biases.items() if abs(bias) > 0.05}
 
 
 def average_trace(traces: np.ndarray) -> np.ndarray:

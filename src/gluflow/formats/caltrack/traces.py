@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.errors import TrialError
-from gluflow.formats.atomic import atomic_path
-from gluflow.formats.tables import MAX_TITLE_ROWS, Grid, column_key, read_sheets
+from gluflow.formats.long_sheets import read_long_sheets
+from gluflow.formats.matlab import write_mat
+from gluflow.formats.tables import MAX_TITLE_ROWS, Grid, column_key
 from gluflow.formats.text import require_file
 
 MAX_MAT_BYTES = 2**31
@@ -41,7 +42,7 @@ def read_traces(path: Path) -> list[TraceSet]:
     if path.suffix.lower() == ".mat":
         return [_read_mat(path)]
     sheets = []
-    for grid in read_sheets(path):
+    for grid in read_long_sheets(path):
         try:
             sheets.append(_read_sheet(grid))
         except TrialError as error:
@@ -49,17 +50,12 @@ def read_traces(path: Path) -> list[TraceSet]:
     return sheets
 
 
-def write_mat(path: Path, traces: dict[str, np.ndarray]) -> None:
+def write_traces(path: Path, traces: dict[str, np.ndarray]) -> None:
     """Write CalTrack's 1×n struct array."""
-    from scipy.io import savemat
-
     cells = np.empty((1, len(traces)), [("data", object), ("name", object)])
     for place, (name, trace) in enumerate(traces.items()):
         cells[0, place] = (trace[:, None], name.encode(errors="replace").decode())
-    with atomic_path(path) as partial:
-        savemat(partial, {"Calcium_Traces": cells})
-        with partial.open("r+b") as file:
-            file.write(b"MATLAB 5.0 MAT-file".ljust(116))  # in place of the date
+    write_mat(path, {"Calcium_Traces": cells})
 
 
 def _read_mat(path: Path) -> TraceSet:
@@ -69,18 +65,11 @@ def _read_mat(path: Path) -> TraceSet:
 
     require_file(path, MAX_MAT_BYTES)
     remedy = "Save a struct array Calcium_Traces, with the fields data and name, by save(..., '-v7')."
+    damage = (MatReadError, ValueError, TypeError, IndexError, NotImplementedError, zlib.error, OSError)
     try:
         with path.open("rb") as file:
             variables = loadmat(file, simplify_cells=True, variable_names=["Calcium_Traces"])
-    except (
-        MatReadError,
-        ValueError,
-        TypeError,
-        IndexError,
-        NotImplementedError,
-        zlib.error,
-        OSError,
-    ) as error:
+    except damage as error:
         if getattr(error, "errno", None):  # the disk's fault, not the file's
             raise
         raise TrialError(f"{path} is not a readable MATLAB file ({error}). {remedy}") from error
@@ -106,8 +95,8 @@ def _read_sheet(grid: Grid) -> TraceSet:
     rows = start + np.flatnonzero(is_number[start:].any(axis=1))
     names, numeric = _names(grid, start, columns), set(columns)
     rows = _without_axes(grid, rows, columns, found)
-    ratios = [column for column in range(max(numeric) + 1) if "ratio" in _keys(grid, start, column)]
-    if ratios and any("numerator" in _keys(grid, start, column) for column in columns):
+    ratios = [column for column in range(max(numeric) + 1) if _is_headed(grid, start, column, "ratio")]
+    if ratios and any(_is_headed(grid, start, column, "numerator") for column in columns):
         columns, names = ratios, {}
     else:  # a heading without numbers is a cell that failed, and must not just vanish
         columns = sorted([*columns, *(c for c in names.keys() - numeric if names[c] and c > min(numeric))])
@@ -122,8 +111,8 @@ def _first_data_row(grid: Grid, is_number: np.ndarray, columns: list[int]) -> in
     """The first row that is mostly numbers and is followed by more. Headings may be numbers too."""
     numbers = is_number[: MAX_TITLE_ROWS + 1].sum(axis=1)
     for row in range(len(numbers) - 1):
-        values, texts = grid.numbers[row, columns], grid.is_text[row, columns].sum()
-        counts = len(values) > 2 and np.array_equal(np.diff(values), np.ones(len(values) - 1))
+        steps, texts = np.diff(grid.numbers[row : row + 2, columns]), grid.is_text[row, columns].sum()
+        counts = len(columns) > 2 and np.all(steps[0] == 1) and not np.allclose(steps[1], 1, atol=0.01)
         is_header = counts or any(map(_is_axis, (column_key(grid.text(row, c)) for c in columns[:2])))
         if numbers[row] > max(texts, numbers.max() / 2) and not is_header:
             return row
@@ -138,6 +127,11 @@ def _keys(grid: Grid, start: int, column: int) -> list[str]:
     """A column's headings in the last two filled rows above the data; higher ones are titles."""
     rows = [row for row in range(start) if any(cell != "" for cell in grid.rows[row])][-2:]
     return [column_key(grid.text(row, column)) for row in rows if grid.rows[row][column] != ""]
+
+
+def _is_headed(grid: Grid, start: int, column: int, word: str) -> bool:
+    """Also as `Ratio 2`, `Ratio.1` or `Ratio (340/380)`."""
+    return any(re.match(rf"{word}(?![a-z])", key) for key in _keys(grid, start, column))
 
 
 def _names(grid: Grid, start: int, columns: list[int]) -> dict[int, str]:

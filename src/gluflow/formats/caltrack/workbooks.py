@@ -183,19 +183,8 @@ def _events(entries: Sequence[Entry]) -> _Book:
 def _tidy(entries: Sequence[Entry]) -> Iterator[Sequence[Any]]:
     """A row for each cell's average, whatever its status; then for its beats, and their mean and SD."""
     names = (*TRANSIENT, *RHYTHM)
-    about = (
-        "recording",
-        "cell",
-        "video",
-        "cell_n",
-        "status",
-        "reason",
-        "unit",
-        "of",
-        "n_beats",
-        "n_averaged",
-    )
-    yield *about, "beat", "start", "length", "EAD", "DAD", "left_out", *names
+    about = "recording cell video cell_n status reason unit of n_beats n_averaged"
+    yield *about.split(), "beat", "start", "length", "EAD", "DAD", "left_out", *names
     for entry in entries:
         cell, counts = entry.cell, (len(entry.cell.beats), len(entry.cell.kept))
         reason = "; ".join(filter(None, (cell.reason, *cell.notes)))

@@ -17,10 +17,10 @@ from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import astrocyte as report
 from gluflow.report.parts import display_limits
 from gluflow.rois.means import cut
+from gluflow.stages.calcium.field import open_field, save_movie, save_rois
+from gluflow.stages.calcium.plan import for_movie
+from gluflow.stages.calcium.report import Outcome, store_outcome
 from gluflow.stages.job import Job
-from gluflow.stages.movie_assay import for_movie
-from gluflow.stages.movie_field import open_field, save_movie, save_rois
-from gluflow.stages.movie_report import Outcome, store_outcome
 from gluflow.stages.shared.movie_trials import trial_id
 from gluflow.values.roi import Roi
 
@@ -35,50 +35,41 @@ def run(job: Job) -> None:
 def _measure(job: Job) -> Outcome:
     trial, settings = job.trial, for_movie(job.settings.astrocyte, job.trial)
     raw, placed, missing = open_field(job, settings.channel, registered=settings.registered)
-    movie = Field(
-        trial.name, raw, placed.rois, settings, trial.pixel_size_um or np.nan, findings=list(placed.warnings)
-    )
+    size_um, rate_hz = trial.pixel_size_um or np.nan, trial.frame_rate_hz or np.nan
+    movie = Field(trial.name, raw, placed.rois, settings, size_um, findings=list(placed.warnings))
     found = analysis.find_rois(movie)
     reference = analysis.find_reference(movie, found)
     segments, waves = analysis.find_segments(movie, found), analysis.find_waves(movie, found)
     rois = found + [roi for roi, _ in segments]
     traces = profiles.measure_profiles(movie, rois)
-    table = profiles.roi_table(rois, reference, traces, movie.pixel_size_um)
-    orders, rate_hz = profiles.kymograph_rows(table), trial.frame_rate_hz or np.nan
-
-    folder = job.results / "astrocyte" / trial.name
-    save_rois(folder / "RoiSet.zip", found, job)
-    if segments:
-        save_rois(folder / "segments.zip", rois[len(found) :], job)
-    if settings.save_subtracted:
-        save_movie(folder / "background_subtracted.tif", subtract(raw, movie.background))
+    table = profiles.roi_table(movie, rois, reference, traces)
+    orders, folder = profiles.kymograph_rows(table), job.results / "astrocyte" / trial.name
+    _write_rois_and_movie(job, folder, movie, found, rois[len(found) :])
     _write_profiles(folder, table["label"], traces, movie.background, rate_hz)
     _write_kymographs(folder, table["label"], traces.shown, orders)
-    by_frame = {
-        wave.label: _write_wave(job, folder, movie, wave, missing | np.isnan(movie.background))
-        for wave in waves
-    }
+    empty = missing | np.isnan(movie.background)
+    by_frame = {wave.label: _write_wave(job, folder, movie, wave, empty) for wave in waves}
     tables = {
         "rois.csv": {name: values[: len(found)] for name, values in table.items()},
         "segments.csv": {"parent": [parent.label for _, parent in segments]}
-        | {name: values[len(found) :] for name, values in table.items()},
+        | {name: values[len(found) :] for name, values in table.items() if "half_height" not in name},
         "expanding.csv": profiles.growth_table(by_frame, rate_hz),
         "thresholds.csv": _threshold_table(movie),
     }
-    summary = {
-        "Frames": raw.shape[0],
-        "ROIs": sum(roi.kind not in ("territory", "reference") for roi in found),
-        "Somata": table["kind"].count("soma"),
-        "Microdomains": table["kind"].count("microdomain"),
-        "Reference": reference.label if reference else "none",
-        "Pixel size (µm)": trial.pixel_size_um,
-        "Rate (Hz)": trial.frame_rate_hz,
-    }
+    summary = report.summary(movie, found, reference)
     findings = _findings(movie, summary["ROIs"], reference, missing) + movie.findings
     return Outcome(summary, findings, tables, report.sections(movie, rois, traces, orders, by_frame, tables))
 
 
-def _findings(movie: Field, n_rois: object, reference: Roi | None, missing: np.ndarray) -> list[str]:
+def _write_rois_and_movie(job: Job, folder: Path, movie: Field, rois: list[Roi], segments: list[Roi]) -> None:
+    save_rois(folder / "RoiSet.zip", rois, job)
+    if segments:
+        save_rois(folder / "segments.zip", segments, job)
+    if movie.settings.save_subtracted:
+        save_movie(folder / "background_subtracted.tif", subtract(movie.raw, movie.background))
+
+
+def _findings(movie: Field, n_rois: int, reference: Roi | None, missing: np.ndarray) -> list[str]:
     raised = [name for name, each in movie.thresholds.items() if each.source == "above noise"]
     checks = {
         "No ROI was found. Check the pixel size, area ranges and thresholds, or draw ROIs.": not n_rois,
@@ -143,11 +134,8 @@ def _write_wave(
     write_csv(folder / f"{stem}_particles.csv", rows_of(particles))
     if wave.keep_outlines:
         pairs = zip(particles["label"].tolist(), wave.outlines, strict=True)
-        save_rois(
-            folder / f"{stem}.zip",
-            [Roi(label, "roi", "mask", each, each, movie.shape) for label, each in pairs],
-            job,
-        )
+        outlines = [Roi(label, "roi", "mask", each, each, movie.shape) for label, each in pairs]
+        save_rois(folder / f"{stem}.zip", outlines, job)
         if wave.frames != slice(0, movie.raw.shape[0]):
             save_movie(folder / f"{stem}.tif", cut(movie.stack, wave.frames))
     return by_frame

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from gluflow.errors import GluflowError
 from gluflow.settings.root import Settings
+from gluflow.stages.calcium.plan import check_movies, movie_stages
 from gluflow.stages.core import ANNOTATE
-from gluflow.stages.movie_assay import check_movies, movie_stages
 from gluflow.stages.shared.movie_trials import find_movie_trials
 from gluflow.stages.stage import Stage
 from gluflow.values.trial import Trial

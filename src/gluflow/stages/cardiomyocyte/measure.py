@@ -19,6 +19,10 @@ from gluflow.values.heart_cell import Cell, Field
 from gluflow.values.motion import Failure
 
 Sources = Sequence[tuple[Field, TraceSet]]
+_NO_RATE = (
+    "It has no column of times in s or ms, and is left out: gluflow never guesses a frame rate. "
+    "Give it, as in --set acquisition.frame_rate_hz=50."
+)
 
 
 def run(job: Job) -> None:
@@ -48,6 +52,8 @@ def _read(job: Job) -> Sources:
     sheets = read_traces(path)
     if not any(sheet.traces for sheet in sheets):
         raise TrialError(" ".join(sheets[0].warnings) or f"{path} holds times but no traces.")
+    if not (trial.frame_rate_hz or any(sheet.rate_hz for sheet in sheets)):
+        raise TrialError(_NO_RATE)
     many = kind == "multi" or (kind == "auto" and "multicell" in kind_of(path))
     several = sum(bool(sheet.traces) for sheet in sheets) > 1
     names = [f"{trial.name}/{sheet.sheet}" if several else trial.name for sheet in sheets]
@@ -70,7 +76,9 @@ def _analyse(job: Job, field: Field, found: TraceSet, frames: Sequence[float | N
     field = replace(field, warnings=tuple(found.warnings))
     if not found.traces:
         return field
-    field, curve = _calibrated(job, _timed(job, field, found), found)
+    if not (rate_hz := job.trial.frame_rate_hz or found.rate_hz):  # a summary sheet must not cost the others
+        return replace(field, warnings=(_NO_RATE,))
+    field, curve = _calibrated(job, _timed(job, field, rate_hz, found), found)
     if stimuli := job.trial.details.get("stimuli"):
         field = replace(field, used=(*field.used, f"stimulus frames from {Path(stimuli['file']).name}"))
     cells = [
@@ -84,14 +92,8 @@ def _analyse(job: Job, field: Field, found: TraceSet, frames: Sequence[float | N
     return replace(field, cells=tuple(cells))
 
 
-def _timed(job: Job, field: Field, found: TraceSet) -> Field:
+def _timed(job: Job, field: Field, rate_hz: float, found: TraceSet) -> Field:
     """The frame rate that was set wins over a time column's."""
-    rate_hz = job.trial.frame_rate_hz or found.rate_hz
-    if not rate_hz:
-        raise TrialError(
-            f"{field.name} has no column of times in s or ms, and gluflow never guesses a frame rate. "
-            "Give it, as in --set acquisition.frame_rate_hz=50."
-        )
     check_rate(field.name, rate_hz, job.settings)
     if found.rate_hz and abs(found.rate_hz / rate_hz - 1) > 0.01:
         doubt = f"Its times give {found.rate_hz:.4g} frames a second, but {rate_hz:g} was set, and is used."

@@ -16,6 +16,7 @@ from gluflow.formats.movies import find_movies
 from gluflow.formats.sample_sheet import SUFFIXES
 from gluflow.formats.text import natural_key
 from gluflow.settings.root import Settings
+from gluflow.stages.calcium.plan import check_movies
 from gluflow.stages.core import ANNOTATE, streaming_cost
 from gluflow.stages.shared.movie_trials import distinct_names, movie_trial, require_frame_rate, trial_id
 from gluflow.stages.stage import Cost, Stage
@@ -43,13 +44,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     trials = _with_side_files(trials, settings)
     for trial in trials:
         check_rate(trial.name, trial.frame_rate_hz, settings)
-    if settings.annotations:
-        from gluflow.stages.shared.movie_rois import attach_annotations
-
-        trials, warnings = attach_annotations(settings, trials)
-        for warning in warnings:
-            log.warning("%s", warning)
-    return trials
+    return check_movies(trials, settings)
 
 
 def stages(settings: Settings) -> list[Stage]:
@@ -130,10 +125,7 @@ def _tables(source: Path) -> list[Path]:
 def _trial(name: str, files: tuple[Path, ...], settings: Settings) -> Trial:
     if _is_table(files[0]):
         return Trial(trial_id(name), name, (str(files[0]),), frame_rate_hz=settings.acquisition.frame_rate_hz)
-    trial, channel = movie_trial(name, files, settings.acquisition), settings.cardiomyocyte.channel
-    if not trial.problem and channel > trial.shape[1]:
-        raise GluflowError(f"{files[0]} has no channel {channel}. Lower cardiomyocyte.channel.")
-    return trial
+    return movie_trial(name, files, settings.acquisition)
 
 
 def _with_side_files(trials: list[Trial], settings: Settings) -> list[Trial]:

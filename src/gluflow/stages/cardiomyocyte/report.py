@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gluflow.errors import GluflowError
-from gluflow.formats.caltrack.traces import write_mat
+from gluflow.formats.caltrack.traces import write_traces
 from gluflow.formats.caltrack.workbooks import write_kymograph, write_workbooks
 from gluflow.formats.number_sheets import write_columns
 from gluflow.report.cardiomyocyte import write_report
@@ -94,7 +94,7 @@ def _write_traces(folder: Path, fields: Sequence[Field]) -> dict[str, str]:
     """Save the movies' whole traces as CalTrack does, so that either program can start from them."""
     movies, written = [field for field in fields if field.masks], {}
     if single := {"/".join(_parts(c, f)): c.raw for f in movies if not f.many for c in f.cells}:
-        write_mat(folder / "Calcium_Traces.mat", single)
+        write_traces(folder / "Calcium_Traces.mat", single)
         written["Calcium_Traces.mat"] = "the single-cell movies' raw traces"
     if multi := {field.name: [cell.raw for cell in field.cells] for field in movies if field.many}:
         write_columns(folder / "CalciumData_MultiCell.xlsx", {name: ([], raw) for name, raw in multi.items()})

@@ -1,8 +1,8 @@
 """Edit one movie, find its cells, and write their traces under the Calcium Analysis App's names."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -19,12 +19,13 @@ from gluflow.report import cell_traces as report
 from gluflow.rois.means import cut
 from gluflow.rois.placement import Placed
 from gluflow.settings.cell_traces import CellTracesSettings
+from gluflow.stages.calcium.field import open_field, save_movie, save_rois, window
+from gluflow.stages.calcium.plan import for_movie
+from gluflow.stages.calcium.report import Outcome, store_outcome
 from gluflow.stages.cell_traces.annotate import IMAGES
 from gluflow.stages.job import Job
-from gluflow.stages.movie_assay import for_movie
-from gluflow.stages.movie_field import open_field, save_movie, save_rois, window
-from gluflow.stages.movie_report import Outcome, store_outcome
 from gluflow.values.movie import Movie
+from gluflow.values.trial import Trial
 
 APP_NAMES = {
     "background": "background",
@@ -33,7 +34,6 @@ APP_NAMES = {
     "adapted": "adaptedFit",
     "resting": "restingFit",
 }
-Namer = Callable[[str], Path]
 
 
 def run(job: Job) -> None:
@@ -48,34 +48,10 @@ def _measure(job: Job) -> Outcome:
     inspection, reasons = _find_bad_frames(job, settings, lost)
     unedited, placed = _trim(job, whole, placed)
     movie = replace(substitute(unedited, bad := reasons != ""), frame_rate_hz=trial.frame_rate_hz)
-    cells = analyse(
-        movie, placed.rois, settings, settings.segment_frame - 1 - first if settings.segment_frame else None
-    )
-    rate_hz, matrices = trial.frame_rate_hz or np.nan, correlations(cells, settings)
-
-    def file(ending: str) -> Path:
-        return job.results / "cell_traces" / f"{trial.name}_{ending}"
-
-    _write_traces(file, cells, matrices, settings.lag_frames, rate_hz)
-    write_mat(file("stackInfo.mat"), {"stackInfo": _stack_info(job, cells, bad)})
-    write_mat(file("ROIsData.mat"), {"ROIsData": _rois_data(cells)})
-    save_rois(file("RoiSet.zip"), cells.rois, job, left)
-    _save_images(job, cells)
-    if settings.save_stack:
-        save_movie(file("stack.tif"), movie)
-    figures = {
-        "frames": movie.shape[0],
-        "first_frame": first + 1,
-        "frame_rate_hz": rate_hz,
-        "pixel_size_um": trial.pixel_size_um,
-        "edits_from": trial.details["edits"]["name"],
-        "n_rois": len(cells.rois),
-        "background": cells.background,
-        "bleaching_per_frame": -cells.normalised.rate,
-        "bleaching_per_s": -cells.normalised.rate * rate_hz,
-        "resting_bleaching_per_frame": -cells.normalised.resting_rate,
-        "resting_bleaching_per_s": -cells.normalised.resting_rate * rate_hz,
-    }
+    frame = settings.segment_frame - 1 - first if settings.segment_frame else None
+    cells = analyse(movie, placed.rois, settings, frame)
+    matrices, figures = correlations(cells, settings), _figures(job.trial, cells)
+    _write_files(job, movie, cells, matrices, bad)
     tables = {
         "movies.csv": {name: [value] for name, value in figures.items()},
         "rois.csv": roi_table(cells, trial.pixel_size_um or np.nan, left),
@@ -93,14 +69,44 @@ def _measure(job: Job) -> Outcome:
     return Outcome(report.summary(figures, int(bad.sum())), findings, tables, sections)
 
 
+def _figures(trial: Trial, cells: Cells) -> dict[str, Any]:
+    rate_hz, normalised = trial.frame_rate_hz or np.nan, cells.normalised
+    return {
+        "frames": len(cells.traces),
+        "first_frame": trial.details["edits"]["frames"][0] + 1,
+        "frame_rate_hz": rate_hz,
+        "pixel_size_um": trial.pixel_size_um,
+        "edits_from": trial.details["edits"]["name"],
+        "n_rois": len(cells.rois),
+        "background": cells.background,
+        "bleaching_per_frame": -normalised.rate,
+        "bleaching_per_s": -normalised.rate * rate_hz,
+        "resting_bleaching_per_frame": -normalised.resting_rate,
+        "resting_bleaching_per_s": -normalised.resting_rate * rate_hz,
+    }
+
+
+def _write_files(
+    job: Job, movie: Movie, cells: Cells, matrices: dict[str, np.ndarray], bad: np.ndarray
+) -> None:
+    def file(ending: str) -> Path:
+        return job.results / "cell_traces" / f"{job.trial.name}_{ending}"
+
+    dffs = {f"{APP_NAMES[kind]}_dfF0": dff for kind, dff in cells.normalised.dff.items()}
+    for name, values in ({"Traces": cells.traces} | dffs).items():
+        write_csv(file(f"{name}.csv"), (row.tolist() for row in values if row.size), missing="NaN")
+    write_csv(file("correlation.csv"), rows_of(_pair_table(job, cells, matrices)))
+    write_mat(file("stackInfo.mat"), {"stackInfo": _stack_info(job, cells, bad)})
+    write_mat(file("ROIsData.mat"), {"ROIsData": _rois_data(cells) | dffs})
+    save_rois(file("RoiSet.zip"), cells.rois, job, job.trial.details["columns"][0])
+    _save_images(job, cells)
+    if job.settings.cell_traces.save_stack:
+        save_movie(file("stack.tif"), movie)
+
+
 def _trim(job: Job, movie: Movie, placed: Placed) -> tuple[Movie, Placed]:
-    left, right = job.trial.details["columns"]
-    return window(
-        cut(movie, slice(*job.trial.details["edits"]["frames"])),
-        placed,
-        (0, left),
-        (movie.shape[2], right - left),
-    )
+    (left, right), frames = job.trial.details["columns"], slice(*job.trial.details["edits"]["frames"])
+    return window(cut(movie, frames), placed, (0, left), (movie.shape[2], right - left))
 
 
 def _find_bad_frames(
@@ -121,9 +127,8 @@ def _find_bad_frames(
     reasons = np.select(list(kinds.values()), list(kinds), "")
     if (reasons != "").all():
         raise TrialError("every one of its frames is bad")
-    return inspection._replace(
-        active=inspection.active & automatic, overrun=inspection.overrun and settings.find_bad_frames
-    ), reasons
+    overrun = inspection.overrun and settings.find_bad_frames
+    return inspection._replace(active=inspection.active & automatic, overrun=overrun), reasons
 
 
 def _findings(job: Job, inspection: Inspection, reasons: np.ndarray) -> list[str]:
@@ -142,25 +147,21 @@ def _findings(job: Job, inspection: Inspection, reasons: np.ndarray) -> list[str
     return [message for message, applies in checks.items() if applies]
 
 
-def _write_traces(
-    file: Namer, cells: Cells, matrices: dict[str, np.ndarray], lag: int, rate_hz: float
-) -> None:
-    named = {"Traces": cells.traces} | {
-        f"{APP_NAMES[kind]}_dfF0": dff for kind, dff in cells.normalised.dff.items()
-    }
-    for name, values in named.items():
-        write_csv(file(f"{name}.csv"), (row.tolist() for row in values if row.size), missing="NaN")
+def _pair_table(job: Job, cells: Cells, matrices: dict[str, np.ndarray]) -> dict[str, list]:
     pairs, labels = np.tril_indices(len(cells.rois), -1), np.array([roi.label for roi in cells.rois])
+    lags, rate_hz = (
+        np.full(len(pairs[0]), job.settings.cell_traces.lag_frames),
+        job.trial.frame_rate_hz or np.nan,
+    )
     columns = {
         "source": labels[pairs[0]],
         "target": labels[pairs[1]],
-        "lag_frames": np.full(len(pairs[0]), lag),
+        "lag_frames": lags,
+        "lag_s": lags / rate_hz,
     }
-    columns |= {"lag_s": columns["lag_frames"] / rate_hz} | {
-        name: matrix[pairs] for name, matrix in matrices.items()
-    }
+    columns |= {name: matrix[pairs] for name, matrix in matrices.items()}
     columns["best_lag_s"] = columns["best_lag_frames"] / rate_hz
-    write_csv(file("correlation.csv"), rows_of({name: values.tolist() for name, values in columns.items()}))
+    return {name: values.tolist() for name, values in columns.items()}
 
 
 def _stack_info(job: Job, cells: Cells, bad: np.ndarray) -> dict[str, object]:
@@ -195,7 +196,6 @@ def _rois_data(cells: Cells) -> dict[str, object]:
         "averageFit_yFitted": normalised.average_fit[:, None] + cells.background,
         "photobleaching": normalised.rate,
         **{f"{APP_NAMES[kind]}_yFitted": fit for kind, fit in normalised.fits.items()},
-        **{f"{APP_NAMES[kind]}_dfF0": dff for kind, dff in normalised.dff.items()},
     }
 
 

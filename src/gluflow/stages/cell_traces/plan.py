@@ -8,8 +8,8 @@ from gluflow.errors import GluflowError
 from gluflow.formats.mes import find_metadata, read_metadata
 from gluflow.settings.cell_traces import CellTracesSettings
 from gluflow.settings.root import Settings
+from gluflow.stages.calcium.plan import check_movies, for_movie, movie_stages
 from gluflow.stages.core import ANNOTATE
-from gluflow.stages.movie_assay import check_movies, for_movie, movie_stages
 from gluflow.stages.shared.movie_trials import find_movie_trials
 from gluflow.stages.stage import Stage
 from gluflow.values.trial import Trial

@@ -73,9 +73,8 @@ def window(
             )
         if pixels.count:
             rois.append(replace(roi, geometry=roi.geometry.moved(by_px), pixels=pixels, shape=shape))
-    return replace(movie, shape=(*movie.shape[:2], height, width), read=read), Placed(
-        tuple(rois), tuple(warnings)
-    )
+    shown = replace(movie, shape=(*movie.shape[:2], height, width), read=read)
+    return shown, Placed(tuple(rois), tuple(warnings))
 
 
 def save_movie(path: Path, movie: Movie) -> None:

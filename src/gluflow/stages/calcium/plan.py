@@ -1,4 +1,4 @@
-"""The plan that `astrocyte` and `cell_traces` share: register if asked, measure each movie, and report."""
+"""Checks of calcium movies, and the stages of `astrocyte` and `cell_traces`: register, measure, report."""
 
 import logging
 from collections.abc import Sequence
@@ -30,15 +30,14 @@ def for_movie(section: Section, trial: Trial) -> Section:
 def check_movies(trials: list[Trial], settings: Settings) -> list[Trial]:
     """Refuse settings that fit no movie, and give each movie its ROI files."""
     assay, section = settings.assay, getattr(settings, settings.assay)
-    if unknown := sorted(
-        section.movies.keys() - {name for trial in trials for name in (trial.name, trial.id)}
-    ):
+    names = {name for trial in trials for name in (trial.name, trial.id)}
+    if unknown := sorted(set(getattr(section, "movies", ())) - names):
         raise GluflowError(
             f"{assay}.movies names {unknown[0]!r}, which is not in this run. Use a file's name without its "
             f"ending: {', '.join(trial.name for trial in trials[:5])}."
         )
     for trial in trials:
-        if not trial.problem and section.channel > trial.shape[1]:
+        if 0 < trial.shape[1] < section.channel:
             raise GluflowError(
                 f"{trial.files[0]} has only {trial.shape[1]} channel(s). Lower {assay}.channel."
             )
@@ -66,13 +65,9 @@ def movie_stages(settings: Settings, annotate: Stage) -> list[Stage]:
         cost=_cost,
         early="measure" in annotate.needs,
     )
-    report = Stage("report", "movie_report", "experiment", settings=read, needs=("measure",), local=True)
-    return [
-        *([replace(REGISTER, module="movie_register")] if getattr(settings, assay).registered else []),
-        measure,
-        annotate,
-        report,
-    ]
+    report = Stage("report", "calcium.report", "experiment", settings=read, needs=("measure",), local=True)
+    register = [replace(REGISTER, module="calcium.register")] if getattr(settings, assay).registered else []
+    return [*register, measure, annotate, report]
 
 
 def _own_inputs(trials: Sequence[Trial], settings: Settings) -> Any:
