@@ -42,7 +42,7 @@ acquisition:
 registration:
   # The channel to register on, from 1; a structural one is best. Empty: the sum of all.
   channel:
-  # The largest displacement to search for. Empty: half the field, up to 48 pixels.
+  # The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction.
   max_shift_px:
   # How far right every second scan line lies. Empty: estimated. 0: no correction.
   bidirectional_px:

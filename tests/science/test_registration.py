@@ -137,6 +137,17 @@ def test_what_cannot_be_registered_fails(lab, kind):
         lab.register(movie[kind], 200)
 
 
+def test_a_still_movie_without_structure_can_go_uncorrected(lab):
+    movie = np.random.default_rng(0).poisson(20, (200, 1, 24, 24)).astype("u2")
+    movie[50:53] = 0
+    first, second = lab.place([movie, movie[::-1]], 100, max_shift_px=0)
+    assert not first.shifts_px.any() and not second.shifts_px.any()
+    assert np.flatnonzero(first.excluded).tolist() == [50, 51, 52]
+    np.testing.assert_allclose(
+        first.mean_image[0, 1:-1, 1:-1], movie[first.excluded == 0, 0].mean(axis=0), rtol=1e-4
+    )
+
+
 def test_trials_share_one_frame_of_reference_and_a_stranger_fails(lab):
     movies, truth = lab.record(replace(SCENE, trials=3, frames=300), seed=4)
     found = {str(index): lab.register(movie, SCENE.rate_hz) for index, movie in enumerate(movies)}

@@ -39,7 +39,9 @@ def align_trials(
             failures[index] = trial.reason
             continue
         offset_px, correlations[index] = _match(_picture(trial, settings.channel), anchor)
-        if correlations[index] < settings.min_trial_correlation:
+        if settings.max_shift_px == 0:
+            offset_px = np.zeros(2)
+        elif correlations[index] < settings.min_trial_correlation:
             failures[index] = (
                 f"it shows another field than the other trials: its mean image correlates "
                 f"{correlations[index]:.2f} with theirs, below registration.min_trial_correlation"

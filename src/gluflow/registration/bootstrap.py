@@ -8,15 +8,13 @@ from scipy import ndimage
 from gluflow.errors import TrialError
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.coarse import Search, Window, choose_window
-from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
 from gluflow.registration.refine import Measurement, refine, settle
-from gluflow.registration.template import fill_unseen, resting_template, tracking_template
+from gluflow.registration.sample import Placement
+from gluflow.registration.template import fill_unseen, tracking_template
 from gluflow.registration.track import Tracker, spread_over_frames
-from gluflow.values.frames import Block, Frames, Layout
+from gluflow.values.frames import Block, Layout
 from gluflow.values.motion import Detector
 
-SAMPLE_STRETCHES = 8
-SAMPLE_VALUES = 12_000_000
 SHORTEST_BIN_S, LONGEST_BIN_S = 0.008, 0.05
 WANTED_CONTRAST = 30.0  # structure over noise in a bin of the coarse search
 SEED_BINS = 3
@@ -28,62 +26,45 @@ WIDEST_SEARCH_PX = 48
 class Reference:
     """What a sample tells of its trial."""
 
-    tracker: Tracker
-    mean_image: np.ndarray  # (channels, y, x), placed as the tracker's template
+    tracker: Tracker | None  # None where the tissue is taken to be still
+    mean_image: np.ndarray  # (channels, y, x)
+    origin_px: np.ndarray  # of that image
     detector: Detector
-
-
-def draw_sample(frames: Frames, allowed: np.ndarray) -> Block:
-    """Join stretches of allowed frames from all through the trial."""
-    candidates = np.flatnonzero(allowed)
-    wanted = max(48, min(2400, SAMPLE_VALUES // (frames.n_channels * frames.layout.n_pixels)))
-    blocks = []
-    for part in np.array_split(candidates, min(len(candidates), SAMPLE_STRETCHES)):
-        chosen = part[max(0, len(part) - wanted // SAMPLE_STRETCHES) // 2 :][: wanted // SAMPLE_STRETCHES]
-        for stretch in np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1):
-            blocks.append(frames.read(int(stretch[0]), int(stretch[-1]) + 1))
-    return _join(blocks)
-
-
-def drop_odd_frames(sample: Block, channel: int | None) -> Block:
-    """Keep the frames of ordinary brightness: neither shuttered nor lit by a flash."""
-    light = sample.channel(channel)
-    levels = light.levels()
-    low, usual, high = np.percentile(levels, [50, 65, 80], method="lower")
-    mean = light.take(np.flatnonzero((levels >= low) & (levels <= high))).mean()
-    if not np.isfinite(mean).any():
-        raise TrialError("it holds no samples")
-    ordinary = np.abs(levels - usual) <= 0.5 * abs(usual - np.nanpercentile(mean, 2)) + 2 * (high - low)
-    return sample if ordinary.all() else sample.take(np.flatnonzero(ordinary))
 
 
 def build_reference(
     sample: Block, field: Layout, rate_hz: float, channel: int | None, max_shift_px: float | None
 ) -> Reference:
-    """Register a sample to its own mean, again and again, from coarse to fine."""
-    light = sample.channel(channel)
-    tracker, shifts_px = _register_coarsely(light, field, rate_hz, max_shift_px)
-    origin_px, shape = tracker.template.origin_px, tracker.template.table.shape[-2:]
+    """Register a sample to its own mean, from coarse to fine. A largest shift of 0 leaves it as it is."""
+    if max_shift_px == 0:
+        shifts_px = np.zeros((len(sample.values), 2))
+        canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
+        tracker, placement = None, Placement(canvas, shifts_px, np.ones(len(shifts_px), bool))
+    else:
+        light = sample.channel(channel)
+        tracker, placement = _register_finely(
+            light, _register_coarsely(light, field, rate_hz, max_shift_px), rate_hz
+        )
+    images = np.stack(
+        [placement.sharp_mean(sample.channel(index))[0] for index in range(sample.values.shape[1])]
+    )
+    return Reference(tracker, images, placement.canvas.origin_px, placement.detector(sample, images))
+
+
+def _register_finely(light: Block, tracker: Tracker, rate_hz: float) -> tuple[Tracker, Placement]:
+    field, origin_px, shape = tracker.field, tracker.template.origin_px, tracker.template.image.shape
     found = tracker.track(light)
-    for round_number in range(2):
-        if round_number:
-            found = refine(light, field, tracker.template, shifts_px, tracker.smoothing_frames)
+    for last in (False, True):
         good = _require_match(found)
         shifts_px = origin_px - tracker.template.places(field, settle(found, good)[0])
-        canvas = Canvas.of(field, shifts_px, origin_px, shape)
-        image, counts, variance = _sharp_mean(light, canvas, shifts_px, good)
-        template = tracking_template(image, counts, variance, origin_px, tracker.zero)
-        tracker = replace(tracker, template=template)
-    tracker = replace(tracker, searches=_searches(tracker, image, shifts_px[good], rate_hz))
-    channels = [sample.channel(index) for index in range(sample.values.shape[1])]
-    images = np.stack(
-        [_sharp_mean(c, canvas, shifts_px, good)[0] for c in channels] if channels[1:] else [image]
-    )
-    fits = [
-        _measure_detector(b, field, i, origin_px, shifts_px, good)
-        for b, i in zip(channels, images, strict=True)
-    ]
-    return Reference(tracker, images, Detector(*np.transpose(fits)))
+        placement = Placement(Canvas.of(field, shifts_px, origin_px, shape), shifts_px, good)
+        image, counts, variance = placement.sharp_mean(light)
+        tracker = replace(
+            tracker, template=tracking_template(image, counts, variance, origin_px, tracker.zero)
+        )
+        if not last:
+            found = refine(light, field, tracker.template, shifts_px, tracker.smoothing_frames)
+    return replace(tracker, searches=_searches(tracker, image, shifts_px[good], rate_hz)), placement
 
 
 def _searches(
@@ -101,38 +82,38 @@ def _searches(
     return Search(quick, image - tracker.zero, origin_px), Search(full, image - tracker.zero, origin_px)
 
 
-def _register_coarsely(
-    light: Block, field: Layout, rate_hz: float, max_shift_px: float | None
-) -> tuple[Tracker, np.ndarray]:
-    n_frames, mean_image = len(light.values), field.image(light.mean())
-    seen = np.isfinite(mean_image)
-    zero = float(
-        np.percentile(ndimage.median_filter(np.where(seen, mean_image, np.inf), 3)[seen], 2, method="lower")
-    )
-    zero = min(zero, float(np.percentile(mean_image[seen], 20)))
-    size = np.array(field.mask.shape)
+def _register_coarsely(light: Block, field: Layout, rate_hz: float, max_shift_px: float | None) -> Tracker:
+    n_frames, mean_image, size = len(light.values), field.image(light.mean()), np.array(field.mask.shape)
     reach_px = (
         np.minimum(size // 2, WIDEST_SEARCH_PX) if max_shift_px is None else np.minimum(size, max_shift_px)
     )
-    window = choose_window(field, mean_image, reach_px, WINDOW_PX)
+    window, zero = choose_window(field, mean_image, reach_px, WINDOW_PX), _darkest_level(mean_image)
     bin_frames, gain = _choose_binning(light, window, zero, rate_hz)
     pooled, counts = window.gather(light, zero, bin_frames, np.ones(n_frames))
     origin_px, shape = fit_canvas(field.mask.shape, np.outer([1, -1], window.reach * window.pool + 2))
 
-    shifts_px, used = np.zeros((n_frames, 2)), _seed_bins(pooled, counts)[np.arange(n_frames) // bin_frames]
+    def average(shifts_px: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return Placement(Canvas.of(field, shifts_px, origin_px, shape), shifts_px, used).mean(light)
+
+    image, samples = average(
+        np.zeros((n_frames, 2)), _seed_bins(pooled, counts)[np.arange(n_frames) // bin_frames]
+    )
     for _ in range(3):
-        image, samples = _mean(light, Canvas.of(field, shifts_px, origin_px, shape), shifts_px, used)
-        search = Search(window, image - zero, origin_px)
-        coarse_px = search.locate(pooled, counts, gain)
+        coarse_px = Search(window, image - zero, origin_px).locate(pooled, counts, gain)
         centred_px = np.clip(coarse_px - np.rint(np.median(coarse_px, axis=0)), 1 - origin_px, origin_px - 1)
-        shifts_px, used = spread_over_frames(centred_px, bin_frames, n_frames), np.ones(n_frames, bool)
-    image, samples = _mean(light, Canvas.of(field, shifts_px, origin_px, shape), shifts_px, used)
+        image, samples = average(
+            spread_over_frames(centred_px, bin_frames, n_frames), np.ones(n_frames, bool)
+        )
     _require_one_scene(light, window, move_image(image, -origin_px, field.mask.shape, np.nan), coarse_px)
     template = tracking_template(image, samples, np.zeros_like(image), origin_px, zero)
-    usual_level = float(np.median(light.levels()))
-    return Tracker(
-        (Search(window, image - zero, origin_px),), template, bin_frames, zero, usual_level, gain
-    ), shifts_px
+    search = Search(window, image - zero, origin_px)
+    return Tracker((search,), template, bin_frames, zero, float(np.median(light.levels())), gain)
+
+
+def _darkest_level(mean_image: np.ndarray) -> float:
+    seen = np.isfinite(mean_image)
+    smooth = ndimage.median_filter(np.where(seen, mean_image, np.inf), 3)[seen]
+    return float(min(np.percentile(smooth, 2, method="lower"), np.percentile(mean_image[seen], 20)))
 
 
 def _choose_binning(light: Block, window: Window, zero: float, rate_hz: float) -> tuple[int, float]:
@@ -142,7 +123,10 @@ def _choose_binning(light: Block, window: Window, zero: float, rate_hz: float) -
     shared, noise = _structure_and_noise(pooled, counts)
     cells = np.count_nonzero(counts.any(axis=0))
     if noise.sum() <= 0 or shared.sum() / noise.sum() * np.sqrt(cells * len(pooled)) < 6:
-        raise TrialError("its frames show no structure to register on; was the shutter closed?")
+        raise TrialError(
+            "its frames show no structure to register on; if the shutter was open and nothing moves, "
+            "set registration.max_shift_px to 0"
+        )
     needed = shortest * WANTED_CONTRAST**2 / (cells * shared.sum() / noise.sum())
     bin_frames = int(np.clip(round(needed), shortest, max(shortest, LONGEST_BIN_S * rate_hz)))
     return min(bin_frames, len(light.values)), float(noise.sum() / max(abs(pooled.sum()), 1e-20))
@@ -182,54 +166,3 @@ def _require_match(found: Measurement) -> np.ndarray:
     if good.mean() < 0.4:
         raise TrialError(f"only {good.mean():.0%} of its frames resemble one another")
     return good
-
-
-def _mean(
-    block: Block, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    total = canvas.empty_bins(1)
-    canvas.add(total, block, shifts_px, np.where(used, 0, -1))
-    sums, counts = canvas.covered.image(total[:, 0], 0)
-    return sums / np.where(counts > 0, counts, np.nan), counts
-
-
-def _sharp_mean(
-    block: Block, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the mean image, its sample counts and its variance.
-
-    Frames are averaged at whole pixels; adding the mean residual at the exact shifts undoes that blur.
-    """
-    image, counts = _mean(block, canvas, shifts_px, used)
-    residual = block.values.copy()
-    resting_template(image, canvas.origin_px, 0).subtract(
-        residual, canvas.field, shifts_px, np.ones(len(used))
-    )
-    image += _mean(Block(residual, block.weights), canvas, shifts_px, used)[0]
-    squares = Block(np.square(residual, out=residual), block.weights)
-    return image, counts, _mean(squares, canvas, shifts_px, used)[0]
-
-
-def _measure_detector(
-    block: Block,
-    field: Layout,
-    image: np.ndarray,
-    origin_px: np.ndarray,
-    shifts_px: np.ndarray,
-    used: np.ndarray,
-) -> tuple[float, ...]:
-    frames = np.flatnonzero(used)[:: 1 + used.sum() * field.n_pixels // MOST_SAMPLES]
-    some = block.take(frames)
-    residual = some.values.copy()
-    resting_template(image, origin_px, 0).subtract(residual, field, shifts_px[frames], np.ones(len(frames)))
-    return estimate_detector(Block(residual, some.weights), some.values - residual, field)
-
-
-def _join(blocks: list[Block]) -> Block:
-    values = np.concatenate([block.values for block in blocks])
-    if all(len(block.weights) == 1 and np.array_equal(block.weights, blocks[0].weights) for block in blocks):
-        return Block(values, blocks[0].weights)
-    shapes = [(len(block.values), values.shape[2]) for block in blocks]
-    return Block(
-        values, np.concatenate([np.broadcast_to(b.weights, s) for b, s in zip(blocks, shapes, strict=True)])
-    )

@@ -8,6 +8,7 @@ from gluflow.registration.refine import Measurement
 from gluflow.values.motion import Excluded
 
 TILE_PX = 4
+BLANK_SHARE = 0.25
 TREND_S = 4.0
 NEIGHBOUR_S = 0.025
 HARMLESS_LOSS = 0.25  # the baseline follows smaller losses of light, so they cost no frames
@@ -21,7 +22,7 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
     stray = found.brightness - found.structure
     spread = _robust_spread(stray[ordinary]) if ordinary.any() else 0.0
     sampled = found.samples > 0
-    blank = sampled & (np.maximum(found.brightness, found.structure) < 0.25)
+    blank = sampled & (np.maximum(found.brightness, found.structure) < BLANK_SHARE)
     flash = sampled & (found.brightness > 1.15) & (stray > max(0.2, 8 * spread))
     if ordinary.any():  # a pulse shorter than a frame lights a few lines from end to end
         flash |= ~blank & (found.glare > max(0.6, np.percentile(found.glare[ordinary], 75) + 0.35))
@@ -40,11 +41,14 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
     return flags.astype(np.uint8)
 
 
-def require_registered(excluded: np.ndarray, precision_px: float) -> None:
-    """Raise a `TrialError` unless most frames matched the template, at well defined shifts."""
-    lost, matched = np.count_nonzero(excluded == Excluded.LOST), np.count_nonzero(excluded == 0)
-    if lost >= matched:
-        raise TrialError(f"only {matched} of its {len(excluded)} frames match its template")
+def require_matched(excluded: np.ndarray, good: np.ndarray) -> None:
+    """Raise a `TrialError` unless more frames match the template than are lost."""
+    if np.count_nonzero(excluded == Excluded.LOST) >= good.sum():
+        raise TrialError(f"only {good.sum()} of its {len(good)} frames match its template")
+
+
+def require_precise(precision_px: float) -> None:
+    """Raise a `TrialError` unless the shifts are well defined."""
     if not precision_px <= WORST_PRECISION_PX:
         raise TrialError(f"it is too dim to register: shifts are uncertain by {precision_px:.1f} px")
 

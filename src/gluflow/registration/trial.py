@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -9,13 +10,15 @@ from scipy import ndimage
 from gluflow.errors import TrialError
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration import artefacts, quality
-from gluflow.registration.bootstrap import Reference, build_reference, draw_sample, drop_odd_frames
+from gluflow.registration.bootstrap import Reference, build_reference
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.kernels import paint_means
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.refine import Measurement, settle, settle_online
+from gluflow.registration.sample import draw_sample, drop_odd_frames
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template, resting_template
+from gluflow.registration.track import Tracker
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.values.frames import Block, Frames
 from gluflow.values.motion import Excluded, Registration
@@ -40,6 +43,13 @@ class Tracked:
     canvas: Canvas
 
 
+class _Path(NamedTuple):
+    shifts_px: np.ndarray
+    precision_px: float
+    brightness: np.ndarray
+    excluded: np.ndarray
+
+
 def track_trial(
     frames: Frames, settings: RegistrationSettings, allowed: np.ndarray, threads: int = 1
 ) -> Tracked:
@@ -60,24 +70,56 @@ def track_trial(
     reference = build_reference(sample, field, frames.rate_hz, channel, settings.max_shift_px)
     del sample
 
-    def track(span: slice) -> Measurement:
-        return reference.tracker.track(frames.read(span.start, span.stop).channel(channel))
+    if reference.tracker:
+        path = _follow(frames, reference.tracker, settings, allowed, threads)
+    else:
+        path = _stay(frames, reference, channel, allowed)
+    shifts_px, precision_px, brightness, excluded = path
+    canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
+    return Tracked(
+        frames, hot_pixels, offset_px, saturated, raw_mean_image, reference,
+        shifts_px, precision_px, brightness, excluded, canvas,
+    )  # fmt: skip
 
-    chunks = spans(frames.n_frames, max(frames.chunk_frames, 8 * reference.tracker.bin_frames))
+
+def _follow(
+    frames: Frames, tracker: Tracker, settings: RegistrationSettings, allowed: np.ndarray, threads: int
+) -> _Path:
+    channel = settings.channel - 1 if settings.channel else None
+
+    def track(span: slice) -> Measurement:
+        return tracker.track(frames.read(span.start, span.stop).channel(channel))
+
+    chunks = spans(frames.n_frames, max(frames.chunk_frames, 8 * tracker.bin_frames))
     found = Measurement(*map(np.concatenate, zip(*ordered_map(track, chunks, threads), strict=True)))
     excluded = quality.flag_frames(found, allowed, flashes=settings.exclude_flashes)
-    quality.require_registered(excluded, 0.0)
     good = (excluded == 0) & found.plausible()
+    quality.require_matched(excluded, good)
     online_px = frames.read_online_px() if frames.read_online_px else np.zeros(0)
     shifts_px, precision_px = (
         settle_online(found, good, online_px) if online_px.any() else settle(found, good)
     )
-    quality.require_registered(excluded, precision_px)
-    canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
-    return Tracked(
-        frames, hot_pixels, offset_px, saturated, raw_mean_image, reference,
-        shifts_px, precision_px, found.brightness, excluded, canvas,
-    )  # fmt: skip
+    quality.require_precise(precision_px)
+    return _Path(shifts_px, precision_px, found.brightness, excluded)
+
+
+def _stay(frames: Frames, reference: Reference, channel: int | None, allowed: np.ndarray) -> _Path:
+    """Without structure to judge by, only shuttered frames are recognised."""
+    chosen, chunks = (
+        slice(None) if channel is None else slice(channel, channel + 1),
+        spans(frames.n_frames, frames.chunk_frames),
+    )
+    levels = np.concatenate([frames.read(span.start, span.stop).channel(channel).levels() for span in chunks])
+    zero, usual = (
+        reference.detector.offset[chosen].sum(),
+        np.nanmean(reference.mean_image[chosen].sum(axis=0)),
+    )
+    brightness = (levels - zero) / (usual - zero) if usual > zero else np.ones(len(levels))
+    excluded = (Excluded.USER * ~allowed + Excluded.BLANK * (brightness < quality.BLANK_SHARE)).astype(
+        np.uint8
+    )
+    quality.require_matched(excluded, excluded == 0)
+    return _Path(np.zeros((len(levels), 2)), 0.0, brightness, excluded)
 
 
 def average_trial(
@@ -145,7 +187,7 @@ class _Binner:
     def __init__(self, tracked: Tracked, settings: RegistrationSettings) -> None:
         self.tracked, self.bin_frames = tracked, settings.bin_frames
         canvas, reference = tracked.canvas, tracked.reference
-        by_px = canvas.origin_px - reference.tracker.template.origin_px
+        by_px = canvas.origin_px - reference.origin_px
         images = move_image(reference.mean_image, by_px, canvas.covered.mask.shape, np.nan)
         self.templates: list[Template] = [resting_template(image, canvas.origin_px, 0) for image in images]
         self.resting = np.stack([template.image[canvas.covered.mask] for template in self.templates])

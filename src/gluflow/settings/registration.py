@@ -27,8 +27,8 @@ class RegistrationSettings(Section):
 
     channel: int | None = Field(None, ge=1)
     """The channel to register on, from 1; a structural one is best. Empty: the sum of all."""
-    max_shift_px: float | None = Field(None, gt=0, le=500)
-    """The largest displacement to search for. Empty: half the field, up to 48 pixels."""
+    max_shift_px: float | None = Field(None, ge=0, le=500)
+    """The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction."""
     bidirectional_px: float | None = Field(None, ge=-20, le=20)
     """How far right every second scan line lies. Empty: estimated. 0: no correction."""
     bin_frames: int = Field(8, ge=1, le=1000)

@@ -57,9 +57,9 @@ def calibrate(region: Region, null: Null, width_px: float, shapes: np.ndarray | 
         far = quiet & ~_near(shapes, quiet.shape, 2.5 * width_px)
         quiet = far if far.sum() > 0.15 * quiet.sum() else quiet
     quiet &= region.layout.index % (1 + quiet.sum() // CALIBRATION_PROBES) == 0
-    return (
-        null.calibrated(Probes(region, quiet, width_px).score(null), region.n_bins) if quiet.any() else null
-    )
+    if not quiet.any():
+        return null
+    return null.calibrated(Probes(region, quiet, width_px).score(null), region.n_bins)
 
 
 def search_region(
@@ -95,15 +95,12 @@ def search_region(
 
 def find_peaks(image: np.ndarray, least: float, apart_px: float) -> np.ndarray:
     """Return the pixels that reach `least` and are the highest within `apart_px`."""
-    # The ramp breaks ties.
-    image = np.nan_to_num(image.astype(float), nan=-np.inf) - 1e-9 * np.arange(image.size).reshape(
-        image.shape
-    )
-    candidates_px = np.argwhere((image >= least) & (image == ndimage.maximum_filter(image, 3)))
-    around = np.clip(candidates_px[:, None] + disk(apart_px), 0, np.array(image.shape) - 1)
-    return candidates_px[
-        image[*candidates_px.T] >= image[around[..., 0], around[..., 1]].max(axis=1, initial=-np.inf)
-    ]
+    tie_breaker = 1e-9 * np.arange(image.size).reshape(image.shape)
+    image = np.where(np.isnan(image), -np.inf, image - tie_breaker)
+    peaks_px = np.argwhere((image >= least) & (image == ndimage.maximum_filter(image, 3)))
+    around = np.clip(peaks_px[:, None] + disk(apart_px), 0, np.array(image.shape) - 1)
+    highest = image[around[..., 0], around[..., 1]].max(axis=1, initial=-np.inf)
+    return peaks_px[image[*peaks_px.T] >= highest]
 
 
 def _fit_and_prune(
@@ -127,10 +124,8 @@ def _fit_and_prune(
 def _doomed(mixture: Mixture, scores: np.ndarray) -> np.ndarray:
     """Mark weak sources and duplicates; of several that weaken one another, only the weakest."""
     region, apart = mixture.region, distances(mixture.shapes) / mixture.width_px
-    centres_px = np.rint(mixture.shapes[:, :2]).astype(int)
-    strayed = ~ndimage.binary_dilation(region.searched)[
-        *np.clip(centres_px, 0, np.array(region.searched.shape) - 1).T
-    ]
+    centres_px = np.rint(mixture.shapes[:, :2]).astype(int).clip(0, np.array(region.searched.shape) - 1)
+    strayed = ~ndimage.binary_dilation(region.searched)[*centres_px.T]
     ranks = np.argsort(np.argsort(scores, kind="stable"))
     weaker = ranks[:, None] < ranks
     twins = apart < CLOSEST_WIDTHS

@@ -1,0 +1,84 @@
+"""A sample of a trial's frames, small enough to go over many times, and what is measured on it."""
+
+import numpy as np
+
+from gluflow.errors import TrialError
+from gluflow.registration.canvas import Canvas
+from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
+from gluflow.registration.template import resting_template
+from gluflow.values.frames import Block, Frames
+from gluflow.values.motion import Detector
+
+SAMPLE_STRETCHES = 8
+SAMPLE_VALUES = 12_000_000
+
+
+def draw_sample(frames: Frames, allowed: np.ndarray) -> Block:
+    """Join stretches of allowed frames from all through the trial."""
+    candidates = np.flatnonzero(allowed)
+    wanted = max(48, min(2400, SAMPLE_VALUES // (frames.n_channels * frames.layout.n_pixels)))
+    blocks = []
+    for part in np.array_split(candidates, min(len(candidates), SAMPLE_STRETCHES)):
+        chosen = part[max(0, len(part) - wanted // SAMPLE_STRETCHES) // 2 :][: wanted // SAMPLE_STRETCHES]
+        for stretch in np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1):
+            blocks.append(frames.read(int(stretch[0]), int(stretch[-1]) + 1))
+    return _join(blocks)
+
+
+def drop_odd_frames(sample: Block, channel: int | None) -> Block:
+    """Keep the frames of ordinary brightness: neither shuttered nor lit by a flash."""
+    light = sample.channel(channel)
+    levels = light.levels()
+    low, usual, high = np.percentile(levels, [50, 65, 80], method="lower")
+    mean = light.take(np.flatnonzero((levels >= low) & (levels <= high))).mean()
+    if not np.isfinite(mean).any():
+        raise TrialError("it holds no samples")
+    ordinary = np.abs(levels - usual) <= 0.5 * abs(usual - np.nanpercentile(mean, 2)) + 2 * (high - low)
+    return sample if ordinary.all() else sample.take(np.flatnonzero(ordinary))
+
+
+class Placement:
+    """Where a sample's frames lie on a canvas, and which of them count."""
+
+    def __init__(self, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray) -> None:
+        self.canvas, self.shifts_px, self.used = canvas, shifts_px, used
+
+    def mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return one channel's mean image, from frames moved by whole pixels, and its sample counts."""
+        total = self.canvas.empty_bins(1)
+        self.canvas.add(total, block, self.shifts_px, np.where(self.used, 0, -1))
+        sums, counts = self.canvas.covered.image(total[:, 0], 0)
+        return sums / np.where(counts > 0, counts, np.nan), counts
+
+    def sharp_mean(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Also return the variance. Adding the mean residual at the exact shifts undoes the mean's blur."""
+        image, counts = self.mean(block)
+        residual = self._residual(block, image, slice(None))
+        image += self.mean(residual)[0]
+        np.square(residual.values, out=residual.values)
+        return image, counts, self.mean(residual)[0]
+
+    def detector(self, sample: Block, images: np.ndarray) -> Detector:
+        """Measure every channel's detector, given its mean image."""
+        field, fits = self.canvas.field, []
+        frames = np.flatnonzero(self.used)[:: 1 + self.used.sum() * field.n_pixels // MOST_SAMPLES]
+        for channel, image in enumerate(images):
+            light = sample.take(frames).channel(channel)
+            residual = self._residual(light, image, frames)
+            fits.append(estimate_detector(residual, light.values - residual.values, field))
+        return Detector(*np.transpose(fits))
+
+    def _residual(self, block: Block, image: np.ndarray, frames: np.ndarray | slice) -> Block:
+        values, template = block.values.copy(), resting_template(image, self.canvas.origin_px, 0)
+        template.subtract(values, self.canvas.field, self.shifts_px[frames], np.ones(len(values)))
+        return Block(values, block.weights)
+
+
+def _join(blocks: list[Block]) -> Block:
+    values = np.concatenate([block.values for block in blocks])
+    if all(len(block.weights) == 1 and np.array_equal(block.weights, blocks[0].weights) for block in blocks):
+        return Block(values, blocks[0].weights)
+    shapes = [(len(block.values), values.shape[2]) for block in blocks]
+    return Block(
+        values, np.concatenate([np.broadcast_to(b.weights, s) for b, s in zip(blocks, shapes, strict=True)])
+    )
