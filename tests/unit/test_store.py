@@ -1,10 +1,12 @@
+from dataclasses import make_dataclass
+
 import numpy as np
 import pytest
 
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.store import load_value, save_value
 from gluflow.values.frames import Layout
-from gluflow.values.motion import Failure
+from gluflow.values.motion import Detector, Failure
 from gluflow.values.movie import Movie
 from gluflow.values.sources import Indicator, Sources
 
@@ -24,6 +26,13 @@ def test_nested_value_with_empty_arrays_survives(tmp_path):
 def test_failure_stands_in_for_a_value(tmp_path):
     save_value(tmp_path / "s.zarr.zip", Failure("cut off"))
     assert load_value(tmp_path / "s.zarr.zip", Sources) == Failure("cut off")
+
+
+def test_a_value_stored_before_a_field_existed_gets_its_default(tmp_path):
+    older = make_dataclass("Detector", ["offset", "gain", "read_variance"])
+    save_value(tmp_path / "d.zarr.zip", older(np.array([3.0]), np.ones(1), np.ones(1)))
+    loaded = load_value(tmp_path / "d.zarr.zip", Detector)
+    assert (loaded.offset.tolist(), loaded.offset_doubt.tolist()) == ([3.0], [])
 
 
 def test_interrupted_write_keeps_the_old_file(tmp_path):

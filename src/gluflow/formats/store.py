@@ -75,8 +75,9 @@ def load_value(path: Path, kind: type[Value]) -> Value | Failure:
 def _get_value(group: Any, kind: type[Value]) -> Value:
     fields = dict(group.attrs["fields"])
     for key, hint in typing.get_type_hints(kind).items():
-        if key not in fields:
-            fields[key] = _get_value(group[key], hint) if dataclasses.is_dataclass(hint) else group[key][...]  # type: ignore[arg-type]
+        # A field that is newer than the file keeps its default.
+        if key not in fields and (item := group.get(key)) is not None:
+            fields[key] = _get_value(item, hint) if dataclasses.is_dataclass(hint) else item[...]  # type: ignore[arg-type]
     return kind(**fields)
 
 
