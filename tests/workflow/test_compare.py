@@ -63,3 +63,10 @@ def test_blocks_cover_every_value_once(shape):
         for block in compare._blocks(shape):
             seen[block] += 1
     assert (seen == 1).all()
+
+
+def test_what_only_gluflow_records_is_compared_too(tiny_results, other):
+    with h5py.File(other / "source_extraction/experiment_summary.h5", "r+") as file:
+        file["Path1/gluflow/measured/rise_s"][0, 0] += 1
+    ((_, found),) = compare_results(tiny_results, other).differences
+    assert "gluflow/measured/rise_s differs" in found

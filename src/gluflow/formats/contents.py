@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import json
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,16 +17,10 @@ Arrays = dict[str, Any]  # each has `shape` and `dtype`, and can be sliced
 Opened = contextlib.AbstractContextManager[Arrays]
 
 # Where and when a file was written, which no repetition shares; versions and settings are compared elsewhere.
-_INCIDENTAL = {
-    "savedr",
-    "datadr",
-    "dr",
-    "fn_raw",
-    "gluflow",
-    "file_create_date",
-    "identifier",
-    "specifications",
-}
+_INCIDENTAL = re.compile(
+    r"(^|/)(savedr|datadr|dr|fn_raw|file_create_date|identifier|specifications"
+    r"|gluflow/(settings|version|libraries|warnings|(trial_)?failures?))(/|$)"
+)
 
 
 def open_contents(path: Path) -> Opened | None:
@@ -49,7 +44,7 @@ def _hdf5(path: Path) -> Iterator[Arrays]:
     arrays = {}
 
     def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None and not _INCIDENTAL & {*name.split("/")}:
+        if isinstance(item, h5py.Dataset) and item.shape is not None and not _INCIDENTAL.search(name):
             arrays[name] = item
 
     with h5py.File(path, "r", locking=False) as file:
