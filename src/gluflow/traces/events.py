@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gluflow.sources.indicator import response
+
 
 class Releases(NamedTuple):
     """Releases ordered by trace, then frame."""
@@ -38,9 +40,6 @@ def group_releases(areas: np.ndarray, reach_frames: int) -> Releases:
 
 def transient_scales(rate_hz: float, decay_s: float, rise_s: float) -> tuple[float, float]:
     """Return the peak and the Euclidean norm of a transient of unit area."""
-    time_s = np.arange(int(10 * (decay_s + rise_s) * rate_hz) + 2) / rate_hz
-    shape = np.exp(-time_s / decay_s)
-    if rise_s > 0:
-        shape *= -np.expm1(-(time_s + 1 / rate_hz) / rise_s)
+    shape = response(decay_s, rise_s, rate_hz, int(10 * (decay_s + rise_s) * rate_hz) + 2)
     shape /= shape.sum()
     return float(shape.max()), float(np.linalg.norm(shape))
