@@ -1,7 +1,6 @@
 """The table of commands."""
 
 import importlib
-import importlib.util
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -14,24 +13,20 @@ COMMANDS = {  # each one's module
     "init": "init",
     "run": "run",
     "status": "status",
-    "inspect": "files",
+    "inspect": "inspect",
     "compare": "files",
     "convert": "files",
+    "movie": "movie",
 }
-ASSAY_MODULES = ("cardiomyocyte", "synapse_plate", "astrocyte", "cell_traces")
 
 
 def build_app(chosen: Sequence[str] = ()) -> typer.Typer:
     """The application, with only the chosen command's module imported."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_gluflow)
-    wanted = [name for name in COMMANDS if name in chosen]
-    for name in wanted or COMMANDS:
+    for name in [name for name in COMMANDS if name in chosen] or COMMANDS:
         module = importlib.import_module(f"gluflow.cli.{COMMANDS[name]}")
         app.command(name, cls=getattr(module, "Command", None))(getattr(module, name))
-    for name in () if wanted else ASSAY_MODULES:
-        if importlib.util.find_spec(f"gluflow.cli.{name}"):
-            importlib.import_module(f"gluflow.cli.{name}").add_commands(app)
     return app
 
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from gluflow.cli.columns import aligned
+
 if TYPE_CHECKING:
     from gluflow.formats.ledger import Plan
     from gluflow.runner.status import Progress
@@ -22,8 +24,8 @@ def status(results: Annotated[Path, typer.Argument(help="The results folder.")])
     for progress in survey(results):
         typer.secho(f"{progress.results}: {_headline(progress)}", bold=True)
         if progress.plan:
-            _print_table(_by_stage(progress, progress.plan))
-            _print_table(_by_trial(progress, progress.plan))
+            for table in (_by_stage(progress, progress.plan), _by_trial(progress, progress.plan)):
+                typer.echo("\n".join(aligned(table)) + "\n")
             _print_problems(progress, None)
 
 
@@ -84,12 +86,6 @@ def _by_trial(progress: "Progress", plan: "Plan") -> list[list[str]]:
 
     rows = [[trial["name"], *(cell(stage, trial["id"]) for stage in stages)] for trial in plan.trials]
     return [["trial", *stages], *rows]
-
-
-def _print_table(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in rows)
-    typer.echo("\n".join(f"  {line.rstrip()}" for line in lines) + "\n")
 
 
 def _print_problems(progress: "Progress", limit: int | None) -> None:

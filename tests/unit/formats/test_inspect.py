@@ -5,12 +5,12 @@ import pytest
 import roifile
 import tifffile
 
-from gluflow.cli.inspect import inspect_file
+from gluflow.cli.inspect import inspect
 from gluflow.errors import GluflowError
 
 
 def printed(capsys, path, as_json=True):
-    inspect_file(path, as_json=as_json)
+    inspect(path, as_json=as_json)
     text = capsys.readouterr().out
     return json.loads(text) if as_json else text
 

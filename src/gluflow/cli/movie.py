@@ -8,11 +8,6 @@ import typer
 from gluflow.cli.run import Assignments
 
 
-def add_commands(app: typer.Typer) -> None:
-    """Add this module's command."""
-    app.command()(movie)
-
-
 def movie(
     files: Annotated[list[Path], typer.Argument(help="Movies, joined in this order.")],
     out: Annotated[
