@@ -1,22 +1,12 @@
 """How long planning takes: `python benchmarks/planning.py [TRIALS]`. The target is 30 s for 2,000 trials."""
 
-import resource
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import tifffile
-
-
-def measure(label, arguments):
-    before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.monotonic()
-    subprocess.run([sys.executable, "-m", "gluflow", *arguments], check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    cpu_s = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    print(f"{label:<46}{time.monotonic() - started:6.1f} s, {cpu_s:.1f} s of CPU, {after.ru_maxrss >> 10} MB")
+from common import measure, show
 
 
 def main(n_trials):
@@ -26,17 +16,12 @@ def main(n_trials):
         frames = np.zeros((100, 16, 16), "u2")
         for number in range(n_trials):
             tifffile.imwrite(raw / f"trial_{number}.tif", frames + number, photometric="minisblack")
-        run = [
-            "run",
-            str(raw),
-            "--out",
-            f"{folder}/out",
-            "--set",
-            "acquisition.frame_rate_hz=100",
-            "--dry-run",
-        ]
-        measure(f"{n_trials} trials: headers, fingerprints, tasks", run)
-        measure("the same, and Snakemake's graph of all jobs", [*run, "--", "--quiet"])
+        run = [sys.executable, "-m", "gluflow", "run", raw, "--out", f"{folder}/out", "--dry-run"]
+        run += ["--set", "acquisition.frame_rate_hz=100"]
+        show(trials=n_trials, what="headers, fingerprints and tasks", **measure(*run))
+        show(
+            trials=n_trials, what="those, and Snakemake's graph of all jobs", **measure(*run, "--", "--quiet")
+        )
 
 
 if __name__ == "__main__":

@@ -5,14 +5,11 @@ photons a second as in the standard raster scene. The first case also compiles t
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
+
+from common import run_gluflow, show
 
 from gluflow.simulate.slap2 import write_experiment
 from gluflow.simulate.slap2_scan import Rig
@@ -33,22 +30,6 @@ CASES = {
 }
 
 
-def run_gluflow(raw, results):
-    """Return the run's wall and CPU seconds, and the peak memory of its largest process."""
-    began = time.perf_counter()
-    command = [sys.executable, "-m", "gluflow", "run", raw, "--out", results, "--cores", "2"]
-    process = subprocess.Popen(command, stdout=sys.stderr)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit("The run failed.")
-    return {
-        "wall_s": time.perf_counter() - began,
-        "cpu_s": usage.ru_utime + usage.ru_stime,
-        "peak_mb": usage.ru_maxrss / 1024,
-        "results_mb": sum(file.stat().st_size for file in results.rglob("*")) / 1e6,
-    }
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help=", ".join(CASES))
@@ -59,9 +40,9 @@ def main():
             raw, results = Path(scratch, "raw"), Path(scratch, "results")
             answers = write_experiment(raw, *CASES[name], arguments.seed)
             cost = run_gluflow(raw, results)
+            cost["results_mb"] = sum(file.stat().st_size for file in results.rglob("*")) / 1e6
             for path, truth in answers.items():
-                figures = {key: round(value, 3) for key, value in (score_run(results, truth) | cost).items()}
-                print(json.dumps({"case": name, "path": path} | figures), flush=True)
+                show(case=name, path=path, **score_run(results, truth), **cost)
 
 
 if __name__ == "__main__":
