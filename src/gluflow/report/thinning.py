@@ -39,7 +39,7 @@ class Bins:
     """The mean, or the `greatest` value, of each run of `width` frames of traces that arrive in blocks."""
 
     def __init__(self, n_traces: int, n_frames: int, width: int, *, greatest: bool = False) -> None:
-        self.width, self._greatest = width, greatest
+        self.width = width
         shape = (n_traces, math.ceil(n_frames / width))
         self._values = np.full(shape, np.nan if greatest or width == 1 else 0, np.float32)
         self._counts = None if greatest or width == 1 else np.zeros(shape, np.float32)

@@ -36,10 +36,10 @@ def plan_experiment(config: Config) -> Plan:
     assay = importlib.import_module(f"gluflow.stages.{config.assay}.plan")
     trials = assay.find_trials([Path(entry) for entry in config.data], settings)
     _check_trials(trials, config)
-    stages = assay.stages(settings)
+    stages = [stage for stage in assay.stages(settings) if stage.applies(trials)]
     if config.stop_after and not any(stage.early for stage in stages):
         raise GluflowError(
-            f"The {config.assay} assay has no registration to stop after. Remove `stop_after`."
+            f"This {config.assay} run has nothing to draw ROIs on. Leave out --annotate, or `stop_after`."
         )
     _warn_of_unread(settings, stages)
     return _Planner(settings, trials).plan(stages, stop_early=bool(config.stop_after))

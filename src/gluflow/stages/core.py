@@ -27,7 +27,7 @@ def image_cost(trials: Sequence[Trial]) -> Cost:
 def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
     """A bad ROI file stops the run before any job."""
     if settings.annotations or settings.rois.search_mask:
-        from gluflow.stages.shared.annotations import read_all
+        from gluflow.stages.shared.roi_files import read_all
 
         read_all(settings, trials)
 
@@ -70,4 +70,5 @@ ANNOTATE = Stage(
     needs=("register", "alignment_data", "align", "annotations"),
     cost=image_cost,
     early=True,
+    applies=lambda trials: any(all(trial.shape) for trial in trials),  # ready traces have no image
 )

@@ -8,6 +8,7 @@ from typing import Any
 from gluflow.errors import GluflowError
 from gluflow.formats.movies import describe_movie, find_movies
 from gluflow.formats.movies.find import reader_of
+from gluflow.formats.slap2.names import list_files
 from gluflow.settings.acquisition import AcquisitionSettings
 
 Facts = dict[str, Any]
@@ -41,6 +42,10 @@ def describe(path: Path, acquisition: AcquisitionSettings | None = None) -> Fact
 def _describe_folder(folder: Path, acquisition: AcquisitionSettings | None) -> Facts:
     if (folder / _SUMMARY).exists() or (folder / Path(_SUMMARY).name).exists():
         return _describe_results(folder)
+    if folder.is_dir() and list_files(folder, ".meta") and list_files(folder, ".dat"):
+        from gluflow.formats.slap2.describe import describe_folder
+
+        return describe_folder(folder)
     recordings = find_movies(folder)
     if len(recordings) == 1:
         return asdict(describe_movie(recordings[0].files, acquisition))

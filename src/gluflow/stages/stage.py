@@ -7,8 +7,6 @@ from typing import Any, Literal, NamedTuple
 from gluflow.settings.root import Settings
 from gluflow.values.trial import Trial
 
-EVERY_SETTING = tuple(Settings.model_fields)
-
 
 class Cost(NamedTuple):
     """What a job is expected to use: its peak memory, and its time on one core. Requests add a margin."""
@@ -51,6 +49,8 @@ class Stage:
         Always a matter of seconds, so never submitted to the cluster.
     early
         Part of a run with `stop_after: registration`.
+    applies
+        Whether the experiment's trials need it at all.
     """
 
     name: str
@@ -66,6 +66,7 @@ class Stage:
     threads: int = 1
     local: bool = False
     early: bool = False
+    applies: Callable[[Sequence[Trial]], bool] = lambda trials: True
 
 
 def pixels(trial: Trial) -> int:

@@ -35,3 +35,8 @@ class Trial:
     path: int = 1
     problem: str = ""
     details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_slap2(self) -> bool:
+        """Whether SLAP2 recorded it."""
+        return self.details.get("microscope") == "slap2"

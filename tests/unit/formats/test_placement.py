@@ -16,8 +16,9 @@ from gluflow.settings.root import Settings
 from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared import annotations
-from gluflow.stages.shared.annotations import load_rois, load_warnings, measured, search_key
+from gluflow.stages.shared.annotations import load_rois, load_warnings, measured
 from gluflow.stages.shared.movie_rois import attach_annotations, rois_for_movie
+from gluflow.stages.shared.roi_files import read_all, search_key
 from gluflow.values.motion import Alignment, Detector, Failure, Registration
 from gluflow.values.trial import Trial
 
@@ -125,7 +126,11 @@ def assert_on_spot(rois, canvas):
 )
 def test_imagej_rois_from_any_image(tmp_path, file, image, settings):
     assert_on_spot(*imported(tmp_path, outline_spot(tmp_path / file, image), **settings))
-    assert not load_warnings(tmp_path / "results")
+    # The first trial has failed, so one that names no trial gets a stand-in.
+    names_none = file == "RoiSet.roi" and not {"trial", "drawn_on"} & settings.keys()
+    assert ["as if drawn on 'a'" in each for each in load_warnings(tmp_path / "results")] == [
+        True
+    ] * names_none
 
 
 @pytest.mark.parametrize(
@@ -213,13 +218,13 @@ def test_two_paths_need_files_that_name_theirs(tmp_path):
     trials = [trial("a"), trial("b", path=2)]
     for name in ("cell_DMD2.roi", "cell.roi"):
         outline_spot(tmp_path / name, raw("a"))
-    assert annotations.read_all(Settings(annotations=str(tmp_path / "cell_DMD2.roi")), trials)[0].path == 2
+    assert read_all(Settings(annotations=str(tmp_path / "cell_DMD2.roi")), trials)[0].path == 2
     settings = Settings(
         annotations=str(outline_spot(tmp_path / "soma_Path2.roi", raw("a"))), rois={"trial": "b"}
     )
     assert [search_key([each], settings) is None for each in trials] == [True, False]
     with pytest.raises(GluflowError, match="Path1 or Path2"):
-        annotations.read_all(Settings(annotations=str(tmp_path)), trials)
+        read_all(Settings(annotations=str(tmp_path)), trials)
 
 
 def test_no_annotations_give_a_valid_empty_file(tmp_path):

@@ -19,8 +19,9 @@ from gluflow.simulate.slap2 import write_experiment
 from gluflow.simulate.slap2_scan import Rig
 from gluflow.simulate.slap2_score import score_run
 from gluflow.simulate.tissue import Scene
+from gluflow.stages.job import Job
+from gluflow.stages.shared.registered_files import open_binned_movie
 from gluflow.stages.slap2 import trials as slap2_trials
-from gluflow.stages.slap2.fields import preview_movie
 from gluflow.stages.slap2.frames import frame_grid, open_frames
 
 SCENE = Scene(
@@ -110,7 +111,7 @@ def test_movie_shows_the_dmd_pixels_that_crop_and_view_name(triggered, alignment
     np.testing.assert_allclose(alignment["slap2/varFacDS"][frame], 1 / weight, rtol=1e-4)
     trial = slap2_trials.find_trials(results.parent / "raw", Settings())[2]
     np.testing.assert_array_equal(
-        preview_movie(results, trial, Settings()).read(frame, frame + 1)[0, 1], page.T
+        open_binned_movie(Job(results, Settings(), (trial,)), trial).read(frame, frame + 1)[0, 1], page.T
     )
     assert alignment["meanIM"].shape == (*page.shape, 2)
 

@@ -72,7 +72,7 @@ def _search(path: Path) -> list[Recording]:
     if path.is_dir():
         recordings = _search_folder(path, MAX_FOLDER_DEPTH)
     elif glob.has_magic(str(path)):
-        matches = _expand(path)
+        matches = expand_glob(path)
         recordings = _group([match for match in matches if reader_of(match)])
         if not recordings:
             recordings = [found for match in matches if match.is_dir() for found in _search_folder(match, 1)]
@@ -83,7 +83,7 @@ def _search(path: Path) -> list[Recording]:
     return recordings
 
 
-def _expand(pattern: Path) -> list[Path]:
+def expand_glob(pattern: Path) -> list[Path]:
     """A glob's matches, except those in a results folder that a wildcard led into."""
     matches = _wanted(map(Path, glob.iglob(str(pattern), recursive=True)))  # noqa: PTH207 - it is absolute
     n_fixed = next(index for index, part in enumerate(pattern.parts) if glob.has_magic(part))

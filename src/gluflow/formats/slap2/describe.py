@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from gluflow.errors import GluflowError
-from gluflow.formats.slap2.names import list_files, parse_name
+from gluflow.formats.slap2.names import group_chunks, list_files, parse_name
 from gluflow.formats.slap2.recording import open_recording
+
+_LISTED = ("imaging_path", "channels", "planes", "lines", "duration_s", "frame_rate_hz")
 
 
 def describe(path: Path) -> dict[str, Any]:
@@ -36,6 +38,19 @@ def describe(path: Path) -> dict[str, Any]:
         "integration_superpixels": int(np.sum(layers == 1)),
         "warnings": list(recording.warnings),
     }
+
+
+def describe_folder(folder: Path) -> dict[str, Any]:
+    """List a folder's recordings, each with all its chunks."""
+    rows, warnings = [], []
+    for first, *_ in group_chunks(list_files(folder, ".dat")):
+        try:
+            facts = describe(first.file)
+        except GluflowError as error:
+            facts = {"warnings": [str(error)]}
+        rows.append({"name": first.file.stem} | {key: facts.get(key) for key in _LISTED})
+        warnings += facts["warnings"]
+    return {"format": "folder of SLAP2 recordings", "recordings": rows, "warnings": warnings}
 
 
 def _first_dat(meta: Path) -> Path:

@@ -12,23 +12,23 @@ from gluflow.values.movie import Movie
 MAX_FRAMES, MAX_FRAME_PIXELS, PIXEL_BUDGET = 120, 70_000, 1_600_000
 AVERAGED_S, MAX_READ_PIXELS = 0.3, 2**23
 
-OpenTrial = Callable[[int], tuple[Movie, np.ndarray] | None]
-"""Gives a trial's binned movie and where its first pixel lies on the common canvas; None if it is gone."""
 
+def preview_movie(
+    path: ImagingPath, open_trial: Callable[[int], Movie], corners_px: np.ndarray, share: float
+) -> list[parts.Part]:
+    """Return the movie, within its `share` of the page.
 
-def preview_movie(path: ImagingPath, open_trial: OpenTrial, share: float) -> list[parts.Part]:
-    """Return the movie, within its `share` of the page; nothing if no frames can be had."""
-    if not path.n_frames:
-        return []
+    `open_trial` gives a trial's binned movie, and `corners_px` where each lies on the common canvas.
+    """
     canvas = path.mean_image.shape[1:]
     count = min(MAX_FRAMES, int(share * PIXEL_BUDGET / min(MAX_FRAME_PIXELS, canvas[0] * canvas[1])))
     moments = (np.arange(count) * path.n_frames) // count
     frames, captions = [], []
     for index, trial in enumerate(path.trials):
         within = moments[(moments >= trial.frames.start) & (moments < trial.frames.stop)] - trial.frames.start
-        if not (opened := open_trial(index) if len(within) else None):
+        if not len(within):
             continue
-        movie, corner_px = opened
+        movie, corner_px = open_trial(index), corners_px[index]
         n_frames = trial.frames.stop - trial.frames.start
         bin_s = n_frames / path.details["trial_rates_hz"][index] / movie.shape[0]
         for first in np.unique(within * movie.shape[0] // n_frames).tolist():
@@ -36,7 +36,7 @@ def preview_movie(path: ImagingPath, open_trial: OpenTrial, share: float) -> lis
             frames.append(shrink(_placed(image, corner_px, canvas), MAX_FRAME_PIXELS)[0])
             captions.append(f"{trial.name}, {first * bin_s:.1f} s")
     title = f"Registered movie: {len(frames)} moments, each a mean over up to {AVERAGED_S} s"
-    return [parts.movie(np.stack(frames), captions, title)] if frames else []
+    return [parts.movie(np.stack(frames), captions, title)]
 
 
 def _averaged(movie: Movie, first: int, n_bins: int, channel: int) -> np.ndarray:

@@ -75,7 +75,12 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray, settings: S
     yield from (Finding("ROIs", warning) for warning in path.details.get("warnings", ()))
     if not path.n_frames:
         return
-    if not path.n_sources:
+    if not np.isfinite(path.activity_image).any():
+        yield Finding(
+            "Nothing was searched:",
+            "the recording is too short, or your ROIs leave no bright tissue in which to seek sources.",
+        )
+    elif not path.n_sources:
         yield Finding(
             "No sources",
             "were found. If release is expected, check extraction.activity_channel and the activity image.",

@@ -7,7 +7,8 @@ from gluflow.formats.movies.write import movie_writer
 from gluflow.registration.apply import registered_chunks
 from gluflow.stages.job import Job
 from gluflow.stages.shared.frames import open_corrected
-from gluflow.stages.shared.outcomes import axes_of, full_movie_name, load_registration
+from gluflow.stages.shared.outcomes import axes_of, load_registration
+from gluflow.stages.shared.registered_files import full_movie_file
 from gluflow.values.motion import Registration
 
 MARKER = "work/exported/{trial}.done"
@@ -20,7 +21,7 @@ def run(job: Job) -> None:
     ending = job.settings.export.registered_movie
     if ending and isinstance(registration, Registration):
         frames = open_corrected(job.trial, job.settings, registration)
-        file = job.results / "motion_correction" / full_movie_name(job.trial, ending)
+        file = full_movie_file(job, job.trial)
         # Zarr is ours; the other two are GIAnT's, and lie as its binned movie does.
         turned = np.asarray if ending == "zarr" else axes_of(job).to_pages
         n_channels, height, width = turned(registration.mean_image).shape

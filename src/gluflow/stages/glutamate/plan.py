@@ -1,5 +1,6 @@
 """The trials and stages of the glutamate assay."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -25,15 +26,18 @@ from gluflow.values.trial import Trial
 ANALYSIS = (*READING, "extraction")
 RECORDED = (*ANALYSIS, "annotations", "rois")
 
+log = logging.getLogger(__name__)
+
 
 def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     """Recognise the microscope, list the trials, and refuse what no job could use."""
-    if slap2_trials.is_slap2(data):
+    if slap2 := slap2_trials.is_slap2(data):
         trials = slap2_trials.find_trials(data, settings)
     else:
         trials = find_movie_trials(data, settings)
         require_frame_rate(trials)
         require_alike(trials)
+    _warn_of_other_microscope(settings, slap2=slap2)
     _check_channels(trials, settings)
     _check_exclusions(trials, settings)
     if settings.export.nwb:
@@ -204,7 +208,7 @@ def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
     """Only the ROIs that mask the search can change which sources are found."""
     if not (settings.annotations or settings.rois.search_mask):
         return None
-    from gluflow.stages.shared.annotations import search_key
+    from gluflow.stages.shared.roi_files import search_key
 
     return search_key(trials, settings)
 
@@ -224,10 +228,24 @@ def _check_channels(trials: Sequence[Trial], settings: Settings) -> None:
 
 
 def _check_exclusions(trials: Sequence[Trial], settings: Settings) -> None:
-    names = [trial.name for trial in trials]
     for frames in settings.registration.exclude_frames:
-        if frames.trial is not None and frames.trial not in names:
+        meant = [trial for trial in trials if frames.trial in (None, trial.name, trial.id)]
+        if not meant:
             raise GluflowError(
                 f"`registration.exclude_frames` names the trial {frames.trial!r}, but there is none. "
-                f"Use a file name without its ending, such as {names[0]!r}."
+                f"Use a file name without its ending, such as {trials[0].name!r}."
             )
+        longest = max((trial.shape[0] for trial in meant if not trial.problem), default=frames.first)
+        if frames.first > longest:
+            raise GluflowError(
+                f"`registration.exclude_frames` starts at frame {frames.first}, but "
+                f"{frames.trial or 'the longest trial'} has {longest}. Count frames within the trial, from 1."
+            )
+
+
+def _warn_of_other_microscope(settings: Settings, *, slap2: bool) -> None:
+    section = "acquisition" if slap2 else "slap2"
+    for name in getattr(settings, section).model_dump(exclude_defaults=True, exclude={"pixel_size_um"}):
+        log.warning(
+            "`%s.%s` is set, but has no effect on %s data.", section, name, "SLAP2" if slap2 else "raster"
+        )

@@ -2,23 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
-from gluflow.formats.movies import open_movie
 from gluflow.report import parts
 from gluflow.report.glutamate import facts, preview, sources, trials, verdict
 from gluflow.report.page import Finding, Section, write_page
-from gluflow.settings.acquisition import AcquisitionSettings
 from gluflow.stages.glutamate.source_tables import MAX_DEFAULT_DFF_ROWS, Tally, kept_sources
 from gluflow.stages.job import Job
 from gluflow.stages.shared import outcomes
 from gluflow.stages.shared.annotations import load_warnings
+from gluflow.stages.shared.registered_files import open_binned_movie
 from gluflow.values.motion import Alignment, Registration
-from gluflow.values.movie import Movie
 from gluflow.values.trial import Trial
 
 _FILES = {
@@ -31,7 +28,6 @@ _FILES = {
     "exports/*RoiSet.zip": "The sources as ImageJ ROIs",
     "exports/*labels.tif": "The sources as a label image",
     "exports/experiment.nwb": "Sources and traces as NWB",
-    "annotate.html": "A page for drawing ROIs",
     "config.yaml": "The settings that reproduce this run",
 }
 _SHOWN = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
@@ -94,7 +90,9 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
     if path.n_frames:
         corners_px = common_origins_px - np.array(origins_px)
-        movie = preview.preview_movie(path, partial(_open_binned, job, path_trials, corners_px), share)
+        movie = preview.preview_movie(
+            path, lambda index: open_binned_movie(job, path_trials[index]), corners_px, share
+        )
         sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, job.settings)]))
         estimates.append(facts.estimates_section(path, digests, job.settings))
     if any(digest.pictures for digest in digests):
@@ -127,24 +125,6 @@ def _digests(
             yield trials.TrialDigest(), np.full(2, np.nan)
 
 
-def _open_binned(
-    job: Job, path_trials: list[Trial], corners_px: np.ndarray, index: int
-) -> tuple[Movie, np.ndarray] | None:
-    trial = path_trials[index]
-    if outcomes.is_slap2(trial):
-        from gluflow.stages.slap2.fields import preview_movie
-
-        return preview_movie(job.results, trial, job.settings), corners_px[index]
-    file = (
-        job.results
-        / "motion_correction"
-        / outcomes.binned_movie_name(trial, job.settings.registration.bin_frames)
-    )
-    if not file.is_file():  # deleted to save space
-        return None
-    return open_movie([file], AcquisitionSettings(channels=trial.shape[1])), corners_px[index]
-
-
 def _named(report: _PathReport, number: int) -> _PathReport:
     def titled(sections: list[Section]) -> list[Section]:
         return [replace(section, title=f"{section.title}, path {number}") for section in sections]
@@ -164,7 +144,7 @@ def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Sectio
 
 
 def _files_section(job: Job) -> Section:
-    files = {TRIAL_TABLE: "Where each trial's files are"} | {
+    files = {TRIAL_TABLE: "Where each trial's files are", "annotate.html": "A page for drawing ROIs"} | {
         file.relative_to(job.results).as_posix(): holds
         for pattern, holds in _FILES.items()
         for file in sorted(job.results.glob(pattern))

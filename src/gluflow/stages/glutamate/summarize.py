@@ -59,10 +59,10 @@ def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5p
             rois = measured_rois(load_rois(job.results, trials[0].path))
             contents = PathContents(n_frames, alignment, sources, rois)
             fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, group, per_trial))
-    if outcomes.is_slap2(trials[0]):
+    if trials[0].is_slap2:
         from gluflow.stages.slap2.fields import summary_fields
 
-        fields |= summary_fields(job.results, trials, n_frames, job.settings)
+        fields |= summary_fields(job, trials, n_frames)
     put_fields(group, fields, outcomes.axes_of(job))
     return measured
 
@@ -117,10 +117,12 @@ def _measured(
     measured: dict[str, Any] = {}
     if rates_hz := [fate.rate_hz for fate in fates if fate.n_frames]:
         measured["frame_rate_hz"] = float(np.median(rates_hz))
-    if pixel_size_um := job.settings.acquisition.pixel_size_um or fates[0].trial.pixel_size_um:
+    sizes_um = (job.settings.acquisition.pixel_size_um, *(fate.trial.pixel_size_um for fate in fates))
+    if pixel_size_um := next(filter(None, sizes_um), None):
         measured["pixel_size_um"] = pixel_size_um
     if isinstance(alignment, Alignment):
-        measured |= {f"detector_{name}": values for name, values in asdict(alignment.detector).items()}
+        detector = outcomes.with_given_detector(alignment, job.settings.extraction).detector
+        measured |= {f"detector_{name}": values for name, values in asdict(detector).items()}
         measured["origin_px"] = alignment.origin_px
     if isinstance(sources, Sources):
         measured |= asdict(sources.indicator)
@@ -130,7 +132,7 @@ def _measured(
 
 def _params(job: Job, measured: dict[str, Any]) -> dict[str, Any]:
     """Return SILo's parameters with the values that were used, estimated ones too."""
-    is_slap2 = outcomes.is_slap2(job.trials[0])
+    is_slap2 = job.trials[0].is_slap2
     rate_hz, gains = measured.get("frame_rate_hz"), measured.get("detector_gain", ())
     channel = job.settings.extraction.activity_channel
     used = {

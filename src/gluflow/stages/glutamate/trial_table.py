@@ -13,12 +13,13 @@ from gluflow.formats.giant.results import TRIAL_TABLE
 from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared import outcomes
+from gluflow.stages.shared.registered_files import alignment_file, binned_movie_file, full_movie_file
 from gluflow.values.trial import Trial
 
 
 def run(job: Job) -> None:
     """Write the table. Trials need not have been aligned with each other yet."""
-    is_slap2 = outcomes.is_slap2(job.trials[0])
+    is_slap2 = job.trials[0].is_slap2
     fields = _trial_fields(job) | _registration_fields(job) | {"gluflow": recorded_settings(job.settings)}
     for group, params in {
         "motion_correction/align_params": align_params(job.settings),
@@ -69,13 +70,13 @@ def _registration_fields(job: Job) -> dict[str, Any]:
     failures = _grid(
         job, lambda trial: outcomes.registration_failure(job.results, trial, alignments.get(trial.path))
     )
-    ending, bin_frames = job.settings.export.registered_movie, job.settings.registration.bin_frames
-    binned = _grid(job, lambda trial: outcomes.binned_movie_name(trial, bin_frames))
-    full = _grid(job, lambda trial: outcomes.full_movie_name(trial, ending) if ending else "")
+    ending = job.settings.export.registered_movie
+    binned = _grid(job, lambda trial: binned_movie_file(job, trial).name)
+    full = _grid(job, lambda trial: full_movie_file(job, trial).name if ending else "")
     # Traces come from the raw file; the registered copy, if there is one, is what GIAnT's readers look for.
     extracted_from = full if ending else _grid(job, _raw_file)
     return {
-        "motion_correction/fn_adata": _grid(job, outcomes.alignment_data_name),
+        "motion_correction/fn_adata": _grid(job, lambda trial: alignment_file(job, trial).name),
         "motion_correction/fn_reg_ds": np.where(failures == "", binned, ""),
         "motion_correction/fn_raw": np.where(failures == "", full, ""),
         "motion_correction/registration_failed": failures != "",

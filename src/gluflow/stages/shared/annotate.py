@@ -1,23 +1,20 @@
 """Write annotate.html, which needs nothing beyond registration."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from gluflow.errors import TrialError
 from gluflow.formats.movies import open_movie
-from gluflow.formats.store import load_value
 from gluflow.report.annotate import Easel, write_annotate_page
 from gluflow.rois.overview import overview_images
 from gluflow.rois.placement import Canvas, Placed
 from gluflow.settings.root import Settings
-from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared.annotations import load_canvas, load_rois, load_warnings, usable_trials
-from gluflow.stages.shared.canvases import is_slap2
 from gluflow.stages.shared.movie_rois import movie_canvas, rois_for_movie
-from gluflow.stages.shared.outcomes import binned_movie_name
+from gluflow.stages.shared.outcomes import load_alignment
+from gluflow.stages.shared.registered_files import open_binned_movie
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.roi import ROLES, Role, Sheet
 from gluflow.values.trial import Trial
@@ -82,7 +79,7 @@ def _movie_easels(job: Job) -> tuple[list[Easel], list[str]]:
 def _path_easels(job: Job) -> tuple[list[Easel], list[str]]:
     easels, warnings = [], load_warnings(job.results)
     for number in sorted({trial.path for trial in job.trials}):
-        alignment = load_value(job.results / paths.ALIGNMENT.format(path=number), Alignment)
+        alignment = load_alignment(job.results, number)
         if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
             warnings.append(f"Imaging path {number} has no usable trial.")
             continue
@@ -98,18 +95,9 @@ def _activity_image(job: Job, usable: Sequence[Trial], alignment: Alignment) -> 
     trial = max(usable, key=lambda trial: trial.shape[0])
     canvas = load_canvas(job, trial, alignment)
     surface = next(surface for surface in canvas.surfaces if surface.name == "registered")
-    movie = open_movie(_registered_movie(job, trial))
-    _, activity = overview_images(movie, MAX_SAMPLES)
+    _, activity = overview_images(open_binned_movie(job, trial), MAX_SAMPLES)
     places = np.indices(surface.shape) + np.rint(surface.corner_px).astype(int)[:, None, None]
     inside = ((places >= 0) & (places < np.reshape(canvas.shape, (2, 1, 1)))).all(axis=0)
     images = np.full((len(activity), *canvas.shape), np.nan)
-    images[:, *places[:, inside]] = (activity.swapaxes(1, 2) if surface.transposed else activity)[:, inside]
+    images[:, *places[:, inside]] = activity[:, inside]
     return _by_channel("Activity", images)
-
-
-def _registered_movie(job: Job, trial: Trial) -> Path:
-    if is_slap2(trial):
-        from gluflow.stages.slap2.fields import movie_path
-
-        return movie_path(job.results, trial, job.settings)
-    return job.results / "motion_correction" / binned_movie_name(trial, job.settings.registration.bin_frames)

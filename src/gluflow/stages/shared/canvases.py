@@ -12,11 +12,6 @@ from gluflow.values.trial import Trial
 DMD_SHAPE = (800, 1280)
 
 
-def is_slap2(trial: Trial) -> bool:
-    """Whether a trial was recorded by SLAP2."""
-    return trial.details.get("microscope") == "slap2"
-
-
 def raw_canvas(trial: Trial, settings: Settings) -> Canvas:
     """The frames of an unregistered movie, without their flyback lines."""
     shape = (trial.shape[2], trial.shape[3])
@@ -40,11 +35,11 @@ def registered_canvas(
     usual, _ = _raw_surfaces(trial, settings, field_shape, unshifted - usual_px)
     shift_px = _shift_of_frame(trial, registration, settings.rois.frame) if settings.rois.frame else usual_px
     raw = _raw_surfaces(trial, settings, field_shape, unshifted - shift_px)
-    is_transposed = (SLAP2 if is_slap2(trial) else RASTER).order(2, image=True) != [0, 1]
+    is_transposed = (SLAP2 if trial.is_slap2 else RASTER).order(2, image=True) != [0, 1]
     registered = Surface("registered", own_shape, own_corner, is_transposed)
     summary = Surface("summary", mean_image.shape, np.zeros(2))
     # SLAP2 has no raw movie that ImageJ could open.
-    surfaces = (registered, *raw, summary) if is_slap2(trial) else (*raw, registered, summary)
+    surfaces = (registered, *raw, summary) if trial.is_slap2 else (*raw, registered, summary)
     return Canvas(mean_image.shape, usual.corner_px, surfaces, mean_image)
 
 
@@ -53,7 +48,7 @@ def _raw_surfaces(
 ) -> tuple[Surface, Surface]:
     """The raw frame as the microscope saved it, and the field cut from it, whose corner is given."""
     field = Surface("raw", (field_shape[0], field_shape[1]), corner_px)
-    if is_slap2(trial):
+    if trial.is_slap2:
         return Surface("raw", DMD_SHAPE, corner_px - trial.details["box"][:2]), field
     flyback = settings.acquisition.flyback_lines
     return Surface("raw", (field_shape[0] + flyback, field_shape[1]), corner_px - (flyback, 0)), field

@@ -9,10 +9,9 @@ from gluflow.formats.movies import open_movie
 from gluflow.registration.apply import register_frames
 from gluflow.registration.artefacts import correct_frames
 from gluflow.registration.placed import PlacedTrial
-from gluflow.settings.extraction import ExtractionSettings
 from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
-from gluflow.stages.shared.outcomes import is_slap2, load_alignment, load_registration
+from gluflow.stages.shared.outcomes import load_alignment, load_registration, with_given_detector
 from gluflow.stages.slap2 import frames as slap2_frames
 from gluflow.values.frames import Frames
 from gluflow.values.motion import Alignment, Failure, Registration
@@ -26,7 +25,7 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
     """Open a trial's raw frames."""
     if trial.problem:
         raise TrialError(trial.problem)
-    if is_slap2(trial):
+    if trial.is_slap2:
         return slap2_frames.open_frames(trial, settings)
     movie = open_movie(trial.files, settings.acquisition)
     if (columns := trial.details.get("columns")) and columns[1] - columns[0] < movie.shape[3]:
@@ -67,7 +66,7 @@ def load_calibrated(job: Job) -> Alignment:
     alignment = load_alignment(job.results, job.path)
     if isinstance(alignment, Failure):
         raise TrialError(alignment.reason)
-    return _override_detector(alignment, job.settings.extraction)
+    return with_given_detector(alignment, job.settings.extraction)
 
 
 def open_placed(job: Job) -> PlacedTrial:
@@ -81,11 +80,3 @@ def open_placed(job: Job) -> PlacedTrial:
     return PlacedTrial(
         open_corrected(job.trial, job.settings, registration), registration, alignment, job.trial.id
     )
-
-
-def _override_detector(alignment: Alignment, settings: ExtractionSettings) -> Alignment:
-    offset, gain = alignment.detector.offset.copy(), alignment.detector.gain.copy()
-    for values, given in ((offset, settings.detector_offset), (gain, settings.detector_gain)):
-        if given is not None:
-            values[settings.activity_channel - 1] = given
-    return replace(alignment, detector=replace(alignment.detector, offset=offset, gain=gain))

@@ -8,8 +8,8 @@ from gluflow.formats.annotations import annotation_files, read_annotations
 from gluflow.formats.annotations.names import is_generic, movie_in
 from gluflow.rois.placement import Canvas, Placed, combine, find_surface, place
 from gluflow.settings.root import Settings
-from gluflow.stages.shared.annotations import read_search_mask
 from gluflow.stages.shared.canvases import raw_canvas, registered_canvas
+from gluflow.stages.shared.roi_files import read_search_mask
 from gluflow.values.motion import Registration
 from gluflow.values.roi import Role, Sheet
 from gluflow.values.trial import Trial

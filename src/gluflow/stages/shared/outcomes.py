@@ -1,19 +1,21 @@
 """What became of each trial and imaging path, for the stages that hand results back."""
 
+import copy
+from dataclasses import replace
 from pathlib import Path
 
 from gluflow.formats.giant.axes import RASTER, SLAP2, Axes
 from gluflow.formats.store import load_value, open_store
+from gluflow.settings.extraction import ExtractionSettings
 from gluflow.stages import paths
 from gluflow.stages.job import Job
-from gluflow.stages.shared.canvases import is_slap2
 from gluflow.values.motion import Alignment, Failure, Registration
 from gluflow.values.trial import Trial
 
 
 def axes_of(job: Job) -> Axes:
     """Return the conventions of this experiment's HDF5 files."""
-    return SLAP2 if is_slap2(job.trials[0]) else RASTER
+    return SLAP2 if job.trials[0].is_slap2 else RASTER
 
 
 def trials_by_path(job: Job) -> dict[int, list[Trial]]:
@@ -48,16 +50,15 @@ def registration_failure(results: Path, trial: Trial, alignment: Alignment | Fai
     return alignment.failures[alignment.trial_ids.index(trial.id)]
 
 
-def alignment_data_name(trial: Trial) -> str:
-    """Return the name of a trial's alignment data in `motion_correction`."""
-    return f"{trial.id}_ALIGNMENTDATA.h5"
-
-
-def binned_movie_name(trial: Trial, bin_frames: int) -> str:
-    """Return the name of a raster trial's binned movie in `motion_correction`."""
-    return f"{trial.id}_REGISTERED_DOWNSAMPLED-{bin_frames}x.tif"
-
-
-def full_movie_name(trial: Trial, ending: str) -> str:
-    """Return the name of a trial's full-rate movie in `motion_correction`."""
-    return f"{trial.id}_REGISTERED_RAW.{ending}"
+def with_given_detector(alignment: Alignment, settings: ExtractionSettings) -> Alignment:
+    """Put the offset and gain that the user gave in place of the activity channel's estimates."""
+    detector, channel = copy.deepcopy(alignment.detector), settings.activity_channel - 1
+    if settings.detector_offset is not None:
+        # The noise at each level was measured: another offset only moves some between shot and read noise.
+        moved = detector.gain[channel] * (settings.detector_offset - detector.offset[channel])
+        detector.read_variance[channel] = max(0, detector.read_variance[channel] + moved)
+        detector.offset[channel] = settings.detector_offset
+        detector.offset_doubt[channel : channel + 1] = 0
+    if settings.detector_gain is not None:
+        detector.gain[channel] = settings.detector_gain
+    return replace(alignment, detector=detector)

@@ -9,7 +9,7 @@ from gluflow.settings.registration import RegistrationSettings
 from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared.frames import open_frames
-from gluflow.stages.shared.outcomes import binned_movie_name, is_slap2
+from gluflow.stages.shared.registered_files import binned_movie_file
 from gluflow.values.motion import Registration
 from gluflow.values.trial import Trial
 
@@ -23,7 +23,7 @@ def run(job: Job) -> None:
             frames, settings, _allowed_frames(job.trial, frames.n_frames, settings), job.threads
         )
         # SLAP2's movie is formed from its lines at a rate of its own, along with the alignment data.
-        if is_slap2(job.trial):
+        if job.trial.is_slap2:
             save_value(file, average_trial(tracked, settings, threads=job.threads))
         else:
             save_value(file, _average_into_movie(job, tracked))
@@ -41,7 +41,6 @@ def _average_into_movie(job: Job, tracked: Tracked) -> Registration:
     frames, settings = tracked.frames, job.settings.registration
     height, width = tracked.canvas.covered.mask.shape
     shape = (-(-frames.n_frames // settings.bin_frames), frames.n_channels, height, width)
-    file = job.results / "motion_correction" / binned_movie_name(job.trial, settings.bin_frames)
     rate_hz = frames.rate_hz / settings.bin_frames if job.trial.frame_rate_hz else None
-    with movie_writer(file, shape, rate_hz) as append:
+    with movie_writer(binned_movie_file(job, job.trial), shape, rate_hz) as append:
         return average_trial(tracked, settings, append, job.threads)

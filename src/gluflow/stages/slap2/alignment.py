@@ -16,8 +16,9 @@ from gluflow.formats.giant.params import recorded_settings
 from gluflow.formats.giant.views import create_array
 from gluflow.parallel import ordered_map, spans
 from gluflow.stages.job import Job
-from gluflow.stages.shared.outcomes import alignment_data_name, load_registration
-from gluflow.stages.slap2.fields import ONLINE_SHIFTS, movie_path
+from gluflow.stages.shared.outcomes import load_registration
+from gluflow.stages.shared.registered_files import alignment_file, binned_movie_file
+from gluflow.stages.slap2.fields import ONLINE_SHIFTS
 from gluflow.stages.slap2.frames import frame_grid
 from gluflow.stages.slap2.movie import MovieMaker
 from gluflow.values.motion import Failure, Registration
@@ -28,9 +29,9 @@ CHUNK_VALUES = 2**21
 def run(job: Job) -> None:
     """Write both files; a failed trial gets no movie."""
     registration = load_registration(job.results, job.trial)
-    movie = movie_path(job.results, job.trial, job.settings)
+    movie = binned_movie_file(job, job.trial)
     fields = alignment_fields(registration)
-    with create_file(movie.with_name(alignment_data_name(job.trial))) as file:
+    with create_file(alignment_file(job, job.trial)) as file:
         if isinstance(registration, Failure):
             movie.unlink(missing_ok=True)
         else:

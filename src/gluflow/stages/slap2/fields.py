@@ -11,37 +11,12 @@ from gluflow.errors import GluflowError
 from gluflow.formats.giant.axes import SLAP2
 from gluflow.formats.giant.hdf5 import column, get_vector, open_file
 from gluflow.formats.slap2.reference import open_reference
-from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
-from gluflow.stages.shared.outcomes import alignment_data_name
+from gluflow.stages.shared.registered_files import alignment_file
 from gluflow.stages.slap2.frames import frame_grid
-from gluflow.values.movie import Movie
 from gluflow.values.trial import Trial
 
 ONLINE_SHIFTS = "gluflow/online_shifts"  # (frames, 3) z, y and x at the analysis rate
-
-
-def movie_path(results: Path, trial: Trial, settings: Settings) -> Path:
-    """Return where a trial's registered movie lies."""
-    name = f"{trial.id}_REGISTERED_DOWNSAMPLED-{round(settings.slap2.align_rate_hz)}Hz.tif"
-    return results / "motion_correction" / name
-
-
-def preview_movie(results: Path, trial: Trial, settings: Settings) -> Movie:
-    """Open a trial's registered movie, in natural orientation."""
-    import tifffile
-
-    path, n_channels = movie_path(results, trial, settings), trial.shape[1]
-    with tifffile.TiffFile(path) as tiff:
-        n_frames, page_shape = len(tiff.pages) // n_channels, tiff.pages.first.shape
-    height, width = SLAP2.stored(page_shape, image=True)
-
-    def read(start: int, stop: int) -> np.ndarray:
-        pages = tifffile.imread(path, key=range(start * n_channels, min(stop, n_frames) * n_channels))
-        frames = [SLAP2.load(page, image=True) for page in pages.reshape(-1, *page_shape)]
-        return np.reshape(frames, (-1, n_channels, height, width))
-
-    return Movie((n_frames, n_channels, height, width), np.dtype("f4"), read, settings.slap2.align_rate_hz)
 
 
 def trial_table_fields(job: Job) -> dict[str, Any]:
@@ -56,17 +31,13 @@ def trial_table_fields(job: Job) -> dict[str, Any]:
     # A trial's times are those of the first path that has it.
     times = table("times", [np.nan, np.nan])
     began, ended = times[np.isfinite(times[..., 0]).argmax(axis=0), np.arange(times.shape[1])].T
-    movies = [[movie_path(job.results, trial, job.settings) for trial in row] for row in rows]
     settings = job.settings.slap2
     fields = {
         "slap2_info/first_line": table("first_line"),
         "slap2_info/last_line": table("last_line"),
         "slap2_info/trial_start_time_inferred": began,
         "slap2_info/trial_end_time_from_pc": ended,
-        "motion_correction/fn_reg_ds": np.array(
-            [[m.name if m.exists() else "" for m in row] for row in movies]
-        ),
-        "motion_correction/first_line_original": table("first_line_original") if settings.revolt else None,
+        "motion_correction/first_line_original": table("first_line_original"),
         "motion_correction/align_params/alignHz": settings.align_rate_hz,
         "motion_correction/align_params/includeIntegrationROIs": settings.integration_rois,
         "motion_correction/align_params/refStackTemplate": settings.reference_stack,
@@ -84,14 +55,12 @@ def trial_table_fields(job: Job) -> dict[str, Any]:
     return fields
 
 
-def summary_fields(
-    results: Path, trials: Sequence[Trial], n_frames: Sequence[int], settings: Settings
-) -> dict[str, Any]:
+def summary_fields(job: Job, trials: Sequence[Trial], n_frames: Sequence[int]) -> dict[str, Any]:
     """Return what SLAP2 adds to one path's summary; `n_frames` is 0 for a trial that is left out."""
     used = [trial for trial, count in zip(trials, n_frames, strict=True) if count]
     online, depths_um, lines = [np.zeros((0, 3))], [np.zeros(0)], [np.zeros(0, int)]
     for trial in used:
-        with open_file(results / "motion_correction" / alignment_data_name(trial)) as file:
+        with open_file(alignment_file(job, trial)) as file:
             online.append(SLAP2.load(file[ONLINE_SHIFTS]))
             depths_um.append(get_vector(file, "motionZ"))
         lines.append(frame_grid(trial).centres() + 1)

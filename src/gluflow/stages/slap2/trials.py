@@ -1,5 +1,6 @@
 """The trials of a SLAP2 experiment. Every path has a `Trial` in every column of the trial table."""
 
+import glob
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gluflow.errors import GluflowError
+from gluflow.formats.movies.find import expand_glob
 from gluflow.formats.slap2.dat import has_magic
 from gluflow.formats.slap2.names import find_chunks, find_meta, list_files, parse_name
 from gluflow.settings.root import Settings
@@ -73,13 +75,17 @@ def find_trials(data: Data, settings: Settings) -> list[Trial]:
 
 def _list_dat(data: Data) -> list[Path]:
     files: set[Path] = set()
-    for item in [data] if isinstance(data, str | Path) else data:
-        path = Path(item).absolute()
+    for path in _expanded([data] if isinstance(data, str | Path) else data):
         if path.is_dir():
             files.update(list_files(path, ".dat"))
         elif path.suffix.lower() == ".dat" and path not in files:
             files.update(find_chunks(path))
     return sorted(files)
+
+
+def _expanded(data: Sequence[str | Path]) -> Iterator[Path]:
+    for path in (Path(item).absolute() for item in data):
+        yield from expand_glob(path) if glob.has_magic(str(path)) and not path.exists() else [path]
 
 
 def _cut(paired: dict[int, "Stretch"], settings: Settings) -> Iterator[dict[int, Part]]:
