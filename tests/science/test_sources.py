@@ -114,7 +114,7 @@ def test_threads_change_no_bit(lab, analysed, recording):
 
 
 def test_regions_join_without_losing_or_doubling_a_source(analysed, monkeypatch):
-    monkeypatch.setattr(archive, "REGION_BYTES", 1)
+    monkeypatch.setattr(archive, "REGION_BYTES", (1, 1))
     assert len(analysed.archive.cores(10)) > 3
     tiled = choose_sources(analysed.archive, ExtractionSettings(), threads=2)
     found, _ = match_centres(tiled.peaks_px, analysed.sources.peaks_px, 0.3)

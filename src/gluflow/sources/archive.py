@@ -13,7 +13,8 @@ from gluflow.sources.kernels import merge_bins
 from gluflow.sources.region import Region
 from gluflow.values.frames import Layout
 
-REGION_BYTES = 120_000_000
+# Regions grow with the evidence, or a large field would be read over and over for the sake of its halos.
+REGION_BYTES, REGION_SHARE = (120_000_000, 600_000_000), 1 / 8
 SMALLEST_CORE_PX, LARGEST_CORE_PX = 24, 320
 MOST_BINS = 150_000
 
@@ -48,6 +49,11 @@ class Archive:
         """Bins a second, as they are read."""
         return self.grid.bin_hz / self.merged
 
+    @property
+    def region_bytes(self) -> float:
+        """The most evidence to hold in one region."""
+        return float(np.clip(REGION_SHARE * self.grid.stored.n_pixels * self.n_bins, *REGION_BYTES))
+
     def thinned(self, most_bins: int) -> list[Segment]:
         """Return evenly spread segments that hold about `most_bins` at most."""
         count = int(np.ceil(len(self.segments) * min(1, most_bins / max(self.n_bins, 1))))
@@ -63,7 +69,7 @@ class Archive:
             boxes = list(product(spans(shape[0], side), spans(shape[1], side)))
             boxes = [box for box in boxes if self.searched[box].any()]
             pixels = max((self.grid.stored.mask[widen(box, halo_px)].sum() for box in boxes), default=0)
-            if pixels * self.n_bins <= REGION_BYTES or side <= SMALLEST_CORE_PX:
+            if pixels * self.n_bins <= self.region_bytes or side <= SMALLEST_CORE_PX:
                 return boxes
             side = int(0.85 * side)
 

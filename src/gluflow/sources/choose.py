@@ -16,6 +16,7 @@ from gluflow.values.sources import Indicator, Sources
 
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
 FEWEST_BINS = 16
+MOST_BYTES = 1_200_000_000  # of evidence in memory, over all threads
 PILOT_PIXELS, PILOT_BINS = 6000, 6000
 CLEAR_SCORE = 5.0
 FIRST_CROWDING, MOST_CROWDING = 0.3, 10.0
@@ -56,7 +57,9 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
     indicator, crowding = _pilot(archive, settings)
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
     search = _Search(indicator, crowding, LEEWAY, rounds=5, halo_px=halo_px)
-    survey = _survey(archive, archive.cores(halo_px), search, threads)
+    survey = _survey(
+        archive, archive.cores(halo_px), search, min(threads, int(MOST_BYTES // archive.region_bytes))
+    )
     # At the rim, which moves in and out of view, the null is less certain.
     view = ndimage.map_coordinates(archive.grid.view, survey.shapes[:, :2].T, order=1, mode="nearest")
     scores = survey.scores / survey.null_spread * np.minimum(1, 0.6 + view / 2)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.sources.archive import MOST_BINS, Archive, widen, within
+from gluflow.sources.archive import Archive, widen, within
 from gluflow.sources.choose import FEWEST_BINS, for_indicator, halo_for, paint_patches
 from gluflow.sources.indicator import matched_taps
 from gluflow.sources.null import Null
@@ -15,6 +15,7 @@ from gluflow.values.sources import Sources
 # How far a trial's footprint is expected to differ from the experiment's: position, width and stretch.
 LEEWAY = np.array([0.5, 0.5, 0.1, 0.08, 0.08])
 FIT_STEPS = 2
+MOST_BINS = 8000
 
 
 class TrialView(NamedTuple):
