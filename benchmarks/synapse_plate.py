@@ -1,20 +1,19 @@
 """Time and memory of one 512 x 512 x 1,000 well, and accuracy on simulated wells and plates.
 
-Usage: python benchmarks/synapse_plate.py [speed|accuracy]
+Usage: python benchmarks/synapse_plate.py [speed|wells|plate]
 """
 
 import csv
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from common import measure, run_gluflow, show
 
-from gluflow.assays.synapse_plate.masks import Field, find_synapses
+from gluflow.assays.synapse_plate.field import Field
+from gluflow.assays.synapse_plate.masks import find_synapses
 from gluflow.assays.synapse_plate.well import measure_well
 from gluflow.formats import ledger
 from gluflow.settings.synapse_plate import Recipe
@@ -23,6 +22,8 @@ from gluflow.simulate.synapse_plate import EC50, Scene, simulate_well, write_pla
 from gluflow.stages.environment import limit_libraries
 from gluflow.values.movie import Movie
 
+RECIPE = Recipe(frame_rate_hz=Scene.rate_hz, stimulus_hz=0.5, delay_ms=900, pulses=3, bleaching="global")
+MASKS = {"automatic": {}, "vector 2": {"singular_vector": 2}, "plain": {"plain_mask": True}}
 SCENES = {
     "standard": {},
     "sparse": {"n_synapses": 3},
@@ -37,11 +38,6 @@ SCENES = {
 }
 
 
-def gluflow_run(raw, out):
-    command = [sys.executable, "-m", "gluflow", "run", raw, "--out", out, "--set", "assay=synapse_plate"]
-    subprocess.run(command, check=True, capture_output=True)
-
-
 def score(synapses, centres):
     found = np.column_stack([synapses["yCentPos"], synapses["xCentPos"]]).astype(float) - 1
     return 2 * len(match_centres(found, centres, 2.5)[0]) / (len(found) + len(centres))
@@ -53,55 +49,57 @@ def columns(path):
 
 
 def speed(folder):
+    """The well's job alone, as a cluster starts it, after a whole run has compiled the kernels."""
     scene = Scene(side_px=512, n_frames=1000, n_synapses=600, pulses=14, hot_pixels=5)
     centres = write_well(folder / "raw/well.tif", scene)
-    for bleaching in ("linInt", "auto2expInt"):
-        ledger.write_text(folder / "raw/a_Analysis.xml", scene.analysis_file(Photo_Bleaching=bleaching))
-        gluflow_run(folder / "raw", out := folder / bleaching)
+    for bleaching, vector in (("linInt", 0), ("linInt", 2), ("auto2expInt", 0)):
+        text = scene.analysis_file(Photo_Bleaching=bleaching, Eigenvalue_Number=vector)
+        ledger.write_text(folder / "raw/a_Analysis.xml", text)
+        run_gluflow(folder / "raw", out := folder / "out", "assay=synapse_plate")
         (out / ledger.RECEIPT.format(task="well/well")).unlink()
-        started = time.perf_counter()
-        command = [sys.executable, "-m", "gluflow.stages", out, "1", "well/well"]
-        _, status, used = os.wait4(subprocess.Popen(command, cwd=out, stderr=subprocess.DEVNULL).pid, 0)
-        assert status == 0
-        wall_s, cpu_s = time.perf_counter() - started, used.ru_utime + used.ru_stime
+        used = measure(sys.executable, "-m", "gluflow.stages", out, 1, "well/well")
         f1 = score(columns(out / "synapse_plate/a_Analysis/output/AllSynapses.txt"), centres)
-        print(f"{bleaching}: {wall_s:.1f} s, {cpu_s:.1f} s of CPU, {used.ru_maxrss >> 10} MB, F1 {f1:.3f}")
+        show(bleaching=bleaching, vector=vector, **used, f1=f1)
 
 
-def accuracy(folder):
-    print("Means of 3 seeds, with `global`: F1, and amplitude and tau over truth. Automatic | vector 2")
-    for name, changes in SCENES.items():
-        figures = []
-        for seed in range(3):
-            scene = replace(Scene(side_px=96, n_synapses=30, seed=seed), **changes)
-            movie, centres = simulate_well(scene)
-            field = Field(Movie.from_array(movie.read(0, scene.n_frames)))
-            recipe = Recipe(
-                frame_rate_hz=scene.rate_hz, stimulus_hz=0.5, delay_ms=900, pulses=3, bleaching="global"
-            )
-            for each in (recipe, replace(recipe, singular_vector=2)):
-                well = measure_well(field, find_synapses(field, each), each)
-                ratios = well.summary["peakAmp"] / scene.amplitude, well.summary["tau1"] / scene.tau_s
-                figures.append([score(well.synapses, centres), *ratios])
-        print(
-            "{:14} {:.2f} {:.2f} {:.2f} | {:.2f} {:.2f} {:.2f}".format(
-                name, *np.reshape(figures, (3, 6)).mean(0)
-            )
+def score_well(scene):
+    """For each kind of mask: F1, and the amplitude and tau over the truth."""
+    movie, centres = simulate_well(scene)
+    field = Field(Movie.from_array(movie.read(0, scene.n_frames)))
+    for changes in MASKS.values():
+        recipe = replace(RECIPE, **changes)
+        well = measure_well(field, find_synapses(field, recipe), recipe)
+        summary = well.summary
+        yield (
+            score(well.synapses, centres),
+            summary["peakAmp"] / scene.amplitude,
+            summary["tau1"] / scene.tau_s,
         )
-    truth = write_plate(folder / "plate", Scene(hot_pixels=1, seed=1))
-    gluflow_run(folder / "plate", folder / "out")
-    wells = columns(folder / "out/synapse_plate/3AP_Analysis/output/AllWells.txt")
+
+
+def wells(_):
+    for name, changes in SCENES.items():
+        scenes = [replace(Scene(side_px=96, n_synapses=30, seed=seed), **changes) for seed in range(3)]
+        means = np.mean([list(score_well(scene)) for scene in scenes], axis=0)
+        for mask, (f1, amplitude, tau) in zip(MASKS, means.tolist(), strict=True):
+            show(scene=name, mask=mask, f1=f1, amplitude=amplitude, tau=tau)
+
+
+def plate(folder):
+    truth = write_plate(folder / "raw", Scene(hot_pixels=1, seed=1))
+    run_gluflow(folder / "raw", folder / "out", "assay=synapse_plate")
+    output = folder / "out/synapse_plate/3AP_Analysis/output"
+    found, fits = columns(output / "AllWells.txt"), columns(output / "DoseResponse.csv")
     for name, field in (("peakAmp", "amplitude"), ("tau1", "tau_s")):
-        ratios = np.array(wells[name], float) / [getattr(well["scene"], field) for well in truth]
-        print(f"{name} over truth in a plate of {len(truth)} wells: {ratios.min():.2f} to {ratios.max():.2f}")
-    fits = columns(folder / "out/synapse_plate/3AP_Analysis/output/DoseResponse.csv")
-    for name, ec50 in zip(fits["compound"][:2], fits["ec50"], strict=False):
-        print(f"EC50 of {name} over truth: {float(ec50) / EC50[name]:.2f}")
+        ratios = np.array(found[name], float) / [getattr(well["scene"], field) for well in truth]
+        show(over_truth=name, wells=len(truth), least=ratios.min(), most=ratios.max())
+    for name, ec50 in zip(fits["compound"][: len(EC50)], fits["ec50"], strict=False):
+        show(over_truth="EC50", compound=name, ratio=float(ec50) / EC50[name])
 
 
 if __name__ == "__main__":
     limit_libraries()
-    for part in (speed, accuracy):
+    for part in (speed, wells, plate):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -9,7 +9,7 @@ acquisition:
 
 synapse_plate:
   # A value here holds for every analysis, and overrides the analysis files.
-  singular_vector: 0 # 0 finds the response whatever the bleaching and hot pixels; S3T's default is 2
+  singular_vector: 0 # 0 finds the response whatever the bleaching and hot pixels
   bleaching: global # linInt, the default, suits short movies that hardly bleach
   # With `analyses`, the analysis files are not read. They run in alphabetical order.
   analyses:

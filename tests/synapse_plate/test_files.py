@@ -92,11 +92,15 @@ Camera Exposure Time (s) - 0.04000
 def test_analysis_file_as_people_save_it(tmp_path, saved):
     (path := tmp_path / "a_Analysis.xml").write_bytes(saved)
     timing = {"stimulus_hz": 0.25, "delay_ms": 6000.00207, "pulses": 3, "frame_rate_hz": 25}
-    assert read_analysis_file(path) == timing | {
-        "reuse_mask": True,
-        "bleaching": "autoLinInt",
-        "singular_vector": 2,
-    }
+    assert read_analysis_file(path) == timing | {"reuse_mask": True, "bleaching": "autoLinInt"}
+
+
+def test_choices_of_s3ts_own_tool(tmp_path):
+    typed = {"Analysis Type": "Spontanious", "Cell Body Type": "cell Body", "Fast Load": 1}
+    (path := tmp_path / "a.xml").write_text(
+        "".join(f"<Name>{k}</Name><Val>{v}</Val>" for k, v in typed.items())
+    )
+    assert read_analysis_file(path) == {"cell_bodies": True, "fast_load": True}
 
 
 @pytest.mark.parametrize(
@@ -125,7 +129,7 @@ def test_commands_and_misspelt_keys_get_a_warning(tmp_path, caplog):
         "<Name>Matlab Pre-Commands</Name><Val>if a<b, x=1; end</Val><Name>Eigenvalue Numbr</Name><Val>3</Val>"
     )
     (path := tmp_path / "a_Analysis.xml").write_text(ANALYSIS + more)
-    assert read_analysis_file(path)["singular_vector"] == 2
+    assert "singular_vector" not in read_analysis_file(path)
     assert "never run" in caplog.text
     assert "'Eigenvalue Number' meant" in caplog.text
 
@@ -192,7 +196,16 @@ def test_andor_counts_from_the_bottom_left(tmp_path, caplog):
     (tmp_path / "NS_2.txt").write_text("Well 1\n Well 12\n")
     assert plates.andor_wells(tmp_path, ["NS_2_e0000.tif"]) == {"NS_2_e0000.tif": 96}
     with pytest.raises(GluflowError, match="different wells"):
-        plates.andor_wells(tmp_path, ["NS_3_e0000.tif"])
+        plates.andor_wells(tmp_path, ["NS_21_e0000.tif"])
+
+
+def test_andor_header_never_shifts_the_wells(tmp_path):
+    movies = ["NS_7_e0000.tif", "NS_7_e0001.tif"]
+    (tmp_path / "NS_1.txt").write_text("Repeat - Well \n Well 85\n Well 86\n")
+    assert list(plates.andor_wells(tmp_path, movies).values()) == [1, 2]
+    (tmp_path / "NS_1.txt").write_text("Well 85\nWell 86\n")
+    with pytest.raises(GluflowError, match="put 'Well 2' above"):
+        plates.andor_wells(tmp_path, movies)
 
 
 def test_names_barcodes_and_replies(tmp_path):

@@ -119,8 +119,9 @@ def test_bad_wells_never_cost_the_plate(raw, run, table):
         ("a_Analysis.xml", "<Name>Pulse count</Name><Val>1</Val>", "frame rate"),
         ("b_Analysis.xml", "nothing", "b_Analysis.xml holds no setting"),
         ("plateLayout_x.csv", "1,2\n3,4", "plateLayout_x.csv has 2 rows"),
+        ("MetaData.csv", "MovieFilename,Well\nNS_e0000.tif,C2", "B2 by the Andor file, but C2"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_mistakes_stop_the_run_before_any_job(raw, run, name, text, words):
     (raw / name).write_text(text)
@@ -233,7 +234,8 @@ def test_layouts_by_barcode(raw, run, table, server):
     for path, words in {"broken": "500", "moved": "302", "page": "not a JSON list"}.items():
         with pytest.raises(AssertionError, match=words):
             run(barcode_server=f"{server}/{path}/")
-    assert run(barcode_server=f"{server}/wells/") == ["layouts", "report"]
+    (urls := raw.parent / "urls.json").write_text(f'{{"WellDataURL":"{server}/wells/", "Other": unquoted}}')
+    assert run(urls_file=str(urls)) == ["layouts", "report"]
     assert table().ID_4_MIN_AP.tolist() == [13, 23]
     shutil.copy(raw.parent / "out/synapse_plate/0014.json", raw.parent)
     with pytest.raises(AssertionError, match="timed out"):

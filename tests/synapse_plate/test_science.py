@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gluflow.assays.synapse_plate import low_rank
-from gluflow.assays.synapse_plate.doses import fit_doses, fit_plate
+from gluflow.assays.synapse_plate.doses import FEATURES, fit_doses, fit_plate
 from gluflow.assays.synapse_plate.features import measure
-from gluflow.assays.synapse_plate.masks import Field, doubt_vector, find_synapses
+from gluflow.assays.synapse_plate.field import Field
+from gluflow.assays.synapse_plate.masks import doubt_vector, find_synapses
 from gluflow.assays.synapse_plate.well import measure_well
 from gluflow.assays.synapse_plate.windows import select_frames, stimulus_windows
 from gluflow.errors import TrialError
@@ -59,8 +60,7 @@ def test_recovers_synapses_amplitude_and_tau(changes, seed):
     well = analyse(frames, bleaching="global")
     assert f1(well, centres) >= 0.9
     assert well.summary["peakAmp"] == pytest.approx(scene.amplitude, rel=0.1)
-    # S3T's tau rests on two crossings, so in so small a well at 25 photons it scatters by more than 10%.
-    assert well.summary["tau1"] == pytest.approx(scene.tau_s, rel=0.1 if scene.photons > 25 else 0.2)
+    assert well.summary["tau1"] == pytest.approx(scene.tau_s, rel=0.1)
     assert (well.warnings, well.summary["error"]) == ([], 0)
 
 
@@ -86,13 +86,56 @@ def test_flicker_a_dark_frame_and_missing_pixels_do_not_capture_the_mask():
     assert f1(analyse(frames), centres) >= 0.9
 
 
-def test_chosen_vector_is_followed_and_doubted_when_a_hot_pixel_has_it():
-    _, frames, centres = simulate(seed=4, n_synapses=8)
+@pytest.mark.parametrize(
+    "changes", [{"n_synapses": 30}, {"photons": 5000}, {"hot_pixels": 30}, {"bleached": 0.6}], ids=str
+)
+def test_s3ts_usual_vector_finds_the_synapses_too(changes):
+    _, frames, centres = simulate(seed=21, **changes)
     assert f1(analyse(frames, singular_vector=2), centres) >= 0.9
+
+
+def test_a_captured_vector_is_replaced_unless_the_mask_is_plain():
+    _, frames, centres = simulate(seed=4, n_synapses=8)
+    assert f1(analyse(frames, plain_mask=True), centres) >= 0.9
     frames[100, 9, 9] = 65_000
-    assert "hot pixel" in doubt_vector(field_of(frames), replace(RECIPE, singular_vector=2))[0]
-    assert not doubt_vector(field_of(frames), replace(RECIPE, singular_vector=3))
-    assert f1(analyse(frames, singular_vector=3), centres) >= 0.9
+    field, second = field_of(frames), replace(RECIPE, singular_vector=2)
+    assert "used in its place" in doubt_vector(field, second)[0]
+    assert "spoils" in doubt_vector(field, replace(second, plain_mask=True))[0]
+    assert "not the main response" in doubt_vector(field, replace(RECIPE, singular_vector=9))[0]
+    assert not doubt_vector(field, replace(RECIPE, singular_vector=3))
+
+
+def test_each_vector_gives_its_own_population():
+    t, spots = np.arange(240), np.zeros((2, 48, 48))
+    spots[0, 8:12, 8:12] = spots[1, 30:34, 30:34] = 1
+    courses = [
+        size * (t >= onset) * np.exp(-np.abs(t - onset) / 6) for size, onset in ((400, 60), (200, 150))
+    ]
+    frames = np.random.default_rng(0).normal(200, 3, (240, 48, 48)) + np.einsum("kt,kyx->tyx", courses, spots)
+    for number, spot in enumerate(spots, 2):
+        labels = find_synapses(field_of(frames), replace(RECIPE, singular_vector=number))
+        assert np.count_nonzero(labels[spot > 0]) >= 12  # the opening rounds its corners
+        assert labels[spots.sum(axis=0) - spot > 0].max() == 0
+
+
+def test_a_padded_border_is_not_the_black_level():
+    scene, frames, _ = simulate(seed=3)
+    well = analyse(np.pad(frames, ((0, 0), (0, 0), (2, 0))), bleaching="global")
+    assert well.summary["peakAmp"] == pytest.approx(scene.amplitude, rel=0.1)
+
+
+def test_a_cell_body_among_synapses_gets_a_warning():
+    frames = simulate()[1]
+    body = np.hypot(*np.ogrid[-30:34, -40:24]) <= 12
+    labels = np.where(body, 1, 0)
+    labels[2:5, 2:5], labels[2:5, 8:11] = 2, 3
+    assert any(
+        "cell body" in each for each in measure_well(field_of(frames + 400 * body), labels, RECIPE).warnings
+    )
+
+
+def test_saturation_gets_a_warning():
+    assert "saturate" in analyse(simulate(photons=2500)[1].clip(0, 4095)).warnings[0]
 
 
 @pytest.mark.parametrize("samples", [2**24, 2**16], ids=["whole", "binned"])
@@ -128,17 +171,25 @@ def test_cell_bodies_are_found_and_puncta_are_not():
 
 def test_thresholds_remove_synapses():
     frames = simulate(seed=1)[1]
-    every = analyse(frames, singular_vector=2)
+    every = analyse(frames, plain_mask=True).traces
     level = np.median(every.dff.max(axis=0)) + 1e-9
-    strong = analyse(frames, singular_vector=2, temporal_threshold_dff=level)
+    strong = analyse(frames, plain_mask=True, temporal_threshold_dff=level).traces
     np.testing.assert_array_equal(strong.raw, every.raw[:, every.dff.max(axis=0) > level])
     assert strong.labels.max() == strong.raw.shape[1] == every.raw.shape[1] // 2
-    assert (
-        0
-        < (analyse(frames, singular_vector=2, spatial_threshold_sd=3).labels > 0).sum()
-        < (every.labels > 0).sum()
-    )
-    assert not analyse(frames, spatial_threshold=1e9).labels.any()
+    strict = analyse(frames, plain_mask=True, spatial_threshold_sd=3).traces
+    assert 0 < np.count_nonzero(strict.labels) < np.count_nonzero(every.labels)
+    assert analyse(frames, spatial_threshold=1e9).summary["nSynapses"] == 0
+    assert "temporal threshold" in analyse(frames, temporal_threshold_dff=9).warnings[1]
+
+
+def test_fast_load_measures_the_low_rank_movie():
+    field = field_of(simulate(seed=1)[1])
+    labels = find_synapses(field, RECIPE)
+    images, values, courses = field.low_rank[:3]
+    rebuilt = np.einsum("tk,kyx->tyx", courses * values, images)
+    raw = measure_well(field, labels, replace(RECIPE, fast_load=True)).traces.raw
+    expected = rebuilt[:, labels == 1].mean(axis=1) - rebuilt[:, labels == 2].mean(axis=1)
+    np.testing.assert_allclose(raw[:, 0] - raw[:, 1], expected, atol=1e-6)
 
 
 T = np.arange(600)
@@ -177,7 +228,7 @@ def block_well(trace, noise=0.0, profile=None, **changes):
 def test_each_bleach_method_recovers_a_known_baseline(method, baseline, divides, noise):
     profile = 1 / baseline if method == "loadPBProfile" else None
     well = block_well(1000 * baseline * (1 + SPIKES), noise, profile, bleaching=method)
-    error = well.dff[:, 0] - (SPIKES if divides else SPIKES * baseline)
+    error = well.traces.dff[:, 0] - (SPIKES if divides else SPIKES * baseline)
     assert np.sqrt(np.mean(error**2)) < 0.015
 
 
@@ -218,6 +269,11 @@ def test_partial_windows_measure_each_pulse_of_a_burst():
         (1 + SPIKES, {"baseline_frames": 120, "temporal_threshold_sd": 0}, "first 120 frames"),
         (CURVE * (1 + SPIKES), {}, "too low"),
         (1 + SPIKES, {"delay_ms": 0, "pulses": 1, "window_frames": 90}, "noise"),
+        (
+            1 + SPIKES,
+            {"bleaching": "2expInt", "baseline_frames": 190, "temporal_threshold_sd": 0},
+            "last 190",
+        ),
         (-1 + 0 * T, {}, "black level"),
     ],
 )
@@ -229,6 +285,17 @@ def test_what_a_response_does_not_show_is_missing():
     rising = measure(np.arange(10.0)[:, None], 30)
     assert np.isnan([rising.tau_s, rising.down_s]).all()
     assert (rising.peak, rising.error) == (9, 1)
+
+
+def test_tau_of_two_exponentials_stays_that_of_the_crossings():
+    t = np.arange(120)
+    y = 0.7 * np.exp(-t / 3) + 0.3 * np.exp(-t / 25)
+    t80, t10 = np.interp([-0.8, -0.1], -y, t)
+    assert measure(y[:, None], 1, np.array([0.005])).tau_s == pytest.approx((t10 - t80) / np.log(8))
+
+
+def test_a_window_may_be_longer_than_the_period():
+    assert stimulus_windows(replace(RECIPE, pulses=1, window_frames=100), 240)[0].shape == (1, 100)
 
 
 def test_fractional_periods_do_not_drift():
@@ -263,13 +330,31 @@ def test_dose_interval_covers_the_truth_and_no_effect_gives_no_ec50():
     assert "outside" in fit_doses(DOSES, DOSES / (DOSES + 200)).note
 
 
-def test_concentrations_are_split_by_compound():
-    responses = np.concatenate([DOSES / (DOSES + 0.1), DOSES / (DOSES + 1)])
-    features = dict.fromkeys(("peakAmp", "AUC", "tau1", "nSynapses", "ampPA"), responses)
-    series = fit_plate(features, {"Compound": ["a"] * 24 + ["b"] * 24, "Dose": [*DOSES, *DOSES]})
-    assert {each.compound: each.fit.ec50 for each in series[:2]} == pytest.approx(
-        {"a (Dose)": 0.1, "b (Dose)": 1}
-    )
+def fit_peaks(responses, conditions, silent=False):
+    responds = np.ones((len(responses), 2), bool) & ~np.reshape(silent, (-1, 1))
+    series = fit_plate(dict.fromkeys(FEATURES, responses), conditions, responds)
+    return {each.compound: each for each in series if each.feature == "peakAmp"}
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        {"Compound": ["a"] * 24 + ["b"] * 24, "Dose": [*DOSES, *DOSES]},
+        {"a": [*DOSES, *0 * DOSES], "b": [*0 * DOSES, *DOSES]},
+    ],
+    ids=["named", "zeros for the other"],
+)
+def test_each_compound_gets_its_own_wells(conditions):
+    series = fit_peaks(np.concatenate([DOSES / (DOSES + 0.1), DOSES / (DOSES + 1)]), conditions)
+    assert [each.fit.ec50 for each in series.values()] == pytest.approx([0.1, 1])
+
+
+def test_silenced_wells_count_as_zero_and_dead_ones_do_not():
+    responses = 1 / (1 + (DOSES / 0.2) ** 2)
+    silent = (responses < 0.01) | (np.arange(len(DOSES)) == 4)
+    (series,) = fit_peaks(np.where(silent, 0.25, responses), {"a": DOSES}, silent).values()
+    assert (series.n_wells, series.n_silent) == (23, 6)
+    assert series.fit.ec50 == pytest.approx(0.2, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -289,5 +374,5 @@ def test_another_camera_and_other_shapes(radius_px, photons, gain, amplitude):
     frames = 100 + gain * rng.gamma(rng.poisson(light))
     frames[:, 1, 30] = rng.integers(0, 20_000, 240)
     well = analyse(frames, pulses=1)
-    assert f1(well, centres) == 1 if amplitude else well.summary["nSynapses"] <= 1
+    assert f1(well, centres) == 1 if amplitude else well.summary["nSynapses"] == 0
     assert well.summary["error"] == (0 if amplitude else 1)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gluflow.report import parts
-from gluflow.report.page import LEVEL_WORDS, Finding, Section, Verdict, counted, write_page
+from gluflow.report.page import LEVEL_WORDS, Finding, Section, Verdict, write_page
 
 _VERDICT = re.compile(r'<script type="application/json" id="verdict-data">(.*)</script>')
 
@@ -17,24 +17,28 @@ def write_index(
 ) -> None:
     """List the report of each named experiment. `problems` says why one has no up-to-date report."""
     verdicts = {name: _verdict_of(report, (problems or {}).get(name, "")) for name, report in reports.items()}
-    findings = [
-        Finding(name, verdict.headline, verdict.level)
-        for name, verdict in verdicts.items()
-        if verdict.level != "good"
-    ]
-    n_good = len(reports) - len(findings)
-    headline = f"{n_good} of {counted(len(reports), 'experiment')} passed every check."
+    links = [os.path.relpath(report, path.parent) if report.is_file() else "" for report in reports.values()]
+    section = Section("Experiments", [parts.table(list_verdicts("Experiment", verdicts), links=links)])
+    overall = join_verdicts(verdicts, "experiment" if len(reports) == 1 else "experiments")
+    write_page(path, "Batch of experiments", overall, [section], plots=False)
+
+
+def join_verdicts(verdicts: Mapping[str, Verdict], noun: str) -> Verdict:
+    """One verdict over named pages. `noun` follows their number."""
+    findings = [Finding(name, v.headline, v.level) for name, v in verdicts.items() if v.level != "good"]
+    headline = f"{len(verdicts) - len(findings)} of {len(verdicts):,} {noun} passed every check."
     nothing_usable = all(verdict.level == "failed" for verdict in verdicts.values())
-    overall = Verdict("failed" if nothing_usable else "warning" if findings else "good", headline, findings)
-    columns = {
-        "Experiment": list(reports),
+    return Verdict("failed" if nothing_usable else "warning" if findings else "good", headline, findings)
+
+
+def list_verdicts(heading: str, verdicts: Mapping[str, Verdict]) -> dict[str, list[str]]:
+    """The columns of a table with a row for each named page."""
+    return {
+        heading: list(verdicts),
         "Verdict": [LEVEL_WORDS[verdict.level] for verdict in verdicts.values()],
         "Summary": [verdict.headline for verdict in verdicts.values()],
         "First finding": [_first_finding(verdict) for verdict in verdicts.values()],
     }
-    links = [os.path.relpath(report, path.parent) if report.is_file() else "" for report in reports.values()]
-    section = Section("Experiments", [parts.table(columns, links=links)])
-    write_page(path, "Batch of experiments", overall, [section], plots=False)
 
 
 def read_verdict(report: Path) -> Verdict | None:
@@ -55,4 +59,4 @@ def _verdict_of(report: Path, problem: str) -> Verdict:
 
 
 def _first_finding(verdict: Verdict) -> str:
-    return "".join(f"{finding.subject}: {finding.message}" for finding in verdict.findings[:1])
+    return "".join(f"{finding.subject.rstrip(':')}: {finding.message}" for finding in verdict.findings[:1])

@@ -6,16 +6,16 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gluflow.assays.synapse_plate.doses import DoseSeries
-from gluflow.assays.synapse_plate.record import WELL_COLUMNS, StoredWell
+from gluflow.assays.synapse_plate.record import StoredWell
 from gluflow.report import parts
-from gluflow.report.index import read_verdict
+from gluflow.report.index import join_verdicts, list_verdicts, read_verdict
 from gluflow.report.packing import Coarse
-from gluflow.report.page import LEVEL_WORDS, Finding, Section, Verdict, counted, write_page
+from gluflow.report.page import Finding, Section, Verdict, counted, write_page
 from gluflow.report.thinning import envelope, shrink
 from gluflow.values.motion import Failure
 
@@ -46,26 +46,27 @@ class PlateWell:
         return f"{self.place} {self.movie}".strip()
 
 
-def write_plate_page(
-    path: Path,
-    title: str,
-    wells: Sequence[PlateWell],
-    columns: Columns,
-    conditions: Sequence[str],
-    series: Sequence[DoseSeries],
-    tables: Path,
-    settings: Mapping[str, Any],
-) -> None:
-    """`columns` has a value a well, `conditions` names those from layouts, and `tables` is their folder."""
+class Plate(NamedTuple):
+    """One analysis of a plate. `columns` has a value a well, and `conditions` names those from layouts."""
+
+    wells: Sequence[PlateWell]
+    columns: Columns
+    conditions: Sequence[str]
+    series: Sequence[DoseSeries]
+
+
+def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, settings: Mapping[str, Any]) -> None:
+    """`tables` is the folder of the plate's tables, to which the page links."""
+    wells, columns, conditions, series = plate
     keys, (names, synapses) = [well.key for well in wells], _synapse_table(wells)
     details = [_details(well, _PAGE_SAMPLES // len(wells)) for well in wells]
-    plate = {"keys": keys, "columns": columns, "conditions": conditions, "details": details}
+    shown = {"keys": keys, "columns": columns, "conditions": conditions, "details": details}
     files = {"AllWells.txt": "A row a well", "AllSynapses.txt": "A row a synapse"}
     files |= {"DoseResponse.csv": "A row a fitted curve"} if series else {}
     links = {os.path.relpath(tables / name, path.parent): holds for name, holds in files.items()}
     sections = [
         Section(
-            "Plate", [parts.Part("plate", plate | {"names": names, "synapses": synapses})], "Click a well."
+            "Plate", [parts.Part("plate", shown | {"names": names, "synapses": synapses})], "Click a well."
         ),
         Section(
             "Well",
@@ -77,17 +78,16 @@ def write_plate_page(
         Section("All wells", [parts.table({"Well": keys, **columns}, topic="well")]),
         Section("Settings and files", [parts.downloads(links), parts.settings(settings)]),
     ]
-    write_page(path, title, _verdict(wells, bool(conditions)), sections, scripts=_SCRIPTS)
+    write_page(path, title, _verdict(plate), sections, scripts=_SCRIPTS)
 
 
-def _verdict(wells: Sequence[PlateWell], has_conditions: bool) -> Verdict:
+def _verdict(plate: Plate) -> Verdict:
+    wells, columns, conditions, _ = plate
     results = [well.result for well in wells if isinstance(well.result, StoredWell)]
     concerned = defaultdict(list)
-    for well in wells:
+    for row, well in enumerate(wells):
         own = well.result.warnings if isinstance(well.result, StoredWell) else []
-        unplaced = (
-            has_conditions and not well.place and all(v is None for v in list(well.record.values())[:1])
-        )
+        unplaced = bool(conditions) and not well.place and all(columns[c][row] is None for c in conditions)
         lost = ["Its well is unknown, so no layout applies. Add the Andor file or MetaData.csv."] * unplaced
         for message in dict.fromkeys((*well.warnings, *own, *lost)):
             concerned[message].append(well.place or well.movie)
@@ -154,6 +154,7 @@ def _dose_section(series: Sequence[DoseSeries]) -> Section:
     for feature, own in plots.items():
         chosen = [each for each in series if each.feature == feature]
         table = {"Compound": [each.compound for each in chosen], "Wells": [each.n_wells for each in chosen]}
+        table["Silent, as 0"] = [each.n_silent for each in chosen]
         table |= dict(zip(headings, map(list, zip(*(each.fit for each in chosen), strict=True)), strict=True))
         choices[feature] = [parts.table(table), parts.row(*own)]
     intro = "A point is a well. Doses and EC50 are in the layout's unit."
@@ -185,34 +186,23 @@ def _dose_plot(series: DoseSeries) -> parts.Part:
 
 def write_plate_index(path: Path, pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> None:
     """By title: each page, its wells' keys and their columns."""
-    verdicts = {
-        title: read_verdict(page) or Verdict("failed", "No page.") for title, (page, *_) in pages.items()
-    }
-    findings = [
-        Finding(title, each.headline, each.level) for title, each in verdicts.items() if each.level != "good"
-    ]
-    failed = all(each.level == "failed" for each in verdicts.values())
-    headline = f"{len(pages) - len(findings)} of {len(pages)} analyses of plates passed every check."
-    listing = {
-        "Plate and analysis": list(pages),
-        "Verdict": [LEVEL_WORDS[each.level] for each in verdicts.values()],
-        "Summary": [each.headline for each in verdicts.values()],
-    }
+    missing = Verdict("failed", "No page.")
+    verdicts = {title: read_verdict(page) or missing for title, (page, *_) in pages.items()}
     links = [os.path.relpath(page, path.parent) for page, *_ in pages.values()]
-    pooled = {"Plate": [title for title, (_, keys, _) in pages.items() for _ in keys]} | {
-        name: [
-            value for _, keys, columns in pages.values() for value in columns.get(name, [None] * len(keys))
-        ]
-        for name in dict.fromkeys(
-            (*WELL_COLUMNS, *(name for *_, columns in pages.values() for name in columns))
-        )
-    }
-    wells = {"keys": [key for _, keys, _ in pages.values() for key in keys], "columns": pooled}
+    keys = [key for _, own, _ in pages.values() for key in own]
+    plates = parts.Part("plates", {"keys": keys, "columns": _pool(pages), "links": links})
     sections = [
-        Section(
-            "Plates", [parts.table(listing, links=links), parts.Part("plates", wells | {"links": links})]
-        ),
+        Section("Plates", [parts.table(list_verdicts("Plate and analysis", verdicts), links=links), plates]),
         Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
     ]
-    verdict = Verdict("failed" if failed else "warning" if findings else "good", headline, findings)
-    write_page(path, "Plates", verdict, sections, scripts=_SCRIPTS)
+    write_page(path, "Plates", join_verdicts(verdicts, "analyses of plates"), sections, scripts=_SCRIPTS)
+
+
+def _pool(pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> Columns:
+    """The wells of all plates as one table. A plate has None in a column that only others have."""
+    names = dict.fromkeys(name for *_, columns in pages.values() for name in columns)
+    pooled: dict[str, list[Any]] = {name: [] for name in ("Plate", *names)}
+    for title, (_, keys, columns) in pages.items():
+        for name, values in pooled.items():
+            values += [title] * len(keys) if name == "Plate" else columns.get(name, [None] * len(keys))
+    return pooled

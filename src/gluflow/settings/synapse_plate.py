@@ -37,7 +37,9 @@ class Analysis(Section):
     projection: Projection | None = None
     """The image that the mask is cut from. Default svd."""
     singular_vector: int | None = Field(None, ge=0, le=16)
-    """The vector for svd; 0 finds the response itself. Default 0, but 2 in an analysis file."""
+    """The vector for svd. The default, 0, finds the response itself."""
+    plain_mask: bool | None = None
+    """Cut the vector's own image (0 then means 2) exactly as S3T does, to compare with it. Default false."""
     cell_bodies: bool | None = None
     """Find cell bodies in the mean image, not synapses. Default false."""
     reuse_mask: bool | None = None
@@ -45,7 +47,7 @@ class Analysis(Section):
     spatial_threshold_sd: float | None = Field(None, ge=0)
     """How many SDs above its mean the sharpened image must be. Default 2, and 1 for cell bodies."""
     spatial_threshold: float | None = None
-    """A fixed threshold on the sharpened image, in place of the one in SDs."""
+    """A fixed threshold on the sharpened image, in place of the one in SDs. It implies plain_mask."""
     temporal_threshold_sd: float | None = Field(None, ge=0)
     """How many SDs above its first samples a synapse must rise. 0 keeps all. Default 2."""
     temporal_threshold_dff: float | None = None
@@ -56,6 +58,8 @@ class Analysis(Section):
     """How many frames are at rest at each end, for 2expInt, for noise and for a plain F0. Default 30."""
     store_low_rank: bool | None = None
     """Write the first 16 singular vectors. Default true."""
+    fast_load: bool | None = None
+    """Take the traces from those 16 vectors, not the movie: smoother, less true, no faster. Default false."""
 
 
 class NamedAnalysis(Analysis):
@@ -79,7 +83,9 @@ class SynapsePlateSettings(Analysis):
     bleach_profile: FileName | None = None
     """For loadPBProfile, a factor for each frame. Default: PBprofile.dlm beside the movies."""
     barcode_server: str | None = Field(None, pattern=r"^https?://\S+$")
-    """The address to which a plate's barcode is appended: WellDataURL in S3T's urls.json."""
+    """The address to which a plate's barcode is appended."""
+    urls_file: FileName | None = None
+    """S3T's urls.json, whose WellDataURL is used if there is no barcode_server."""
     barcode_replies: FileName | None = None
     """A folder of saved replies, each named BARCODE.json. One beside the movies is found too."""
     barcode_timeout_s: float = Field(20, gt=0, le=600)
@@ -106,6 +112,7 @@ class Recipe:
     frames: str = "1:end"
     projection: Projection = "svd"
     singular_vector: int = 0
+    plain_mask: bool = False
     cell_bodies: bool = False
     reuse_mask: bool = False
     spatial_threshold_sd: float | None = None
@@ -115,3 +122,4 @@ class Recipe:
     bleaching: Bleaching = "linInt"
     baseline_frames: int = 30
     store_low_rank: bool = True
+    fast_load: bool = False

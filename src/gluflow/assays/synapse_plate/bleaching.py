@@ -14,6 +14,7 @@ from gluflow.traces.baselines import (
 )
 
 END_FRAMES = 3
+AUTOMATIC = ("auto2expInt", "autoLinInt")
 _BLOCK = 5
 _ROUNDS = 20
 _MAX_EXTRAPOLATED = 0.125
@@ -31,7 +32,7 @@ def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: in
     if method == "autoPWLinFit":
         return delta_f_over_f(traces, np.column_stack([_descending_baseline(y) for y in traces.T]))[0]
     if method == "linInt":
-        return delta_f_over_f(traces, line_through_ends(traces), traces[:END_FRAMES].mean(axis=0))[0]
+        return delta_f_over_f(traces, _line_through_ends(traces), traces[:END_FRAMES].mean(axis=0))[0]
     if method == "autoLinInt":
         baseline = np.column_stack([_fit_at_rest(y, _line) for y in traces.T])
     elif method in ("2expInt", "auto2expInt"):
@@ -41,7 +42,13 @@ def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: in
     return delta_f_over_f(traces, baseline, baseline[0])[0]
 
 
-def line_through_ends(traces: np.ndarray) -> np.ndarray:
+def fold(dff: np.ndarray, windows: np.ndarray, method: Bleaching) -> np.ndarray:
+    """Average the windows, and bring both ends to zero unless the baseline was found automatically."""
+    mean = dff[windows].mean(axis=0)
+    return mean if method in AUTOMATIC else mean - _line_through_ends(mean)
+
+
+def _line_through_ends(traces: np.ndarray) -> np.ndarray:
     """The line through the means of the first three and the last three frames."""
     first, last = traces[:END_FRAMES].mean(axis=0), traces[-END_FRAMES:].mean(axis=0)
     along = (np.arange(len(traces)) - (END_FRAMES - 1) / 2) / (len(traces) - END_FRAMES)

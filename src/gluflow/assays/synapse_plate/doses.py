@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
 MIN_DOSES = 4
-FEATURES = ("peakAmp", "AUC", "tau1", "nSynapses", "ampPA")
+# The average that each is measured on, and whether it is 0 in a silent well.
+FEATURES = {
+    **{"peakAmp": (0, True), "AUC": (0, True), "tau1": (0, False)},
+    **{"nSynapses": (None, False), "ampPA": (1, True)},
+}
 
 
 class DoseFit(NamedTuple):
@@ -36,6 +41,7 @@ class DoseSeries(NamedTuple):
     doses: np.ndarray
     responses: np.ndarray
     fit: DoseFit
+    n_silent: int = 0  # wells without a response that count as 0
 
     @property
     def n_wells(self) -> int:
@@ -44,29 +50,55 @@ class DoseSeries(NamedTuple):
 
 
 def fit_plate(
-    features: Mapping[str, Sequence[Any]], conditions: Mapping[str, Sequence[Any]]
+    features: Mapping[str, Sequence[Any]], conditions: Mapping[str, Sequence[Any]], responds: np.ndarray
 ) -> list[DoseSeries]:
-    """Fit each numeric condition with enough values. A dose or concentration is split by `compound`."""
+    """Fit each feature against each compound.
+
+    `responds` is (wells, 2): whether the synapse and the pixel average stand out of the noise. The features
+    of one that does not are never fitted. Where neither does, the well is silent.
+    """
+    series, silent, compounds = [], ~responds.any(axis=1), _doses_by_compound(conditions)
+    for feature, (average, can_vanish) in FEATURES.items():
+        measured = np.array(features[feature], float)
+        if average is not None:
+            measured[~responds[:, average]] = np.nan
+        for name, doses in compounds.items():
+            zeros = silent & can_vanish & _expects_little(doses, measured)
+            responses = np.where(zeros, 0, measured)
+            series.append(
+                DoseSeries(name, feature, doses, responses, fit_doses(doses, responses), int(zeros.sum()))
+            )
+    return series
+
+
+def _doses_by_compound(conditions: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
+    """Each numeric condition with enough values. A dose or concentration is split by `compound`."""
     compounds = next((values for name, values in conditions.items() if name.casefold() == "compound"), None)
-    dosed = {}
+    found = {}
     for name, values in conditions.items():
         if values is compounds or any(isinstance(value, str) for value in values):
             continue
         doses = np.array(values, float)
         if compounds is not None and re.match("(?i)dose|conc", name):
             for compound in dict.fromkeys(each for each in compounds if each not in (None, "")):
-                dosed[f"{compound} ({name})"] = np.where(
-                    [each == compound for each in compounds], doses, np.nan
-                )
+                found[f"{compound} ({name})"] = np.where([c == compound for c in compounds], doses, np.nan)
         else:
-            dosed[name] = doses
-    return [
-        DoseSeries(name, feature, doses, responses, fit_doses(doses, responses))
-        for feature in FEATURES
-        for responses in [np.array(features[feature], float)]
-        for name, doses in dosed.items()
-        if len(np.unique(doses[doses >= 0])) >= MIN_DOSES
-    ]
+            found[name] = doses
+    for doses, others in permutations(found.values(), 2):
+        # A layout may say 0 in the wells of another compound, which are no controls.
+        if not ((doses > 0) & (others > 0)).any():
+            doses[others > 0] = np.nan
+    return {name: doses for name, doses in found.items() if len(np.unique(doses[doses >= 0])) >= MIN_DOSES}
+
+
+def _expects_little(doses: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """Where a dose could explain silence. Amid strong responses, a silent well is dead or out of focus."""
+    known = np.isfinite(responses) & (doses >= 0)
+    if not known.any():
+        return known
+    levels = np.unique(doses[known])
+    means = np.array([responses[known & (doses == level)].mean() for level in levels])
+    return (doses >= 0) & (np.interp(doses, levels, means, left=0, right=0) < means.max() / 2)
 
 
 def fit_doses(doses: np.ndarray, responses: np.ndarray) -> DoseFit:
@@ -77,14 +109,7 @@ def fit_doses(doses: np.ndarray, responses: np.ndarray) -> DoseFit:
     if len(np.unique(doses)) < MIN_DOSES or len(y) < 5:
         return DoseFit(note=f"Needs {MIN_DOSES} doses and 5 wells with a value.")
     mean, scale, spare = y.mean(), y.std(), len(y) - 4
-    y = (y - mean) / (scale or 1)
-    bounds = ([logs[0] - 5, 0.1, -np.inf, -np.inf], [logs[-1] + 5, 10, np.inf, np.inf])
-    ends = [y[doses == dose].mean() for dose in (doses.min(), doses.max())]
-    starts = [
-        np.array([middle, hill, *ends]) for middle in np.linspace(logs[0], logs[-1], 12) for hill in (1, 3)
-    ]
-    best = min(starts, key=lambda p: np.sum((_logistic(p, doses) - y) ** 2))
-    fit = optimize.least_squares(lambda p: _logistic(p, doses) - y, best, bounds=bounds)
+    fit = _least_squares(doses, (y - mean) / (scale or 1), logs)
     (middle, hill, start, end), misfit = fit.x, max(2 * fit.cost, 1e-20)
     if not scale or not special.fdtrc(3, spare, (len(y) - misfit) / 3 / (misfit / spare)) < 0.05:
         return DoseFit(note="The dose has no significant effect (F test, 5%).")
@@ -96,6 +121,15 @@ def fit_doses(doses: np.ndarray, responses: np.ndarray) -> DoseFit:
     note = "Poorly determined: the interval spans over tenfold." if 2 * reach > np.log(10) else ""
     ec50, low, high = np.exp([middle, middle - reach, middle + reach])
     return DoseFit(ec50, low, high, hill, mean + scale * start, mean + scale * end, 1 - misfit / len(y), note)
+
+
+def _least_squares(doses: np.ndarray, y: np.ndarray, logs: np.ndarray) -> optimize.OptimizeResult:
+    bounds = ([logs[0] - 5, 0.1, -np.inf, -np.inf], [logs[-1] + 5, 10, np.inf, np.inf])
+    ends = [y[doses == dose].mean() for dose in (doses.min(), doses.max())]
+    middles = np.linspace(logs[0], logs[-1], 12)
+    starts = [np.array([middle, hill, *ends]) for middle in middles for hill in (1, 3)]
+    best = min(starts, key=lambda p: np.sum((_logistic(p, doses) - y) ** 2))
+    return optimize.least_squares(lambda p: _logistic(p, doses) - y, best, bounds=bounds)
 
 
 def _logistic(parameters: np.ndarray, doses: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from gluflow.assays.synapse_plate.bleaching import END_FRAMES
 from gluflow.assays.synapse_plate.record import WELL_COLUMNS
 from gluflow.rois.segment import measure_regions
-from gluflow.traces.kinetics import fall_after, rise_before
+from gluflow.traces.kinetics import fall_after, fit_exponential, rise_before
 
 Columns = dict[str, np.ndarray]
 
@@ -33,22 +33,28 @@ class Features(NamedTuple):
         return np.isnan(self).any(axis=0).astype(int)
 
 
-def measure(responses: np.ndarray, rate_hz: float) -> Features:
-    """Measure (frames, responses). What a response does not show is NaN."""
-    rows = [_measure_one(y, rate_hz) if np.isfinite(y).all() else [np.nan] * 8 for y in responses.T]
+def measure(responses: np.ndarray, rate_hz: float, noise: np.ndarray | None = None) -> Features:
+    """Measure (frames, responses). What a response does not show is NaN.
+
+    Given each one's `noise` SD, a decay that is exponential to within it is fitted.
+    """
+    rows = [
+        _measure_one(y, rate_hz, sd) if np.isfinite(y).all() else [np.nan] * 8
+        for y, sd in zip(responses.T, np.zeros(responses.shape[1]) if noise is None else noise, strict=True)
+    ]
     return Features(*np.array(rows, float).reshape(-1, 8).T)
 
 
-def _measure_one(y: np.ndarray, rate_hz: float) -> list[float]:
+def _measure_one(y: np.ndarray, rate_hz: float, noise: float) -> list[float]:
     top = int(np.argmax(y))
     times = np.full(4, np.nan)
     if y[top] > 0:
         up, down = (cross(y, y[top] / 2, top, farthest=True) for cross in (rise_before, fall_after))
-        times = np.array([up, down, *_decay(y[top:])]) / rate_hz
+        times = np.array([up, down, *_decay(y[top:], noise)]) / rate_hz
     return [y[top], top + 1, *times, y[y > 0].sum(), y[y < 0].sum()]
 
 
-def _decay(y: np.ndarray) -> tuple[float, float]:
+def _decay(y: np.ndarray, noise: float) -> tuple[float, float]:
     """The time constant and start of the exponential through the last fall to 80% and the next to 10%."""
     high = 0.8 * y[0]
     t_high = fall_after(y, high, 0, farthest=True)
@@ -58,28 +64,34 @@ def _decay(y: np.ndarray) -> tuple[float, float]:
     low = max(0.1 * y[0], y[before:].min())
     if low >= high:
         return np.nan, np.nan
-    tau = (fall_after(y, low, before) - t_high) / np.log(high / low)
+    t_low = fall_after(y, low, before)
+    tau = (t_low - t_high) / np.log(high / low)
+    if noise > 0 and len(y) - before >= 2 * _MIN_DECAY_FRAMES:
+        # Two noisy points scatter far more than a fit does. It stands in only if it ends at zero and
+        # meets both points to within the noise, so it never changes what tau means.
+        fit = fit_exponential(y[before:], np.arange(before, len(y)))
+        misses = np.abs([*(fit(np.array([t_high, t_low])) - [high, low]), fit.offset])
+        tau = fit.tau if fit.tau > 0 and (misses < 3 * noise).all() else tau
     return tau, t_high + tau * np.log(0.8)
 
 
-def well_columns(averages: np.ndarray, dff: np.ndarray, rate_hz: float) -> dict[str, float]:
-    """`averages` holds the folded synapse, pixel and size-weighted averages; `dff` the whole traces."""
-    f = measure(averages, rate_hz)
-    spread = dff.std(axis=1, ddof=1).max() if dff.shape[1] > 1 else np.nan
-    values = (
-        *(f.peak[0], spread, f.frame[0], f.peak[2], f.frame[2], rate_hz, f.up_s[0], f.down_s[0], f.tau_s[0]),
-        *(
-            f.peak[0],
-            dff.shape[1],
-            f.area[0],
-            f.negative_area[0],
-            f.tau_s[1],
-            f.peak[1],
-            f.t0_s[1],
-            f.error[0],
-        ),
-    )
-    return dict(zip(WELL_COLUMNS, map(float, values), strict=True))
+def well_columns(
+    averages: np.ndarray, noise: np.ndarray, responds: np.ndarray, dff: np.ndarray, rate_hz: float
+) -> dict[str, float]:
+    """From the folded synapse, pixel and size-weighted averages, and the whole traces. Noise has no times."""
+    f = measure(averages, rate_hz, noise)
+    for times in (f.up_s, f.down_s, f.tau_s, f.t0_s):
+        times[~responds] = np.nan
+    synapse, pixel, weighted = (Features(*values) for values in np.transpose(f))
+    values = {
+        **{"peakAmp": synapse.peak, "ampSS": synapse.peak, "miASR": synapse.frame, "tau1": synapse.tau_s},
+        **{"UpHalfTime": synapse.up_s, "downHalfTime": synapse.down_s, "error": synapse.error},
+        **{"AUC": synapse.area, "nAUC": synapse.negative_area, "nSynapses": dff.shape[1], "fps": rate_hz},
+        **{"sizeWeightedMASR": weighted.peak, "swmiASR": weighted.frame},
+        **{"ampPA": pixel.peak, "tau1PA": pixel.tau_s, "t0PA": pixel.t0_s},
+        "mstdSR": dff.std(axis=1, ddof=1).max() if dff.shape[1] > 1 else np.nan,
+    }
+    return {name: float(values[name]) for name in WELL_COLUMNS}
 
 
 def place_columns(labels: np.ndarray) -> Columns:

@@ -62,6 +62,18 @@ def weigh_frames(movie: Movie, weights: np.ndarray) -> np.ndarray:
     return total.reshape(-1, *movie.shape[2:])
 
 
+def without_drift(courses: np.ndarray) -> np.ndarray:
+    """Time courses, with frames on the first axis, less what bleaching could explain."""
+    drift = _drift(len(courses))
+    return courses - drift @ (drift.T @ courses)
+
+
+def _drift(n_frames: int) -> np.ndarray:
+    t = np.linspace(0, 1, n_frames)
+    slow = [t**0, t, np.exp(-3 * t), np.exp(-9 * t), np.exp(-27 * t)][: 1 + n_frames // 10]
+    return np.linalg.qr(np.column_stack(slow))[0]
+
+
 def _finite(frames: np.ndarray) -> np.ndarray:
     return np.nan_to_num(frames, posinf=0, neginf=0) if frames.dtype.kind == "f" else frames
 
@@ -91,19 +103,17 @@ def _leading(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _find_response(binned: np.ndarray) -> np.ndarray:
     """Overwrites `binned`. Every pixel is scaled to one variance, so a hot one has only a single vote."""
-    t = np.linspace(0, 1, len(binned))
-    slow = [t**0, t, np.exp(-3 * t), np.exp(-9 * t), np.exp(-27 * t)][: 1 + len(t) // 10]
-    drift = np.linalg.qr(np.column_stack(slow))[0]
+    drift = _drift(len(binned)).astype(np.float32)
     binned -= binned.mean(axis=0)
-    binned -= drift.astype(np.float32) @ (drift.T.astype(np.float32) @ binned)
+    binned -= drift @ (drift.T @ binned)
     spread = np.sqrt(np.einsum("tp,tp->p", binned, binned))
     binned /= np.where(spread, spread, 1)
     courses, images = _leading(binned, _CANDIDATES + _SPARE)
     courses = courses[:, :_CANDIDATES] * np.where((images[:_CANDIDATES] ** 3).sum(axis=1) < 0, -1.0, 1.0)
     # Responses are brief rises. Flicker and shaking go both ways, and a dark frame goes down.
-    skew = np.sqrt(len(t)) * (courses**3).sum(axis=0)
+    skew = np.sqrt(len(binned)) * (courses**3).sum(axis=0)
     best = courses[:, np.argmax((images[:_CANDIDATES] ** 2).sum(axis=1) * skew.clip(0.1, 1) ** 2)]
-    best = best - drift @ (drift.T @ best)
+    best = without_drift(best)
     return best / (np.linalg.norm(best) or 1)
 
 

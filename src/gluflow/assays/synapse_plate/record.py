@@ -23,6 +23,7 @@ class StoredWell:
     mean_image: np.ndarray
     averages: np.ndarray  # of synapses, of pixels, and of synapses by size
     folded_averages: np.ndarray
+    responds: np.ndarray  # whether each folded average stands out of its noise
     folded: np.ndarray
     window_starts: np.ndarray
     preview_images: np.ndarray  # (k, y, x), binned; times the courses, they give the low-rank movie

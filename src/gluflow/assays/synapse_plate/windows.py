@@ -35,7 +35,7 @@ def _windows(
         raise TrialError(f"{count} {kind}s are asked for at 0 Hz. Give their frequency.")
     offset, count = math.floor(min(delay_ms * rate_hz / 1000, 1e12) + 0.5), max(count, 1)
     period = min(rate_hz / hz, 1e12) if hz else max(room - offset, 1)
-    length = min(length or math.inf, math.floor(period + _ROUNDING))  # type: ignore[assignment]
+    length = length or math.floor(period + _ROUNDING)
     if partial and count == 1:  # S3T's files repeat the main frequency to mean "all of the window"
         length = min(length, max(room - offset, 1))
     end = offset + math.floor((count - 1) * period + _ROUNDING) + length

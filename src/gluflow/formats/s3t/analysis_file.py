@@ -48,8 +48,13 @@ _SWITCH = {"0": False, "1": True, "false": False, "true": True, "no": False, "ye
 _CHOICES: dict[str, dict[str, Any]] = {
     "bleaching": {name: name for name in get_args(Bleaching)},
     "projection": {name: name for name in get_args(Projection)},
-    "kind": {"0": "", "default": "", "default 0": "", "Minis": "minis"},
-    **dict.fromkeys(("reuse_mask", "cell_bodies", "store_low_rank", "skip", "reload", "fast_load"), _SWITCH),
+    # S3T's tool offers the last two, so spelled, and then treats them as the default.
+    "kind": {
+        "Minis": "minis",
+        **dict.fromkeys(("0", "Default", "Default 0", "Stimulated", "Spontanious"), ""),
+    },
+    "cell_bodies": _SWITCH | {"Synapse": False, "cell Body": True},
+    **dict.fromkeys(("reuse_mask", "store_low_rank", "skip", "reload", "fast_load"), _SWITCH),
 }
 _MINIS = {
     "projection": "minis",
@@ -63,19 +68,19 @@ log = logging.getLogger(__name__)
 
 def read_analysis_file(path: Path) -> dict[str, Any]:
     """Return the fields of a `Recipe` that the file gives."""
-    typed, values = _read_pairs(path), {"singular_vector": 2}
+    typed = _read_pairs(path)
     if not typed.keys() - {"Camera Exposure Time (s)"}:
         raise GluflowError(
             f"{path} holds no setting, such as <Name>Pulse count</Name><Val>1</Val>. Copy a working one."
         )
+    values: dict[str, Any] = {}
     for key, field in _FIELDS.items():
         if typed.get(key) and field == "command":
             log.warning("%s: the MATLAB code in %r is never run.", path, key)
         elif typed.get(key):
             values[field] = _convert(path, key, field, typed[key])
-    values.pop("fast_load", None)
     if exposure_s := values.pop("exposure_s", None):
-        values["frame_rate_hz"] = 1 / exposure_s  # type: ignore[assignment]
+        values["frame_rate_hz"] = 1 / exposure_s
     return values | (_MINIS if values.pop("kind", "") else {})
 
 

@@ -14,7 +14,7 @@ from gluflow.formats.numerals import parse_number
 from gluflow.formats.s3t.plates import MAX_BYTES, N_WELLS, escape, files_like, well_name
 from gluflow.formats.text import decode_text, read_text
 
-_REMEDY = "Run again later, or save its reply as BARCODE.json beside the movies, or unset barcode_server."
+_REMEDY = "Run again later, or save its reply as BARCODE.json beside the movies, or name no server."
 
 
 def read_barcode(folder: Path) -> str:
@@ -26,6 +26,14 @@ def read_barcode(folder: Path) -> str:
             raise GluflowError(f"{path} does not begin with a barcode. Put it first, or remove the file.")
         return item[1]
     return ""
+
+
+def read_server(path: Path) -> str:
+    """The WellDataURL of S3T's `urls.json`, which as S3T's manual prints it is not quite JSON."""
+    text = read_text(path, max_bytes=MAX_BYTES).replace("\\/", "/")
+    if not (entry := re.search(r'(?i)"WellDataURL"\s*:\s*"?(https?://[^\s",}]+)', text)):
+        raise GluflowError(f'{path} has no entry such as "WellDataURL": "http://…/". Add it.')
+    return entry[1]
 
 
 def fetch_reply(server: str, barcode: str, timeout_s: float) -> str:

@@ -63,38 +63,46 @@ def file_number(name: str) -> int | None:
 def andor_wells(folder: Path, movies: Sequence[str]) -> dict[str, int]:
     """Each movie's well, counted from A1, by the order in which the Andor file says they were visited."""
     files = files_like(folder, r"(NS|Protocol|iGlu|PSD|SyG).*\.txt")
-    orders = {path: order for path in files if (order := _read_andor(path))}
+    orders = {path: order for path in files if (order := _read_andor(path, len(movies)))}
     wells = {}
     for movie in movies if orders else ():
-        likeness = {path: len(os.path.commonprefix([path.name, movie])) for path in orders}  # noqa: RUF071
-        nearest = [path for path in orders if likeness[path] == max(likeness.values())]
-        if any(orders[path] != orders[nearest[0]] for path in nearest):
-            raise GluflowError(
-                f"{' and '.join(map(str, nearest))} list different wells. Move the wrong one away."
-            )
-        order = orders[nearest[0]]
+        order = orders[path := _andor_file_of(movie, orders)]
         # Other names may count from 0 or from 1, so only a complete set is sure of its places.
         in_turn = movies.index(movie) if len(movies) == len(order) else None
         visit = file_number(movie) if re.search(r"(?i)_e[0-9]", movie) else in_turn
         if visit is None or visit >= len(order):
-            log.warning("%s lists %d wells, and %s is none of them.", nearest[0], len(order), movie)
+            log.warning("%s lists %d wells, and %s is none of them.", path, len(order), movie)
         else:
             wells[movie] = flip_rows(order[visit])
     return wells
 
 
-def _read_andor(path: Path) -> list[int]:
-    mentions = re.findall(r"\bWell[^\S\n]+(\S{1,20})", read_text(path, max_bytes=MAX_BYTES))
-    order = [int(number[0]) for text in mentions[1:] if (number := re.match("[0-9]+", text))]
+def _andor_file_of(movie: str, orders: dict[Path, list[int]]) -> Path:
+    """Andor stamps its file and its movies with different times, so a similar name proves nothing."""
+    own = [path for path in orders if movie.casefold().startswith(f"{path.stem.casefold()}_")]
+    first, *others = [max(own, key=lambda path: len(path.stem))] if own else orders
+    for other in others:
+        if orders[other] != orders[first]:
+            raise GluflowError(
+                f"{first} and {other} list different wells. Move the wrong one away, or name each as its "
+                f"movies begin, such as those of {movie}."
+            )
+    return first
+
+
+def _read_andor(path: Path, n_movies: int) -> list[int]:
+    """The first mention of a well is a header, which may give their number."""
+    mentions = re.findall(r"\bWell[^\S\n]+([0-9]{0,20})", read_text(path, max_bytes=MAX_BYTES))
+    order = [int(number) for number in mentions[1:] if number]
     if wrong := [number for number in order if not 1 <= number <= N_WELLS]:
         raise GluflowError(f"{path} names well {wrong[0]}, but a plate has 1 to {N_WELLS}. Correct the file.")
-    if order and mentions[0].isdecimal() and int(mentions[0]) != len(order):
-        log.warning(
-            "%s: its header 'Well %s' is followed by %d wells. Check their places.",
-            path,
-            mentions[0],
-            len(order),
-        )
+    if order and mentions[0] and int(mentions[0]) != len(order):
+        doubt = f"{path}: its header 'Well {mentions[0]}' is followed by {len(order)} wells"
+        if n_movies == len(order) + 1:
+            raise GluflowError(
+                f"{doubt}, for {n_movies} movies. If that is the first well, put 'Well {n_movies}' above it."
+            )
+        log.warning("%s. Check their places.", doubt)
     return order
 
 

@@ -22,12 +22,12 @@
     };
   }
 
-  gluflow.parts.synapseTraces = async (place, { traces, times, average, step, marks, topic }) => {
+  gluflow.parts.synapseTraces = async (place, { traces, times, average, name, step, marks, topic }) => {
     const all = gluflow.rows(traces);
     const grey = { x: all.flatMap(() => [...times, NaN]), y: all.flatMap((y) => [...y, NaN]) };
     const plot = await gluflow.figure(place, "Averaged window", [
       { ...grey, mode: "lines", name: "Synapses", line: { width: 0.6, color: "#b4bcc8" }, hoverinfo: "none" },
-      { y: [...average], dx: step, mode: "lines", name: "Synapse average", line: { width: 2, color: "#1b2430" }, hoverinfo: "x+y" },
+      { y: [...average], dx: step, mode: "lines", name, line: { width: 2, color: "#1b2430" }, hoverinfo: "x+y" },
       { x: times, y: [], mode: "lines", name: "", line: { width: 2, color: "#e07b00" } },
       { ...marks, mode: "markers", name: "Half times and peak", marker: { size: 7, color: "#bd2b2b" }, hoverinfo: "x+y" },
     ], { height: 480, xaxis: axis("Time in the window (s)"), yaxis: axis("ΔF/F") });
@@ -54,13 +54,14 @@
     const marks = { x: [value("UpHalfTime"), (value("miASR") - 1) * step, value("downHalfTime")], y: [peak / 2, peak, peak / 2] };
     const shown = ["peakAmp", "tau1", "AUC", "nSynapses", "ampPA", ...conditions.filter((name) => value(name) !== null)];
     const lines = gluflow.rows(averages).slice(0, 2).map((y, row) => line(y, step, ["Synapse average", "Pixel average"][row], { start: step }));
+    const main = rows.length ? 0 : 1; // without synapses, the pixel average stands in
     const spans = starts.slice(0, 200).map((start) => [(start + 1) * step, (start + folded.shape[1]) * step]);
     return [
       ...notes,
       part("facts", { items: shown.map((name) => [name, value(name)]) }),
       part("row", { minWidth: 420, parts: [
         part("image", { ...image, title: "Mean image and synapses", colours: "grey", maxHeight: 454, topic, outlines: outlines(labels, rows.length) }),
-        part("synapseTraces", { traces, times: frames.map((frame) => frame * step), average: gluflow.rows(folded)[0], step, marks: peak === null ? {} : marks, topic }),
+        part("synapseTraces", { traces, times: frames.map((frame) => frame * step), average: gluflow.rows(folded)[main], name: lines[main].name, step, marks: peak === null ? {} : marks, topic }),
       ] }),
       part("row", { minWidth: 420, parts: [
         part("plot", { title: "Whole trace, with the windows shaded", lines, spans, xLabel: "Time (s)", yLabels: ["ΔF/F"], height: 440 }),

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gluflow.assays.synapse_plate.doses import DoseFit, DoseSeries, fit_plate
+from gluflow.assays.synapse_plate.doses import DoseFit, fit_plate
 from gluflow.assays.synapse_plate.record import PLACE_COLUMNS, WELL_COLUMNS, StoredWell
 from gluflow.formats.ledger import read_json
 from gluflow.formats.s3t.plates import unescape, well_name
 from gluflow.formats.s3t.results import write_table
 from gluflow.formats.store import load_value
 from gluflow.formats.workbook import rows_of
-from gluflow.report.synapse_plate import PlateWell, write_plate_index, write_plate_page
+from gluflow.report.synapse_plate import Plate, PlateWell, write_plate_index, write_plate_page
 from gluflow.stages.job import Job
 from gluflow.stages.synapse_plate.layouts import RECORDS, by_plate
 from gluflow.stages.synapse_plate.paths import analysis_folder, stored_path
@@ -31,17 +31,28 @@ def run(job: Job) -> None:
         plate, folder = trials[0].details["plate"], analysis_folder(job.results, trials[0], name)
         title = f"{Path(trials[0].files[0]).parent.name if plate == '.' else plate}: {name}"
         page = job.results / "report.html" if len(units) == 1 else folder / "report.html"
-        wells = list(_load_wells(job, name, trials, records))
-        columns = _well_columns(wells)
-        conditions = list(takewhile(lambda key: key != PLACE_COLUMNS[0], wells[0].record))
-        series = fit_plate(columns, {unescape(key): columns[key] for key in conditions})
-        _write_tables(folder / "output", wells, columns, series)
-        write_plate_page(
-            page, title, wells, columns, conditions, series, folder / "output", _used(name, trials)
-        )
-        index[title] = page, [well.key for well in wells], columns
+        joined = _join(list(_load_wells(job, name, trials, records)))
+        _write_tables(folder / "output", joined)
+        joined = _spell_out(joined)
+        write_plate_page(page, title, joined, folder / "output", _used(name, trials))
+        index[title] = page, [well.key for well in joined.wells], joined.columns
     if len(units) > 1:
         write_plate_index(job.results / "report.html", index)
+
+
+def _join(wells: list[PlateWell]) -> Plate:
+    columns = _well_columns(wells)
+    conditions = list(takewhile(lambda key: key != PLACE_COLUMNS[0], wells[0].record))
+    # A well without results is not silent, but unknown.
+    responds = [w.result.responds[:2] if isinstance(w.result, StoredWell) else [True, True] for w in wells]
+    series = fit_plate(columns, {unescape(key): columns[key] for key in conditions}, np.array(responds))
+    return Plate(wells, columns, conditions, series)
+
+
+def _spell_out(plate: Plate) -> Plate:
+    """Pages show names as people spell them; only the tables need S3T's escapes."""
+    columns = {unescape(name): values for name, values in plate.columns.items()}
+    return plate._replace(columns=columns, conditions=[unescape(name) for name in plate.conditions])
 
 
 def _used(name: str, trials: Sequence[Trial]) -> dict[str, Any]:
@@ -84,16 +95,17 @@ def _well_columns(wells: Sequence[PlateWell]) -> dict[str, list[Any]]:
     return columns | {name: [well.record[name] for well in wells] for name in wells[0].record}
 
 
-def _write_tables(
-    folder: Path, wells: Sequence[PlateWell], columns: dict[str, Any], series: list[DoseSeries]
-) -> None:
-    header, *rows = rows_of(columns)
-    analysed = [row for row, well in zip(rows, wells, strict=True) if not isinstance(well.result, str)]
+def _write_tables(folder: Path, plate: Plate) -> None:
+    header, *rows = rows_of(plate.columns)
+    analysed = [row for row, well in zip(rows, plate.wells, strict=True) if not isinstance(well.result, str)]
     write_table(folder / "AllWells.txt", [header, *analysed])
-    write_table(folder / "AllSynapses.txt", _synapse_rows(wells))
-    if series:
-        fits = [(each.compound, each.feature, each.n_wells, *each.fit) for each in series]
-        write_table(folder / "DoseResponse.csv", [("compound", "feature", "wells", *DoseFit._fields), *fits])
+    write_table(folder / "AllSynapses.txt", _synapse_rows(plate.wells))
+    if plate.series:
+        header = ("compound", "feature", "wells", "silent_wells", *DoseFit._fields)
+        fits = [
+            (each.compound, each.feature, each.n_wells, each.n_silent, *each.fit) for each in plate.series
+        ]
+        write_table(folder / "DoseResponse.csv", [header, *fits])
 
 
 def _synapse_rows(wells: Sequence[PlateWell]) -> Iterator[list[Any]]:

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gluflow.assays.synapse_plate.masks import Field, doubt_vector, find_synapses
+from gluflow.assays.synapse_plate.field import Field
+from gluflow.assays.synapse_plate.masks import doubt_vector, find_synapses
 from gluflow.assays.synapse_plate.record import StoredWell
 from gluflow.assays.synapse_plate.well import Well, measure_well
 from gluflow.assays.synapse_plate.windows import select_frames, stimulus_windows
@@ -40,10 +41,7 @@ def run(job: Job) -> None:
             if isinstance(frames, str):
                 raise GluflowError(frames)
             if field is None or selected is None or not np.array_equal(frames, selected):
-                movie = cut(
-                    open_movie(trial.files, job.settings.acquisition), slice(None), trial.details["channel"]
-                )
-                field, selected = Field(select_frames(movie, frames)), frames
+                field, selected = _open_field(job, frames), frames
             stored = _analyse(job, recipe, field, frames, labels)
             labels = stored.labels.astype(np.int32)
             save_value(stored_path(job.results, trial, recipe.name), stored)
@@ -52,22 +50,27 @@ def run(job: Job) -> None:
             save_value(stored_path(job.results, trial, recipe.name), labels)
 
 
+def _open_field(job: Job, frames: np.ndarray) -> Field:
+    movie = open_movie(job.trial.files, job.settings.acquisition)
+    return Field(select_frames(cut(movie, slice(None), job.trial.details["channel"]), frames))
+
+
 def _analyse(
     job: Job, recipe: Recipe, field: Field, frames: np.ndarray, previous: np.ndarray | Failure | None
 ) -> StoredWell:
     trial = job.trial
     labels, warnings = _mask(trial, recipe, field, frames, previous)
-    profile = _courses(trial, "profile", frames)[:, -1] if recipe.bleaching == "loadPBProfile" else None
-    if profile is not None and not profile.min() > 0:
-        raise GluflowError(
-            f"{trial.details['inputs']['profile']} holds a factor that is not positive. Correct it."
-        )
+    profile = _profile(trial, frames) if recipe.bleaching == "loadPBProfile" else None
     well = measure_well(field, labels, recipe, profile)
     if (np.diff(frames) != 1).any():
         warnings.append("The frame selection has gaps. Times are counted as if it had none.")
+    if recipe.fast_load:
+        warnings.append(
+            "With Fast Load, traces hold only what 16 singular vectors do. It saves no time here."
+        )
     folder, movie = analysis_folder(job.results, trial, recipe.name), Path(trial.files[0])
     write_mask(folder / f"{movie.name}_maskBTT.png", labels)
-    write_mask(folder / f"{movie.name}_mask.png", well.labels)
+    write_mask(folder / f"{movie.name}_mask.png", well.traces.labels)
     if recipe.store_low_rank:
         write_low_rank(folder / "eigs" / movie.name, *field.low_rank[:3])
     _write_tables(folder / "output", movie.stem, well, recipe.frame_rate_hz)
@@ -94,22 +97,30 @@ def _courses(trial: Trial, role: str, frames: np.ndarray) -> np.ndarray:
     return read_courses(Path(trial.details["inputs"][role]), frames, trial.shape[0])
 
 
+def _profile(trial: Trial, frames: np.ndarray) -> np.ndarray:
+    factors = _courses(trial, "profile", frames)[:, -1]
+    if not factors.min() > 0:
+        path = trial.details["inputs"]["profile"]
+        raise GluflowError(f"{path} holds a factor that is not positive. Correct it.")
+    return factors
+
+
 def _write_tables(folder: Path, stem: str, well: Well, rate_hz: float) -> None:
     details = folder / "SynapseDetails"
     write_table(folder / f"{stem}_analysis.txt", [list(well.summary), list(well.summary.values())])
     write_table(details / f"{stem}_synapses.txt", rows_of(well.synapses))
     write_table(details / f"{stem}_PPsynapses.txt", rows_of(well.partials))
-    time_s = np.arange(1, len(well.raw) + 1) / rate_hz
+    time_s = np.arange(1, len(well.traces.raw) + 1) / rate_hz
     names = ("SynapseAverage", "PixelAverage", "SWSynapseAverage", "rawAverageResponse", "AverageResponse1")
-    averages = np.column_stack([time_s, well.averages, well.raw_pixel_average, 0 * time_s])
+    averages = np.column_stack([time_s, well.traces.averages, well.traces.raw_pixel_average, 0 * time_s])
     write_table(folder / f"{stem}_traces.csv", [("time", *names), *averages.tolist()])
     decimals = dict.fromkeys(["time", *(f"syn{number}" for number in well.synapses["synapseNbr"])], 6)
-    write_numbers(details / f"{stem}_synTraces.csv", decimals, [[time_s, *well.dff.T]])
-    write_numbers(details / f"{stem}_RawSynTraces.csv", decimals, [[time_s, *well.raw.T]])
+    write_numbers(details / f"{stem}_synTraces.csv", decimals, [[time_s, *well.traces.dff.T]])
+    write_numbers(details / f"{stem}_RawSynTraces.csv", decimals, [[time_s, *well.traces.raw.T]])
 
 
 def _to_store(well: Well, field: Field, recipe: Recipe, warnings: list[str]) -> StoredWell:
-    low_rank, windows = field.low_rank, stimulus_windows(recipe, len(well.raw))[0]
+    low_rank, windows = field.low_rank, stimulus_windows(recipe, len(well.traces.raw))[0]
     small = [shrink(field.repaired(image), _PREVIEW_SIDE**2)[0] for image in low_rank.images[:_PREVIEW_RANK]]
     table = {"synapseNbr": well.synapses["synapseNbr"]} | well.synapses | well.partials
     return StoredWell(
@@ -117,10 +128,11 @@ def _to_store(well: Well, field: Field, recipe: Recipe, warnings: list[str]) -> 
         names=list(table),
         partial_names=list(well.partials),
         table=np.column_stack(list(table.values())),
-        labels=well.labels.astype(np.uint16),
+        labels=well.traces.labels.astype(np.uint16),
         mean_image=field.repaired(field.projections.mean).astype(np.float32),
-        averages=well.averages,
+        averages=well.traces.averages,
         folded_averages=well.folded_averages,
+        responds=well.responds,
         folded=well.folded.astype(np.float32),
         window_starts=windows[:, 0],
         preview_images=np.array(small, np.float32),
