@@ -129,6 +129,14 @@ def test_any_pixel_type_gives_traces_in_its_own_units(run_stages, tmp_path, dtyp
         assert np.nanmean(path.global_f[1]) == pytest.approx(movie[:, 1].mean(axis=0).sum(), rel=0.1)
 
 
+def test_two_channels_read_as_one_are_noticed(run_stages, tiny_results, tmp_path):
+    (movie,), _ = record(replace(SCENE, trials=1, frames=200, channels=2))
+    raw = write_trials(tmp_path / "raw", [(movie * np.array([1, 0.7])[:, None, None]).astype("i2")])
+    run_stages(raw, tmp_path / "out", RATE)
+    assert "acquisition.channels" in findings(tmp_path / "out")
+    assert "acquisition.channels" not in findings(tiny_results)
+
+
 def test_an_exclusion_beyond_the_trials_end_is_refused(run_stages, tiny_raw, tmp_path):
     frames = [{"first": 600, "last": 620, "trial": "trial_002"}]
     with pytest.raises(GluflowError, match="trial_002 has 500"):

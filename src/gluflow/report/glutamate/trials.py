@@ -19,6 +19,7 @@ REASONS = {
     Excluded.LOST: "not registered",
     Excluded.MOTION: "out of focus",
 }
+FEWEST_PAIRS = 20
 MAX_SPANS, MAX_MARKS = 200, 16
 PIXEL_BUDGET, POINT_BUDGET = 1_200_000, 200_000  # for all trials' images, and for all their curves
 BLUE, ORANGE, GREY, GREEN = "#1665c1", "#e07b00", "#6b7480", "#17794a"
@@ -34,6 +35,7 @@ class TrialDigest:
     bidirectional_px: float = math.nan
     hot_pixels: float = math.nan
     saturated_share: float = math.nan
+    alternation: float = math.nan
     missing_light: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # frames, and recNegErr
     pictures: Sequence[parts.Part] = ()
 
@@ -51,9 +53,19 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         bidirectional_px=registration.bidirectional_px,
         hot_pixels=len(registration.hot_pixels),
         saturated_share=registration.saturated_share,
+        alternation=_alternation(registration.brightness),
         missing_light=np.array([(bins + 0.5) * registration.bin_frames, registration.rec_neg_err[bins]]),
         pictures=[_before_and_after(registration, channel, share), _trial_plot(registration, max_points)],
     )
+
+
+def _alternation(brightness: np.ndarray) -> float:
+    """Return the share of the light by which odd and even frames differ in nine pairs out of ten."""
+    steps = np.diff(brightness)[::2]
+    if len(steps) < FEWEST_PAIRS:
+        return math.nan
+    low, high = np.percentile(steps, [10, 90])
+    return float(max(low, -high, 0))
 
 
 def _before_and_after(registration: Registration, channel: int, share: float) -> parts.Part:

@@ -14,6 +14,7 @@ from gluflow.values.motion import Excluded
 
 MOST_DISCARDED_SHARE = 0.1
 MOST_SATURATED_SHARE = 0.001
+MOST_ALTERNATION = 0.02
 WORST_PRECISION_PX = 0.5
 LEAST_RELATIVE_MATCH = 0.85
 LEAST_BRIGHTNESS_LEFT = 0.5
@@ -47,6 +48,11 @@ def trial_findings(
             yield Finding(trial.name, f"failed and is left out. {trial.failure}", "failed")
             continue
         messages = [*_discarding(path, index), *_registration(digest)]
+        if digest.alternation > MOST_ALTERNATION and not path.z_depths.size:  # SLAP2's files say
+            messages.append(
+                "is bright and dim by turns, frame by frame. If its pages are of two channels or planes, "
+                "set acquisition.channels or acquisition.planes."
+            )
         if correlations[index] < LEAST_RELATIVE_MATCH * usual_match:
             messages.append(
                 f"matches the other trials poorly ({correlations[index]:.2f}, against {usual_match:.2f} as a "
