@@ -238,6 +238,13 @@ def test_scattered_light_and_vignetting_make_no_cells(glow, dome):
     assert matches(found, truth) >= 29 and found.max() <= 30
 
 
+def test_a_dark_nucleus_does_not_part_its_cell():
+    y, x = np.indices((60, 90))
+    reach = np.hypot((y - 30) / 5, (x - 45) / 20)
+    found = many_cells(10 + 100 * (reach < 1) * np.where(reach < 0.5, 0.3, 1), y >= 0, 46, 1)
+    assert found.max() == 1 and matches(found, 1 * (reach < 1)) == 1
+
+
 def test_touching_cells_are_parted_and_noise_holds_none():
     y, x = np.indices((90, 90))
     pair = (np.hypot(y - 45, x - 34) < 12) | (np.hypot(y - 45, x - 56) < 12)

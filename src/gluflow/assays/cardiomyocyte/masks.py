@@ -42,7 +42,8 @@ def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elon
     floor = max(floor, 1e-6 * np.abs(mean).max())  # above rounding, in an image without noise
     inside = (height > floor) & (height > ndimage.maximum_filter(height, 5) / 2)
     inside &= height > 0.75 * ndimage.grey_closing(height, 5)
-    labels = _split_at_necks(segment.fill_holes(ndimage.binary_opening(inside)) & allowed)
+    inside = ndimage.binary_opening(segment.fill_holes(inside))  # filled first, or a nucleus parts its cell
+    labels = _split_at_necks(inside & allowed)
     labels = segment.filter_by_area(segment.clear_border(labels), min_area_px)
     if not labels.any():
         return labels
