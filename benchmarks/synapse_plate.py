@@ -6,6 +6,7 @@ Usage: python benchmarks/synapse_plate.py [speed|wells|plate]
 import csv
 import sys
 import tempfile
+from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
 
@@ -57,7 +58,8 @@ def speed(folder):
         ledger.write_text(folder / "raw/a_Analysis.xml", text)
         run_gluflow(folder / "raw", out := folder / "out", "assay=synapse_plate")
         (out / ledger.RECEIPT.format(task="well/well")).unlink()
-        used = measure(sys.executable, "-m", "gluflow.stages", out, 1, "well/well")
+        with chdir(out):
+            used = measure(sys.executable, "-m", "gluflow.stages", ".", 1, "well/well")
         f1 = score(columns(out / "synapse_plate/a_Analysis/output/AllSynapses.txt"), centres)
         show(bleaching=bleaching, vector=vector, **used, f1=f1)
 

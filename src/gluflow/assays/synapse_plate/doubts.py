@@ -52,8 +52,8 @@ def doubt_f0(raw: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[s
 def doubt_sizes(labels: np.ndarray, recipe: Recipe) -> Iterator[str]:
     """A region far larger than the rest."""
     sizes_px = np.bincount(labels.ravel())[1:]
-    if not recipe.cell_bodies and sizes_px.max() > 10 * np.median(sizes_px):
-        yield "A region ten times the usual size, perhaps a cell body, counts as a synapse. See the mask."
+    if not recipe.cell_bodies and sizes_px.max() > 5 * np.median(sizes_px):
+        yield "A region five times the usual size, perhaps a cell body, counts as a synapse. See the mask."
 
 
 def doubt_range(field: Field, labels: np.ndarray) -> Iterator[str]:
