@@ -54,7 +54,7 @@ def remove_fit(values: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> np
     return values - weights[:, None].astype(np.float32) * fit
 
 
-def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
+def shared_patterns(tiles: np.ndarray, bin_hz: float, least_tiles: int = LEAST_TILES) -> np.ndarray:
     """Return (tiles, patterns) weights that read out what many tiles share, such as axial motion.
 
     `tiles` is (bins, tiles), without slow drift. Each pattern is signed so that it mostly adds light.
@@ -73,12 +73,14 @@ def shared_patterns(tiles: np.ndarray, bin_hz: float) -> np.ndarray:
     noise_edge = (1 + np.sqrt(pooled.shape[1] / len(pooled))) ** 2  # Marchenko and Pastur
     participation = 1 / np.sum(patterns**4, axis=0)
     clear = variances > 1.25 * max(noise_edge, variances[-1])
-    patterns = patterns[:, clear & ((variances > LEAST_VARIANCE) | (participation > LEAST_TILES))]
+    patterns = patterns[:, clear & ((variances > LEAST_VARIANCE) | (participation > least_tiles))]
     return (patterns * np.where(patterns.sum(axis=0) < 0, -1, 1) * scale[:, None]).astype(np.float32)
 
 
 def looks_like_release(tiles: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     """Mark the components that add light in bursts and take none away, as synchronous release does."""
+    if not patterns.shape[1]:
+        return np.zeros(0, bool)
     courses, loadings = tiles @ patterns, patterns * tiles.std(axis=0)[:, None]
     # A change of focus dims some tissue as it brightens other.
     one_sided = np.sum(np.minimum(loadings, 0) ** 2, axis=0) < 0.06 * np.sum(loadings**2, axis=0)

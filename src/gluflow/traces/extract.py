@@ -176,7 +176,8 @@ class Extractor:
         whole, beside = (
             drift.remove_fit(part, basis, exposure) for part in (sums, sums - (self.in_tiles.T @ binned).T)
         )
-        patterns = drift.shared_patterns(beside, self.trial.frames.rate_hz / self.bin_frames)
+        # With the sources taken out, even a local pattern is no synapse of ours.
+        patterns = drift.shared_patterns(beside, self.trial.frames.rate_hz / self.bin_frames, least_tiles=0)
         # What a footprint's imperfect shape leaves of strong release is not to be blown up again.
         patterns = patterns[
             :, (beside @ patterns).var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)

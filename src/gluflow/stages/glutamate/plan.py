@@ -194,7 +194,7 @@ def _other_exports(kept: str) -> tuple[str, ...]:
 def _search_cost(trials: Sequence[Trial]) -> Cost:
     images = image_cost(trials)
     return Cost(
-        images.memory_mb + 200 + min(1200, 3e-3 * pixels(trials[0])),
+        images.memory_mb + 200 + min(1300, 0.12e-6 * samples(trials)),
         images.seconds + 10e-9 * samples(trials) + 2e-4 * pixels(trials[0]),
     )
 
