@@ -107,7 +107,7 @@ def _extraction() -> list[Stage]:
             settings=ANALYSIS,
             ignores=SAVED_RATE,
             needs=(*registered, "evidence", "choose"),
-            cost=lambda trials: streaming_cost(trials, 40),
+            cost=_extraction_cost,
             threads=8,
         ),
     ]
@@ -197,6 +197,12 @@ def _search_cost(trials: Sequence[Trial]) -> Cost:
         images.memory_mb + 200 + min(1300, 0.12e-6 * samples(trials)),
         images.seconds + 10e-9 * samples(trials) + 2e-4 * pixels(trials[0]),
     )
+
+
+def _extraction_cost(trials: Sequence[Trial]) -> Cost:
+    streaming = streaming_cost(trials, 40)
+    # A stretch holds every source's traces, and a large field can have thousands.
+    return Cost(streaming.memory_mb + 2e-3 * pixels(trials[0]), streaming.seconds)
 
 
 def _summary_cost(trials: Sequence[Trial]) -> Cost:
