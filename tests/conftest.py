@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -132,7 +133,8 @@ def receipts():
     def read(results):
         done = results / "work/done"
         return {
-            str(path.relative_to(done))[:-5]: path.stat().st_mtime_ns for path in done.rglob("[!.]*.json")
+            str(path.relative_to(done))[:-5]: json.loads(path.read_text())["finished_s"]
+            for path in done.rglob("[!.]*.json")
         }
 
     return read

@@ -68,6 +68,7 @@ class Receipt:
     threads: int
     packages: dict[str, str]
     cpu_s: float = 0.0
+    finished_s: float = 0.0  # since 1970; the file's own time will not do, for Snakemake touches it
 
 
 @dataclass(frozen=True)

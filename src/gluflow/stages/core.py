@@ -38,7 +38,7 @@ REGISTER = Stage(
     "trial",
     settings=READING,
     ignores=SAVED_RATE,
-    cost=lambda trials: streaming_cost(trials, 60),
+    cost=lambda trials: streaming_cost(trials, 25),
     threads=8,
     early=True,
 )

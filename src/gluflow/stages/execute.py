@@ -110,6 +110,7 @@ def _perform(results: Path, plan: Plan, task: Task, threads: int, warnings: list
         job.threads,
         plan.packages,
         round(time.process_time(), 2),
+        time.time(),
     )
 
 

@@ -85,7 +85,7 @@ def _extraction() -> list[Stage]:
             settings=ANALYSIS,
             ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
             needs=registered,
-            cost=lambda trials: streaming_cost(trials, 40),
+            cost=lambda trials: streaming_cost(trials, 12),
             threads=8,
         ),
         Stage(
@@ -200,7 +200,7 @@ def _search_cost(trials: Sequence[Trial]) -> Cost:
 
 
 def _extraction_cost(trials: Sequence[Trial]) -> Cost:
-    streaming = streaming_cost(trials, 40)
+    streaming = streaming_cost(trials, 30)
     # A stretch holds every source's traces, and a large field can have thousands.
     return Cost(streaming.memory_mb + 2e-3 * pixels(trials[0]), streaming.seconds)
 
