@@ -31,6 +31,12 @@ class Tracker:
         return self.searches[0].window.field
 
     @property
+    def reach_px(self) -> float:
+        """The largest shift that the first search covers."""
+        window = self.searches[0].window
+        return float(window.reach.max() * window.pool)
+
+    @property
     def smoothing_frames(self) -> float:
         """How much to smooth the guesses between two steps: about as much as the bins do."""
         return 0.4 * (self.bin_frames - 1)

@@ -169,6 +169,7 @@ def average_trial(
         hot_pixels=tracked.hot_pixels,
         saturated_share=tracked.saturated_share,
         precision_px=tracked.precision_px,
+        search_px=tracked.reference.tracker.reach_px if tracked.reference.tracker else 0.0,
     )
 
 

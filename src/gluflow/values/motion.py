@@ -56,6 +56,7 @@ class Registration:
     hot_pixels: np.ndarray  # (n, 2) y and x in the field
     saturated_share: float
     precision_px: float  # expected RMS error of the shifts from shot noise
+    search_px: float = 0.0  # how far the search reached before it had to widen
 
 
 @dataclass(frozen=True)

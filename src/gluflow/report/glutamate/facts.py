@@ -86,6 +86,11 @@ def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
     origin = "estimated" if settings.registration.bidirectional_px is None else "given"
     return [
         (
+            "Search range of registration (px)",
+            max(each.search_px for each in digests if each.pictures),
+            "the most in any trial, from its motion; widened where needed up to registration.max_shift_px",
+        ),
+        (
             "Bidirectional scan offset (px)",
             np.median(figures[:, 0]),
             f"{origin}; registration.bidirectional_px",

@@ -32,6 +32,7 @@ class TrialDigest:
     motion_rms_px: float = math.nan
     motion_max_px: float = math.nan
     precision_px: float = math.nan
+    search_px: float = math.nan
     bidirectional_px: float = math.nan
     hot_pixels: float = math.nan
     saturated_share: float = math.nan
@@ -50,6 +51,7 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         motion_rms_px=float(np.sqrt(np.mean(distances**2))),
         motion_max_px=float(distances.max()),
         precision_px=registration.precision_px,
+        search_px=registration.search_px,
         bidirectional_px=registration.bidirectional_px,
         hot_pixels=len(registration.hot_pixels),
         saturated_share=registration.saturated_share,
