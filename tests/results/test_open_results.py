@@ -169,3 +169,13 @@ def test_patch_lands_at_its_corner(axes, top, left):
         PatchWriter(file, "a", axes, (2, 71, 131), "f4").put((1,), patch, (top, left))
         view = View(file["a"], axes, image=True, planar=True)
         np.testing.assert_array_equal(view[:], [np.zeros((71, 131)), padded[100:171, 100:231]])
+
+
+@pytest.mark.parametrize(
+    "name", ["snr", "mean_image", "discarded", "shifts_px", "global_f", "f0", "per_trial"]
+)
+def test_closed_results_do_not_pass_for_empty_ones(finished, name):
+    with gluflow.open_results(finished.folder) as results:
+        path = results.path()
+    with pytest.raises(ValueError, match="results are closed"):
+        getattr(path, name)

@@ -14,7 +14,7 @@ from gluflow.formats.giant.alignment import TrialMotion, read_alignment
 from gluflow.formats.giant.axes import Axes
 from gluflow.formats.giant.hdf5 import file_axes, get_struct, get_vector
 from gluflow.formats.giant.levels import Levels, measure_levels
-from gluflow.formats.giant.views import View
+from gluflow.formats.giant.views import View, require_open
 
 Array = View | np.ndarray
 EVERY = slice(None)
@@ -48,7 +48,7 @@ class ImagingPath:
         per_trial: h5py.Group | None,
     ) -> None:
         self.number, self.trials = number, trials
-        self._params, self._axes, self._group, self._per_trial = params, axes, group, per_trial
+        self._params, self._axes, self._stored, self._per_trial = params, axes, group, per_trial
         self.activity_channel = int(params.get("activityChannel", 1))
         """The glutamate channel, from 1."""
         self.coords_px = self._points("sources/spatial/coords")
@@ -226,12 +226,18 @@ class ImagingPath:
         """
         if self._per_trial is None:
             return {}
+        require_open(self._per_trial)
         axes = file_axes(self._per_trial.file, swapped=self._axes.swapped)
         return {
             name: read(self._per_trial[stored], axes)
             for name, (stored, read) in _PER_TRIAL.items()
             if stored in self._per_trial
         }
+
+    @property
+    def _group(self) -> h5py.Group:
+        require_open(self._stored)
+        return self._stored
 
     def _channel_index(self, channel: int | None) -> int:
         channel = self.activity_channel if channel is None else channel

@@ -44,8 +44,7 @@ class View:
         return np.asarray(self[:], dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        if not self._dataset.id.valid:
-            raise ValueError("The results are closed. Read arrays, as in `array[:]`, before closing them.")
+        require_open(self._dataset)
         spans, picks = zip(*map(_span, self._expanded(index), self.shape), strict=True)
         if np.ndim(picks[0]) and 0 < SPARSE * len(picks[0]) < spans[0].stop - spans[0].start:
             return np.stack([self[spans[0].start + row, *self._expanded(index)[1:]] for row in picks[0]])
@@ -76,6 +75,12 @@ class View:
     def _stored(self, spans: Any) -> tuple[slice, ...]:
         spans = self._with_plane(spans)
         return tuple(spans[axis] for axis in self._order)
+
+
+def require_open(item: h5py.Group | h5py.Dataset) -> None:
+    """Refuse a closed file, whose groups h5py shows as empty."""
+    if not item.id.valid:
+        raise ValueError("The results are closed. Read what you need, as in `array[:]`, before closing them.")
 
 
 def _span(index: Any, size: int) -> tuple[slice, Any]:
