@@ -262,3 +262,15 @@ def test_ome_files_with_a_companion(tmp_path, noise, read_all):
     (tmp_path / "c1.ome.tif").unlink()
     with pytest.raises(TrialError, match=r"c1\.ome\.tif is missing"):
         open_movie(tmp_path / "c0.ome.tif")
+
+
+def test_a_renumbered_ome_file_shows_its_own_pixels(tmp_path, noise, read_all):
+    movies = noise(2, 5, 8, 9)
+    sizes = 'DimensionOrder="XYCZT" SizeX="9" SizeY="8" SizeT="5" SizeC="1" SizeZ="1"'
+    for number, movie in enumerate(movies, 1):  # saved as 2 and 3, and renamed when 1 was deleted
+        block = f'<TiffData><UUID FileName="{number + 1}.ome.tif">u{number}</UUID></TiffData>'
+        text = f'<OME UUID="u{number}"><Image><Pixels {sizes}>{block}</Pixels></Image></OME>'
+        write_pages(tmp_path / f"{number}.ome.tif", movie, [text] * 5)
+    assert_array_equal([read_all(each.files)[:, 0] for each in find_movies(tmp_path)], movies)
+    assert "saved as 2.ome.tif" in describe_movie(tmp_path / "1.ome.tif").warnings[0]
+    assert not describe_movie(tmp_path / "2.ome.tif").warnings

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PureWindowsPath
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -42,8 +43,15 @@ class _Model:
         is_own = (uuid.text or "").strip() == self.root.get("UUID")
         return self.holder if is_own and named != self.holder and not named.exists() else named
 
+    @cached_property
+    def names(self) -> set[str]:
+        """The names that all its files had when they were saved."""
+        return set(map(_name_in, self.root.iterfind(".//{*}TiffData")))
+
     def files_of(self, image: Element) -> tuple[Path, ...]:
         """An image's files, in the order listed."""
+        if len(self.names) == 1:  # a lone file, whose old name may now be another's
+            return (self.opened,)
         blocks = {_name_in(block): block for block in image.iterfind("{*}Pixels/{*}TiffData")}
         files = tuple(dict.fromkeys(map(self.file_of, blocks.values())))
         return (self.opened,) if len(files) <= 1 and not (files and files[0].exists()) else files
@@ -96,7 +104,17 @@ def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
         "".join(sizes) + pages.kind.axes,
         frame_rate_hz=_frame_rate(pixels),
         pixel_size_um=microns_of(pixels.get("PhysicalSizeX"), pixels.get("PhysicalSizeXUnit", "um")),
+        warnings=_warn_of_namesake(model),
     )
+
+
+def _warn_of_namesake(model: _Model) -> tuple[str, ...]:
+    if len(model.names) != 1:
+        return ()
+    saved_as = model.opened.parent / PureWindowsPath(*model.names).name
+    if not saved_as.is_file() or saved_as.samefile(model.opened):
+        return ()
+    return (f"It was saved as {saved_as.name}, which is now another file. Its own pixels are read.",)
 
 
 def _name_in(block: Element) -> str:
