@@ -126,6 +126,13 @@ def test_any_names_get_distinct_safe_ids(names):
     assert all(each.isascii() and each.replace("-", "a").replace("_", "a").isalnum() for each in ids)
 
 
+def test_namesakes_with_one_ending_are_told_apart(tmp_path):
+    raw = movies(tmp_path / "raw", "a", "b")
+    (raw / "b.tif").rename(raw / "a.ome.tif")
+    (planned,) = plan(raw, "acquisition.frame_rate_hz=30").plans.values()
+    assert [trial["name"] for trial in planned.trials] == ["a.tif", "a.ome.tif"]
+
+
 def test_only_namesakes_are_renamed():
     files = map(Path, ["/d/x/run/a.tif", "/d/y/run/a.tif", "/d/b.tif", "/d/c.tif", "/d/c.h5"])
     assert distinct_names([(file.stem, file) for file in files]) == [

@@ -7,6 +7,8 @@ from numpy.testing import assert_array_equal
 
 from gluflow.errors import TrialError
 from gluflow.formats.movies import describe_movie, find_movies, open_movie
+from gluflow.settings.root import Settings
+from gluflow.stages.shared.movie_trials import find_movie_trials
 
 HEADER = {"hChannels.channelSave": "[1;3]", "hRoiManager.scanFrameRate": 40, "hStackManager.numSlices": 1}
 
@@ -89,6 +91,18 @@ def test_parts_of_one_acquisition_are_joined(tmp_path, split, read_all):
     assert [len(recording.files) for recording in recordings] == [3, 1, 1, 1]
     assert_array_equal(read_all(recordings[0].files), split)
     assert_array_equal(read_all(recordings[0].files[0]), split)
+
+
+def test_a_trial_lists_the_parts_that_were_found_beside_the_one_given(tmp_path, split):
+    (trial,) = find_movie_trials([tmp_path / "a_00001_00001.tif"], Settings())
+    assert trial.files == tuple(str(tmp_path / f"a_00001_0000{part}.tif") for part in (1, 2, 3))
+
+
+def test_a_missing_first_part_is_warned_of(tmp_path, split):
+    assert not any(describe_movie(each.files).warnings for each in find_movies(tmp_path))
+    (tmp_path / "a_00001_00001.tif").unlink()
+    (warning,) = describe_movie(find_movies(tmp_path)[0].files).warnings
+    assert "begins with frame 6" in warning
 
 
 def test_a_missing_or_cut_part_fails_the_recording(tmp_path, split):

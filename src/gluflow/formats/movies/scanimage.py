@@ -88,10 +88,12 @@ def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tupl
         "ScanImage TIFF", files, array, "T" + pages.kind.axes, Cycle(channels), scan_rate_hz=rate_hz
     )
     stack = _add_planes(replace(stack, pixel_size_um=_pixel_size(header, pages)), header)
+    warnings = _warn_of_late_start(files[0], ends[0][0].frame, header.averaged)
     if rate_hz and timed_hz and abs(timed_hz / rate_hz - 1) > 0.02 and stack.cycle.planes in (None, 1):
-        warning = f"The header says {rate_hz:g} Hz but the time stamps {timed_hz:g} Hz. Were frames dropped?"
-        stack = replace(stack, warnings=(*stack.warnings, warning))
-    return stack
+        warnings.append(
+            f"The header says {rate_hz:g} Hz but the time stamps {timed_hz:g} Hz. Were frames dropped?"
+        )
+    return replace(stack, warnings=tuple(warnings))
 
 
 def group_parts(candidates: Sequence[Path]) -> list[tuple[Path, ...]]:
@@ -146,6 +148,13 @@ def _check_continuity(files: tuple[Path, ...], ends: list[tuple[Header, Header]]
                 f"{path} begins with frame {first.frame}, but the file before it ends with {last.frame}. "
                 "Copy the missing part of the recording."
             )
+
+
+def _warn_of_late_start(path: Path, first_frame: int, step: float) -> list[str]:
+    named = PART_NAME.fullmatch(path.name)
+    if named and int(named[2]) > 1 and first_frame > step:
+        return [f"It begins with frame {first_frame} of its acquisition. Is an earlier file missing?"]
+    return []
 
 
 def _count_channels(header: Header) -> int:

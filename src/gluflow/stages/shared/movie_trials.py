@@ -35,6 +35,8 @@ def movie_trial(name: str, files: Sequence[Path], acquisition: AcquisitionSettin
             open_movie(files, acquisition)  # refuses, unless a plane is chosen
     except TrialError as error:
         return Trial(trial_id(name), name, paths, problem=str(error))
+    if set(info.files) > set(paths):  # further parts were found beside those given
+        paths = info.files
     shape = (info.frames, info.channels, info.height, info.width)
     details = {"warnings": list(info.warnings)} if info.warnings else {}
     return Trial(trial_id(name), name, paths, shape, info.plane_rate_hz, info.pixel_size_um, details=details)
@@ -49,7 +51,7 @@ def trial_id(name: str) -> str:
 
 
 def distinct_names(recordings: Sequence[tuple[str, Path]]) -> list[str]:
-    """Tell apart (name, file) pairs that share a name, by their folders and then by their endings."""
+    """Tell apart (name, file) pairs that share a name, by their folders and then by their files' names."""
     folders = [file.parent.parts[1:] for _, file in recordings]
     names = [name for name, _ in recordings]
     for depth in range(1, max(map(len, folders), default=0) + 1):
@@ -61,9 +63,14 @@ def distinct_names(recordings: Sequence[tuple[str, Path]]) -> list[str]:
             for name, folder, (stem, _) in zip(names, folders, recordings, strict=True)
         ]
     counts = Counter(name.casefold() for name in names)
-    return [
+    ended = [
         name + file.suffix if counts[name.casefold()] > 1 else name
         for name, (_, file) in zip(names, recordings, strict=True)
+    ]
+    repeats = Counter(ended)  # a.tif and a.ome.tif, or two sequences of frames
+    return [
+        name.removesuffix(stem + file.suffix) + file.name if repeats[name] > 1 else name
+        for name, (stem, file) in zip(ended, recordings, strict=True)
     ]
 
 
