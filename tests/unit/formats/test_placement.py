@@ -250,3 +250,14 @@ def test_each_movie_gets_its_own_rois_and_the_shared_ones(tmp_path):
         assert_on_spot(
             rois_for_movie(each, settings, registration(each.name)).with_role("roi"), registered(each.name)
         )
+
+
+def test_sets_named_after_no_movie_are_not_pooled_in_silence(tmp_path):
+    for name in "ab":
+        outline_spot(tmp_path / f"cell_{name}1/spot.roi", raw(name))
+    trials, (warning,) = attach_annotations(Settings(annotations=str(tmp_path)), [trial("a"), trial("b")])
+    assert "cell_a1, cell_b1" in warning and "every movie" in warning
+    assert [len(each.details["annotations"]) for each in trials] == [2, 2]
+    loose = Settings(annotations=str(tmp_path / "cell_a1"))
+    outline_spot(tmp_path / "cell_a1/spine.roi", raw("b"))
+    assert attach_annotations(loose, [trial("a"), trial("b")])[1] == []

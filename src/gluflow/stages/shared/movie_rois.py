@@ -27,19 +27,17 @@ def attach_annotations(settings: Settings, trials: Sequence[Trial]) -> tuple[lis
         file.absolute() for file in annotation_files(settings.annotations) if str(file.absolute()) not in raw
     ]
     names = sorted({name for trial in trials for name in (trial.name, trial.id)})
-    is_folder = bool(settings.annotations) and Path(settings.annotations or "").expanduser().is_dir()
+    folder = Path(settings.annotations or "").expanduser().absolute()
+    is_folder = bool(settings.annotations) and folder.is_dir()
     owners = {file: _find_owners(file, names, by_name=is_folder) for file in files}
-    by_movie = is_folder and any("" not in found for found in owners.values())
     read_search_mask(settings)
-    warnings = []
-    for file, found in owners.items():
-        if by_movie and found == {""} and not _is_for_all(file, Path(settings.annotations or "")):
-            found.clear()
-            warnings.append(f"{file} is named after no movie, unlike the files beside it, and is left out.")
-        warnings += [
-            f"{file} has ROIs for {name!r}, which is not in this run."
-            for name in sorted(found - {"", *names})
-        ]
+    left_out, warnings = _check_unnamed(owners, folder) if is_folder else ([], [])
+    owners = {file: found for file, found in owners.items() if file not in left_out}
+    warnings += [
+        f"{file} has ROIs for {name!r}, which is not in this run."
+        for file, found in owners.items()
+        for name in sorted(found - {"", *names})
+    ]
     attached = []
     for trial in trials:
         own = [str(file) for file, found in owners.items() if found & {"", trial.name, trial.id}]
@@ -82,6 +80,25 @@ def _find_owners(file: Path, names: list[str], *, by_name: bool) -> set[str]:
     return {sheet.trial if sheet.own else named for sheet in sheets}
 
 
+def _check_unnamed(owners: dict[Path, set[str]], folder: Path) -> tuple[list[Path], list[str]]:
+    """Of the files named after no movie, return those to leave out, and warnings."""
+    unnamed = [file for file, found in owners.items() if found == {""} and not _is_for_all(file, folder)]
+    if any("" not in found for found in owners.values()):
+        return unnamed, [
+            f"{file} is named after no movie, unlike the files beside it, and is left out."
+            for file in unnamed
+        ]
+    # Loose .roi files are single ROIs. Several whole sets were more likely drawn on different movies.
+    sets = sorted({file.relative_to(folder).parts[0] for file in unnamed})
+    sets = [name for name in sets if not name.lower().endswith(".roi")]
+    if len(sets) < 2:
+        return [], []
+    return [], [
+        f"No ROI set in {folder} is named after a movie, so all {len(sets)} ({', '.join(sets[:3])}) are "
+        "measured in every movie. If each belongs to one, put that movie's whole name in its own."
+    ]
+
+
 def _is_for_all(file: Path, folder: Path) -> bool:
-    inside = file.relative_to(folder.expanduser().absolute())
+    inside = file.relative_to(folder)
     return file.suffix.lower() == ".json" or all(map(is_generic, (*inside.parts[:-1], file.stem)))
