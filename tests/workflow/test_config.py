@@ -201,3 +201,9 @@ def test_any_value_is_taken_or_refused_with_a_message(values):
 @given(st.text(st.characters(exclude_categories=["Cs"]), min_size=1))
 def test_any_name_survives_being_written_and_read(name):
     assert str(parse_yaml(dump_yaml({"name": name}), "x")["name"]) == name
+
+
+def test_a_mistake_after_a_pasted_line_break_is_named(tmp_path):
+    (tmp_path / "c.yaml").write_text("assay: glutamate\u2028out: r\u2028data: raw: 1", encoding="utf-8")
+    with pytest.raises(GluflowError, match=r"line 3 \('data: raw: 1'"):
+        load_request([tmp_path / "c.yaml"])

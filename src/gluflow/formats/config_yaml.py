@@ -13,6 +13,7 @@ MAX_BYTES = 2**22
 MAX_DEPTH = 20
 MAX_VALUES = 200_000
 
+_LINE_BREAK = re.compile("\r\n|[\r\n\x85\u2028\u2029]")  # as YAML counts lines
 _EMPTY = {"", "~", "null"}
 _QUOTE_PAIRS = ("“”", "‘’", "„“")
 
@@ -57,7 +58,7 @@ def _describe(error: yaml.YAMLError, text: str, source: str) -> str:
     mark = getattr(error, "problem_mark", None)
     if mark is None:
         return f"{source} holds a character that YAML forbids. Save it as plain text."
-    line = text.split("\n")[mark.line].strip()
+    line = _LINE_BREAK.split(text)[mark.line].strip()
     remedy = (
         "Put a path with backslashes in 'single quotes'."
         if "\\" in line
