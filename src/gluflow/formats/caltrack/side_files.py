@@ -1,6 +1,8 @@
 """The calibration and `T0` tables that lie beside CalTrack's data."""
 
+import logging
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,6 +13,12 @@ from gluflow.formats.sample_sheet import SUFFIXES
 from gluflow.formats.tables import Grid, column_key, read_grid
 
 CURVE, POINTS, STIMULI = "calibrationcurve", "calibrationpoints", "t0"
+_MICROMOLAR = {"nm": 1e-3, "mm": 1e3}
+# Headings of a T0 table, as `column_key` spells them.
+_FRAME = re.compile(r"(first_?)?(t0|stim(ulus|ulation)?|(t0_?|stim[a-z]*_?)?frames?)(_(no|nr|number))?")
+_NO_FRAME = re.compile(r"(cell|trace|video|movie|name|index|id)(_(n|no|nr|number|id))?|.*_(s|sec|ms)")
+
+log = logging.getLogger(__name__)
 
 
 def kind_of(path: Path) -> str:
@@ -35,7 +43,7 @@ def read_calibration(path: Path) -> np.ndarray:
     grid = read_grid(path)
     rows, columns = _numeric(grid)
     values = np.array([[grid.number(row, column) for column in columns] for row in rows])
-    keys = [column_key(grid.text(_header(grid, rows[0]), column)) for column in columns]
+    keys = _headings(grid, rows[0], columns)
     if sorted(keys) == ["a", "b", "c"]:
         values = values[:, np.argsort(keys)]
     if values.shape in ((1, 3), (3, 1)) and np.all(values.ravel()[1:] > 0) and values.ravel()[0] >= 0:
@@ -43,7 +51,7 @@ def read_calibration(path: Path) -> np.ndarray:
     if values.shape[1] == 2 and len(values) >= 3 and np.isfinite(values).all():
         if re.match(r"ratio|fr?(_|$)|r$", keys[0]) or re.match(r"ca|conc", keys[1]):
             values, keys = values[:, ::-1], keys[::-1]
-        return values * [1e-3 if keys[0].endswith("_nm") else 1, 1]
+        return values * [_MICROMOLAR.get(keys[0].rpartition("_")[2], 1), 1]
     raise GluflowError(
         f"{path} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c, "
         "or three or more full rows of [Ca] in µM and ratio."
@@ -51,38 +59,71 @@ def read_calibration(path: Path) -> np.ndarray:
 
 
 def read_stimuli(path: Path) -> list[tuple[str, float]]:
-    """Each row's name, or "", and first stimulus frame: the second column of numbers, or the only."""
+    """Each row's name, or "", and first stimulus frame."""
     grid = read_grid(path)
     rows, columns = _numeric(grid)
-    column, stimuli = columns[:2][-1], []
-    for row in rows:
-        frame = grid.number(row, column)
+    column = _frame_column(grid, rows[0], columns)
+    frames = [grid.number(row, column) for row in rows]
+    for row, frame in zip(rows, frames, strict=True):
         if not frame >= 1:
             raise GluflowError(f"{grid.where(row, column)} is no frame number. Frames count from 1.")
-        names = [grid.text(row, place) for place in range(column) if grid.is_text[row, place]]
-        stimuli.append((names[0] if names else "", frame))
-    return stimuli
+    return list(zip(_row_names(grid, rows, column), frames, strict=True))
+
+
+def _frame_column(grid: Grid, first: int, columns: list[int]) -> int:
+    """CalTrack's second column of numbers, or the only one, unless just another is headed as the frame."""
+    keys = dict(zip(columns, _headings(grid, first, columns), strict=True))
+    usual, headed = columns[:2][-1], [column for column in columns if _FRAME.fullmatch(keys[column])]
+    column = headed[0] if len(headed) == 1 else usual
+    if _NO_FRAME.fullmatch(keys[column]):
+        raise GluflowError(
+            f"{grid.where(first, column)} is headed {keys[column]!r}, and so is no frame number. "
+            "Give the first stimulus as a frame, from 1, under the heading 'frame'."
+        )
+    return column
+
+
+def _row_names(grid: Grid, rows: list[int], frames: int) -> list[str]:
+    """The first other column that tells the rows apart and does not merely count them."""
+    for column in range(len(grid.rows[0])):
+        names = [grid.text(row, column) for row in rows]
+        are_numbers = not grid.is_text[rows, column].any()
+        if column == frames or (are_numbers and column > max(frames, 1)):
+            continue
+        if all(names) and len(set(names)) == len(names) and names != _counting(len(rows)):
+            return names
+    return [next((grid.text(row, c) for c in range(frames) if grid.is_text[row, c]), "") for row in rows]
+
+
+def _counting(count: int) -> list[str]:
+    return [str(number + 1) for number in range(count)]
 
 
 def match_stimuli(
     stimuli: Sequence[tuple[str, float]], names: Sequence[str], path: str, kind: str
 ) -> list[float]:
     """The frame for each of `names`: by name if the table names them all, or else row by row."""
-    by_name = {_plain(name): frame for name, frame in stimuli}
-    known = [_plain(name) in by_name for name in names]
-    if all(known) and len(by_name) == len(stimuli):
-        return [by_name[_plain(name)] for name in names]
-    rows = zip(known, names, stimuli, strict=True)
-    if len(stimuli) != len(names) or any(named and _plain(a) != _plain(b) for named, a, (b, _) in rows):
+    listed, frames = [_plain(name) for name, _ in stimuli], [frame for _, frame in stimuli]
+    wanted = [_plain(name) for name in names]
+    if set(wanted) <= set(listed) and len(set(listed)) == len(listed):
+        return [frames[listed.index(name)] for name in wanted]
+    is_shuffled = sorted(listed) == sorted(_counting(len(listed))) or any(
+        name in listed and name != own for name, own in zip(wanted, listed, strict=False)
+    )
+    if is_shuffled or len(listed) != len(wanted):
+        lacking = next((name for name in names if _plain(name) not in listed), names[0])
         raise GluflowError(
-            f"{path} has {len(stimuli)} stimulus frames that do not match the {len(names)} {kind}. "
-            f"Give each a row, in their order or with its name, such as {names[0]!r}, in the first column."
+            f"{path} has {len(stimuli)} stimulus frames that do not match the {len(names)} {kind}. Give each "
+            f"a row with its frame, in their order or beside its name, such as {lacking!r}."
         )
-    return [frame for _, frame in stimuli]
+    if listed != wanted and (any(listed) or list(names) != sorted(names)):
+        log.warning("%s does not name the %s, so its rows go in this order: %s", path, kind, ", ".join(names))
+    return frames
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"\s|\.[a-z][a-z0-9]{1,3}$", "", name.casefold())
+    """A name without spaces, letter case or a file's ending."""
+    return re.sub(r"\s|\.[a-z][a-z0-9]{1,3}$", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def _numeric(grid: Grid) -> tuple[list[int], list[int]]:
@@ -97,5 +138,7 @@ def _numeric(grid: Grid) -> tuple[list[int], list[int]]:
     return (first + np.flatnonzero(rows[first:])).tolist(), columns.tolist()
 
 
-def _header(grid: Grid, first: int) -> int:
-    return max((row for row in range(first) if grid.is_text[row].any()), default=first)
+def _headings(grid: Grid, first: int, columns: list[int]) -> list[str]:
+    """Those in the last row of text above the row `first`."""
+    header = max((row for row in range(first) if grid.is_text[row].any()), default=first)
+    return [column_key(grid.text(header, column)) for column in columns]
