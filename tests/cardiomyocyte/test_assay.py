@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from scipy import ndimage
 
 from gluflow.assays.cardiomyocyte.masks import many_cells, shows_one_cell
@@ -285,3 +286,12 @@ def test_single_cell_movies_stimuli_and_drawn_rois(run, tmp_path):
     (found,) = read_traces(tmp_path / "out/cardiomyocyte/Calcium_Traces.mat")
     expected = 1000 * (frames[:, cell > 0].mean(axis=1) - frames[:, ~grown].mean(axis=1))
     np.testing.assert_allclose(found.traces["a"], expected)
+
+
+def test_a_margin_of_missing_pixels_is_no_part_of_a_cell(run, tmp_path):
+    frames = np.full((len(TRACE), 60, 90), 1000, np.float32)
+    frames[:, 20:40, 10:60] += 100 * TRACE[:, None, None]
+    frames[:, :, :4], frames[7, 0, 80] = np.nan, np.inf
+    tifffile.imwrite(tmp_path / "m.tif", frames)
+    (cell,) = run(tmp_path / "m.tif").itertuples()
+    assert (cell.status, cell.CaAmplitude) == ("ok", pytest.approx(20 * 50 * 100 * 0.5, rel=0.01))

@@ -3,6 +3,7 @@ import pytest
 import tifffile
 from scipy.io import loadmat
 
+from gluflow.assays.cell_traces.analysis import analyse
 from gluflow.assays.cell_traces.bad_frames import inspect_frames, substitute
 from gluflow.assays.cell_traces.cells import edit_cells, segment_cells
 from gluflow.assays.cell_traces.signals import biased_baselines, correlate, normalise
@@ -225,3 +226,21 @@ def test_mistakes_and_flags(bench):
     assert np.isnan(bench.numbers("m_expFit_dfF0.csv")).all()
     assert bench.table("rois.csv")["baselines_not_positive"][0] == "linear exponential adapted resting"
     assert "at or below zero" in bench.report
+
+
+def test_broken_metadata_is_the_movies_own_fault(bench):
+    for name in ("F1_UG", "F2_UG"):
+        bench.movie(np.ones((5, 8, 8), np.uint16), name)
+    (bench.raw / "F1_metadata.txt").write_text("D3Step : fast")
+    bench.run("cell_traces", {"axes": "TYX"})
+    assert "D3Step in" in bench.report
+    assert "takes its edits" not in bench.report
+
+
+def test_a_background_that_is_never_seen_is_reported():
+    frames = np.full((6, 1, 20, 20), 50, np.float32)
+    frames[2, :, :, :4] = np.nan
+    drawn = Roi.from_mask("bg", np.indices((20, 20))[1] < 3, "background")
+    cells = analyse(Movie.from_array(frames), [drawn], CellTracesSettings())
+    assert cells.background == 50
+    assert any("drawn background" in finding for finding in cells.findings)

@@ -14,8 +14,10 @@ from typer.testing import CliRunner
 from gluflow.cli.app import build_app
 from gluflow.errors import GluflowError
 from gluflow.report.index import read_verdict
+from gluflow.settings.root import Settings
 from gluflow.simulate.score import match_centres
 from gluflow.simulate.synapse_plate import EC50, Scene, write_plate, write_well
+from gluflow.stages.synapse_plate.plan import find_trials
 
 SMALL = Scene(side_px=32, n_synapses=3)
 
@@ -265,3 +267,8 @@ def test_movie_command_joins_and_cuts(tmp_path):
         movie("a.tif")
     with pytest.raises(GluflowError, match="Only 4 whole windows"):
         movie("more.tif", "--on", "3", "--period", "23.4", "--offset", "5", "--repeats", "5")
+
+
+def test_drawn_rois_are_not_ignored_in_silence(raw, caplog):
+    find_trials([raw], Settings(assay="synapse_plate", annotations=str(raw)))
+    assert "reads no drawn ROIs" in caplog.text

@@ -13,13 +13,13 @@ from gluflow.values.roi import Pixels
 
 
 class Projections(NamedTuple):
-    """Images over the frames in which a pixel is finite (`count`); NaN without any. `sd` is the sample SD."""
+    """Images over the `n_frames` in which a pixel is finite; NaN without any. `sd` is the sample SD."""
 
     mean: np.ndarray
     sd: np.ndarray
     minimum: np.ndarray
     maximum: np.ndarray
-    count: np.ndarray  # type: ignore[assignment]
+    n_frames: np.ndarray
 
 
 def mean_traces(movie: Movie, regions: np.ndarray | Sequence[Pixels], channel: int = 0) -> np.ndarray:

@@ -16,7 +16,7 @@ def median_image(movie: Movie, projections: Projections) -> np.ndarray:
     A median lies within one SD of the mean. Each pass counts that window's values into bins, and keeps the
     bin that holds the middle one. One or two passes usually do.
     """
-    whole, count = movie.dtype.kind != "f", projections.count.ravel()
+    whole, count = movie.dtype.kind != "f", projections.n_frames.ravel()
     sd = np.nan_to_num(projections.sd.ravel()) * 1.001
     low, span = np.nan_to_num(projections.mean.ravel()) - sd, 2 * sd
     if whole:

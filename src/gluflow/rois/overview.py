@@ -25,7 +25,8 @@ def overview_images(movie: Movie, max_samples: int) -> tuple[np.ndarray, np.ndar
         for start in starts.tolist():
             frames = movie.read(start, min(start + length, n_frames)).astype(np.float32)
             if centre is None:  # taken out first, so that the powers keep their precision
-                centre = np.nan_to_num(np.nansum(frames, axis=0) / np.isfinite(frames).sum(axis=0))
+                seen = np.isfinite(frames)
+                centre = np.nan_to_num(np.sum(frames, axis=0, where=seen) / seen.sum(axis=0))
             frames -= centre
             sums += _sum_powers(frames)
         mean, square, cube = sums[3:] / sums[2]

@@ -43,9 +43,9 @@ class Field:
     def __post_init__(self) -> None:
         self.shape = self.raw.shape[2:]
         images = project(self.raw)
-        if not images.count.any():
+        if not images.n_frames.any():
             raise TrialError("none of its frames holds a number")
-        self.seen = images.count == images.count.max()
+        self.seen = images.n_frames == images.n_frames.max()
         self.mean_image = np.where(self.seen, images.mean, np.nan)
         self.background_mask, self.subtracted = self._find_background()
         self.stack = detection.subtract(self.raw, self.background) if self.subtracted else self.raw

@@ -17,8 +17,8 @@ def single_cell(movie: Movie, allowed: np.ndarray, min_area_px: int) -> np.ndarr
     """CalTrack's mask: the pixels that are mostly bright, closed, filled and grown."""
     count = min(movie.shape[0], max(16, MAX_SAMPLES // allowed.size))
     places = np.linspace(0, movie.shape[0] - 1, count).astype(int).tolist()
-    frames = np.nan_to_num(np.stack([movie.read(place, place + 1)[0, 0] for place in places]))
-    often = (frames > _otsu(frames[:, allowed])).mean(axis=0) * allowed
+    frames = np.stack([movie.read(place, place + 1)[0, 0] for place in places])
+    often = (frames > _otsu(frames[allowed & np.isfinite(frames)])).mean(axis=0) * allowed
     mask = segment.filter_by_area(segment.label_regions(often > _otsu(often)), min_area_px) > 0
     if not mask.any():
         return mask

@@ -46,19 +46,22 @@ def analyse(
     rois = with_distinct_labels(rois)
     first = movie.read(0, min(FIRST_FRAMES, movie.shape[0]))[:, 0, seen]
     limits = tuple(np.quantile(first.astype(float), [0.5, 0.99]))
-    background = (
-        _background(images["mean"], drawn, limits[0]) if settings.background is None else settings.background
-    )
+    background, doubts = _background(images["mean"], drawn, settings.background, limits[0])
     means = mean_traces(movie, [Pixels.from_mask(seen), *(roi.pixels for roi in rois)])
     traces, stimulus = means[:, 1:], [roi for roi in drawn if roi.role == "stimulus"]
     normalised = normalise(traces, background, at_rest=settings.fit_at_rest)
-    findings = notes + _roi_findings(rois, traces, scraps) + _baseline_findings(rois, traces, normalised)
+    findings = [
+        *notes,
+        *doubts,
+        *_roi_findings(rois, traces, scraps),
+        *_baseline_findings(rois, traces, normalised),
+    ]
     return Cells(images, limits, background, rois, stimulus, traces, means[:, 0], normalised, findings)
 
 
 def _summary_images(movie: Movie, frame: int | None) -> dict[str, np.ndarray]:
     projections = project(movie)
-    if not (seen := projections.count == movie.shape[0]).any():
+    if not (seen := projections.n_frames == movie.shape[0]).any():
         raise TrialError("no pixel holds a number in every frame")
     images = {"mean": projections.mean, "median": median_image(movie, projections), "sd": projections.sd}
     if frame is not None:
@@ -81,10 +84,18 @@ def _segmented(
     return found, ["The mean image shows no cell, so the SD image was segmented."] if found.any() else []
 
 
-def _background(mean_image: np.ndarray, drawn: Sequence[Roi], c_min: float) -> float:
+def _background(
+    mean_image: np.ndarray, drawn: Sequence[Roi], given: float | None, c_min: float
+) -> tuple[float, list[str]]:
+    """The background, and a note if a drawn one cannot be used."""
+    if given is not None:
+        return given, []
     region = union((roi for roi in drawn if roi.role == "background"), mean_image.shape)
     values = mean_image[region & np.isfinite(mean_image)]
-    return float(np.quantile(values, 0.98, method="hazen") if values.size else c_min)
+    if values.size:
+        return float(np.quantile(values, 0.98, method="hazen")), []
+    note = "The drawn background leaves the field of view, so the median of the first frames is used."
+    return float(c_min), [note] if region.any() else []
 
 
 def unusable_baselines(normalised: Normalised) -> list[str]:

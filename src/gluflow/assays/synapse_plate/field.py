@@ -34,7 +34,7 @@ class Field:
     @cached_property
     def faulty(self) -> np.ndarray:
         """Pixels that are ever missing, that never change, or that flash as optics could not make them."""
-        missing = self.projections.count < self.movie.shape[0]
+        missing = self.projections.n_frames < self.movie.shape[0]
         if missing.all():
             raise TrialError("Every pixel is missing (NaN) in some frame. Select the complete frames.")
         # A dead column or a padded border would pass for the black level.

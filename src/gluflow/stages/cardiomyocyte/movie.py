@@ -21,8 +21,8 @@ def extract(job: Job) -> tuple[Field, TraceSet]:
     """Find the cells, save their outlines, and return the field, as yet without cells, and its traces."""
     trial, settings = job.trial, job.settings.cardiomyocyte
     movie, placed, _ = open_field(job, settings.channel, registered=False)
-    mean, drawn = np.nan_to_num(project(movie).mean), placed.with_role("roi", "soma")
-    regions, many = _regions(movie, mean, placed, settings)
+    (mean, seen), drawn = _mean_image(movie), placed.with_role("roi", "soma")
+    regions, many = _regions(movie, mean, seen, placed, settings)
     background = Pixels.from_mask(union(placed.with_role("background"), mean.shape))
     *means, level = mean_traces(movie, [*regions, background]).T
     found = TraceSet(rate_hz=trial.frame_rate_hz, warnings=list(placed.warnings))
@@ -34,20 +34,33 @@ def extract(job: Job) -> tuple[Field, TraceSet]:
     named = zip(found.traces, regions, strict=True)
     rois = [Roi(name, "roi", "mask", each, each, mean.shape) for name, each in named]
     save_rois(job.results / "cardiomyocyte" / "masks" / f"{trial.id}_RoiSet.zip", rois, job)
-    used = {
-        "multi cell: means over each mask" if many else "single cell: the sum over the mask": True,
-        "drawn ROIs": drawn,
-        "drawn background taken off": background.count,
-        f"channel {settings.channel} of {trial.shape[1]}": trial.shape[1] > 1,
-    }
+    used = _used(job, many=many, drawn=bool(drawn), background=bool(background.count))
     patches = tuple((each.patch, each.corner_px) for each in regions)
-    return Field(
-        trial.name, 0, many, (), used=tuple(filter(used.get, used)), image=mean, masks=patches
-    ), found
+    return Field(trial.name, 0, many, (), used=used, image=mean, masks=patches), found
+
+
+def _mean_image(movie: Movie) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the pixels that most frames show. The others, such as padding, look like the ground."""
+    images = project(movie)
+    if not images.n_frames.any():
+        raise TrialError("None of its frames holds a number.")
+    seen = images.n_frames > images.n_frames.max() / 2
+    return np.where(seen, images.mean, np.quantile(images.mean[seen], 0.05)), seen
+
+
+def _used(job: Job, *, many: bool, drawn: bool, background: bool) -> tuple[str, ...]:
+    used = ["multi cell: means over each mask" if many else "single cell: the sum over the mask"]
+    if drawn:
+        used.append("drawn ROIs")
+    if background:
+        used.append("drawn background taken off")
+    if job.trial.shape[1] > 1:
+        used.append(f"channel {job.settings.cardiomyocyte.channel} of {job.trial.shape[1]}")
+    return tuple(used)
 
 
 def _regions(
-    movie: Movie, mean: np.ndarray, placed: Placed, settings: CardiomyocyteSettings
+    movie: Movie, mean: np.ndarray, seen: np.ndarray, placed: Placed, settings: CardiomyocyteSettings
 ) -> tuple[list[Pixels], bool]:
     """The cells' pixels, and whether the movie is of the multi-cell kind."""
     allowed = searchable(placed.with_role("search", "exclusion"), movie.shape[2:])
@@ -55,6 +68,7 @@ def _regions(
     if drawn := placed.with_role("roi", "soma"):
         regions = [Pixels.from_mask(roi.mask & allowed) for roi in drawn]
         return regions, many or (settings.cells == "auto" and len(drawn) > 1)
+    allowed &= seen
     least = settings.min_area_px or masks.SINGLE_MIN_PX
     if settings.cells != "single":
         smallest = settings.min_area_px or masks.MULTI_MIN_PX

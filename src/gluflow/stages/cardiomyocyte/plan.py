@@ -1,7 +1,6 @@
 """The recordings and jobs of a `cardiomyocyte` experiment."""
 
 import glob
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,8 +23,6 @@ from gluflow.values.trial import Trial
 
 MIN_FRAMES_A_BEAT = 5
 _RESULT = re.compile(r"(Calcium_(measurements|Traces)|extra_beat_measurements).*\.xlsx|measurements\.csv")
-
-log = logging.getLogger(__name__)
 
 
 def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
@@ -53,6 +50,7 @@ def stages(settings: Settings) -> list[Stage]:
         "measure",
         "cardiomyocyte.measure",
         "trial",
+        version=2,
         settings=("cardiomyocyte", "acquisition", "annotations", "rois"),
         ignores=("cardiomyocyte.exclude",),
         cost=lambda trials: streaming_cost(trials, 30) if is_movie(trials[0]) else _table_cost(trials),
@@ -130,20 +128,23 @@ def _trial(name: str, files: tuple[Path, ...], settings: Settings) -> Trial:
 
 def _with_side_files(trials: list[Trial], settings: Settings) -> list[Trial]:
     """Put the curve into each trial's details, with a movie's stimulus frame or the table of the traces'."""
-    own = settings.cardiomyocyte
+    own, movies = settings.cardiomyocyte, [trial for trial in trials if is_movie(trial)]
+    # Many trials share a folder, whose files are read once.
+    curve_in, rows_in = cache(_curve), cache(side.read_stimuli)
+    frames_in = cache(lambda path: _movie_stimuli(path, movies, settings))
     beside = cache(lambda folder, *kinds: side.find_side_file(folder, *kinds) if own.side_files else None)
-    movies = [trial for trial in trials if is_movie(trial)]
-    curve, frames, done = cache(_curve), cache(lambda path: _movie_stimuli(path, movies, settings)), []
-    for trial in trials:
+
+    def described(trial: Trial) -> Trial:
         folder, details = Path(trial.files[0]).parent, dict(trial.details)
         if path := own.calibration or beside(folder, side.CURVE, side.POINTS):
-            details["calibration"] = curve(Path(path))
+            details["calibration"] = curve_in(Path(path))
         if path := own.stimulus_frames or beside(folder, side.STIMULI):
-            table: Any = side.read_stimuli(Path(path))
-            table = [(trial.name, frames(Path(path))[trial.files[0]])] if is_movie(trial) else table
-            details["stimuli"] = {"file": str(path), "rows": table}
-        done.append(replace(trial, details=details))
-    return done
+            path = Path(path)
+            rows = [(trial.name, frames_in(path)[trial.files[0]])] if is_movie(trial) else rows_in(path)
+            details["stimuli"] = {"file": str(path), "rows": rows}
+        return replace(trial, details=details)
+
+    return [described(trial) for trial in trials]
 
 
 def _curve(path: Path) -> dict[str, Any]:
@@ -158,8 +159,5 @@ def _movie_stimuli(path: Path, movies: list[Trial], settings: Settings) -> dict[
         names = {str(each.files[0]): each.name for each in find_movies(path.parent)}
         beside = [trial for trial in movies if Path(trial.files[0]).parent == path.parent]
         names |= {trial.files[0]: trial.name for trial in beside if trial.files[0] not in names}
-    rows = side.read_stimuli(path)
-    order = list(names.values())
-    if order != sorted(order) and not rows[0][0]:
-        log.warning("%s names no movies, so its rows are taken in this order: %s", path, ", ".join(order))
-    return dict(zip(names, side.match_stimuli(rows, order, str(path), "movies"), strict=True))
+    frames = side.match_stimuli(side.read_stimuli(path), list(names.values()), str(path), "movies")
+    return dict(zip(names, frames, strict=True))

@@ -20,10 +20,9 @@ MIN_FRAMES = 3
 def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     """One trial a movie, with its MES metadata, and in `details["edits"]` how it is to be edited."""
     trials = check_movies(find_movie_trials(data, settings), settings)
-    section = settings.cell_traces
+    described = [trial if trial.problem else _with_metadata(trial, settings) for trial in trials]
     return [
-        trial if trial.problem else _with_edits(_with_metadata(trial, settings), trials, section)
-        for trial in trials
+        trial if trial.problem else _with_edits(trial, trials, settings.cell_traces) for trial in described
     ]
 
 

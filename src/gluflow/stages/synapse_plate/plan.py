@@ -78,6 +78,11 @@ def _well_cost(trials: Sequence[Trial]) -> Cost:
 def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     """One trial a movie. A folder of movies is a plate, named by its path below the data folder."""
     own, recordings = settings.synapse_plate, find_movies(data)
+    if settings.annotations or settings.rois.search_mask:
+        log.warning(
+            "synapse_plate reads no drawn ROIs, so annotations and rois.search_mask are ignored. "
+            "To give a mask, save it as MOVIE.tif_mask.png and set synapse_plate.reuse_mask."
+        )
     with_tiffs = {each.files[0].parent for each in recordings if _is_tiff(each)}
     recordings = [each for each in recordings if _is_tiff(each) or each.files[0].parent not in with_tiffs]
     _check_names([each.files[0] for each in recordings], own)
