@@ -9,7 +9,7 @@ from typing import Any
 
 from gluflow.errors import GluflowError
 from gluflow.formats.config_values import merge, tidy, validate
-from gluflow.formats.text import read_text, require_file
+from gluflow.formats.text import read_json, require_file
 
 MAX_JSON_BYTES = 2**22
 MAX_DEPTH = 10
@@ -120,10 +120,7 @@ def _leaves(struct: dict[str, Any], path: Path, depth: int = 0) -> Iterator[tupl
 
 
 def _read_json(path: Path) -> dict[str, Any]:
-    try:
-        values = json.loads(read_text(path, max_bytes=MAX_JSON_BYTES))
-    except (ValueError, RecursionError) as error:
-        raise GluflowError(f"{path} is not JSON ({error}). Write it with MATLAB's jsonencode.") from error
+    values = read_json(path, max_bytes=MAX_JSON_BYTES, remedy="Write it with MATLAB's jsonencode.")
     if not isinstance(values, dict):
         raise GluflowError(f'{path} should hold one struct, such as {{"tau_s": 0.024}}.')
     return values

@@ -6,7 +6,6 @@ import io
 import math
 import re
 import zipfile
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -19,6 +18,7 @@ from gluflow.errors import GluflowError
 from gluflow.formats.numerals import find_decimal_mark, parse_number
 from gluflow.formats.text import MAX_TEXT_BYTES, read_text, require_file
 
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 MAX_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 2**31
 
@@ -136,15 +136,13 @@ def read_sheets(path: Path | str) -> list[Grid]:
     return grids
 
 
-def read_grid(path: Path | str, sheet: str | None = None) -> Grid:
-    """Read the named sheet, or the only one."""
+def read_grid(path: Path | str) -> Grid:
+    """Read a file's only sheet."""
     grids = read_sheets(path)
-    chosen = [grid for grid in grids if sheet is None or grid.sheet.casefold() in ("", sheet.casefold())]
-    if len(chosen) != 1:
+    if len(grids) > 1:
         names = ", ".join(repr(grid.sheet) for grid in grids)
-        wanted = "Keep only the one that is meant." if sheet is None else f"One must be named {sheet!r}."
-        raise GluflowError(f"{path} has the sheets {names}. {wanted}")
-    return chosen[0]
+        raise GluflowError(f"{path} has the sheets {names}. Keep only the one that is meant.")
+    return grids[0]
 
 
 def _column_letters(column: int) -> str:
@@ -205,10 +203,9 @@ def _find_delimiter(sample: str) -> str:
 
 def _rows_split(sample: str, delimiter: str) -> int:
     try:
-        widths = Counter(len(row) > 1 for row in islice(_split(sample, delimiter), 200))
+        return sum(len(row) > 1 for row in islice(_split(sample, delimiter), 200))
     except csv.Error:
         return 0
-    return widths[True]
 
 
 def _is_one_column(lines: list[str]) -> bool:

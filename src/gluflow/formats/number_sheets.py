@@ -19,11 +19,11 @@ def write_columns(path: Path, sheets: Mapping[str, Sheet]) -> None:
     """Have `write_xlsx` write the headers, and add the numbers to its sheets, to 14 digits."""
     headers: dict[str, Rows] = {name: header for name, (header, _) in sheets.items()}
     parts = {f"xl/worksheets/sheet{number}.xml": sheet for number, sheet in enumerate(sheets.values(), 1)}
-    with atomic_path(path) as partial, atomic_path(partial) as bare:
-        write_xlsx(bare, headers)
-        with zipfile.ZipFile(bare) as source:
+    with atomic_path(path) as partial:
+        write_xlsx(partial, headers)
+        with zipfile.ZipFile(partial) as source:
             members = {name: source.read(name) for name in source.namelist()}
-        with zipfile.ZipFile(bare, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
+        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
             for name, content in members.items():
                 with book.open(name, "w") as member:  # whose date is always the same
                     member.writelines(_filled(content, *parts[name], path) if name in parts else [content])

@@ -10,12 +10,12 @@ from typing import Any
 from gluflow.errors import GluflowError
 from gluflow.formats.config_values import absolute, suggest, tidy
 from gluflow.formats.config_yaml import parse_yaml
+from gluflow.formats.grids import SUFFIXES
 from gluflow.formats.tables import Row, Table, column_key, read_table
 from gluflow.settings import schema
 from gluflow.settings.config import foreign_sections
 from gluflow.settings.root import Settings
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 MAX_SHEET_BYTES = 2**21  # a larger table holds traces, and is slow to read
 _FILE_HEADINGS = ("files", "file name", "file path", "path", "folder", "movie", "data")
 

@@ -7,6 +7,7 @@ import difflib
 import math
 import re
 import unicodedata
+import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +15,7 @@ from pathlib import Path
 from gluflow.errors import GluflowError
 from gluflow.formats.grids import Grid, read_grid, read_sheets
 
-__all__ = ["Grid", "Row", "Table", "column_key", "read_grid", "read_sheets", "read_table", "table_of"]
+__all__ = ["Grid", "Row", "Table", "column_key", "read_grid", "read_sheets", "read_table"]
 
 MAX_TITLE_ROWS = 100
 
@@ -67,32 +68,22 @@ def read_table(
     required: Sequence[str] = (),
     optional: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
-    sheet: str | None = None,
 ) -> Table:
     """Read a table, whatever its encoding, separator, titles, empty rows and spelling of headings.
 
     The header is the first row that has every `required` column; without any, the first full row.
     `aliases` maps other headings to the caller's names. The sheet with such a header is read.
     """
-    grids = read_sheets(path) if sheet is None else [read_grid(path, sheet)]
-    names = _known_names([*required, *optional], aliases)
+    grids, names = read_sheets(path), _known_names([*required, *optional], aliases)
     fitting = [grid for grid in grids if _find_header(grid, required, names) is not None] or grids[:1]
     if len(fitting) > 1:
         sheets = ", ".join(repr(grid.sheet) for grid in fitting)
         raise GluflowError(f"{path} has a table on each of the sheets {sheets}. Keep or show only one.")
     _restore_leading_zeros(fitting[0])
-    return table_of(fitting[0], required=required, optional=optional, aliases=aliases)
+    return _table_of(fitting[0], required, names)
 
 
-def table_of(
-    grid: Grid,
-    *,
-    required: Sequence[str] = (),
-    optional: Sequence[str] = (),
-    aliases: Mapping[str, str] | None = None,
-) -> Table:
-    """Find the table in one sheet, as `read_table` does."""
-    names = _known_names([*required, *optional], aliases)
+def _table_of(grid: Grid, required: Sequence[str], names: Mapping[str, str]) -> Table:
     header = _find_header(grid, required, names)
     if header is None:
         raise GluflowError(_describe_missing(grid, required, names))
@@ -121,8 +112,13 @@ def _headings(grid: Grid, row: int, names: Mapping[str, str]) -> dict[int, str]:
     return {place: names.get(_squeezed(text), column_key(text)) for place, text in texts.items()}
 
 
+def _top_rows(grid: Grid, names: Mapping[str, str]) -> list[list[str]]:
+    """The headings of each row that could be the header."""
+    return [list(_headings(grid, row, names).values()) for row in range(min(len(grid.rows), MAX_TITLE_ROWS))]
+
+
 def _find_header(grid: Grid, required: Sequence[str], names: Mapping[str, str]) -> int | None:
-    top = [list(_headings(grid, row, names).values()) for row in range(min(len(grid.rows), MAX_TITLE_ROWS))]
+    top = _top_rows(grid, names)
     fitting = [row for row, headings in enumerate(top) if headings and set(required) <= set(headings)]
     known = {row: len(set(top[row]) & set(names.values())) for row in fitting}
     if any(known.values()):
@@ -155,7 +151,7 @@ def _refuse_overflow(grid: Grid, body: list[int], width: int) -> None:
 
 
 def _describe_missing(grid: Grid, required: Sequence[str], names: Mapping[str, str]) -> str:
-    top = [list(_headings(grid, row, names).values()) for row in range(min(len(grid.rows), MAX_TITLE_ROWS))]
+    top = _top_rows(grid, names)
     found = max(top, key=lambda headings: (len(set(headings) & set(names.values())), len(headings)))
     missing = next((name for name in required if name not in found), None)
     if missing is None:
@@ -182,7 +178,5 @@ def _restore_leading_zeros(grid: Grid) -> None:
 
 
 def _pads_numbers(path: Path) -> bool:
-    import zipfile
-
     styles = zipfile.Path(path, "xl/styles.xml") if zipfile.is_zipfile(path) else None
     return bool(styles and styles.exists() and re.search(rb'formatCode="00+"', styles.read_bytes()))

@@ -1,9 +1,11 @@
 """The one decoder of text that people type and save."""
 
 import codecs
+import json
 import logging
 import re
 from pathlib import Path
+from typing import Any
 
 from gluflow.errors import GluflowError
 
@@ -28,6 +30,14 @@ def read_text(path: Path | str, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
     path = Path(path)
     require_file(path, max_bytes)
     return decode_text(path.read_bytes(), str(path))
+
+
+def read_json(path: Path, *, max_bytes: int, remedy: str) -> Any:
+    """Read JSON in any of those encodings. `remedy` ends the message for a file that is none."""
+    try:
+        return json.loads(read_text(path, max_bytes=max_bytes))
+    except (ValueError, RecursionError) as error:
+        raise GluflowError(f"{path} is not valid JSON ({error}). {remedy}") from error
 
 
 def require_file(path: Path, max_bytes: int) -> None:

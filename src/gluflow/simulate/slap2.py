@@ -33,9 +33,17 @@ from gluflow.simulate.tissue import (
 )
 
 DEMO = Scene(
-    height=56, width=128, rate_hz=300, trials=2, frames=2400, dendrites=2, synapses=14, photons=2.5,
-    motion_px=1.5, channels=2,
-)  # fmt: skip
+    height=56,
+    width=128,
+    rate_hz=300,
+    trials=2,
+    frames=2400,
+    dendrites=2,
+    synapses=14,
+    photons=2.5,
+    motion_px=1.5,
+    channels=2,
+)
 PAUSE_S = 2.0  # between triggered trials
 BLOCK_CYCLES = 250
 RED_PHOTONS = 4.0

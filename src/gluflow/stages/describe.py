@@ -5,15 +5,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gluflow.errors import GluflowError
-from gluflow.formats.movies import describe_movie, find_movies
+from gluflow.formats.grids import SUFFIXES, read_sheets
+from gluflow.formats.movies import Recording, describe_movie, find_movies
 from gluflow.formats.movies.find import reader_of
-from gluflow.formats.slap2.names import list_files
 from gluflow.settings.acquisition import AcquisitionSettings
+from gluflow.stages.slap2.trials import is_slap2
 
 Facts = dict[str, Any]
 
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 _SUMMARY = "source_extraction/experiment_summary.h5"
 
 
@@ -30,7 +32,7 @@ def describe(path: Path, acquisition: AcquisitionSettings | None = None) -> Fact
         return describe_slap2(path)
     if ending in (".roi", ".zip", ".json", ".png", ".npy"):
         return _describe_rois(path)
-    if ending in _TABLES:
+    if ending in SUFFIXES:
         return _describe_table(path)
     if reader_of(path) == "hdf5" and (facts := _describe_giant(path)):
         return facts
@@ -42,13 +44,17 @@ def describe(path: Path, acquisition: AcquisitionSettings | None = None) -> Fact
 def _describe_folder(folder: Path, acquisition: AcquisitionSettings | None) -> Facts:
     if (folder / _SUMMARY).exists() or (folder / Path(_SUMMARY).name).exists():
         return _describe_results(folder)
-    if folder.is_dir() and list_files(folder, ".meta") and list_files(folder, ".dat"):
+    if folder.is_dir() and is_slap2(folder):
         from gluflow.formats.slap2.describe import describe_folder
 
         return describe_folder(folder)
     recordings = find_movies(folder)
     if len(recordings) == 1:
         return asdict(describe_movie(recordings[0].files, acquisition))
+    return _describe_movies(recordings, acquisition)
+
+
+def _describe_movies(recordings: list[Recording], acquisition: AcquisitionSettings | None) -> Facts:
     rows, warnings = [], []
     for recording in recordings:
         try:
@@ -89,8 +95,6 @@ def _describe_labels(path: Path) -> Facts:
 
 
 def _describe_table(path: Path) -> Facts:
-    from gluflow.formats.tables import read_sheets
-
     return {
         "format": "table",
         "sheets": [
@@ -127,8 +131,6 @@ def _describe_giant(path: Path) -> Facts:
 
 
 def _describe_alignment(path: Path, *, slap2: bool) -> Facts:
-    import numpy as np
-
     from gluflow.formats.giant.alignment import read_alignment
 
     motion = read_alignment(path, swapped=not slap2)

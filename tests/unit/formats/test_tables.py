@@ -52,7 +52,7 @@ def test_workbook_with_notes_hidden_sheet_and_padded_number(tmp_path):
         old.hide()
     assert pairs_of(tmp_path / "t.xlsx") == EXPECTED
     assert [grid.sheet for grid in read_sheets(tmp_path / "t.xlsx")] == ["Notes", "Cells"]
-    assert read_grid(tmp_path / "t.xlsx", "cells").where(3, 2).endswith("sheet 'Cells', row 4, column C")
+    assert read_sheets(tmp_path / "t.xlsx")[1].where(3, 2).endswith("sheet 'Cells', row 4, column C")
     with pytest.raises(GluflowError, match="'Notes', 'Cells'"):
         read_grid(tmp_path / "t.xlsx")
 

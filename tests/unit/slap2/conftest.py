@@ -3,6 +3,7 @@ import lzma
 import numpy as np
 import pytest
 
+from gluflow.formats.slap2.frames import fading_windows
 from gluflow.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta
 
 
@@ -40,3 +41,32 @@ def write_dat():
         return samples
 
     return write
+
+
+@pytest.fixture(scope="session")
+def form_image():
+    """One fading frame on the whole field, (channels, y, x) with NaN, and its freshness."""
+
+    def form(former, centre, decay_lines):
+        values, freshness = former.form(fading_windows(former.recording, np.array([centre]), decay_lines))
+        shape = former.superpixels.field_shape
+        images = np.zeros((len(former.channels) + 1, shape[0] * shape[1]), np.float32)
+        images[:, former.superpixels.pixels] = np.vstack([values[0], freshness])
+        images[:-1, images[-1] == 0] = np.nan
+        return images[:-1].reshape(-1, *shape), images[-1].reshape(shape)
+
+    return form
+
+
+@pytest.fixture(scope="session")
+def read_line():
+    """One line's samples as stored, (channels, superpixels)."""
+
+    def read(recording, line):
+        chunk, first = next(recording.overlapping(line, line + 1))
+        cycle, within = divmod(line - first, recording.cycle_lines)
+        start, n = chunk.line_starts[within] + chunk.header_words, chunk.line_samples[within]
+        words = chunk.map_cycles(cycle, cycle + 1)[0, start : start + n * recording.n_channels]
+        return words.reshape(recording.n_channels, n)
+
+    return read

@@ -90,11 +90,11 @@ def test_online_shifts_and_depth(triggered, alignment):
         assert summary["Path2/Z_depths"][:].tolist() == [[40]]
 
 
-def test_movie_shows_the_dmd_pixels_that_crop_and_view_name(triggered, alignment):
+def test_movie_shows_the_dmd_pixels_that_crop_and_view_name(triggered, alignment, form_image):
     results, frame = triggered[0], 123
     recording = open_recording(*results.parent.glob("raw/*DMD2-TRIAL000001.dat"))
     former = FrameFormer(recording, find_superpixels(recording, 0, "raster"), (1,))
-    (image,), freshness = former.form_image(int(alignment["DSframes"][frame, 0]) - 1, 130)
+    (image,), freshness = form_image(former, int(alignment["DSframes"][frame, 0]) - 1, 130)
     rows = alignment["slap2/viewR"][:] + alignment["slap2/trimRows"][0] + alignment["motionDSr"][frame] - 2
     columns = alignment["slap2/viewC"][:] + alignment["slap2/trimCols"][0] + alignment["motionDSc"][frame] - 2
     assert rows[0, 0] + 1 == pytest.approx(

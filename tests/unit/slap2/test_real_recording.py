@@ -19,8 +19,14 @@ def recording(real_dat):
     return open_recording(real_dat)
 
 
-def form_image(recording, mode):
-    return FrameFormer(recording, find_superpixels(recording, 16, mode), (0,)).form_image(50_000 - 1, 300)
+@pytest.fixture
+def image_of(form_image):
+    def form(recording, mode):
+        return form_image(
+            FrameFormer(recording, find_superpixels(recording, 16, mode), (0,)), 50_000 - 1, 300
+        )
+
+    return form
 
 
 def test_header_and_plan(recording):
@@ -40,14 +46,14 @@ def test_header_and_plan(recording):
     assert recording.warnings == ()
 
 
-def test_samples(recording):
+def test_samples(recording, read_line):
     (dat,), plan = recording.chunks, recording.plan
     columns = [start + 20 + np.arange(n) for start, n in zip(dat.line_starts, dat.line_samples, strict=True)]
     samples = dat.map_cycles(0, 344)[:, np.concatenate(columns)]
     assert (samples.sum(dtype=int), samples.min(), samples.max()) == (68_801_516, 0, 1418)
     assert (np.flatnonzero(plan.line_samples)[0], plan.line_planes[16]) == (16, 0)
     assert plan.ids[:5].tolist() == [1503435, 1502156, 1502157, 1502158, 1503439]
-    assert recording.read_line(16).tolist() == [[89, 0, 0, 0, 0]]
+    assert read_line(recording, 16).tolist() == [[89, 0, 0, 0, 0]]
 
 
 def test_line_headers(recording):
@@ -61,16 +67,16 @@ def test_line_headers(recording):
     assert recording.find_pauses() == []
 
 
-def test_images(recording):
-    (image,), freshness = form_image(recording, "integration")
+def test_images(recording, image_of):
+    (image,), freshness = image_of(recording, "both")
     seen = np.isfinite(image)
     assert (image.shape, seen.sum()) == ((800, 1280), 1665)
     found = (image[seen].mean(), image[seen].max(), freshness[seen].mean())
     assert found == pytest.approx((19.3095, 122.2034, 5.9767), abs=1e-4)
-    assert np.isnan(form_image(recording, "raster")[0]).all()
+    assert np.isnan(image_of(recording, "raster")[0]).all()
 
 
-def test_chunks_give_the_same_image(real_dat, recording, tmp_path):
+def test_chunks_give_the_same_image(real_dat, recording, tmp_path, image_of):
     raw = real_dat.read_bytes()
     shutil.copy(real_dat.with_suffix(".meta"), tmp_path / "a.meta")
     for start, stop in [(0, 100), (100, 165), (165, 344)]:
@@ -78,7 +84,7 @@ def test_chunks_give_the_same_image(real_dat, recording, tmp_path):
         (tmp_path / f"a-CYCLE-{start:06d}.dat").write_bytes(chunk)
     chunked = open_recording(tmp_path / "a-CYCLE-000100.dat")
     assert (chunked.n_lines, chunked.warnings) == (103_888, ())
-    images = [form_image(each, "integration")[0] for each in (chunked, recording)]
+    images = [image_of(each, "both")[0] for each in (chunked, recording)]
     np.testing.assert_allclose(*images, rtol=1e-6)  # float32 sums, in another order
 
 

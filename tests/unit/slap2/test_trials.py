@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from gluflow.errors import GluflowError
 from gluflow.settings.root import Settings
 from gluflow.simulate.slap2_files import write_reference
+from gluflow.stages.describe import describe
 from gluflow.stages.slap2.frames import FrameGrid, open_frames
 from gluflow.stages.slap2.trials import find_trials, is_slap2
 
@@ -161,3 +162,10 @@ def test_other_dat_files_are_not_slap2(tmp_path):
     assert not is_slap2(tmp_path)
     (tmp_path / f"{STEM}_DMD1-TRIAL000001.dat").write_text("damaged")
     assert is_slap2([tmp_path])
+
+
+def test_inspecting_a_folder_names_its_missing_meta_file(tmp_path, make_scan, write_dat):
+    write_dat(tmp_path / "a.dat", make_scan(), 3)
+    (tmp_path / "a.meta").unlink()
+    (warning,) = describe(tmp_path)["warnings"]
+    assert "a.meta is missing" in warning

@@ -1,6 +1,5 @@
 """The JSON that annotate.html loads and saves. Coordinates are (y, x), as everywhere."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from gluflow.errors import GluflowError
-from gluflow.formats.text import read_text
+from gluflow.formats.text import read_json
 from gluflow.values.roi import Drawing, Ellipse, Geometry, Marks, Outline, Pixels, Role, Sheet
 
 FORMAT, VERSION = "gluflow-annotations", 1
@@ -70,15 +69,10 @@ class _File(_Model):
 
 def read_drawn(path: Path) -> list[Sheet]:
     """Read a file saved by annotate.html."""
-    try:
-        fields = json.loads(read_text(path, max_bytes=MAX_BYTES))
-    except (ValueError, RecursionError) as error:
-        raise GluflowError(
-            f"{path} is not valid JSON ({error}). Save it again from annotate.html."
-        ) from error
+    fields = read_json(path, max_bytes=MAX_BYTES, remedy="Save it again from annotate.html.")
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise GluflowError(f"{path} was not saved by annotate.html. Leave it out of the annotations.")
-    if str(fields.get("version")) != str(VERSION):
+    if fields.get("version") not in (VERSION, str(VERSION)):
         raise GluflowError(
             f"{path} has the format version {fields.get('version')}. Upgrade gluflow to read it."
         )

@@ -44,10 +44,7 @@ def _not_labels(path: Path, reason: str) -> GluflowError:
 
 
 def _read_image(path: Path) -> np.ndarray:
-    ending = path.suffix.lower()
-    channels = (
-        _read_npy(path) if ending == ".npy" else _read_png(path) if ending == ".png" else _read_tiff(path)
-    )
+    channels = {".npy": _read_npy, ".png": _read_png}.get(path.suffix.lower(), _read_tiff)(path)
     if channels.ndim != 3 or not channels.size:
         raise _not_labels(path, "it is not a flat image")
     if len(channels) > 1 and (channels != channels[0]).any():

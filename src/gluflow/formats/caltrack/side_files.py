@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.errors import GluflowError
-from gluflow.formats.sample_sheet import SUFFIXES
+from gluflow.formats.grids import SUFFIXES
 from gluflow.formats.tables import Grid, column_key, read_grid
 
 CURVE, POINTS, STIMULI = "calibrationcurve", "calibrationpoints", "t0"

@@ -8,7 +8,7 @@ import json
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -72,9 +72,8 @@ def read_sheets(path: Path, *, slap2: bool = False) -> list[Sheet]:
     """Read each imaging path's ROIs. GIAnT's files do not say whether they are SLAP2's; ours do."""
     with open_file(path) as file:
         groups = path_groups(file)
-        if not any("n_rois" in group or _list_rois(group) for group in groups.values()) and (
-            "coords_zero_indexed" not in file
-        ):
+        has_rois = any("n_rois" in group or _list_rois(group) for group in groups.values())
+        if not has_rois and "coords_zero_indexed" not in file:
             raise GluflowError(
                 f"{path} is not an annotations.h5: it has no Path1/n_rois. Is it the right file?"
             )
@@ -144,19 +143,10 @@ def _read_path(path: Path, number: int, group: h5py.Group, axes: Axes) -> Sheet:
     if len(shapes) > 1:
         raise ValueError(f"the masks of {group.name} differ in size")
     trial = re.sub(r"_REGISTERED.*", "", PureWindowsPath(_read_text(group, "fn")).name)
-    origin = group.attrs.get("field_origin_px")
-    return Sheet(
-        str(path),
-        tuple(drawings),
-        path=number,
-        trial=trial,
-        shape=next(iter(shapes), None),
-        field_origin_px=None if origin is None else (float(origin[0]), float(origin[1])),
-        backdrop=_find_backdrop(path, trial, _read_text(group, "dr"), axes, shapes)
-        if origin is None
-        else None,
-        registered=True,
-    )
+    sheet = Sheet(str(path), tuple(drawings), number, trial, next(iter(shapes), None), registered=True)
+    if (origin := group.attrs.get("field_origin_px")) is not None:
+        return replace(sheet, field_origin_px=(float(origin[0]), float(origin[1])))
+    return replace(sheet, backdrop=_find_backdrop(path, trial, _read_text(group, "dr"), axes, shapes))
 
 
 def _read_mask(dataset: h5py.Dataset, axes: Axes) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Datasets with the types and shapes that MATLAB gives them."""
 
+import errno
 import json
 import re
 from collections.abc import Iterator, Mapping
@@ -40,7 +41,12 @@ def open_file(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
-        if error.errno not in (None, 2, 13, 21):  # a passing fault, not the file's
+        if error.errno not in (
+            None,
+            errno.ENOENT,
+            errno.EACCES,
+            errno.EISDIR,
+        ):  # a passing fault, not the file's
             raise
         raise GluflowError(
             f"{path} cannot be read as HDF5. Check that it exists, is readable and was copied whole."
@@ -70,21 +76,24 @@ def column(vector: Any) -> np.ndarray:
 
 def as_struct(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return plain settings as fields; lists, which may hold anything, become JSON text."""
-    return {
-        name: as_struct(value)
-        if isinstance(value, Mapping)
-        else (json.dumps(value) if value else None)
-        if isinstance(value, list | tuple)
-        else value
-        for name, value in settings.items()
-    }
+    struct: dict[str, Any] = {}
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            struct[name] = as_struct(value)
+        elif isinstance(value, list | tuple):
+            struct[name] = json.dumps(value) if value else None
+        else:
+            struct[name] = value
+    return struct
 
 
 def _typed(value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind in "UO":
-        # A file name may hold bytes that are not UTF-8.
-        texts = [str(text).encode(errors="backslashreplace").decode() for text in array.ravel()]
+        # A file name may hold bytes that are not UTF-8, and a label a zero, which HDF5 cannot store.
+        texts = [
+            str(text).replace("\0", "").encode(errors="backslashreplace").decode() for text in array.ravel()
+        ]
         return np.array(texts, h5py.string_dtype()).reshape(array.shape)
     if array.dtype == bool:
         return array.astype(np.int8)

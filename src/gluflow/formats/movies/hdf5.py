@@ -1,5 +1,6 @@
 """HDF5 movies."""
 
+import importlib
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -128,7 +129,7 @@ def _check_filters(path: Path, data: h5py.Dataset) -> None:
     codes = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
     if not all(map(h5py.h5z.filter_avail, codes)):
         try:
-            import hdf5plugin  # noqa: F401 - registers its filters
+            importlib.import_module("hdf5plugin")  # which registers its filters
         except ImportError:
             raise GluflowError(f"{path} is compressed with a plug-in. Run: pip install hdf5plugin") from None
 

@@ -185,13 +185,11 @@ class TiffPages:
         while low < high:
             low, high = (middle, high) if self._predicted(file, spacing, middle) else (low, middle - 1)
             middle = (low + high + 1) // 2
-        for number in {low - (low - 1) * part // _SAMPLED_PAGES for part in range(_SAMPLED_PAGES)} | {
-            low - 1
-        }:
+        sampled = {low - (low - 1) * part // _SAMPLED_PAGES for part in range(_SAMPLED_PAGES)}
+        for number in sampled | {low - 1}:
             page = self._predicted(file, spacing, number)
-            if not page or page.directory.next_at != (
-                spacing.directory_at(number + 1) if number < low else 0
-            ):
+            next_at = spacing.directory_at(number + 1) if number < low else 0
+            if not page or page.directory.next_at != next_at:
                 return 0
         return low + 1
 

@@ -35,9 +35,8 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
 
 def _stack(path: Path, leading: Mapping[str, int], page_axes: str, read: ReadPages) -> Stack:
     """Read the first and the last page to learn their shape and type, and that both are there."""
-    first, _ = (
-        np.array(page) for page in read([dict.fromkeys(leading, 0), {a: n - 1 for a, n in leading.items()}])
-    )
+    ends = [dict.fromkeys(leading, 0), {axis: size - 1 for axis, size in leading.items()}]
+    first, _ = map(np.array, read(ends))
 
     def read_pages(numbers: np.ndarray) -> np.ndarray:
         indices = np.transpose(np.unravel_index(numbers, (*leading.values(), 1)))[:, :-1].tolist()
@@ -157,11 +156,10 @@ def _open_vsi(path: Path, dataset: str | None) -> Stack:
             yield np.atleast_3d(image.read_plane(t=place["T"], c=place["C"], z=place["Z"]))
 
     times_ms = image.plane_times_ms
+    rate_hz = None if times_ms is None else steady_rate(np.arange(len(times_ms)), times_ms[:, 0, 0], "ms")
     return replace(
         _stack(path, dict(zip("TCZ", image.shape_tcz, strict=True)), "YXS", read),
         files=(path, Path(image.ets_path)),
-        frame_rate_hz=None
-        if times_ms is None
-        else steady_rate(np.arange(len(times_ms)), times_ms[:, 0, 0], "ms"),
+        frame_rate_hz=rate_hz,
         pixel_size_um=image.pixel_size_um and image.pixel_size_um.x,
     )

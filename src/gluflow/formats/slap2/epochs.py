@@ -1,6 +1,5 @@
 """A folder's `.dat` files, sorted into acquisitions by their names."""
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,6 +11,7 @@ from gluflow.formats.slap2.meta import ScanPlan, read_meta
 from gluflow.formats.slap2.names import DatName, find_meta, group_chunks
 from gluflow.formats.slap2.pairing import Stretch, split_at_pauses
 from gluflow.formats.slap2.recording import open_chunks
+from gluflow.formats.text import natural_key
 
 SAME_START_S = 5  # the paths' names are stamped one after the other
 
@@ -70,7 +70,7 @@ def _imaging_path(name: DatName) -> int:
 
 def _order(acquisition: Acquisition) -> tuple:
     name = acquisition.name
-    label = re.sub(r"\d+", lambda digits: digits[0].zfill(20), name.label.lower())
+    label, _ = natural_key(name.label)
     return name.started or datetime.min, label, acquisition.imaging_path, name.file
 
 

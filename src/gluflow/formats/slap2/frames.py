@@ -57,15 +57,6 @@ class FrameFormer:
             return values, freshness
         return values.take(self.superpixels.of_pixel, 2), freshness.take(self.superpixels.of_pixel, 1)
 
-    def form_image(self, centre: int, decay_lines: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return one fading frame on the whole field, (channels, y, x) with NaN, and its freshness."""
-        values, freshness = self.form(fading_windows(self.recording, np.array([centre]), decay_lines))
-        shape = self.superpixels.field_shape
-        images = np.zeros((len(self.channels) + 1, shape[0] * shape[1]), np.float32)
-        images[:, self.superpixels.pixels] = np.vstack([values[0], freshness])
-        images[:-1, images[-1] == 0] = np.nan
-        return images[:-1].reshape(-1, *shape), images[-1].reshape(shape)
-
     def _add_chunks(self, windows: Windows, values: np.ndarray, freshness: np.ndarray) -> None:
         start, stop = int(windows.starts.min()), int(windows.stops.max())
         cycle_lines, pixels = self.recording.cycle_lines, self.superpixels

@@ -60,15 +60,6 @@ class Recording:
         shifts = np.column_stack([headers["z_um"], headers["y_px"], headers["x_px"]]).astype(float)
         return np.where(headers["size"][:, None] > 0, shifts, np.nan)
 
-    def read_line(self, line: int) -> np.ndarray:
-        """Return one line's samples as stored, (channels, superpixels)."""
-        for chunk, first in self.overlapping(line, line + 1):
-            cycle, within = divmod(line - first, self.cycle_lines)
-            start, n = chunk.line_starts[within] + chunk.header_words, chunk.line_samples[within]
-            words = chunk.map_cycles(cycle, cycle + 1)[0, start : start + n * self.n_channels]
-            return words.reshape(self.n_channels, n).copy()
-        raise IndexError(f"The recording has no line {line}.")
-
     def clock_s(self, line: int) -> float:
         """Return a line's time on the microscope's clock; in a gap, counted back from the next chunk."""
         chunk, first = next(self.overlapping(line, np.inf))

@@ -7,7 +7,7 @@ import numpy as np
 
 from gluflow.formats.slap2.recording import Recording
 
-Mode = Literal["raster", "integration", "both", "combined"]
+Mode = Literal["raster", "both", "combined"]
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,14 @@ class Superpixels:
 
 
 def find_superpixels(recording: Recording, plane: int, mode: Mode) -> Superpixels:
-    """List a plane's raster superpixels, its integration superpixels, or ("both", "combined") all.
+    """List a plane's raster superpixels, or ("both", "combined") its integration superpixels too.
 
     A raster superpixel shows as the pixel that names it, except in combined mode. Otherwise every member
     pixel shows its superpixel, and integration wins over raster.
     """
     plan, shape = recording.plan, recording.chunks[0].field_shape
     area = shape[0] * shape[1]
-    layers = {"raster": [0], "integration": [1], "both": [0, 1], "combined": [0, 1]}[mode]
+    layers = [0] if mode == "raster" else [0, 1]
     used = (plan.sample_planes == plane) & np.isin(plan.ids // area, layers)
     ids = np.unique(plan.ids[used])
     of_sample = np.where(used, np.searchsorted(ids, plan.ids), -1).astype(np.int32)

@@ -11,8 +11,8 @@ from typing import Any
 from gluflow.assays.cardiomyocyte.calibration import fit_curve
 from gluflow.errors import GluflowError
 from gluflow.formats.caltrack import side_files as side
+from gluflow.formats.grids import SUFFIXES
 from gluflow.formats.movies import find_movies
-from gluflow.formats.sample_sheet import SUFFIXES
 from gluflow.formats.text import natural_key
 from gluflow.settings.root import Settings
 from gluflow.stages.calcium.plan import check_movies

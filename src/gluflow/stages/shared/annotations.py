@@ -11,7 +11,7 @@ from gluflow.rois.placement import Canvas, Placed, combine, find_surface, place
 from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
 from gluflow.stages.shared.canvases import registered_canvas
-from gluflow.stages.shared.outcomes import load_alignment, load_registration
+from gluflow.stages.shared.outcomes import load_alignment, load_registration, trials_by_path
 from gluflow.stages.shared.registered_files import FOLDER
 from gluflow.stages.shared.roi_files import read_all
 from gluflow.values.motion import Alignment, Failure
@@ -28,7 +28,7 @@ def run(job: Job) -> None:
     # The other assays' movies have no common canvas: each job places its own ROIs.
     sheets = read_all(job.settings, job.trials) if job.settings.assay == "glutamate" else []
     entries, warnings = {}, []
-    for number in sorted({trial.path for trial in job.trials}):
+    for number in trials_by_path(job):
         own = [sheet for sheet in sheets if (sheet.path or 1) == number and sheet.drawings]
         entries[number], problems = _import_path(job, number, own)
         warnings += problems
@@ -81,7 +81,7 @@ def _import_path(job: Job, number: int, sheets: list[Sheet]) -> tuple[PathRois, 
     if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
         return PathRois(), [f"The ROIs of imaging path {number} are left out: it has no usable trial."]
     canvas_of = cache(lambda index: load_canvas(job, usable[index], alignment))
-    first, parts = next(trial for trial in job.trials if trial.path == number), []
+    first, parts = trials_by_path(job)[number][0], []
     for sheet in sheets:
         wanted = _drawn_on(sheet, job.settings) or first.name
         index = next((index for index, trial in enumerate(usable) if wanted in (trial.name, trial.id)), None)

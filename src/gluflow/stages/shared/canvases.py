@@ -3,7 +3,6 @@
 import numpy as np
 
 from gluflow.errors import GluflowError
-from gluflow.formats.giant.axes import RASTER, SLAP2
 from gluflow.rois.placement import Canvas, Surface
 from gluflow.settings.root import Settings
 from gluflow.values.motion import Alignment, Registration
@@ -35,7 +34,7 @@ def registered_canvas(
     usual, _ = _raw_surfaces(trial, settings, field_shape, unshifted - usual_px)
     shift_px = _shift_of_frame(trial, registration, settings.rois.frame) if settings.rois.frame else usual_px
     raw = _raw_surfaces(trial, settings, field_shape, unshifted - shift_px)
-    is_transposed = (SLAP2 if trial.is_slap2 else RASTER).order(2, image=True) != [0, 1]
+    is_transposed = trial.is_slap2  # as are the pages of its registered movie
     registered = Surface("registered", own_shape, own_corner, is_transposed)
     summary = Surface("summary", mean_image.shape, np.zeros(2))
     # SLAP2 has no raw movie that ImageJ could open.

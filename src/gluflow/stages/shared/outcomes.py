@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from gluflow.formats.giant.axes import RASTER, SLAP2, Axes
 from gluflow.formats.store import load_value, open_store
@@ -37,7 +38,8 @@ def load_alignment(results: Path, path: int) -> Alignment | Failure:
 def stored_fields(file: Path) -> dict:
     """Return the plain fields of a stored value without reading its arrays. Only a failure has a `reason`."""
     with open_store(file) as group:
-        return dict(group["value"].attrs["fields"])  # type: ignore[arg-type]
+        stored: Any = group["value"]
+        return dict(stored.attrs["fields"])
 
 
 def registration_failure(results: Path, trial: Trial, alignment: Alignment | Failure | None) -> str:

@@ -12,6 +12,7 @@ from gluflow.formats.giant.axes import SLAP2
 from gluflow.formats.giant.hdf5 import column, get_vector, open_file
 from gluflow.formats.slap2.reference import open_reference
 from gluflow.stages.job import Job
+from gluflow.stages.shared.outcomes import trials_by_path
 from gluflow.stages.shared.registered_files import alignment_file
 from gluflow.stages.slap2.frames import frame_grid
 from gluflow.values.trial import Trial
@@ -21,9 +22,7 @@ ONLINE_SHIFTS = "gluflow/online_shifts"  # (frames, 3) z, y and x at the analysi
 
 def trial_table_fields(job: Job) -> dict[str, Any]:
     """Return the fields that SLAP2 adds to the trial table, or replaces. None removes a field."""
-    rows = [
-        [trial for trial in job.trials if trial.path == path] for path in sorted({t.path for t in job.trials})
-    ]
+    rows = list(trials_by_path(job).values())
 
     def table(key: str, absent: Any = np.nan) -> np.ndarray:
         return np.array([[trial.details.get(key, absent) for trial in row] for row in rows])
@@ -31,21 +30,13 @@ def trial_table_fields(job: Job) -> dict[str, Any]:
     # A trial's times are those of the first path that has it.
     times = table("times", [np.nan, np.nan])
     began, ended = times[np.isfinite(times[..., 0]).argmax(axis=0), np.arange(times.shape[1])].T
-    settings = job.settings.slap2
     fields = {
         "slap2_info/first_line": table("first_line"),
         "slap2_info/last_line": table("last_line"),
         "slap2_info/trial_start_time_inferred": began,
         "slap2_info/trial_end_time_from_pc": ended,
         "motion_correction/first_line_original": table("first_line_original"),
-        "motion_correction/align_params/alignHz": settings.align_rate_hz,
-        "motion_correction/align_params/includeIntegrationROIs": settings.integration_rois,
-        "motion_correction/align_params/refStackTemplate": settings.reference_stack,
-        "motion_correction/align_params/isReVolt": settings.revolt,
-        "motion_correction/align_params/compensateOnline": settings.undo_online_shifts,
-    }
-    fields |= {
-        f"motion_correction/align_params/{name}": None for name in ("removeLines", "ds_time", "frameRate")
+        **{f"motion_correction/align_params/{name}": value for name, value in _align_params(job).items()},
     }
     for trial, *_ in rows:
         try:
@@ -72,6 +63,18 @@ def summary_fields(job: Job, trials: Sequence[Trial], n_frames: Sequence[int]) -
         "frame_info/onlineZshifts": column(online_z),
         "frame_info/offlineZshifts": column(np.concatenate(depths_um)),
         "frame_info/frame_line_idxs": column(np.concatenate(lines).astype(np.int32)),
+    }
+
+
+def _align_params(job: Job) -> dict[str, Any]:
+    settings = job.settings.slap2
+    return {
+        "alignHz": settings.align_rate_hz,
+        "includeIntegrationROIs": settings.integration_rois,
+        "refStackTemplate": settings.reference_stack,
+        "isReVolt": settings.revolt,
+        "compensateOnline": settings.undo_online_shifts,
+        **dict.fromkeys(("removeLines", "ds_time", "frameRate")),  # only raster data has these
     }
 
 
