@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import gluflow
 from gluflow.errors import GluflowError
 from gluflow.formats.giant.axes import Axes
+from gluflow.formats.giant.hdf5 import get_vector, put_fields
 from gluflow.formats.giant.views import PatchWriter, View, create_array
 
 from .staged import DISCARDED, EVENT_DFF
@@ -134,6 +135,12 @@ ANY_INDEX = st.integers(-3, 2) | st.slices(3) | st.lists(st.integers(-3, 2), min
 
 def memory_file():
     return h5py.File("memory", "w", driver="core", backing_store=False)
+
+
+def test_labels_that_hdf5_cannot_hold_are_made_storable():
+    with memory_file() as file:
+        put_fields(file, {"labels": ["a\0b", "c\udcb5"]})
+        assert get_vector(file, "labels").tolist() == ["ab", "c\\udcb5"]
 
 
 @given(ANY_AXES, st.lists(ANY_INDEX, min_size=1, max_size=3))
