@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from gluflow.assays.astrocyte.dynamics import find_expansions
+from gluflow.assays.astrocyte.waves import find_expansions
 from gluflow.errors import GluflowError
 from gluflow.formats.annotations import read_annotations
 from gluflow.rois.masks import rasterize

@@ -3,9 +3,10 @@ import pytest
 from scipy import ndimage
 
 from gluflow.rois import segment
-from gluflow.rois.means import cut, mean_traces, project
+from gluflow.rois.means import mean_traces, project
 from gluflow.values import movie as movies
 from gluflow.values.movie import Movie
+from gluflow.values.movie_parts import cut, one_channel
 from gluflow.values.roi import Pixels
 
 
@@ -18,7 +19,6 @@ def test_regions_are_numbered_filtered_and_measured():
     assert regions.centroid_px[1].tolist() == [6, 15.5]
     assert regions.box_px[1].tolist() == [5, 10, 8, 22]
     assert regions.major_axis_px[1] / regions.minor_axis_px[1] == pytest.approx(4)
-    assert regions.angle_deg.tolist() == [45, 0, 90]
     assert segment.label_regions(mask, by="column")[[12, 5, 0], [2, 10, 20]].tolist() == [1, 2, 3]
     assert np.bincount(segment.filter_by_area(labels, 2, 8).ravel())[1:].tolist() == [2, 8]
     assert np.bincount(segment.clear_border(labels).ravel())[1:].tolist() == [36, 8]
@@ -36,13 +36,14 @@ def test_means_and_projections_are_numpys(dtype, monkeypatch):
     monkeypatch.setattr(movies, "CHUNK_SAMPLES", 9000)
     rng = np.random.default_rng(0)
     frames = rng.uniform(60000, 60100, (23, 2, 31, 37)).astype(dtype)
-    movie, values = Movie.from_array(frames), frames[:, 1].astype(float)
+    movie, values = one_channel(Movie.from_array(frames), 1), frames[:, 1].astype(float)
     labels = rng.integers(0, 4, (31, 37))
     expected = np.column_stack([values[:, labels == n].mean(axis=1) for n in (1, 2, 3)])
-    np.testing.assert_allclose(mean_traces(movie, labels, 1), expected, rtol=1e-13)
-    np.testing.assert_allclose(mean_traces(cut(movie, slice(2, 9), 1), labels == 2), expected[2:9, 1:2])
+    regions = segment.region_pixels(labels)
+    np.testing.assert_allclose(mean_traces(movie, regions), expected, rtol=1e-13)
+    np.testing.assert_allclose(mean_traces(cut(movie, slice(2, 9)), regions[1:2]), expected[2:9, 1:2])
     images = values.mean(0), values.std(0, ddof=1), values.min(0), values.max(0)
-    np.testing.assert_allclose(project(movie, 1)[:4], images, rtol=1e-12)
+    np.testing.assert_allclose(project(movie)[:4], images, rtol=1e-12)
 
 
 def test_missing_pixels():

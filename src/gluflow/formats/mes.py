@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from gluflow.errors import GluflowError
+from gluflow.formats.folders import files_like
 from gluflow.formats.numerals import find_decimal_mark, parse_number
 from gluflow.formats.text import decode_text, require_file
 
@@ -12,8 +13,8 @@ MAX_BYTES = 2**24
 
 def find_metadata(movie: Path) -> Path | None:
     """`F10_metadata.txt` for `F10_UG.tif`, in any letter case."""
-    wanted = f"{movie.stem.partition('_')[0]}_metadata.txt".casefold()
-    return min((file for file in movie.parent.iterdir() if file.name.casefold() == wanted), default=None)
+    name = f"{movie.stem.partition('_')[0]}_metadata.txt"
+    return next(iter(files_like(movie.parent, re.escape(name))), None)
 
 
 def read_metadata(path: Path) -> tuple[float | None, float | None]:

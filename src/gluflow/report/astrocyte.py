@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gluflow.assays.astrocyte.analysis import Field
+from gluflow.assays.astrocyte.field import Field
 from gluflow.assays.astrocyte.profiles import Profiles
 from gluflow.report import parts
 from gluflow.report.outlines import Outline
@@ -26,22 +26,22 @@ KYMOGRAPHS = {
 }
 
 
-def summary(movie: Field, rois: Sequence[Roi], reference: Roi | None) -> dict[str, Any]:
+def summary(field: Field, rois: Sequence[Roi], reference: Roi | None) -> dict[str, Any]:
     """The movie's row in the overview."""
     kinds = [roi.kind for roi in rois]
     return {
-        "Frames": movie.raw.shape[0],
+        "Frames": field.raw.shape[0],
         "ROIs": sum(kind not in ("territory", "reference") for kind in kinds),
         "Somata": kinds.count("soma"),
         "Microdomains": kinds.count("microdomain"),
         "Reference": reference.label if reference else "none",
-        "Pixel size (µm)": movie.pixel_size_um,
-        "Rate (Hz)": movie.raw.frame_rate_hz,
+        "Pixel size (µm)": field.pixel_size_um,
+        "Rate (Hz)": field.raw.frame_rate_hz,
     }
 
 
 def sections(
-    movie: Field,
+    field: Field,
     rois: Sequence[Roi],
     traces: Profiles,
     orders: dict[str, list[int]],
@@ -50,7 +50,7 @@ def sections(
 ) -> list[Section]:
     """`rois` ends with the segments. The columns of `traces` and the rows in `orders` follow it."""
     whole, segments, rises = tables["rois.csv"], tables["segments.csv"], tables["expanding.csv"]
-    rate_hz, images = movie.raw.frame_rate_hz, _images(movie, rois, len(whole["label"]))
+    rate_hz, images = field.raw.frame_rate_hz, _images(field, rois, len(whole["label"]))
     found = [images, _profiles(rois, traces, rate_hz), parts.table(whole, topic="roi")]
     expanding = [_waves(waves, rises, rate_hz), parts.table(rises, topic="wave")]
     rest = [
@@ -69,13 +69,13 @@ def sections(
     ]
 
 
-def _images(movie: Field, rois: Sequence[Roi], n_whole: int) -> parts.Part:
+def _images(field: Field, rois: Sequence[Roi], n_whole: int) -> parts.Part:
     outlines = [outlines_of([roi], COLOURS.get(roi.kind, ""))[0] for roi in rois]
-    outlines.append(Outline.of_mask("background", movie.background_mask, colour="#9d4edd"))
+    outlines.append(Outline.of_mask("background", field.background_mask, colour="#9d4edd"))
     return parts.row(
-        parts.image(movie.image, "Smoothed maximum", outlines=outlines[:n_whole], topic="roi"),
+        parts.image(field.image, "Smoothed maximum", outlines=outlines[:n_whole], topic="roi"),
         parts.image(
-            movie.mean_image, "Mean, with segments and background", outlines=outlines[n_whole:], topic="roi"
+            field.mean_image, "Mean, with segments and background", outlines=outlines[n_whole:], topic="roi"
         ),
     )
 

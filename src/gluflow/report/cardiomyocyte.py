@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from gluflow.report import parts
+from gluflow.report.framing import judge, settings_and_files
 from gluflow.report.outlines import Outline
-from gluflow.report.page import Finding, Level, Section, Verdict, counted, write_page
+from gluflow.report.page import Finding, Section, Verdict, counted, write_page
+from gluflow.rois.labels import name_some
 from gluflow.values.heart_cell import RHYTHM, TRANSIENT, Beat, Cell, Entry
 
 POINTS = 2_000_000  # in all the page's curves
 PIXELS = 4_000_000  # in its images
 MAX_BEATS = 40  # overlaid for one cell
-MAX_NAMED = 8  # cells named in one finding
 GREY, BLUE, RED, ORANGE = "#a9b1bc", "#1665c1", "#bd2b2b", "#e07b00"
 _COLOURS = {"ok": "#35d0e8", "excluded": GREY}
 _SHOWN = ("Fmax_F0", "Ton", "CD90", "tau")
@@ -45,7 +46,7 @@ def write_report(
         "Click a row or an outline to see that cell. Times are in ms. To discard cells, tick them, copy the "
         "list under the table into the config and run again: only the tables and this page are remade.",
     )
-    last = Section("Settings and files", [parts.downloads(files), parts.settings(settings)])
+    last = settings_and_files(settings, files)
     write_page(path, "Calcium transients", _verdict(entries, findings), [_recordings(entries), cells, last])
 
 
@@ -56,17 +57,15 @@ def _verdict(entries: Sequence[Entry], findings: Sequence[Finding]) -> Verdict:
     groups["have beats left out of the average"] = [e for e in measured if e.cell.kept != list(e.cell.beats)]
     groups["carry a note in the table"] = [entry for entry in measured if entry.cell.notes]
     for words, group in groups.items():
-        names = ", ".join(entry.name for entry in group[:MAX_NAMED]) + ", …" * (len(group) > MAX_NAMED)
         if len(group) > 3:
+            names = name_some([entry.name for entry in group])
             findings.append(Finding(counted(len(group), "cell"), f"{words}: {names}"))
         else:
             findings += [Finding(entry.name, _remarks(entry.cell) + ".") for entry in group]
-    level: Level = "failed" if not measured else "warning" if findings else "good"
-    excluded = sum(entry.cell.status == "excluded" for entry in entries)
     headline = f"Measured {len(measured)} of {counted(len(entries), 'cell')}"
-    return Verdict(
-        level, headline + f"; {excluded} excluded" * bool(excluded) + ".", list(dict.fromkeys(findings))
-    )
+    if excluded := sum(entry.cell.status == "excluded" for entry in entries):
+        headline += f"; {excluded} excluded"
+    return judge(f"{headline}.", list(dict.fromkeys(findings)), has_results=bool(measured))
 
 
 def _remarks(cell: Cell) -> str:
@@ -98,10 +97,10 @@ def _recordings(entries: Sequence[Entry]) -> Section:
         if len(field.masks) > 1
     }
     shown = [parts.table(table, topic="recording")]
-    shown += [parts.picker("recording", images, label="Movie")] if images else []
-    return Section(
-        "Recordings", shown, "Orange outlines mark cells that are set aside or incomplete." * bool(images)
-    )
+    if not images:
+        return Section("Recordings", shown)
+    shown.append(parts.picker("recording", images, label="Movie"))
+    return Section("Recordings", shown, "Orange outlines mark cells that are set aside or incomplete.")
 
 
 def _outline(entry: Entry, origin: Sequence[int] = (0, 0)) -> Outline:
@@ -129,20 +128,27 @@ def _table(entries: Sequence[Entry]) -> parts.Part:
 
 def _figures(entry: Entry, skipped: int, points: int, pixels: int) -> list[parts.Part]:
     cell, field = entry.cell, entry.field
-    shown = [parts.text(f"{entry.name} {remarks}.")] if (remarks := _remarks(cell)) else []
-    shown += [_trace(entry, skipped, points)] if len(cell.raw) else []
-    below = [_mask(entry, pixels)] if field.masks else []
-    below += [_beats(entry, points)] if cell.beats else []
-    below += [_average(entry, points)] if len(cell.average) else []
-    shown += [parts.row(*below, min_width_px=320)] if below else []
+    shown, below = [], []
+    if remarks := _remarks(cell):
+        shown.append(parts.text(f"{entry.name} {remarks}."))
+    if len(cell.raw):
+        shown.append(_trace(entry, skipped, points))
+    if field.masks:
+        below.append(_mask(entry, pixels))
+    if cell.beats:
+        below.append(_beats(entry, points))
     if len(cell.average):
-        names = [name for name in (*TRANSIENT, *RHYTHM) if name in cell.values]
-        rows = dict(zip(("Mean of beats", "SD of beats"), cell.across_beats(), strict=True))
-        rows = {"Average transient": cell.values} | {name: row for name, row in rows.items() if row}
-        shown.append(
-            parts.table({"Of": list(rows)} | {n: [row.get(n) for row in rows.values()] for n in names})
-        )
-    return shown
+        return [*shown, parts.row(*below, _average(entry, points), min_width_px=320), _parameters(cell)]
+    return [*shown, parts.row(*below, min_width_px=320)] if below else shown
+
+
+def _parameters(cell: Cell) -> parts.Part:
+    means, spreads = cell.across_beats()
+    rows = {"Average transient": cell.values, "Mean of beats": means, "SD of beats": spreads}
+    rows = {title: row for title, row in rows.items() if row}
+    names = [name for name in (*TRANSIENT, *RHYTHM) if name in cell.values]
+    columns = {name: [row.get(name) for row in rows.values()] for name in names}
+    return parts.table({"Of": list(rows)} | columns)
 
 
 def _trace(entry: Entry, skipped: int, points: int) -> parts.Part:

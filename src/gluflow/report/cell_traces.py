@@ -66,38 +66,28 @@ def cell_sections(
     table: dict[str, list],
 ) -> list[Section]:
     """The images, the traces with their fits, and the correlations."""
+    traces = correlation = [parts.text("No ROIs.")]
+    if cells.rois:
+        dff, title = cells.normalised.dff[settings.baseline], f"All ROIs, {settings.baseline} baseline"
+        all_rois = trace_map(dff, table["label"], rate_hz, title, "dF/F0")
+        traces = [_traces(cells, settings.baseline, rate_hz), all_rois]
+        correlation = _correlation(matrices, table["label"], settings.lag_frames, rate_hz)
+    found = [parts.row(_images(cells), _averages(cells, rate_hz)), parts.table(table, topic="roi")]
+    lags = "Rows are sources and columns targets. A positive lag means that the source follows."
+    return [
+        Section("Cells", found, "Click an outline or a row to see its trace. A stimulus site is red."),
+        Section("Traces", traces, "Fits are drawn with the background added back."),
+        Section("Cross-correlation", correlation, lags),
+    ]
+
+
+def _images(cells: Cells) -> parts.Part:
     outlines = outlines_of(cells.rois) + outlines_of(cells.stimulus, "#ff5c5c")
     images = {
         IMAGE_TITLES[name]: [parts.image(image, outlines=outlines, topic="roi")]
         for name, image in cells.images.items()
     }
-    traces = correlation = [parts.text("No ROIs.")]
-    if cells.rois:
-        dff = trace_map(
-            cells.normalised.dff[settings.baseline],
-            table["label"],
-            rate_hz,
-            f"All ROIs, {settings.baseline} baseline",
-            "dF/F0",
-        )
-        traces = [_traces(cells, settings.baseline, rate_hz), dff]
-        correlation = _correlation(matrices, table["label"], settings.lag_frames, rate_hz)
-    return [
-        Section(
-            "Cells",
-            [
-                parts.row(parts.picker("image", images, label="Image"), _averages(cells, rate_hz)),
-                parts.table(table, topic="roi"),
-            ],
-            "Click an outline or a row to see its trace. A stimulus site is red.",
-        ),
-        Section("Traces", traces, "Fits are drawn with the background added back."),
-        Section(
-            "Cross-correlation",
-            correlation,
-            "Rows are sources and columns targets. A positive lag means that the source follows.",
-        ),
-    ]
+    return parts.picker("image", images, label="Image")
 
 
 def _averages(cells: Cells, rate_hz: float | None) -> parts.Part:
@@ -135,18 +125,14 @@ def _traces(cells: Cells, chosen: str, rate_hz: float | None) -> parts.Part:
 def _correlation(
     matrices: dict[str, np.ndarray], labels: list[str], lag: int, rate_hz: float | None
 ) -> list[parts.Part]:
-    note = (
-        [parts.text(f"The first {MAX_MATRIX_ROIS} ROIs. The CSV has all.")]
-        if labels[MAX_MATRIX_ROIS:]
-        else []
-    )
+    too_many = parts.text(f"The first {MAX_MATRIX_ROIS} ROIs. The CSV has all.")
+    note = [too_many] if len(labels) > MAX_MATRIX_ROIS else []
     labels = labels[:MAX_MATRIX_ROIS]
 
     def draw(name: str, title: str) -> parts.Part:
         lower = np.where(np.tri(len(labels)), matrices[name][: len(labels), : len(labels)], np.nan)
-        reach = (
-            1 if name.startswith("r_") or name == "best_r" else float(np.nan_to_num(np.abs(lower)).max()) or 1
-        )
+        is_r = "r" in name.split("_")
+        reach = 1 if is_r else float(np.nan_to_num(np.abs(lower)).max()) or 1
         return parts.heat_map(
             lower, title, x=labels, y=labels, limits=(-reach, reach), colours="diverging", square=True
         )

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gluflow.report import parts
+from gluflow.report.framing import judge
 from gluflow.report.page import LEVEL_WORDS, Finding, Section, Verdict, write_page
 
 _VERDICT = re.compile(r'<script type="application/json" id="verdict-data">(.*)</script>')
@@ -27,8 +28,7 @@ def join_verdicts(verdicts: Mapping[str, Verdict], noun: str) -> Verdict:
     """One verdict over named pages. `noun` follows their number."""
     findings = [Finding(name, v.headline, v.level) for name, v in verdicts.items() if v.level != "good"]
     headline = f"{len(verdicts) - len(findings)} of {len(verdicts):,} {noun} passed every check."
-    nothing_usable = all(verdict.level == "failed" for verdict in verdicts.values())
-    return Verdict("failed" if nothing_usable else "warning" if findings else "good", headline, findings)
+    return judge(headline, findings, has_results=any(v.level != "failed" for v in verdicts.values()))
 
 
 def list_verdicts(heading: str, verdicts: Mapping[str, Verdict]) -> dict[str, list[str]]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gluflow.values.roi import Pixels
+
 
 @dataclass(frozen=True)
 class Outline:
@@ -21,12 +23,11 @@ class Outline:
         cls, key: str, mask: np.ndarray, *, corner_px: tuple[int, int] = (0, 0), colour: str = ""
     ) -> "Outline":
         """Follow the pixel edges of a mask whose first pixel lies at `corner_px`."""
-        rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
-        if not len(rows):
+        inside = Pixels.from_mask(mask, corner_px)
+        if not inside.patch.size:
             return cls(key, np.zeros((0, 2)), colour)
-        inside = mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(bool)
-        points = np.vstack([_level_edges(inside), _level_edges(inside.T)[:, ::-1]])
-        return cls(key, points + np.add(corner_px, (rows[0], columns[0])) - 0.5, colour)
+        points = np.vstack([_level_edges(inside.patch), _level_edges(inside.patch.T)[:, ::-1]])
+        return cls(key, points + inside.corner_px - 0.5, colour)
 
     @classmethod
     def circle(cls, key: str, centre_px: np.ndarray, radius_px: float, *, colour: str = "") -> "Outline":

@@ -13,6 +13,7 @@ import numpy as np
 from gluflow.assays.synapse_plate.doses import DoseSeries
 from gluflow.assays.synapse_plate.record import StoredWell
 from gluflow.report import parts
+from gluflow.report.framing import judge, settings_and_files
 from gluflow.report.index import join_verdicts, list_verdicts, read_verdict
 from gluflow.report.packing import Coarse
 from gluflow.report.page import Finding, Section, Verdict, counted, write_page
@@ -76,7 +77,7 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
         *([_dose_section(series)] if series else []),
         Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
         Section("All wells", [parts.table({"Well": keys, **columns}, topic="well")]),
-        Section("Settings and files", [parts.downloads(links), parts.settings(settings)]),
+        settings_and_files(settings, links),
     ]
     write_page(path, title, _verdict(plate), sections, scripts=_SCRIPTS)
 
@@ -86,10 +87,10 @@ def _verdict(plate: Plate) -> Verdict:
     results = [well.result for well in wells if isinstance(well.result, StoredWell)]
     concerned = defaultdict(list)
     for row, well in enumerate(wells):
-        own = well.result.warnings if isinstance(well.result, StoredWell) else []
-        unplaced = bool(conditions) and not well.place and all(columns[c][row] is None for c in conditions)
-        lost = ["Its well is unknown, so no layout applies. Add the Andor file or MetaData.csv."] * unplaced
-        for message in dict.fromkeys((*well.warnings, *own, *lost)):
+        messages = [*well.warnings, *(well.result.warnings if isinstance(well.result, StoredWell) else [])]
+        if conditions and not well.place and all(columns[name][row] is None for name in conditions):
+            messages.append("Its well is unknown, so no layout applies. Add the Andor file or MetaData.csv.")
+        for message in dict.fromkeys(messages):
             concerned[message].append(well.place or well.movie)
     findings = [Finding(w.key, w.result.reason, "failed") for w in wells if isinstance(w.result, Failure)]
     findings += [Finding(", ".join(places) + ":", message) for message, places in concerned.items()]
@@ -98,7 +99,7 @@ def _verdict(plate: Plate) -> Verdict:
         f"{len(results)} of {counted(len(wells) - n_left_out, 'well')} analysed, with "
         f"{counted(sum(len(result.table) for result in results), 'synapse')}."
     ) + (f" {n_left_out} skipped or analysed otherwise." if n_left_out else "")
-    return Verdict("failed" if not results else "warning" if findings else "good", headline, findings)
+    return judge(headline, findings, has_results=bool(results))
 
 
 def _synapse_table(wells: Sequence[PlateWell]) -> tuple[list[str], np.ndarray]:
@@ -115,11 +116,10 @@ def _synapse_table(wells: Sequence[PlateWell]) -> tuple[list[str], np.ndarray]:
 
 def _details(well: PlateWell, n_samples: int) -> dict[str, Any]:
     result = well.result
-    if not isinstance(result, StoredWell):
-        return {
-            "note": result if isinstance(result, str) else result.reason,
-            "failed": not isinstance(result, str),
-        }
+    if isinstance(result, str):
+        return {"note": result, "failed": False}
+    if isinstance(result, Failure):
+        return {"note": result.reason, "failed": True}
     image, side = shrink(result.mean_image, n_samples)
     limits = parts.display_limits(image)
     # Every synapse keeps the frames at which the average has its extremes.
@@ -146,19 +146,22 @@ def _details(well: PlateWell, n_samples: int) -> dict[str, Any]:
 
 
 def _dose_section(series: Sequence[DoseSeries]) -> Section:
-    plots = defaultdict(list)
-    for each in series:
-        plots[each.feature].append(_dose_plot(each))
-    headings = ("EC50", "95% from", "95% to", "Hill slope", "At no dose", "At full dose", "R²", "Note")
     choices = {}
-    for feature, own in plots.items():
-        chosen = [each for each in series if each.feature == feature]
-        table = {"Compound": [each.compound for each in chosen], "Wells": [each.n_wells for each in chosen]}
-        table["Silent, as 0"] = [each.n_silent for each in chosen]
-        table |= dict(zip(headings, map(list, zip(*(each.fit for each in chosen), strict=True)), strict=True))
-        choices[feature] = [parts.table(table), parts.row(*own)]
+    for feature in dict.fromkeys(each.feature for each in series):
+        own = [each for each in series if each.feature == feature]
+        choices[feature] = [_dose_table(own), parts.row(*map(_dose_plot, own))]
     intro = "A point is a well. Doses and EC50 are in the layout's unit."
     return Section("Dose response", [parts.picker("dose feature", choices, label="Feature")], intro)
+
+
+def _dose_table(series: Sequence[DoseSeries]) -> parts.Part:
+    headings = ("EC50", "95% from", "95% to", "Hill slope", "At no dose", "At full dose", "R²", "Note")
+    about = {
+        "Compound": [each.compound for each in series],
+        "Wells": [each.n_wells for each in series],
+        "Silent, as 0": [each.n_silent for each in series],
+    }
+    return parts.table(about | {name: [each.fit[n] for each in series] for n, name in enumerate(headings)})
 
 
 def _dose_plot(series: DoseSeries) -> parts.Part:
@@ -167,15 +170,8 @@ def _dose_plot(series: DoseSeries) -> parts.Part:
     low, high = doses[dosed].min(), doses[dosed].max()
     lines = [parts.line(responses[dosed], doses[dosed], style="dots", name="Wells")]
     if (controls := responses[doses == 0]).size:
-        lines.append(
-            parts.line(
-                controls,
-                [low / 10] * len(controls),
-                style="dots",
-                name="No dose (far left)",
-                colour="#6b7480",
-            )
-        )
+        left = [low / 10] * len(controls)
+        lines.append(parts.line(controls, left, style="dots", name="No dose (far left)", colour="#6b7480"))
     if math.isfinite(fit.ec50):
         smooth = np.geomspace(low, high, 100)
         lines.append(parts.line(fit.curve(smooth), smooth, name=f"EC50 {fit.ec50:.3g}", colour="#e07b00"))

@@ -14,12 +14,17 @@ def with_distinct_labels(rois: Iterable[Roi]) -> list[Roi]:
     for roi in rois:
         label, copy = roi.label, 1
         while label in named:
-            label = f"{roi.label}-{(copy := copy + 1)}"
+            copy += 1
+            label = f"{roi.label}-{copy}"
         named[label] = replace(roi, label=label)
     return list(named.values())
 
 
-def name_some(rois: Sequence[Roi], chosen: np.ndarray) -> str:
-    """The chosen ROIs for a message: all of a few, or the first of many."""
-    labels = [roi.label for roi, wanted in zip(rois, chosen, strict=True) if wanted]
-    return ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if labels[8:] else "")
+def name_some(names: Sequence[str]) -> str:
+    """Names for a message: all of a few, or the first of many."""
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if names[8:] else "")
+
+
+def name_chosen(rois: Sequence[Roi], chosen: np.ndarray) -> str:
+    """The labels of the ROIs that `chosen` marks, for a message."""
+    return name_some([roi.label for roi, wanted in zip(rois, chosen, strict=True) if wanted])

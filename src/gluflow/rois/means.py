@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from gluflow.rois.segment import region_pixels
 from gluflow.values.frames import Layout
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels
@@ -22,50 +21,36 @@ class Projections(NamedTuple):
     n_frames: np.ndarray
 
 
-def mean_traces(movie: Movie, regions: np.ndarray | Sequence[Pixels], channel: int = 0) -> np.ndarray:
-    """The (frames, regions) float64 means over a label image, one boolean mask, or patches that may overlap.
+def mean_traces(movie: Movie, regions: Sequence[Pixels]) -> np.ndarray:
+    """The (frames, regions) float64 means of a one-channel movie. The regions may overlap.
 
     A mean is NaN in a frame that lacks any of its pixels: that of the others would be another signal.
     """
-    patches = _as_patches(regions)
-    runs = np.vstack([np.zeros((0, 4), np.int64), *(_runs(each, n) for n, each in enumerate(patches))])
+    runs = np.vstack([np.zeros((0, 4), np.int64), *(_runs(each, n) for n, each in enumerate(regions))])
     if (runs[:, :2] < 0).any() or (runs[:, 0] >= movie.shape[2]).any() or (runs[:, 2] > movie.shape[3]).any():
         raise ValueError("a region lies outside the movie")
-    sums = np.zeros((movie.shape[0], len(patches)))
+    sums = np.zeros((movie.shape[0], len(regions)))
     for start, frames in movie.chunks() if len(runs) else ():
-        _add_runs(native(frames[:, channel]), runs, sums[start : start + len(frames)])
+        _add_runs(native(frames[:, 0]), runs, sums[start : start + len(frames)])
     sums[np.isinf(sums)] = np.nan
-    return sums / np.array([each.count or np.nan for each in patches])
+    return sums / np.array([each.count or np.nan for each in regions])
 
 
-def project(movie: Movie, channel: int = 0) -> Projections:
-    """Each pixel's mean, SD and extremes."""
+def project(movie: Movie) -> Projections:
+    """Each pixel's mean, SD and extremes, in a one-channel movie."""
     shape = movie.shape[2:]
     totals = np.zeros((5, shape[0] * shape[1]))
     totals[3], totals[4] = np.inf, -np.inf
     # Sums are taken about the first frame, so that a large offset costs the SD no digits.
-    origin = np.nan_to_num(movie.read(0, 1)[0, channel].astype(float).ravel(), posinf=0, neginf=0)
+    origin = np.nan_to_num(movie.read(0, 1)[0, 0].astype(float).ravel(), posinf=0, neginf=0)
     for _, frames in movie.chunks():
-        _add_moments(native(frames[:, channel]).reshape(len(frames), -1), origin, totals)
+        _add_moments(native(frames[:, 0]).reshape(len(frames), -1), origin, totals)
     count, total, squares, least, most = totals.reshape(5, *shape)
     with np.errstate(invalid="ignore", divide="ignore"):
         sd = np.sqrt(np.maximum(squares - total**2 / count, 0) / (count - 1))
         mean = origin.reshape(shape) + total / count
     least[count == 0] = most[count == 0] = np.nan
     return Projections(mean, sd, least, most, count.astype(np.int64))
-
-
-def cut(movie: Movie, frames: slice, channel: int | None = None) -> Movie:
-    """A stretch of consecutive frames, and perhaps only one channel, as a movie of its own."""
-    first, last, _ = frames.indices(movie.shape[0])
-    channels = slice(None) if channel is None else slice(channel, channel + 1)
-    return Movie(
-        (max(last - first, 0), movie.shape[1] if channel is None else 1, *movie.shape[2:]),
-        movie.dtype,
-        lambda start, stop: movie.read(first + start, first + stop)[:, channels],
-        movie.frame_rate_hz,
-        movie.pixel_size_um,
-    )
 
 
 def native(frames: np.ndarray) -> np.ndarray:
@@ -76,12 +61,6 @@ def native(frames: np.ndarray) -> np.ndarray:
     frames = np.ascontiguousarray(frames, dtype).view()
     frames.flags.writeable = False
     return frames
-
-
-def _as_patches(regions: np.ndarray | Sequence[Pixels]) -> Sequence[Pixels]:
-    if not isinstance(regions, np.ndarray):
-        return regions
-    return [Pixels.from_mask(regions)] if regions.dtype == bool else region_pixels(regions)
 
 
 def _runs(pixels: Pixels, number: int) -> np.ndarray:

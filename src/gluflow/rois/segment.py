@@ -12,7 +12,6 @@ class Regions(NamedTuple):
     """One row a region. `box_px` is top, left, bottom and right; the last two are beyond the region.
 
     The axes are the full lengths of the ellipse with the same second moments, as in MATLAB's regionprops.
-    `angle_deg` turns the major axis from x towards y.
     """
 
     area_px: np.ndarray
@@ -20,7 +19,6 @@ class Regions(NamedTuple):
     box_px: np.ndarray
     major_axis_px: np.ndarray
     minor_axis_px: np.ndarray
-    angle_deg: np.ndarray
 
 
 def label_regions(mask: np.ndarray, *, by: Literal["row", "column"] = "row") -> np.ndarray:
@@ -81,5 +79,4 @@ def measure_regions(labels: np.ndarray) -> Regions:
         np.array(boxes, int).reshape(-1, 4),
         np.sqrt(8 * (xx + yy + spread)),
         np.sqrt(8 * (xx + yy - spread)),
-        np.degrees(np.arctan2(2 * yx, xx - yy) / 2),
     )

@@ -12,17 +12,22 @@ RATE_HZ = 2.0
 
 @dataclass(frozen=True)
 class Astrocyte(Scene):
-    """The first disc is the soma. The wave's area grows by `wave_px_per_frame` over `wave_frames`, from 0."""
+    """The first disc is the soma. The wave's area grows by `wave_px_per_frame`."""
 
-    wave_centre_px: tuple[float, float] = (0, 0)
-    wave_frames: tuple[int, int] = (0, 0)
     wave_px_per_frame: float = 0
 
 
 def simulate_astrocyte(
-    seed: int = 0, *, size_px: int = 128, n_frames: int = 200, pixel_size_um: float = 0.5,
-    n_domains: int = 14, photons: float = 60, bleached: float = 0, wave: bool = True,
-) -> Astrocyte:  # fmt: skip
+    seed: int = 0,
+    *,
+    size_px: int = 128,
+    n_frames: int = 200,
+    pixel_size_um: float = 0.5,
+    n_domains: int = 14,
+    photons: float = 60,
+    bleached: float = 0,
+    wave: bool = True,
+) -> Astrocyte:
     """`photons` is a microdomain's resting light a pixel; the share `bleached` of it is gone by the end."""
     rng = np.random.default_rng(seed)
     radii_px = np.concatenate([[rng.uniform(5, 6.5), 8], rng.uniform(1.4, 2.4, n_domains)]) / pixel_size_um
@@ -42,17 +47,8 @@ def simulate_astrocyte(
         radius_px = np.sqrt(growth_px * (min(frame, frames[1]) - frames[0]) / np.pi)
         return 3.5 * photons * np.clip(radius_px - distance_px + 0.5, 0, 1)
 
-    return Astrocyte(
-        discs,
-        size_px,
-        0.3 * photons,
-        -np.log1p(-bleached) / n_frames,
-        seed,
-        spread,
-        tuple(centres_px[1]),
-        frames,
-        growth_px,
-    )
+    bleaching = -np.log1p(-bleached) / n_frames
+    return Astrocyte(discs, size_px, 0.3 * photons, bleaching, seed, spread, growth_px)
 
 
 def write_demo(folder: Path) -> dict:

@@ -12,9 +12,15 @@ LAG_FRAMES = 4
 
 
 def simulate_cells(
-    seed: int = 0, *, size_px: int = 128, n_frames: int = 300, n_cells: int = 12, radius_px: float = 6,
-    photons: float = 200, bleached: float = 0.3,
-) -> Scene:  # fmt: skip
+    seed: int = 0,
+    *,
+    size_px: int = 128,
+    n_frames: int = 300,
+    n_cells: int = 12,
+    radius_px: float = 6,
+    photons: float = 200,
+    bleached: float = 0.3,
+) -> Scene:
     """Cells whose light differs threefold around `photons`. The second follows the first by `LAG_FRAMES`."""
     rng = np.random.default_rng(seed)
     radii_px = radius_px * rng.uniform(0.8, 1.25, n_cells)

@@ -53,23 +53,8 @@ def simulate_well(scene: Scene) -> tuple[Movie, np.ndarray]:
     """
     rng, side = np.random.default_rng(scene.seed), scene.side_px
     centres = _scatter(rng, scene.n_synapses + scene.n_synapses // 5 + 1, side)
-    y, x = np.ogrid[:side, :side]
-    brightness, gain = rng.lognormal(0, 0.3, (2, len(centres)))
-    gain[scene.n_synapses :] = 0
-    gain /= np.average(gain[gain > 0], weights=brightness[gain > 0]) if scene.n_synapses else 1
-    neurites = np.abs(ndimage.gaussian_filter(rng.standard_normal((side, side)), 8))
-    rest, active = 0.05 + 0.1 * np.exp(-((neurites / neurites.mean() / 0.15) ** 2)), np.zeros((side, side))
-    for (row, column), height, share in zip(centres, brightness, gain, strict=True):
-        width = rng.uniform(1.2, 1.7)
-        spot = height * np.exp(-((y - row) ** 2) / 2 / width**2) * np.exp(-((x - column) ** 2) / 2 / width**2)
-        rest, active = rest + spot, active + share * spot
-    t = np.arange(scene.n_frames)
-    onsets = scene.delay_frames + 10 + np.floor(np.arange(scene.pulses) * scene.period_frames + 1e-6)
-    since = t[:, None] - onsets
-    response = scene.amplitude * np.sum(
-        (since >= 0) * np.exp(-np.abs(since) / scene.tau_s / scene.rate_hz), axis=1
-    )
-    fading = 0.6 * (1 - np.exp(-t / t[-1])) / (1 - np.exp(-1)) + 0.4 * (1 - np.exp(-6 * t / t[-1]))
+    rest, active = _draw_tissue(rng, scene, centres)
+    response, fading = _time_courses(scene)
     hot = rng.integers(0, (scene.n_frames, side, side), (scene.hot_pixels, 3))
 
     def frame(index: int) -> np.ndarray:
@@ -84,6 +69,34 @@ def simulate_well(scene: Scene) -> tuple[Movie, np.ndarray]:
 
     movie = Movie((scene.n_frames, 1, side, side), np.dtype(np.uint16), read, scene.rate_hz)
     return movie, centres[: scene.n_synapses if scene.amplitude else 0]
+
+
+def _draw_tissue(
+    rng: np.random.Generator, scene: Scene, centres: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The light at rest, and what a response of 1 adds to it. Spots beyond `n_synapses` are silent."""
+    side = scene.side_px
+    y, x = np.ogrid[:side, :side]
+    brightness, gain = rng.lognormal(0, 0.3, (2, len(centres)))
+    gain[scene.n_synapses :] = 0
+    gain /= np.average(gain[gain > 0], weights=brightness[gain > 0]) if scene.n_synapses else 1
+    neurites = np.abs(ndimage.gaussian_filter(rng.standard_normal((side, side)), 8))
+    rest, active = 0.05 + 0.1 * np.exp(-((neurites / neurites.mean() / 0.15) ** 2)), np.zeros((side, side))
+    for (row, column), height, share in zip(centres, brightness, gain, strict=True):
+        width = rng.uniform(1.2, 1.7)
+        spot = height * np.exp(-((y - row) ** 2) / 2 / width**2) * np.exp(-((x - column) ** 2) / 2 / width**2)
+        rest, active = rest + spot, active + share * spot
+    return rest, active
+
+
+def _time_courses(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """The response, and how far bleaching has come, from 0 to about 1."""
+    t = np.arange(scene.n_frames)
+    onsets = scene.delay_frames + 10 + np.floor(np.arange(scene.pulses) * scene.period_frames + 1e-6)
+    since = t[:, None] - onsets
+    pulses = (since >= 0) * np.exp(-np.abs(since) / scene.tau_s / scene.rate_hz)
+    fading = 0.6 * (1 - np.exp(-t / t[-1])) / (1 - np.exp(-1)) + 0.4 * (1 - np.exp(-6 * t / t[-1]))
+    return scene.amplitude * pulses.sum(axis=1), fading
 
 
 def _scatter(rng: np.random.Generator, count: int, side: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Baselines of one trace, and dF/F. `use` marks the samples to fit; NaN samples are never fitted."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gluflow.traces.kinetics import fit_double_exponential, fit_exponential
@@ -15,6 +17,11 @@ def polynomial_baseline(y: np.ndarray, degree: int, use: np.ndarray | None = Non
     return terms @ np.linalg.lstsq(terms[known], np.asarray(y, float)[known])[0]
 
 
+def line_baseline(y: np.ndarray, use: np.ndarray) -> np.ndarray:
+    """The least-squares line at every sample."""
+    return polynomial_baseline(y, 1, use)
+
+
 def exponential_baseline(
     y: np.ndarray, use: np.ndarray | None = None, *, double: bool = False, offset: bool = False
 ) -> np.ndarray:
@@ -24,6 +31,11 @@ def exponential_baseline(
     """
     fit = (fit_double_exponential if double else fit_exponential)(_only(y, use), offset=offset)
     return fit(np.arange(len(y))) if np.isfinite(fit.offset) else polynomial_baseline(y, 0, use)
+
+
+def fit_each(traces: np.ndarray, fit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The baselines of (frames, traces), of which there may be none."""
+    return np.array([fit(y) for y in traces.T]).reshape(traces.shape[::-1]).T
 
 
 def delta_f_over_f(
@@ -44,6 +56,11 @@ def noise_sd(y: np.ndarray) -> float:
     bends = np.abs(np.diff(np.asarray(y, float), 2))
     bends = bends[np.isfinite(bends)]
     return float(np.median(bends) / (0.6745 * np.sqrt(6))) if bends.size else np.nan
+
+
+def noise_sds(traces: np.ndarray) -> np.ndarray:
+    """The `noise_sd` of each of (frames, traces)."""
+    return np.array([noise_sd(y) for y in traces.T])
 
 
 def moving_mean(y: np.ndarray, width: int | np.ndarray) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from scipy import ndimage
 
 from gluflow.assays.astrocyte.imagej import default_threshold, particles, smooth
 from gluflow.errors import GluflowError
+from gluflow.rois.labels import name_some
 from gluflow.rois.masks import union
 from gluflow.rois.segment import fill_holes, label_regions
 from gluflow.settings.astrocyte import AstrocyteSettings
@@ -110,9 +112,10 @@ def detect(
         for territory in territories:
             mask = (image >= threshold) & allowed & territory
             candidates = particles(mask, area_limits_px(least_um2, most_um2, pixel_size_um))
-            found += (new := [each for each in candidates if not taken[each.indices].any()])
+            new = [each for each in candidates if not taken[each.indices].any()]
             for each in new:
                 taken[each.indices] = True
+            found += new
         return found
 
     somata = search(thresholds[0], settings.soma_min_area_um2, settings.soma_max_area_um2)
@@ -162,13 +165,11 @@ def numbered(
     found: Iterable[Pixels], prefix: str, kind: str, shape: tuple[int, int], taken: Iterable[str] = ()
 ) -> list[Roi]:
     """Label patches `prefix_1`, `prefix_2` and so on, passing over labels that are taken."""
-    used, number, rois = {label.casefold() for label in taken}, 0, []
+    used = {label.casefold() for label in taken}
+    labels = (f"{prefix}_{number}" for number in count(1))
+    free = (label for label in labels if label.casefold() not in used)
     role: Role = "soma" if kind == "soma" else "roi"
-    for pixels in found:
-        while (label := f"{prefix}_{(number := number + 1)}").casefold() in used:
-            pass
-        rois.append(Roi(label, role, kind, pixels, pixels, shape))
-    return rois
+    return [Roi(next(free), role, kind, pixels, pixels, shape) for pixels in found]
 
 
 def find_roi(rois: Sequence[Roi], label: str, setting: str, movie: str) -> Roi:
@@ -177,7 +178,7 @@ def find_roi(rois: Sequence[Roi], label: str, setting: str, movie: str) -> Roi:
         roi for roi in rois if roi.label.casefold() == label.strip().casefold()
     ]
     if not matches:
-        known = ", ".join(roi.label for roi in rois[:12]) + (", …" if len(rois) > 12 else "")
+        known = name_some([roi.label for roi in rois])
         raise GluflowError(
             f"astrocyte.{setting} names the ROI {label!r}, which {movie} does not have. Its ROIs are: "
             f"{known or 'none'}. Name one of them, under astrocyte.movies if it differs by movie."

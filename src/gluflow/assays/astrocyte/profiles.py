@@ -5,19 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.assays.astrocyte.analysis import Field
 from gluflow.assays.astrocyte.detection import at_half_height
-from gluflow.assays.astrocyte.dynamics import Wave, find_expansions
-from gluflow.rois.labels import name_some
+from gluflow.assays.astrocyte.field import Field
+from gluflow.rois.labels import name_chosen
 from gluflow.rois.means import mean_traces
-from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, noise_sd, polynomial_baseline
+from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, fit_each, line_baseline, noise_sds
 from gluflow.traces.resting import Fit, resting_baseline
 from gluflow.values.roi import Roi
 
 MAX_AREA_BIAS = 0.1
 _FITS: dict[str, Fit] = {
     "constant": lambda y, use: np.full(len(y), y[use].mean() if use.any() else np.nan),
-    "linear": lambda y, use: polynomial_baseline(y, 1, use),
+    "linear": line_baseline,
     "exponential": exponential_baseline,
 }
 FLAGS = {
@@ -40,26 +39,26 @@ class Profiles(NamedTuple):
     flags: np.ndarray
 
 
-def measure_profiles(movie: Field, rois: Sequence[Roi]) -> Profiles:
+def measure_profiles(field: Field, rois: Sequence[Roi]) -> Profiles:
     """Every ROI's mean, and its dF/F against its own resting level."""
-    raw = mean_traces(movie.raw, [roi.pixels for roi in rois])
-    intensity = raw - movie.background[:, None]
-    fit = _FITS[movie.settings.baseline]
-    f0 = np.array([resting_baseline(trace, fit) for trace in intensity.T]).reshape(raw.shape[::-1]).T
+    raw = mean_traces(field.raw, [roi.pixels for roi in rois])
+    intensity = raw - field.background[:, None]
+    fit = _FITS[field.settings.baseline]
+    f0 = fit_each(intensity, lambda trace: resting_baseline(trace, fit))
     dff, unusable = delta_f_over_f(intensity, f0)
-    missing = np.array([not movie.seen[roi.pixels.indices].all() for roi in rois], bool)
-    flags = np.select([missing, unusable, f0.min(axis=0) < list(map(noise_sd, intensity.T))], list(FLAGS), "")
+    missing = np.array([not field.seen[roi.pixels.indices].all() for roi in rois], bool)
+    flags = np.select([missing, unusable, f0.min(axis=0) < noise_sds(intensity)], list(FLAGS), "")
     # A wave is expected to be dark at rest. Its flag in the table will do.
     told = np.array([roi.kind != "expanding" for roi in rois], bool) | missing
-    movie.findings += [
-        f"{name_some(rois, told & (flags == flag))}: {FLAGS[flag]}." for flag in FLAGS if flag in flags[told]
-    ]
-    if movie.settings.baseline == "constant" and abs(drift := _drift(dff[:, flags == ""])) > 0.1:
-        movie.findings.append(
+    for flag, meaning in FLAGS.items():
+        if (flagged := told & (flags == flag)).any():
+            field.findings.append(f"{name_chosen(rois, flagged)}: {meaning}.")
+    if field.settings.baseline == "constant" and abs(drift := _drift(dff[:, flags == ""])) > 0.1:
+        field.findings.append(
             f"Resting dF/F drifts by {drift:+.2f} through the movie. Set astrocyte.baseline to exponential."
         )
-    shown = intensity if movie.settings.kymograph_value == "mean" else _maxima(movie, rois)
-    return Profiles(raw, intensity, f0, dff, shown[: movie.settings.kymograph_frames], flags)
+    shown = intensity if field.settings.kymograph_value == "mean" else _maxima(field, rois)
+    return Profiles(raw, intensity, f0, dff, shown[: field.settings.kymograph_frames], flags)
 
 
 def _drift(dff: np.ndarray) -> float:
@@ -71,19 +70,19 @@ def _drift(dff: np.ndarray) -> float:
     return float(np.median(last - first))
 
 
-def _maxima(movie: Field, rois: Sequence[Roi]) -> np.ndarray:
-    maxima, indices = np.empty((movie.raw.shape[0], len(rois))), [roi.pixels.indices for roi in rois]
-    for start, frames in movie.raw.chunks():
+def _maxima(field: Field, rois: Sequence[Roi]) -> np.ndarray:
+    maxima, indices = np.empty((field.raw.shape[0], len(rois))), [roi.pixels.indices for roi in rois]
+    for start, frames in field.raw.chunks():
         for column, (y, x) in enumerate(indices):
             maxima[start : start + len(frames), column] = frames[:, 0, y, x].max(axis=1)
-    return maxima - movie.background[:, None]
+    return maxima - field.background[:, None]
 
 
 def roi_table(
-    movie: Field, rois: Sequence[Roi], reference: Roi | None, profiles: Profiles
+    field: Field, rois: Sequence[Roi], reference: Roi | None, profiles: Profiles
 ) -> dict[str, list]:
     """One row an ROI. `y` and `x` are its centroid in pixels."""
-    size_um = movie.pixel_size_um
+    size_um = field.pixel_size_um
     centroids = np.array([roi.centroid_px for roi in rois]).reshape(-1, 2)
     offsets = centroids - (reference.centroid_px if reference else np.nan)
     return {
@@ -94,7 +93,7 @@ def roi_table(
         "y": centroids[:, 0].tolist(),
         "x": centroids[:, 1].tolist(),
         "area_px": [roi.pixels.count for roi in rois],
-        "half_height_area_um2": (_half_height_px(movie, rois, profiles.raw) * size_um**2).tolist(),
+        "half_height_area_um2": (_half_height_px(field, rois, profiles.raw) * size_um**2).tolist(),
         "reference": [reference.label if reference else ""] * len(rois),
         "f0": profiles.f0.mean(axis=0).tolist(),
         "peak_dff": np.fmax.reduce(profiles.dff, axis=0).tolist(),
@@ -102,16 +101,16 @@ def roi_table(
     }
 
 
-def _half_height_px(movie: Field, rois: Sequence[Roi], traces: np.ndarray) -> np.ndarray:
+def _half_height_px(field: Field, rois: Sequence[Roi], traces: np.ndarray) -> np.ndarray:
     """The areas of somata and microdomains that the shared threshold does not bias, and a word if it does."""
     chosen = [n for n, roi in enumerate(rois) if roi.kind in ("soma", "microdomain")]
-    found = redrawn = [rois[n].pixels for n in chosen]
-    if movie.settings.outlines == "imagej":
-        redrawn = at_half_height(movie.raw, found, traces[:, chosen], movie.seen)
+    found = [rois[n].pixels for n in chosen]
+    is_done = field.settings.outlines == "half_height"
+    redrawn = found if is_done else at_half_height(field.raw, found, traces[:, chosen], field.seen)
     areas = np.full(len(rois), np.nan)
     areas[chosen] = [each.count for each in redrawn]
     if chosen and abs(bias := np.median([each.count for each in found] / areas[chosen]) - 1) > MAX_AREA_BIAS:
-        movie.findings.append(
+        field.findings.append(
             f"The typical ROI's area differs by {bias:+.0%} from that at half its own height. "
             "To compare sizes, use half_height_area_um2, or set astrocyte.outlines to half_height."
         )
@@ -129,44 +128,3 @@ def kymograph_rows(table: dict[str, list]) -> dict[str, list[int]]:
         "sub_rois": [n for n, kind in enumerate(table["kind"]) if kind == "sub_roi"],
     }
     return {name: order for name, order in orders.items() if order}
-
-
-def wave_particles(movie: Field, wave: Wave) -> dict[str, np.ndarray]:
-    """One row a particle: frames count from 1, and intensities are without the background."""
-    frame, count, total = np.array(wave.rows, float).reshape(-1, 3).T
-    frame = frame.astype(int)
-    area_um2 = count * movie.pixel_size_um**2
-    mean = total / count - (0 if movie.subtracted else movie.background[frame])
-    in_wave = frame - wave.frames.start + 1
-    labels = [f"{movie.settings.expanding_prefix}_{n}_Slice_{z}" for n, z in enumerate(in_wave.tolist(), 1)]
-    return {"label": np.array(labels), "frame": frame + 1, "slice": in_wave} | _measures(
-        area_um2, mean * area_um2
-    )
-
-
-def wave_frames(particles: dict[str, np.ndarray], wave: Wave, missing: np.ndarray) -> dict[str, np.ndarray]:
-    """One row a frame, over all of its particles. A `missing` frame is NaN."""
-    frames = np.arange(wave.frames.start, wave.frames.stop)
-    area_um2, density = (
-        np.where(missing[frames], np.nan, np.bincount(particles["slice"] - 1, particles[name], len(frames)))
-        for name in ("area_um2", "integrated_density")
-    )
-    return {"frame": frames + 1, "slice": frames - frames[0] + 1} | _measures(area_um2, density)
-
-
-def _measures(area_um2: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:
-    mean = density / np.where(area_um2 > 0, area_um2, np.nan)
-    return {"area_um2": area_um2, "mean_intensity": mean, "integrated_density": density}
-
-
-def growth_table(by_frame: dict[str, dict[str, np.ndarray]], rate_hz: float) -> dict[str, list]:
-    """One row for each rise of each wave."""
-    rows = [
-        (label, *frames["frame"][[rise.first, rise.last, rise.peak]], frames["area_um2"][rise.peak],
-         rise.area_rate, rise.area_rate * rate_hz, rise.radius_rate * rate_hz)
-        for label, frames in by_frame.items()
-        for rise in find_expansions(frames["area_um2"])
-    ]  # fmt: skip
-    names = "signal first_frame last_frame peak_frame peak_area_um2 "
-    names += "growth_um2_per_frame growth_um2_per_s speed_um_per_s"
-    return {name: [row[n] for row in rows] for n, name in enumerate(names.split())}

@@ -1,11 +1,12 @@
 """From one trace to its beats, its average transient and its status."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gluflow.assays.cardiomyocyte.beats import Beats, Signal, find_beats, paced_beats
+from gluflow.assays.cardiomyocyte.beats import FAST_HZ, Beats, Signal, find_beats, paced_beats
 from gluflow.assays.cardiomyocyte.transient import Transient
 from gluflow.errors import TrialError
 from gluflow.settings.cardiomyocyte import CardiomyocyteSettings
@@ -31,7 +32,7 @@ class Protocol:
         signal = Signal.of(y, self.rate_hz, self.settings.pacing_hz or np.nan)
         if self.stimulus_frame is not None:
             return signal, paced_beats(signal, self.stimulus_frame, many=self.many)
-        keep_last = not (self.many or self.settings.individual_beats or self.rate_hz > 100)
+        keep_last = not (self.many or self.settings.individual_beats or self.rate_hz > FAST_HZ)
         return signal, find_beats(signal, many=self.many, keep_last=keep_last)
 
 
@@ -183,20 +184,24 @@ def _signal_to_noise(shapes: list[Transient]) -> float:
     return float(y[above].mean() / spread) if spread and above.any() else np.nan
 
 
-def _doubts(cell: Cell, signal: Signal, found: Beats, shapes: list[Transient]) -> list[str]:
+def _doubts(cell: Cell, signal: Signal, found: Beats, shapes: list[Transient]) -> Iterator[str]:
     """What should make a reader look twice at numbers that could be computed."""
     values, stimuli = cell.values, len(signal.y) / signal.period
     rests = [shape.baseline for shape, beat in zip(shapes, cell.beats, strict=True) if not beat.left_out]
     drift = abs(rests[-1] - rests[0]) / values["CaAmplitude"]
     earlier, later = np.array_split(cell.average[-(math.ceil(0.2 * signal.period) + 1) :], 2)
     fall = (earlier.mean() - later.mean()) / values["CaAmplitude"]
-    doubts = {
-        "is still falling where its baseline is taken": fall > 0.1,
-        f"fits an exponential poorly (R² {values['fit_rsquare']:.2f})": values["fit_rsquare"] < 0.9,
-        f"rises {found.n_rises} times in {stimuli:.0f} pacing periods": found.n_rises < 0.9 * stimuli - 1.5,
-        f"has a baseline that drifts by {drift:.0%} of the amplitude; see bleach_correction": drift > 0.5,
-        "has a baseline at or below zero, and so no Fmax_F0": values["Baseline"] <= 0,
-        "decays almost in a straight line, so tau is poorly defined": values["tau"] > 2 * values["Toff"],
-        "rises more slowly than it falls; is it upside down?": values["Ton"] > 1.5 * values["Toff"],
-    }
-    return [doubt for doubt, holds in doubts.items() if holds]
+    if fall > 0.1:
+        yield "is still falling where its baseline is taken"
+    if values["fit_rsquare"] < 0.9:
+        yield f"fits an exponential poorly (R² {values['fit_rsquare']:.2f})"
+    if found.n_rises < 0.9 * stimuli - 1.5:
+        yield f"rises {found.n_rises} times in {stimuli:.0f} pacing periods"
+    if drift > 0.5:
+        yield f"has a baseline that drifts by {drift:.0%} of the amplitude; see bleach_correction"
+    if values["Baseline"] <= 0:
+        yield "has a baseline at or below zero, and so no Fmax_F0"
+    if values["tau"] > 2 * values["Toff"]:
+        yield "decays almost in a straight line, so tau is poorly defined"
+    if values["Ton"] > 1.5 * values["Toff"]:
+        yield "rises more slowly than it falls; is it upside down?"

@@ -1,6 +1,6 @@
 """One edited movie, from its summary images to its cells' traces."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +8,12 @@ import numpy as np
 from gluflow.assays.cell_traces.cells import edit_cells, segment_cells
 from gluflow.assays.cell_traces.signals import Normalised, best_lags, biased_baselines, correlate, normalise
 from gluflow.errors import TrialError
-from gluflow.rois.labels import name_some, with_distinct_labels
+from gluflow.rois.labels import name_chosen, name_some, with_distinct_labels
 from gluflow.rois.masks import searchable, union
 from gluflow.rois.means import mean_traces, project
 from gluflow.rois.median import median_image
 from gluflow.settings.cell_traces import CellTracesSettings
-from gluflow.traces.baselines import noise_sd
+from gluflow.traces.baselines import noise_sds
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels, Roi
 
@@ -104,39 +104,51 @@ def unusable_baselines(normalised: Normalised) -> list[str]:
     return [" ".join(np.array(list(normalised.dff))[own]) for own in lacking.T]
 
 
-def _roi_findings(rois: list[Roi], traces: np.ndarray, scraps: int) -> list[str]:
-    missing = np.isnan(traces).any(axis=0)
-    heights, widths = np.reshape([roi.pixels.patch.shape for roi in rois], (-1, 2)).T
-    strips = (heights > 4 * widths) & (heights > [0.9 * roi.shape[0] for roi in rois])
-    checks = {
-        "No ROI was found. Try a lower cell_traces.min_size_px, give limits, or draw ROIs.": not rois,
-        f"The edits left {scraps} piece(s) under cell_traces.min_size_px, which were dropped.": scraps,
-        f"ROI {name_some(rois, missing)}: some pixels leave the field of view, and "
-        "those frames are NaN.": missing.any(),
-        f"ROI {name_some(rois, strips)}: as tall as the image, like the beam's flyback. If so, set "
-        "cell_traces.crop_left_px or crop_right_px.": strips.any(),
-    }
-    return [message for message, applies in checks.items() if applies]
+def _roi_findings(rois: list[Roi], traces: np.ndarray, scraps: int) -> Iterator[str]:
+    if not rois:
+        yield "No ROI was found. Try a lower cell_traces.min_size_px, give limits, or draw ROIs."
+    if scraps:
+        yield f"The edits left {scraps} piece(s) under cell_traces.min_size_px, which were dropped."
+    if (missing := np.isnan(traces).any(axis=0)).any():
+        names = name_chosen(rois, missing)
+        yield f"ROI {names}: some pixels leave the field of view, and those frames are NaN."
+    if strips := [roi.label for roi in rois if _is_strip(roi)]:
+        yield (
+            f"ROI {name_some(strips)}: as tall as the image, like the beam's flyback. If so, set "
+            "cell_traces.crop_left_px or crop_right_px."
+        )
 
 
-def _baseline_findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised) -> list[str]:
+def _is_strip(roi: Roi) -> bool:
+    height, width = roi.pixels.patch.shape
+    return height > max(4 * width, 0.9 * roi.shape[0])
+
+
+def _baseline_findings(rois: list[Roi], traces: np.ndarray, normalised: Normalised) -> Iterator[str]:
     unusable = unusable_baselines(normalised)
-    kinds = ", ".join(dict.fromkeys(" ".join(unusable).split()))
-    lowest, resting = normalised.fits["resting"].min(axis=0), normalised.resting_rate
-    faint = (lowest > 0) & (lowest < list(map(noise_sd, traces.T)))
-    biases = ", ".join(f"{kind} {bias:+.0%}" for kind, bias in biased_baselines(normalised).items())
-    distorted = abs(normalised.rate - resting) > max(0.1 * abs(resting), 0.02 / len(traces))
-    checks = {
-        f"ROI {name_some(rois, np.array(unusable) != '')}: a baseline ({kinds}) is at or below zero, so that "
-        "dF/F0 is NaN. Check the background, or set cell_traces.background to the detector's offset.": kinds,
-        f"ROI {name_some(rois, faint)}: the baseline is barely above the background, so the scale of dF/F0 "
-        "is unreliable. Use the background baseline.": faint.any(),
-        f"Peak dF/F0 depends on the baseline: {biases} against the resting one. Look at the fits, "
-        "and see cell_traces.fit_at_rest.": biases,
-        "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "
-        "Use the resting rate, or set cell_traces.fit_at_rest.": distorted,
-    }
-    return [message for message, applies in checks.items() if applies]
+    if kinds := ", ".join(dict.fromkeys(" ".join(unusable).split())):
+        names = name_chosen(rois, np.array(unusable) != "")
+        yield (
+            f"ROI {names}: a baseline ({kinds}) is at or below zero, so that dF/F0 is NaN. "
+            "Check the background, or set cell_traces.background to the detector's offset."
+        )
+    lowest = normalised.fits["resting"].min(axis=0)
+    if (faint := (lowest > 0) & (lowest < noise_sds(traces))).any():
+        yield (
+            f"ROI {name_chosen(rois, faint)}: the baseline is barely above the background, so the scale of "
+            "dF/F0 is unreliable. Use the background baseline."
+        )
+    if biases := ", ".join(f"{kind} {bias:+.0%}" for kind, bias in biased_baselines(normalised).items()):
+        yield (
+            f"Peak dF/F0 depends on the baseline: {biases} against the resting one. Look at the fits, "
+            "and see cell_traces.fit_at_rest."
+        )
+    resting = normalised.resting_rate
+    if abs(normalised.rate - resting) > max(0.1 * abs(resting), 0.02 / len(traces)):
+        yield (
+            "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "
+            "Use the resting rate, or set cell_traces.fit_at_rest."
+        )
 
 
 def roi_table(cells: Cells, size_um: float, left_px: int) -> dict[str, list]:

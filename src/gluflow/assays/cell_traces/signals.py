@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.traces.baselines import delta_f_over_f, exponential_baseline, noise_sd, polynomial_baseline
+from gluflow.traces.baselines import (
+    delta_f_over_f,
+    exponential_baseline,
+    fit_each,
+    line_baseline,
+    noise_sds,
+    polynomial_baseline,
+)
 from gluflow.traces.kinetics import fit_exponential
 from gluflow.traces.resting import Fit, resting_baseline
 
@@ -28,8 +35,7 @@ def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -
     free, frames = traces - background, np.arange(len(traces))
 
     def each(fit: Fit, *, at_rest: bool) -> np.ndarray:
-        fitted = [resting_baseline(y, fit) if at_rest else fit(y, np.isfinite(y)) for y in free.T]
-        return np.array(fitted).reshape(free.shape[::-1]).T
+        return fit_each(free, lambda y: resting_baseline(y, fit) if at_rest else fit(y, np.isfinite(y)))
 
     def scaled(y: np.ndarray, use: np.ndarray) -> np.ndarray:
         return decay * (polynomial_baseline(y / decay, 0, use) if at_rest else np.fmin.reduce(y / decay))
@@ -39,7 +45,7 @@ def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -
     average = resting if at_rest else fit_exponential(average_trace(free), offset=False)
     decay = np.exp(np.maximum(average.rates[0] * frames, -100))  # never zero, to divide by
     fits = {
-        "linear": each(lambda y, use: polynomial_baseline(y, 1, use), at_rest=at_rest),
+        "linear": each(line_baseline, at_rest=at_rest),
         "exponential": rest if at_rest else each(exponential_baseline, at_rest=False),
         "adapted": each(scaled, at_rest=at_rest),
         "resting": rest,
@@ -52,7 +58,7 @@ def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -
 def biased_baselines(normalised: Normalised) -> dict[str, float]:
     """The baselines that put the typical ROI's peak dF/F0 over 5% from what its resting level gives."""
     peaks = {kind: np.fmax.reduce(normalised.dff[kind], axis=0) for kind in normalised.fits}
-    active = peaks["resting"] > 6 * np.array([noise_sd(dff) for dff in normalised.dff["resting"].T]) + 1e-6
+    active = peaks["resting"] > 6 * noise_sds(normalised.dff["resting"]) + 1e-6
     ratios = {kind: (each[active] / peaks["resting"][active]) for kind, each in peaks.items()}
     biases = {kind: np.nanmedian(each) - 1 for kind, each in ratios.items() if np.isfinite(each).any()}
     return {kind: float(bias) for kind, bias in biases.items() if abs(bias) > 0.05}

@@ -1,6 +1,6 @@
 """S3T's bleach corrections. Traces are (frames, traces)."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,18 +8,18 @@ from gluflow.settings.synapse_plate import Bleaching
 from gluflow.traces.baselines import (
     delta_f_over_f,
     exponential_baseline,
+    fit_each,
+    line_baseline,
     moving_mean,
     noise_sd,
     polynomial_baseline,
 )
+from gluflow.traces.resting import Fit, refit
 
 END_FRAMES = 3
 AUTOMATIC = ("auto2expInt", "autoLinInt")
 _BLOCK = 5
-_ROUNDS = 20
 _MAX_EXTRAPOLATED = 0.125
-
-Fit = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: int) -> np.ndarray:
@@ -30,11 +30,11 @@ def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: in
     if not traces.size or not np.isfinite(traces).all():
         return np.full(traces.shape, np.nan)
     if method == "autoPWLinFit":
-        return delta_f_over_f(traces, np.column_stack([_descending_baseline(y) for y in traces.T]))[0]
+        return delta_f_over_f(traces, fit_each(traces, _descending_baseline))[0]
     if method == "linInt":
         return delta_f_over_f(traces, _line_through_ends(traces), traces[:END_FRAMES].mean(axis=0))[0]
     if method == "autoLinInt":
-        baseline = np.column_stack([_fit_at_rest(y, _line) for y in traces.T])
+        baseline = fit_each(traces, lambda y: _fit_at_rest(y, line_baseline))
     elif method in ("2expInt", "auto2expInt"):
         baseline = _exponentials(traces, baseline_frames if method == "2expInt" else None)
     else:
@@ -79,7 +79,7 @@ def _exponentials(traces: np.ndarray, n_end: int | None) -> np.ndarray:
     mean, t = traces.mean(axis=1), np.linspace(0, 1, len(traces))
     if n_end is None:
         terms = np.column_stack([t**0, t, _standard(resting_curve(mean))])
-        return np.column_stack([_fit_at_rest(y, lambda y, use: _fit_terms(terms, y, use)) for y in traces.T])
+        return fit_each(traces, lambda y: _fit_at_rest(y, partial(_fit_terms, terms)))
     ends = np.ones(len(mean), bool)
     ends[n_end:-n_end] = False
     shape = _standard(exponential_baseline(mean, ends, double=True, offset=True))
@@ -94,13 +94,9 @@ def _fit_terms(terms: np.ndarray, y: np.ndarray, use: np.ndarray) -> np.ndarray:
     return terms @ np.linalg.lstsq(terms[use], y[use], rcond=1e-6)[0]
 
 
-def _line(y: np.ndarray, use: np.ndarray) -> np.ndarray:
-    return polynomial_baseline(y, 1, use)
-
-
 def _double_exponential(y: np.ndarray, use: np.ndarray) -> np.ndarray:
     if np.ptp(np.flatnonzero(use)) + 1 < (1 - _MAX_EXTRAPOLATED) * len(y):
-        return _line(y, use)
+        return line_baseline(y, use)
     curves = exponential_baseline(y, use, double=True, offset=True), polynomial_baseline(y, 2, use)
     misfits = [np.sum((y - curve)[use] ** 2) for curve in curves]
     return curves[0] if misfits[0] <= 1.1 * misfits[1] else curves[1]
@@ -108,16 +104,13 @@ def _double_exponential(y: np.ndarray, use: np.ndarray) -> np.ndarray:
 
 def _fit_at_rest(y: np.ndarray, fit: Fit) -> np.ndarray:
     """Refit to the frames that lie less than three noise SDs above the last fit, alone and in fives."""
-    use, limit = np.ones(len(y), bool), 3 * noise_sd(y) + 1e-9 * np.abs(y).max()
+    limit = 3 * noise_sd(y) + 1e-9 * np.abs(y).max()
     # Bleaching never rises, so all before the first rise is rest, however far above an early fit.
     smooth = moving_mean(y, _BLOCK)
     risen = smooth - np.minimum.accumulate(smooth) > 2 * limit / np.sqrt(_BLOCK)
     lead = np.arange(len(y)) < np.argmax(risen) - _BLOCK
-    for _ in range(_ROUNDS):
-        baseline = fit(y, use)
-        rest = (y - baseline <= limit) & (moving_mean(y - baseline, _BLOCK) <= limit / np.sqrt(_BLOCK))
-        rest |= lead
-        if rest.sum() < max(0.05 * len(y), _BLOCK) or (rest == use).all():
-            break
-        use = rest
-    return baseline
+
+    def rests(excess: np.ndarray) -> np.ndarray:
+        return lead | ((excess <= limit) & (moving_mean(excess, _BLOCK) <= limit / np.sqrt(_BLOCK)))
+
+    return refit(y, fit, rests, least=max(0.05 * len(y), _BLOCK), rounds=19)

@@ -9,10 +9,13 @@ import numpy as np
 from scipy import optimize, special
 
 MIN_DOSES = 4
-# The average that each is measured on, and whether it is 0 in a silent well.
+# Whether each is measured on the synapse (0) or the pixel average (1), and whether it is 0 in a silent well.
 FEATURES = {
-    **{"peakAmp": (0, True), "AUC": (0, True), "tau1": (0, False)},
-    **{"nSynapses": (None, False), "ampPA": (1, True)},
+    "peakAmp": (0, True),
+    "AUC": (0, True),
+    "tau1": (0, False),
+    "nSynapses": (None, False),
+    "ampPA": (1, True),
 }
 
 

@@ -28,13 +28,16 @@ def doubt_rest(average: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iter
     step = abs(mean[:END_FRAMES].mean() - mean[-END_FRAMES:].mean())
     if dip > 0.1 * peak + margin or step > 0.3 * peak + margin:
         yield "The window does not begin and end at rest, which biases every feature. Check its timing."
-    ends = {"first": average[: recipe.baseline_frames]} if recipe.bleaching != "autoPWLinFit" else {}
-    ends |= {"last": average[-recipe.baseline_frames :]} if recipe.bleaching == "2expInt" else {}
-    for end, rest in ends.items():
-        rise = np.max(rest - np.minimum.accumulate(rest)) if end == "first" else np.ptp(rest)
+    first, last = average[: recipe.baseline_frames], average[-recipe.baseline_frames :]
+    rises = {}
+    if recipe.bleaching != "autoPWLinFit":
+        rises["first"] = np.max(first - np.minimum.accumulate(first))
+    if recipe.bleaching == "2expInt":
+        rises["last"] = np.ptp(last)
+    for end, rise in rises.items():
         if rise > 0.3 * peak + 6 * noise:
             yield (
-                f"A response lies within the {end} {len(rest)} frames, which count as rest. "
+                f"A response lies within the {end} {len(first)} frames, which count as rest. "
                 "Lower `baseline_frames` (Number Average Samples)."
             )
 

@@ -79,17 +79,28 @@ def well_columns(
     averages: np.ndarray, noise: np.ndarray, responds: np.ndarray, dff: np.ndarray, rate_hz: float
 ) -> dict[str, float]:
     """From the folded synapse, pixel and size-weighted averages, and the whole traces. Noise has no times."""
-    f = measure(averages, rate_hz, noise)
-    for times in (f.up_s, f.down_s, f.tau_s, f.t0_s):
+    found = measure(averages, rate_hz, noise)
+    for times in (found.up_s, found.down_s, found.tau_s, found.t0_s):
         times[~responds] = np.nan
-    synapse, pixel, weighted = (Features(*values) for values in np.transpose(f))
+    synapse, pixel, weighted = (Features(*values) for values in np.transpose(found))
     values = {
-        **{"peakAmp": synapse.peak, "ampSS": synapse.peak, "miASR": synapse.frame, "tau1": synapse.tau_s},
-        **{"UpHalfTime": synapse.up_s, "downHalfTime": synapse.down_s, "error": synapse.error},
-        **{"AUC": synapse.area, "nAUC": synapse.negative_area, "nSynapses": dff.shape[1], "fps": rate_hz},
-        **{"sizeWeightedMASR": weighted.peak, "swmiASR": weighted.frame},
-        **{"ampPA": pixel.peak, "tau1PA": pixel.tau_s, "t0PA": pixel.t0_s},
+        "peakAmp": synapse.peak,
         "mstdSR": dff.std(axis=1, ddof=1).max() if dff.shape[1] > 1 else np.nan,
+        "miASR": synapse.frame,
+        "sizeWeightedMASR": weighted.peak,
+        "swmiASR": weighted.frame,
+        "fps": rate_hz,
+        "UpHalfTime": synapse.up_s,
+        "downHalfTime": synapse.down_s,
+        "tau1": synapse.tau_s,
+        "ampSS": synapse.peak,
+        "nSynapses": dff.shape[1],
+        "AUC": synapse.area,
+        "nAUC": synapse.negative_area,
+        "tau1PA": pixel.tau_s,
+        "ampPA": pixel.peak,
+        "t0PA": pixel.t0_s,
+        "error": synapse.error,
     }
     return {name: float(values[name]) for name in WELL_COLUMNS}
 
@@ -99,23 +110,41 @@ def place_columns(labels: np.ndarray) -> Columns:
     regions = measure_regions(labels)
     (y, x), (top, left, bottom, right) = regions.centroid_px.T + 1, regions.box_px.T
     return {
-        **{"synapseNbr": np.arange(len(x)) + 1, "synapseSize": regions.area_px, "xCentPos": x, "yCentPos": y},
-        **{"bboxUx": left + 1, "bboxUy": top + 1, "bboxDx": right, "bboxDy": bottom},
+        "synapseNbr": np.arange(len(x)) + 1,
+        "synapseSize": regions.area_px,
+        "xCentPos": x,
+        "yCentPos": y,
+        "bboxUx": left + 1,
+        "bboxUy": top + 1,
+        "bboxDx": right,
+        "bboxDy": bottom,
     }
 
 
 def synapse_columns(folded: np.ndarray, raw: np.ndarray, places: Columns, rate_hz: float) -> Columns:
     """The table `_synapses.txt`, from the folded dF/F and the folded fluorescence."""
-    f, noise = measure(folded, rate_hz), folded[:_NOISE_FRAMES].std(axis=0, ddof=1)
+    found, noise = measure(folded, rate_hz), folded[:_NOISE_FRAMES].std(axis=0, ddof=1)
     base, most = raw[:END_FRAMES].mean(axis=0), raw.max(axis=0)
     return {
-        **{"maxSyn": f.peak, "miSyn": f.frame, "synapseSize": places["synapseSize"], "noiseSTD": noise},
-        **{"aboveThreshold": 1 * (f.peak > 2 * noise), "UpHalfTime": f.up_s, "downHalfTime": f.down_s},
-        **{"tau1": f.tau_s, "ampSS": f.peak, "error": f.error},
-        **{name: places[name] for name in ("xCentPos", "yCentPos")},
+        "maxSyn": found.peak,
+        "miSyn": found.frame,
+        "synapseSize": places["synapseSize"],
+        "noiseSTD": noise,
+        "aboveThreshold": 1 * (found.peak > 2 * noise),
+        "UpHalfTime": found.up_s,
+        "downHalfTime": found.down_s,
+        "tau1": found.tau_s,
+        "ampSS": found.peak,
+        "error": found.error,
+        "xCentPos": places["xCentPos"],
+        "yCentPos": places["yCentPos"],
         **places,
-        **{"AUC": f.area, "nAUC": f.negative_area, "rawBaseFluor": base, "rawMaxFluor": most},
-        **{"rawDFluor": most - base, "rawDFF": (most - base) / np.where(base > 0, base, np.nan)},
+        "AUC": found.area,
+        "nAUC": found.negative_area,
+        "rawBaseFluor": base,
+        "rawMaxFluor": most,
+        "rawDFluor": most - base,
+        "rawDFF": (most - base) / np.where(base > 0, base, np.nan),
     }
 
 

@@ -43,13 +43,17 @@ def doubt_vector(field: Field, recipe: Recipe) -> list[str]:
     number = recipe.singular_vector or (0 if seeks_response(recipe) else 2)
     if recipe.projection != "svd" or recipe.cell_bodies or number < 2:
         return []
-    if not _is_captured(field, number):
-        message = (
-            "is not the main response, and may be noise. `singular_vector` (Eigenvalue Number) 0 finds that"
+    if _is_captured(field, number):
+        outcome = (
+            "so the response was used in its place" if seeks_response(recipe) else "which spoils the mask"
         )
-        return [] if _likeness(field, number) > 0.5 else [f"Singular vector {number} {message}."]
-    outcome = "so the response was used in its place" if seeks_response(recipe) else "which spoils the mask"
-    return [f"Singular vector {number} is a hot pixel or bleaching, {outcome}."]
+        return [f"Singular vector {number} is a hot pixel or bleaching, {outcome}."]
+    if _likeness(field, number) > 0.5:
+        return []
+    return [
+        f"Singular vector {number} is not the main response, and may be noise. "
+        "`singular_vector` (Eigenvalue Number) 0 finds that."
+    ]
 
 
 def _vector_image(field: Field, number: int) -> np.ndarray:

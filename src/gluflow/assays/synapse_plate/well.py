@@ -13,7 +13,7 @@ from gluflow.assays.synapse_plate.windows import stimulus_windows
 from gluflow.rois.means import mean_traces
 from gluflow.rois.segment import keep_regions, region_pixels
 from gluflow.settings.synapse_plate import Recipe
-from gluflow.traces.baselines import noise_sd
+from gluflow.traces.baselines import noise_sd, noise_sds
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels
 
@@ -77,7 +77,7 @@ def _select_traces(
         return correct_bleaching(traces * factors, recipe.bleaching, recipe.baseline_frames)
 
     # An F0 that is lost in the noise would give any dF/F at all.
-    usable = np.array([y[: recipe.baseline_frames].mean() > noise_sd(y) / 2 for y in raw.T], bool)
+    usable = raw[: recipe.baseline_frames].mean(axis=0) > noise_sds(raw) / 2
     dff, averages = np.full(raw.shape, np.nan), np.full((len(raw), 3), np.nan)
     dff[:, usable], averages[:, 1:2] = dff_of(raw[:, usable]), dff_of(pixel_average[:, None])
     keep = _passes_threshold(dff, recipe)

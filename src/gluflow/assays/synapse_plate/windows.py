@@ -6,7 +6,6 @@ import numpy as np
 
 from gluflow.errors import TrialError
 from gluflow.settings.synapse_plate import Recipe
-from gluflow.values.movie import Movie
 
 MIN_FRAMES = 7  # three at rest at each end, and one between
 _ROUNDING = 1e-6  # so that a period of 99.99999999 frames counts as 100
@@ -50,15 +49,3 @@ def _windows(
             "Check its frequency and the frame rate."
         )
     return periodic_windows(offset, period, length, count)
-
-
-def select_frames(movie: Movie, frames: np.ndarray) -> Movie:
-    """The given frames, in their order, as a movie of its own."""
-
-    def read(start: int, stop: int) -> np.ndarray:
-        wanted = frames[start:stop]
-        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
-        pieces = [movie.read(int(run[0]), int(run[-1]) + 1) for run in runs]
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-
-    return Movie((len(frames), *movie.shape[1:]), movie.dtype, read, movie.frame_rate_hz)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.errors import GluflowError
+from gluflow.formats.folders import files_like
 from gluflow.formats.grids import SUFFIXES
 from gluflow.formats.tables import Grid, column_key, read_grid
 
@@ -28,9 +29,9 @@ def kind_of(path: Path) -> str:
 
 def find_side_file(folder: Path, *kinds: str) -> Path | None:
     """The table of the first of `kinds` that the folder has."""
-    tables = [path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0].isalnum()]
+    tables = [path for path in files_like(folder, r"[^\W_].*") if path.suffix.lower() in SUFFIXES]
     for kind in kinds:
-        found = sorted(path for path in tables if kind_of(path) == kind)
+        found = [path for path in tables if kind_of(path) == kind]
         if len(found) > 1:
             raise GluflowError(f"Both {found[0]} and {found[1].name} lie beside the data. Keep one.")
         if found:

@@ -30,11 +30,14 @@ class TraceSet:
 
     def add(self, name: str, trace: np.ndarray, problem: str = "") -> None:
         """Keep a trace without the blanks that end it, under a name of its own."""
-        name = stem = name or f"cell{len(self.traces) + 1}"
-        for copy in range(2, len(self.traces) + 2):
-            name = f"{stem} ({copy})" if name in self.traces else name
+        stem = name or f"cell{len(self.traces) + 1}"
+        name, copy = stem, 1
+        while name in self.traces:
+            copy += 1
+            name = f"{stem} ({copy})"
         self.traces[name] = trace[: np.flatnonzero(np.isfinite(trace)).max(initial=-1) + 1]
-        self.problems |= {name: problem} if problem else {}
+        if problem:
+            self.problems[name] = problem
 
 
 def read_traces(path: Path) -> list[TraceSet]:

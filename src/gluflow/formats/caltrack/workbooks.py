@@ -15,7 +15,8 @@ Table = list[list[Any]]
 
 _AVERAGE = (*SHAPE, "t0", "tend")
 _SNR = "Signal_to_Noise_Ratio"
-_SINGLE = (*SHAPE, "BR", "t0", "tend", *RHYTHM[1:5], "CaAmplitude", _SNR)
+_EXTRA = ("BBdistance_eb", "NPeriod_eb")
+_SINGLE = (*SHAPE, "BR", "t0", "tend", "BBdistance", "NPeriod", *_EXTRA, "CaAmplitude", _SNR)
 _MULTI = (*SHAPE, "BR", "t0", "tend", "BBdistance", "Nperiod")
 _BEAT = ("Fmax_F0", "Baseline", "CaAmplitude", *TIMES, "t0", "tend", "tau", "a", "c", "rsquare")
 _SPELLINGS = {"a": "fit_a", "c": "fit_c", "rsquare": "fit_rsquare", "Nperiod": "NPeriod"}
@@ -88,7 +89,7 @@ def _single(entries: Sequence[Entry]) -> dict[str, _Book]:
     rows: Table = [["name", *_SINGLE]]
     for name, cell, *_ in entries:
         if cell.is_measured or cell.status == "extra_beats":
-            values = {key: value for key, value in cell.values.items() if cell.is_measured or "_eb" in key}
+            values = {key: value for key, value in cell.values.items() if cell.is_measured or key in _EXTRA}
             rows.append([name, *_pick(values, _SINGLE)])
     averages = {entry.name: entry.cell.average for entry in entries if entry.cell.is_measured}
     sheets = {"Sheet1": _padded(list(averages.values()), list(averages))} if averages else {}
@@ -105,7 +106,7 @@ def _multi(entries: Sequence[Entry]) -> dict[str, _Book]:
 
     measured = [entry for entry in entries if entry.cell.is_measured]
     videos, extra = _by_field(measured), [entry for entry in entries if entry.cell.status == "extra_beats"]
-    intervals = [[entry.video, *_pick(entry.cell.values, RHYTHM[3:5])] for entry in extra]
+    intervals = [[entry.video, *_pick(entry.cell.values, _EXTRA)] for entry in extra]
     averages = {name: _padded([entry.cell.average for entry in group]) for name, group in videos.items()}
     return {
         "Calcium_measurements": _Book(

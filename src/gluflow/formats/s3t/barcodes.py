@@ -10,8 +10,9 @@ from urllib.parse import quote
 import numpy as np
 
 from gluflow.errors import GluflowError
+from gluflow.formats.folders import files_like
 from gluflow.formats.numerals import parse_number
-from gluflow.formats.s3t.plates import MAX_BYTES, N_WELLS, escape, files_like, well_name
+from gluflow.formats.s3t.plates import MAX_BYTES, N_WELLS, escape, well_name
 from gluflow.formats.text import decode_text, read_text
 
 _REMEDY = "Run again later, or save its reply as BARCODE.json beside the movies, or name no server."
@@ -20,9 +21,8 @@ _REMEDY = "Run again later, or save its reply as BARCODE.json beside the movies,
 def read_barcode(folder: Path) -> str:
     """The first item of `barcode.txt`, as text; "" without such a file."""
     for path in files_like(folder, r"barcode\.txt"):
-        if not (
-            item := re.match(r"\s*\"?([\w.-]{1,100})(?![^\s,;\"])", read_text(path, max_bytes=MAX_BYTES))
-        ):
+        text = read_text(path, max_bytes=MAX_BYTES)
+        if not (item := re.match(r"\s*\"?([\w.-]{1,100})(?![^\s,;\"])", text)):
             raise GluflowError(f"{path} does not begin with a barcode. Put it first, or remove the file.")
         return item[1]
     return ""

@@ -1,7 +1,6 @@
 """Where each movie lies on its 96-well plate, and what is known of that well."""
 
 import logging
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from gluflow.errors import GluflowError
+from gluflow.formats.folders import files_like
 from gluflow.formats.tables import Grid, Row, Table, read_grid, read_table
-from gluflow.formats.text import natural_key, read_text
+from gluflow.formats.text import read_text
 
 ROWS, COLUMNS = "ABCDEFGH", 12
 N_WELLS = len(ROWS) * COLUMNS
@@ -19,17 +19,22 @@ MAX_BYTES = 2**24
 LAYOUT = r"platelayout_(.+)\.(csv|xlsx)"
 
 _ESCAPES = {
-    **{":": "_DPNT_", ",": "_COMMA_", "-": "_MIN_", "+": "_PLUS_", "%": "_PCT_", ".": "_PNT_", "(": "_OB_"},
-    **{")": "_CB_", "{": "_OCB_", "}": "_CCB_", "/": "_FSLSH_", "\\": "_BSLSH_", " ": "___"},
+    ":": "_DPNT_",
+    ",": "_COMMA_",
+    "-": "_MIN_",
+    "+": "_PLUS_",
+    "%": "_PCT_",
+    ".": "_PNT_",
+    "(": "_OB_",
+    ")": "_CB_",
+    "{": "_OCB_",
+    "}": "_CCB_",
+    "/": "_FSLSH_",
+    "\\": "_BSLSH_",
+    " ": "___",
 }
 
 log = logging.getLogger(__name__)
-
-
-def files_like(folder: Path, pattern: str) -> list[Path]:
-    """The visible files whose names match, in any letter case."""
-    names = (name for name in os.listdir(folder) if re.fullmatch(rf"(?i)(?![.~]){pattern}", name))  # noqa: PTH208
-    return [folder / name for name in sorted(names, key=natural_key) if (folder / name).is_file()]
 
 
 def escape(name: str) -> str:

@@ -1,6 +1,7 @@
 """S3T's tables, masks and singular vectors, and the time courses that it reads beside a movie."""
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from gluflow.errors import TrialError
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.grids import read_grid
 from gluflow.formats.workbook import Rows, write_csv
+from gluflow.values.roi import Pixels
 
 
 def write_table(path: Path, rows: Rows) -> None:
@@ -37,8 +39,7 @@ def read_mask(path: Path, shape: tuple[int, ...]) -> np.ndarray:
         )
     labels = np.zeros(shape, np.int32)
     for number, drawing in enumerate(reversed(sheet.drawings), 1):
-        (top, left), patch = drawing.geometry.corner_px, drawing.geometry.patch  # type: ignore[union-attr]
-        labels[top : top + patch.shape[0], left : left + patch.shape[1]][patch] = number
+        labels[cast(Pixels, drawing.geometry).indices] = number
     return labels
 
 

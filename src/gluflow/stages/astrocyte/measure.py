@@ -1,6 +1,6 @@
 """Find and measure one movie's somata, microdomains, segments and waves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -8,20 +8,20 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from gluflow.assays.astrocyte import analysis, profiles
-from gluflow.assays.astrocyte.analysis import Field
+from gluflow.assays.astrocyte import analysis, profiles, waves
 from gluflow.assays.astrocyte.detection import subtract
-from gluflow.assays.astrocyte.dynamics import Wave
+from gluflow.assays.astrocyte.field import Field
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import astrocyte as report
 from gluflow.report.parts import display_limits
-from gluflow.rois.means import cut
+from gluflow.rois.labels import name_some
 from gluflow.stages.calcium.field import open_field, save_movie, save_rois
 from gluflow.stages.calcium.plan import for_movie
 from gluflow.stages.calcium.report import Outcome, store_outcome
 from gluflow.stages.job import Job
 from gluflow.stages.shared.movie_trials import trial_id
+from gluflow.values.movie_parts import cut
 from gluflow.values.roi import Roi
 
 ROW_HEIGHT_PX = 4
@@ -36,64 +36,65 @@ def _measure(job: Job) -> Outcome:
     trial, settings = job.trial, for_movie(job.settings.astrocyte, job.trial)
     raw, placed, missing = open_field(job, settings.channel, registered=settings.registered)
     size_um, rate_hz = trial.pixel_size_um or np.nan, trial.frame_rate_hz or np.nan
-    movie = Field(trial.name, raw, placed.rois, settings, size_um, findings=list(placed.warnings))
-    found = analysis.find_rois(movie)
-    reference = analysis.find_reference(movie, found)
-    segments, waves = analysis.find_segments(movie, found), analysis.find_waves(movie, found)
+    field = Field(trial.name, raw, placed.rois, settings, size_um, findings=list(placed.warnings))
+    found = analysis.find_rois(field)
+    reference = analysis.find_reference(field, found)
+    segments, signals = analysis.find_segments(field, found), waves.find_waves(field, found)
     rois = found + [roi for roi, _ in segments]
-    traces = profiles.measure_profiles(movie, rois)
-    table = profiles.roi_table(movie, rois, reference, traces)
+    traces = profiles.measure_profiles(field, rois)
+    table = profiles.roi_table(field, rois, reference, traces)
     orders, folder = profiles.kymograph_rows(table), job.results / "astrocyte" / trial.name
-    _write_rois_and_movie(job, folder, movie, found, rois[len(found) :])
-    _write_profiles(folder, table["label"], traces, movie.background, rate_hz)
+    _write_rois_and_movie(job, folder, field, found, rois[len(found) :])
+    _write_profiles(folder, table["label"], traces, field.background, rate_hz)
     _write_kymographs(folder, table["label"], traces.shown, orders)
-    empty = missing | np.isnan(movie.background)
-    by_frame = {wave.label: _write_wave(job, folder, movie, wave, empty) for wave in waves}
+    empty = missing | np.isnan(field.background)
+    by_frame = {wave.label: _write_wave(job, folder, field, wave, empty) for wave in signals}
     tables = {
         "rois.csv": {name: values[: len(found)] for name, values in table.items()},
         "segments.csv": {"parent": [parent.label for _, parent in segments]}
         | {name: values[len(found) :] for name, values in table.items() if "half_height" not in name},
-        "expanding.csv": profiles.growth_table(by_frame, rate_hz),
-        "thresholds.csv": _threshold_table(movie),
+        "expanding.csv": waves.growth_table(by_frame, rate_hz),
+        "thresholds.csv": _threshold_table(field),
     }
-    summary = report.summary(movie, found, reference)
-    findings = _findings(movie, summary["ROIs"], reference, missing) + movie.findings
-    return Outcome(summary, findings, tables, report.sections(movie, rois, traces, orders, by_frame, tables))
+    summary = report.summary(field, found, reference)
+    findings = [*_findings(field, summary["ROIs"], reference, missing), *field.findings]
+    return Outcome(summary, findings, tables, report.sections(field, rois, traces, orders, by_frame, tables))
 
 
-def _write_rois_and_movie(job: Job, folder: Path, movie: Field, rois: list[Roi], segments: list[Roi]) -> None:
+def _write_rois_and_movie(job: Job, folder: Path, field: Field, rois: list[Roi], segments: list[Roi]) -> None:
     save_rois(folder / "RoiSet.zip", rois, job)
     if segments:
         save_rois(folder / "segments.zip", segments, job)
-    if movie.settings.save_subtracted:
-        save_movie(folder / "background_subtracted.tif", subtract(movie.raw, movie.background))
+    if field.settings.save_subtracted:
+        save_movie(folder / "background_subtracted.tif", subtract(field.raw, field.background))
 
 
-def _findings(movie: Field, n_rois: int, reference: Roi | None, missing: np.ndarray) -> list[str]:
-    raised = [name for name, each in movie.thresholds.items() if each.source == "above noise"]
-    checks = {
-        "No ROI was found. Check the pixel size, area ranges and thresholds, or draw ROIs.": not n_rois,
-        "There is no soma to measure distances from. Draw a reference, or set astrocyte.reference.": n_rois
-        and not reference,
-        "ImageJ's Default threshold lies within the noise, so a higher one was used for: "
-        f"{', '.join(raised[:4])}.": raised,
-        "The frame rate is unknown, so times and rates per second are empty. "
-        "Set acquisition.frame_rate_hz.": not movie.raw.frame_rate_hz,
-        f"Registration left out {missing.sum()} frames, which are empty in every table.": missing.any(),
-    }
-    return [message for message, applies in checks.items() if applies]
+def _findings(field: Field, n_rois: int, reference: Roi | None, missing: np.ndarray) -> Iterator[str]:
+    if not n_rois:
+        yield "No ROI was found. Check the pixel size, area ranges and thresholds, or draw ROIs."
+    elif not reference:
+        yield "There is no soma to measure distances from. Draw a reference, or set astrocyte.reference."
+    if raised := name_some([name for name, each in field.thresholds.items() if each.source == "above noise"]):
+        yield f"ImageJ's Default threshold lies within the noise, so a higher one was used for: {raised}."
+    if not field.raw.frame_rate_hz:
+        yield (
+            "The frame rate is unknown, so times and rates per second are empty. "
+            "Set acquisition.frame_rate_hz."
+        )
+    if missing.any():
+        yield f"Registration left out {missing.sum()} frames, which are empty in every table."
 
 
-def _threshold_table(movie: Field) -> dict[str, list]:
-    records = movie.thresholds.values()
-    upper = movie.settings.upper_threshold
+def _threshold_table(field: Field) -> dict[str, list]:
+    records = field.thresholds.values()
+    upper = field.settings.upper_threshold
     return {
-        "purpose": list(movie.thresholds),
+        "purpose": list(field.thresholds),
         "auto_lower": [each.default for each in records],
         "used_lower": [each.used for each in records],
-        "used_upper": [upper if name in ("soma", "microdomain") else None for name in movie.thresholds],
+        "used_upper": [upper if name in ("soma", "microdomain") else None for name in field.thresholds],
         "source": [each.source for each in records],
-        "applies_to": ["background subtracted" if movie.subtracted else "raw"] * len(records),
+        "applies_to": ["background subtracted" if field.subtracted else "raw"] * len(records),
     }
 
 
@@ -126,16 +127,16 @@ def _write_kymographs(
 
 
 def _write_wave(
-    job: Job, folder: Path, movie: Field, wave: Wave, missing: np.ndarray
+    job: Job, folder: Path, field: Field, wave: waves.Wave, missing: np.ndarray
 ) -> dict[str, np.ndarray]:
-    particles = profiles.wave_particles(movie, wave)
-    by_frame, stem = profiles.wave_frames(particles, wave, missing), f"expanding_{trial_id(wave.label)}"
+    particles = waves.wave_particles(field, wave)
+    by_frame, stem = waves.wave_frames(particles, wave, missing), f"expanding_{trial_id(wave.label)}"
     write_csv(folder / f"{stem}.csv", rows_of(by_frame))
     write_csv(folder / f"{stem}_particles.csv", rows_of(particles))
     if wave.keep_outlines:
         pairs = zip(particles["label"].tolist(), wave.outlines, strict=True)
-        outlines = [Roi(label, "roi", "mask", each, each, movie.shape) for label, each in pairs]
+        outlines = [Roi(label, "roi", "mask", each, each, field.shape) for label, each in pairs]
         save_rois(folder / f"{stem}.zip", outlines, job)
-        if wave.frames != slice(0, movie.raw.shape[0]):
-            save_movie(folder / f"{stem}.tif", cut(movie.stack, wave.frames))
+        if wave.frames != slice(0, field.raw.shape[0]):
+            save_movie(folder / f"{stem}.tif", cut(field.stack, wave.frames))
     return by_frame

@@ -11,12 +11,12 @@ from gluflow.formats.annotations.imagej import write_roi_set
 from gluflow.formats.movies import open_movie
 from gluflow.formats.movies.write import movie_writer
 from gluflow.rois.masks import rasterize
-from gluflow.rois.means import cut
 from gluflow.rois.placement import Placed
 from gluflow.stages.job import Job
 from gluflow.stages.shared.movie_rois import movie_canvas, rois_for_movie
 from gluflow.values.motion import Excluded, Failure
 from gluflow.values.movie import Movie
+from gluflow.values.movie_parts import one_channel
 from gluflow.values.roi import Roi
 
 
@@ -29,7 +29,7 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
     if trial.problem:
         raise TrialError(trial.problem)
     if not registered:
-        movie = cut(open_movie(trial.files, settings.acquisition), slice(None), channel - 1)
+        movie = one_channel(open_movie(trial.files, settings.acquisition), channel - 1)
         return movie, rois_for_movie(trial, settings), np.zeros(movie.shape[0], bool)
     from gluflow.stages.shared.frames import open_registered
     from gluflow.stages.shared.outcomes import load_registration
@@ -41,7 +41,7 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
     registration = replace(registration, excluded=registration.excluded & ~np.uint8(Excluded.MOTION))
     top, left = np.rint(movie_canvas(trial, settings, registration).field_origin_px).astype(int).tolist()
     movie, placed = window(
-        cut(open_registered(trial, settings, registration), slice(None), channel - 1),
+        one_channel(open_registered(trial, settings, registration), channel - 1),
         rois_for_movie(trial, settings, registration),
         (top, left),
         trial.shape[2:],

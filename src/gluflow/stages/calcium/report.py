@@ -10,6 +10,7 @@ from gluflow.errors import TrialError
 from gluflow.formats.ledger import write_text
 from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import parts
+from gluflow.report.framing import judge, settings_and_files
 from gluflow.report.packing import to_json
 from gluflow.report.page import Finding, Section, Verdict, counted, write_page
 from gluflow.stages.job import Job
@@ -45,37 +46,39 @@ def store_outcome(job: Job, measure: Callable[[Job], Outcome]) -> None:
 
 
 def run(job: Job) -> None:
-    """Write the joined tables and report.html. Movies that would overfill it get pages of their own."""
+    """Write the joined tables and report.html."""
+    assay = job.settings.assay
+    outcomes, links = _load_outcomes(job)
+    files = {"annotate.html": "the page to draw ROIs on", f"{assay}/": "each movie's traces and ROIs"}
+    files |= _join_tables(job, outcomes)
+    # The job's settings hold only the sections that the stage declares.
+    settings = job.settings.model_dump(mode="json", include=set(vars(job.settings)) - {"slap2"})
+    sections = [_overview(outcomes, links), *_sections(outcomes), settings_and_files(settings, files)]
+    write_page(job.results / "report.html", TITLES[assay], _verdict(outcomes), sections)
+
+
+def _load_outcomes(job: Job) -> tuple[dict[str, Outcome], list[str]]:
+    """Each movie's outcome, and "" or the link to its own page, which it gets once the report is full."""
     assay, links, size = job.settings.assay, [], 0
     outcomes: dict[str, Outcome] = {}
     for trial in job.trials:
         text = (job.results / OUTCOME.format(assay=assay, trial=trial.id)).read_text(encoding="utf-8")
-        outcome, size = Outcome(**json.loads(text)), size + len(text)
-        links.append(f"{assay}/pages/{trial.id}.html" if size > MAX_PAGE_BYTES and outcomes else "")
-        if links[-1]:
-            own = {trial.name: outcome}
-            write_page(
-                job.results / links[-1], trial.name, _verdict(own), _sections(own), subtitle=TITLES[assay]
-            )
-        outcomes[trial.name] = replace(outcome, sections=()) if links[-1] else outcome
+        outcome, link = Outcome(**json.loads(text)), ""
+        size += len(text)
+        if size > MAX_PAGE_BYTES and outcomes:
+            own, link = {trial.name: outcome}, f"{assay}/pages/{trial.id}.html"
+            write_page(job.results / link, trial.name, _verdict(own), _sections(own), subtitle=TITLES[assay])
+            outcome = replace(outcome, sections=())
+        outcomes[trial.name] = outcome
+        links.append(link)
+    return outcomes, links
+
+
+def _overview(outcomes: dict[str, Outcome], links: list[str]) -> Section:
     summaries = [{"Movie": name} | outcome.summary for name, outcome in outcomes.items()]
     names = dict.fromkeys(name for summary in summaries for name in summary)
-    overview = parts.table(
-        {name: [each.get(name) for each in summaries] for name in names},
-        topic="movie",
-        links=links if any(links) else (),
-    )
-    files = {
-        "annotate.html": "the page to draw ROIs on",
-        f"{assay}/": "each movie's traces and ROIs",
-    } | _join_tables(job, outcomes)
-    values = {name: value for name, value in vars(job.settings).items() if name != "slap2"}
-    last = Section(
-        "Settings and files",
-        [parts.downloads(files), parts.settings(job.settings.model_dump(mode="json", include=set(values)))],
-    )
-    sections = [Section("Movies", [overview]), *_sections(outcomes), last]
-    write_page(job.results / "report.html", TITLES[assay], _verdict(outcomes), sections)
+    columns = {name: [each.get(name) for each in summaries] for name in names}
+    return Section("Movies", [parts.table(columns, topic="movie", links=links if any(links) else ())])
 
 
 def _join_tables(job: Job, outcomes: dict[str, Outcome]) -> dict[str, str]:
@@ -108,4 +111,4 @@ def _verdict(outcomes: dict[str, Outcome]) -> Verdict:
     findings += [Finding(name, finding) for name, each in outcomes.items() for finding in each.findings]
     rois = sum(each.summary.get("ROIs", 0) for each in outcomes.values())
     headline = f"{counted(rois, 'ROI')} in {usable} of {counted(len(outcomes), 'movie')}."
-    return Verdict("failed" if not rois else "warning" if findings else "good", headline, findings)
+    return judge(headline, findings, has_results=bool(rois))

@@ -1,39 +1,26 @@
-"""Edit one movie, find its cells, and write their traces under the Calcium Analysis App's names."""
+"""Edit one movie, and find and measure its cells."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from gluflow.assays.cell_traces.analysis import Cells, analyse, correlations, roi_table
 from gluflow.assays.cell_traces.bad_frames import Inspection, inspect_frames, substitute
-from gluflow.assays.cell_traces.signals import average_trace
 from gluflow.errors import TrialError
-from gluflow.formats.atomic import atomic_path
-from gluflow.formats.matlab import write_mat
 from gluflow.formats.movies import open_movie
-from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import cell_traces as report
-from gluflow.rois.means import cut
 from gluflow.rois.placement import Placed
 from gluflow.settings.cell_traces import CellTracesSettings
-from gluflow.stages.calcium.field import open_field, save_movie, save_rois, window
+from gluflow.stages.calcium.field import open_field, window
 from gluflow.stages.calcium.plan import for_movie
 from gluflow.stages.calcium.report import Outcome, store_outcome
-from gluflow.stages.cell_traces.annotate import IMAGES
+from gluflow.stages.cell_traces.files import write_files
 from gluflow.stages.job import Job
 from gluflow.values.movie import Movie
+from gluflow.values.movie_parts import cut, one_channel
 from gluflow.values.trial import Trial
-
-APP_NAMES = {
-    "background": "background",
-    "linear": "linFit",
-    "exponential": "expFit",
-    "adapted": "adaptedFit",
-    "resting": "restingFit",
-}
 
 
 def run(job: Job) -> None:
@@ -47,11 +34,12 @@ def _measure(job: Job) -> Outcome:
     first, left = trial.details["edits"]["frames"][0], trial.details["columns"][0]
     inspection, reasons = _find_bad_frames(job, settings, lost)
     unedited, placed = _trim(job, whole, placed)
-    movie = replace(substitute(unedited, bad := reasons != ""), frame_rate_hz=trial.frame_rate_hz)
+    bad = reasons != ""
+    movie = replace(substitute(unedited, bad), frame_rate_hz=trial.frame_rate_hz)
     frame = settings.segment_frame - 1 - first if settings.segment_frame else None
     cells = analyse(movie, placed.rois, settings, frame)
     matrices, figures = correlations(cells, settings), _figures(job.trial, cells)
-    _write_files(job, movie, cells, matrices, bad)
+    write_files(job, movie, cells, matrices, bad)
     tables = {
         "movies.csv": {name: [value] for name, value in figures.items()},
         "rois.csv": roi_table(cells, trial.pixel_size_um or np.nan, left),
@@ -86,24 +74,6 @@ def _figures(trial: Trial, cells: Cells) -> dict[str, Any]:
     }
 
 
-def _write_files(
-    job: Job, movie: Movie, cells: Cells, matrices: dict[str, np.ndarray], bad: np.ndarray
-) -> None:
-    def file(ending: str) -> Path:
-        return job.results / "cell_traces" / f"{job.trial.name}_{ending}"
-
-    dffs = {f"{APP_NAMES[kind]}_dfF0": dff for kind, dff in cells.normalised.dff.items()}
-    for name, values in ({"Traces": cells.traces} | dffs).items():
-        write_csv(file(f"{name}.csv"), (row.tolist() for row in values if row.size), missing="NaN")
-    write_csv(file("correlation.csv"), rows_of(_pair_table(job, cells, matrices)))
-    write_mat(file("stackInfo.mat"), {"stackInfo": _stack_info(job, cells, bad)})
-    write_mat(file("ROIsData.mat"), {"ROIsData": _rois_data(cells) | dffs})
-    save_rois(file("RoiSet.zip"), cells.rois, job, job.trial.details["columns"][0])
-    _save_images(job, cells)
-    if job.settings.cell_traces.save_stack:
-        save_movie(file("stack.tif"), movie)
-
-
 def _trim(job: Job, movie: Movie, placed: Placed) -> tuple[Movie, Placed]:
     (left, right), frames = job.trial.details["columns"], slice(*job.trial.details["edits"]["frames"])
     return window(cut(movie, frames), placed, (0, left), (movie.shape[2], right - left))
@@ -114,7 +84,7 @@ def _find_bad_frames(
 ) -> tuple[Inspection, np.ndarray]:
     """Inspect the raw frames of the movie whose edits apply, and say why each kept frame is bad, or ""."""
     edits = job.trial.details["edits"]
-    leader = cut(open_movie(edits["files"], job.settings.acquisition), slice(None), settings.channel - 1)
+    leader = one_channel(open_movie(edits["files"], job.settings.acquisition), settings.channel - 1)
     inspection = inspect_frames(_trim(job, leader, Placed())[0])
     numbers = np.arange(*edits["frames"]) + 1
     automatic = ~np.isin(numbers, edits["good"]) & settings.find_bad_frames
@@ -131,93 +101,21 @@ def _find_bad_frames(
     return inspection._replace(active=inspection.active & automatic, overrun=overrun), reasons
 
 
-def _findings(job: Job, inspection: Inspection, reasons: np.ndarray) -> list[str]:
-    active, lost = inspection.active & (reasons == ""), reasons == "left out by registration"
-    checks = {
-        "The frame rate is unknown, so times and rates per second are empty. Put MES's metadata file "
-        "beside the movie, or set acquisition.frame_rate_hz.": not job.trial.frame_rate_hz,
-        "The pixel size is unknown, so areas and distances in µm are empty. Put MES's metadata file "
-        "beside the movie, or set acquisition.pixel_size_um.": not job.trial.pixel_size_um,
-        "Over 10% of the frames look bad, so only the worst, if any, were substituted. List the others in "
-        "cell_traces.bad_frames.": inspection.overrun,
-        f"{active.sum()} frames are as bright as a flash but fade like activity, and were kept. If they are "
-        "artefacts, list them in cell_traces.bad_frames.": active.any(),
-        f"Registration left out {lost.sum()} frames, which were substituted.": lost.any(),
-    }
-    return [message for message, applies in checks.items() if applies]
-
-
-def _pair_table(job: Job, cells: Cells, matrices: dict[str, np.ndarray]) -> dict[str, list]:
-    pairs, labels = np.tril_indices(len(cells.rois), -1), np.array([roi.label for roi in cells.rois])
-    lags, rate_hz = (
-        np.full(len(pairs[0]), job.settings.cell_traces.lag_frames),
-        job.trial.frame_rate_hz or np.nan,
-    )
-    columns = {
-        "source": labels[pairs[0]],
-        "target": labels[pairs[1]],
-        "lag_frames": lags,
-        "lag_s": lags / rate_hz,
-    }
-    columns |= {name: matrix[pairs] for name, matrix in matrices.items()}
-    columns["best_lag_s"] = columns["best_lag_frames"] / rate_hz
-    return {name: values.tolist() for name, values in columns.items()}
-
-
-def _stack_info(job: Job, cells: Cells, bad: np.ndarray) -> dict[str, object]:
-    height, width = cells.images["mean"].shape
-    return {
-        "Width": float(width),
-        "Height": float(height),
-        "fps": job.trial.frame_rate_hz or np.nan,
-        "xPixelSize": job.trial.pixel_size_um or np.nan,
-        "nFrames": float(len(bad)),
-        "mean": cells.images["mean"],
-        "median": cells.images["median"],
-        "std": cells.images["sd"],
-        "cMin": cells.limits[0],
-        "cMax": cells.limits[1],
-        "substitutedFrames": np.flatnonzero(bad) + 1.0,
-    }
-
-
-def _rois_data(cells: Cells) -> dict[str, object]:
-    normalised = cells.normalised
-    return {
-        "sizes": np.array([roi.pixels.count for roi in cells.rois], float),
-        "nROIs": float(len(cells.rois)),
-        "backgroundValue": float(cells.background),
-        "backgroundMask": cells.images["mean"] <= cells.background,
-        "ROIs": _label_image(cells),
-        "traces": cells.traces,
-        "bgFreeTraces": cells.traces - cells.background,
-        "averageF": cells.field_trace[:, None],
-        "averageF_ROIs": average_trace(cells.traces)[:, None],
-        "averageFit_yFitted": normalised.average_fit[:, None] + cells.background,
-        "photobleaching": normalised.rate,
-        **{f"{APP_NAMES[kind]}_yFitted": fit for kind, fit in normalised.fits.items()},
-    }
-
-
-def _label_image(cells: Cells) -> np.ndarray:
-    labels = np.zeros(cells.images["mean"].shape)
-    for number, roi in enumerate(cells.rois, 1):
-        labels[roi.pixels.indices] = number
-    return labels
-
-
-def _save_images(job: Job, cells: Cells) -> None:
-    """For annotate.html, on the uncropped frame."""
-    left, right = job.trial.details["columns"]
-    mean, labels = cells.images["mean"], _label_image(cells)
-    rim = (labels > 0) & (ndimage.minimum_filter(labels, 3) == 0)
-    images = {"Mean, with the ROIs": np.where(rim, np.nanmax(mean), mean)} | {
-        report.IMAGE_TITLES[name]: image for name, image in cells.images.items()
-    }
-    margins = (0, 0), (left, job.trial.shape[3] - right)
-    padded: dict = {
-        name: np.pad(image.astype(np.float32), margins, constant_values=np.nan)
-        for name, image in images.items()
-    }
-    with atomic_path(job.results / IMAGES.format(trial=job.trial.id)) as partial:
-        np.savez(partial, **padded)
+def _findings(job: Job, inspection: Inspection, reasons: np.ndarray) -> Iterator[str]:
+    remedy = "Put MES's metadata file beside the movie, or set acquisition"
+    if not job.trial.frame_rate_hz:
+        yield f"The frame rate is unknown, so times and rates per second are empty. {remedy}.frame_rate_hz."
+    if not job.trial.pixel_size_um:
+        yield f"The pixel size is unknown, so areas and distances in µm are empty. {remedy}.pixel_size_um."
+    if inspection.overrun:
+        yield (
+            "Over 10% of the frames look bad, so only the worst, if any, were substituted. "
+            "List the others in cell_traces.bad_frames."
+        )
+    if active := np.sum(inspection.active & (reasons == "")):
+        yield (
+            f"{active} frames are as bright as a flash but fade like activity, and were kept. "
+            "If they are artefacts, list them in cell_traces.bad_frames."
+        )
+    if lost := np.sum(reasons == "left out by registration"):
+        yield f"Registration left out {lost} frames, which were substituted."

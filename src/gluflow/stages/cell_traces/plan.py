@@ -55,10 +55,8 @@ def _with_edits(trial: Trial, trials: Sequence[Trial], section: CellTracesSettin
         )
     own, led = for_movie(section, trial), for_movie(section, leader)
     n_frames, _, _, width = trial.shape
-    frames, columns = (
-        (led.drop_first_frames, n_frames - led.drop_last_frames),
-        (led.crop_left_px, width - led.crop_right_px),
-    )
+    frames = led.drop_first_frames, n_frames - led.drop_last_frames
+    columns = led.crop_left_px, width - led.crop_right_px
     if frames[1] - frames[0] < MIN_FRAMES:
         return replace(trial, problem=f"under {MIN_FRAMES} of its {n_frames} frames are left to analyse")
     if columns[1] <= columns[0]:

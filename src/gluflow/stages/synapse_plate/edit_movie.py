@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from gluflow.assays.synapse_plate.windows import periodic_windows, select_frames
+from gluflow.assays.synapse_plate.windows import periodic_windows
 from gluflow.errors import GluflowError
 from gluflow.formats.movies import open_movie
 from gluflow.formats.movies.write import movie_writer
 from gluflow.settings.acquisition import AcquisitionSettings
 from gluflow.stages.shared.movie_trials import movie_trial, require_alike
 from gluflow.values.movie import Movie
+from gluflow.values.movie_parts import select_frames
 
 
 def join_movies(files: Sequence[Path], acquisition: AcquisitionSettings) -> Movie:

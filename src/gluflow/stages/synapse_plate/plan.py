@@ -17,9 +17,10 @@ import numpy as np
 from gluflow.assays.synapse_plate.windows import stimulus_windows
 from gluflow.errors import GluflowError, TrialError
 from gluflow.formats.fingerprints import fingerprint
+from gluflow.formats.folders import files_like
 from gluflow.formats.movies import Recording, find_movies
 from gluflow.formats.s3t.analysis_file import read_analysis_file
-from gluflow.formats.s3t.plates import files_like, movie_key
+from gluflow.formats.s3t.plates import movie_key
 from gluflow.formats.s3t.selection import parse_selection
 from gluflow.settings.root import Settings
 from gluflow.settings.synapse_plate import Analysis, Recipe, SynapsePlateSettings
@@ -28,6 +29,7 @@ from gluflow.stages.stage import Cost, Stage, pixels, samples
 from gluflow.stages.synapse_plate.layouts import check_plates
 from gluflow.values.trial import Trial
 
+_ANALYSIS_FILE = r".*_Analysis\.xml"
 _OWN_FILE = re.compile(r"(?i)(.*\.tiff?)_?(.*)\.xml")
 
 Reader = Callable[[Path], dict[str, Any]]
@@ -105,7 +107,7 @@ def _check_names(movies: Sequence[Path], own: SynapsePlateSettings) -> None:
                 f"The synapse_plate settings name the movie {name!r}, which is not in the data. Check it."
             )
     for folder in dict.fromkeys(movie.parent for movie in movies):
-        for path in files_like(folder, r".*_Analysis\.xml"):
+        for path in files_like(folder, _ANALYSIS_FILE):
             if (match := _OWN_FILE.fullmatch(path.name)) and (folder, movie_key(match[1])) not in known:
                 log.warning("%s is for the movie %s, which is not in the data.", path, match[1])
 
@@ -170,7 +172,7 @@ def _given(analysis: Analysis) -> dict[str, Any]:
 
 
 def _from_files(movie: Path, read: Reader) -> list[dict[str, Any]]:
-    files = {path: _OWN_FILE.fullmatch(path.name) for path in files_like(movie.parent, r".*_Analysis\.xml")}
+    files = {path: _OWN_FILE.fullmatch(path.name) for path in files_like(movie.parent, _ANALYSIS_FILE)}
     own = {
         path: name[2] for path, name in files.items() if name and movie_key(name[1]) == movie_key(movie.name)
     }

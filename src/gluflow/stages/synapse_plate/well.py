@@ -8,7 +8,7 @@ from gluflow.assays.synapse_plate.field import Field
 from gluflow.assays.synapse_plate.masks import doubt_vector, find_synapses
 from gluflow.assays.synapse_plate.record import StoredWell
 from gluflow.assays.synapse_plate.well import Well, measure_well
-from gluflow.assays.synapse_plate.windows import select_frames, stimulus_windows
+from gluflow.assays.synapse_plate.windows import stimulus_windows
 from gluflow.errors import GluflowError
 from gluflow.formats.movies import open_movie
 from gluflow.formats.number_table import write_numbers
@@ -16,12 +16,12 @@ from gluflow.formats.s3t.results import read_courses, read_mask, write_low_rank,
 from gluflow.formats.store import save_value
 from gluflow.formats.workbook import rows_of
 from gluflow.report.thinning import shrink
-from gluflow.rois.means import cut
 from gluflow.settings.synapse_plate import Recipe
 from gluflow.stages.job import Job
 from gluflow.stages.synapse_plate.paths import analysis_folder, stored_path
 from gluflow.stages.synapse_plate.plan import selections
 from gluflow.values.motion import Failure
+from gluflow.values.movie_parts import one_channel, select_frames
 from gluflow.values.trial import Trial
 
 _PREVIEW_SIDE = 64
@@ -52,7 +52,7 @@ def run(job: Job) -> None:
 
 def _open_field(job: Job, frames: np.ndarray) -> Field:
     movie = open_movie(job.trial.files, job.settings.acquisition)
-    return Field(select_frames(cut(movie, slice(None), job.trial.details["channel"]), frames))
+    return Field(select_frames(one_channel(movie, job.trial.details["channel"]), frames))
 
 
 def _analyse(
