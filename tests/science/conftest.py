@@ -5,8 +5,9 @@ import pytest
 
 from gluflow.registration.align import align_trials
 from gluflow.registration.artefacts import correct_frames
+from gluflow.registration.average import average_trial
 from gluflow.registration.placed import PlacedTrial
-from gluflow.registration.trial import average_trial, track_trial
+from gluflow.registration.trial import track_trial
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.simulate.raster import simulate_trials

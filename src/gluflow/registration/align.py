@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from gluflow.errors import TrialError
 from gluflow.registration.canvas import move_image, slide_image
+from gluflow.registration.filters import blur
 from gluflow.registration.template import fill_unseen
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Registration
@@ -65,7 +66,7 @@ def place_trial(
     """Return a trial's mean image and coverage on a common canvas."""
     by_px = origin_px - trial.origin_px - offset_px
     coverage = move_image(trial.coverage, np.rint(by_px).astype(int), shape, 0)
-    images = slide_image(np.stack([fill_unseen(image) for image in trial.mean_image]), by_px, shape)
+    images = np.stack([slide_image(fill_unseen(image), by_px, shape) for image in trial.mean_image])
     return np.where(coverage > 0, images, np.float32(np.nan)), coverage
 
 
@@ -113,9 +114,7 @@ def _picture(trial: Registration, channel: int | None) -> _Picture:
     known = trial.coverage > 0.2 * np.percentile(trial.coverage[trial.coverage > 0], 90)
     # The square root evens out shot noise, and lets no single bright spine decide.
     level = np.nanmean(light[known])
-    root = np.sqrt(
-        np.maximum(ndimage.gaussian_filter(fill_unseen(np.where(known, light, np.nan)), 0.8) + 0.2 * level, 0)
-    )
+    root = np.sqrt(np.maximum(blur(fill_unseen(np.where(known, light, np.nan)), 0.8) + 0.2 * level, 0))
     inner = ndimage.minimum_filter(known, 3)
     known = inner if inner.sum() > 0.3 * known.sum() else known
     background = ndimage.uniform_filter(root * known, BACKGROUND_PX) / (
@@ -147,10 +146,10 @@ def _match(moving: _Picture, fixed: _Picture) -> tuple[np.ndarray, float]:
     design = np.column_stack(
         [target, np.ones(len(target)), *(slope[both] for slope in np.gradient(fixed.detail))]
     )
-    by_px = whole_px.astype(float)
+    by_px, fitter = whole_px.astype(float), np.linalg.pinv(design.T @ design) @ design.T
     for _ in range(5):
         moved = np.nan_to_num(slide_image(moving.detail, by_px, fixed.known.shape)[both])
-        scale, _, *step = np.linalg.lstsq(design, moved, rcond=None)[0]
+        scale, _, *step = fitter @ moved
         by_px = np.clip(by_px + np.array(step) / max(scale, 1e-3), whole_px - 1, whole_px + 1)
     spread = np.linalg.norm(moved - moved.mean()) * np.linalg.norm(target - target.mean())
     correlation = float((moved - moved.mean()) @ target / max(spread, 1e-20))

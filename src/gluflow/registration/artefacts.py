@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.compiled import kernel
+from gluflow.parallel import spans
 from gluflow.registration.canvas import interpolation_taps
 from gluflow.values.frames import Block, Frames, Layout
 
@@ -29,27 +30,24 @@ def find_hot_pixels(sample: Block, field: Layout) -> np.ndarray:
 def saturated_share(sample: Block) -> float:
     """Return the share of samples piled up at the highest value, which unclipped noise reaches only once."""
     values = sample.values[:: max(1, len(sample.values) // 200)]
-    top = values.max()
+    low, top = float(values.min()), float(values.max())
     count = int(np.count_nonzero(values == top))
-    just_below = int(np.count_nonzero(values > top - max(0.01 * (top - values.min()), 1.5))) - count
+    just_below = int(np.count_nonzero(values > top - max(0.01 * (top - low), 1.5))) - count
     return count / values.size if count > max(4, just_below) else 0.0
 
 
 def estimate_bidirectional(sample: Block, field: Layout) -> float:
     """Return how far right the odd lines lie; 0 if that is negligible, unsure or not a raster scan."""
-    height, width = field.mask.shape
+    (height, width), n_frames = field.mask.shape, len(sample.values)
     if not field.mask.all() or height < 8 or width < 32:
         return 0.0
-    groups = np.array_split(np.arange(len(sample.values)), min(len(sample.values), 64))
-    means = np.stack([sample.take(slice(group[0], group[-1] + 1)).mean() for group in groups])
-    slopes = np.nan_to_num(np.diff(means.reshape(-1, height, width), axis=2))
-    spectra = fft.rfft(slopes * np.hanning(width - 1).astype(np.float32), 2 * width)
-    # Each line against the lines on both sides, so that a slanted dendrite pulls both ways.
-    cross = spectra[:, 1:-1] * np.conj(spectra[:, :-2] + spectra[:, 2:])
-    cross = cross[:, 0::2].sum(axis=1) + np.conj(cross[:, 1::2].sum(axis=1))
-    cross *= np.exp(-((2 * np.pi * fft.rfftfreq(2 * width)) ** 2))
+    length = fft.next_fast_len(width + 2 * WIDEST_OFFSET_PX, real=True)
+    cross = np.array(
+        [_cross_lines(sample.take(span), field, length) for span in spans(n_frames, -(-n_frames // 64))]
+    )
+    cross *= np.exp(-((2 * np.pi * fft.rfftfreq(length)) ** 2))
     offsets_px = np.array(
-        [_peak_lag(part.sum(axis=0), 2 * width) for part in np.array_split(cross, min(len(cross), 6))]
+        [_peak_lag(part.sum(axis=0), length) for part in np.array_split(cross, min(len(cross), 6))]
     )
     offset_px = float(np.median(offsets_px))
     spread_px = np.median(np.abs(offsets_px - offset_px))
@@ -57,23 +55,23 @@ def estimate_bidirectional(sample: Block, field: Layout) -> float:
 
 
 def correct_block(block: Block, field: Layout, hot_pixels: np.ndarray, bidirectional_px: float) -> Block:
-    """Drop the hot pixels and move the odd lines back, overwriting the block's values."""
+    """Drop the hot pixels and move the odd lines back."""
     if not len(hot_pixels) and not bidirectional_px:
         return block
-    weights = block.weights.copy()
-    hot = field.index[tuple(hot_pixels.T)]
-    # The value is only there to be interpolated over.
-    weights[:, hot], block.values[..., hot] = 0, block.values[..., np.maximum(hot - 1, 0)]
-    if bidirectional_px:
-        whole = round(bidirectional_px)
-        # Long interpolation leaves the noise nearly white; linear would halve it on every second line.
-        exact = abs(bidirectional_px - whole) < NEGLIGIBLE_PX
-        taps = np.ones(1) if exact else interpolation_taps(bidirectional_px - whole)
-        _slide_odd_lines(block.values.reshape(-1, *field.mask.shape), whole, taps.astype(np.float32))
-        lines = weights.reshape(-1, *field.mask.shape)[:, 1::2]
-        slid = ndimage.shift(lines, (0, 0, -whole), order=0)
-        lines[:] = slid if exact else ndimage.minimum_filter1d(slid, 3, mode="constant")
-    return Block(block.values, weights)
+    hot, weights = field.index[tuple(hot_pixels.T)], block.weights.copy()
+    weights[:, hot] = 0
+    if not bidirectional_px:
+        return Block(block.values, weights)
+    values, whole = block.values.astype(np.float32), round(bidirectional_px)
+    values[..., hot] = values[..., np.maximum(hot - 1, 0)]  # or interpolation would spread them
+    # Long interpolation leaves the noise nearly white; linear would halve it on every second line.
+    exact = abs(bidirectional_px - whole) < NEGLIGIBLE_PX
+    taps = np.ones(1) if exact else interpolation_taps(bidirectional_px - whole)
+    _slide_odd_lines(values.reshape(-1, *field.mask.shape), whole, taps.astype(np.float32))
+    lines = weights.reshape(-1, *field.mask.shape)[:, 1::2]
+    slid = ndimage.shift(lines, (0, 0, -whole), order=0)
+    lines[:] = slid if exact else ndimage.minimum_filter1d(slid, 3, mode="constant")
+    return Block(values, weights)
 
 
 def correct_frames(frames: Frames, hot_pixels: np.ndarray, bidirectional_px: float) -> Frames:
@@ -115,6 +113,16 @@ def _slide_odd_lines(images: np.ndarray, whole: int, taps: np.ndarray) -> None:
                 tap, source = taps[j], padded[j:]
                 for i in range(width):
                     line[i] += tap * source[i]
+
+
+def _cross_lines(block: Block, field: Layout, length: int) -> np.ndarray:
+    """Return the cross-spectrum of the odd and the even lines of some frames' mean."""
+    slopes = np.diff(block.mean().reshape(field.mask.shape), axis=1)
+    slopes[np.isnan(slopes)] = 0
+    spectra = fft.rfft(slopes * np.hanning(slopes.shape[1]).astype(np.float32), length)
+    # Each line against the lines on both sides, so that a slanted dendrite pulls both ways.
+    cross = spectra[1:-1] * np.conj(spectra[:-2] + spectra[2:])
+    return cross[0::2].sum(axis=0) + np.conj(cross[1::2].sum(axis=0))
 
 
 def _peak_lag(cross_spectrum: np.ndarray, length: int, steps: int = 50) -> float:

@@ -8,6 +8,7 @@ from scipy import ndimage
 from gluflow.errors import TrialError
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.coarse import Search, Window, choose_window
+from gluflow.registration.kernels import frame_levels
 from gluflow.registration.refine import Measurement, refine, settle
 from gluflow.registration.sample import Placement
 from gluflow.registration.template import fill_unseen, tracking_template
@@ -36,35 +37,36 @@ def build_reference(
     sample: Block, field: Layout, rate_hz: float, channel: int | None, max_shift_px: float | None
 ) -> Reference:
     """Register a sample to its own mean, from coarse to fine. A largest shift of 0 leaves it as it is."""
+    n_channels = sample.values.shape[1]
     if max_shift_px == 0:
         shifts_px = np.zeros((len(sample.values), 2))
         canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
         tracker, placement = None, Placement(canvas, shifts_px, np.ones(len(shifts_px), bool))
     else:
         light = sample.channel(channel)
-        tracker, placement = _register_finely(
-            light, _register_coarsely(light, field, rate_hz, max_shift_px), rate_hz
-        )
-    images = np.stack(
-        [placement.sharp_mean(sample.channel(index))[0] for index in range(sample.values.shape[1])]
-    )
+        coarse = _register_coarsely(light, field, rate_hz, max_shift_px)
+        tracker, placement, image = _register_finely(light, coarse, rate_hz)
+    if tracker and n_channels == 1:
+        images = image[None]
+    else:
+        images = np.stack([placement.sharp_mean(sample.channel(index))[0] for index in range(n_channels)])
     return Reference(tracker, images, placement.canvas.origin_px, placement.detector(sample, images))
 
 
-def _register_finely(light: Block, tracker: Tracker, rate_hz: float) -> tuple[Tracker, Placement]:
+def _register_finely(light: Block, tracker: Tracker, rate_hz: float) -> tuple[Tracker, Placement, np.ndarray]:
+    """Also return the sample's mean image."""
     field, origin_px, shape = tracker.field, tracker.template.origin_px, tracker.template.image.shape
     found = tracker.track(light)
     for last in (False, True):
         good = _require_match(found)
         shifts_px = origin_px - tracker.template.places(field, settle(found, good)[0])
         placement = Placement(Canvas.of(field, shifts_px, origin_px, shape), shifts_px, good)
-        image, counts, variance = placement.sharp_mean(light)
-        tracker = replace(
-            tracker, template=tracking_template(image, counts, variance, origin_px, tracker.zero)
-        )
+        image, counts = placement.sharp_mean(light)
+        template = tracking_template(image, counts, placement.variance(light, image), origin_px, tracker.zero)
+        tracker = replace(tracker, template=template)
         if not last:
-            found = refine(light, field, tracker.template, shifts_px, tracker.smoothing_frames)
-    return replace(tracker, searches=_searches(tracker, image, shifts_px[good], rate_hz)), placement
+            found = refine(light, field, template, shifts_px, tracker.smoothing_frames)
+    return replace(tracker, searches=_searches(tracker, image, shifts_px[good], rate_hz)), placement, image
 
 
 def _searches(
@@ -107,7 +109,7 @@ def _register_coarsely(light: Block, field: Layout, rate_hz: float, max_shift_px
     _require_one_scene(light, window, move_image(image, -origin_px, field.mask.shape, np.nan), coarse_px)
     template = tracking_template(image, samples, np.zeros_like(image), origin_px, zero)
     search = Search(window, image - zero, origin_px)
-    return Tracker((search,), template, bin_frames, zero, float(np.median(light.levels())), gain)
+    return Tracker((search,), template, bin_frames, zero, float(np.median(frame_levels(*light))), gain)
 
 
 def _darkest_level(mean_image: np.ndarray) -> float:

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
-from gluflow.registration.kernels import add_to_bins, mark_runs
-from gluflow.values.frames import Block, Layout
+from gluflow.registration.filters import correlate
+from gluflow.registration.kernels import mark_runs
+from gluflow.values.frames import Layout
 
 
 @dataclass(frozen=True)
@@ -29,19 +29,6 @@ class Canvas:
         covered = np.zeros(shape, bool)
         mark_runs(field.runs, np.column_stack(np.unravel_index(places, shape)), covered)
         return cls(field, origin_px, Layout(covered))
-
-    def empty_bins(self, count: int) -> np.ndarray:
-        """Return zeroed sums and sample counts: (2, count, pixels)."""
-        return np.zeros((2, count, self.covered.n_pixels), np.float32)
-
-    def add(self, into: np.ndarray, block: Block, shifts_px: np.ndarray, bins: np.ndarray) -> None:
-        """Add each frame to its bin of `into`, unless the bin is negative.
-
-        Samples move by whole pixels only, which keeps their noise independent and blurs half as much as
-        bilinear interpolation does.
-        """
-        corners = np.rint(self.origin_px - shifts_px).astype(np.int64)
-        add_to_bins(*block, self.field.runs, self.covered.index, corners, bins, into[0], into[1])
 
 
 def fit_canvas(field_shape: tuple[int, ...], shifts_px: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
@@ -68,8 +55,8 @@ def interpolation_taps(fraction: float) -> np.ndarray:
 
 
 def slide_image(image: np.ndarray, by_px: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Like `move_image` at any fraction of a pixel, for an image without NaN; beyond it lies NaN."""
+    """Like `move_image` at any fraction of a pixel, for a (y, x) image without NaN; beyond it lies NaN."""
     whole_px = np.rint(by_px).astype(int)
-    for axis, fraction in zip((-2, -1), whole_px - by_px, strict=True):
-        image = ndimage.correlate1d(image, interpolation_taps(fraction), axis, mode="nearest")
+    for axis, fraction in enumerate(whole_px - by_px):
+        image = correlate(image, interpolation_taps(fraction), axis)
     return move_image(image, whole_px, shape, np.nan)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.registration.canvas import move_image
+from gluflow.registration.filters import blur
 from gluflow.registration.pooling import Pooling
 from gluflow.values.frames import Block, Layout
 
@@ -33,13 +34,13 @@ class Window:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the (bins, y, x) light above `zero`, and its samples, in one image or one a bin."""
         (values, weights), pool = block, self._pooling
+        light = pool(values, bin_frames, scales, weights)
         if len(weights) == 1:
             counts, frames = pool(weights), np.add.reduceat(scales, np.arange(0, len(scales), bin_frames))
-            light = pool(values if weights.min() == 1 else values * weights, bin_frames, scales)
             light -= (zero * frames[:, None]).astype(np.float32) * counts
         else:
             counts = pool(weights, bin_frames, scales)
-            light = pool(values * weights, bin_frames, scales) - np.float32(zero) * counts
+            light -= np.float32(zero) * counts
             usual = counts.mean(axis=0, keepdims=True)
             if np.all(counts >= 0.4 * usual):  # bins sampled nearly alike can share one image of counts
                 light, counts = light * (usual / np.maximum(counts, 1e-9)), usual
@@ -73,10 +74,10 @@ class Search:
         size = np.array(window.shape) + 2 * window.reach
         first_px = origin_px + window.corner_px - window.reach * window.pool
         seen = move_image(light, -first_px, tuple(size * window.pool), np.nan)
-        known = ndimage.gaussian_filter(np.isfinite(seen).astype(np.float32), 0.7)
+        known = blur(np.isfinite(seen), 0.7)
         # Unknown tissue is expected to be of average brightness.
         level = np.nanmean(seen)
-        filled = level + ndimage.gaussian_filter(np.nan_to_num(seen - level), 0.7) / (known + 0.02)
+        filled = level + blur(np.nan_to_num(seen - level), 0.7) / (known + 0.02)
         cells = filled.reshape(size[0], window.pool, size[1], window.pool).mean(axis=(1, 3))
         self.floor = np.float32(0.15 * level)
         expected = (np.maximum(cells, 0) + self.floor) / level

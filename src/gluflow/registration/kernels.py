@@ -5,12 +5,25 @@ row for all. A `table` holds a template at four half-pixel phases: (2, 2, planes
 slices from zero, which lets the compiler vectorise them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gluflow.compiled import kernel
 
 LIGHT, SLOPE_Y, SLOPE_X, FILTER_Y, FILTER_X, KNOWN, DARK = range(7)
 N_SUMS = 14
+
+
+class Model(NamedTuple):
+    """What some frames are expected to show: `zero`, plus their shares of a template's light and slopes."""
+
+    runs: np.ndarray
+    table: np.ndarray
+    halves: np.ndarray  # (frames, 2) canvas position of each frame's first pixel, to the nearest half pixel
+    corners: np.ndarray  # (frames, 2) the same to the nearest pixel
+    shares: np.ndarray  # (frames, 3) float32
+    zero: np.float32
 
 
 @kernel
@@ -41,7 +54,7 @@ def measure_frames(
             filter_y, filter_x = planes[FILTER_Y, y, x:], planes[FILTER_X, y, x:]
             a = b = c = d = e = f = g = h = k = m = n = p = q = lit = np.float32(0)
             for i in range(length):
-                seen, model = value[i] - level, light[i]
+                seen, model = np.float32(value[i]) - level, light[i]
                 down, right = weight[i] * filter_y[i], weight[i] * filter_x[i]
                 anywhere, in_dark = weight[i] * known[i], weight[i] * dark[i]
                 a, b, c = a + anywhere, b + anywhere * seen, c + anywhere * model
@@ -50,73 +63,83 @@ def measure_frames(
                 n, p, q = n + down * slope_y[i], p + down * slope_x[i], q + right * slope_x[i]
                 lit += in_dark if seen > model + np.float32(glare) else np.float32(0)
             total = sums[t, runs[run, 0] & 1]
-            for index, part in enumerate((a, b, c, d, e, f, g, h, k, m, n, p, q)):
-                total[index] += part
+            for index, amount in enumerate((a, b, c, d, e, f, g, h, k, m, n, p, q)):
+                total[index] += amount
             if d > 0.15 * a and d * length > 12 * a:
                 total[-1] = max(total[-1], lit / d)
     return sums
 
 
 @kernel
-def subtract_model(
-    values: np.ndarray,
-    runs: np.ndarray,
-    table: np.ndarray,
-    places: np.ndarray,
-    scales: np.ndarray,
-    zero: float,
-) -> None:
-    """Subtract in place `zero` and the scaled template, on which each frame lies at its `places`."""
-    level = np.float32(zero)
+def frame_levels(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return each frame's weighted mean over its pixels."""
+    levels = np.empty(len(values), np.float32)
     for t in range(len(values)):
-        half_y, half_x = round(2 * places[t, 0]), round(2 * places[t, 1])
-        planes = table[half_y & 1, half_x & 1]
-        scale = np.float32(scales[t])
-        step_y = np.float32(scale * (places[t, 0] - half_y / 2))
-        step_x = np.float32(scale * (places[t, 1] - half_x / 2))
-        for run in range(len(runs)):
-            y, x = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1]
-            value, light = values[t, runs[run, 3] :], planes[LIGHT, y, x:]
-            slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
-            for i in range(runs[run, 2]):
-                value[i] -= level + scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
+        value, weight = values[t], weights[t % len(weights)]
+        total = count = np.float32(0)
+        for i in range(len(value)):
+            total += weight[i] * np.float32(value[i])
+            count += weight[i]
+        levels[t] = total / max(count, np.float32(1e-9))
+    return levels
 
 
 @kernel
-def add_to_bins(
+def subtract_model(values: np.ndarray, model: Model) -> np.ndarray:
+    """Return what the model leaves of the frames."""
+    residuals, runs = np.empty(values.shape, np.float32), model.runs
+    for t in range(len(values)):
+        (half_y, half_x), (scale, step_y, step_x) = model.halves[t], model.shares[t]
+        planes = model.table[half_y & 1, half_x & 1]
+        for run in range(len(runs)):
+            y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
+            value, residual, light = values[t, first:], residuals[t, first:], planes[LIGHT, y, x:]
+            slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
+            for i in range(runs[run, 2]):
+                rest = model.zero + scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
+                residual[i] = np.float32(value[i]) - rest
+    return residuals
+
+
+@kernel
+def bin_residuals(
     values: np.ndarray,
     weights: np.ndarray,
-    runs: np.ndarray,
-    index: np.ndarray,
-    corners: np.ndarray,
-    bins: np.ndarray,
+    model: Model,
+    used: np.ndarray,
+    bin_frames: int,
+    wanted: np.ndarray,
     sums: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Add weighted frames, moved by whole pixels, to their bins; a negative bin skips the frame.
+    """Fill (bins, pixels) with what the model leaves of the used frames, moved by whole pixels.
 
-    `sums` and `counts` are (bins, canvas pixels), and `index` gives each canvas pixel's place in them.
+    `wanted` lists the pixels, by their place in the flattened canvas.
     """
+    runs, (height, width) = model.runs, model.table.shape[-2:]
+    totals, samples = np.zeros(height * width, np.float32), np.zeros(height * width, np.float32)
     for t in range(len(values)):
-        if bins[t] < 0:
-            continue
-        for run in range(len(runs)):
-            first, place = runs[run, 3], index[corners[t, 0] + runs[run, 0], corners[t, 1] + runs[run, 1]]
-            value, weight = values[t, first:], weights[t % len(weights), first:]
-            total, count = sums[bins[t], place:], counts[bins[t], place:]
+        (half_y, half_x), (scale, step_y, step_x) = model.halves[t], model.shares[t]
+        planes, frame_weights = model.table[half_y & 1, half_x & 1], weights[t % len(weights)]
+        for run in range(len(runs) if used[t] else 0):
+            y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
+            place = (model.corners[t, 0] + runs[run, 0]) * width + model.corners[t, 1] + runs[run, 1]
+            value, weight, total, count = (
+                values[t, first:],
+                frame_weights[first:],
+                totals[place:],
+                samples[place:],
+            )
+            light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
             for i in range(runs[run, 2]):
-                total[i] += weight[i] * value[i]
+                rest = model.zero + scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
+                total[i] += weight[i] * (np.float32(value[i]) - rest)
                 count[i] += weight[i]
-
-
-@kernel
-def copy_runs(source: np.ndarray, runs: np.ndarray, target: np.ndarray) -> None:
-    """Copy runs of every row, each given by its places in the source and the target, and its length."""
-    for t in range(len(source)):
-        for run in range(len(runs)):
-            old, new = source[t, runs[run, 0] :], target[t, runs[run, 1] :]
-            for i in range(runs[run, 2]):
-                new[i] = old[i]
+        if t + 1 == len(values) or (t + 1) % bin_frames == 0:
+            total, count = sums[t // bin_frames], counts[t // bin_frames]
+            for i in range(len(wanted)):
+                total[i], count[i] = totals[wanted[i]], samples[wanted[i]]
+                totals[wanted[i]] = samples[wanted[i]] = 0
 
 
 @kernel

@@ -3,13 +3,14 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from gluflow.registration.align import place_trial
+from gluflow.registration.average import slow_brightness
 from gluflow.registration.canvas import Canvas
-from gluflow.registration.template import Template, fill_unseen, resting_template
-from gluflow.registration.trial import slow_brightness
-from gluflow.values.frames import Block, Frames
+from gluflow.registration.filters import blur
+from gluflow.registration.kernels import Model
+from gluflow.registration.template import Template, binned_residuals, fill_unseen, resting_template
+from gluflow.values.frames import Frames, Layout
 from gluflow.values.motion import Alignment, Registration
 
 
@@ -45,29 +46,23 @@ class PlacedTrial:
         read = max(detector.read_variance[channel], 1e-20)
         return np.clip((shot * self.relative_light(channel) + read) / (shot + read), 0.05, 20)
 
-    def subtract_rest(self, block: Block, span: slice, channel: int) -> None:
-        """Turn one channel's (frames, pixels) values into residuals, in place."""
-        self.templates[channel].subtract(
-            block.values, self.frames.layout, self.shifts_px[span], self.trend[span]
-        )
+    def model(self, span: slice, channel: int) -> Model:
+        """Return what one channel of some frames shows at rest."""
+        return self.templates[channel].model(self.frames.layout, self.shifts_px[span], self.trend[span])
 
-    def bin_residuals(self, block: Block, span: slice, bin_frames: int) -> np.ndarray:
-        """Return the sums and sample counts, (2, bins, covered pixels), of the frames not excluded."""
-        bins = np.arange(len(block.values)) // bin_frames
-        binned = self.canvas.empty_bins(bins[-1] + 1)
-        self.canvas.add(binned, block, self.shifts_px[span], np.where(self.excluded[span], -1, bins))
-        return binned
-
-    def read_residuals(self, span: slice, channel: int) -> Block:
-        """Read one channel's residuals."""
+    def bin_residuals(
+        self, span: slice, channel: int, bin_frames: int, wanted: Layout, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Read the sums and sample counts, (2, bins, wanted canvas pixels), of the frames not excluded."""
         block = self.frames.read(span.start, span.stop).channel(channel)
-        self.subtract_rest(block, span, channel)
-        return block
+        return binned_residuals(
+            block, self.model(span, channel), self.excluded[span] == 0, bin_frames, wanted, out
+        )
 
 
 def resting_light(alignment: Alignment, channel: int) -> np.ndarray:
     """Return the mean image above the detector's offset, a little smoothed and without NaN."""
-    image = ndimage.gaussian_filter(fill_unseen(alignment.mean_image[channel]), 0.5)
+    image = blur(fill_unseen(alignment.mean_image[channel]), 0.5)
     return np.maximum(image - np.float32(alignment.detector.offset[channel]), 0)
 
 

@@ -5,7 +5,8 @@ import numpy as np
 from gluflow.errors import TrialError
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
-from gluflow.registration.template import resting_template
+from gluflow.registration.kernels import Model, frame_levels, subtract_model
+from gluflow.registration.template import binned_residuals, blank_template, resting_template
 from gluflow.values.frames import Block, Frames
 from gluflow.values.motion import Detector
 
@@ -28,7 +29,7 @@ def draw_sample(frames: Frames, allowed: np.ndarray) -> Block:
 def drop_odd_frames(sample: Block, channel: int | None) -> Block:
     """Keep the frames of ordinary brightness: neither shuttered nor lit by a flash."""
     light = sample.channel(channel)
-    levels = light.levels()
+    levels = frame_levels(*light)
     low, usual, high = np.percentile(levels, [50, 65, 80], method="lower")
     mean = light.take(np.flatnonzero((levels >= low) & (levels <= high))).mean()
     if not np.isfinite(mean).any():
@@ -45,18 +46,18 @@ class Placement:
 
     def mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return one channel's mean image, from frames moved by whole pixels, and its sample counts."""
-        total = self.canvas.empty_bins(1)
-        self.canvas.add(total, block, self.shifts_px, np.where(self.used, 0, -1))
-        sums, counts = self.canvas.covered.image(total[:, 0], 0)
-        return sums / np.where(counts > 0, counts, np.nan), counts
+        blank = blank_template(self.canvas.covered.mask.shape, self.canvas.origin_px)
+        return self._mean_residual(block, blank.model(self.canvas.field, self.shifts_px))
 
-    def sharp_mean(self, block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Also return the variance. Adding the mean residual at the exact shifts undoes the mean's blur."""
+    def sharp_mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """As `mean`, whose blur is undone by adding the mean residual at the exact shifts."""
         image, counts = self.mean(block)
-        residual = self._residual(block, image, slice(None))
-        image += self.mean(residual)[0]
-        np.square(residual.values, out=residual.values)
-        return image, counts, self.mean(residual)[0]
+        return image + self._mean_residual(block, self._model(image))[0], counts
+
+    def variance(self, block: Block, image: np.ndarray) -> np.ndarray:
+        """Return the variance of one channel around its mean image."""
+        residuals = subtract_model(block.values, self._model(image))
+        return self.mean(Block(np.square(residuals, out=residuals), block.weights))[0]
 
     def detector(self, sample: Block, images: np.ndarray) -> Detector:
         """Measure every channel's detector, given its mean image."""
@@ -64,14 +65,21 @@ class Placement:
         frames = np.flatnonzero(self.used)[:: 1 + self.used.sum() * field.n_pixels // MOST_SAMPLES]
         for channel, image in enumerate(images):
             light = sample.take(frames).channel(channel)
-            residual = self._residual(light, image, frames)
+            residual = Block(subtract_model(light.values, self._model(image, frames)), light.weights)
             fits.append(estimate_detector(residual, light.values - residual.values, field))
         return Detector(*np.transpose(fits))
 
-    def _residual(self, block: Block, image: np.ndarray, frames: np.ndarray | slice) -> Block:
-        values, template = block.values.copy(), resting_template(image, self.canvas.origin_px, 0)
-        template.subtract(values, self.canvas.field, self.shifts_px[frames], np.ones(len(values)))
-        return Block(values, block.weights)
+    def _model(self, image: np.ndarray, frames: np.ndarray | slice = slice(None)) -> Model:
+        return resting_template(image, self.canvas.origin_px, 0).model(
+            self.canvas.field, self.shifts_px[frames]
+        )
+
+    def _mean_residual(self, block: Block, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        covered = self.canvas.covered
+        sums, counts = covered.image(
+            binned_residuals(block, model, self.used, len(self.used), covered)[:, 0], 0
+        )
+        return sums / np.where(counts > 0, counts, np.nan), counts
 
 
 def _join(blocks: list[Block]) -> Block:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from gluflow.registration.kernels import LIGHT, subtract_model
-from gluflow.values.frames import Layout
+from gluflow.registration.filters import blur, correlate
+from gluflow.registration.kernels import LIGHT, Model, bin_residuals
+from gluflow.values.frames import Block, Layout
 
 # Polynomial interpolation half a pixel ahead, and the matching derivative.
 HALF_STEP = np.array([0, 3, -25, 150, 150, -25, 3]) / 256
@@ -35,10 +36,38 @@ class Template:
         room = np.array(self.table.shape[-2:]) - field.mask.shape
         return np.clip(self.origin_px - shifts_px, 0, room)
 
-    def subtract(self, values: np.ndarray, field: Layout, shifts_px: np.ndarray, scales: np.ndarray) -> None:
-        """Turn (frames, pixels) values into residuals, in place."""
+    def model(self, field: Layout, shifts_px: np.ndarray, scales: np.ndarray | None = None) -> Model:
+        """Return what frames at these shifts, and of this relative brightness, are expected to show."""
         places = self.places(field, shifts_px)
-        subtract_model(values, field.runs, self.table, places, scales.astype(np.float64), self.zero)
+        halves, corners = np.rint(2 * places).astype(np.int64), np.rint(places).astype(np.int64)
+        shares = np.column_stack([np.ones(len(places)), places - halves / 2]).astype(np.float32)
+        if scales is not None:
+            shares *= scales[:, None]
+        return Model(field.runs, self.table, halves, corners, shares, np.float32(self.zero))
+
+
+def binned_residuals(
+    block: Block,
+    model: Model,
+    used: np.ndarray,
+    bin_frames: int,
+    wanted: Layout,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the used frames' summed residuals, and their samples: (2, bins, wanted canvas pixels).
+
+    Samples move by whole pixels only, which keeps their noise independent and blurs half as much as
+    bilinear interpolation does.
+    """
+    if out is None:
+        out = np.empty((2, -(-len(used) // bin_frames), wanted.n_pixels), np.float32)
+    bin_residuals(*block, model, used, bin_frames, wanted.flat, out[0], out[1])
+    return out
+
+
+def blank_template(shape: tuple[int, ...], origin_px: np.ndarray) -> Template:
+    """Return a template without light, whose residuals are the frames themselves."""
+    return Template(np.zeros((2, 2, 3, *shape), np.float32), origin_px, 0.0)
 
 
 def resting_template(image: np.ndarray, origin_px: np.ndarray, zero: float) -> Template:
@@ -57,18 +86,13 @@ def tracking_template(
     light = denoise(fill_unseen(np.where(reliable, image, np.nan))) - np.float32(zero)
     if not known.any():
         known = reliable.astype(np.float32)
-    smooth = ndimage.gaussian_filter(light, 0.7)
+    smooth = blur(light, 0.7)
     dark = ((counts > 0) & (smooth <= np.quantile(smooth[known > 0], DARK_SHARE))).astype(np.float32)
-    spread = _variance_in_light(
-        np.maximum(smooth, 0), ndimage.gaussian_filter(fill_unseen(variance), 1.0), known > 0
-    )
+    spread = _variance_in_light(np.maximum(smooth, 0), blur(fill_unseen(variance), 1.0), known > 0)
     slopes = _slopes(light)
     filters = [known * slope / spread for slope in slopes]
-    table = _phases([light, *slopes, *filters])
-    masks = np.broadcast_to(np.stack([known, dark]), (2, 2, 2, *known.shape))
-    return Template(
-        np.concatenate([table, masks], axis=2), origin_px, float(zero), float(light[known > 0].mean())
-    )
+    table = _phases([light, *slopes, *filters], (known, dark))
+    return Template(table, origin_px, float(zero), float(light[known > 0].mean()))
 
 
 def fill_unseen(image: np.ndarray) -> np.ndarray:
@@ -78,9 +102,7 @@ def fill_unseen(image: np.ndarray) -> np.ndarray:
         return image.astype(np.float32)
     level = np.median(image[seen]) if seen.any() else 0.0
     centred = np.where(seen, image - level, 0).astype(np.float32)
-    nearby = ndimage.gaussian_filter(centred, 1.0) / (
-        ndimage.gaussian_filter(seen.astype(np.float32), 1.0) + 1e-3
-    )
+    nearby = blur(centred, 1.0) / (blur(seen, 1.0) + 1e-3)
     return (np.where(seen, centred, nearby) + level).astype(np.float32)
 
 
@@ -115,13 +137,15 @@ def _variance_in_light(light: np.ndarray, measured: np.ndarray, known: np.ndarra
 
 
 def _slopes(light: np.ndarray) -> list[np.ndarray]:
-    return [ndimage.correlate1d(light, DERIVATIVE, axis, mode="nearest") for axis in (0, 1)]
+    return [correlate(light, DERIVATIVE, axis) for axis in (0, 1)]
 
 
-def _phases(planes: list[np.ndarray]) -> np.ndarray:
-    table = np.empty((2, 2, len(planes), *planes[0].shape), np.float32)
-    table[0, 0] = planes
-    ndimage.correlate1d(table[0, 0], HALF_STEP, -2, table[1, 0], mode="nearest")
-    for row in table:
-        ndimage.correlate1d(row[0], HALF_STEP, -1, row[1], mode="nearest")
+def _phases(planes: list[np.ndarray], masks: tuple[np.ndarray, ...] = ()) -> np.ndarray:
+    """Return the table of these planes, and of masks that are the same at every phase."""
+    table = np.empty((2, 2, len(planes) + len(masks), *planes[0].shape), np.float32)
+    for index, plane in enumerate(planes):
+        for phase, image in enumerate((plane, correlate(plane, HALF_STEP, 0))):
+            table[phase, 0, index], table[phase, 1, index] = image, correlate(image, HALF_STEP, 1)
+    for index, mask in enumerate(masks, len(planes)):
+        table[:, :, index] = mask
     return table

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.registration.coarse import Search
+from gluflow.registration.kernels import frame_levels
 from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, measure, refine
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template
@@ -43,7 +44,7 @@ class Tracker:
 
     def track(self, block: Block) -> Measurement:
         """Search coarsely, then measure every frame; values are (frames, pixels)."""
-        scales = damp_flashes(block.levels(), self.usual_level, self.zero)
+        scales = damp_flashes(frame_levels(*block), self.usual_level, self.zero)
         for search in self.searches:
             window = search.window
             coarse_px = search.locate(*window.gather(block, self.zero, self.bin_frames, scales), self.gain)

@@ -7,6 +7,7 @@ import numpy as np
 from gluflow.parallel import spans
 from gluflow.registration.placed import PlacedTrial
 from gluflow.registration.template import fill_unseen
+from gluflow.values.frames import Layout
 from gluflow.values.sources import RoiTraces
 
 PATTERN_VALUES, PATTERN_BINS = 20_000_000, 600
@@ -21,13 +22,13 @@ def measure_rois(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarr
     only the most uniform of its leading components.
     """
     traces = np.full((2, len(pixels), trial.frames.n_channels, trial.frames.n_frames), np.nan, np.float32)
-    covered = trial.canvas.covered
-    places = [covered.index[roi][covered.mask[roi]] for roi in pixels]
+    wanted = _pixels_seen(trial, pixels)
+    places = [wanted.index[roi][wanted.mask[roi]] for roi in pixels]
     for channel in range(trial.frames.n_channels if pixels else 0):
-        rest = trial.templates[channel].image[covered.mask]
+        rest = trial.templates[channel].image[wanted.mask]
         wholes = _whole_light(trial, pixels, channel)
-        patterns = _patterns(trial, places, channel)
-        for span, (sums, counts) in _residuals(trial, channel, 1):
+        patterns = _patterns(trial, wanted, places, channel)
+        for span, (sums, counts) in _residuals(trial, wanted, channel, 1):
             for index, (own, pattern) in enumerate(zip(places, patterns, strict=True)):
                 if len(own):
                     parts = (sums.take(own, axis=1), counts.take(own, axis=1), rest[own], trial.trend[span])
@@ -35,6 +36,13 @@ def measure_rois(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarr
                         *parts, pattern, wholes[index], len(pixels[index][0])
                     )
     return RoiTraces(*traces)
+
+
+def _pixels_seen(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarray]]) -> Layout:
+    inside = np.zeros_like(trial.canvas.covered.mask)
+    for roi in pixels:
+        inside[roi] = True
+    return Layout(inside & trial.canvas.covered.mask)
 
 
 def _measure(
@@ -65,14 +73,14 @@ def _whole_light(
     return [float(light[roi].sum()) for roi in pixels]
 
 
-def _patterns(trial: PlacedTrial, places: list[np.ndarray], channel: int) -> list[np.ndarray]:
+def _patterns(trial: PlacedTrial, wanted: Layout, places: list[np.ndarray], channel: int) -> list[np.ndarray]:
     n_bins = int(np.clip(PATTERN_VALUES // max(1, sum(map(len, places))), 16, PATTERN_BINS))
     bin_frames = -(-trial.frames.n_frames // n_bins)
     movies = [np.zeros((-(-trial.frames.n_frames // bin_frames), len(own)), np.float32) for own in places]
     step = next(
         size for size in range(min(bin_frames, trial.frames.chunk_frames), 0, -1) if bin_frames % size == 0
     )
-    for span, (sums, _) in _residuals(trial, channel, step):
+    for span, (sums, _) in _residuals(trial, wanted, channel, step):
         bins = np.arange(span.start, span.stop, step) // bin_frames
         for movie, own in zip(movies, places, strict=True):
             np.add.at(movie, bins, sums.take(own, axis=1))
@@ -89,6 +97,8 @@ def _uniform_component(movie: np.ndarray) -> np.ndarray:
     return best / np.linalg.norm(best) if best.any() else np.ones(len(best))
 
 
-def _residuals(trial: PlacedTrial, channel: int, bin_frames: int) -> Iterator[tuple[slice, np.ndarray]]:
+def _residuals(
+    trial: PlacedTrial, wanted: Layout, channel: int, bin_frames: int
+) -> Iterator[tuple[slice, np.ndarray]]:
     for span in spans(trial.frames.n_frames, trial.frames.chunk_frames, bin_frames):
-        yield span, trial.bin_residuals(trial.read_residuals(span, channel), span, bin_frames)
+        yield span, trial.bin_residuals(span, channel, bin_frames, wanted)

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.registration.kernels import copy_runs
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 from gluflow.registration.pooling import Pooling
 from gluflow.settings.extraction import ExtractionSettings
@@ -82,16 +81,16 @@ def gather_evidence(
     trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
 ) -> Iterator[np.ndarray]:
     """Yield the trial as (pixels, bins) segments, without its baseline and its excluded frames."""
-    runs, tiles = trial.canvas.covered.shared_runs(grid.stored), Pooling(grid.stored, drift.TILE_PX)
+    channel, tiles = settings.activity_channel - 1, Pooling(grid.stored, drift.TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     binned = np.zeros((2, most_bins, grid.stored.n_pixels), np.float32)
-    noise = trial.relative_noise(settings.activity_channel - 1)
+    noise = trial.relative_noise(channel)
 
     def fill(chunk: slice, first_frame: int) -> None:
         span = slice(first_frame + chunk.start, first_frame + chunk.stop)
-        residuals = trial.read_residuals(span, settings.activity_channel - 1)
-        for part, whole in zip(trial.bin_residuals(residuals, span, grid.bin_frames), binned, strict=True):
-            copy_runs(part, runs, whole[chunk.start // grid.bin_frames :])
+        trial.bin_residuals(
+            span, channel, grid.bin_frames, grid.stored, binned[:, chunk.start // grid.bin_frames :]
+        )
 
     for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
         chunks = spans(segment.stop - segment.start, trial.frames.chunk_frames, grid.bin_frames)

@@ -6,13 +6,12 @@ The footprints move with the tissue, so the frames are never resampled.
 import numpy as np
 from scipy import ndimage, sparse
 
-from gluflow.compiled import kernel, part
-from gluflow.registration.canvas import Canvas, interpolation_taps
-from gluflow.values.frames import Block
+from gluflow.registration.canvas import interpolation_taps
+from gluflow.traces.kernels import Filters
 from gluflow.values.sources import Sources
 
 PHASES = 4  # positions within a pixel, on each axis
-LANES = 8  # patch rows are padded to a multiple of this, for the processor's vectors
+LEAST_WEIGHT = 0.003  # of a filter's peak; its tails beyond that are not read
 LEAST_VIEW = 0.1  # of a source's usual information, below which a frame says nothing about it
 
 
@@ -29,16 +28,9 @@ def footprint_matrix(sources: Sources, shape: tuple[int, ...]) -> sparse.csr_arr
 class Demixer:
     """The least-squares solution for one channel of one trial."""
 
-    def __init__(self, sources: Sources, canvas: Canvas, variance: np.ndarray, coverage: np.ndarray) -> None:
+    def __init__(self, sources: Sources, variance: np.ndarray, coverage: np.ndarray) -> None:
         """Prepare for samples of this `variance`, of which a frame has `coverage` on average."""
-        self.canvas, self.corners_px, side = canvas, sources.corners_px, sources.footprints.shape[1]
-        y, x = (
-            np.clip(self.corners_px[:, [axis]] + np.arange(side), 0, variance.shape[axis] - 1)
-            for axis in (0, 1)
-        )
-        filters = _at_phases(sources.footprints / variance[y[:, :, None], x[:, None]])
-        self.table = np.stack([filters, filters * _at_phases(sources.footprints)], axis=3)
-
+        self.filters = _weighted_filters(sources, variance)
         footprints = footprint_matrix(sources, variance.shape)
         gram = (footprints * (coverage / variance).ravel() @ footprints.T).toarray().astype(float)
         self.usual = np.maximum(gram.diagonal(), 1e-30)
@@ -46,24 +38,6 @@ class Demixer:
         np.fill_diagonal(overlap, 1 + 1e-4)
         unmixing = np.linalg.inv(overlap)
         self.unmixing = sparse.csr_array(np.where(np.abs(unmixing) > 1e-3, unmixing, 0).astype(np.float32))
-
-    def project(self, residuals: Block, shifts_px: np.ndarray) -> np.ndarray:
-        """Return the weighted sum under each footprint, and its information: (2, sources, frames)."""
-        places = self.canvas.origin_px - shifts_px
-        corners = np.rint(places).astype(np.int64)
-        phases = np.clip((places - corners + 0.5) * PHASES, 0, PHASES - 1).astype(np.int64)
-        margin = self.table.shape[-1]
-        shape = tuple(side + 2 * margin for side in self.canvas.covered.mask.shape)
-        scratch = np.zeros((2, *shape), np.float32)
-        return _project(
-            *residuals,
-            self.canvas.field.runs,
-            corners + margin,
-            phases,
-            self.corners_px + margin,
-            self.table,
-            scratch,
-        )
 
     def solve(self, sums: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (sources, frames) amplitudes and their precision, both 0 where a source was out of view."""
@@ -73,61 +47,31 @@ class Demixer:
         return scale * (self.unmixing @ (scale * sums)), seen * information / inflation
 
 
+def phases_of(fractions_px: np.ndarray) -> np.ndarray:
+    """Return which filters suit frames that lie this far, up to half a pixel, beyond a whole pixel."""
+    return np.clip((fractions_px + 0.5) * PHASES, 0, PHASES - 1).astype(np.int64)
+
+
+def _weighted_filters(sources: Sources, variance: np.ndarray) -> Filters:
+    side = sources.footprints.shape[1]
+    points_px = sources.corners_px[:, None, None] + np.moveaxis(np.indices((side, side)), 0, 2)
+    places = np.ravel_multi_index(tuple(np.moveaxis(points_px, 3, 0)), variance.shape, mode="clip")
+    filters = _at_phases(sources.footprints / variance.ravel()[places])
+    strongest = np.abs(filters).max(axis=(0, 1))
+    read = strongest > LEAST_WEIGHT * strongest.max(axis=(1, 2), keepdims=True)
+    read &= np.all((points_px >= 0) & (points_px < variance.shape), axis=3)
+    table = np.stack([filters, filters * _at_phases(sources.footprints)], axis=2)[..., read]
+    # Unsigned, which spares the compiled loop its checks for negative indices.
+    starts = np.r_[0, np.cumsum(read.sum(axis=(1, 2)))].astype(np.uint64)
+    return Filters(starts, places[read].astype(np.uint32), np.ascontiguousarray(table))
+
+
 def _at_phases(patches: np.ndarray) -> np.ndarray:
-    """Return (PHASES, PHASES, sources, side, padded side) patches, as pixels that far ahead see them."""
+    """Return (PHASES, PHASES, sources, side, side) patches, as pixels that far ahead see them."""
     side = patches.shape[1]
     fractions = (np.arange(PHASES) + 0.5) / PHASES - 0.5
     moves = np.stack(
         [ndimage.correlate1d(np.eye(side), interpolation_taps(f), 0, mode="constant") for f in fractions]
     )
     moved = moves[:, None, None] @ patches @ moves.swapaxes(1, 2)[None, :, None]
-    return np.pad(moved, [(0, 0)] * 4 + [(0, -side % LANES)]).astype(np.float32)
-
-
-@kernel
-def _project(
-    values: np.ndarray,
-    weights: np.ndarray,
-    runs: np.ndarray,
-    corners: np.ndarray,
-    phases: np.ndarray,
-    patch_corners: np.ndarray,
-    table: np.ndarray,
-    scratch: np.ndarray,
-) -> np.ndarray:
-    projected = np.empty((2, len(patch_corners), len(values)), np.float32)
-    for t in range(len(values)):
-        _paste(
-            values[t], weights[t % len(weights)], runs, corners[t, 0], corners[t, 1], scratch, np.float32(1)
-        )
-        for k in range(len(patch_corners)):
-            filters = table[phases[t, 0], phases[t, 1], k]
-            top, left = patch_corners[k, 0], patch_corners[k, 1]
-            total = information = np.float32(0)
-            for row in range(table.shape[4]):
-                light, samples = scratch[0, top + row, left:], scratch[1, top + row, left:]
-                for i in range(table.shape[5]):
-                    total += filters[0, row, i] * light[i]
-                    information += filters[1, row, i] * samples[i]
-            projected[0, k, t], projected[1, k, t] = total, information
-        if t + 1 < len(values) and (corners[t + 1, 0] != corners[t, 0] or corners[t + 1, 1] != corners[t, 1]):
-            _paste(values[t], weights[0], runs, corners[t, 0], corners[t, 1], scratch, np.float32(0))
-    return projected
-
-
-@part
-def _paste(
-    frame: np.ndarray,
-    weights: np.ndarray,
-    runs: np.ndarray,
-    top: int,
-    left: int,
-    into: np.ndarray,
-    scale: np.float32,
-) -> None:
-    for run in range(len(runs)):
-        y, x, first = top + runs[run, 0], left + runs[run, 1], runs[run, 3]
-        value, weight = frame[first:], weights[first:]
-        light, samples = into[0, y, x:], into[1, y, x:]
-        for i in range(runs[run, 2]):
-            light[i], samples[i] = scale * weight[i] * value[i], scale * weight[i]
+    return moved.astype(np.float32)

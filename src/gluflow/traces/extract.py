@@ -13,8 +13,9 @@ from gluflow.registration.pooling import Pooling
 from gluflow.registration.track import spread_over_frames
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.traces import drift
-from gluflow.traces.demix import Demixer, footprint_matrix
+from gluflow.traces.demix import Demixer, footprint_matrix, phases_of
 from gluflow.traces.denoise import denoise
+from gluflow.traces.kernels import Tiles, read_frames
 from gluflow.values.frames import Block
 from gluflow.values.sources import Sources
 
@@ -64,11 +65,12 @@ class Extractor:
         self.bin_frames = drift.bin_frames(trial.frames.rate_hz)
         covered = trial.canvas.covered
         self.footprints = footprint_matrix(sources, covered.mask.shape)
-        self.tiles = Pooling(covered, drift.TILE_PX)
-        tile_of = self.tiles.cells.index[tuple(np.argwhere(covered.mask).T // drift.TILE_PX)]
+        pooling = Pooling(covered, drift.TILE_PX)
+        self.tiles = Tiles(drift.TILE_PX, pooling.rows.index, pooling.cell_of)
+        tile_of = pooling.cells.index[tuple(np.argwhere(covered.mask).T // drift.TILE_PX)]
         members = (trial.coverage[covered.mask], (np.flatnonzero(covered.mask), tile_of))
         self.in_tiles = self.footprints @ sparse.csr_array(
-            members, (covered.mask.size, self.tiles.cells.n_pixels)
+            members, (covered.mask.size, pooling.cells.n_pixels)
         )
         self.channels = [self._prepare(index) for index in range(trial.frames.n_channels)]
 
@@ -101,7 +103,7 @@ class Extractor:
 
     def _prepare(self, index: int) -> _Channel:
         trial, alignment = self.trial, self.trial.alignment
-        demixer = Demixer(self.sources, trial.canvas, noise_variance(alignment, index), trial.coverage)
+        demixer = Demixer(self.sources, noise_variance(alignment, index), trial.coverage)
         light, common = trial.templates[index].image, resting_light(alignment, index)
         seen = (trial.coverage > 0).ravel()
         resting = (
@@ -126,14 +128,13 @@ class Extractor:
         return [self._sum_channel(channel, block.channel(channel.index), span) for channel in self.channels]
 
     def _sum_channel(self, channel: _Channel, block: Block, span: slice) -> _Sums:
-        trial = self.trial
-        light = block.levels() - trial.alignment.detector.offset[channel.index]
-        trial.subtract_rest(block, span, channel.index)
-        expected = light - block.levels()
-        brightness = light / np.where(expected > 0, expected, np.nan)
-        sums, counts = trial.bin_residuals(block, span, self.bin_frames)
-        projected = channel.demixer.project(block, trial.shifts_px[span])
-        return _Sums(projected, self.tiles(sums), counts @ np.ones(counts.shape[1], np.float32), brightness)
+        trial, model, kept = self.trial, self.trial.model(span, channel.index), self.trial.excluded[span] == 0
+        phases = phases_of(trial.alignment.origin_px - trial.shifts_px[span] - model.corners)
+        projected, tiles, (change, resting, samples) = read_frames(
+            *block, model, kept, phases, channel.demixer.filters, self.bin_frames, self.tiles
+        )
+        samples = np.add.reduceat(kept * samples, np.arange(0, len(kept), self.bin_frames))
+        return _Sums(projected, tiles, samples, 1 + change / np.where(resting > 0, resting, np.nan))
 
     def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
         kept = self.trial.excluded[span] == 0

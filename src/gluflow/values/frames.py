@@ -10,6 +10,7 @@ import numpy as np
 from gluflow.values.movie import Movie
 
 CHUNK_SAMPLES = 3_000_000
+KEPT_TYPES = (np.dtype(np.int16), np.dtype(np.uint16))  # the usual ones, spared a conversion in every pass
 
 
 @dataclass(frozen=True)
@@ -45,24 +46,24 @@ class Layout:
         """Each pixel's place in the list, or -1."""
         return np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, -1)
 
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """Each listed pixel's place in the flattened image."""
+        return np.flatnonzero(self.mask).astype(np.uint32)
+
     def neighbours(self, down: int, right: int) -> np.ndarray:
         """Return the place in the list of each pixel's neighbour at this offset, or -1."""
         reach = max(abs(down), abs(right))
         y, x = np.nonzero(self.mask)
         return np.pad(self.index, reach, constant_values=-1)[y + reach + down, x + reach + right]
 
-    def shared_runs(self, other: "Layout") -> np.ndarray:
-        """Return the stretches that both hold: their place in this list, in the other's, and their length."""
-        y, x, length, _ = Layout(self.mask & other.mask).runs.T
-        return np.column_stack([self.index[y, x], other.index[y, x], length])
-
 
 class Block(NamedTuple):
     """Consecutive frames.
 
-    `values` is (frames, channels, pixels), float32 and finite, and the reader's to overwrite. `weights` is
-    (frames, pixels), float32: how many samples each value averages, 0 where there is none. A single row of
-    weights, as a raster scan has, holds for every frame.
+    `values` is (frames, channels, pixels), finite, in float32 or one of `KEPT_TYPES`, and not to be changed.
+    `weights` is (frames, pixels), float32: how many samples each value averages, 0 where there is none.
+    A single row of weights, as a raster scan has, holds for every frame.
     """
 
     values: np.ndarray
@@ -75,22 +76,15 @@ class Block(NamedTuple):
     def channel(self, index: int | None) -> "Block":
         """Return one channel, or the sum of all, with values as (frames, pixels). It may share memory."""
         if index is None and self.values.shape[1] > 1:
-            return Block(self.values.sum(axis=1), self.weights)
+            return Block(self.values.sum(axis=1, dtype=np.float32), self.weights)
         return Block(np.ascontiguousarray(self.values[:, index or 0]), self.weights)
 
     def mean(self) -> np.ndarray:
         """Return the weighted mean over frames, NaN where nothing was sampled."""
         if len(self.weights) == 1:
-            return np.where(self.weights[0] > 0, self.values.mean(axis=0), np.nan)
+            return np.where(self.weights[0] > 0, self.values.mean(axis=0, dtype=np.float32), np.nan)
         counts = self.weights.sum(axis=0)
         return np.einsum("t...p,tp->...p", self.values, self.weights) / np.where(counts > 0, counts, np.nan)
-
-    def levels(self) -> np.ndarray:
-        """Return each frame's weighted mean over pixels."""
-        counts = np.maximum(self.weights.sum(axis=1), 1e-9)
-        if len(self.weights) == 1:
-            return self.values @ (self.weights[0] / counts[0])
-        return (np.einsum("t...p,tp->...t", self.values, self.weights) / counts).T
 
 
 @dataclass(frozen=True)
@@ -109,11 +103,11 @@ class Frames:
         """View a raster movie, in which a pixel that is not a finite number counts as not sampled."""
         n_frames, n_channels, height, width = movie.shape
         equal = np.ones((1, height * width), np.float32)
+        dtype = movie.dtype if movie.dtype in KEPT_TYPES else np.float32
 
         def read(start: int, stop: int) -> Block:
-            values = (
-                movie.read(start, stop).astype(np.float32, order="C").reshape(stop - start, n_channels, -1)
-            )
+            # Writable, because the kernels would be compiled again for a read-only array.
+            values = np.require(movie.read(start, stop), dtype, "CW").reshape(stop - start, n_channels, -1)
             if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
                 return Block(values, equal)
             return Block(np.where(finite, values, np.float32(0)), np.asarray(finite.all(axis=1), np.float32))

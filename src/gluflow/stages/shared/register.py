@@ -4,7 +4,8 @@ import numpy as np
 
 from gluflow.formats.movies.write import movie_writer
 from gluflow.formats.store import save_value, storing_failure
-from gluflow.registration.trial import Tracked, average_trial, track_trial
+from gluflow.registration.average import average_trial
+from gluflow.registration.trial import Tracked, track_trial
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.stages import paths
 from gluflow.stages.job import Job
