@@ -30,6 +30,7 @@ SCENES = {
     "sparse": {"n_synapses": 3},
     "crowded": {"n_synapses": 70},
     "packed": {"n_synapses": 110},
+    "responding neurites": {"neurites": 0.2},
     "dim": {"photons": 25},
     "dim and weak": {"photons": 40, "amplitude": 0.25},
     "bright": {"photons": 5000},

@@ -377,3 +377,8 @@ def test_another_camera_and_other_shapes(radius_px, photons, gain, amplitude):
     well = analyse(frames, pulses=1)
     assert f1(well, centres) == 1 if amplitude else well.summary["nSynapses"] == 0
     assert well.summary["error"] == (0 if amplitude else 1)
+
+
+def test_a_packed_field_does_not_raise_its_own_threshold():
+    _, frames, centres = simulate(seed=31, side_px=64, n_synapses=48)
+    assert f1(analyse(frames), centres) >= 0.95

@@ -153,15 +153,13 @@ def heat_map(
     value_label: str = "",
     limits: tuple[float, float] | None = None,
     colours: Colours = "viridis",
-    topic: str = "",
-    keys: Sequence[Sequence[str]] = (),
     square: bool = False,
 ) -> Part:
-    """A (y, x) matrix, first row on top. `x` and `y` are numbers or names; a click selects `keys[y][x]`."""
+    """A (y, x) matrix, first row on top. `x` and `y` are numbers or names."""
     axes = {"x": x, "y": y, "xLabel": x_label, "yLabel": y_label, "valueLabel": value_label, "square": square}
     look = {"title": title, "limits": limits or finite_range(values), "colours": colours}
     packed = Coarse(values, 16) if values.size > 10_000 else values
-    return Part("heatMap", axes | look | {"values": packed, "topic": topic, "keys": keys})
+    return Part("heatMap", axes | look | {"values": packed})
 
 
 def table(

@@ -18,7 +18,7 @@ EC50 = {"Blocker": 1.0, "Enhancer": 0.1}
 
 @dataclass(frozen=True)
 class Scene:
-    """A well. Synapses differ in size, brightness and amplitude; some spots and the neurites stay silent."""
+    """A well. Synapses differ in size, brightness and amplitude; some spots stay silent."""
 
     side_px: int = 64
     n_frames: int = 240
@@ -33,6 +33,7 @@ class Scene:
     period_frames: float = 200 / 3
     pulses: int = 3
     seed: int = 0
+    neurites: float = 0  # further light of the neurites, as a share of `photons`, that responds too
 
     def analysis_file(self, **more: Any) -> str:
         """The text of a fitting analysis file. Underscores in further keys stand for spaces."""
@@ -81,7 +82,8 @@ def _draw_tissue(
     gain[scene.n_synapses :] = 0
     gain /= np.average(gain[gain > 0], weights=brightness[gain > 0]) if scene.n_synapses else 1
     neurites = np.abs(ndimage.gaussian_filter(rng.standard_normal((side, side)), 8))
-    rest, active = 0.05 + 0.1 * np.exp(-((neurites / neurites.mean() / 0.15) ** 2)), np.zeros((side, side))
+    neurites = np.exp(-((neurites / neurites.mean() / 0.15) ** 2))
+    rest, active = 0.05 + (0.1 + scene.neurites) * neurites, scene.neurites * neurites
     for (row, column), height, share in zip(centres, brightness, gain, strict=True):
         width = rng.uniform(1.2, 1.7)
         spot = height * np.exp(-((y - row) ** 2) / 2 / width**2) * np.exp(-((x - column) ** 2) / 2 / width**2)

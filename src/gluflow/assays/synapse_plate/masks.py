@@ -105,7 +105,8 @@ def _above_noise(response: np.ndarray, field: Field, n_sd: float) -> np.ndarray:
     sharp = _sharpen(smooth)
     level = sharp.mean() + n_sd * sharp.std()
     # Measured again between the synapses, so that a crowded field does not raise its own threshold.
-    for _ in range(2):
+    # Going on until it settles would let in the neurites, where these respond too.
+    for _ in range(4):
         rest = sharp[sharp <= level]
         level = rest.mean() + n_sd * max(rest.std(), (1 + _SHARPEN) * _LEAST_SD)
     mask = _open(sharp > level, _CROSS)

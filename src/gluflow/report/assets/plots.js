@@ -165,18 +165,17 @@
   };
 
   gluflow.parts.heatMap = async (place, data) => {
-    const { values, limits, keys, square } = data;
+    const { values, limits, square } = data;
     const [x, y] = [data.x, data.y].map(numbers).map((given) => (typeof given?.[0] === "string" ? given.map(plain) : given ?? undefined));
     const kind = (given) => ({ type: typeof given?.[0] === "string" ? "category" : "linear", showgrid: false, constrain: "domain" });
     const cells = {
       type: "heatmap", z: gluflow.rows(values), x, y, zmin: limits[0], zmax: limits[1], hoverongaps: false,
       colorscale: gluflow.colours[data.colours], colorbar: colourBar(data.valueLabel), hovertemplate: "%{y}, %{x}: %{z:.4~g}<extra></extra>",
     };
-    const plot = await gluflow.figure(place, data.title, [cells], {
+    await gluflow.figure(place, data.title, [cells], {
       height: square ? fitted(place, values.shape, 480) + 60 : 340, margin: { l: 56, r: 12, t: 8, b: 40 },
       xaxis: axis(data.xLabel, kind(x)),
       yaxis: axis(data.yLabel, { ...kind(y), autorange: "reversed", ...(square && { scaleanchor: "x" }) }),
     });
-    if (keys.length) plot.on("plotly_click", ({ points: [{ pointIndex: [row, column] }] }) => gluflow.select(data.topic, keys[row][column]));
   };
 }
