@@ -101,7 +101,8 @@ def _above_noise(response: np.ndarray, field: Field, n_sd: float) -> np.ndarray:
     scores = response / field.noise
     # Lone peaks are cut down first, or smoothing would spread them enough to survive the opening.
     highest = 3 + 2 * ndimage.median_filter(scores, 3, mode="mirror").clip(0)
-    smooth = ndimage.gaussian_filter(np.minimum(scores, highest), _SMOOTH_PX)
+    # Mirrored, an edge pixel counts once. Counted twice, its noise would pass for a synapse.
+    smooth = ndimage.gaussian_filter(np.minimum(scores, highest), _SMOOTH_PX, mode="mirror")
     sharp = _sharpen(smooth)
     level = sharp.mean() + n_sd * sharp.std()
     # Measured again between the synapses, so that a crowded field does not raise its own threshold.

@@ -45,7 +45,7 @@ def stages(settings: Settings) -> list[Stage]:
             "well",
             "synapse_plate.well",
             "trial",
-            version=3,
+            version=4,
             settings=("acquisition",),
             key=lambda trials, _: [fingerprint(Path(name)) for name in trials[0].details["inputs"].values()],
             cost=_well_cost,
