@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.formats.ledger import write_text
-from gluflow.formats.movies.write import movie_writer
+from gluflow.formats.movies.write import save_movie
 from gluflow.formats.s3t.plates import flip_rows
 from gluflow.formats.workbook import write_csv
 from gluflow.values.movie import Movie
@@ -114,9 +114,7 @@ def _scatter(rng: np.random.Generator, count: int, side: int) -> np.ndarray:
 def write_well(path: Path, scene: Scene) -> np.ndarray:
     """Write a well's TIFF, which like Andor's records no frame rate. Return the true centres."""
     movie, centres = simulate_well(scene)
-    with movie_writer(path, movie.shape, None, movie.dtype) as append:
-        for _, frames in movie.chunks():
-            append(frames)
+    save_movie(path, replace(movie, frame_rate_hz=None))
     return centres
 
 

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from gluflow.errors import GluflowError
 from gluflow.formats.atomic import atomic_path
+from gluflow.values.movie import Movie
 
 Append = Callable[[np.ndarray], None]
 Shape = tuple[int, int, int, int]
@@ -46,6 +47,13 @@ def movie_writer(
         yield append
         if written != shape[0]:
             raise ValueError(f"{path} was given {written} of its {shape[0]} frames")
+
+
+def save_movie(path: Path, movie: Movie) -> None:
+    """Write a whole movie in its own pixel type."""
+    with movie_writer(path, movie.shape, movie.frame_rate_hz, movie.dtype) as append:
+        for _, frames in movie.chunks():
+            append(frames)
 
 
 @contextmanager

@@ -12,11 +12,12 @@ from gluflow.assays.astrocyte import analysis, profiles, waves
 from gluflow.assays.astrocyte.detection import subtract
 from gluflow.assays.astrocyte.field import Field
 from gluflow.formats.atomic import atomic_path
+from gluflow.formats.movies.write import save_movie
 from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import astrocyte as report
 from gluflow.report.parts import display_limits
 from gluflow.rois.labels import name_some
-from gluflow.stages.calcium.field import open_field, save_movie, save_rois
+from gluflow.stages.calcium.field import open_field, save_rois
 from gluflow.stages.calcium.plan import for_movie
 from gluflow.stages.calcium.report import Outcome, store_outcome
 from gluflow.stages.job import Job

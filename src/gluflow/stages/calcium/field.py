@@ -9,7 +9,6 @@ import numpy as np
 from gluflow.errors import TrialError
 from gluflow.formats.annotations.imagej import write_roi_set
 from gluflow.formats.movies import open_movie
-from gluflow.formats.movies.write import movie_writer
 from gluflow.rois.masks import rasterize
 from gluflow.rois.placement import Placed
 from gluflow.stages.job import Job
@@ -75,13 +74,6 @@ def window(
             rois.append(replace(roi, geometry=roi.geometry.moved(by_px), pixels=pixels, shape=shape))
     shown = replace(movie, shape=(*movie.shape[:2], height, width), read=read)
     return shown, Placed(tuple(rois), tuple(warnings))
-
-
-def save_movie(path: Path, movie: Movie) -> None:
-    """Write a whole movie in its own pixel type."""
-    with movie_writer(path, movie.shape, movie.frame_rate_hz, movie.dtype) as append:
-        for _, frames in movie.chunks():
-            append(frames)
 
 
 def save_rois(path: Path, rois: Iterable[Roi], job: Job, left_px: int = 0) -> None:

@@ -9,9 +9,10 @@ from gluflow.assays.cell_traces.analysis import Cells
 from gluflow.assays.cell_traces.signals import average_trace
 from gluflow.formats.atomic import atomic_path
 from gluflow.formats.matlab import write_mat
+from gluflow.formats.movies.write import save_movie
 from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import cell_traces as report
-from gluflow.stages.calcium.field import save_movie, save_rois
+from gluflow.stages.calcium.field import save_rois
 from gluflow.stages.cell_traces.annotate import IMAGES
 from gluflow.stages.job import Job
 from gluflow.values.movie import Movie

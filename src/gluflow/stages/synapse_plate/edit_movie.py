@@ -9,7 +9,7 @@ import numpy as np
 from gluflow.assays.synapse_plate.windows import periodic_windows
 from gluflow.errors import GluflowError
 from gluflow.formats.movies import open_movie
-from gluflow.formats.movies.write import movie_writer
+from gluflow.formats.movies.write import save_movie
 from gluflow.settings.acquisition import AcquisitionSettings
 from gluflow.stages.shared.movie_trials import movie_trial, require_alike
 from gluflow.values.movie import Movie
@@ -58,7 +58,4 @@ def write_frames(path: Path, movie: Movie, frames: np.ndarray) -> None:
     """Write the frames as a new movie."""
     if path.exists():
         raise GluflowError(f"{path} exists already. Name a new file with --out.")
-    kept = select_frames(movie, frames)
-    with movie_writer(path, kept.shape, kept.frame_rate_hz, kept.dtype) as append:
-        for _, chunk in kept.chunks():
-            append(chunk)
+    save_movie(path, select_frames(movie, frames))
