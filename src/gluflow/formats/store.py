@@ -15,6 +15,7 @@ import zarr
 
 from gluflow.errors import TrialError
 from gluflow.formats.atomic import atomic_path
+from gluflow.formats.store_reader import Store, open_store
 from gluflow.values.motion import Failure
 
 Value = TypeVar("Value")
@@ -22,16 +23,9 @@ Value = TypeVar("Value")
 
 @contextmanager
 def create_store(path: Path) -> Iterator[zarr.Group]:
-    """Yield an empty group. Write each chunk of an array once: a zip file cannot replace one."""
+    """Yield an empty group. Write chunks uncompressed, and once only: a zip file cannot replace one."""
     with atomic_path(path) as partial, zarr.storage.ZipStore(partial, mode="w") as store:
-        yield zarr.create_group(store)
-
-
-@contextmanager
-def open_store(path: Path) -> Iterator[zarr.Group]:
-    """Yield a stored group, whose arrays can be read by slice."""
-    with zarr.storage.ZipStore(path, mode="r") as store:
-        yield zarr.open_group(store, mode="r", zarr_format=3)
+        yield zarr.create_group(store, zarr_format=3)
 
 
 def put_value(group: zarr.Group, value: Any, name: str = "value") -> None:
@@ -65,19 +59,19 @@ def storing_failure(path: Path) -> Iterator[None]:
 
 def load_value(path: Path, kind: type[Value]) -> Value | Failure:
     """Read a stored dataclass, or the failure stored in its place."""
-    with open_store(path) as group:
-        stored: Any = group["value"]
-        if stored.attrs["type"] == Failure.__name__:
-            return _get_value(stored, Failure)
-        return _get_value(stored, kind)
+    with open_store(path) as store:
+        if store.attributes("value")["type"] == Failure.__name__:
+            return _get_value(store, "value", Failure)
+        return _get_value(store, "value", kind)
 
 
-def _get_value(group: Any, kind: type[Value]) -> Value:
-    fields = dict(group.attrs["fields"])
+def _get_value(store: Store, name: str, kind: type[Value]) -> Value:
+    fields = store.attributes(name)["fields"]
     for key, hint in typing.get_type_hints(kind).items():
         # A field that is newer than the file keeps its default.
-        if key not in fields and (item := group.get(key)) is not None:
-            fields[key] = _get_value(item, hint) if dataclasses.is_dataclass(hint) else item[...]  # type: ignore[arg-type]
+        if key not in fields and (item := f"{name}/{key}") in store:
+            is_nested = isinstance(hint, type) and dataclasses.is_dataclass(hint)
+            fields[key] = _get_value(store, item, hint) if is_nested else store[item][()]
     return kind(**fields)
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from gluflow.errors import TrialError
+from gluflow.parallel import spans
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
-from gluflow.registration.kernels import Model, frame_levels, subtract_model
-from gluflow.registration.template import binned_residuals, blank_template, resting_template
-from gluflow.values.frames import Block, Frames
+from gluflow.registration.kernels import frame_levels, subtract_model
+from gluflow.registration.template import Template, binned_residuals, blank_template, resting_template
+from gluflow.values.frames import CHUNK_SAMPLES, Block, Frames
 from gluflow.values.motion import Detector
 
 SAMPLE_STRETCHES = 8
@@ -43,21 +44,25 @@ class Placement:
 
     def __init__(self, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray) -> None:
         self.canvas, self.shifts_px, self.used = canvas, shifts_px, used
+        self._blank = blank_template(canvas.covered.mask.shape, canvas.origin_px)
 
     def mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return one channel's mean image, from frames moved by whole pixels, and its sample counts."""
-        blank = blank_template(self.canvas.covered.mask.shape, self.canvas.origin_px)
-        return self._mean_residual(block, blank.model(self.canvas.field, self.shifts_px))
+        return self._image(self._sums(block, self._blank))
 
     def sharp_mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """As `mean`, whose blur is undone by adding the mean residual at the exact shifts."""
         image, counts = self.mean(block)
-        return image + self._mean_residual(block, self._model(image))[0], counts
+        return image + self._image(self._sums(block, self._resting(image)))[0], counts
 
     def variance(self, block: Block, image: np.ndarray) -> np.ndarray:
         """Return the variance of one channel around its mean image."""
-        residuals = subtract_model(block.values, self._model(image))
-        return self.mean(Block(np.square(residuals, out=residuals), block.weights))[0]
+        resting, sums = self._resting(image), []
+        for frames in spans(len(self.used), 1 + CHUNK_SAMPLES // self.canvas.field.n_pixels):
+            residual = self._residual(block.take(frames), resting, frames)
+            np.square(residual.values, out=residual.values)
+            sums.append(self._sums(residual, self._blank, frames))
+        return self._image(np.sum(sums, axis=0))[0]
 
     def detector(self, sample: Block, images: np.ndarray) -> Detector:
         """Measure every channel's detector, given its mean image."""
@@ -65,21 +70,24 @@ class Placement:
         frames = np.flatnonzero(self.used)[:: 1 + self.used.sum() * field.n_pixels // MOST_SAMPLES]
         for channel, image in enumerate(images):
             light = sample.take(frames).channel(channel)
-            residual = Block(subtract_model(light.values, self._model(image, frames)), light.weights)
+            residual = self._residual(light, self._resting(image), frames)
             fits.append(estimate_detector(residual, light.values - residual.values, field))
         return Detector(*np.transpose(fits))
 
-    def _model(self, image: np.ndarray, frames: np.ndarray | slice = slice(None)) -> Model:
-        return resting_template(image, self.canvas.origin_px, 0).model(
-            self.canvas.field, self.shifts_px[frames]
-        )
+    def _resting(self, image: np.ndarray) -> Template:
+        return resting_template(image, self.canvas.origin_px, 0)
 
-    def _mean_residual(self, block: Block, model: Model) -> tuple[np.ndarray, np.ndarray]:
-        covered = self.canvas.covered
-        sums, counts = covered.image(
-            binned_residuals(block, model, self.used, len(self.used), covered)[:, 0], 0
-        )
-        return sums / np.where(counts > 0, counts, np.nan), counts
+    def _residual(self, block: Block, template: Template, frames: np.ndarray | slice) -> Block:
+        model = template.model(self.canvas.field, self.shifts_px[frames])
+        return Block(subtract_model(block.values, model), block.weights)
+
+    def _sums(self, block: Block, template: Template, frames: slice = slice(None)) -> np.ndarray:
+        model, used = template.model(self.canvas.field, self.shifts_px[frames]), self.used[frames]
+        return binned_residuals(block, model, used, len(used), self.canvas.covered)[:, 0]
+
+    def _image(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        total, counts = self.canvas.covered.image(sums, 0)
+        return total / np.where(counts > 0, counts, np.nan), counts
 
 
 def _join(blocks: list[Block]) -> Block:

@@ -1,13 +1,13 @@
 """Evidence on disk, read region by region so that memory does not grow with the recording."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
-from gluflow.parallel import spans
+from gluflow.parallel import ordered_map, spans
 from gluflow.sources.evidence import Grid
 from gluflow.sources.kernels import merge_bins
 from gluflow.sources.region import Region
@@ -83,23 +83,27 @@ class Archive:
         y, x = np.unravel_index(ndimage.uniform_filter(light, side, mode="constant").argmax(), shape)
         return widen((slice(int(y), int(y)), slice(int(x), int(x))), side // 2)
 
-    def load(self, box: Box) -> Region:
-        """Read all the evidence within a box."""
+    def load(self, box: Box, threads: int = 1) -> Region:
+        """Read all the evidence within a box, for as many threads to work on."""
         grid = self.grid
         layout = Layout(grid.stored.mask[box] & ~self.barred[box])
         pixels = grid.stored.index[box][layout.mask]
-        values, filled = np.empty((len(pixels), self.n_bins), np.int8), 0
-        for segment in self.segments:
-            part = segment.read(slice(int(pixels[0]), int(pixels[-1]) + 1))
+        values = np.empty((len(pixels), self.n_bins), np.int8)
+        ends = np.cumsum([segment.n_bins // self.merged for segment in self.segments])
+
+        def fill(index: int) -> None:
+            part = self.segments[index].read(slice(int(pixels[0]), int(pixels[-1]) + 1))
             part = part if len(part) == len(pixels) else part[pixels - pixels[0]]
             part = part if self.merged == 1 else merge_bins(part, self.merged)
-            values[:, filled : filled + part.shape[1]] = part
-            filled += part.shape[1]
+            values[:, ends[index] - part.shape[1] : ends[index]] = part
+
+        list(ordered_map(fill, range(len(ends)), threads))
         corner_px, response = (
             np.array([box[0].start, box[1].start]),
             grid.response[pixels] * np.sqrt(self.merged),
         )
-        return Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
+        region = Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
+        return replace(region, threads=threads)
 
 
 def widen(box: Box, by_px: int) -> Box:

@@ -54,12 +54,10 @@ class _Survey:
 
 def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int = 1) -> Sources:
     """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain."""
-    indicator, crowding = _pilot(archive, settings)
+    indicator, crowding = _pilot(archive, settings, threads)
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
     search = _Search(indicator, crowding, LEEWAY, rounds=5, halo_px=halo_px)
-    survey = _survey(
-        archive, archive.cores(halo_px), search, min(threads, int(MOST_BYTES // archive.region_bytes))
-    )
+    survey = _survey(archive, archive.cores(halo_px), search, threads)
     # At the rim, which moves in and out of view, the null is less certain.
     view = ndimage.map_coordinates(archive.grid.view, survey.shapes[:, :2].T, order=1, mode="nearest")
     scores = survey.scores / survey.null_spread * np.minimum(1, 0.6 + view / 2)
@@ -117,7 +115,7 @@ def paint_patches(
     return (patches / patches.sum(axis=1, keepdims=True)).reshape(-1, side, side).astype(np.float32)
 
 
-def _pilot(archive: Archive, settings: ExtractionSettings) -> tuple[Indicator, float]:
+def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tuple[Indicator, float]:
     """Search the brightest part until the indicator that it shows is about the one that was looked for."""
     given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
     indicator = replace(FIRST_GUESS, **{name: value for name, value in given.items() if value is not None})
@@ -125,7 +123,7 @@ def _pilot(archive: Archive, settings: ExtractionSettings) -> tuple[Indicator, f
     for _ in range(3):
         guess, pilot = indicator, for_indicator(archive, indicator, PILOT_BINS)
         search = _Search(guess, crowding, PILOT_LEEWAY, rounds=2)
-        survey = _survey(pilot, [pilot.brightest_box(PILOT_PIXELS)], search, threads=1)
+        survey = _survey(pilot, [pilot.brightest_box(PILOT_PIXELS)], search, threads)
         indicator, _ = _estimate(survey, guess, settings)
         if survey.clear.any():
             # Suited to the fainter synapses, for which the filter matters most.
@@ -141,17 +139,18 @@ def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> 
     indicator = plan.indicator
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, plan.crowding)
     image = np.full(archive.searched.shape, np.nan, np.float32)
+    cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
+    abreast = max(1, min(threads, len(cores), int(MOST_BYTES // archive.region_bytes)))
 
     def search(core: Box) -> tuple[np.ndarray, ...]:
-        region = archive.load(widen(core, plan.halo_px))
+        region = archive.load(widen(core, plan.halo_px), threads // abreast)
         found = search_region(region, taps, indicator.width_px, plan.leeway, plan.rounds)
         shapes = found.shapes + np.r_[region.corner_px, 0, 0, 0]
         own, image[core] = within(shapes, core), region.cut(found.activity_image, core)
         return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.noise.T
 
-    cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
     nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, MOST_LAGS)), np.zeros((1, 2)))
-    parts = zip(nothing, *ordered_map(search, cores, threads), strict=True)
+    parts = zip(nothing, *ordered_map(search, cores, abreast), strict=True)
     shapes, scores, covariances, noise = map(np.concatenate, parts)
     # Noise beyond the model widens both tails; missed sources widen only one, and lost focus the other.
     spread = max(1.0, np.quantile(noise, 0.95, axis=0).min() / 1.645)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from queue import SimpleQueue
 
 import numpy as np
 from scipy import ndimage
@@ -83,21 +83,39 @@ def gather_evidence(
     """Yield the trial as (pixels, bins) segments, without its baseline and its excluded frames."""
     channel, tiles = settings.activity_channel - 1, Pooling(grid.stored, drift.TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
-    binned = np.zeros((2, most_bins, grid.stored.n_pixels), np.float32)
     noise = trial.relative_noise(channel)
+    # Flattening takes one thread, so two segments are worked on at once unless the field is large.
+    abreast = min(threads, 2 if most_bins * grid.stored.n_pixels <= SEGMENT_VALUES else 1)
+    buffers: SimpleQueue[np.ndarray] = SimpleQueue()
+    for _ in range(abreast):
+        buffers.put(np.empty((2, most_bins, grid.stored.n_pixels), np.float32))
 
-    def fill(chunk: slice, first_frame: int) -> None:
-        span = slice(first_frame + chunk.start, first_frame + chunk.stop)
+    def gather(segment: slice) -> np.ndarray:
+        buffer = buffers.get()
+        try:
+            sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads // abreast)
+            variances = noise[segment][:: grid.bin_frames].astype(np.float32)
+            return _flatten(sums, counts, variances, tiles, grid, settings.baseline_window_s, segment.start)
+        finally:
+            buffers.put(buffer)
+
+    return ordered_map(
+        gather, spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames), abreast
+    )
+
+
+def _bin_segment(
+    trial: PlacedTrial, segment: slice, channel: int, grid: Grid, buffer: np.ndarray, threads: int
+) -> np.ndarray:
+    def fill(chunk: slice) -> None:
+        span = slice(segment.start + chunk.start, segment.start + chunk.stop)
         trial.bin_residuals(
-            span, channel, grid.bin_frames, grid.stored, binned[:, chunk.start // grid.bin_frames :]
+            span, channel, grid.bin_frames, grid.stored, buffer[:, chunk.start // grid.bin_frames :]
         )
 
-    for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
-        chunks = spans(segment.stop - segment.start, trial.frames.chunk_frames, grid.bin_frames)
-        list(ordered_map(partial(fill, first_frame=segment.start), chunks, threads))
-        sums, counts = binned[:, : -(-chunks[-1].stop // grid.bin_frames)]
-        variances = noise[segment][:: grid.bin_frames].astype(np.float32)
-        yield _flatten(sums, counts, variances, tiles, grid, settings.baseline_window_s, segment.start)
+    n_frames = segment.stop - segment.start
+    list(ordered_map(fill, spans(n_frames, trial.frames.chunk_frames, grid.bin_frames), threads))
+    return buffer[:, : -(-n_frames // grid.bin_frames)]
 
 
 def _flatten(

@@ -169,20 +169,21 @@ def _tally_events(
 @kernel
 def tally_filters(
     values: np.ndarray, pixels: np.ndarray, filters: Rows, shares: Rows, others: Rows, traces: np.ndarray,
-    taps: np.ndarray, cubed_taps: float, variance: float, skew: float,
+    taps: np.ndarray, variance: float, skew: float, first: int, end: int,
 ) -> np.ndarray:  # fmt: skip
-    """Tally what each filter reads, less its `shares` of the `others`, whose `traces` are known.
+    """Tally what filters `first` to `end` read, less their `shares` of the `others` and their `traces`.
 
     `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `_tally_events`,
     then the skew of independent pixels' noise, and the resting light in units of noise.
     """
-    tallies = np.empty((6, len(filters[0]) - 1))
+    tallies = np.empty((6, end - first))
+    cubed_taps = np.sum(taps * taps * taps)
     trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
     net, moments = np.zeros(len(values), np.float32), np.empty(3)
     minus = np.full(len(traces), -1, np.float32)
     for k in range(tallies.shape[1]):
-        own, weights = _row(filters, k)
-        sources, amounts = _row(shares, k)
+        own, weights = _row(filters, first + k)
+        sources, amounts = _row(shares, first + k)
         trace[:] = 0
         _add_rows(trace, values, own, weights, pixels[0])
         _add_rows(trace, traces, sources, amounts, minus)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gluflow.parallel import ordered_map, spans
 from gluflow.sources.kernels import KNEE, tally_filters
 from gluflow.sources.region import Region, as_rows
 
@@ -21,6 +22,7 @@ WORST_DFF = 0.2  # and the most that it leaves at any one place
 EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
 TALLY_SKEW = 14.0  # of one bin's tally
 FITTING_GAIN = 2.0  # fitting a peak's shape, and searching again, finds noise more often than one look
+FILTERS_AT_ONCE = 200
 ORDERS = np.arange(2, 10)
 
 
@@ -55,19 +57,14 @@ class Null:
         if less is None:
             nothing = sparse.csr_array((filters.shape[0], filters.shape[1]))
             less = Explained(nothing, nothing, np.zeros((0, region.n_bins), np.float32))
-        pixels = np.array([region.whiten, region.skew, region.light], np.float32)
         rows = (as_rows(filters), as_rows(less.shares), as_rows(less.filters))
-        tallies = tally_filters(
-            region.values,
-            pixels,
-            *rows,
-            less.traces,
-            self.taps,
-            float(np.sum(self.taps**3)),
-            self.variance,
-            self.skew,
-        )
-        up, down, variance, third, noise_skew, light = tallies
+        evidence = (region.values, region.pixel_table, *rows, less.traces)
+
+        def tally(span: slice) -> np.ndarray:
+            return tally_filters(*evidence, self.taps, self.variance, self.skew, span.start, span.stop)
+
+        tallies = ordered_map(tally, spans(filters.shape[0], FILTERS_AT_ONCE), region.threads)
+        up, down, variance, third, noise_skew, light = np.hstack(list(tallies))
         leftover = (LEFTOVER_DFF * np.maximum(self.taps, 0).sum() * light) ** 2 / self.variance
         return Scores(
             self._combine(up, down, variance, leftover, region.n_bins),

@@ -26,7 +26,7 @@ class TrialView(NamedTuple):
     profiles: np.ndarray
 
 
-def view_trial(archive: Archive, sources: Sources) -> TrialView:
+def view_trial(archive: Archive, sources: Sources, threads: int = 1) -> TrialView:
     """Refit the footprints to one trial's evidence. A source that was quiet keeps nearly its usual shape."""
     indicator, width_px = sources.indicator, sources.indicator.width_px
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
@@ -35,7 +35,7 @@ def view_trial(archive: Archive, sources: Sources) -> TrialView:
     fitted = usual.copy()
     for core in archive.cores(halo_px) if archive.n_bins >= FEWEST_BINS else []:
         box = widen(core, halo_px)
-        region, near = archive.load(box), np.flatnonzero(within(usual, box))
+        region, near = archive.load(box, threads), np.flatnonzero(within(usual, box))
         offset = np.r_[region.corner_px, 0, 0, 0]
         shapes = usual[near] - offset
         null, probes = (

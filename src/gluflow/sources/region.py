@@ -1,6 +1,7 @@
 """A part of the canvas with all its evidence in memory, and the spatial filters that read it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,7 @@ class Region:
     response: np.ndarray  # (pixels,) units of noise for a change of one count
     light: np.ndarray  # (pixels,) at rest, in units of noise
     skew: np.ndarray  # (pixels,) of the noise
+    threads: int = 1  # that may read it at once
 
     @classmethod
     def of(
@@ -43,6 +45,11 @@ class Region:
     def n_bins(self) -> int:
         """The length of the evidence."""
         return self.values.shape[1]
+
+    @cached_property
+    def pixel_table(self) -> np.ndarray:
+        """The rows `whiten`, `skew` and `light`, as the compiled loops take them."""
+        return np.array([self.whiten, self.skew, self.light], np.float32)
 
     def cut(self, image: np.ndarray, box: tuple[slice, slice]) -> np.ndarray:
         """Return the part of an image of this region that lies in a box of the canvas."""

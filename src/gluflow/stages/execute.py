@@ -131,12 +131,12 @@ def _stored_failures(files: list[Path], job: "Job") -> dict[str, str]:
     stores = [path for path in files if path.name.endswith(".zarr.zip")]
     if not stores:
         return {}
-    from gluflow.formats.store import open_store
+    from gluflow.formats.store_reader import open_store
 
     failures: dict[str, str] = {}
     for path in stores:
-        with open_store(path) as group:
-            stored: dict = dict(group["value"].attrs) if "value" in group else {}
+        with open_store(path) as store:
+            stored = store.attributes("value") if "value" in store else {}
         fields = stored.get("fields", {})
         if stored.get("type") == "Failure":
             failures |= {trial.id: fields["reason"] for trial in job.trials}

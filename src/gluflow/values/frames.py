@@ -107,7 +107,9 @@ class Frames:
 
         def read(start: int, stop: int) -> Block:
             # Writable, because the kernels would be compiled again for a read-only array.
-            values = np.require(movie.read(start, stop), dtype, "CW").reshape(stop - start, n_channels, -1)
+            values = np.require(movie.read(start, stop), dtype, ["C", "W"]).reshape(
+                stop - start, n_channels, -1
+            )
             if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
                 return Block(values, equal)
             return Block(np.where(finite, values, np.float32(0)), np.asarray(finite.all(axis=1), np.float32))

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from gluflow.formats.store import create_store, open_store, put_value, storing_failure
+from gluflow.formats.store import create_store, put_value, storing_failure
+from gluflow.formats.store_reader import open_store
 from gluflow.sources.archive import Segment
 from gluflow.sources.evidence import gather_evidence, plan_grid
 from gluflow.stages import paths
@@ -16,7 +17,7 @@ from gluflow.stages.shared.outcomes import stored_fields
 from gluflow.values.sources import Evidence
 from gluflow.values.trial import Trial
 
-CHUNK_BYTES = 4_000_000
+CHUNK_BYTES = 1_500_000
 
 
 def run(job: Job) -> None:
@@ -52,5 +53,5 @@ def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment]
 
 
 def _read(file: Path, index: int, pixels: slice) -> np.ndarray:
-    with open_store(file) as group:
-        return np.asarray(group[f"segment{index}"][pixels])  # type: ignore[index]
+    with open_store(file) as store:
+        return store[f"segment{index}"][pixels]

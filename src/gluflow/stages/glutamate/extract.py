@@ -64,4 +64,4 @@ def _view(job: Job, trial: PlacedTrial, sources: Sources) -> TrialView:
     grid = plan_grid(trial.alignment, trial.frames.rate_hz, job.settings.extraction)
     searched = np.isfinite(sources.activity_image) & (trial.coverage > 0)
     segments, _ = load_segments(job.results, job.trials)
-    return view_trial(Archive(grid, segments, searched, np.zeros_like(searched)), sources)
+    return view_trial(Archive(grid, segments, searched, np.zeros_like(searched)), sources, job.threads)

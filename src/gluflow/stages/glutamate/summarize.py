@@ -10,7 +10,8 @@ from gluflow.formats.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.formats.giant.params import analysis_params, recorded_settings, versions
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY
 from gluflow.formats.giant.summary import PathContents, PerTrialWriter, SummaryWriter, frame_fields
-from gluflow.formats.store import load_value, open_store
+from gluflow.formats.store import load_value
+from gluflow.formats.store_reader import open_store
 from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared import outcomes
@@ -72,10 +73,10 @@ def _outcome(job: Job, trial: Trial, alignment: Alignment | Failure, sources: So
     if failure or isinstance(sources, Failure):
         return _Outcome(trial, failure or getattr(sources, "reason", ""))
     with open_store(job.results / paths.TRACES.format(trial=trial.id)) as store:
-        activity: Any = store["value"]
-        if activity.attrs["type"] == Failure.__name__:
-            return _Outcome(trial, activity.attrs["fields"]["reason"])
-        n_frames = activity["excluded"].shape[0]
+        activity = store.attributes("value")
+        if activity["type"] == Failure.__name__:
+            return _Outcome(trial, activity["fields"]["reason"])
+        n_frames = store["value/excluded"].shape[0]
     registration = outcomes.stored_fields(job.results / paths.REGISTRATION.format(trial=trial.id))
     return _Outcome(trial, "", n_frames, registration["rate_hz"])
 

@@ -3,10 +3,10 @@
 import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from gluflow.formats.giant.axes import RASTER, SLAP2, Axes
-from gluflow.formats.store import load_value, open_store
+from gluflow.formats.store import load_value
+from gluflow.formats.store_reader import open_store
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.stages import paths
 from gluflow.stages.job import Job
@@ -37,9 +37,8 @@ def load_alignment(results: Path, path: int) -> Alignment | Failure:
 
 def stored_fields(file: Path) -> dict:
     """Return the plain fields of a stored value without reading its arrays. Only a failure has a `reason`."""
-    with open_store(file) as group:
-        stored: Any = group["value"]
-        return dict(stored.attrs["fields"])
+    with open_store(file) as store:
+        return store.attributes("value")["fields"]
 
 
 def registration_failure(results: Path, trial: Trial, alignment: Alignment | Failure | None) -> str:
