@@ -89,7 +89,8 @@ def subtract_model(values: np.ndarray, model: Model) -> np.ndarray:
     """Return what the model leaves of the frames."""
     residuals, runs = np.empty(values.shape, np.float32), model.runs
     for t in range(len(values)):
-        (half_y, half_x), (scale, step_y, step_x) = model.halves[t], model.shares[t]
+        half_y, half_x = model.halves[t, 0], model.halves[t, 1]
+        scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
         planes = model.table[half_y & 1, half_x & 1]
         for run in range(len(runs)):
             y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
@@ -119,17 +120,14 @@ def bin_residuals(
     runs, (height, width) = model.runs, model.table.shape[-2:]
     totals, samples = np.zeros(height * width, np.float32), np.zeros(height * width, np.float32)
     for t in range(len(values)):
-        (half_y, half_x), (scale, step_y, step_x) = model.halves[t], model.shares[t]
+        half_y, half_x = model.halves[t, 0], model.halves[t, 1]
+        scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
         planes, frame_weights = model.table[half_y & 1, half_x & 1], weights[t % len(weights)]
         for run in range(len(runs) if used[t] else 0):
             y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
             place = (model.corners[t, 0] + runs[run, 0]) * width + model.corners[t, 1] + runs[run, 1]
-            value, weight, total, count = (
-                values[t, first:],
-                frame_weights[first:],
-                totals[place:],
-                samples[place:],
-            )
+            value, weight = values[t, first:], frame_weights[first:]
+            total, count = totals[place:], samples[place:]
             light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
             for i in range(runs[run, 2]):
                 rest = model.zero + scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
@@ -153,11 +151,8 @@ def paint_means(
             images[t, channel] = missing
             for run in range(len(runs)):
                 first, line = runs[run, 3], images[t, channel, runs[run, 0], runs[run, 1] :]
-                total, count, rest = (
-                    sums[channel, t, first:],
-                    counts[channel, t, first:],
-                    resting[channel, first:],
-                )
+                total, count = sums[channel, t, first:], counts[channel, t, first:]
+                rest = resting[channel, first:]
                 for i in range(runs[run, 2]):
                     if count[i] > 0:
                         line[i] = rest[i] + total[i] / count[i]

@@ -1,5 +1,7 @@
 """The loops over evidence, which is int8 and (pixels, bins)."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gluflow.compiled import kernel, part
@@ -166,18 +168,34 @@ def _tally_events(
     return up / n, (both - up) / n, variance, third / n * variance**1.5
 
 
+class Noise(NamedTuple):
+    """What `tally_filters` needs of a `Null`."""
+
+    taps: np.ndarray
+    cubed_taps: float  # their sum
+    variance: float
+    skew: float
+
+
 @kernel
 def tally_filters(
-    values: np.ndarray, pixels: np.ndarray, filters: Rows, shares: Rows, others: Rows, traces: np.ndarray,
-    taps: np.ndarray, variance: float, skew: float, first: int, end: int,
-) -> np.ndarray:  # fmt: skip
+    values: np.ndarray,
+    pixels: np.ndarray,
+    filters: Rows,
+    shares: Rows,
+    others: Rows,
+    traces: np.ndarray,
+    null: Noise,
+    first: int,
+    end: int,
+) -> np.ndarray:
     """Tally what filters `first` to `end` read, less their `shares` of the `others` and their `traces`.
 
     `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `_tally_events`,
     then the skew of independent pixels' noise, and the resting light in units of noise.
     """
+    taps, cubed_taps, variance, skew = null
     tallies = np.empty((6, end - first))
-    cubed_taps = np.sum(taps * taps * taps)
     trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
     net, moments = np.zeros(len(values), np.float32), np.empty(3)
     minus = np.full(len(traces), -1, np.float32)

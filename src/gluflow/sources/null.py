@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.sources.kernels import KNEE, tally_filters
+from gluflow.sources.kernels import KNEE, Noise, tally_filters
 from gluflow.sources.region import Region, as_rows
 
 LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correction is allowed to leave
@@ -58,10 +58,11 @@ class Null:
             nothing = sparse.csr_array((filters.shape[0], filters.shape[1]))
             less = Explained(nothing, nothing, np.zeros((0, region.n_bins), np.float32))
         rows = (as_rows(filters), as_rows(less.shares), as_rows(less.filters))
+        noise = Noise(self.taps, float(np.sum(self.taps**3)), self.variance, self.skew)
         evidence = (region.values, region.pixel_table, *rows, less.traces)
 
         def tally(span: slice) -> np.ndarray:
-            return tally_filters(*evidence, self.taps, self.variance, self.skew, span.start, span.stop)
+            return tally_filters(*evidence, noise, span.start, span.stop)
 
         tallies = ordered_map(tally, spans(filters.shape[0], FILTERS_AT_ONCE), region.threads)
         up, down, variance, third, noise_skew, light = np.hstack(list(tallies))

@@ -36,6 +36,7 @@ REGISTER = Stage(
     "register",
     "shared.register",
     "trial",
+    version=2,
     settings=READING,
     ignores=SAVED_RATE,
     cost=lambda trials: streaming_cost(trials, 25),

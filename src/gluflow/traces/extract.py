@@ -15,7 +15,7 @@ from gluflow.settings.extraction import ExtractionSettings
 from gluflow.traces import drift
 from gluflow.traces.demix import Demixer, footprint_matrix, phases_of
 from gluflow.traces.denoise import denoise
-from gluflow.traces.kernels import Tiles, read_frames
+from gluflow.traces.kernels import Readings, Tiles, read_frames
 from gluflow.values.frames import Block
 from gluflow.values.sources import Sources
 
@@ -130,9 +130,16 @@ class Extractor:
     def _sum_channel(self, channel: _Channel, block: Block, span: slice) -> _Sums:
         trial, model, kept = self.trial, self.trial.model(span, channel.index), self.trial.excluded[span] == 0
         phases = phases_of(trial.alignment.origin_px - trial.shifts_px[span] - model.corners)
-        projected, tiles, (change, resting, samples) = read_frames(
-            *block, model, kept, phases, channel.demixer.filters, self.bin_frames, self.tiles
+        n_sources, n_tiles = self.in_tiles.shape
+        readings = Readings(
+            np.empty((2, n_sources, len(kept)), np.float32),
+            np.zeros((-(-len(kept) // self.bin_frames), n_tiles), np.float32),
+            np.zeros((3, len(kept))),
         )
+        read_frames(
+            *block, model, kept, phases, channel.demixer.filters, self.bin_frames, self.tiles, readings
+        )
+        projected, tiles, (change, resting, samples) = readings
         samples = np.add.reduceat(kept * samples, np.arange(0, len(kept), self.bin_frames))
         return _Sums(projected, tiles, samples, 1 + change / np.where(resting > 0, resting, np.nan))
 

@@ -24,6 +24,14 @@ class Tiles(NamedTuple):
     cell_of: np.ndarray
 
 
+class Readings(NamedTuple):
+    """Weighted sums of what a model leaves of some frames."""
+
+    projected: np.ndarray  # (2, sources, frames): under each filter, and its information
+    tiles: np.ndarray  # (bins, tiles) of the used frames
+    field: np.ndarray  # (3, frames): over all pixels, then the same sum of the model's light, and the samples
+
+
 @kernel
 def read_frames(
     values: np.ndarray,
@@ -34,83 +42,65 @@ def read_frames(
     filters: Filters,
     bin_frames: int,
     tiles: Tiles,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return three kinds of weighted sums of what the model leaves of (frames, pixels) values.
-
-    They are under each filter, with its information: (2, sources, frames); in the tiles, of the used
-    frames: (bins, tiles); and over the field, with those of the model's light and the weights: (3, frames).
-    """
-    runs, (height, width) = model.runs, model.table.shape[-2:]
-    projected = np.empty((2, len(filters.starts) - 1, len(values)), np.float32)
-    pooled = np.zeros((-(-len(values) // bin_frames), tiles.cell_of.max() + 1), np.float32)
-    totals = np.zeros((3, len(values)))
-    canvas, rows = np.zeros((2, height * width), np.float32), np.zeros(len(tiles.cell_of), np.float32)
+    out: Readings,
+) -> None:
+    """Add the readings of (frames, pixels) values to `out`."""
+    runs, corners, width = model.runs, model.corners, model.table.shape[-1]
+    size = model.table.shape[-2] * width
+    residuals, samples = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    rows = np.zeros(len(tiles.cell_of), np.float32)
     for t in range(len(values)):
-        (half_y, half_x), (top, left), (scale, step_y, step_x) = (
-            model.halves[t],
-            model.corners[t],
-            model.shares[t],
-        )
+        half_y, half_x, share = model.halves[t, 0], model.halves[t, 1], np.float32(used[t])
+        scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
         planes, frame_weights = model.table[half_y & 1, half_x & 1], weights[t % len(weights)]
-        share = np.float32(used[t])
         for run in range(len(runs)):
-            y, x, length, first = runs[run]
-            place, row = (
-                (top + y) * width + left + x,
-                rows[tiles.row_index[(top + y) // tiles.side_px, left + x] :],
-            )
-            y, x = y + (half_y >> 1), x + (half_x >> 1)
-            value, weight, residual, samples = (
-                values[t, first:],
-                frame_weights[first:],
-                canvas[0, place:],
-                canvas[1, place:],
-            )
+            y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
+            value, weight = values[t, first:], frame_weights[first:]
             light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
+            y, x = corners[t, 0] + runs[run, 0], corners[t, 1] + runs[run, 1]
+            residual, seen = residuals[y * width + x :], samples[y * width + x :]
+            row = rows[tiles.row_index[y // tiles.side_px, x] :]
             change = resting = count = np.float32(0)
-            for i in range(length):
+            for i in range(runs[run, 2]):
                 rest = scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
-                rest_free = weight[i] * (np.float32(value[i]) - model.zero - rest)
-                residual[i], samples[i] = rest_free, weight[i]
-                row[i] += share * rest_free
-                change, resting, count = change + rest_free, resting + weight[i] * rest, count + weight[i]
-            totals[0, t], totals[1, t], totals[2, t] = (
-                totals[0, t] + change,
-                totals[1, t] + resting,
-                totals[2, t] + count,
-            )
-        _project(
-            canvas,
-            filters.starts,
-            filters.places,
-            filters.table[phases[t, 0], phases[t, 1]],
-            projected[:, :, t],
-        )
-        if t + 1 < len(values) and (model.corners[t + 1, 0] != top or model.corners[t + 1, 1] != left):
-            _erase(canvas, runs, top * width + left, width)
+                left = weight[i] * (np.float32(value[i]) - model.zero - rest)
+                residual[i], seen[i], row[i] = left, weight[i], row[i] + share * left
+                change, resting, count = change + left, resting + weight[i] * rest, count + weight[i]
+            out.field[0, t] += change
+            out.field[1, t] += resting
+            out.field[2, t] += count
+        _project(residuals, samples, filters, phases[t, 0], phases[t, 1], out.projected, t)
+        _erase(residuals, samples, runs, corners[t, 0] * width + corners[t, 1], width)
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:
+            cells = out.tiles[t // bin_frames]
             for i in range(len(rows)):
-                pooled[t // bin_frames, tiles.cell_of[i]] += rows[i]
-            rows[:] = 0
-    return projected, pooled, totals
+                cells[tiles.cell_of[i]] += rows[i]
+                rows[i] = 0
 
 
 @part
 def _project(
-    canvas: np.ndarray, starts: np.ndarray, places: np.ndarray, table: np.ndarray, out: np.ndarray
+    residuals: np.ndarray,
+    samples: np.ndarray,
+    filters: Filters,
+    down: int,
+    right: int,
+    out: np.ndarray,
+    t: int,
 ) -> None:
-    for source in range(len(starts) - 1):
+    table = filters.table[down, right]
+    for source in range(len(filters.starts) - 1):
         total = information = np.float32(0)
-        for j in range(starts[source], starts[source + 1]):
-            total += table[0, j] * canvas[0, places[j]]
-            information += table[1, j] * canvas[1, places[j]]
-        out[0, source], out[1, source] = total, information
+        for j in range(filters.starts[source], filters.starts[source + 1]):
+            total += table[0, j] * residuals[filters.places[j]]
+            information += table[1, j] * samples[filters.places[j]]
+        out[0, source, t], out[1, source, t] = total, information
 
 
 @part
-def _erase(canvas: np.ndarray, runs: np.ndarray, corner: int, width: int) -> None:
+def _erase(residuals: np.ndarray, samples: np.ndarray, runs: np.ndarray, corner: int, width: int) -> None:
     for run in range(len(runs)):
         place = corner + runs[run, 0] * width + runs[run, 1]
-        residual, samples = canvas[0, place:], canvas[1, place:]
+        residual, seen = residuals[place:], samples[place:]
         for i in range(runs[run, 2]):
-            residual[i] = samples[i] = 0
+            residual[i] = seen[i] = 0

@@ -13,7 +13,13 @@ from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import Results
 from gluflow.formats.number_table import write_numbers
 from gluflow.formats.workbook import rows_of, write_csv
-from gluflow.stages.glutamate.source_tables import Tally, kept_sources, source_pixels, wants_dff_table
+from gluflow.stages.glutamate.source_tables import (
+    Tally,
+    kept_sources,
+    shape_files,
+    source_pixels,
+    wants_dff_table,
+)
 from gluflow.stages.job import Job
 from gluflow.values.roi import Roi
 
@@ -37,7 +43,8 @@ def run(job: Job) -> None:
         else:
             (folder / "dff.csv").unlink(missing_ok=True)
         for path, keep, _ in paths:
-            _write_shapes(folder, f"path{path.number}_" if len(paths) > 1 else "", path, keep)
+            roi_file, label_file = (job.results / name for name in shape_files(path, len(paths)))
+            _write_shapes(roi_file, label_file, path, keep)
         write_csv(folder / "trials.csv", rows_of(_trial_columns(results)))
         tables = [
             {name: values[keep] for name, values in tally.columns().items()} for _, keep, tally in paths
@@ -98,8 +105,7 @@ def _trial_columns(results: Results) -> dict[str, Any]:
     return dict(zip(names, zip(*rows, strict=True), strict=True))
 
 
-def _write_shapes(folder: Path, prefix: str, path: ImagingPath, keep: np.ndarray) -> None:
-    roi_file, label_file = folder / f"{prefix}RoiSet.zip", folder / f"{prefix}labels.tif"
+def _write_shapes(roi_file: Path, label_file: Path, path: ImagingPath, keep: np.ndarray) -> None:
     if not path.mean_image.size:
         roi_file.unlink(missing_ok=True)
         label_file.unlink(missing_ok=True)

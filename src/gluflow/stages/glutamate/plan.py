@@ -150,7 +150,7 @@ def _summaries(settings: Settings) -> list[Stage]:
         "glutamate.report",
         "experiment",
         settings=everything,
-        needs=("summarize", "trial_table", "export_tables", "export_nwb"),
+        needs=("summarize", "trial_table", "export_nwb"),
         cost=_summary_cost,
     )
     return [table, summary, *_exports(settings), report]

@@ -10,7 +10,14 @@ from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABL
 from gluflow.report import parts
 from gluflow.report.glutamate import facts, preview, sources, trials, verdict
 from gluflow.report.page import Finding, Section, write_page
-from gluflow.stages.glutamate.source_tables import MAX_DEFAULT_DFF_ROWS, Tally, kept_sources
+from gluflow.settings.export import ExportSettings
+from gluflow.stages.glutamate.source_tables import (
+    MAX_DEFAULT_DFF_ROWS,
+    Tally,
+    kept_sources,
+    shape_files,
+    wants_dff_table,
+)
 from gluflow.stages.job import Job
 from gluflow.stages.shared import outcomes
 from gluflow.stages.shared.annotations import load_warnings
@@ -19,16 +26,14 @@ from gluflow.values.motion import Alignment, Registration
 from gluflow.values.trial import Trial
 
 _FILES = {
+    TRIAL_TABLE: "Where each trial's files are",
+    "annotate.html": "A page for drawing ROIs",
     SUMMARY: "Sources, traces and images, in GIAnT's layout",
     PER_TRIAL_SUMMARY: "Each trial's images, profiles and SNR",
+    "config.yaml": "The settings that reproduce this run",
     "exports/sources.csv": "A row for each kept source",
     "exports/events.csv": "A row for each event",
-    "exports/dff.csv": "dF/F, a row for each source, channel and frame",
     "exports/trials.csv": "A row for each trial",
-    "exports/*RoiSet.zip": "The sources as ImageJ ROIs",
-    "exports/*labels.tif": "The sources as a label image",
-    "exports/experiment.nwb": "Sources and traces as NWB",
-    "config.yaml": "The settings that reproduce this run",
 }
 _SHOWN = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
 
@@ -51,15 +56,16 @@ def run(job: Job) -> None:
             for number, path_trials in outcomes.trials_by_path(job).items()
         ]
         reports = list(map(_named, reports, results.paths)) if many else reports
-        kept = np.concatenate(list(kept_sources(results, job.settings.export).values()))
+        kept = kept_sources(results, job.settings.export)
+        files = _files_section(results, kept, job.settings.export)
         findings = [finding for report in reports for finding in report.findings]
         findings += [Finding("Annotations", warning) for warning in load_warnings(job.results)]
         overall = verdict.judge(list(results.paths.values()), findings)
     sections = [
         *(section for report in reports for section in report.sections),
-        *_table_sections(reports, kept),
+        *_table_sections(reports, np.concatenate(list(kept.values()))),
         *(section for report in reports for section in report.estimates),
-        _files_section(job),
+        files,
         Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN))]),
     ]
     file, subtitle = job.results / "report.html", "Glutamate imaging"
@@ -143,16 +149,20 @@ def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Sectio
     return [sources.table_section(columns, keys, kept)] if keys else []
 
 
-def _files_section(job: Job) -> Section:
-    files = {TRIAL_TABLE: "Where each trial's files are", "annotate.html": "A page for drawing ROIs"} | {
-        file.relative_to(job.results).as_posix(): holds
-        for pattern, holds in _FILES.items()
-        for file in sorted(job.results.glob(pattern))
-    }
-    intro = "Links work while this page is in its results folder."
-    if "exports/dff.csv" not in files and job.settings.export.dff_table is None:
+def _files_section(results: Results, kept: dict[int, np.ndarray], settings: ExportSettings) -> Section:
+    """List what the run writes. The tables may not be there yet, for they are made alongside the report."""
+    files, intro = dict(_FILES), "Links work while this page is in its results folder."
+    if wants_dff_table(results, kept, settings):
+        files["exports/dff.csv"] = "dF/F, a row for each source, channel and frame"
+    elif settings.dff_table is None:
         intro += (
             f" Above {MAX_DEFAULT_DFF_ROWS:,} rows dff.csv is written only with export.dff_table=true; "
             "gluflow.open_results reads the same values."
         )
+    for path in results.paths.values():
+        if path.mean_image.size:
+            rois, labels = shape_files(path, len(results.paths))
+            files |= {rois: "The sources as ImageJ ROIs", labels: "The sources as a label image"}
+    if settings.nwb:
+        files["exports/experiment.nwb"] = "Sources and traces as NWB"
     return Section("Files", [parts.downloads(files)], intro)

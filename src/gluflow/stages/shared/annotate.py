@@ -24,7 +24,6 @@ MAX_SAMPLES = 2**25  # read for the images of the whole page
 ASSAY_ROLES: dict[str, tuple[Role, ...]] = {
     "glutamate": ("roi", "soma", "exclusion", "background", "search"),
     "cardiomyocyte": ("roi", "exclusion", "background"),
-    "synapse_plate": ("roi", "exclusion", "background", "search"),
     "astrocyte": ("roi", "territory", "soma", "reference", "background", "exclusion"),
     "cell_traces": ("roi", "add", "erase", "split", "background", "stimulus"),
 }
