@@ -1,9 +1,56 @@
-"""How hot loops are compiled: cached, free of the GIL, and with arithmetic that may be vectorised."""
+"""How hot loops are compiled: cached, and free of the GIL."""
+
+import hashlib
+import inspect
+import sys
+import types
+from collections.abc import Callable, Hashable
+from functools import cache, wraps
+from typing import Any
 
 import numba
+import numpy as np
 
-kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
-# For what kernels call. Compiled apart, it would exist in several differently rounded copies, and which of
-# them ran would depend on whether the caller came from the cache.
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Return a decorator like `numba.njit`, for a function that Python calls with positional arguments.
+
+    Numba numbers a function's cached variants as they come, so two jobs that compile at once can swap
+    them, and int16 pixels would then be read as uint16. Here each variant has a name of its own.
+    """
+
+    def decorate(function: Any) -> Callable[..., Any]:
+        source = _digest(inspect.getsource(sys.modules[function.__module__]))
+
+        @cache
+        def variant(kinds: Hashable) -> Callable[..., Any]:
+            copy = types.FunctionType(function.__code__, function.__globals__)
+            copy.__qualname__ = f"{function.__name__}_{_digest(repr((source, kinds)))}"
+            return numba.njit(cache=True, nogil=True, **options)(copy)
+
+        return wraps(function)(lambda *arguments: variant(_kind(arguments))(*arguments))
+
+    return decorate
+
+
+def _kind(value: Any) -> Hashable:
+    """Return all that decides an argument's type for numba, whose own `typeof` is slow."""
+    if isinstance(value, np.ndarray):
+        flags = value.flags
+        order = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        return value.dtype.str, value.ndim, order, flags.writeable, flags.aligned
+    if isinstance(value, tuple):
+        return type(value).__name__, *map(_kind, value)
+    return np.dtype(type(value)).str
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+# Arithmetic may be reordered, so that it is vectorised, and must meet no NaN.
+kernel = compiled(fastmath=True, error_model="numpy")
+
+# For what kernels call, from the same file. Compiled apart, it would exist in several differently rounded
+# copies, and which of them ran would depend on whether the caller came from the cache.
 part = numba.njit(inline="always", fastmath=True, error_model="numpy")

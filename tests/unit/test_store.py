@@ -1,10 +1,15 @@
+import zipfile
 from dataclasses import make_dataclass
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as npst
 
 from gluflow.formats.atomic import atomic_path
-from gluflow.formats.store import load_value, save_value
+from gluflow.formats.store import create_store, load_value, save_value
+from gluflow.formats.store_reader import open_store
 from gluflow.values.frames import Layout
 from gluflow.values.motion import Detector, Failure
 from gluflow.values.movie import Movie
@@ -52,3 +57,23 @@ def test_layout_lists_runs_in_row_major_order():
 def test_movie_is_also_a_dask_array():
     frames = np.arange(120, dtype="i2").reshape(5, 2, 3, 4)
     np.testing.assert_array_equal(Movie.from_array(frames).data[1:4, 1].compute(), frames[1:4, 1])
+
+
+@given(st.data(), st.sampled_from(["i1", "?", "f4", "f8", "i8"]), npst.array_shapes(min_side=0, max_side=7))
+def test_slices_are_read_as_zarr_wrote_them(tmp_path_factory, data, dtype, shape):
+    file, array = tmp_path_factory.mktemp("store") / "a.zarr.zip", data.draw(npst.arrays(dtype, shape))
+    chunks = tuple(data.draw(st.integers(1, 5)) for _ in shape)
+    with create_store(file) as group:
+        group.create_array("inner/array", data=array, chunks=chunks, compressors=None)
+    edge = st.none() | st.integers(-8, 8)
+    index = tuple(slice(data.draw(edge), data.draw(edge)) for _ in shape[: data.draw(st.integers(0, 3))])
+    with open_store(file) as store:
+        np.testing.assert_array_equal(store["inner/array"][index], array[index], strict=True)
+
+
+def test_a_damaged_chunk_is_noticed(tmp_path):
+    with create_store(file := tmp_path / "a.zarr.zip") as group:
+        group.create_array("array", data=np.frombuffer(b"abcdefgh", "u1"), compressors=None)
+    file.write_bytes(file.read_bytes().replace(b"abcdefgh", b"abcdefgX"))
+    with open_store(file) as store, pytest.raises(zipfile.BadZipFile):
+        store["array"][()]

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pydantic_core
 
+from gluflow.compiled import compiled
 from gluflow.formats.grids import MAX_CELLS
 
 _BLOCK_BYTES = 2**22
@@ -34,7 +35,7 @@ def read_number_rows(xml: IO[bytes], first_row: int, width: int) -> np.ndarray:
     return numbers
 
 
-@numba.njit(cache=True, boundscheck=True)
+@compiled(boundscheck=True)
 def _scan(
     xml: np.ndarray, styles: np.ndarray, row: int, first_row: int
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -66,7 +67,7 @@ def _scan(
     return places[:count].copy(), digits[:length], row
 
 
-@numba.njit(cache=True, boundscheck=True, inline="always")
+@numba.njit(boundscheck=True, inline="always")
 def _attributes(xml: np.ndarray, at: int, row: int, column: int) -> tuple[int, int, int, int]:
     """Where a tag ends; its row and column, if it gives them; and its style, or -1 unless it is a number."""
     style, is_number = 0, True

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numba
 import numpy as np
 
+from gluflow.compiled import compiled
+
 
 @dataclass(frozen=True)
 class Resampler:
@@ -39,7 +41,7 @@ class Resampler:
         return moved, factors
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _resample(
     values: np.ndarray,
     freshness: np.ndarray,
@@ -63,7 +65,7 @@ def _resample(
             np.multiply(moved[t, channel], factor, moved[t, channel])
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit
 def _blend(pixels: np.ndarray, neighbours: np.ndarray, shares: np.ndarray, out: np.ndarray) -> None:
     a, b, c, d = shares[0], shares[1], shares[2], shares[3]
     for point in range(len(out)):

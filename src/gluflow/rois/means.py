@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from gluflow.compiled import compiled
 from gluflow.values.frames import Layout
 from gluflow.values.movie import Movie
 from gluflow.values.roi import Pixels
@@ -70,7 +70,7 @@ def _runs(pixels: Pixels, number: int) -> np.ndarray:
     return np.column_stack([y + pixels.corner_px[0], x, x + length, np.full(len(y), number)])
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc"})
+@compiled(fastmath={"reassoc"})
 def _add_runs(frames: np.ndarray, runs: np.ndarray, sums: np.ndarray) -> None:
     for t in range(len(frames)):
         for run in range(len(runs)):
@@ -81,7 +81,7 @@ def _add_runs(frames: np.ndarray, runs: np.ndarray, sums: np.ndarray) -> None:
             sums[t, runs[run, 3]] += total
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _add_moments(frames: np.ndarray, origin: np.ndarray, totals: np.ndarray) -> None:
     for start in range(0, frames.shape[1], 1024):  # a stretch whose totals stay in the cache
         part = slice(start, start + 1024)

@@ -1,8 +1,8 @@
 """Each pixel's median over time, in memory that does not grow with the movie."""
 
-import numba
 import numpy as np
 
+from gluflow.compiled import compiled
 from gluflow.rois.means import Projections, native
 from gluflow.values.movie import Movie
 
@@ -38,7 +38,7 @@ def median_image(movie: Movie, projections: Projections) -> np.ndarray:
         low, span = low + lower * width, width
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _count(
     frames: np.ndarray, low: np.ndarray, width: np.ndarray, counts: np.ndarray, above: np.ndarray
 ) -> None:
@@ -58,7 +58,7 @@ def _count(
                 bins[i, places[i]] += 1
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _middle_bins(counts: np.ndarray, count: np.ndarray) -> np.ndarray:
     """The bins of the two middle values, from 0; one past the last for a value beyond the window."""
     bins = np.zeros((2, len(count)), np.int64)

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 from scipy import ndimage, signal
+
+from gluflow.compiled import compiled
 
 FOCUS_DEPTH_PX = 2.8  # standard deviation of the focus along z
 MARGIN_PX = 24  # tissue beyond the field, which motion brings into view
@@ -162,7 +163,7 @@ def _place_spines(shaft: np.ndarray, scene: Scene, rng: np.random.Generator) -> 
     return spines
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _paint(
     images: np.ndarray, centres: np.ndarray, widths: np.ndarray, peaks: np.ndarray, moves: np.ndarray
 ) -> None:

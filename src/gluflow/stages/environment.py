@@ -43,8 +43,7 @@ def _keep_freed_memory() -> None:
 def kernel_cache() -> Path:
     """A folder for compiled kernels: the user's cache, else the results folder, never the installation.
 
-    Numba numbers a kernel's variants as they come, so unlike nodes that compile at once could swap them.
-    Each kind of processor therefore has its own folder.
+    Each kind of processor has its own folder, or unlike nodes that compile at once could swap their code.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (may be homeless)
     try:

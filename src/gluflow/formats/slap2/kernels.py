@@ -3,12 +3,13 @@
 import numba
 import numpy as np
 
+from gluflow.compiled import compiled
 from gluflow.formats.slap2.dat import MAGIC, MISSING
 
 MAGIC_LOW, MAGIC_HIGH = MAGIC & 0xFFFF, MAGIC >> 16
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def add_lines(
     words: np.ndarray,
     lines: tuple,
@@ -55,7 +56,7 @@ def add_lines(
     return -1
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit
 def _drop_missing(targets: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return the targets with -1 for missing samples, and whether the line is whole."""
     n, missing = len(targets), False
@@ -70,7 +71,7 @@ def _drop_missing(targets: np.ndarray, samples: np.ndarray, channels: np.ndarray
     return targets, not missing
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit
 def _stack(
     samples: np.ndarray, n: int, channels: np.ndarray, weight: np.float32, stacked: np.ndarray, first: int
 ) -> None:
@@ -83,7 +84,7 @@ def _stack(
         total[k] += weight
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit
 def _scatter(
     total: np.ndarray, targets: np.ndarray, samples: np.ndarray, weight: np.float32, counting: bool
 ) -> None:
@@ -92,7 +93,7 @@ def _scatter(
             total[np.uint32(targets[k])] += weight if counting else weight * np.float32(samples[k])
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit
 def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, width: int) -> np.ndarray:
     """Return the raster superpixels (dy, dx) away, or -1. Integration superpixels stay."""
     moved = targets.copy()
@@ -105,7 +106,7 @@ def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, w
     return moved
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def divide(sums: np.ndarray, weights: np.ndarray) -> None:
     """Turn sums into means, in place; they stay 0 where there is no weight."""
     for frame in range(sums.shape[0]):

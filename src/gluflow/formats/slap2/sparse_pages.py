@@ -7,6 +7,8 @@ their noise, which hardly compresses, is stored as it is, and each gap repeats o
 import numba
 import numpy as np
 
+from gluflow.compiled import compiled
+
 ADLER = 65521
 LONGEST_REPEAT = 64  # pixels; a match holds at most 258 bytes
 NAN_BYTES = (0x00, 0x00, 0xC0, 0x7F)
@@ -45,7 +47,7 @@ def deflate_page(places: np.ndarray, values: np.ndarray, n_pixels: int) -> bytes
     return _deflate(places, np.ascontiguousarray(values, "<f4").view(np.uint8), n_pixels, CODES).tobytes()
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled()
 def _deflate(places: np.ndarray, data: np.ndarray, n_pixels: int, codes: np.ndarray) -> np.ndarray:
     out = np.empty(24 * len(places) + n_pixels // 16 + 64, np.uint8)
     out[0], out[1] = 0x78, 0x01
@@ -74,7 +76,7 @@ def _deflate(places: np.ndarray, data: np.ndarray, n_pixels: int, codes: np.ndar
             return out[: size + 4]
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit
 def _put_gap(out: np.ndarray, size: int, gap: int, last: bool, codes: np.ndarray) -> int:
     """Write a gap's block, if any, and the start of a stored block. Return the new size."""
     pending, bits, row, left = 0, 0, 0, gap
