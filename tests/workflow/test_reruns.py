@@ -81,7 +81,7 @@ def test_a_removed_trial_leaves_no_results_and_a_deleted_result_is_remade(run_st
     assert "register" not in stages(run_stages(two, out, RATE))
     assert not list(out.rglob("trial_003*.h5"))
     (out / "exports/RoiSet.zip").unlink()
-    assert run_stages(two, out, RATE) == ["export_tables", "report"]
+    assert run_stages(two, out, RATE) == ["export_tables"]
 
 
 def test_a_passing_fault_is_no_failed_trial(run_stages, tiny_raw, out, monkeypatch):
