@@ -1,4 +1,4 @@
-"""How time and memory grow: `python benchmarks/scale.py [CASE...]`. `huge` needs 60 GB of scratch disk.
+"""How time and memory grow: `python benchmarks/scale.py [CASE...]`. `huge` needs 35 GB of scratch disk.
 
 Each case prints one JSON line, and then what its jobs would ask of SLURM beside what they used.
 """
@@ -8,36 +8,30 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import slurm_requests
-import tifffile
+from accuracy import score
 from common import SCENES, STANDARD, run_gluflow, show
 
-from gluflow.simulate.raster import simulate_trials, write_recording
+from gluflow.simulate.raster import write_recording
 
 BASE = replace(STANDARD, trials=1, bleach_s=3000)
-SQUARE = replace(SCENES["wide"], height=512, width=512, trials=1, frames=1000, dendrites=30, synapses=1000)
 CASES = {
     "base": BASE,
     "frames-x10": replace(BASE, frames=10 * BASE.frames),
     "trials-x10": replace(BASE, trials=10),
     "long": SCENES["long"],
     "wide": SCENES["wide"],
-    "huge": replace(SQUARE, bleach_s=1e6),
+    "huge": replace(
+        SCENES["wide"],
+        height=512,
+        width=512,
+        trials=1,
+        frames=39_000,
+        dendrites=30,
+        synapses=1000,
+        bleach_s=3000,
+    ),
 }
-HUGE_REPEATS = 39  # of a thousand frames, which makes 20 GB
-
-
-def write_huge(folder, scene):
-    """Repeat a short recording with fresh read noise: simulating all of it would take an hour."""
-    folder.mkdir()
-    frames = np.concatenate(list(simulate_trials(scene, 1)[0][0]))[:, 0]
-    noise = np.random.default_rng(0).integers(-8, 9, (101, *frames.shape[1:]), np.int16)
-    count = HUGE_REPEATS * len(frames)
-    pages = (frames[index % len(frames)] + noise[index % len(noise)] for index in range(count))
-    tifffile.imwrite(
-        folder / "huge.tif", pages, shape=(count, *frames.shape[1:]), dtype="i2", bigtiff=True, metadata=None
-    )
 
 
 def main():
@@ -46,9 +40,9 @@ def main():
     for name in parser.parse_args().cases:
         with tempfile.TemporaryDirectory() as scratch:
             raw, results, scene = Path(scratch, "raw"), Path(scratch, "results"), CASES[name]
-            (write_huge if name == "huge" else write_recording)(raw, scene)
+            truth = write_recording(raw, scene, seed=1)
             cost = run_gluflow(raw, results, f"acquisition.frame_rate_hz={scene.rate_hz}")
-            show(case=name, **cost)
+            show(case=name, **cost, **score(results, truth, scene))
             slurm_requests.compare(results)
 
 

@@ -76,6 +76,15 @@ def test_the_indicator_is_estimated(lab, changes):
     assert result.sources.indicator.width_px == pytest.approx(np.median(truth.widths_px), rel=0.15)
 
 
+@pytest.mark.parametrize("rise_s", [0, 0.03])
+def test_a_slow_indicators_rise_is_told_from_none(lab, rise_s):
+    scene = replace(SCENE, synapses=7, decay_s=0.15, rise_s=rise_s, frames=2400)
+    movies, truth = lab.record(scene, seed=4)
+    indicator = lab.analyse(movies, truth, scene.rate_hz).sources.indicator
+    assert indicator.rise_s == pytest.approx(rise_s, rel=0.5)
+    assert indicator.decay_s == pytest.approx(scene.decay_s, rel=0.2)
+
+
 @pytest.mark.parametrize("changes", [{}, {"depth_px": 1.2, "photons": 40}, {"smear": 0.4}, {"bleach_s": 20}])
 def test_nothing_but_release_makes_sources(lab, changes):
     movies, truth = lab.record(replace(SCENE, event_hz=0, **changes), seed=3)

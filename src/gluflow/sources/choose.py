@@ -11,13 +11,14 @@ from gluflow.sources.archive import MOST_BINS, Archive, Box, widen, within
 from gluflow.sources.indicator import MOST_LAGS, autocovariance, fit_kinetics, matched_taps
 from gluflow.sources.null import expected_false_peaks
 from gluflow.sources.search import KEEP_SCORE, search_region
-from gluflow.sources.shapes import REACH_WIDTHS, evaluate
+from gluflow.sources.shapes import REACH_WIDTHS, Mixture, evaluate
 from gluflow.values.sources import Indicator, Sources
 
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
 FEWEST_BINS = 16
 MOST_BYTES = 1_200_000_000  # of evidence in memory, over all threads
 PILOT_PIXELS, PILOT_BINS = 6000, 6000
+KINETICS_BINS, KINETICS_DECAY_BINS = 20_000, 10
 CLEAR_SCORE = 5.0
 FIRST_CROWDING, MOST_CROWDING = 0.3, 10.0
 # The spread expected of each shape parameter; positions are free.
@@ -55,9 +56,9 @@ class _Survey:
 def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int = 1) -> Sources:
     """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain."""
     indicator, crowding = _pilot(archive, settings, threads)
-    archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
+    merged, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
     search = _Search(indicator, crowding, LEEWAY, rounds=5, halo_px=halo_px)
-    survey = _survey(archive, archive.cores(halo_px), search, threads)
+    survey = _survey(merged, merged.cores(halo_px), search, threads)
     # At the rim, which moves in and out of view, the null is less certain.
     view = ndimage.map_coordinates(archive.grid.view, survey.shapes[:, :2].T, order=1, mode="nearest")
     scores = survey.scores / survey.null_spread * np.minimum(1, 0.6 + view / 2)
@@ -67,7 +68,8 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
     order = np.flatnonzero(scores >= threshold)
     order = order[np.lexsort(survey.shapes[order, 1::-1].T)]
     corners_px, footprints = draw_footprints(survey.shapes[order], indicator.width_px, archive.searched.shape)
-    indicator, estimated = _estimate(survey, indicator, settings)
+    detail = _in_finer_bins(survey, archive, indicator, threads)
+    indicator, estimated = _estimate(survey, detail, indicator, settings)
     return Sources(
         survey.shapes[order, :2], corners_px, footprints, scores[order], threshold,
         survey.activity_image / np.float32(survey.null_spread), indicator, estimated, crowding,
@@ -85,9 +87,9 @@ def accept_above(scores: np.ndarray, area_px: float, width_px: float, false_disc
     return float(thresholds[safe.argmax()] if safe.any() else thresholds[-1])
 
 
-def for_indicator(archive: Archive, indicator: Indicator, most_bins: int) -> Archive:
-    """Merge bins until a decay spans two or three, and thin the evidence out to about `most_bins`."""
-    archive = replace(archive, merged=max(1, int(indicator.decay_s * archive.grid.bin_hz / 2.2)))
+def for_indicator(archive: Archive, indicator: Indicator, most_bins: int, decay_bins: float = 2.2) -> Archive:
+    """Merge bins while a decay still spans `decay_bins`, and thin the evidence out to about `most_bins`."""
+    archive = replace(archive, merged=max(1, int(indicator.decay_s * archive.grid.bin_hz / decay_bins)))
     return replace(archive, segments=archive.thinned(most_bins))
 
 
@@ -124,7 +126,7 @@ def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tupl
         guess, pilot = indicator, for_indicator(archive, indicator, PILOT_BINS)
         search = _Search(guess, crowding, PILOT_LEEWAY, rounds=2)
         survey = _survey(pilot, [pilot.brightest_box(PILOT_PIXELS)], search, threads)
-        indicator, _ = _estimate(survey, guess, settings)
+        indicator, _ = _estimate(survey, survey, guess, settings)
         if survey.clear.any():
             # Suited to the fainter synapses, for which the filter matters most.
             faint = max(np.quantile(survey.covariances[survey.clear, 0], 0.25), 0)
@@ -157,17 +159,37 @@ def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> 
     return _Survey(shapes, scores, covariances, archive.bin_hz, image, spread)
 
 
-def _estimate(survey: _Survey, guess: Indicator, settings: ExtractionSettings) -> tuple[Indicator, list[str]]:
-    """Return the indicator that the clear sources show, and which of its fields they supplied."""
+def _in_finer_bins(survey: _Survey, archive: Archive, indicator: Indicator, threads: int) -> _Survey:
+    """Read the brightest part's candidates again: the bins that suit the search would hide a rise."""
+    finer = for_indicator(archive, indicator, KINETICS_BINS, KINETICS_DECAY_BINS)
+    box = finer.brightest_box(PILOT_PIXELS)
+    inside = within(survey.shapes, box)
+    if finer.bin_hz <= survey.bin_hz or (inside & survey.clear).sum() < min(5, max(1, survey.clear.sum())):
+        return survey
+    region, shapes = finer.load(box, threads), survey.shapes[inside]
+    traces = Mixture(region, shapes - np.r_[region.corner_px, 0, 0, 0], indicator.width_px).traces
+    return replace(
+        survey,
+        shapes=shapes,
+        scores=survey.scores[inside],
+        covariances=autocovariance(traces),
+        bin_hz=finer.bin_hz,
+    )
+
+
+def _estimate(
+    survey: _Survey, detail: _Survey, guess: Indicator, settings: ExtractionSettings
+) -> tuple[Indicator, list[str]]:
+    """Return the clear sources' width, with the kinetics of those in `detail`, and which were measured."""
     clear = survey.clear
     if not clear.any():
         return guess, []
     measured = {"width_px": float(np.clip(np.exp(np.median(survey.shapes[clear, 2])), 0.6, 6))}
-    covariances = survey.covariances[clear]
+    covariances = detail.covariances[detail.clear]
     # Faint sources weigh by their signal, and no bright one more than the noise allows.
     strength = np.maximum(covariances[:, :1], 0)
     pooled = np.sum(covariances * strength / (strength + 0.3) ** 2, axis=0)
-    kinetics = fit_kinetics(pooled, survey.bin_hz, settings)
+    kinetics = fit_kinetics(pooled, detail.bin_hz, settings)
     if kinetics:
         measured |= {"decay_s": kinetics[0], "rise_s": kinetics[1]}
     measured = {name: value for name, value in measured.items() if getattr(settings, name) is None}

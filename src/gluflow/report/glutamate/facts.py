@@ -95,6 +95,6 @@ def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
             np.median(figures[:, 0]),
             f"{origin}; registration.bidirectional_px",
         ),
-        ("Hot pixels repaired", figures[:, 1].max(), "the most in any trial"),
+        ("Hot pixels left out", figures[:, 1].max(), "the most in any trial"),
         ("Saturated samples (%)", 100 * figures[:, 2].max(), "the most in any trial"),
     ]

@@ -92,6 +92,7 @@ def _extraction() -> list[Stage]:
             "choose",
             "glutamate.choose",
             "path",
+            version=2,
             settings=ANALYSIS,
             ignores=SAVED_RATE,
             needs=(*registered, "evidence"),
