@@ -115,6 +115,19 @@ def test_each_kind_of_bad_frame_is_flagged_as_what_it_is(lab, recording):
     assert error_px(found, recording[1]) < 0.1
 
 
+def test_tissue_that_a_jerk_brings_into_view_is_no_flash(lab):
+    rng = np.random.default_rng(0)
+    tissue = ndimage.gaussian_filter((rng.random((60, 80)) > 0.99).astype(float), 1.3)
+    tissue[:20], tissue[20:] = 0, tissue[20:] + 0.01
+    tissue[8] = 0.05  # a dendrite along the lines, just beyond the field's dark edge
+    tops = np.full(300, 10)
+    tops[150] = 7
+    movie = 20 * rng.poisson(0.1 + 1000 * np.array([tissue[None, top : top + 40] for top in tops]))
+    found = lab.register(movie.astype("i2"), 30)
+    assert not found.excluded.any()
+    assert found.shifts_px[150, 0] - found.shifts_px[100, 0] == pytest.approx(3, abs=0.2)
+
+
 def test_frames_that_lose_focus_are_censored(lab, recording):
     movie = recording[0].copy()
     movie[320:336] = movie[320:336] * 0.45

@@ -1,15 +1,19 @@
 """Short separable filters in float32, several times faster than SciPy's on the images of registration."""
 
+from typing import Literal
+
 import numpy as np
 
 from gluflow.compiled import kernel
 
 
-def correlate(image: np.ndarray, taps: np.ndarray, axis: int, beyond: str = "edge") -> np.ndarray:
+def correlate(
+    image: np.ndarray, taps: np.ndarray, axis: int, beyond: Literal["edge", "symmetric"] = "edge"
+) -> np.ndarray:
     """Apply an odd number of taps along one axis of a (y, x) image; `beyond` is a mode of `np.pad`."""
     margins = [(0, 0), (0, 0)]
     margins[axis] = (len(taps) // 2, len(taps) // 2)
-    padded = np.pad(np.ascontiguousarray(image, np.float32), margins, beyond)  # type: ignore[call-overload]
+    padded = np.pad(np.ascontiguousarray(image, np.float32), margins, beyond)
     return _correlate(padded, taps.astype(np.float32), 1 - axis, axis)
 
 

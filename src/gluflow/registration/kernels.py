@@ -65,7 +65,8 @@ def measure_frames(
             total = sums[t, runs[run, 0] & 1]
             for index, amount in enumerate((a, b, c, d, e, f, g, h, k, m, n, p, q)):
                 total[index] += amount
-            if d > 0.15 * a and d * length > 12 * a:
+            # Enough of the line must be dark, and known: at the rim, unseen tissue would pass for glare.
+            if 0.15 * a < d < 1.5 * a and d * length > 12 * a:
                 total[-1] = max(total[-1], lit / d)
     return sums
 
