@@ -18,7 +18,9 @@ BASE = replace(STANDARD, trials=1, bleach_s=3000)
 CASES = {
     "base": BASE,
     "frames-x10": replace(BASE, frames=10 * BASE.frames),
+    "frames-x100": replace(BASE, frames=100 * BASE.frames, bleach_s=30_000),
     "trials-x10": replace(BASE, trials=10),
+    "trials-x100": replace(BASE, trials=100, bleach_s=30_000),
     "long": SCENES["long"],
     "wide": SCENES["wide"],
     "huge": replace(

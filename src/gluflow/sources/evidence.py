@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from queue import SimpleQueue
 
 import numpy as np
 from scipy import ndimage
@@ -11,12 +10,13 @@ from gluflow.parallel import ordered_map, spans
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 from gluflow.registration.pooling import Pooling
 from gluflow.settings.extraction import ExtractionSettings
-from gluflow.sources.kernels import NOISE_BITS, quantise
+from gluflow.sources.kernels import NOISE_BITS, Bins, quantise
 from gluflow.traces import drift
 from gluflow.values.frames import Layout
 from gluflow.values.motion import Alignment
 
 SEGMENT_VALUES = 12_000_000
+PART_VALUES = 1_500_000
 SEGMENT_BINS = (256, 2048)
 STEPS_PER_NOISE = 8.0
 FRINGE_PX = 3
@@ -83,25 +83,14 @@ def gather_evidence(
     """Yield the trial as (pixels, bins) segments, without its baseline and its excluded frames."""
     channel, tiles = settings.activity_channel - 1, Pooling(grid.stored, drift.TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
-    noise = trial.relative_noise(channel)
-    # Flattening takes one thread, so two segments are worked on at once unless the field is large.
-    abreast = min(threads, 2 if most_bins * grid.stored.n_pixels <= SEGMENT_VALUES else 1)
-    buffers: SimpleQueue[np.ndarray] = SimpleQueue()
-    for _ in range(abreast):
-        buffers.put(np.empty((2, most_bins, grid.stored.n_pixels), np.float32))
-
-    def gather(segment: slice) -> np.ndarray:
-        buffer = buffers.get()
-        try:
-            sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads // abreast)
-            variances = noise[segment][:: grid.bin_frames].astype(np.float32)
-            return _flatten(sums, counts, variances, tiles, grid, settings.baseline_window_s, segment.start)
-        finally:
-            buffers.put(buffer)
-
-    return ordered_map(
-        gather, spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames), abreast
-    )
+    buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
+    noise = trial.relative_noise(channel).astype(np.float32)
+    for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
+        sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads)
+        exposure = counts @ np.ones(counts.shape[1], np.float32) / grid.samples.sum()
+        basis = _disturbances(tiles(sums), exposure, grid.bin_hz, settings.baseline_window_s)
+        bins = Bins(sums, counts, basis.astype(np.float32), noise[segment][:: grid.bin_frames].copy())
+        yield _flatten(bins, exposure, grid, segment.start, threads)
 
 
 def _bin_segment(
@@ -118,34 +107,28 @@ def _bin_segment(
     return buffer[:, : -(-n_frames // grid.bin_frames)]
 
 
-def _flatten(
-    sums: np.ndarray,
-    counts: np.ndarray,
-    variances: np.ndarray,
-    pool: Pooling,
-    grid: Grid,
-    window_s: float,
-    seed: int,
-) -> np.ndarray:
-    """Regress every pixel on slow drift and on the field's shared fluctuations, and keep what is left."""
-    exposure = counts @ np.ones(counts.shape[1], np.float32) / grid.samples.sum()
-    basis = drift.hat_basis(len(sums), window_s * grid.bin_hz)
-    tiles = drift.remove_fit(pool(sums), basis, exposure)
-    patterns = drift.shared_patterns(tiles, grid.bin_hz)
+def _disturbances(tiles: np.ndarray, exposure: np.ndarray, bin_hz: float, window_s: float) -> np.ndarray:
+    """Return (bins, functions) that describe slow drift and the field's shared fluctuations."""
+    basis = drift.hat_basis(len(tiles), window_s * bin_hz)
+    tiles = drift.remove_fit(tiles, basis, exposure)
+    patterns = drift.shared_patterns(tiles, bin_hz)
     patterns = patterns[:, ~drift.looks_like_release(tiles, patterns)]
-    basis = np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
+    return np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
 
-    loadings = drift.fit_pixels(sums, counts, basis, exposure)
+
+def _flatten(bins: Bins, exposure: np.ndarray, grid: Grid, seed: int, threads: int) -> np.ndarray:
+    """Regress every pixel on the basis, and keep what is left of the bins that were well sampled."""
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
+    noise = np.rint(np.r_[noise, -noise]).astype(np.int8)
     scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
-    evidence = quantise(
-        sums,
-        counts,
-        basis.astype(np.float32),
-        loadings,
-        scales,
-        variances,
-        np.rint(np.r_[noise, -noise]).astype(np.int8),
-    )
-    kept = exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else exposure > 0
-    return evidence if kept.all() else evidence.compress(kept, axis=1)
+    kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
+    evidence = np.empty((len(scales), len(kept)), np.int8)
+
+    def fill(part: slice) -> None:
+        loadings = drift.fit_pixels(
+            bins.sums[:, part], bins.counts[:, part], bins.basis.astype(float), exposure
+        )
+        quantise(bins, kept, part.start, loadings, scales[part], noise, evidence[part])
+
+    list(ordered_map(fill, spans(len(scales), PART_VALUES // len(exposure)), threads))
+    return evidence

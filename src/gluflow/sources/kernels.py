@@ -12,47 +12,54 @@ NOISE_BITS = 14
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # a sparse matrix: its rows' starts, columns and values
 
 
+class Bins(NamedTuple):
+    """A segment before it is quantised; all float32."""
+
+    sums: np.ndarray  # (bins, pixels)
+    counts: np.ndarray  # (bins, pixels)
+    basis: np.ndarray  # (bins, functions)
+    variances: np.ndarray  # (bins,) of the noise, relative to the usual
+
+
 @kernel
 def quantise(
-    sums: np.ndarray,
-    counts: np.ndarray,
-    basis: np.ndarray,
+    bins: Bins,
+    kept: np.ndarray,
+    first_pixel: int,
     loadings: np.ndarray,
     scales: np.ndarray,
-    variances: np.ndarray,
     noise: np.ndarray,
-) -> np.ndarray:
-    """Return (bins, pixels) sums less their fit, scaled to a constant noise, as (pixels, bins).
+    out: np.ndarray,
+) -> None:
+    """Fill (some pixels, kept bins) with the sums less their fit, scaled to a constant noise.
 
     Where nothing was sampled, entries of `noise` stand in: gaps would make the rest look like outliers.
     """
-    out, block = np.empty((sums.shape[1], len(sums)), np.int8), np.empty((len(sums), 256), np.int8)
-    state, model = np.uint64(noise[0] + 129), np.empty(256, np.float32)
-    for first in range(0, sums.shape[1], 256):
+    block, model = np.empty((len(kept), 256), np.int8), np.empty(256, np.float32)
+    state = np.uint64(noise[0] + 129 + 256 * first_pixel)
+    for first in range(0, len(scales), 256):
         scale = scales[first : first + 256]
-        for t in range(len(sums)):
+        for k in range(len(kept)):
+            t, row = kept[k], block[k]
             model[:] = 0
             for j in range(len(loadings)):
-                share, loading = basis[t, j], loadings[j, first:]
+                share, loading = bins.basis[t, j], loadings[j, first:]
                 for i in range(len(scale) if share else 0):
                     model[i] += share * loading[i]
-            total, count, row, variance = sums[t, first:], counts[t, first:], block[t], variances[t]
+            total, count = bins.sums[t, first_pixel + first :], bins.counts[t, first_pixel + first :]
+            variance = bins.variances[t]
             for i in range(len(scale)):
-                value = (
-                    (total[i] - count[i] * model[i])
-                    * scale[i]
-                    / np.sqrt(max(count[i] * variance, np.float32(1e-3)))
-                )
+                spread = np.sqrt(max(count[i] * variance, np.float32(1e-3)))
+                value = (total[i] - count[i] * model[i]) * scale[i] / spread
                 value = np.rint(min(max(value, np.float32(-127)), np.float32(127)))
                 row[i] = np.int8(value if count[i] > 0 else np.float32(-128))
         for i in range(len(scale)):
             column = out[first + i]
-            for t in range(len(sums)):
-                column[t] = block[t, i]
-                if column[t] == -128:
+            for k in range(len(kept)):
+                column[k] = block[k, i]
+                if column[k] == -128:
                     state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                    column[t] = noise[state >> np.uint64(64 - NOISE_BITS)]
-    return out
+                    column[k] = noise[state >> np.uint64(64 - NOISE_BITS)]
 
 
 @kernel

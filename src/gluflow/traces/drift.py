@@ -42,8 +42,8 @@ def fit_pixels(sums: np.ndarray, counts: np.ndarray, basis: np.ndarray, exposure
         (np.count_nonzero(counts[probed] == 0, axis=0) > 0.03 * len(probed)) & (typical > 0)
     )
     if len(uneven):
-        grams = _grams(counts.take(uneven, axis=1), basis.astype(np.float32))
-        pulls = sums.take(uneven, axis=1).T @ basis.astype(np.float32)
+        grams = _grams(counts[:, uneven], basis.astype(np.float32))
+        pulls = sums[:, uneven].T @ basis.astype(np.float32)
         coefficients[:, uneven] = np.linalg.solve(_steadied(grams), pulls[..., None])[..., 0].T
     return coefficients
 
