@@ -63,6 +63,13 @@ def test_adaptive_smoothing_calms_rest_and_keeps_a_jerk():
     assert np.abs(smoothed - path)[990:1010].max() < 0.5
 
 
+def test_a_long_path_is_smoothed_in_parts_without_a_seam():
+    path = 3 * np.sin(np.arange(120_000) / 40)
+    noisy = path + np.random.default_rng(0).normal(0, 0.2, len(path))
+    errors = smooth_adaptively(noisy, np.ones(len(path)), 0.04)[0] - path
+    assert np.abs(errors[1000:-1000]).max() < 0.15
+
+
 @pytest.mark.parametrize("photons", [1.0, 50.0])
 def test_scores_of_pure_shot_noise_are_standard_normal(photons):
     counts = np.random.default_rng(0).poisson(photons, (64 * 64, 1500))

@@ -26,6 +26,12 @@ class Measurement(NamedTuple):
     glare: np.ndarray  # the largest share of a line's dark pixels that are lit
     samples: np.ndarray
 
+    @classmethod
+    def empty(cls, n_frames: int) -> "Measurement":
+        """Return room for a whole trial, in float32."""
+        shapes = [(n_frames, 2), (n_frames, 2), (n_frames, 3), *[(n_frames,)] * 5]
+        return cls(*(np.empty(shape, np.float32) for shape in shapes))
+
     def plausible(self) -> np.ndarray:
         """Return which frames look enough like the template for their shifts to count."""
         return (self.structure > 0.2) & (self.haze < 0.6) & (self.samples > 0)
@@ -95,10 +101,10 @@ def refine(
 
 def settle(found: Measurement, good: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the best path through a trial's measurements, and its expected RMS error in pixels."""
-    yy, yx, xx = found.information[good].mean(axis=0)
+    yy, yx, xx = found.information[good].mean(axis=0, dtype=float)
     # Along a dendrite a frame says much less than across it, so those directions are smoothed apart.
     directions = np.linalg.eigh([[yy, yx], [yx, xx]])[1].T
-    path_px, variance = np.zeros_like(found.shifts_px), 0.0
+    path_px, variance = np.zeros(found.shifts_px.shape), 0.0
     for direction in directions:
         down, right = direction
         weights = _relative(found.information @ np.array([down**2, 2 * down * right, right**2]), good)

@@ -3,10 +3,13 @@
 import numpy as np
 from scipy import fft, linalg, ndimage
 
+from gluflow.parallel import spans
+
 THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
 JUDGING_WINDOW = 80  # measurements over which rival smoothers are compared
 CALMNESS = 4.0 ** np.arange(-3, 4)
-SHORTEST_SPECTRUM = 32
+SHORTEST_SPECTRUM, LONGEST_SPECTRUM = 32, 50_000  # longer paths go in overlapping parts, to bound memory
+OVERLAP = 2000
 
 
 def smooth_path(measured: np.ndarray, weights: np.ndarray, scale_frames: float) -> np.ndarray:
@@ -38,6 +41,16 @@ def smooth_adaptively(measured: np.ndarray, weights: np.ndarray, variance: float
     filled = bridge_gaps(measured, weights > 0)
     if variance <= 0 or len(measured) < SHORTEST_SPECTRUM:
         return filled, variance
+    path, errors = np.empty(len(filled)), []
+    for own in spans(len(filled), LONGEST_SPECTRUM):
+        wider = slice(max(0, own.start - OVERLAP), own.stop + OVERLAP)
+        part, error = _blend_filters(filled[wider], weights[wider], variance)
+        path[own] = part[own.start - wider.start : own.stop - wider.start]
+        errors.append(error)
+    return path, float(np.mean(errors))
+
+
+def _blend_filters(filled: np.ndarray, weights: np.ndarray, variance: float) -> tuple[np.ndarray, float]:
     levelled = filled
     for _ in range(2):
         # Unequal weights enter as unequal pulls away from a first path.

@@ -86,7 +86,9 @@ def _follow(
         return tracker.track(frames.read(span.start, span.stop).channel(channel))
 
     chunks = spans(frames.n_frames, max(frames.chunk_frames, 8 * tracker.bin_frames))
-    found = Measurement(*map(np.concatenate, zip(*ordered_map(track, chunks, threads), strict=True)))
+    found = Measurement.empty(frames.n_frames)
+    for span, part in zip(chunks, ordered_map(track, chunks, threads), strict=True):
+        found.put(np.arange(span.start, span.stop), part)
     excluded = quality.flag_frames(found, allowed, flashes=settings.exclude_flashes)
     good = (excluded == 0) & found.plausible()
     quality.require_matched(excluded, good)

@@ -68,10 +68,14 @@ class Archive:
         while True:
             boxes = list(product(spans(shape[0], side), spans(shape[1], side)))
             boxes = [box for box in boxes if self.searched[box].any()]
-            pixels = max((self.grid.stored.mask[widen(box, halo_px)].sum() for box in boxes), default=0)
-            if pixels * self.n_bins <= self.region_bytes or side <= SMALLEST_CORE_PX:
+            if self.largest_bytes(boxes, halo_px) <= self.region_bytes or side <= SMALLEST_CORE_PX:
                 return boxes
             side = int(0.85 * side)
+
+    def largest_bytes(self, cores: list[Box], halo_px: int) -> int:
+        """Return the size of the largest of these regions."""
+        pixels = (self.grid.stored.mask[widen(core, halo_px)].sum() for core in cores)
+        return int(max(pixels, default=0)) * self.n_bins
 
     def brightest_box(self, most_pixels: int) -> Box:
         """Return the box of about this many stored pixels in which the most is searched."""

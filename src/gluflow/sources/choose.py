@@ -16,7 +16,7 @@ from gluflow.values.sources import Indicator, Sources
 
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
 FEWEST_BINS = 16
-MOST_BYTES = 1_200_000_000  # of evidence in memory, over all threads
+ABREAST_BYTES = 200_000_000  # regions are searched side by side while they take no more than this
 PILOT_PIXELS, PILOT_BINS = 6000, 6000
 KINETICS_BINS, KINETICS_DECAY_BINS = 20_000, 10
 CLEAR_SCORE = 5.0
@@ -142,7 +142,9 @@ def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> 
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, plan.crowding)
     image = np.full(archive.searched.shape, np.nan, np.float32)
     cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
-    abreast = max(1, min(threads, len(cores), int(MOST_BYTES // archive.region_bytes)))
+    abreast = max(
+        1, min(threads, len(cores), ABREAST_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px)))
+    )
 
     def search(core: Box) -> tuple[np.ndarray, ...]:
         region = archive.load(widen(core, plan.halo_px), threads // abreast)

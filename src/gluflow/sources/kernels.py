@@ -113,13 +113,11 @@ def _add_rows(
 
 
 @kernel
-def apply_filters(values: np.ndarray, whiten: np.ndarray, filters: Rows) -> np.ndarray:
-    """Return each spatial filter's trace."""
-    traces = np.zeros((len(filters[0]) - 1, values.shape[1]), np.float32)
+def apply_filters(values: np.ndarray, whiten: np.ndarray, filters: Rows, traces: np.ndarray) -> None:
+    """Add what each spatial filter reads to its trace."""
     for k in range(len(traces)):
         own, weights = _row(filters, k)
         _add_rows(traces[k], values, own, weights, whiten)
-    return traces
 
 
 @part
@@ -193,22 +191,20 @@ def tally_filters(
     others: Rows,
     traces: np.ndarray,
     null: Noise,
-    first: int,
-    end: int,
 ) -> np.ndarray:
-    """Tally what filters `first` to `end` read, less their `shares` of the `others` and their `traces`.
+    """Tally what each filter reads, less its `shares` of the `others`, whose `traces` are known.
 
     `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `_tally_events`,
     then the skew of independent pixels' noise, and the resting light in units of noise.
     """
     taps, cubed_taps, variance, skew = null
-    tallies = np.empty((6, end - first))
+    tallies = np.empty((6, len(filters[0]) - 1))
     trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
     net, moments = np.zeros(len(values), np.float32), np.empty(3)
     minus = np.full(len(traces), -1, np.float32)
     for k in range(tallies.shape[1]):
-        own, weights = _row(filters, first + k)
-        sources, amounts = _row(shares, first + k)
+        own, weights = _row(filters, k)
+        sources, amounts = _row(shares, k)
         trace[:] = 0
         _add_rows(trace, values, own, weights, pixels[0])
         _add_rows(trace, traces, sources, amounts, minus)

@@ -13,16 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from gluflow.parallel import ordered_map, spans
 from gluflow.sources.kernels import KNEE, Noise, tally_filters
-from gluflow.sources.region import Region, as_rows
+from gluflow.sources.region import Region, as_rows, some_rows
 
 LEFTOVER_DFF = 0.02  # RMS change of resting light that imperfect motion correction is allowed to leave
 WORST_DFF = 0.2  # and the most that it leaves at any one place
 EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
 TALLY_SKEW = 14.0  # of one bin's tally
 FITTING_GAIN = 2.0  # fitting a peak's shape, and searching again, finds noise more often than one look
-FILTERS_AT_ONCE = 200
 ORDERS = np.arange(2, 10)
 
 
@@ -57,15 +55,14 @@ class Null:
         if less is None:
             nothing = sparse.csr_array((filters.shape[0], filters.shape[1]))
             less = Explained(nothing, nothing, np.zeros((0, region.n_bins), np.float32))
-        rows = (as_rows(filters), as_rows(less.shares), as_rows(less.filters))
         noise = Noise(self.taps, float(np.sum(self.taps**3)), self.variance, self.skew)
-        evidence = (region.values, region.pixel_table, *rows, less.traces)
+        own, shares, others = as_rows(filters), as_rows(less.shares), as_rows(less.filters)
 
         def tally(span: slice) -> np.ndarray:
-            return tally_filters(*evidence, noise, span.start, span.stop)
+            rows = (some_rows(own, span), some_rows(shares, span), others)
+            return tally_filters(region.values, region.pixel_table, *rows, less.traces, noise)
 
-        tallies = ordered_map(tally, spans(filters.shape[0], FILTERS_AT_ONCE), region.threads)
-        up, down, variance, third, noise_skew, light = np.hstack(list(tallies))
+        up, down, variance, third, noise_skew, light = np.hstack(region.in_parts(tally, filters.shape[0]))
         leftover = (LEFTOVER_DFF * np.maximum(self.taps, 0).sum() * light) ** 2 / self.variance
         return Scores(
             self._combine(up, down, variance, leftover, region.n_bins),

@@ -1,13 +1,17 @@
 """A part of the canvas with all its evidence in memory, and the spatial filters that read it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from gluflow.parallel import Result, ordered_map, spans
 from gluflow.sources.kernels import Rows, apply_filters, pixel_noise
 from gluflow.values.frames import Layout
+
+PART_VALUES = 500_000
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,16 @@ class Region:
 
     def traces(self, filters: sparse.csr_array) -> np.ndarray:
         """Return the filters' (filters, bins) outputs."""
-        return apply_filters(self.values, self.whiten, as_rows(filters))
+        rows, traces = as_rows(filters), np.zeros((filters.shape[0], self.n_bins), np.float32)
+        self.in_parts(
+            lambda span: apply_filters(self.values, self.whiten, some_rows(rows, span), traces[span]),
+            len(traces),
+        )
+        return traces
+
+    def in_parts(self, work: Callable[[slice], Result], n_traces: int) -> list[Result]:
+        """Share work on this many traces among the threads."""
+        return list(ordered_map(work, spans(n_traces, 1 + PART_VALUES // self.n_bins), self.threads))
 
 
 def as_rows(matrix: sparse.csr_array) -> Rows:
@@ -84,6 +97,11 @@ def as_rows(matrix: sparse.csr_array) -> Rows:
     parts = ((matrix.indptr, np.int32), (matrix.indices, np.int32), (matrix.data, np.float32))
     starts, columns, values = (part.astype(kind, copy=False) for part, kind in parts)
     return starts, columns, values
+
+
+def some_rows(rows: Rows, span: slice) -> Rows:
+    """Return a range of a sparse matrix's rows."""
+    return rows[0][span.start : span.stop + 1], rows[1], rows[2]
 
 
 def disk(radius_px: float) -> np.ndarray:

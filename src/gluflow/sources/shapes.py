@@ -97,9 +97,14 @@ class Mixture:
     def _triggered_images(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
         """Return each source's image during its events, and the noise in each pixel of it."""
         region, scales = self.region, 1 / np.sqrt(null.variance * self.unmixing.diagonal())
-        patches, (square, slope, curvature) = trigger_patches(
-            region.values, self.pixels, self.traces, null.taps, scales
-        )
+
+        def trigger(span: slice) -> tuple[np.ndarray, np.ndarray]:
+            return trigger_patches(
+                region.values, self.pixels[span], self.traces[span], null.taps, scales[span]
+            )
+
+        parts, moments = zip(*region.in_parts(trigger, len(scales)), strict=True)
+        patches, (square, slope, curvature) = np.vstack(parts), np.hstack(moments)
         rows = np.repeat(np.arange(len(scales)), self.pixels.shape[1])
         own = (
             self.filters[rows, np.maximum(self.pixels, 0).ravel()].reshape(self.pixels.shape)
