@@ -1,37 +1,62 @@
-"""SLURM's requests beside what the jobs used: `python benchmarks/slurm_requests.py RESULTS...`.
+"""SLURM's requests beside what a local run's jobs used: `python benchmarks/slurm_requests.py RESULTS...`.
 
-A request should cover the need, and be no more than three times it.
+A request should cover the need, and be no more than three times it. No time limit is under two minutes.
 """
 
 import sys
 from pathlib import Path
 
 from gluflow.formats import ledger
-from gluflow.runner.schedule import Schedule
+from gluflow.runner.schedule import Schedule, group_short_tasks
 from gluflow.settings.cluster import ClusterSettings
 
-SNAKEMAKE_MB = 260  # the two Snakemake processes above a submitted job, measured on SLURM
-START_S = 90  # their starts, and compiling the kernels on a first run
+# Measured on SLURM: the two Snakemake processes above a submitted job, and their starts.
+SNAKEMAKE_MB, START_S = 260, 10
+
+
+def submissions(plan, schedule):
+    """Yield the submissions that would be made, and each stage's first task as if it went alone."""
+    tasks = list(plan.tasks.values())
+    groups = group_short_tasks(schedule, "", plan, tasks)
+    grouped = {name for group in groups for name in group.tasks}
+    firsts = {task.stage: task for task in reversed(tasks)}.values()
+    yield from groups
+    yield from (
+        schedule.alone("", plan, task) for task in tasks if task in firsts or task.name not in grouped
+    )
+
+
+def seconds_with(threads, receipt):
+    if receipt.threads == threads:
+        return receipt.seconds
+    return receipt.cpu_s if threads == 1 else receipt.seconds / threads**0.5
 
 
 def compare(results):
     plan = ledger.read_plan(results)
-    schedule = Schedule(plan.settings["assay"], False, True, 1, ClusterSettings().model_dump())
-    print(f"{results}: {len(plan.trials)} trial(s) of {plan.trials[0]['shape']}")
-    print(f"  {'stage':<16}{'MB needed':>10}{'asked':>7}{'ratio':>7}{'s needed':>10}{'asked':>7}{'ratio':>7}")
-    for stage in plan.stages:
-        tasks = [task for task in plan.tasks.values() if task.stage == stage]
-        used = [(ledger.valid_receipt(results, task), task) for task in tasks]
-        receipt, task = max(used, key=lambda pair: pair[0].memory_mb)
-        job = schedule.alone("", plan, task)
-        need_mb, ask_mb = receipt.memory_mb + SNAKEMAKE_MB, schedule.memory_mb(job, 1)
-        need_s, ask_s = receipt.cpu_s / job.threads**0.5 + START_S, 60 * schedule.runtime_min(job, 1)
+    cluster = ClusterSettings(max_threads=2).model_dump()
+    schedule = Schedule(plan.settings["assay"], False, True, 1, cluster)
+    print(f"  {'submission':<28}{'MB used':>8}{'asked':>7}{'ratio':>7}{'s used':>8}{'asked':>7}{'ratio':>7}")
+    for job in submissions(plan, schedule):
+        tasks = [plan.tasks[name] for name in job.tasks]
+        receipts = [ledger.valid_receipt(results, task) for task in tasks]
+        threads = [min(job.threads, plan.stages[task.stage]["threads"]) for task in tasks]
+        used_mb, asked_mb = (
+            max(each.memory_mb for each in receipts) + SNAKEMAKE_MB,
+            schedule.memory_mb(job, 1),
+        )
+        used_s, asked_s = (
+            sum(map(seconds_with, threads, receipts)) + START_S,
+            60 * schedule.runtime_min(job, 1),
+        )
+        name = f"{len(tasks)} jobs together" if len(tasks) > 1 else tasks[0].name
         print(
-            f"  {stage:<16}{need_mb:>10}{ask_mb:>7}{ask_mb / need_mb:>7.1f}"
-            f"{need_s:>10.0f}{ask_s:>7}{ask_s / need_s:>7.1f}"
+            f"  {name:<28}{used_mb:>8}{asked_mb:>7}{asked_mb / used_mb:>7.1f}"
+            f"{used_s:>8.0f}{asked_s:>7}{asked_s / used_s:>7.1f}"
         )
 
 
 if __name__ == "__main__":
     for argument in sys.argv[1:]:
+        print(argument)
         compare(Path(argument))

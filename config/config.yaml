@@ -169,6 +169,8 @@ cluster:
   max_memory_mb: 32000
   # The longest time that a job asks for. Requests start at an estimate and double on each retry.
   max_runtime_min: 720
+  # Multiplies the time that jobs ask for. Raise it if they often run out, as on slow shared storage.
+  time_scale: 1.0
   # How often a job that was killed or hit a passing fault is tried again, here or on SLURM.
   retries: 2
   # Short jobs share one submission, up to this much estimated work. 0: submit each alone.

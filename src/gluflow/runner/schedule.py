@@ -12,8 +12,9 @@ from gluflow.stages.stage import Cost
 SCHEDULE = "work/schedule.json"
 MEMORY_MARGIN = 1.3
 SNAKEMAKE_MB = 300  # a submitted job runs under two further Snakemake processes
-TIME_MARGIN = 2.0
-START_MIN = 3  # Snakemake's two starts, and kernels that are compiled on first use
+TIME_MARGIN = 2.3  # for slower processors and disks than those that the estimates follow
+START_S = 30  # Snakemake's two starts, and kernels that are compiled on first use
+SHORTEST_MIN = 2
 SECONDS_PER_THREAD = 30  # less work than this does not earn another core of a cluster
 
 
@@ -62,7 +63,8 @@ class Schedule:
 
     def runtime_min(self, submission: Submission, attempt: int) -> int:
         """The time limit to ask for."""
-        first = TIME_MARGIN * submission.seconds / 60 + START_MIN
+        first = max(SHORTEST_MIN, round((TIME_MARGIN * submission.seconds + START_S) / 60))
+        first *= self.cluster["time_scale"]
         return min(self.cluster["max_runtime_min"], math.ceil(first * 2 ** (attempt - 1)))
 
 

@@ -26,6 +26,8 @@ class ClusterSettings(Section):
     """The most memory that a job asks for. Requests start at an estimate and double on each retry."""
     max_runtime_min: int = Field(720, ge=1)
     """The longest time that a job asks for. Requests start at an estimate and double on each retry."""
+    time_scale: float = Field(1.0, ge=1, le=100)
+    """Multiplies the time that jobs ask for. Raise it if they often run out, as on slow shared storage."""
     retries: int = Field(2, ge=0, le=10)
     """How often a job that was killed or hit a passing fault is tried again, here or on SLURM."""
     group_min: float = Field(5.0, ge=0, le=1440)

@@ -8,6 +8,7 @@ from gluflow.values.trial import Trial
 
 READING = ("acquisition", "registration", "slap2")
 SAVED_RATE = ("slap2.align_rate_hz",)  # shapes only the saved movie and the alignment data
+SLAP2_SLOWNESS = 2.5  # its frames are formed from lines, in short runs of pixels
 
 
 def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Cost:
@@ -15,13 +16,14 @@ def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Co
     _, n_channels, height, width = trials[0].shape
     # Templates and bins cover the whole field, however little of it is sampled.
     memory_mb = 200 + min(200, 3e-6 * samples(trials[:1])) + 1.5e-3 * (n_channels + 1) / 2 * height * width
-    return Cost(memory_mb, 5 + seconds_per_gigasample * samples(trials) / 1e9)
+    slowness = SLAP2_SLOWNESS if trials[0].is_slap2 else 1
+    return Cost(memory_mb, 0.5 + slowness * seconds_per_gigasample * samples(trials) / 1e9)
 
 
 def image_cost(trials: Sequence[Trial]) -> Cost:
     """The cost of a stage that holds a few images of every trial."""
     images_mb = sum(trial.shape[1] * trial.shape[2] * trial.shape[3] for trial in trials) * 16e-6
-    return Cost(400 + images_mb, 5 + 0.1 * len(trials))
+    return Cost(300 + images_mb, 0.3 + 0.03 * len(trials))
 
 
 def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
@@ -39,7 +41,7 @@ REGISTER = Stage(
     version=2,
     settings=READING,
     ignores=SAVED_RATE,
-    cost=lambda trials: streaming_cost(trials, 25),
+    cost=lambda trials: streaming_cost(trials, 11),
     threads=8,
     early=True,
 )

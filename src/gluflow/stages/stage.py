@@ -9,10 +9,13 @@ from gluflow.values.trial import Trial
 
 
 class Cost(NamedTuple):
-    """What a job is expected to use: its peak memory, and its time on one core. Requests add a margin."""
+    """What a job is expected to use: its peak memory, and its time on one core.
 
-    memory_mb: float = 400
-    seconds: float = 5
+    Estimates follow the machine of docs/benchmarks.md, and requests add a margin.
+    """
+
+    memory_mb: float = 300
+    seconds: float = 0.2
 
 
 @dataclass(frozen=True)

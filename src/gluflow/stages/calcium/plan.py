@@ -78,5 +78,4 @@ def _own_inputs(trials: Sequence[Trial], settings: Settings) -> Any:
 
 
 def _cost(trials: Sequence[Trial]) -> Cost:
-    memory_mb, seconds = streaming_cost(trials, 40)
-    return Cost(memory_mb + 600e-6 * min(pixels(trials[0]), 2**18) + 0.02 * trials[0].shape[0], seconds)
+    return Cost(250 + 1e-3 * pixels(trials[0]) + 0.02 * trials[0].shape[0], streaming_cost(trials, 9).seconds)

@@ -53,7 +53,7 @@ def stages(settings: Settings) -> list[Stage]:
         version=2,
         settings=("cardiomyocyte", "acquisition", "annotations", "rois"),
         ignores=("cardiomyocyte.exclude",),
-        cost=lambda trials: streaming_cost(trials, 30) if is_movie(trials[0]) else _table_cost(trials),
+        cost=lambda trials: streaming_cost(trials, 7) if is_movie(trials[0]) else _table_cost(trials[0]),
     )
     report = Stage(
         "report",
@@ -61,7 +61,7 @@ def stages(settings: Settings) -> list[Stage]:
         "experiment",
         settings=("cardiomyocyte", "acquisition", "annotations"),
         needs=("measure",),
-        cost=_table_cost,
+        cost=_report_cost,
     )
     return [measure, report, replace(ANNOTATE, needs=())]
 
@@ -81,12 +81,23 @@ def check_rate(name: str, rate_hz: float | None, settings: Settings) -> None:
         )
 
 
-def _table_cost(trials: Sequence[Trial]) -> Cost:
-    """A workbook unpacks to many times its size; a movie leaves some hundred traces."""
-    sizes = [
-        2e3 * trial.shape[0] if is_movie(trial) else Path(trial.files[0]).stat().st_size for trial in trials
-    ]
-    return Cost(500 + 25e-6 * sum(sizes), 10 + 0.5e-6 * sum(sizes))
+def _table_cost(trial: Trial) -> Cost:
+    size, is_workbook = (
+        _trace_bytes(trial),
+        trial.files[0].lower().endswith((".xlsx", ".xlsm", ".xls", ".ods")),
+    )
+    # A workbook unpacks to many times its size.
+    return Cost(250 + (25e-6 if is_workbook else 5e-6) * size, 1 + 0.25e-6 * size)
+
+
+def _report_cost(trials: Sequence[Trial]) -> Cost:
+    size = sum(map(_trace_bytes, trials))
+    return Cost(250 + 5e-6 * size, 0.5 + 0.1e-6 * size)
+
+
+def _trace_bytes(trial: Trial) -> float:
+    """A movie leaves some hundred traces."""
+    return 2e3 * trial.shape[0] if is_movie(trial) else Path(trial.files[0]).stat().st_size
 
 
 def _is_table(path: Path) -> bool:

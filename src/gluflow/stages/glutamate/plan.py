@@ -69,7 +69,7 @@ def _alignment_data() -> Stage:
         settings=READING,
         needs=("register",),
         # For SLAP2 it also writes the registered movie.
-        cost=lambda trials: streaming_cost(trials, 30) if "n_pixels" in trials[0].details else Cost(),
+        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
         threads=8,
         early=True,
     )
@@ -85,7 +85,7 @@ def _extraction() -> list[Stage]:
             settings=ANALYSIS,
             ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
             needs=registered,
-            cost=lambda trials: streaming_cost(trials, 12),
+            cost=lambda trials: streaming_cost(trials, 5),
             threads=8,
         ),
         Stage(
@@ -121,7 +121,7 @@ def _roi_traces() -> Stage:
         "trial",
         settings=RECORDED,
         needs=("register", "align", "annotations"),
-        cost=lambda trials: streaming_cost(trials, 15),
+        cost=lambda trials: streaming_cost(trials, 6),
     )
 
 
@@ -177,7 +177,7 @@ def _exports(settings: Settings) -> list[Stage]:
         settings=(*READING, "export"),
         ignores=_other_exports("registered_movie"),
         needs=("register",),
-        cost=lambda trials: streaming_cost(trials, 40),
+        cost=lambda trials: streaming_cost(trials, 9),
         early=True,
     )
     wanted = {
@@ -195,20 +195,20 @@ def _other_exports(kept: str) -> tuple[str, ...]:
 def _search_cost(trials: Sequence[Trial]) -> Cost:
     images = image_cost(trials)
     return Cost(
-        images.memory_mb + 200 + min(1300, 0.12e-6 * samples(trials)),
-        images.seconds + 10e-9 * samples(trials) + 2e-4 * pixels(trials[0]),
+        images.memory_mb + min(900, 0.05e-6 * samples(trials)),
+        images.seconds + 5e-9 * samples(trials) + 2e-5 * pixels(trials[0]),
     )
 
 
 def _extraction_cost(trials: Sequence[Trial]) -> Cost:
-    streaming = streaming_cost(trials, 30)
+    streaming = streaming_cost(trials, 6.5)
     # A stretch holds every source's traces, and a large field can have thousands.
     return Cost(streaming.memory_mb + 2e-3 * pixels(trials[0]), streaming.seconds)
 
 
 def _summary_cost(trials: Sequence[Trial]) -> Cost:
     frames = sum(trial.shape[0] * trial.shape[1] for trial in trials)
-    return Cost(400 + min(600, frames / 2000), 5 + 0.2 * len(trials) + frames / 20_000)
+    return Cost(300 + min(600, frames / 4000), 0.4 + 0.03 * len(trials) + 0.35e-9 * samples(trials))
 
 
 def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:

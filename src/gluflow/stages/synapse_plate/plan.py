@@ -65,15 +65,20 @@ def stages(settings: Settings) -> list[Stage]:
             "experiment",
             settings=("acquisition", "synapse_plate"),
             needs=("well", "layouts"),
-            cost=lambda trials: Cost(1200, 10 + sum(len(trial.details["analyses"]) for trial in trials) / 2),
+            cost=_report_cost,
         ),
     ]
+
+
+def _report_cost(trials: Sequence[Trial]) -> Cost:
+    n_analyses = sum(len(trial.details["analyses"]) for trial in trials)
+    return Cost(min(1200, 300 + 3 * n_analyses), 0.5 + 0.1 * n_analyses)
 
 
 def _well_cost(trials: Sequence[Trial]) -> Cost:
     n_analyses = len(trials[0].details["analyses"])
     return Cost(
-        500 + 1e-3 * pixels(trials[0]) + 3e-7 * samples(trials), 3 + 2e-8 * n_analyses * samples(trials)
+        500 + 1e-3 * pixels(trials[0]) + 3e-7 * samples(trials), 0.3 + 1.6e-8 * n_analyses * samples(trials)
     )
 
 
