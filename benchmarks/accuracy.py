@@ -1,12 +1,13 @@
-"""Accuracy with only the frame rate given: `python benchmarks/accuracy.py [CASE...] [--seed N] [--silent]`.
+"""Accuracy with only the frame rate given: `python benchmarks/accuracy.py [CASE...] [--seeds N] [--silent]`.
 
-Each case is a whole `gluflow run`, and prints one JSON line. The sweep varies one thing at a time, and keeps
-each synapse's photons and releases about as in `standard`. `--silent` repeats a case without any release.
+Each case and seed is a whole `gluflow run`, and prints one JSON line. The sweep varies one thing at a time,
+and keeps each synapse's photons and releases about as in `standard`. `--silent` leaves out all release.
 """
 
 import argparse
 import tempfile
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,7 @@ def score(results, truth, scene):
         figures |= score_sources(truth, true_px, path.coords_px, path.df_ls[:, 0], path.df_denoised[:, 0])
         return figures | {
             "decay_ratio": path.details["decay_s"] / scene.decay_s,
+            "rise_s": path.details["rise_s"],
             "width_ratio": path.details["width_px"] / float(np.median(truth.widths_px)),
         }
 
@@ -53,16 +55,16 @@ def score(results, truth, scene):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help=", ".join(CASES))
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=3, help="how many, from 1")
     parser.add_argument("--silent", action="store_true")
     arguments = parser.parse_args()
-    for name in arguments.cases:
+    for name, seed in product(arguments.cases, range(1, arguments.seeds + 1)):
         scene = replace(CASES[name], event_hz=0, evoked_share=0) if arguments.silent else CASES[name]
         with tempfile.TemporaryDirectory() as scratch:
             raw, results = Path(scratch, "raw"), Path(scratch, "results")
-            truth = write_recording(raw, scene, arguments.seed)
+            truth = write_recording(raw, scene, seed)
             run_gluflow(raw, results, f"acquisition.frame_rate_hz={scene.rate_hz}")
-            show(case=name, **score(results, truth, scene))
+            show(case=name, seed=seed, **score(results, truth, scene))
 
 
 if __name__ == "__main__":

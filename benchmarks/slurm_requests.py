@@ -10,8 +10,8 @@ from gluflow.formats import ledger
 from gluflow.runner.schedule import Schedule, group_short_tasks
 from gluflow.settings.cluster import ClusterSettings
 
-# Measured on SLURM: the two Snakemake processes above a submitted job, and their starts.
-SNAKEMAKE_MB, START_S = 260, 10
+# Measured on SLURM: the processes above a submitted job, and their starts.
+SNAKEMAKE_MB, START_S = 340, 10
 
 
 def submissions(plan, schedule):

@@ -7,6 +7,7 @@ neither pays for compiling. Suite2p is installed from PyPI into `--suite2p` unle
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,7 @@ import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
 from common import SCENES, STANDARD, measure, run_gluflow, show
 
@@ -55,28 +57,30 @@ def stage_shares(results):
     return {stage: round(part / seconds.total(), 2) for stage, part in seconds.most_common()}
 
 
-def compare(raw, rate_hz, python, scratch):
-    ours, theirs, script = (
-        scratch / "gluflow",
-        scratch / "suite2p",
-        Path(__file__).with_name("run_suite2p.py"),
-    )
-    cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}")
-    rival = measure(python, script, raw, theirs, rate_hz)
-    return dict(
-        **cost,
-        suite2p_s=rival["wall_s"],
-        suite2p_mb=rival["peak_mb"],
-        times_faster=rival["wall_s"] / cost["wall_s"],
-        times_reading=cost["wall_s"] / reading_s(raw),
-        shares=stage_shares(ours),
-    )
+def compare(raw, rate_hz, python, scratch, repeats):
+    """Time the two by turns, since a shared machine's speed wanders, and return the medians."""
+    ours, theirs, pairs = scratch / "gluflow", scratch / "suite2p", []
+    for _ in range(repeats):
+        for folder in (ours, theirs):
+            shutil.rmtree(folder, ignore_errors=True)
+        os.sync()
+        cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}")
+        os.sync()
+        rival = measure(python, Path(__file__).with_name("run_suite2p.py"), raw, theirs, rate_hz)
+        pairs.append(cost | {"suite2p_s": rival["wall_s"], "suite2p_mb": rival["peak_mb"]})
+    figures = {name: median(pair[name] for pair in pairs) for name in pairs[0]}
+    return figures | {
+        "times_faster": sorted(round(pair["suite2p_s"] / pair["wall_s"], 2) for pair in pairs),
+        "times_reading": figures["wall_s"] / reading_s(raw),
+        "shares": stage_shares(ours),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", nargs="*", default=["standard", "wide", "long"], metavar="SCENE")
     parser.add_argument("--suite2p", type=Path, default=Path(tempfile.gettempdir(), "suite2p-venv"))
+    parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     python = suite2p_python(arguments.suite2p)
@@ -85,8 +89,8 @@ def main():
         with tempfile.TemporaryDirectory() as scratch:
             raw = Path(scratch, "raw")
             write_recording(raw, scenes[name], seed=1)
-            os.sync()
-            show(scene=name, **compare(raw, scenes[name].rate_hz, python, Path(scratch)))
+            repeats = 1 if name == "warm-up" else arguments.repeats
+            show(scene=name, **compare(raw, scenes[name].rate_hz, python, Path(scratch), repeats))
 
 
 if __name__ == "__main__":
