@@ -7,11 +7,14 @@ from scipy import linalg, optimize, signal
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.smooth import smooth_adaptively, smooth_path
+from gluflow.settings.extraction import ExtractionSettings
+from gluflow.sources.archive import Archive, Segment
 from gluflow.sources.choose import accept_above
-from gluflow.sources.indicator import matched_taps
+from gluflow.sources.indicator import autocovariance, fit_kinetics, matched_taps
 from gluflow.sources.null import Null
 from gluflow.sources.region import Region
 from gluflow.sources.search import Probes
+from gluflow.traces import drift
 from gluflow.traces.deconvolve import decay_from, deconvolve
 from gluflow.values.frames import Layout
 
@@ -68,6 +71,22 @@ def test_a_long_path_is_smoothed_in_parts_without_a_seam():
     noisy = path + np.random.default_rng(0).normal(0, 0.2, len(path))
     errors = smooth_adaptively(noisy, np.ones(len(path)), 0.04)[0] - path
     assert np.abs(errors[1000:-1000]).max() < 0.15
+
+
+@pytest.mark.parametrize("merged", [1, 3])
+def test_a_decay_is_measured_in_traces_that_have_lost_their_baseline(merged):
+    rng, basis = np.random.default_rng(0), drift.hat_basis(150, 400)
+    release = signal.lfilter([1], [1, -np.exp(-1 / 120)], rng.poisson(0.004, (40, 90_000)))
+    traces = release.reshape(-1, 150, 10).mean(axis=2) + rng.normal(size=(2400, 150))
+    flat = drift.remove_fit(traces.T, basis, np.ones(150)).T.reshape(40, -1, merged).sum(axis=2) / merged**0.5
+    segment = Segment(150, None, drift.absorbed_covariance(basis, np.ones(150), 1024))
+    absorbed = Archive(None, [segment], None, None, merged).absorbed()
+    corrected_s, plain_s = (
+        fit_kinetics(autocovariance(flat), known, 100 / merged, ExtractionSettings(rise_s=0))[0]
+        for known in (absorbed, 0 * absorbed)
+    )
+    assert corrected_s == pytest.approx(0.12, rel=0.08)
+    assert plain_s < 0.1
 
 
 @pytest.mark.parametrize("photons", [1.0, 50.0])

@@ -27,6 +27,7 @@ class Segment:
 
     n_bins: int
     read: Callable[[slice], np.ndarray]
+    absorbed: np.ndarray  # see `Flattened`
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,13 @@ class Archive:
     def region_bytes(self) -> float:
         """The most evidence to hold in one region."""
         return float(np.clip(REGION_SHARE * self.grid.stored.n_pixels * self.n_bins, *REGION_BYTES))
+
+    def absorbed(self) -> np.ndarray:
+        """Return what the baselines took from the autocovariance of unit noise, in the bins that are read."""
+        lengths = [segment.n_bins for segment in self.segments]
+        mean = np.average([segment.absorbed for segment in self.segments], axis=0, weights=lengths)
+        overlaps = 1 - np.abs(np.arange(1 - self.merged, self.merged)) / self.merged
+        return ndimage.correlate1d(mean, overlaps, mode="mirror")[:: self.merged]
 
     def thinned(self, most_bins: int) -> list[Segment]:
         """Return evenly spread segments that hold about `most_bins` at most."""

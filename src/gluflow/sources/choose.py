@@ -43,7 +43,7 @@ class _Survey:
     shapes: np.ndarray
     scores: np.ndarray
     covariances: np.ndarray
-    bin_hz: float
+    archive: Archive  # as it was read
     activity_image: np.ndarray
     null_spread: float
 
@@ -129,7 +129,7 @@ def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tupl
         indicator, _ = _estimate(survey, survey, guess, settings)
         if survey.clear.any():
             # Suited to the fainter synapses, for which the filter matters most.
-            faint = max(np.quantile(survey.covariances[survey.clear, 0], 0.25), 0)
+            faint = max(np.quantile(survey.covariances[survey.clear, 1], 0.25), 0)
             crowding = float(min(faint * max(indicator.decay_s * pilot.bin_hz, 1), MOST_CROWDING))
         change = np.abs(np.log([indicator.decay_s / guess.decay_s, indicator.width_px / guess.width_px]))
         if np.all(change < [0.5, 0.2]):
@@ -153,12 +153,12 @@ def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> 
         own, image[core] = within(shapes, core), region.cut(found.activity_image, core)
         return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.noise.T
 
-    nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, MOST_LAGS)), np.zeros((1, 2)))
+    nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, 1 + MOST_LAGS)), np.zeros((1, 2)))
     parts = zip(nothing, *ordered_map(search, cores, abreast), strict=True)
     shapes, scores, covariances, noise = map(np.concatenate, parts)
     # Noise beyond the model widens both tails; missed sources widen only one, and lost focus the other.
     spread = max(1.0, np.quantile(noise, 0.95, axis=0).min() / 1.645)
-    return _Survey(shapes, scores, covariances, archive.bin_hz, image, spread)
+    return _Survey(shapes, scores, covariances, archive, image, spread)
 
 
 def _in_finer_bins(survey: _Survey, archive: Archive, indicator: Indicator, threads: int) -> _Survey:
@@ -166,7 +166,9 @@ def _in_finer_bins(survey: _Survey, archive: Archive, indicator: Indicator, thre
     finer = for_indicator(archive, indicator, KINETICS_BINS, KINETICS_DECAY_BINS)
     box = finer.brightest_box(PILOT_PIXELS)
     inside = within(survey.shapes, box)
-    if finer.bin_hz <= survey.bin_hz or (inside & survey.clear).sum() < min(5, max(1, survey.clear.sum())):
+    if finer.bin_hz <= survey.archive.bin_hz or (inside & survey.clear).sum() < min(
+        5, max(1, survey.clear.sum())
+    ):
         return survey
     region, shapes = finer.load(box, threads), survey.shapes[inside]
     traces = Mixture(region, shapes - np.r_[region.corner_px, 0, 0, 0], indicator.width_px).traces
@@ -175,7 +177,7 @@ def _in_finer_bins(survey: _Survey, archive: Archive, indicator: Indicator, thre
         shapes=shapes,
         scores=survey.scores[inside],
         covariances=autocovariance(traces),
-        bin_hz=finer.bin_hz,
+        archive=finer,
     )
 
 
@@ -187,11 +189,8 @@ def _estimate(
     if not clear.any():
         return guess, []
     measured = {"width_px": float(np.clip(np.exp(np.median(survey.shapes[clear, 2])), 0.6, 6))}
-    covariances = detail.covariances[detail.clear]
-    # Faint sources weigh by their signal, and no bright one more than the noise allows.
-    strength = np.maximum(covariances[:, :1], 0)
-    pooled = np.sum(covariances * strength / (strength + 0.3) ** 2, axis=0)
-    kinetics = fit_kinetics(pooled, detail.bin_hz, settings)
+    covariances, archive = detail.covariances[detail.clear], detail.archive
+    kinetics = fit_kinetics(covariances, archive.absorbed(), archive.bin_hz, settings)
     if kinetics:
         measured |= {"decay_s": kinetics[0], "rise_s": kinetics[1]}
     measured = {name: value for name, value in measured.items() if getattr(settings, name) is None}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -20,6 +21,7 @@ PART_VALUES = 1_500_000
 SEGMENT_BINS = (256, 2048)
 STEPS_PER_NOISE = 8.0
 FRINGE_PX = 3
+ABSORBED_LAGS = 1024
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,13 @@ class Grid:
     def bin_hz(self) -> float:
         """Bins a second."""
         return self.rate_hz / self.bin_frames
+
+
+class Flattened(NamedTuple):
+    """A segment of evidence."""
+
+    values: np.ndarray  # (pixels, bins) int8
+    absorbed: np.ndarray  # (ABSORBED_LAGS,) what its baseline took from the autocovariance of unit noise
 
 
 def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings) -> Grid:
@@ -79,8 +88,8 @@ def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
 
 def gather_evidence(
     trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
-) -> Iterator[np.ndarray]:
-    """Yield the trial as (pixels, bins) segments, without its baseline and its excluded frames."""
+) -> Iterator[Flattened]:
+    """Yield the trial in segments, without its baseline and its excluded frames."""
     channel, tiles = settings.activity_channel - 1, Pooling(grid.stored, drift.TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
@@ -116,7 +125,7 @@ def _disturbances(tiles: np.ndarray, exposure: np.ndarray, bin_hz: float, window
     return np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
 
 
-def _flatten(bins: Bins, exposure: np.ndarray, grid: Grid, seed: int, threads: int) -> np.ndarray:
+def _flatten(bins: Bins, exposure: np.ndarray, grid: Grid, seed: int, threads: int) -> Flattened:
     """Regress every pixel on the basis, and keep what is left of the bins that were well sampled."""
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
     noise = np.rint(np.r_[noise, -noise]).astype(np.int8)
@@ -131,4 +140,4 @@ def _flatten(bins: Bins, exposure: np.ndarray, grid: Grid, seed: int, threads: i
         quantise(bins, kept, part.start, loadings, scales[part], noise, evidence[part])
 
     list(ordered_map(fill, spans(len(scales), PART_VALUES // len(exposure)), threads))
-    return evidence
+    return Flattened(evidence, drift.absorbed_covariance(bins.basis[kept], exposure[kept], ABSORBED_LAGS))

@@ -1,7 +1,7 @@
 """Changes of light that are not release: slow ones, and those that the whole field shares."""
 
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg
 
 from gluflow.parallel import spans
 from gluflow.registration.smooth import smooth_adaptively
@@ -52,6 +52,16 @@ def remove_fit(values: np.ndarray, basis: np.ndarray, weights: np.ndarray) -> np
     """Return (n, series) weighted sums less their weighted fit by the basis."""
     fit = basis.astype(np.float32) @ (weighted_fitter(basis, weights).astype(np.float32) @ values)
     return values - weights[:, None].astype(np.float32) * fit
+
+
+def absorbed_covariance(basis: np.ndarray, weights: np.ndarray, n_lags: int) -> np.ndarray:
+    """Return what a weighted fit by the basis takes from unit white noise's autocovariance, from lag 0."""
+    if not len(basis):
+        return np.zeros(n_lags)
+    directions = linalg.orth(np.sqrt(weights)[:, None] * basis, 1e-4)
+    length = fft.next_fast_len(len(basis) + n_lags, real=True)
+    power = np.sum(np.abs(fft.rfft(directions, length, axis=0)) ** 2, axis=1)
+    return fft.irfft(power, length)[:n_lags] / len(basis)
 
 
 def shared_patterns(tiles: np.ndarray, bin_hz: float, least_tiles: int = LEAST_TILES) -> np.ndarray:

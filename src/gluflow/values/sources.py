@@ -68,3 +68,4 @@ class Evidence:
 
     lengths: list[int]  # of each segment, in bins
     rate_hz: float  # of the frames
+    absorbed: np.ndarray  # (segments, lags); see `Flattened`

@@ -5,15 +5,15 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import zarr
 
-from gluflow.formats.store import create_store, put_value, storing_failure
+from gluflow.formats.store import create_store, load_value, put_value, storing_failure
 from gluflow.formats.store_reader import open_store
 from gluflow.sources.archive import Segment
 from gluflow.sources.evidence import gather_evidence, plan_grid
 from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared.frames import open_placed
-from gluflow.stages.shared.outcomes import stored_fields
 from gluflow.values.sources import Evidence
 from gluflow.values.trial import Trial
 
@@ -26,17 +26,15 @@ def run(job: Job) -> None:
     with storing_failure(file), create_store(file) as group:
         trial = open_placed(job)
         trial.frames = trial.frames.without_shared()
-        lengths: list[int] = []
         grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
+        lengths: list[int] = []
+        absorbed: list[np.ndarray] = []
         for segment in gather_evidence(trial, grid, settings, job.threads):
-            if segment.size:
-                rows = -(-len(segment) // -(-segment.size // CHUNK_BYTES))
-                name, chunks = f"segment{len(lengths)}", (rows, segment.shape[1])
-                group.create_array(
-                    name, data=segment, chunks=chunks, compressors=None, config={"write_empty_chunks": True}
-                )
-                lengths.append(segment.shape[1])
-        put_value(group, Evidence(lengths, trial.frames.rate_hz))
+            if segment.values.size:
+                _put_segment(group, len(absorbed), segment.values)
+                lengths.append(segment.values.shape[1])
+                absorbed.append(segment.absorbed)
+        put_value(group, Evidence(lengths, trial.frames.rate_hz, np.array(absorbed, np.float32)))
 
 
 def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment], float]:
@@ -44,12 +42,21 @@ def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment]
     segments, rate_hz = [], 0.0
     for trial in trials:
         file = results / paths.EVIDENCE.format(trial=trial.id)
-        fields = stored_fields(file)
-        rate_hz = rate_hz or fields.get("rate_hz", 0.0)
-        segments += [
-            Segment(n, partial(_read, file, index)) for index, n in enumerate(fields.get("lengths", []))
-        ]
+        if isinstance(stored := load_value(file, Evidence), Evidence):
+            rate_hz = rate_hz or stored.rate_hz
+            segments += [
+                Segment(n_bins, partial(_read, file, index), stored.absorbed[index])
+                for index, n_bins in enumerate(stored.lengths)
+            ]
     return segments, rate_hz
+
+
+def _put_segment(group: zarr.Group, index: int, values: np.ndarray) -> None:
+    rows = -(-len(values) // -(-values.size // CHUNK_BYTES))
+    chunks = (rows, values.shape[1])
+    group.create_array(
+        f"segment{index}", data=values, chunks=chunks, compressors=None, config={"write_empty_chunks": True}
+    )
 
 
 def _read(file: Path, index: int, pixels: slice) -> np.ndarray:

@@ -82,6 +82,7 @@ def _extraction() -> list[Stage]:
             "evidence",
             "glutamate.evidence",
             "trial",
+            version=2,
             settings=ANALYSIS,
             ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
             needs=registered,
