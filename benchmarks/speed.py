@@ -48,6 +48,12 @@ def reading_s(raw):
     return time.perf_counter() - began
 
 
+def settle(raw):
+    """Finish the last run's writing, and bring back files that the system has dropped from its cache."""
+    os.sync()
+    reading_s(raw)
+
+
 def stage_shares(results):
     seconds = Counter()
     for file in (results / "work" / "done").rglob("*.json"):
@@ -63,9 +69,9 @@ def compare(raw, rate_hz, python, scratch, repeats):
     for _ in range(repeats):
         for folder in (ours, theirs):
             shutil.rmtree(folder, ignore_errors=True)
-        os.sync()
+        settle(raw)
         cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}")
-        os.sync()
+        settle(raw)
         rival = measure(python, Path(__file__).with_name("run_suite2p.py"), raw, theirs, rate_hz)
         pairs.append(cost | {"suite2p_s": rival["wall_s"], "suite2p_mb": rival["peak_mb"]})
     figures = {name: median(pair[name] for pair in pairs) for name in pairs[0]}

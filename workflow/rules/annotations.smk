@@ -9,6 +9,7 @@ rule annotations:
         plan.log("annotations"),
     params:
         **plan.params("annotations"),
+    priority: 1
     threads: plan.threads("annotations")
     resources:
         **plan.resources("annotations"),

@@ -1,5 +1,6 @@
 # The config and the data are checked here, before any job. `plan` then tells each rule its jobs' inputs,
 # settings and resources, as the assay declares them in src/gluflow/stages/<assay>/plan.py.
+# Rules that the summaries wait for have a priority, so that the small jobs fill idle cores.
 from gluflow.runner.rules import GROUP_MARK, attach
 from gluflow.stages import paths
 

@@ -9,6 +9,7 @@ rule evidence:
         plan.log("evidence/{trial}"),
     params:
         **plan.params("evidence"),
+    priority: 1
     threads: plan.threads("evidence")
     resources:
         **plan.resources("evidence"),
@@ -29,6 +30,7 @@ rule choose:
         plan.log("choose/path{path}"),
     params:
         **plan.params("choose"),
+    priority: 1
     threads: plan.threads("choose")
     resources:
         **plan.resources("choose"),
@@ -49,6 +51,7 @@ rule extract:
         plan.log("extract/{trial}"),
     params:
         **plan.params("extract"),
+    priority: 1
     threads: plan.threads("extract")
     resources:
         **plan.resources("extract"),

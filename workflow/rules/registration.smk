@@ -9,6 +9,7 @@ rule register:
         plan.log("register/{trial}"),
     params:
         **plan.params("register"),
+    priority: 1
     threads: plan.threads("register")
     resources:
         **plan.resources("register"),
@@ -29,6 +30,7 @@ rule align:
         plan.log("align/path{path}"),
     params:
         **plan.params("align"),
+    priority: 1
     threads: plan.threads("align")
     resources:
         **plan.resources("align"),

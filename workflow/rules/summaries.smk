@@ -50,6 +50,7 @@ rule summarize:
         plan.log("summarize"),
     params:
         **plan.params("summarize"),
+    priority: 1
     threads: plan.threads("summarize")
     resources:
         **plan.resources("summarize"),
