@@ -12,7 +12,7 @@ from gluflow.stages.stage import Cost
 SCHEDULE = "work/schedule.json"
 MEMORY_MARGIN = 1.3
 SNAKEMAKE_MB = 300  # a submitted job runs under two further Snakemake processes
-TIME_MARGIN = 2.3  # for slower processors and disks than those that the estimates follow
+TIME_MARGIN = 2.2  # for slower processors and disks than those that the estimates follow
 START_S = 30  # Snakemake's two starts, and kernels that are compiled on first use
 SHORTEST_MIN = 2
 SECONDS_PER_THREAD = 30  # less work than this does not earn another core of a cluster
@@ -51,8 +51,7 @@ class Schedule:
                 self.threads.get(f"{folder}/{task.name}", self.cores) if task.seconds > Cost().seconds else 1
             )
         threads = max(1, min(most, threads))
-        # Threads never divide the time fully.
-        return Submission(folder, [task.name], threads, task.memory_mb, task.seconds / math.sqrt(threads))
+        return Submission(folder, [task.name], threads, task.memory_mb, _seconds(plan, task, threads))
 
     def memory_mb(self, submission: Submission, attempt: int) -> int:
         """The memory to ask for. Locally it only limits how many jobs run at once."""
@@ -63,7 +62,7 @@ class Schedule:
 
     def runtime_min(self, submission: Submission, attempt: int) -> int:
         """The time limit to ask for."""
-        first = max(SHORTEST_MIN, round((TIME_MARGIN * submission.seconds + START_S) / 60))
+        first = max(SHORTEST_MIN, (TIME_MARGIN * submission.seconds + START_S) // 60)
         first *= self.cluster["time_scale"]
         return min(self.cluster["max_runtime_min"], math.ceil(first * 2 ** (attempt - 1)))
 
@@ -98,14 +97,18 @@ def group_short_tasks(
             filled_s = 0
         stretches[-1].append(member)
         filled_s += member.seconds
-    return [_join(members) for members in stretches if len(members) > 1]
+    return [_join(plan, members) for members in stretches if len(members) > 1]
 
 
-def _join(members: Sequence[Submission]) -> Submission:
-    return Submission(
-        members[0].folder,
+def _join(plan: Plan, members: Sequence[Submission]) -> Submission:
+    names, threads = (
         [name for member in members for name in member.tasks],
-        max(member.threads for member in members),
-        max(member.memory_mb for member in members),
-        sum(member.seconds for member in members),
+        max(each.threads for each in members),
     )
+    seconds = sum(_seconds(plan, plan.tasks[name], threads) for name in names)
+    return Submission(members[0].folder, names, threads, max(each.memory_mb for each in members), seconds)
+
+
+def _seconds(plan: Plan, task: Task, threads: int) -> float:
+    """Threads never divide the time fully."""
+    return task.seconds / math.sqrt(min(threads, plan.stages[task.stage]["threads"]))

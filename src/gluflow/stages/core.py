@@ -17,7 +17,7 @@ def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Co
     # Templates and bins cover the whole field, however little of it is sampled.
     memory_mb = 200 + min(200, 3e-6 * samples(trials[:1])) + 1.5e-3 * (n_channels + 1) / 2 * height * width
     slowness = SLAP2_SLOWNESS if trials[0].is_slap2 else 1
-    return Cost(memory_mb, 0.5 + slowness * seconds_per_gigasample * samples(trials) / 1e9)
+    return Cost(memory_mb, 0.3 + slowness * seconds_per_gigasample * samples(trials) / 1e9)
 
 
 def image_cost(trials: Sequence[Trial]) -> Cost:

@@ -15,7 +15,7 @@ class Cost(NamedTuple):
     """
 
     memory_mb: float = 300
-    seconds: float = 0.2
+    seconds: float = 0.1
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ def _extraction() -> list[Stage]:
             settings=ANALYSIS,
             ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
             needs=registered,
-            cost=lambda trials: streaming_cost(trials, 5),
+            cost=lambda trials: streaming_cost(trials, 4.5),
             threads=8,
         ),
         Stage(
@@ -202,7 +202,7 @@ def _search_cost(trials: Sequence[Trial]) -> Cost:
 
 
 def _extraction_cost(trials: Sequence[Trial]) -> Cost:
-    streaming = streaming_cost(trials, 6.5)
+    streaming = streaming_cost(trials, 6)
     # A stretch holds every source's traces, and a large field can have thousands.
     return Cost(streaming.memory_mb + 2e-3 * pixels(trials[0]), streaming.seconds)
 
