@@ -1,4 +1,6 @@
-"""How time and memory grow: `python benchmarks/scale.py [CASE...]`. `huge` needs 35 GB of scratch disk.
+"""How time and memory grow: `python benchmarks/scale.py [CASE...]`.
+
+`huge` and the x100 cases run only when named: each takes a quarter of an hour, and up to 35 GB of disk.
 
 Each case prints one JSON line, and then what its jobs would ask of SLURM beside what they used.
 """
@@ -38,7 +40,13 @@ CASES = {
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES)[:-1], metavar="CASE", help=", ".join(CASES))
+    parser.add_argument(
+        "cases",
+        nargs="*",
+        default=["base", "frames-x10", "trials-x10"],
+        metavar="CASE",
+        help=", ".join(CASES),
+    )
     for name in parser.parse_args().cases:
         with tempfile.TemporaryDirectory() as scratch:
             raw, results, scene = Path(scratch, "raw"), Path(scratch, "results"), CASES[name]

@@ -86,7 +86,7 @@ def _extraction() -> list[Stage]:
             settings=ANALYSIS,
             ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
             needs=registered,
-            cost=lambda trials: streaming_cost(trials, 4.5),
+            cost=lambda trials: streaming_cost(trials, 4),
             threads=8,
         ),
         Stage(
