@@ -18,7 +18,8 @@ from gluflow.errors import GluflowError
 from gluflow.formats.numerals import find_decimal_mark, parse_number
 from gluflow.formats.text import MAX_TEXT_BYTES, read_text, require_file
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
+SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
 MAX_CELLS = 50_000_000
 MAX_UNPACKED_BYTES = 2**31
 

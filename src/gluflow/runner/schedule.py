@@ -101,10 +101,8 @@ def group_short_tasks(
 
 
 def _join(plan: Plan, members: Sequence[Submission]) -> Submission:
-    names, threads = (
-        [name for member in members for name in member.tasks],
-        max(each.threads for each in members),
-    )
+    names = [name for member in members for name in member.tasks]
+    threads = max(member.threads for member in members)
     seconds = sum(_seconds(plan, plan.tasks[name], threads) for name in names)
     return Submission(members[0].folder, names, threads, max(each.memory_mb for each in members), seconds)
 

@@ -142,9 +142,8 @@ def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> 
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, plan.crowding)
     image = np.full(archive.searched.shape, np.nan, np.float32)
     cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
-    abreast = max(
-        1, min(threads, len(cores), ABREAST_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px)))
-    )
+    fitting = ABREAST_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px))
+    abreast = max(1, min(threads, len(cores), fitting))
 
     def search(core: Box) -> tuple[np.ndarray, ...]:
         region = archive.load(widen(core, plan.halo_px), threads // abreast)
@@ -164,11 +163,11 @@ def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> 
 def _in_finer_bins(survey: _Survey, archive: Archive, indicator: Indicator, threads: int) -> _Survey:
     """Read the brightest part's candidates again: the bins that suit the search would hide a rise."""
     finer = for_indicator(archive, indicator, KINETICS_BINS, KINETICS_DECAY_BINS)
+    if finer.bin_hz <= survey.archive.bin_hz or not survey.clear.any():
+        return survey
     box = finer.brightest_box(PILOT_PIXELS)
     inside = within(survey.shapes, box)
-    if finer.bin_hz <= survey.archive.bin_hz or (inside & survey.clear).sum() < min(
-        5, max(1, survey.clear.sum())
-    ):
+    if (inside & survey.clear).sum() < min(5, survey.clear.sum()):
         return survey
     region, shapes = finer.load(box, threads), survey.shapes[inside]
     traces = Mixture(region, shapes - np.r_[region.corner_px, 0, 0, 0], indicator.width_px).traces

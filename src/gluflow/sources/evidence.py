@@ -131,12 +131,10 @@ def _flatten(bins: Bins, exposure: np.ndarray, grid: Grid, seed: int, threads: i
     noise = np.rint(np.r_[noise, -noise]).astype(np.int8)
     scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
     kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
-    evidence = np.empty((len(scales), len(kept)), np.int8)
+    evidence, basis = np.empty((len(scales), len(kept)), np.int8), bins.basis.astype(float)
 
     def fill(part: slice) -> None:
-        loadings = drift.fit_pixels(
-            bins.sums[:, part], bins.counts[:, part], bins.basis.astype(float), exposure
-        )
+        loadings = drift.fit_pixels(bins.sums[:, part], bins.counts[:, part], basis, exposure)
         quantise(bins, kept, part.start, loadings, scales[part], noise, evidence[part])
 
     list(ordered_map(fill, spans(len(scales), PART_VALUES // len(exposure)), threads))

@@ -11,7 +11,7 @@ from typing import Any
 from gluflow.assays.cardiomyocyte.calibration import fit_curve
 from gluflow.errors import GluflowError
 from gluflow.formats.caltrack import side_files as side
-from gluflow.formats.grids import SUFFIXES
+from gluflow.formats.grids import SUFFIXES, WORKBOOK_SUFFIXES
 from gluflow.formats.movies import find_movies
 from gluflow.formats.text import natural_key
 from gluflow.settings.root import Settings
@@ -82,10 +82,7 @@ def check_rate(name: str, rate_hz: float | None, settings: Settings) -> None:
 
 
 def _table_cost(trial: Trial) -> Cost:
-    size, is_workbook = (
-        _trace_bytes(trial),
-        trial.files[0].lower().endswith((".xlsx", ".xlsm", ".xls", ".ods")),
-    )
+    size, is_workbook = _trace_bytes(trial), trial.files[0].lower().endswith(WORKBOOK_SUFFIXES)
     # A workbook unpacks to many times its size.
     return Cost(250 + (25e-6 if is_workbook else 5e-6) * size, 1 + 0.25e-6 * size)
 
