@@ -39,6 +39,11 @@ def jobs(results, states="all"):
     return [job for job in found if job["name"].startswith(job_prefix(results))]
 
 
+def suspend_first_job(results):
+    """Keep it from finishing, however long the test's next step takes."""
+    subprocess.run(["scontrol", "suspend", jobs(results)[0]["id"]], check=True)
+
+
 @pytest.mark.parametrize(("setting", "known"), [("partition", "main"), ("account", "lab")])
 def test_the_preflight_lists_what_could_be_used(gluflow, tiny_run, tmp_path, setting, known):
     refused = gluflow(*tiny_run, "--out", tmp_path / "out", *SLURM, "--set", f"cluster.{setting}=wrong")
@@ -57,7 +62,7 @@ def test_a_submitted_controller_in_an_awkward_folder_gives_the_local_numbers(
     submitted = gluflow(*tiny_run, "--out", out, *SLURM, "--submit")
     assert submitted.returncode == 0, submitted.stderr
     assert "Another run" in gluflow(*tiny_run, "--out", out, *SLURM, "--submit").stderr
-    wait_until(lambda: jobs(out)[0]["state"] not in ("PENDING", "RUNNING", "COMPLETING"), pause_s=1)
+    wait_until(lambda: not jobs(out, "PENDING,RUNNING,COMPLETING"), pause_s=1)
     assert [(job["state"], job["account"]) for job in jobs(out)] == [("COMPLETED", "lab")] * 2
     assert compare_results(tiny_results, out).differences == []
 
@@ -85,6 +90,7 @@ def test_the_jobs_of_a_killed_controller_are_cancelled_and_their_work_is_kept(
     out = tmp_path / "out"
     run = start_gluflow(*tiny_run, "--out", out, *SLURM)
     finished = wait_until(lambda: receipts(out))
+    suspend_first_job(out)
     os.killpg(run.pid, signal.SIGKILL)
     resumed = gluflow(*tiny_run, "--out", out)
     assert resumed.returncode == 0 and "Cancelling 1 job(s)" in resumed.stderr
@@ -108,11 +114,7 @@ def test_plain_snakemake_submits_ungrouped_rules_and_keeps_trivial_ones_here(tin
     command += ["--config", "cluster={group_min: 0}", "--slurm-init-seconds-before-status-checks", "2"]
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600, check=False)
     assert finished.returncode == 0, finished.stderr
-    submitted = [
-        "rule_extract_wildcards_trial_002",
-        "rule_summarize",
-        "rule_export_tables",
-        "rule_report",
-    ]
-    assert [job["rule"] for job in jobs(out)] == submitted
+    submitted = [job["rule"] for job in jobs(out)]
+    assert submitted[:2] == ["rule_extract_wildcards_trial_002", "rule_summarize"]
+    assert sorted(submitted[2:]) == ["rule_export_tables", "rule_report"]  # neither waits for the other
     assert compare_results(tiny_results, out).differences == []
