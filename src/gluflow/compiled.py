@@ -3,13 +3,18 @@
 import hashlib
 import inspect
 import sys
+import threading
 import types
 from collections.abc import Callable, Hashable
-from functools import cache, wraps
+from functools import wraps
 from typing import Any
 
 import numba
 import numpy as np
+
+from gluflow.locks import first_alone
+
+PATIENCE_S = 10  # with another process that is compiling the same kernel, and may be suspended
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -21,16 +26,31 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
 
     def decorate(function: Any) -> Callable[..., Any]:
         source = _digest(inspect.getsource(sys.modules[function.__module__]))
+        variants: dict[Hashable, Callable[..., Any]] = {}
+        building = threading.Lock()
 
-        @cache
-        def variant(kinds: Hashable) -> Callable[..., Any]:
-            copy = types.FunctionType(function.__code__, function.__globals__)
-            copy.__qualname__ = f"{function.__name__}_{_digest(repr((source, kinds)))}"
-            return numba.njit(cache=True, nogil=True, **options)(copy)
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            kinds = _kind(arguments)
+            with building:
+                if kinds not in variants:
+                    name = f"{function.__name__}_{_digest(repr((source, kinds)))}"
+                    variants[kinds] = _build(function, name, arguments, options)
+            return variants[kinds](*arguments)
 
-        return wraps(function)(lambda *arguments: variant(_kind(arguments))(*arguments))
+        return function if numba.config.DISABLE_JIT else call
 
     return decorate
+
+
+def _build(function: Any, name: str, arguments: tuple, options: dict[str, Any]) -> Callable[..., Any]:
+    """Compile a copy for these arguments, or load what another job has compiled."""
+    copy = types.FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ = name
+    variant = numba.njit(cache=True, nogil=True, **options)(copy)
+    with first_alone(f"{variant.stats.cache_path}/{name}.done", PATIENCE_S):
+        variant.compile(tuple(map(numba.typeof, arguments)))
+    return variant
 
 
 def _kind(value: Any) -> Hashable:

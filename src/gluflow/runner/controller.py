@@ -90,7 +90,7 @@ class ControllerRules(Rules):
         self.run.start(self.schedule)
         adjust_snakemake(self._workflow, self.results, self.schedule)
         if not self.schedule.on_cluster:
-            self._helpers.enter_context(preloading(self.run))
+            self._helpers.enter_context(preloading(self.run, self.schedule.cores))
 
     def finish(self) -> None:
         """Under plain Snakemake, complete the records, and fail if an experiment has no results."""

@@ -48,10 +48,12 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
     """Run the workflow, and say whether Snakemake was content. With `extra` arguments, it speaks itself."""
     arguments = ["--snakefile", str(shipped("workflow") / "Snakefile"), "--profile", str(profile)]
     arguments += ["--workflow-profile", str(shipped("profiles") / "default")]
-    if uses_slurm(profile):
-        arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores or 1)]
+    on_cluster = uses_slurm(profile)
+    cores = cores or (1 if on_cluster else available_cores())
+    if on_cluster:
+        arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores)]
     else:
-        arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores or available_cores())]
+        arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores)]
     if not extra and profile.parent == shipped("profiles"):
         arguments.append("--drop-metadata")  # receipts take its place, and it would import pandas
         _skip_efficiency_reports()
@@ -59,7 +61,7 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
     controller.planned_runs.append(run)
     diverted = contextlib.nullcontext() if extra else _output_to(run.results / SNAKEMAKE_LOG)
     # Started now, so that it loads while Snakemake does.
-    preloader = contextlib.nullcontext() if extra or uses_slurm(profile) else preloading(run)
+    preloader = contextlib.nullcontext() if extra or on_cluster else preloading(run, cores)
     try:
         with (
             contextlib.chdir(run.results),

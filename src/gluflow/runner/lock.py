@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import fcntl
 import json
 import os
 import threading
@@ -12,6 +11,7 @@ from typing import IO
 
 from gluflow.errors import GluflowError
 from gluflow.formats import ledger
+from gluflow.locks import await_lock, try_lock
 
 LOCK = "work/run.lock"
 HEARTBEAT_S = 10
@@ -57,39 +57,27 @@ def is_running(results: Path) -> bool:
     """Whether a live run holds the folder."""
     try:
         with (results / LOCK).open() as file:
-            return bool(_holder(file, fcntl.LOCK_SH))
+            return bool(_holder(file, shared=True))
     except OSError:
         return False
 
 
 def await_stragglers(results: Path) -> None:
     """Refuse to go on while jobs of a killed run still write here."""
-    deadline = time.monotonic() + STRAGGLER_WAIT_S
     with (results / ledger.JOBS_LOCK).open("a+") as file:
-        while _try_lock(file, fcntl.LOCK_EX) is False:
-            if time.monotonic() > deadline:
-                raise GluflowError(
-                    f"Jobs of an earlier run are still working on {results}. "
-                    "Run this again when they have ended: what they finish is kept."
-                )
-            time.sleep(0.1)
+        if not await_lock(file, STRAGGLER_WAIT_S):
+            raise GluflowError(
+                f"Jobs of an earlier run are still working on {results}. "
+                "Run this again when they have ended: what they finish is kept."
+            )
 
 
-def _try_lock(file: IO[str], mode: int) -> bool | None:
-    """Whether the lock was got; None where the file system has no locks."""
-    try:
-        fcntl.flock(file, mode | fcntl.LOCK_NB)
-    except OSError as error:
-        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
-    return True
-
-
-def _holder(file: IO[str], mode: int = fcntl.LOCK_EX) -> str:
+def _holder(file: IO[str], *, shared: bool = False) -> str:
     """Try for the lock, and describe whoever else has it."""
-    got = _try_lock(file, mode)
+    got = try_lock(file, shared=shared)
     if got is False:
         time.sleep(0.05)  # `status` holds it for an instant
-        got = _try_lock(file, mode)
+        got = try_lock(file, shared=shared)
     file.seek(0)
     try:
         owner = json.load(file)

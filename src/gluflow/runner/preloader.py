@@ -14,10 +14,12 @@ from gluflow.stages import preloaded
 
 
 @contextlib.contextmanager
-def preloading(run: Run) -> Iterator[None]:
+def preloading(run: Run, cores: int) -> Iterator[None]:
     """Import the pending stages once for all jobs. Forking is safe on Linux only."""
     stages = (run.plans[place].stages[task.stage] for place, tasks in run.pending.items() for task in tasks)
     modules = list(dict.fromkeys(f"gluflow.stages.{stage['module']}" for stage in stages))
+    if cores > 1 and "gluflow.stages.glutamate.choose" in modules:
+        modules.append(preloaded.REHEARSAL)
     with contextlib.ExitStack() as stack:
         if modules and sys.platform == "linux" and preloaded.SOCKET_VARIABLE not in os.environ:
             with contextlib.suppress(OSError):  # as for a temporary folder too deep for a socket's name

@@ -1,7 +1,6 @@
 """Running one planned task: build its job, call its stage, and leave a receipt or the reason why not."""
 
 import contextlib
-import fcntl
 import importlib
 import logging
 import os
@@ -17,6 +16,7 @@ from typing import TYPE_CHECKING
 from gluflow.errors import GluflowError
 from gluflow.formats import ledger
 from gluflow.formats.ledger import Fault, Plan, Receipt, Task
+from gluflow.locks import try_lock
 from gluflow.stages.environment import limit_libraries
 from gluflow.stages.preloaded import preload, run_forked
 
@@ -170,8 +170,7 @@ def _run_group(results: Path, plan: Plan, tasks: list[Task], threads: int) -> bo
 def _announced() -> Iterator[None]:
     """Hold a shared lock, by which a later run can tell that a job outlived its controller."""
     with Path(ledger.JOBS_LOCK).open("a+") as file:
-        with contextlib.suppress(OSError):  # some file systems have no locks
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        try_lock(file, shared=True)
         yield
 
 

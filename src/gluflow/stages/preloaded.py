@@ -17,6 +17,7 @@ from collections.abc import Callable
 
 SOCKET_VARIABLE = "GLUFLOW_PRELOADED"
 MAX_MESSAGE_BYTES = 4096
+REHEARSAL = "gluflow.stages.glutamate.rehearsal"
 
 
 def delegate(arguments: list[str]) -> int | None:
@@ -50,8 +51,10 @@ def serve(listener: socket.socket, modules: list[str]) -> None:
             break
         if ready:
             _fork_for(listener)
+        elif (module := modules.pop(0)) == REHEARSAL:
+            _rehearse()
         else:
-            preload(modules.pop(0))
+            preload(module)
     with contextlib.suppress(ChildProcessError):
         while os.wait():
             pass
@@ -79,6 +82,16 @@ def preload(module: str) -> None:
     gc.freeze()  # or a fork's collector would copy every page that holds an object
 
 
+def _rehearse() -> None:
+    """In a fork, which ends with the run at the latest."""
+    if os.fork() == 0:
+        try:
+            _die_when_readable(sys.stdin.fileno())
+            importlib.import_module(REHEARSAL).rehearse()
+        finally:
+            os._exit(0)
+
+
 def _fork_for(listener: socket.socket) -> None:
     connection, _ = listener.accept()
     if os.fork() == 0:
@@ -94,12 +107,10 @@ def _fork_for(listener: socket.socket) -> None:
 
 
 def _work(connection: socket.socket) -> None:
-    import threading
-
     from gluflow.stages.execute import main
 
     message, outputs, _, _ = socket.recv_fds(connection, MAX_MESSAGE_BYTES, 2)
-    threading.Thread(target=_die_with, args=(connection,), daemon=True).start()
+    _die_when_readable(connection.fileno())  # Snakemake cancels a job by killing its command
     connection.send(b"\0")
     connection.send(bytes([run_forked(lambda: main(message.decode().split()) == 0, outputs)]))
 
@@ -121,11 +132,15 @@ def run_forked(work: Callable[[], bool], outputs: list[int]) -> int:
                 stream.flush()
 
 
-def _die_with(connection: socket.socket) -> None:
-    """Snakemake cancels a job by killing its command."""
-    with contextlib.suppress(OSError):
-        connection.recv(1)
-    os._exit(1)
+def _die_when_readable(descriptor: int) -> None:
+    """End this process as soon as the other end of a pipe or socket closes."""
+    import threading
+
+    def watch() -> None:
+        select.select([descriptor], [], [])
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 if __name__ == "__main__":
