@@ -38,7 +38,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
                     variants[kinds] = _build(function, name, arguments, options)
             return variants[kinds](*arguments)
 
-        return function if numba.config.DISABLE_JIT else call
+        return function if numba.config.DISABLE_JIT else call  # type: ignore[attr-defined]
 
     return decorate
 
