@@ -1,4 +1,4 @@
-"""Suite2p on a folder of TIFFs, in its own environment: `python run_suite2p.py RAW OUT RATE_HZ`.
+"""Suite2p on a folder of TIFFs, in its own environment: `python run_suite2p.py RAW OUT RATE_HZ THRESHOLD`.
 
 It gets the settings under which it finds synapses, and is spared all that gluflow has no counterpart for.
 """
@@ -11,15 +11,15 @@ sys.modules.update(dict.fromkeys(["torchvision", "torchvision.transforms", "cell
 
 import suite2p  # noqa: E402
 
-raw, out, rate_hz = sys.argv[1:]
-strip = float(rate_hz) > 200  # small, fast frames want larger batches and a lower threshold
+raw, out, rate_hz, threshold = sys.argv[1:]
+strip = float(rate_hz) > 200  # small, fast frames want larger batches
 settings = suite2p.default_settings()
 settings.update(torch_device="cpu", fs=float(rate_hz), tau=0.027, diameter=[4.0, 4.0])
 settings["run"].update(do_regmetrics=False, do_deconvolution=False)
 settings["registration"].update(
     nonrigid=False, smooth_sigma_time=0, maxregshift=0.3, batch_size=500 if strip else 50
 )
-settings["detection"].update(threshold_scaling=0.7 if strip else 1.0, soma_crop=False)
+settings["detection"].update(threshold_scaling=float(threshold), soma_crop=False)
 settings["detection"]["sparsery_settings"].update(spatial_scale=1, highpass_neuropil=9)
 settings["extraction"].update(lam_percentile=0, neuropil_extract=False, allow_overlap=True)
 suite2p.run_s2p(db={**suite2p.default_db(), "data_path": [raw], "save_path0": out}, settings=settings)

@@ -37,20 +37,28 @@ def match_centres(
     return found[near], true[near]
 
 
+def score_centres(
+    truth: Truth, true_px: np.ndarray, found_px: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return F1 and the pairs of `match_centres`. A match lies within one and a half synapse widths."""
+    found, true = match_centres(found_px, true_px, 1.5 * float(np.median(truth.widths_px)))
+    return 2 * len(found) / (len(found_px) + len(true_px)), found, true
+
+
 def score_sources(
     truth: Truth, true_px: np.ndarray, found_px: np.ndarray, df_ls: np.ndarray, df_denoised: np.ndarray
 ) -> dict[str, float]:
-    """Score centres and (sources, frames) traces. A match lies within one and a half synapse widths."""
+    """Score centres and (sources, frames) traces."""
     figures = {"found": len(found_px), "true": len(true_px), "f1": 0.0}
     if not len(found_px) or not len(true_px):
         return figures
-    found, true = match_centres(found_px, true_px, 1.5 * float(np.median(truth.widths_px)))
+    f1, found, true = score_centres(truth, true_px, found_px)
     if not len(found):
         return figures
     slopes = [_regress(df_ls[i], truth.df[j])[1] for i, j in zip(found, true, strict=True)]
     correlations = [_regress(df_denoised[i], truth.df[j])[0] for i, j in zip(found, true, strict=True)]
     return figures | {
-        "f1": 2 * len(found) / (len(found_px) + len(true_px)),
+        "f1": f1,
         "position_px": float(np.median(np.linalg.norm(found_px[found] - true_px[true], axis=1))),
         "amplitude": float(np.median(slopes)),
         "recovered": sum(correlations) / len(true_px),
