@@ -82,14 +82,32 @@ def pixel_noise(values: np.ndarray) -> np.ndarray:
     moments = np.zeros((2, len(values)))
     n = max(values.shape[1] - 2, 0)
     for pixel in range(len(values)):
-        before, now, after = values[pixel], values[pixel, 1:], values[pixel, 2:]
+        row = values[pixel]
         second = third = np.float32(0)
         for t in range(n):
-            bend = np.float32(2) * np.float32(now[t]) - np.float32(before[t]) - np.float32(after[t])
+            bend = _bend(row, t)
             second += bend * bend
             third += bend * bend * bend
         moments[0, pixel], moments[1, pixel] = second / 6 / max(n, 1), third / 6 / max(n, 1)
     return moments
+
+
+@kernel
+def shared_noise(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the covariance of the noise of pairs of pixels, from the same differences."""
+    covariances = np.zeros(len(first), np.float32)
+    n = max(values.shape[1] - 2, 0)
+    for pair in range(len(first)):
+        one, other, total = values[first[pair]], values[second[pair]], np.float32(0)
+        for t in range(n):
+            total += _bend(one, t) * _bend(other, t)
+        covariances[pair] = total / 6 / max(n, 1)
+    return covariances
+
+
+@part
+def _bend(row: np.ndarray, t: int) -> np.float32:
+    return np.float32(2) * np.float32(row[t + 1]) - np.float32(row[t]) - np.float32(row[t + 2])
 
 
 @part
@@ -186,6 +204,7 @@ class Noise(NamedTuple):
 def tally_filters(
     values: np.ndarray,
     pixels: np.ndarray,
+    coupling: Rows,
     filters: Rows,
     shares: Rows,
     others: Rows,
@@ -194,13 +213,14 @@ def tally_filters(
 ) -> np.ndarray:
     """Tally what each filter reads, less its `shares` of the `others`, whose `traces` are known.
 
-    `pixels` is each pixel's whitening factor, skew and resting light. Returns the rows of `_tally_events`,
-    then the skew of independent pixels' noise, and the resting light in units of noise.
+    `pixels` is each pixel's whitening factor, skew and resting light, and `coupling` the correlation of its
+    noise with its neighbours'. Returns the rows of `_tally_events`, then the skew that the pixels' noise
+    gives, and the resting light in units of noise.
     """
     taps, cubed_taps, variance, skew = null
     tallies = np.empty((6, len(filters[0]) - 1))
     trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
-    net, moments = np.zeros(len(values), np.float32), np.empty(3)
+    net, moments = np.zeros(len(values), np.float32), np.empty(4)
     minus = np.full(len(traces), -1, np.float32)
     for k in range(tallies.shape[1]):
         own, weights = _row(filters, k)
@@ -215,10 +235,11 @@ def tally_filters(
             for i in range(len(theirs)):
                 net[theirs[i]] -= amounts[j] * their_weights[i]
         moments[:] = 0
-        _drain(net, own, pixels, moments)
+        _drain(net, own, pixels, coupling, moments)
         for source in sources:
-            _drain(net, _row(others, source)[0], pixels, moments)
-        noise = max(moments[0], 1e-6)
+            _drain(net, _row(others, source)[0], pixels, coupling, moments)
+        independent = max(moments[0], 1e-6)
+        noise = max(independent + moments[3], 0.1 * independent)
         tallies[4, k], tallies[5, k] = moments[1] * cubed_taps / noise**1.5, moments[2] / np.sqrt(noise)
         found = _tally_events(trace, taps, noise * variance, tallies[4, k] * skew / variance**1.5, matched)
         tallies[0, k], tallies[1, k], tallies[2, k], tallies[3, k] = found
@@ -231,10 +252,14 @@ def _row(rows: Rows, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @part
-def _drain(net: np.ndarray, which: np.ndarray, pixels: np.ndarray, moments: np.ndarray) -> None:
-    """Add what these pixels of a filter give to its variance, third moment and light, and clear them."""
+def _drain(
+    net: np.ndarray, which: np.ndarray, pixels: np.ndarray, coupling: Rows, moments: np.ndarray
+) -> None:
+    """Add these pixels of a filter to its variance, third moment, light and covariance, and clear them."""
     for pixel in which:
         weight, net[pixel] = net[pixel], 0
+        for j in range(coupling[0][pixel], coupling[0][pixel + 1] if weight else 0):
+            moments[3] += 2 * weight * coupling[2][j] * net[coupling[1][j]]  # the first of a pair counts it
         moments[0] += weight * weight
         moments[1] += weight * weight * weight * pixels[1, pixel]
         moments[2] += weight * pixels[2, pixel]

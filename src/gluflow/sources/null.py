@@ -31,7 +31,7 @@ class Scores(NamedTuple):
     flipped: np.ndarray  # the same on the sign-flipped trace, where there can be none
     variance: np.ndarray  # over that of the pixels' noise
     third: np.ndarray  # the trace's third moment, in the same units
-    noise_skew: np.ndarray  # what independent pixels would give for it
+    noise_skew: np.ndarray  # what the pixels' noise would give for it
 
 
 class Explained(NamedTuple):
@@ -47,7 +47,7 @@ class Null:
     """The noise of traces that are matched in time with `taps`, of unit length."""
 
     taps: np.ndarray
-    variance: float = 1.0  # beyond that of independent pixels and bins
+    variance: float = 1.0  # beyond what the pixels' noise gives in independent bins
     skew: float = 1.0  # likewise, for the third moment
 
     def score(self, region: Region, filters: sparse.csr_array, less: Explained | None = None) -> Scores:
@@ -57,10 +57,11 @@ class Null:
             less = Explained(nothing, nothing, np.zeros((0, region.n_bins), np.float32))
         noise = Noise(self.taps, float(np.sum(self.taps**3)), self.variance, self.skew)
         own, shares, others = as_rows(filters), as_rows(less.shares), as_rows(less.filters)
+        coupling = as_rows(region.coupling)
 
         def tally(span: slice) -> np.ndarray:
             rows = (some_rows(own, span), some_rows(shares, span), others)
-            return tally_filters(region.values, region.pixel_table, *rows, less.traces, noise)
+            return tally_filters(region.values, region.pixel_table, coupling, *rows, less.traces, noise)
 
         up, down, variance, third, noise_skew, light = np.hstack(region.in_parts(tally, filters.shape[0]))
         leftover = (LEFTOVER_DFF * np.maximum(self.taps, 0).sum() * light) ** 2 / self.variance
@@ -78,7 +79,7 @@ class Null:
             return self
         spread = np.sqrt(2 * self.dependence[0] / n_bins)
         variance = np.quantile(scores.variance, 0.3) / max(1 - 0.524 * spread, 0.5)
-        factors = np.linspace(0.95, 5, 82)
+        factors = np.r_[np.linspace(0.95, 5, 82), np.geomspace(5.1, 100, 100)]
         excess = np.quantile(scores.third - factors[:, None] * scores.noise_skew, 0.3, axis=1)
         allowed = -0.524 * np.sqrt(6 * self.dependence[1] / n_bins) * variance**1.5
         return Null(self.taps, max(float(variance), 0.3), float(factors[np.abs(excess - allowed).argmin()]))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from gluflow.parallel import Result, ordered_map, spans
+from gluflow.sources.coupling import measure_coupling
 from gluflow.sources.kernels import Rows, apply_filters, pixel_noise
 from gluflow.values.frames import Layout
 
@@ -26,6 +27,7 @@ class Region:
     response: np.ndarray  # (pixels,) units of noise for a change of one count
     light: np.ndarray  # (pixels,) at rest, in units of noise
     skew: np.ndarray  # (pixels,) of the noise
+    coupling: sparse.csr_array  # (pixels, pixels) correlation of the noise of different pixels
     threads: int = 1  # that may read it at once
 
     @classmethod
@@ -43,7 +45,8 @@ class Region:
         # A saturated or unseen pixel has next to no noise, and nothing to tell.
         whiten = np.where(variance > 0.05 * np.median(variance), 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
         whiten, response = whiten.astype(np.float32), response * whiten
-        return cls(layout, corner_px, searched, values, whiten, response, light * response, third * whiten**3)
+        noise = (third * whiten**3, measure_coupling(layout, values, whiten))
+        return cls(layout, corner_px, searched, values, whiten, response, light * response, *noise)
 
     @property
     def n_bins(self) -> int:

@@ -96,7 +96,9 @@ class Mixture:
 
     def _triggered_images(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
         """Return each source's image during its events, and the noise in each pixel of it."""
-        region, scales = self.region, 1 / np.sqrt(null.variance * self.unmixing.diagonal())
+        region, shared = self.region, self.filters @ self.region.coupling
+        variances = self.unmixing.diagonal() + (shared * self.filters).sum(axis=1)
+        scales = 1 / np.sqrt(null.variance * np.maximum(variances, 0.1))
 
         def trigger(span: slice) -> tuple[np.ndarray, np.ndarray]:
             return trigger_patches(
@@ -105,13 +107,12 @@ class Mixture:
 
         parts, moments = zip(*region.in_parts(trigger, len(scales)), strict=True)
         patches, (square, slope, curvature) = np.vstack(parts), np.hstack(moments)
-        rows = np.repeat(np.arange(len(scales)), self.pixels.shape[1])
-        own = (
-            self.filters[rows, np.maximum(self.pixels, 0).ravel()].reshape(self.pixels.shape)
-            * scales[:, None]
+        places = np.repeat(np.arange(len(scales)), self.pixels.shape[1]), np.maximum(self.pixels, 0).ravel()
+        own, spread = (
+            filters[places].reshape(self.pixels.shape) * scales[:, None] for filters in (self.filters, shared)
         )
         # Noise that triggered the average shows in it as an image of the filter (Stein's lemma).
-        echo = null.variance * slope[:, None] * own
+        echo = null.variance * slope[:, None] * (own + spread)
         echo += null.skew * np.sum(null.taps**3) * curvature[:, None] / 2 * own**2 * region.skew[self.pixels]
         images = np.where(self.pixels >= 0, patches * region.whiten[self.pixels] - echo, 0)
         return images, np.sqrt(np.maximum(square, 1e-6) * null.dependence[0] / region.n_bins)
