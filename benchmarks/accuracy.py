@@ -14,6 +14,8 @@ import numpy as np
 from common import SCENES, STANDARD, run_gluflow, show
 
 import gluflow
+from gluflow.report.index import read_verdict
+from gluflow.simulate.faults import FAULTS
 from gluflow.simulate.raster import write_recording
 from gluflow.simulate.score import locate_truth, score_motion, score_sources
 
@@ -33,6 +35,7 @@ SWEEP = {
     "bright": {"photons": 6},
     "smeared": {"smear": 0.4},
     "evoked": {"event_hz": 1.5, "evoked_share": 0.7},
+    **{fault: {"fault": fault} for fault in FAULTS},
 }
 CASES = SCENES | {name: replace(STANDARD, **changes) for name, changes in SWEEP.items()}
 
@@ -64,7 +67,8 @@ def main():
             raw, results = Path(scratch, "raw"), Path(scratch, "results")
             truth = write_recording(raw, scene, seed)
             run_gluflow(raw, results, f"acquisition.frame_rate_hz={scene.rate_hz}")
-            show(case=name, seed=seed, **score(results, truth, scene))
+            warnings = [finding.subject for finding in read_verdict(results / "report.html").findings]
+            show(case=name, seed=seed, **score(results, truth, scene), warnings=warnings)
 
 
 if __name__ == "__main__":

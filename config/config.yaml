@@ -46,6 +46,8 @@ registration:
   max_shift_px:
   # How far right every second scan line lies. Empty: estimated. 0: no correction.
   bidirectional_px:
+  # Subtract electrical stripes, hum and offset drift, where samples without a photon show them.
+  remove_pickup: true
   # Frames averaged in each frame of the saved registered movie. Shifts are found for every frame.
   bin_frames: 8
   # Frames that lack this many times the usual spread of light (`recNegErr`) are discarded.

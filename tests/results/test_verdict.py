@@ -107,6 +107,25 @@ def test_poor_match_doubtful_estimates_and_bleaching_are_named(tmp_path):
     assert "an assumed 0.03 s" in decay and bleaching.startswith("The field dims to 33%")
 
 
+class Sliding(Staged):
+    def registration(self, index):
+        offset = self.detector.offset + 40 * (index == 1)
+        return replace(super().registration(index), detector=replace(self.detector, offset=offset))
+
+    def traces(self, index):
+        traces = super().traces(index)
+        traces["dF_denoised"][2, 0] += 500 * (self.shifts_px(index)[:, 1] > 0)
+        return traces
+
+
+def test_a_source_that_follows_the_motion_and_a_trial_with_another_offset_are_named(tmp_path):
+    offset, motion = verdict_of(Sliding(tmp_path, n_frames=(3000,) * 3).write())[2]
+    assert offset.startswith("trial_2 has a detector offset +40 counts from the other trials'")
+    assert motion.startswith("Motion explains much of the activity of 1 source (3).")
+    shares = np.genfromtxt(tmp_path / "exports/sources.csv", delimiter=",", names=True)["motion_share"]
+    assert shares[2] > 0.9 and shares[[0, 1, 3]].max() < 0.02
+
+
 def test_no_sources_is_a_warning(tmp_path):
     level, _, (finding,) = verdict_of(Staged(tmp_path, centres_px=np.zeros((0, 2), int)).write())
     assert level == "warning" and finding.startswith("No sources were found")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gluflow.registration.align import align_trials
-from gluflow.registration.artefacts import correct_frames
+from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.average import average_trial
 from gluflow.registration.placed import PlacedTrial
 from gluflow.registration.trial import track_trial
@@ -38,7 +38,7 @@ def place(movies, rate_hz, threads=1, **settings):
     alignment = align_trials(list(found), found.get, RegistrationSettings(**settings))
     raw = [Frames.of_movie(Movie.from_array(movie), rate_hz) for movie in movies]
     return [
-        PlacedTrial(correct_frames(frames, own.hot_pixels, own.bidirectional_px), own, alignment, name)
+        PlacedTrial(corrected_as(own, frames), own, alignment, name)
         for frames, (name, own) in zip(raw, found.items(), strict=True)
     ]
 

@@ -8,10 +8,13 @@ from scipy import fft, ndimage
 from gluflow.compiled import kernel
 from gluflow.parallel import spans
 from gluflow.registration.canvas import interpolation_taps
+from gluflow.registration.pickup import clear_frames
 from gluflow.values.frames import Block, Frames, Layout
+from gluflow.values.motion import Registration
 
 WIDEST_OFFSET_PX = 10
 NEGLIGIBLE_PX = 0.15
+BLANKING_RISE_PX, PLATEAU_PX = 1, 7
 FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 6
 
 
@@ -25,6 +28,22 @@ def find_hot_pixels(sample: Block, field: Layout) -> np.ndarray:
         hot |= _too_sharp(mean, np.nanpercentile(np.abs(gap), 95) / 2)
     # In an image that sharp everywhere, these are its structure.
     return np.argwhere(hot if hot.sum() <= max(3, 0.01 * field.n_pixels) else hot[:0])
+
+
+def find_blanked(mean_image: np.ndarray) -> np.ndarray:
+    """Return the (y, x) of the columns at either end of the line in which the laser is off.
+
+    Light that ends at a fixed column, while the tissue moves across it, would pass for release.
+    """
+    blanked = np.zeros(mean_image.shape, bool)
+    if mean_image.shape[1] >= 32 and np.isfinite(mean_image).any(axis=0).all():
+        light = np.nanmean(mean_image, axis=0)
+        light -= light.min()
+        if np.median(light) > 0:
+            light[light < 0.02 * np.median(light)] = 0
+            blanked[:, : _blanked_columns(light)] = True
+            blanked[:, ::-1][:, : _blanked_columns(light[::-1])] = True
+    return np.argwhere(blanked & np.isfinite(mean_image))
 
 
 def saturated_share(sample: Block) -> float:
@@ -81,6 +100,22 @@ def correct_frames(frames: Frames, hot_pixels: np.ndarray, bidirectional_px: flo
         return correct_block(frames.read(start, stop), frames.layout, hot_pixels, bidirectional_px)
 
     return replace(frames, read=read)
+
+
+def corrected_as(registration: Registration, frames: Frames) -> Frames:
+    """Return a trial's raw frames as its registration saw them."""
+    cleared = clear_frames(frames, registration.pickup)
+    return correct_frames(cleared, registration.hot_pixels, registration.bidirectional_px)
+
+
+def _blanked_columns(light: np.ndarray) -> int:
+    """Return how many of the first columns are unlit, or part of the sudden rise after those."""
+    for count in range(1, min(len(light) // 5, len(light) - BLANKING_RISE_PX - PLATEAU_PX)):
+        plateau = light[count + BLANKING_RISE_PX :][:PLATEAU_PX]
+        is_level = plateau[0] > 0.75 * plateau[:3].max() and plateau.min() > 0.4 * plateau.max()
+        if is_level and light[:count].max() < 0.1 * plateau.min() < light[count]:
+            return count + int(np.argmax(light[count:] >= 0.85 * plateau[0]))
+    return 0
 
 
 def _too_sharp(mean: np.ndarray, noise: float) -> np.ndarray:

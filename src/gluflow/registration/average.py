@@ -65,6 +65,7 @@ def average_trial(
         saturated_share=tracked.saturated_share,
         precision_px=tracked.precision_px,
         search_px=tracked.reference.tracker.reach_px if tracked.reference.tracker else 0.0,
+        pickup=tracked.pickup,
     )
 
 

@@ -27,8 +27,8 @@ def draw_sample(frames: Frames, allowed: np.ndarray) -> Block:
     return _join(blocks)
 
 
-def drop_odd_frames(sample: Block, channel: int | None) -> Block:
-    """Keep the frames of ordinary brightness: neither shuttered nor lit by a flash."""
+def ordinary_frames(sample: Block, channel: int | None) -> np.ndarray | slice:
+    """Return the frames of ordinary brightness: neither shuttered nor lit by a flash."""
     light = sample.channel(channel)
     levels = frame_levels(*light)
     low, usual, high = np.percentile(levels, [50, 65, 80], method="lower")
@@ -36,7 +36,7 @@ def drop_odd_frames(sample: Block, channel: int | None) -> Block:
     if not np.isfinite(mean).any():
         raise TrialError("it holds no samples")
     ordinary = np.abs(levels - usual) <= 0.5 * abs(usual - np.nanpercentile(mean, 2)) + 2 * (high - low)
-    return sample if ordinary.all() else sample.take(np.flatnonzero(ordinary))
+    return slice(None) if ordinary.all() else np.flatnonzero(ordinary)
 
 
 class Placement:

@@ -11,12 +11,13 @@ from gluflow.registration import artefacts, quality
 from gluflow.registration.bootstrap import Reference, build_reference
 from gluflow.registration.canvas import Canvas, fit_canvas
 from gluflow.registration.kernels import frame_levels
+from gluflow.registration.pickup import clear_block, clear_frames, measure_pickup
 from gluflow.registration.refine import Measurement, settle, settle_online
-from gluflow.registration.sample import draw_sample, drop_odd_frames
+from gluflow.registration.sample import draw_sample, ordinary_frames
 from gluflow.registration.track import Tracker
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.values.frames import Frames
-from gluflow.values.motion import Excluded
+from gluflow.values.motion import Excluded, Pickup
 
 SMALLEST_FIELD_PX = 5
 
@@ -25,7 +26,8 @@ SMALLEST_FIELD_PX = 5
 class Tracked:
     """A trial whose shifts are known, and with them its canvas."""
 
-    frames: Frames  # corrected for the two faults below
+    frames: Frames  # corrected for the three faults below
+    pickup: Pickup
     hot_pixels: np.ndarray
     bidirectional_px: float
     saturated_share: float
@@ -54,9 +56,15 @@ def track_trial(
     if min(frames.layout.mask.shape) < SMALLEST_FIELD_PX:
         raise TrialError(f"its frames are under {SMALLEST_FIELD_PX} pixels across")
     field, channel = frames.layout, settings.channel - 1 if settings.channel else None
-    sample = drop_odd_frames(draw_sample(frames, allowed), channel)
-    raw_mean_image, saturated = field.image(sample.mean()), artefacts.saturated_share(sample)
-    hot_pixels, offset_px = artefacts.find_hot_pixels(sample, field), settings.bidirectional_px
+    sample = draw_sample(frames, allowed)
+    pickup = measure_pickup(sample, field) if settings.remove_pickup else Pickup()
+    ordinary = ordinary_frames(clear_block(sample, pickup), channel)
+    saturated = artefacts.saturated_share(sample.take(ordinary))
+    sample, frames = clear_block(sample.take(ordinary), pickup), clear_frames(frames, pickup)
+    raw_mean_image, offset_px = field.image(sample.mean()), settings.bidirectional_px
+    hot_pixels = artefacts.find_hot_pixels(sample, field)
+    if settings.max_shift_px != 0:
+        hot_pixels = np.vstack([hot_pixels, artefacts.find_blanked(raw_mean_image.sum(axis=0))])
     sample = artefacts.correct_block(sample, field, hot_pixels, 0)
     if offset_px is None or not field.mask.all():
         offset_px = artefacts.estimate_bidirectional(sample.channel(channel), field)
@@ -72,7 +80,7 @@ def track_trial(
     shifts_px, precision_px, brightness, excluded = path
     canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
     return Tracked(
-        frames, hot_pixels, offset_px, saturated, raw_mean_image, reference,
+        frames, pickup, hot_pixels, offset_px, saturated, raw_mean_image, reference,
         shifts_px, precision_px, brightness, excluded, canvas,
     )  # fmt: skip
 

@@ -31,6 +31,8 @@ class RegistrationSettings(Section):
     """The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction."""
     bidirectional_px: float | None = Field(None, ge=-20, le=20)
     """How far right every second scan line lies. Empty: estimated. 0: no correction."""
+    remove_pickup: bool = True
+    """Subtract electrical stripes, hum and offset drift, where samples without a photon show them."""
     bin_frames: int = Field(8, ge=1, le=1000)
     """Frames averaged in each frame of the saved registered movie. Shifts are found for every frame."""
     censor_threshold: float = Field(4.0, gt=0)

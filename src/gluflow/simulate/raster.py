@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from gluflow.simulate.faults import spoil
 from gluflow.simulate.score import Truth
 from gluflow.simulate.tissue import (
     Scene,
@@ -83,4 +84,9 @@ def _record(
         photons = np.stack(
             [render(tissue, channel[block], moves_px[block], shape) for channel in dff], axis=1
         )
-        yield detect(photons * bleach[block, None, None, None], scene, rng)
+        counts = detect(photons * bleach[block, None, None, None], scene, rng)
+        yield (
+            spoil(counts, scene.fault, start / scene.rate_hz, scene.rate_hz, scene.gain)
+            if scene.fault
+            else counts
+        )

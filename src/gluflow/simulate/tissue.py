@@ -37,6 +37,7 @@ class Scene:
     gain: float = 100.0  # counts a photon
     offset: float = 0.0
     smear: float = 0.0  # share of each pulse that spills into the line's next pixel
+    fault: str = ""  # of a raster scan: one of `faults.FAULTS`
     channels: int = 1  # the second shows calcium
     calcium_decay_s: float = 0.15
 

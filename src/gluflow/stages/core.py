@@ -38,7 +38,7 @@ REGISTER = Stage(
     "register",
     "shared.register",
     "trial",
-    version=2,
+    version=3,
     settings=READING,
     ignores=SAVED_RATE,
     cost=lambda trials: streaming_cost(trials, 11),

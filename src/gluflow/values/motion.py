@@ -31,6 +31,15 @@ class Detector:
 
 
 @dataclass(frozen=True)
+class Pickup:
+    """What a raster scan's electronics add, in counts. All are empty where nothing is removed."""
+
+    stripes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (channels, x) float32
+    level: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (channels,) usual, without a photon
+    read_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))  # 0 where lines keep to that level
+
+
+@dataclass(frozen=True)
 class Failure:
     """Stored in place of a stage's result for a trial, or a whole imaging path, that cannot be used."""
 
@@ -53,10 +62,11 @@ class Registration:
     rec_neg_err: np.ndarray  # (bins,)
     detector: Detector
     bidirectional_px: float  # how far right the odd lines lay before correction
-    hot_pixels: np.ndarray  # (n, 2) y and x in the field
+    hot_pixels: np.ndarray  # (n, 2) y and x in the field; blanked columns too
     saturated_share: float
     precision_px: float  # expected RMS error of the shifts from shot noise
     search_px: float = 0.0  # how far the search reached before it had to widen
+    pickup: Pickup = field(default_factory=Pickup)
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,16 @@ def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
             np.median(figures[:, 0]),
             f"{origin}; registration.bidirectional_px",
         ),
-        ("Hot pixels left out", figures[:, 1].max(), "the most in any trial"),
+        ("Hot or blanked pixels left out", figures[:, 1].max(), "the most in any trial"),
+        (
+            "Stripes removed (counts RMS)",
+            np.nanmax([each.stripes for each in digests]),
+            "the most in any trial; registration.remove_pickup",
+        ),
+        (
+            "Trials cleared of hum or offset drift",
+            sum(each.follows_hum for each in digests),
+            "registration.remove_pickup",
+        ),
         ("Saturated samples (%)", 100 * figures[:, 2].max(), "the most in any trial"),
     ]

@@ -30,6 +30,7 @@ _HEADINGS = {
     "event_rate_hz": "Rate (Hz)",
     "mean_peak_dff": "Mean peak dF/F",
     "low_baseline_share": "Low baseline (share)",
+    "motion_share": "Follows motion (share)",
 }
 
 

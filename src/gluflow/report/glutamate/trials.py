@@ -36,6 +36,10 @@ class TrialDigest:
     bidirectional_px: float = math.nan
     hot_pixels: float = math.nan
     saturated_share: float = math.nan
+    stripes: float = math.nan
+    follows_hum: bool = False
+    detector_offset: float = math.nan
+    detector_offset_doubt: float = math.nan
     alternation: float = math.nan
     missing_light: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # frames, and recNegErr
     pictures: Sequence[parts.Part] = ()
@@ -47,6 +51,7 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
     distances = distances[registration.excluded == 0] if (registration.excluded == 0).any() else distances
     max_points = int(np.clip(share * POINT_BUDGET / 2, 50, 4000))
     bins = envelope(registration.rec_neg_err, max_points // 2)
+    pickup, detector = registration.pickup, registration.detector
     return TrialDigest(
         motion_rms_px=float(np.sqrt(np.mean(distances**2))),
         motion_max_px=float(distances.max()),
@@ -55,6 +60,10 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         bidirectional_px=registration.bidirectional_px,
         hot_pixels=len(registration.hot_pixels),
         saturated_share=registration.saturated_share,
+        stripes=float(pickup.stripes[channel].std()) if pickup.stripes.size else 0.0,
+        follows_hum=bool(pickup.read_noise[channel : channel + 1].any()),
+        detector_offset=detector.offset[channel],
+        detector_offset_doubt=detector.offset_doubt[channel : channel + 1].sum(),
         alternation=_alternation(registration.brightness),
         missing_light=np.array([(bins + 0.5) * registration.bin_frames, registration.rec_neg_err[bins]]),
         pictures=[_before_and_after(registration, channel, share), _trial_plot(registration, max_points)],

@@ -1,6 +1,6 @@
 """Whether a glutamate experiment is good, and if not, which trials are at fault and why."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -20,6 +20,9 @@ LEAST_RELATIVE_MATCH = 0.85
 LEAST_BRIGHTNESS_LEFT = 0.5
 LEAST_DECAY_FRAMES = 1.0
 MOST_OFFSET_DOUBT_SHARE = 0.25
+MOST_OFFSET_CHANGE_SHARE = 0.1
+MOST_MOTION_SHARE = 0.1
+CHANCE_DECAYS = 120  # chance stays below a motion share of this many decays over the recording's length
 
 
 def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
@@ -43,11 +46,13 @@ def trial_findings(
     """Yield what is wrong with each trial."""
     matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
     usual_match = float(np.median(matches)) if matches else np.nan
+    usual_offset = np.ma.median(np.ma.masked_invalid([digest.detector_offset for digest in digests]))
     for index, (trial, digest) in enumerate(zip(path.trials, digests, strict=True)):
         if trial.failure:
             yield Finding(trial.name, f"failed and is left out. {trial.failure}", "failed")
             continue
         messages = [*_discarding(path, index), *_registration(digest)]
+        messages += _other_offset(path, digest, usual_offset) if path.n_sources else ()
         if digest.alternation > MOST_ALTERNATION and not path.z_depths.size:  # SLAP2's files say
             messages.append(
                 "is bright and dim by turns, frame by frame. If its pages are of two channels or planes, "
@@ -76,8 +81,10 @@ def _registration(digest: TrialDigest) -> Iterator[str]:
         yield f"is too dim to register well: its shifts are uncertain by {digest.precision_px:.2f} px."
 
 
-def path_findings(path: ImagingPath, low_baseline_share: np.ndarray, settings: Settings) -> Iterator[Finding]:
-    """Yield what is wrong with an imaging path as a whole."""
+def path_findings(
+    path: ImagingPath, columns: Mapping[str, np.ndarray], settings: Settings
+) -> Iterator[Finding]:
+    """Yield what is wrong with an imaging path as a whole, given its table of sources."""
     yield from (Finding("ROIs", warning) for warning in path.details.get("warnings", ()))
     if not path.n_frames:
         return
@@ -92,15 +99,29 @@ def path_findings(path: ImagingPath, low_baseline_share: np.ndarray, settings: S
             "were found. If release is expected, check extraction.activity_channel and the activity image.",
         )
     else:
+        yield from _following_motion(path, columns)
         yield from _kinetics(path, settings)
         yield from _offset(path) if settings.extraction.detector_offset is None else ()
-    if n_low := int(np.count_nonzero(low_baseline_share > 0)):
+    if n_low := int(np.count_nonzero(columns["low_baseline_share"] > 0)):
         yield Finding(
             "The baseline",
             f"of {counted(n_low, 'source')} comes too near zero to divide by, and dF/F is missing there. "
             "Check extraction.detector_offset.",
         )
     yield from _bleaching(path)
+
+
+def _following_motion(path: ImagingPath, columns: Mapping[str, np.ndarray]) -> Iterator[Finding]:
+    by_chance = CHANCE_DECAYS * path.details["decay_s"] / np.maximum(columns["seen_s"], 1e-9)
+    numbers = columns["source"][columns["motion_share"] > np.maximum(MOST_MOTION_SHARE, by_chance)]
+    if len(numbers):
+        listed = ", ".join(map(str, numbers[:12])) + ", ..." * (len(numbers) > 12)
+        yield Finding(
+            "Motion",
+            f"explains much of the activity of {counted(len(numbers), 'source')} ({listed}). Tissue that "
+            "slides over flyback lines or a spot of stray light does that. Set acquisition.flyback_lines, "
+            "draw an exclusion, or reject them.",
+        )
 
 
 def _kinetics(path: ImagingPath, settings: Settings) -> Iterator[Finding]:
@@ -119,18 +140,28 @@ def _kinetics(path: ImagingPath, settings: Settings) -> Iterator[Finding]:
 def _offset(path: ImagingPath) -> Iterator[Finding]:
     if "detector_offset_doubt" not in path.details:
         return
-    channel = path.activity_channel - 1
-    offset, doubt = (
-        np.ravel(path.details[f"detector_{name}"])[channel] for name in ("offset", "offset_doubt")
-    )
-    y, x = np.rint(path.coords_px).astype(int).T
-    light = np.nanmedian(path.mean_image[channel, y, x]) - offset
+    doubt = np.ravel(path.details["detector_offset_doubt"])[path.activity_channel - 1]
+    light = _typical_light(path)
     if doubt > MOST_OFFSET_DOUBT_SHARE * light:
         yield Finding(
             "The detector's offset",
             f"is uncertain by {doubt:.3g} counts, against {light:.3g} of light at a typical source, and "
             "so is the size of dF/F. Set extraction.detector_offset from a recording without light.",
         )
+
+
+def _other_offset(path: ImagingPath, digest: TrialDigest, usual: float) -> Iterator[str]:
+    change, light = digest.detector_offset - usual, _typical_light(path)
+    if abs(change) > MOST_OFFSET_CHANGE_SHARE * light + 2 * digest.detector_offset_doubt:
+        yield (
+            f"has a detector offset {change:+.3g} counts from the other trials', against {light:.3g} of "
+            "light at a typical source. Its F0 is off by as much: analyse it apart."
+        )
+
+
+def _typical_light(path: ImagingPath) -> float:
+    channel, (y, x) = path.activity_channel - 1, np.rint(path.coords_px).astype(int).T
+    return np.nanmedian(path.mean_image[channel, y, x]) - np.ravel(path.details["detector_offset"])[channel]
 
 
 def _bleaching(path: ImagingPath) -> Iterator[Finding]:

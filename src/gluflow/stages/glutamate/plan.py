@@ -93,7 +93,7 @@ def _extraction() -> list[Stage]:
             "choose",
             "glutamate.choose",
             "path",
-            version=2,
+            version=3,
             settings=ANALYSIS,
             ignores=SAVED_RATE,
             needs=(*registered, "evidence"),

@@ -91,7 +91,7 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
             for trial in path_trials
             for warning in trial.details.get("warnings", ())
         ),
-        *verdict.path_findings(path, columns["low_baseline_share"], job.settings),
+        *verdict.path_findings(path, columns, job.settings),
     ]
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
     if path.n_frames:

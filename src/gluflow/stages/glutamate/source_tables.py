@@ -10,6 +10,7 @@ from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import Results
 from gluflow.settings.export import ExportSettings
 from gluflow.traces.events import group_releases, transient_scales
+from gluflow.traces.position import PositionShares
 from gluflow.values.events import Events
 from gluflow.values.roi import Pixels
 
@@ -24,6 +25,7 @@ class Tally:
         self._path = path
         self._count, self._measured, self._summed_dff = np.zeros((3, path.n_sources))
         self._seen_s, self._low_s = np.zeros((2, path.n_sources))
+        self._position = PositionShares(path.shifts_px, path.frame_rate_hz or 1, path.n_sources)
 
     def events(self, threshold_sd: float) -> Iterator[Events]:
         """Yield the glutamate channel's events that reach `threshold_sd`, a block of frames at a time."""
@@ -36,6 +38,7 @@ class Tally:
             self._count += np.bincount(events.source, minlength=path.n_sources)
             self._measured += np.bincount(events.source, np.isfinite(events.peak_dff), path.n_sources)
             self._summed_dff += np.bincount(events.source, np.nan_to_num(events.peak_dff), path.n_sources)
+            self._position.add(frames, path.df_denoised[:, path.activity_channel - 1, frames])
             yield events
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -54,6 +57,7 @@ class Tally:
                 "event_rate_hz": self._count / self._seen_s,
                 "mean_peak_dff": self._summed_dff / self._measured,
                 "low_baseline_share": self._low_s / self._seen_s,
+                "motion_share": self._position.result(),
             }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from gluflow.errors import TrialError
 from gluflow.formats.movies import open_movie
 from gluflow.registration.apply import register_frames
-from gluflow.registration.artefacts import correct_frames
+from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.placed import PlacedTrial
 from gluflow.settings.root import Settings
 from gluflow.stages.job import Job
@@ -41,10 +41,8 @@ def _only_columns(movie: Movie, columns: slice) -> Movie:
 
 
 def open_corrected(trial: Trial, settings: Settings, registration: Registration) -> Frames:
-    """Open a trial's frames without their hot pixels and their offset between scan directions."""
-    return correct_frames(
-        open_frames(trial, settings), registration.hot_pixels, registration.bidirectional_px
-    )
+    """Open a trial's frames without the faults that registration found."""
+    return corrected_as(registration, open_frames(trial, settings))
 
 
 def open_registered(trial: Trial, settings: Settings, registration: Registration) -> Movie:

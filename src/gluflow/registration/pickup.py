@@ -1,0 +1,125 @@
+"""Electrical pickup: stripes that stay in their columns, and an offset that hums or drifts from line to line.
+
+In dim two-photon data most samples hold no photon. Those form a narrow peak, whose place is the electronics'
+alone, whatever the tissue does. Where there is no such peak, nothing is measured or removed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gluflow.compiled import kernel
+from gluflow.values.frames import Block, Frames, Layout
+from gluflow.values.motion import Pickup
+
+MOST_SAMPLES, FEWEST_FRAMES, FEWEST_COLUMNS = 600_000, 24, 32
+# All in standard deviations of the read noise.
+PEAK_REACH, PULSE_HEIGHT = 3.0, 8.0
+LEAST_STRIPES, LEAST_HUM = 0.5, 1.0
+# A line needs this share of its samples in the peak, and a trial this share of such lines.
+LEAST_EMPTY_SHARE, LEAST_MEASURED_SHARE = 0.12, 0.8
+LEAST_LONE_SHARE = 0.1
+
+
+def measure_pickup(sample: Block, field: Layout) -> Pickup:
+    """Return what is worth removing, which is nothing unless the frames are a photon-sparse raster scan."""
+    (n_frames, n_channels, n_pixels), width = sample.values.shape, field.mask.shape[1]
+    if not field.mask.all() or min(field.mask.shape) < 2 or n_frames < FEWEST_FRAMES:
+        return Pickup()
+    sampled = np.all(sample.weights.reshape(-1, width) == 1, axis=0)
+    if sampled.sum() < FEWEST_COLUMNS:
+        return Pickup()
+    step = min(1 + n_frames * n_pixels // MOST_SAMPLES, n_frames // FEWEST_FRAMES)
+    images = sample.values[::step].reshape(-1, n_channels, *field.mask.shape)
+    stripes, levels, noise = np.zeros((n_channels, width), np.float32), *np.zeros((2, n_channels))
+    for channel in range(n_channels):
+        own = np.ascontiguousarray(images[:, channel][..., sampled], np.float32)
+        stripes[channel, sampled], levels[channel], noise[channel] = _measure_channel(own)
+    return Pickup(stripes, levels, noise) if stripes.any() or noise.any() else Pickup()
+
+
+def clear_block(block: Block, pickup: Pickup) -> Block:
+    """Subtract the stripes, and bring every line to the same dark level."""
+    if not pickup.stripes.size:
+        return block
+    n_channels, width = pickup.stripes.shape
+    images = block.values.reshape(len(block.values), n_channels, -1, width) - pickup.stripes[:, None]
+    sampled = np.any(block.weights.reshape(-1, width) > 0, axis=0)
+    for channel in np.flatnonzero(pickup.read_noise):
+        lines = np.ascontiguousarray(
+            images[:, channel] if sampled.all() else images[:, channel][..., sampled]
+        )
+        levels = _bridge_lines(_dark_levels(lines, float(pickup.read_noise[channel])) - pickup.level[channel])
+        images[:, channel] -= levels[..., None].astype(np.float32)
+    return Block(images.reshape(block.values.shape), block.weights)
+
+
+def clear_frames(frames: Frames, pickup: Pickup) -> Frames:
+    """Return the same frames, cleared as they are read."""
+    return replace(frames, read=lambda start, stop: clear_block(frames.read(start, stop), pickup))
+
+
+def _measure_channel(images: np.ndarray) -> tuple[np.ndarray | float, float, float]:
+    """Return the stripes, the usual dark level, and the read noise if lines stray from that level."""
+    # Differences across both lines and columns cancel both; the small ones come from empty samples.
+    noise = float(np.quantile(np.abs(np.diff(np.diff(images[::4], axis=1), axis=2)), 0.25)) / 2 / 0.3186
+    if not noise > 0:
+        return 0.0, 0.0, 0.0
+    stripes = np.quantile(images[::4], 0.1, axis=(0, 1)).astype(np.float32)
+    for _ in range(3):
+        levels = _dark_levels(images - stripes, noise)
+        light = images - stripes - levels[..., None]
+        empty = np.abs(light) < PEAK_REACH * noise
+        stripes += np.where(empty, light, 0).sum(axis=(0, 1)) / np.maximum(empty.sum(axis=(0, 1)), 1)
+    if np.isfinite(levels).mean() < LEAST_MEASURED_SHARE or not _holds_single_photons(light, empty, noise):
+        return 0.0, 0.0, 0.0
+    # A column without a peak, under bright tissue, cannot be told from the tissue.
+    known = empty.mean(axis=(0, 1)) > LEAST_EMPTY_SHARE
+    usual = np.median(stripes[known])
+    stripes = np.where(known, stripes - usual, 0)
+    low, middle, high = np.nanpercentile(levels + usual, [16, 50, 84])
+    hums = (high - low) / 2 > LEAST_HUM * noise
+    return stripes * (stripes.std() > LEAST_STRIPES * noise), middle, noise * hums
+
+
+def _holds_single_photons(light: np.ndarray, empty: np.ndarray, noise: float) -> bool:
+    """Whether pulses come and go from frame to frame. A camera's background is a peak too, but is light."""
+    pulses = light[1:-1] > PULSE_HEIGHT * noise
+    lone = np.mean(pulses & empty[:-2] & empty[2:])
+    return bool(lone > max(LEAST_LONE_SHARE * pulses.mean(), 0.002))
+
+
+def _bridge_lines(levels: np.ndarray) -> np.ndarray:
+    """Fill each frame's NaN levels from its other lines; frames do not depend on how they are chunked."""
+    lines = np.arange(levels.shape[1])
+    for frame in np.flatnonzero(np.isnan(levels).any(axis=1)):
+        known = np.isfinite(levels[frame])
+        levels[frame] = np.interp(lines, lines[known], levels[frame, known]) if known.any() else 0
+    return levels
+
+
+def _dark_levels(images: np.ndarray, noise: float) -> np.ndarray:
+    """Return the (frames, lines) places of the lowest peak, NaN where too few samples are in it."""
+    levels, counts = _lowest_peaks(images.reshape(-1, images.shape[2]), np.float32(PEAK_REACH * noise))
+    least = max(LEAST_EMPTY_SHARE * images.shape[2], 8)
+    return np.where(counts >= least, levels, np.float32(np.nan)).reshape(images.shape[:2])
+
+
+@kernel
+def _lowest_peaks(lines: np.ndarray, reach: np.float32) -> tuple[np.ndarray, np.ndarray]:
+    """Climb from each line's lowest sample to the mean of those within reach; also count them."""
+    levels, counts = np.empty(len(lines), np.float32), np.empty(len(lines), np.float32)
+    for k in range(len(lines)):
+        line = lines[k]
+        level, count = line[0], np.float32(0)
+        for i in range(len(line)):
+            level = min(level, line[i])
+        level += np.float32(0.8) * reach
+        for _ in range(2):
+            total = count = np.float32(0)
+            for i in range(len(line)):
+                near = np.float32(abs(line[i] - level) < reach)
+                total, count = total + near * (line[i] - level), count + near
+            level += total / max(count, np.float32(1))
+        levels[k], counts[k] = level, count
+    return levels, counts
