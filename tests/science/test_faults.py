@@ -45,6 +45,16 @@ def test_pickup_is_removed_from_the_channel_that_has_it(lab, faults):
     assert not left[:, 0].any() and left[:, 1].std() < 1.2
 
 
+def test_hum_is_followed_past_columns_and_frames_that_were_not_sampled(lab):
+    (clean,), _ = lab.record(replace(SHORT, offset=500), seed=1)
+    movie = spoil(clean, "hum", 0, SCENE.rate_hz, SCENE.gain).astype(np.float32)
+    movie[..., :9] = np.nan
+    pickup = measure_pickup(*whole(movie))
+    left = clear_block(whole(movie)[0], pickup).values.reshape(clean.shape) - clean
+    assert left[..., 9:].std() < 1.2
+    assert np.isfinite(clear_block(whole(np.nan * movie[:3])[0], pickup).values).all()
+
+
 @pytest.mark.parametrize("changes", [{}, {"photons": 0.2}, {"photons": 30}, {"smear": 0.4}, {"event_dff": 5}])
 def test_a_recording_without_pickup_is_left_alone(lab, changes):
     (movie,), _ = lab.record(replace(SHORT, **changes), seed=2)

@@ -12,7 +12,7 @@ from gluflow.compiled import kernel
 from gluflow.values.frames import Block, Frames, Layout
 from gluflow.values.motion import Pickup
 
-MOST_SAMPLES, FEWEST_FRAMES, FEWEST_COLUMNS = 600_000, 24, 32
+MOST_SAMPLES, FEWEST_FRAMES, FEWEST_COLUMNS = 300_000, 24, 32
 # All in standard deviations of the read noise.
 PEAK_REACH, PULSE_HEIGHT = 3.0, 8.0
 LEAST_STRIPES, LEAST_HUM = 0.5, 1.0
@@ -31,6 +31,7 @@ def measure_pickup(sample: Block, field: Layout) -> Pickup:
         return Pickup()
     step = min(1 + n_frames * n_pixels // MOST_SAMPLES, n_frames // FEWEST_FRAMES)
     images = sample.values[::step].reshape(-1, n_channels, *field.mask.shape)
+    images = images[:, :, :: min(max(1, len(images) * n_pixels // MOST_SAMPLES), len(field.mask) // 2)]
     stripes, levels, noise = np.zeros((n_channels, width), np.float32), *np.zeros((2, n_channels))
     for channel in range(n_channels):
         own = np.ascontiguousarray(images[:, channel][..., sampled], np.float32)
@@ -45,7 +46,7 @@ def clear_block(block: Block, pickup: Pickup) -> Block:
     n_channels, width = pickup.stripes.shape
     images = block.values.reshape(len(block.values), n_channels, -1, width) - pickup.stripes[:, None]
     sampled = np.any(block.weights.reshape(-1, width) > 0, axis=0)
-    for channel in np.flatnonzero(pickup.read_noise):
+    for channel in np.flatnonzero(pickup.read_noise) if sampled.any() else ():
         lines = np.ascontiguousarray(
             images[:, channel] if sampled.all() else images[:, channel][..., sampled]
         )
