@@ -34,7 +34,7 @@ REQUIREMENTS = (
     "torch==2.13.0 numba scipy scikit-learn matplotlib natsort tifffile imagecodecs h5py tqdm "
     "scanimage-tiff-reader importlib-metadata opencv-python-headless fastremap fill-voids roifile"
 )
-# Suite2p's `threshold_scaling`: the one that gave it the best F1 on each scene, in steps of 0.05.
+# Suite2p's `threshold_scaling`: of those tried, the one that gave it the best F1 on each scene.
 THRESHOLDS = {"standard": 0.65, "wide": 0.7, "long": 0.5}
 
 

@@ -133,7 +133,10 @@
     const buttons = grid(place, [...keys.keys()], (well) => gluflow.select("well", keys[well]));
     const load = (name) => Promise.all(details.map(({ lazy }) => lazy && gluflow.revive(lazy[name])));
     const folded = (row) => () => curves(buttons, details.map((well) => well.folded && gluflow.rows(well.folded)[row]), "ΔF/F");
-    const pictures = (items, draw) => items.flatMap((item, well) => (item ? draw(buttons[well], item) : canvas(buttons[well])) && []).filter(Boolean);
+    const pictures = (items, draw) => {
+      items.forEach((item, well) => (item ? draw(buttons[well], item) : canvas(buttons[well])));
+      return []; // no legend
+    };
     const treatment = (well) => conditions.filter((name) => columns[name][well] !== null).map((name) => (isNumber(columns[name][well]) ? name : columns[name][well])).join(" + ");
     const views = { // each: what it must load, and how it draws
       "Heat map": [null, () => colour(buttons, columns[feature.value])],
