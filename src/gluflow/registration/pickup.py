@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gluflow.compiled import kernel
+from gluflow.registration.smooth import bridge_gaps
 from gluflow.values.frames import Block, Frames, Layout
 from gluflow.values.motion import Pickup
 
@@ -19,6 +20,7 @@ LEAST_STRIPES, LEAST_HUM = 0.5, 1.0
 # A line needs this share of its samples in the peak, and a trial this share of such lines.
 LEAST_EMPTY_SHARE, LEAST_MEASURED_SHARE = 0.12, 0.8
 LEAST_LONE_SHARE = 0.1
+LOWER_QUARTILE = 0.3186  # of the size of unit normal noise
 
 
 def measure_pickup(sample: Block, field: Layout) -> Pickup:
@@ -63,7 +65,9 @@ def clear_frames(frames: Frames, pickup: Pickup) -> Frames:
 def _measure_channel(images: np.ndarray) -> tuple[np.ndarray | float, float, float]:
     """Return the stripes, the usual dark level, and the read noise if lines stray from that level."""
     # Differences across both lines and columns cancel both; the small ones come from empty samples.
-    noise = float(np.quantile(np.abs(np.diff(np.diff(images[::4], axis=1), axis=2)), 0.25)) / 2 / 0.3186
+    noise = (
+        float(np.quantile(np.abs(np.diff(np.diff(images[::4], axis=1), axis=2)), 0.25)) / 2 / LOWER_QUARTILE
+    )
     if not noise > 0:
         return 0.0, 0.0, 0.0
     stripes = np.quantile(images[::4], 0.1, axis=(0, 1)).astype(np.float32)
@@ -92,10 +96,9 @@ def _holds_single_photons(light: np.ndarray, empty: np.ndarray, noise: float) ->
 
 def _bridge_lines(levels: np.ndarray) -> np.ndarray:
     """Fill each frame's NaN levels from its other lines; frames do not depend on how they are chunked."""
-    lines = np.arange(levels.shape[1])
     for frame in np.flatnonzero(np.isnan(levels).any(axis=1)):
         known = np.isfinite(levels[frame])
-        levels[frame] = np.interp(lines, lines[known], levels[frame, known]) if known.any() else 0
+        levels[frame] = bridge_gaps(levels[frame], known) if known.any() else 0
     return levels
 
 

@@ -58,9 +58,11 @@ def track_trial(
     field, channel = frames.layout, settings.channel - 1 if settings.channel else None
     sample = draw_sample(frames, allowed)
     pickup = measure_pickup(sample, field) if settings.remove_pickup else Pickup()
-    ordinary = ordinary_frames(clear_block(sample, pickup), channel)
-    saturated = artefacts.saturated_share(sample.take(ordinary))
-    sample, frames = clear_block(sample.take(ordinary), pickup), clear_frames(frames, pickup)
+    cleared = clear_block(sample, pickup)
+    ordinary = ordinary_frames(cleared, channel)
+    saturated = artefacts.saturated_share(sample.take(ordinary))  # clearing would blur the ceiling
+    sample, frames = cleared.take(ordinary), clear_frames(frames, pickup)
+    del cleared
     raw_mean_image, offset_px = field.image(sample.mean()), settings.bidirectional_px
     hot_pixels = artefacts.find_hot_pixels(sample, field)
     if settings.max_shift_px != 0:

@@ -26,7 +26,7 @@ def measure_coupling(layout: Layout, values: np.ndarray, whiten: np.ndarray) -> 
     for offset_px in OFFSETS_PX:
         neighbours = layout.neighbours(*offset_px)
         first = np.flatnonzero(neighbours >= 0)
-        probed = first[:: 1 + len(first) // PROBED_PAIRS].copy()
+        probed = first[:: 1 + len(first) // PROBED_PAIRS].copy()  # or the kernel would be compiled twice
         if len(probed) and _mostly_one_way(correlations(probed, neighbours[probed])):
             second = neighbours[first]
             coupling += sparse.csr_array((correlations(first, second), (first, second)), coupling.shape)
