@@ -6,11 +6,12 @@ from typing import Annotated, Any
 
 import typer
 
-from gluflow.cli.columns import aligned
+from gluflow.cli.columns import aligned, printable
 from gluflow.cli.run import Assignments
 
 MAX_LISTED = 8
 MAX_ROWS = 200
+REMARKS = {"warnings": "Warning", "notes": "Note"}
 
 
 def inspect(
@@ -31,14 +32,16 @@ def inspect(
 
 def _lay_out(facts: dict[str, Any]) -> list[str]:
     tables = {name: rows for name, rows in facts.items() if _is_table(rows)}
-    plain = [[name, _word(value)] for name, value in facts.items() if name not in (*tables, "warnings")]
+    plain = [[name, _word(value)] for name, value in facts.items() if name not in (*tables, *REMARKS)]
     lines = aligned(plain)
     for name, rows in tables.items():
-        columns = list(dict.fromkeys(key for row in rows for key in row if key not in ("files", "warnings")))
+        columns = list(dict.fromkeys(key for row in rows for key in row if key not in ("files", *REMARKS)))
         body = [[_word(row.get(column, "")) for column in columns] for row in rows[:MAX_ROWS]]
         lines += ["", f"  {len(rows)} {name}", *aligned([columns, *body])]
         lines += [f"  and {len(rows) - MAX_ROWS} more; --json lists all"] if len(rows) > MAX_ROWS else []
-    return lines + [f"  Warning: {_word(warning)}" for warning in facts.get("warnings", ())]
+    for name, label in REMARKS.items():
+        lines += [f"  {label}: {_word(remark)}" for remark in facts.get(name, ())]
+    return lines
 
 
 def _is_table(value: Any) -> bool:
@@ -53,4 +56,4 @@ def _word(value: Any) -> str:
     if isinstance(value, list | tuple):
         more = f", ... ({len(value)} in all)" if len(value) > MAX_LISTED else ""
         return ", ".join(map(_word, value[:MAX_LISTED])) + more or "none"
-    return "".join(letter if letter.isprintable() else "?" for letter in str(value))
+    return printable(str(value))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
+from gluflow.cli.columns import printable
 from gluflow.errors import GluflowError
 
 if TYPE_CHECKING:
@@ -84,6 +85,7 @@ def execute(
     if submit and not launch.uses_slurm(profile):
         raise GluflowError("--submit is for cluster runs. Add --profile slurm.")
     planned = Run(request)
+    _print_notes(planned)
     if launch.uses_slurm(profile):
         _ = planned.checked_cluster
     if dry_run and not extra:
@@ -98,6 +100,15 @@ def execute(
             _carry_out(planned, profile, cores, extra)
     finally:
         planned.release()
+
+
+def _print_notes(planned: "Run") -> None:
+    from gluflow.stages.shared.movie_trials import gather_notes
+    from gluflow.values.trial import Trial
+
+    trials = (Trial(**record) for plan in planned.plans.values() for record in plan.trials)
+    for note in gather_notes(trials):
+        typer.echo(printable(f"Note: {note}"), err=True)
 
 
 def _describe(planned: "Run") -> None:

@@ -32,7 +32,7 @@ _STATUSES = {
 def write_report(
     path: Path,
     entries: Sequence[Entry],
-    findings: Sequence[Finding],
+    verdict: Verdict,
     files: Mapping[str, str],
     settings: Mapping[str, Any],
 ) -> None:
@@ -47,10 +47,11 @@ def write_report(
         "list under the table into the config and run again: only the tables and this page are remade.",
     )
     last = settings_and_files(settings, files)
-    write_page(path, "Calcium transients", _verdict(entries, findings), [_recordings(entries), cells, last])
+    write_page(path, "Calcium transients", verdict, [_recordings(entries), cells, last])
 
 
-def _verdict(entries: Sequence[Entry], findings: Sequence[Finding]) -> Verdict:
+def judge_cells(entries: Sequence[Entry], findings: Sequence[Finding]) -> Verdict:
+    """Return the verdict on the cells, after the `findings` about their recordings."""
     findings = list(findings)
     groups = {words: [e for e in entries if e.cell.status == status] for status, words in _STATUSES.items()}
     measured = [entry for entry in entries if entry.cell.is_measured]

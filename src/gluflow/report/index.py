@@ -4,6 +4,7 @@ import json
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from gluflow.report import parts
@@ -28,7 +29,8 @@ def join_verdicts(verdicts: Mapping[str, Verdict], noun: str) -> Verdict:
     """One verdict over named pages. `noun` follows their number."""
     findings = [Finding(name, v.headline, v.level) for name, v in verdicts.items() if v.level != "good"]
     headline = f"{len(verdicts) - len(findings)} of {len(verdicts):,} {noun} passed every check."
-    return judge(headline, findings, has_results=any(v.level != "failed" for v in verdicts.values()))
+    joined = judge(headline, findings, has_results=any(v.level != "failed" for v in verdicts.values()))
+    return replace(joined, notes=list(dict.fromkeys(note for v in verdicts.values() for note in v.notes)))
 
 
 def list_verdicts(heading: str, verdicts: Mapping[str, Verdict]) -> dict[str, list[str]]:
@@ -50,7 +52,7 @@ def read_verdict(report: Path) -> Verdict | None:
     if not match:
         return None
     stored = json.loads(match[1])
-    return Verdict(stored["level"], stored["headline"], [Finding(**each) for each in stored["findings"]])
+    return Verdict(**stored | {"findings": [Finding(**each) for each in stored["findings"]]})
 
 
 def _verdict_of(report: Path, problem: str) -> Verdict:

@@ -30,11 +30,15 @@ class Finding:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether the experiment is good, in one sentence, and if not, why."""
+    """Whether the experiment is good, in one sentence, and if not, why.
+
+    `notes` are sentences that the reader should see, but that have no bearing on the level.
+    """
 
     level: Level
     headline: str
     findings: Sequence[Finding] = ()
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

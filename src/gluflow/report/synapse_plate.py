@@ -4,7 +4,7 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -54,11 +54,12 @@ class Plate(NamedTuple):
     columns: Columns
     conditions: Sequence[str]
     series: Sequence[DoseSeries]
+    notes: Sequence[str] = ()
 
 
 def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, settings: Mapping[str, Any]) -> None:
     """`tables` is the folder of the plate's tables, to which the page links."""
-    wells, columns, conditions, series = plate
+    wells, columns, conditions, series, _ = plate
     keys, (names, synapses) = [well.key for well in wells], _synapse_table(wells)
     details = [_details(well, _PAGE_SAMPLES // len(wells)) for well in wells]
     shown = {"keys": keys, "columns": columns, "conditions": conditions, "details": details}
@@ -83,7 +84,7 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
 
 
 def _verdict(plate: Plate) -> Verdict:
-    wells, columns, conditions, _ = plate
+    wells, columns, conditions, _, notes = plate
     results = [well.result for well in wells if isinstance(well.result, StoredWell)]
     concerned = defaultdict(list)
     for row, well in enumerate(wells):
@@ -99,7 +100,7 @@ def _verdict(plate: Plate) -> Verdict:
         f"{len(results)} of {counted(len(wells) - n_left_out, 'well')} analysed, with "
         f"{counted(sum(len(result.table) for result in results), 'synapse')}."
     ) + (f" {n_left_out} skipped or analysed otherwise." if n_left_out else "")
-    return judge(headline, findings, has_results=bool(results))
+    return replace(judge(headline, findings, has_results=bool(results)), notes=notes)
 
 
 def _synapse_table(wells: Sequence[PlateWell]) -> tuple[list[str], np.ndarray]:

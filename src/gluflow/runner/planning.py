@@ -137,7 +137,8 @@ class _Planner:
 
     def _trial_digest(self, trial_id: str) -> str:
         trial = self.by_id[trial_id]
-        return _digest(vars(trial), [self._mark(name) for name in trial.files])
+        described = {name: value for name, value in vars(trial).items() if name != "notes"}
+        return _digest(described, [self._mark(name) for name in trial.files])
 
     def _mark(self, name: str) -> dict[str, Any]:
         if name not in self.inputs:

@@ -55,7 +55,7 @@ def _describe_folder(folder: Path, acquisition: AcquisitionSettings | None) -> F
 
 
 def _describe_movies(recordings: list[Recording], acquisition: AcquisitionSettings | None) -> Facts:
-    rows, warnings = [], []
+    rows, warnings, notes = [], [], []
     for recording in recordings:
         try:
             info = describe_movie(recording.files, acquisition)
@@ -68,7 +68,8 @@ def _describe_movies(recordings: list[Recording], acquisition: AcquisitionSettin
         }
         rows.append({"name": recording.name} | facts)
         warnings += [f"{recording.name}: {warning}" for warning in info.warnings]
-    return {"format": "folder of movies", "recordings": rows, "warnings": warnings}
+        notes += [f"{recording.name}: {note}" for note in info.notes]
+    return {"format": "folder of movies", "recordings": rows, "warnings": warnings, "notes": notes}
 
 
 def _describe_rois(path: Path) -> Facts:

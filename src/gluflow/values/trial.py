@@ -1,5 +1,6 @@
 """One unit of raw data, as the plan records it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +25,8 @@ class Trial:
         Why the trial is already known to be unusable, or "".
     details
         What only one microscope or assay needs to know.
+    notes
+        How its files were read, for the user. They change neither a result nor the verdict.
     """
 
     id: str
@@ -35,6 +38,7 @@ class Trial:
     path: int = 1
     problem: str = ""
     details: dict[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
     @property
     def is_slap2(self) -> bool:

@@ -41,6 +41,13 @@ def test_a_folder_lists_its_recordings_and_their_faults(tmp_path, capsys):
         printed(capsys, tmp_path / "m3.tif")
 
 
+def test_slices_read_as_time_are_noted_for_a_file_and_a_folder(tmp_path, capsys):
+    for name in ("a.tif", "b.tif"):
+        tifffile.imwrite(tmp_path / name, np.ones((10, 6, 7), "u2"), imagej=True, metadata={"axes": "ZYX"})
+    assert "Note: ImageJ stored" in printed(capsys, tmp_path / "a.tif", as_json=False)
+    assert "Note: b: ImageJ stored" in printed(capsys, tmp_path, as_json=False)
+
+
 def test_rois_and_label_images(tmp_path, capsys):
     roifile.ImagejRoi(roitype=roifile.ROI_TYPE.RECT, name="\x1b[2Jsoma", bottom=3, right=4).tofile(
         tmp_path / "a.roi"

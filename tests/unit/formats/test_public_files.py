@@ -43,6 +43,15 @@ def test_movies(public_data, read_all, name):
     assert (found.tolist() if len(sums) > 1 else [found.sum()]) == sums
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "n_notes"),
+    [("neurotorch_spine", (55, 1, 116, 177), 0), ("synactj_boutons", (20, 1, 124, 117), 1)],
+)
+def test_real_synapses_open_as_movies(public_data, read_all, name, shape, n_notes):
+    path = public_data / f"imaging/synapses/{name}.tif"
+    assert (read_all(path).shape, len(describe(path)["notes"])) == (shape, n_notes)
+
+
 def test_every_file_of_an_ome_set_gives_the_same_movie(public_data, read_all):
     (recording,) = find_movies(public_data / "imaging/ome/thorimage")
     green = read_all(public_data / "imaging/imagej/hyperstack_tz.tif", plane=2)

@@ -158,6 +158,28 @@ def test_imagej_stack_beyond_4_gb(tmp_path):
     assert movie.read(2198, 2200).mean(axis=(1, 2, 3)).tolist() == [0, 513]
 
 
+@pytest.mark.parametrize("calibration", [{}, {"spacing": 0.5, "unit": "um"}])
+@pytest.mark.parametrize("n_channels", [1, 2])
+def test_imagej_slices_are_time_with_a_note(tmp_path, noise, read_all, n_channels, calibration):
+    path, movie = tmp_path / "m.tif", noise(6, n_channels, 8, 9, dtype="uint16")
+    tifffile.imwrite(path, movie, imagej=True, metadata={"axes": "ZCYX"} | calibration)
+    assert_array_equal(read_all(path), movie)
+    info = describe_movie(path)
+    assert (info.frames, info.planes, info.warnings) == (6, 1, ())
+    assert "read as time" in info.notes[0]
+    named = AcquisitionSettings(axes="TCYX" if n_channels > 1 else "TYX")
+    assert describe_movie(path, named).notes == ()
+    assert_array_equal(read_all(path, planes=2, plane=2), movie[1::2])
+
+
+@pytest.mark.parametrize("settings", [{"plane": 3}, {"planes": 6, "plane": 3}, {"axes": "ZCYX", "plane": 3}])
+def test_settings_make_imagej_slices_planes(tmp_path, noise, read_all, settings):
+    path, volume = tmp_path / "m.tif", noise(6, 2, 8, 9, dtype="uint16")
+    tifffile.imwrite(path, volume, imagej=True, metadata={"axes": "ZCYX"})
+    assert_array_equal(read_all(path, **settings), volume[2:3])
+    assert describe_movie(path, AcquisitionSettings(**settings)).notes == ()
+
+
 def test_imagej_wrong_counts(tmp_path, noise, read_all):
     pages = noise(6, 8, 9)
     plain = write_pages(tmp_path / "a.tif", pages, ["ImageJ=1.5\nimages=50\nframes=50\nfps=7\n"] * 6)

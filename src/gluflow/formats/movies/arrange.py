@@ -85,6 +85,8 @@ def arrange(stack: Stack, acquisition: AcquisitionSettings) -> Arrangement:
         )
     else:
         stack = replace(stack, axes=_complete_axes(stack, acquisition))
+        if stack.has_only_slices and not _asks_for_slice(stack, acquisition):
+            stack = replace(stack, axes=stack.axes.replace("Z", "T"))
     channels = _cycled_channels(stack, acquisition.channels)
     planes = _cycled_planes(stack, acquisition.planes)
     as_recorded = planes == (stack.cycle.planes or 1)
@@ -100,6 +102,13 @@ def arrange(stack: Stack, acquisition: AcquisitionSettings) -> Arrangement:
 
 def _size(stack: Stack, axis: str) -> int:
     return int(stack.array.shape[stack.axes.index(axis)]) if axis in stack.axes else 1
+
+
+def _asks_for_slice(stack: Stack, acquisition: AcquisitionSettings) -> bool:
+    """Whether the settings take each slice for a plane."""
+    if acquisition.planes:
+        return acquisition.planes == _size(stack, "Z")
+    return acquisition.plane is not None
 
 
 def _check_pixels(stack: Stack) -> None:

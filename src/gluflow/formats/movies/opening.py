@@ -15,6 +15,10 @@ from gluflow.values.movie import Movie
 
 Source = Path | str | Sequence[Path | str]
 
+SLICES_NOTE = (
+    "ImageJ stored the images as slices, which are read as time points. A z-stack would look the same."
+)
+
 
 @dataclass(frozen=True)
 class MovieInfo:
@@ -22,7 +26,7 @@ class MovieInfo:
 
     `frames` counts one plane's, and `height` is without flyback lines. `plane_rate_hz` is how often a plane
     is imaged. `frame_rate_hz` is the same, except where a microscope records the rate at which it steps
-    through the planes of a volume.
+    through the planes of a volume. `notes` say how the file was read and, unlike `warnings`, imply no fault.
     """
 
     format: str
@@ -39,6 +43,7 @@ class MovieInfo:
     stored_shape: tuple[int, ...]
     files: tuple[str, ...]
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
 
 def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -> Movie:
@@ -114,6 +119,7 @@ def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieI
     stack, plane = arranged.stack, acquisition.plane or 1
     _check_settings(arranged, plane, acquisition.flyback_lines)
     rate_hz = acquisition.frame_rate_hz or arranged.frame_rate_hz
+    assumes_time = stack.has_only_slices and not acquisition.axes and arranged.planes == 1
     return MovieInfo(
         format=stack.format,
         frames=arranged.count_frames(plane - 1),
@@ -129,6 +135,7 @@ def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieI
         stored_shape=tuple(map(int, stack.array.shape)),
         files=tuple(map(str, stack.files)),
         warnings=(*stack.warnings, *_warn(arranged, acquisition.frame_rate_hz)),
+        notes=(SLICES_NOTE,) if assumes_time else (),
     )
 
 

@@ -43,6 +43,8 @@ class Stack:
         Of consecutive frames, whichever plane they show. Only some microscopes record it.
     doubt
         Why the file's own account of its axes cannot be used, or "".
+    has_only_slices
+        ImageJ stored several slices and no frames, as it does for time and for depth alike.
     """
 
     format: str
@@ -55,6 +57,7 @@ class Stack:
     pixel_size_um: float | None = None
     warnings: tuple[str, ...] = ()
     doubt: str = ""
+    has_only_slices: bool = False
 
 
 @dataclass(frozen=True)

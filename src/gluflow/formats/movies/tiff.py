@@ -66,7 +66,7 @@ def _open_imagej(file: TiffFile, pages: TiffPages, fields: dict[str, str]) -> St
     if "C" in pages.kind.axes:
         sizes = {"T": sizes["T"], "Z": sizes["Z"]} if sizes["C"] == 1 else {"T": 0, "Z": 0}
     long = {axis: size for axis, size in sizes.items() if size != 1}
-    # ImageJ calls the images of any plain stack slices. Only a depth calibration makes them planes.
+    # Slices with channels or a depth calibration keep an axis of their own, which `arrange` interprets.
     if set(long) <= {"T"} or (set(long) == {"Z"} and "spacing" not in fields):
         stack = _stack("ImageJ TIFF", pages, {"T": pages.count})
     elif math.prod(long.values()) == pages.count:
@@ -82,6 +82,7 @@ def _open_imagej(file: TiffFile, pages: TiffPages, fields: dict[str, str]) -> St
         frame_rate_hz=None if stack.doubt else rate_of(fields.get("finterval"), fields.get("tunit", "s")),
         pixel_size_um=_imagej_pixel_size(file, pages, fields.get("unit", "")),
         warnings=(warning,) if miscounted else (),
+        has_only_slices="Z" in long and "T" not in long and pages.count > 1,
     )
 
 

@@ -14,6 +14,7 @@ from gluflow.report.framing import judge, settings_and_files
 from gluflow.report.packing import to_json
 from gluflow.report.page import Finding, Section, Verdict, counted, write_page
 from gluflow.stages.job import Job
+from gluflow.stages.shared.movie_trials import gather_notes
 
 OUTCOME = "work/{assay}/{trial}.json"
 MAX_PAGE_BYTES = 18e6
@@ -54,7 +55,8 @@ def run(job: Job) -> None:
     # The job's settings hold only the sections that the stage declares.
     settings = job.settings.model_dump(mode="json", include=set(vars(job.settings)) - {"slap2"})
     sections = [_overview(outcomes, links), *_sections(outcomes), settings_and_files(settings, files)]
-    write_page(job.results / "report.html", TITLES[assay], _verdict(outcomes), sections)
+    verdict = replace(_verdict(outcomes), notes=gather_notes(job.trials))
+    write_page(job.results / "report.html", TITLES[assay], verdict, sections)
 
 
 def _load_outcomes(job: Job) -> tuple[dict[str, Outcome], list[str]]:

@@ -3,17 +3,18 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gluflow.errors import GluflowError
 from gluflow.formats.caltrack.traces import write_traces
 from gluflow.formats.caltrack.workbooks import write_kymograph, write_workbooks
 from gluflow.formats.number_sheets import write_columns
-from gluflow.report.cardiomyocyte import write_report
+from gluflow.report.cardiomyocyte import judge_cells, write_report
 from gluflow.report.page import Finding
 from gluflow.stages.cardiomyocyte import stored
 from gluflow.stages.job import Job
-from gluflow.stages.shared.movie_trials import trial_id
+from gluflow.stages.shared.movie_trials import gather_notes, trial_id
 from gluflow.values.heart_cell import Cell, Entry, Field
 from gluflow.values.motion import Failure
 
@@ -50,7 +51,8 @@ def run(job: Job) -> None:
             write_kymograph(folder / "Kymographs" / f"{trial_id(name.replace('/', '_'))}.jpeg", cell.trace)
     settings = {name: getattr(job.settings, name).model_dump(mode="json") for name in (FOLDER, "acquisition")}
     files = {f"{FOLDER}/{name}": holds for name, holds in files.items()}
-    write_report(job.results / "report.html", entries, findings, files, settings)
+    verdict = replace(judge_cells(entries, findings), notes=gather_notes(job.trials))
+    write_report(job.results / "report.html", entries, verdict, files, settings)
 
 
 def _parts(cell: Cell, field: Field) -> list[str]:

@@ -21,6 +21,7 @@ from gluflow.stages.glutamate.source_tables import (
 from gluflow.stages.job import Job
 from gluflow.stages.shared import outcomes
 from gluflow.stages.shared.annotations import load_warnings
+from gluflow.stages.shared.movie_trials import gather_notes
 from gluflow.stages.shared.registered_files import open_binned_movie
 from gluflow.values.motion import Alignment, Registration
 from gluflow.values.trial import Trial
@@ -61,6 +62,7 @@ def run(job: Job) -> None:
         findings = [finding for report in reports for finding in report.findings]
         findings += [Finding("Annotations", warning) for warning in load_warnings(job.results)]
         overall = verdict.judge(list(results.paths.values()), findings)
+    overall = replace(overall, notes=gather_notes(job.trials))
     sections = [
         *(section for report in reports for section in report.sections),
         *_table_sections(reports, np.concatenate(list(kept.values()))),

@@ -3,11 +3,12 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gluflow.errors import GluflowError, TrialError
 from gluflow.formats.movies import describe_movie, find_movies, open_movie
+from gluflow.rois.labels import name_some
 from gluflow.settings.acquisition import AcquisitionSettings
 from gluflow.settings.root import Settings
 from gluflow.values.trial import Trial
@@ -39,7 +40,17 @@ def movie_trial(name: str, files: Sequence[Path], acquisition: AcquisitionSettin
         paths = info.files
     shape = (info.frames, info.channels, info.height, info.width)
     details = {"warnings": list(info.warnings)} if info.warnings else {}
-    return Trial(trial_id(name), name, paths, shape, info.plane_rate_hz, info.pixel_size_um, details=details)
+    rate_hz, size_um = info.plane_rate_hz, info.pixel_size_um
+    return Trial(trial_id(name), name, paths, shape, rate_hz, size_um, details=details, notes=info.notes)
+
+
+def gather_notes(trials: Iterable[Trial]) -> list[str]:
+    """Return each distinct note once, after the names of the trials that carry it."""
+    names: dict[str, list[str]] = {}
+    for trial in trials:
+        for note in trial.notes:
+            names.setdefault(note, []).append(trial.name)
+    return [f"{name_some(carriers)}: {note}" for note, carriers in names.items()]
 
 
 def trial_id(name: str) -> str:

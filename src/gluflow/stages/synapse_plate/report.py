@@ -16,6 +16,7 @@ from gluflow.formats.store import load_value
 from gluflow.formats.workbook import rows_of
 from gluflow.report.synapse_plate import Plate, PlateWell, write_plate_index, write_plate_page
 from gluflow.stages.job import Job
+from gluflow.stages.shared.movie_trials import gather_notes
 from gluflow.stages.synapse_plate.layouts import RECORDS, by_plate
 from gluflow.stages.synapse_plate.paths import analysis_folder, stored_path
 from gluflow.values.motion import Failure
@@ -33,7 +34,7 @@ def run(job: Job) -> None:
         page = job.results / "report.html" if len(units) == 1 else folder / "report.html"
         joined = _join(list(_load_wells(job, name, trials, records)))
         _write_tables(folder / "output", joined)
-        joined = _spell_out(joined)
+        joined = _spell_out(joined)._replace(notes=gather_notes(trials))
         write_plate_page(page, title, joined, folder / "output", _used(name, trials))
         index[title] = page, [well.key for well in joined.wells], joined.columns
     if len(units) > 1:
