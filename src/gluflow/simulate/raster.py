@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 
 from gluflow.simulate.faults import spoil
+from gluflow.simulate.light import draw_glow, draw_laser_power, draw_pattern, remaining_light, render_glow
 from gluflow.simulate.score import Truth
 from gluflow.simulate.tissue import (
     Scene,
@@ -29,20 +30,30 @@ def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]]
     """Return each trial as a stream of (frames, channels, y, x) blocks, and the answers."""
     rng = np.random.default_rng(seed)
     tissue = grow_tissue(scene, rng)
-    trials, shifts, traces = [], [], []
+    # Stray light has its own generator, so that scenes with and without it share their motion and releases.
+    light_rng = np.random.default_rng([seed, 1])
+    pattern = draw_pattern(scene, light_rng)
+    trials, shifts, traces, responses = [], [], [], []
     for index in range(scene.trials):
         moves_px, releases = move_tissue(scene, rng), draw_releases(scene, tissue, rng)
         glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
         calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
-        bleach = np.exp(-(index * scene.frames + np.arange(scene.frames)) / scene.rate_hz / scene.bleach_s)
+        remaining = remaining_light(scene, index)
         dff = [glutamate, calcium][: scene.channels]
-        trials.append(_record(scene, tissue, dff, moves_px, bleach, rng.spawn(1)[0]))
+        photons = _shine(scene, tissue, dff, moves_px, pattern, light_rng.spawn(1)[0])
+        brightness = remaining * draw_laser_power(scene, light_rng)
+        trials.append(_record(scene, photons, brightness, rng.spawn(1)[0]))
         shifts.append(moves_px[:, 1:])
-        traces.append((glutamate * summed_response(scene, tissue) * bleach[:, None]).astype(np.float32))
+        traces.append((glutamate * summed_response(scene, tissue) * remaining[:, None]).astype(np.float32))
+        responses.append(glutamate.astype(np.float32))
     df = np.concatenate(traces).T
     active = np.flatnonzero(df.any(axis=1))
     return trials, Truth(
-        np.concatenate(shifts), tissue.centres_px[active, 1:], tissue.widths_px[active], df[active]
+        np.concatenate(shifts),
+        tissue.centres_px[active, 1:],
+        tissue.widths_px[active],
+        df[active],
+        np.concatenate(responses).T[active],
     )
 
 
@@ -69,14 +80,16 @@ def write_demo(folder: Path) -> dict[str, Any]:
     return {"acquisition": {"frame_rate_hz": DEMO.rate_hz, "channels": DEMO.channels}}
 
 
-def _record(
+def _shine(
     scene: Scene,
     tissue: Tissue,
     dff: list[np.ndarray],
     moves_px: np.ndarray,
-    bleach: np.ndarray,
+    pattern: np.ndarray,
     rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield each block's frames, and the (frames, channels, y, x) photons expected at full brightness."""
+    glow = draw_glow(scene, pattern, rng) if scene.glow else None
     shape = (scene.height, scene.width)
     step = max(1, BLOCK_PIXELS // (scene.height * scene.width))
     for start in range(0, scene.frames, step):
@@ -84,9 +97,18 @@ def _record(
         photons = np.stack(
             [render(tissue, channel[block], moves_px[block], shape) for channel in dff], axis=1
         )
-        counts = detect(photons * bleach[block, None, None, None], scene, rng)
+        if glow:
+            photons += render_glow(scene, glow, block, moves_px[block])[:, None]
+        yield block, photons
+
+
+def _record(
+    scene: Scene, blocks: Iterator[tuple[slice, np.ndarray]], brightness: np.ndarray, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    for block, photons in blocks:
+        counts = detect(photons * brightness[block, None, None, None], scene, rng)
         yield (
-            spoil(counts, scene.fault, start / scene.rate_hz, scene.rate_hz, scene.gain)
+            spoil(counts, scene.fault, block.start / scene.rate_hz, scene.rate_hz, scene.gain)
             if scene.fault
             else counts
         )

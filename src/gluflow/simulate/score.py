@@ -1,6 +1,6 @@
 """Compare what was found with what was simulated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import optimize
@@ -13,7 +13,11 @@ class Truth:
     shifts_px: np.ndarray  # (frames, 2) y and x
     centres_px: np.ndarray  # (synapses, 2) in the field at rest; only those that released
     widths_px: np.ndarray
-    df: np.ndarray  # (synapses, frames) counts summed over the footprint
+    df: (
+        np.ndarray
+    )  # (synapses, frames) counts summed over the footprint, bleached and faded but without flicker
+    # (synapses, frames) dF/F at the release site, whatever the light; raster scans only
+    dff: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
 
 def score_motion(truth: Truth, shifts_px: np.ndarray) -> float:

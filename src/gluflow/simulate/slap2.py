@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, ndimage
 
+from gluflow.simulate.light import remaining_light
 from gluflow.simulate.score import Truth
 from gluflow.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta, write_reference
 from gluflow.simulate.slap2_scan import (
@@ -32,6 +33,7 @@ from gluflow.simulate.tissue import (
     summed_response,
 )
 
+RASTER_ONLY = ("halo", "lobed", "glow", "neuropil_dff", "fading", "flicker")
 DEMO = Scene(
     height=56,
     width=128,
@@ -90,6 +92,8 @@ class Answers:
 
 def write_experiment(folder: Path, scene: Scene, rig: Rig, seed: int = 0) -> dict[int, Answers]:
     """Write each path's files into `folder`. The paths see different dendrites, with different cycles."""
+    if unsupported := [name for name in RASTER_ONLY if getattr(scene, name)]:
+        raise ValueError(f"Only raster scans simulate {', '.join(unsupported)}. Leave that out of the scene.")
     folder.mkdir(parents=True, exist_ok=True)
     answers = {}
     for path in rig.paths:
@@ -124,7 +128,7 @@ def _draw_course(
     releases = draw_releases(scene, tissue, rng)
     glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
     calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
-    bleach = np.exp(-(index * scene.frames + cycles) / scene.rate_hz / scene.bleach_s)
+    bleach = remaining_light(scene, index)
     return Course(moves_px, acting_px, logged_px, [glutamate, calcium][: scene.channels], bleach)
 
 

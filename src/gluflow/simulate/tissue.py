@@ -1,6 +1,7 @@
 """Dendrites, synapses, their movement and release, and the light that a detector sees of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage, signal
@@ -10,6 +11,18 @@ from gluflow.compiled import compiled
 FOCUS_DEPTH_PX = 2.8  # standard deviation of the focus along z
 MARGIN_PX = 24  # tissue beyond the field, which motion brings into view
 SHAFT_STEP_PX = 1.2
+HALO_WIDTHS = 4.0  # SD of a release's skirt, in widths of its synapse
+CLOUD_WIDTHS = 2.0  # SD of the cloud that reaches the shaft, likewise
+
+TRAIN_START_S = 0.4
+TRAIN_PERIOD_S = 1.5
+TRAIN_HZ = 20.0
+TRAIN_PULSES = 10
+VESICLES = 3
+MAX_RELEASE_PROBABILITY = 0.5  # of a vesicle at a pulse
+BLOCK_S = 2.0  # off, then as long on
+MAX_DRIVEN_HZ = 15.0
+MIN_DRIVE = 0.1  # of the least responsive synapse, relative to those two maxima
 
 
 @dataclass(frozen=True)
@@ -28,7 +41,7 @@ class Scene:
     photons: float = 0.6  # a frame, in a bright pixel
     decay_s: float = 0.027
     rise_s: float = 0.0
-    event_hz: float = 2.5  # of the median synapse; 0 keeps all silent
+    event_hz: float = 2.5  # spontaneous, of the median synapse
     event_dff: float = 0.9
     evoked_share: float = 0.0  # chance that a synapse answers each stimulus, given once a second
     motion_px: float = 3.0  # RMS in the plane
@@ -40,6 +53,17 @@ class Scene:
     fault: str = ""  # of a raster scan: one of `faults.FAULTS`
     channels: int = 1  # the second shows calcium
     calcium_decay_s: float = 0.15
+    shaft: float = 1.0  # scales the shaft's brightness against the spines'
+    stimuli: Literal["", "trains", "blocks"] = ""  # see `stimulus_onsets_s`
+    # The rest is simulated for raster scans only.
+    halo: float = 0.0  # share of a release's peak that lies in a wide skirt on the tissue around it
+    lobed: bool = False  # a release also lights the shaft next to it
+    glow: float = 0.0  # light from out of focus, over a bright pixel's
+    neuropil_dff: float = 0.0  # RMS of the glow's own activity
+    neuropil_width_px: float = 8.0  # SD of a patch of that activity
+    fading: float = 0.0  # share of the light that is lost early in each trial, and regained before the next
+    fading_s: float = 1.0
+    flicker: float = 0.0  # RMS of the laser's relative power, from frame to frame
 
 
 @dataclass(frozen=True)
@@ -51,6 +75,8 @@ class Tissue:
     resting: np.ndarray  # photons a frame at each blob's centre, in focus
     responses: np.ndarray  # photons that a dF/F of one adds at each synapse's centre
     rates_hz: np.ndarray
+    drives: np.ndarray | None = None  # how strongly each synapse answers `Scene.stimuli`, up to one
+    spill: np.ndarray | None = None  # (synapses, blobs) further photons that a dF/F of one adds at each blob
 
 
 def grow_tissue(scene: Scene, rng: np.random.Generator) -> Tissue:
@@ -60,26 +86,29 @@ def grow_tissue(scene: Scene, rng: np.random.Generator) -> Tissue:
     centres = np.concatenate([spines, shaft])
     widths = scene.width_px * np.r_[rng.uniform(0.88, 1.18, len(spines)), np.full(len(shaft), 1.1)]
     calibre = np.exp(ndimage.gaussian_filter1d(rng.normal(0, 1.0, len(shaft)), 4))
-    resting = np.r_[rng.uniform(0.45, 1.0, len(spines)), 0.25 * calibre]
+    resting = np.r_[rng.uniform(0.45, 1.0, len(spines)), 0.25 * scene.shaft * calibre]
     image = np.zeros((1, scene.height, scene.width), np.float32)
     _paint(image, centres, widths, resting[None], np.zeros((1, 3)))
     scale = scene.photons / np.percentile(image, 99)
     # A release lights all membrane within the footprint, so it scales with the light there.
     local = ndimage.map_coordinates(ndimage.gaussian_filter(image[0], scene.width_px), spines[:, 1:].T)
     rates_hz = scene.event_hz * rng.lognormal(0, 0.5, len(spines))
-    return Tissue(centres, widths, scale * resting, 1.6 * scale * local, rates_hz)
+    # A spawned generator leaves the numbers of `rng` as they are without stimuli.
+    drives = rng.spawn(1)[0].uniform(MIN_DRIVE, 1, len(spines)) if scene.stimuli else None
+    tissue = Tissue(centres, widths, scale * resting, 1.6 * scale * local, rates_hz, drives)
+    return _with_spill(tissue, scene) if scene.halo or scene.lobed else tissue
 
 
 def move_tissue(scene: Scene, rng: np.random.Generator) -> np.ndarray:
     """Return one trial's (frames, 3) displacements: drift, breathing, heartbeat and sudden jerks."""
     time_s = np.arange(scene.frames)[:, None] / scene.rate_hz
-    drift = _relax(rng.normal(0, np.sqrt(1 / scene.rate_hz), (scene.frames, 3)), 2.0, scene.rate_hz)
+    drift = relax(rng.normal(0, np.sqrt(1 / scene.rate_hz), (scene.frames, 3)), 2.0, scene.rate_hz)
     kicks = rng.normal(0, 2.5, (scene.frames, 3)) * (rng.random((scene.frames, 1)) < 0.8 / scene.rate_hz)
     rhythms = sum(
         size * rng.normal(size=3) * np.sin(2 * np.pi * hz * time_s + rng.uniform(0, 6.3, 3))
         for size, hz in [(0.4, rng.uniform(2, 3)), (0.15, rng.uniform(8, 11))]
     )
-    rough = drift + _relax(kicks, 0.15, scene.rate_hz)
+    rough = drift + relax(kicks, 0.15, scene.rate_hz)
     path = ndimage.gaussian_filter1d(rough, 0.012 * scene.rate_hz, axis=0) + rhythms
     path -= path.mean(axis=0)
     path *= np.array([scene.depth_px, 0.6 * scene.motion_px, 0.8 * scene.motion_px]) / path.std(axis=0)
@@ -93,7 +122,28 @@ def draw_releases(scene: Scene, tissue: Tissue, rng: np.random.Generator) -> np.
     counts = rng.poisson(tissue.rates_hz / scene.rate_hz, shape)
     stimuli = np.arange(round(scene.rate_hz / 2), scene.frames, round(scene.rate_hz))
     counts[stimuli] += rng.random((len(stimuli), shape[1])) < scene.evoked_share
+    if tissue.drives is not None:
+        counts += _draw_evoked(scene, tissue.drives, rng.spawn(1)[0])
     return counts * rng.gamma(9, scene.event_dff / 9, shape)
+
+
+def stimulus_onsets_s(scene: Scene) -> np.ndarray:
+    """Return when each pulse or block of `scene.stimuli` begins, from the start of any trial.
+
+    Trains are ten pulses at 20 Hz, from 0.4 s into every 1.5 s. Blocks are 2 s off, then 2 s on.
+    A stimulus takes effect in the frame nearest to its onset.
+    """
+    end_s = (scene.frames - 0.5) / scene.rate_hz
+    match scene.stimuli:
+        case "":
+            return np.zeros(0)
+        case "blocks":
+            return np.arange(BLOCK_S, end_s, 2 * BLOCK_S)
+        case "trains":
+            trains_s = np.arange(TRAIN_START_S, end_s, TRAIN_PERIOD_S)
+            pulses_s = np.add.outer(trains_s, np.arange(TRAIN_PULSES) / TRAIN_HZ).ravel()
+            return pulses_s[pulses_s < end_s]
+    raise ValueError(f"There are no stimuli {scene.stimuli!r}. Choose trains or blocks.")
 
 
 def respond(releases: np.ndarray, rate_hz: float, decay_s: float, rise_s: float = 0.0) -> np.ndarray:
@@ -109,16 +159,21 @@ def render(tissue: Tissue, dff: np.ndarray, moves_px: np.ndarray, shape: tuple[i
     """Return the expected photons, (frames, y, x), for each frame's dF/F and displacement."""
     peaks = np.tile(tissue.resting, (len(dff), 1))
     peaks[:, : dff.shape[1]] += dff * tissue.responses
+    if tissue.spill is not None:
+        peaks += dff @ tissue.spill
     images = np.zeros((len(dff), *shape), np.float32)
     _paint(images, tissue.centres_px, tissue.widths_px, peaks, moves_px)
     return images
 
 
 def summed_response(scene: Scene, tissue: Tissue) -> np.ndarray:
-    """Return the counts that a dF/F of one adds over each synapse's footprint, at rest."""
+    """Return the counts that a dF/F of one adds over each synapse's whole footprint, at rest."""
     n = len(tissue.responses)
-    focus = np.exp(-0.5 * (tissue.centres_px[:n, 0] / FOCUS_DEPTH_PX) ** 2)
-    return scene.gain * tissue.responses * focus * 2 * np.pi * tissue.widths_px[:n] ** 2
+    focus = _focus(tissue)
+    own = scene.gain * tissue.responses * focus[:n] * 2 * np.pi * tissue.widths_px[:n] ** 2
+    if tissue.spill is None:
+        return own
+    return own + scene.gain * tissue.spill @ (focus * 2 * np.pi * tissue.widths_px**2)
 
 
 def detect(photons: np.ndarray, scene: Scene, rng: np.random.Generator) -> np.ndarray:
@@ -132,8 +187,40 @@ def detect(photons: np.ndarray, scene: Scene, rng: np.random.Generator) -> np.nd
     return np.rint(counts).clip(-32767, 32767).astype(np.int16)
 
 
-def _relax(impulses: np.ndarray, time_s: float, rate_hz: float) -> np.ndarray:
+def relax(impulses: np.ndarray, time_s: float, rate_hz: float) -> np.ndarray:
+    """Let each impulse decay along the first axis, with the time constant `time_s`."""
     return signal.lfilter([1], [1, -np.exp(-1 / (time_s * rate_hz))], impulses, axis=0)
+
+
+def _draw_evoked(scene: Scene, drives: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """How many vesicles the stimuli release in each of (frames, synapses)."""
+    counts = np.zeros((scene.frames, len(drives)), int)
+    for first in np.rint(stimulus_onsets_s(scene) * scene.rate_hz).astype(int):
+        if scene.stimuli == "trains":
+            counts[first : first + 1] += rng.binomial(VESICLES, MAX_RELEASE_PROBABILITY * drives)
+        else:
+            block = counts[first : first + round(BLOCK_S * scene.rate_hz)]
+            block += rng.poisson(MAX_DRIVEN_HZ * drives / scene.rate_hz, block.shape)
+    return counts
+
+
+def _focus(tissue: Tissue) -> np.ndarray:
+    return np.exp(-0.5 * (tissue.centres_px[:, 0] / FOCUS_DEPTH_PX) ** 2)
+
+
+def _with_spill(tissue: Tissue, scene: Scene) -> Tissue:
+    """Let each release light other blobs too, in proportion to the indicator that they hold."""
+    n = len(tissue.responses)
+    distances_px = np.linalg.norm(tissue.centres_px[:n, None, 1:] - tissue.centres_px[:, 1:], axis=2)
+    in_widths = distances_px / tissue.widths_px[:n, None]
+    skirts = tissue.resting * np.exp(-0.5 * (in_widths / HALO_WIDTHS) ** 2)
+    # Each skirt is scaled by what all its blobs show at the synapse, so that the peak keeps its height.
+    focus = _focus(tissue)
+    shown = (skirts * focus * np.exp(-0.5 * (distances_px / tissue.widths_px) ** 2)).sum(axis=1)
+    spill = skirts * (scene.halo * tissue.responses * focus[:n] / shown)[:, None]
+    if scene.lobed:
+        spill[:, n:] += tissue.resting[n:] * np.exp(-0.5 * (in_widths[:, n:] / CLOUD_WIDTHS) ** 2)
+    return replace(tissue, responses=(1 - scene.halo) * tissue.responses, spill=spill)
 
 
 def _grow_dendrite(scene: Scene, rng: np.random.Generator) -> np.ndarray:
