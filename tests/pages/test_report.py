@@ -140,7 +140,7 @@ def test_index_links_each_report_with_its_verdict(open_page, tmp_path):
     assert "1 of 3 experiments" in page.inner_text("#verdict")
     assert [re.split(r"\s*\t", row.strip()) for row in page.locator("tbody tr").all_inner_texts()] == [
         ["mouse #1 50%", "Good", "All well."],
-        ["dim", "Check", "Hm.", "t2: is dim."],
+        ["dim", "Check", "Hm.", "t2 is dim."],
         ["crashed", "Failed", "The disk is full."],
     ]
     page.locator("tbody a").first.click()

@@ -4,7 +4,13 @@ import gc
 import logging
 import sys
 
+from gluflow.cli.columns import printable
 from gluflow.errors import GluflowError
+
+
+class _WarningFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(f"Warning: {record.getMessage()}")
 
 
 def main() -> None:
@@ -13,7 +19,7 @@ def main() -> None:
     from gluflow.cli.app import build_app
 
     handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    handler.setFormatter(_WarningFormatter())
     logging.getLogger("gluflow").addHandler(handler)
     try:
         build_app(sys.argv[1:2])(prog_name="gluflow")

@@ -1,6 +1,7 @@
 """`gluflow status`, and the summary that ends a run."""
 
 import shlex
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,13 +9,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gluflow.cli.columns import aligned
+from gluflow.cli.columns import aligned, printable
 
 if TYPE_CHECKING:
     from gluflow.formats.ledger import Plan
+    from gluflow.report.page import Verdict
     from gluflow.runner.status import Progress
 
 MAX_LISTED = 10
+MAX_FINDINGS = 30
 
 
 def status(results: Annotated[Path, typer.Argument(help="The results folder.")]) -> None:
@@ -30,14 +33,16 @@ def status(results: Annotated[Path, typer.Argument(help="The results folder.")])
 
 
 def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
-    """Say how each experiment ended, and which page to open."""
+    """Say how each experiment ended, what its report found, and which page to open."""
     from gluflow.report.index import read_verdict
 
     for progress in experiments:
-        _print_problems(progress, MAX_LISTED)
-        typer.echo(f"{progress.name or 'The run'}: {_headline(progress)}")
-        if not progress.problem and (verdict := read_verdict(progress.results / "report.html")):
-            typer.echo(f"Verdict: {verdict.headline}")
+        is_reported = progress.states.get("report") == "done"
+        verdict = read_verdict(progress.results / "report.html") if is_reported else None
+        _print_problems(progress, MAX_LISTED, [each.message for each in verdict.findings] if verdict else ())
+        _say(f"{progress.name or 'The run'}: {_headline(progress)}")
+        if verdict:
+            _print_verdict(verdict)
         for label, page in (("Draw ROIs on", "annotate.html"), ("Report", "report.html")):
             if progress.plan and (progress.results / page).exists():
                 typer.echo(f"{label}: {progress.results / page}")
@@ -48,6 +53,22 @@ def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
             f"Run the same command again to go on. Details: gluflow status {shlex.quote(str(results))}"
         )
         typer.echo(f"Snakemake's and SLURM's own messages are in {results / 'logs'}")
+
+
+def _say(text: str) -> None:
+    """Print a line that holds users' text, whatever its characters and the terminal's encoding."""
+    encoding = sys.stdout.encoding or "utf-8"
+    typer.echo(printable(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _print_verdict(verdict: "Verdict") -> None:
+    from gluflow.report.page import LEVEL_WORDS
+
+    _say(f"Verdict: {LEVEL_WORDS[verdict.level].lower()}. {verdict.headline}")
+    for finding in verdict.findings[:MAX_FINDINGS]:
+        _say(f"  - {finding.sentence}")
+    if len(verdict.findings) > MAX_FINDINGS:
+        _say(f"  ... and {len(verdict.findings) - MAX_FINDINGS:,} more in the report.")
 
 
 def _headline(progress: "Progress") -> str:
@@ -88,12 +109,15 @@ def _by_trial(progress: "Progress", plan: "Plan") -> list[list[str]]:
     return [["trial", *stages], *rows]
 
 
-def _print_problems(progress: "Progress", limit: int | None) -> None:
+def _print_problems(progress: "Progress", limit: int | None, findings: Sequence[str] = ()) -> None:
+    """Print warnings and failures. A warning that repeats one of `findings` is left to the verdict."""
     prefix = f"{progress.name}: " if progress.name else ""
-    for warning in progress.warnings[:limit]:
-        typer.echo(f"{prefix}Warning: {warning}")
+    repeated = tuple(findings)
+    for warning in [text for text in progress.warnings if not text.endswith(repeated)][:limit]:
+        _say(f"{prefix}Warning: {warning}")
     for kind, problems in (("Trial", list(progress.failed_trials.values())), ("Job", progress.failed_jobs)):
         for problem in problems[:limit]:
-            typer.echo(f"{prefix}{kind} {problem.subject} failed: {problem.reason}\n  Log: {problem.log}")
+            _say(f"{prefix}{kind} {problem.subject} failed: {problem.reason}")
+            _say(f"  Log: {problem.log}")
         if limit and len(problems) > limit:
             typer.echo(f"... and {len(problems) - limit} more, which `gluflow status` lists.")

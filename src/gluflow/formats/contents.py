@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from gluflow.formats.ledger import VERDICT
 from gluflow.settings.schema import flatten
 
 Arrays = dict[str, Any]  # each has `shape` and `dtype`, and can be sliced
@@ -24,9 +25,9 @@ _INCIDENTAL = re.compile(
 
 
 def open_contents(path: Path) -> Opened | None:
-    """Open a result. None for a page, which only shows what the other files hold."""
+    """Open a result. None for a page or a verdict, which only tell of what the other files hold."""
     suffix = path.suffix.lower()
-    if suffix == ".html":
+    if suffix == ".html" or path.name == VERDICT:
         return None
     if suffix in (".h5", ".nwb"):
         return _hdf5(path)

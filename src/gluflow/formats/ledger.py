@@ -17,6 +17,7 @@ PLAN = "work/plan.json"
 RECEIPT = "work/done/{task}.json"
 FAULT = "work/faults/{task}.json"
 LOG = "logs/{task}.log"
+VERDICT = "verdict.json"
 JOBS_LOCK = "work/jobs.lock"
 
 

@@ -14,6 +14,7 @@ from gluflow.report.page import Finding, Section, Verdict, counted, write_page
 from gluflow.rois.labels import name_some
 from gluflow.values.heart_cell import RHYTHM, TRANSIENT, Beat, Cell, Entry
 
+TITLE = "Calcium transients"
 POINTS = 2_000_000  # in all the page's curves
 PIXELS = 4_000_000  # in its images
 MAX_BEATS = 40  # overlaid for one cell
@@ -37,6 +38,10 @@ def write_report(
     settings: Mapping[str, Any],
 ) -> None:
     """Write the page: the verdict, every cell, the recordings, and the files."""
+    last = settings_and_files(settings, files)
+    if not entries:
+        write_page(path, TITLE, verdict, [last], plots=False)
+        return
     skipped = settings["cardiomyocyte"]["discard_frames"]
     points, pixels = min(4000, POINTS // (4 * len(entries))), min(250_000, PIXELS // len(entries))
     figures = {entry.name: _figures(entry, skipped, max(points, 100), max(pixels, 400)) for entry in entries}
@@ -46,12 +51,13 @@ def write_report(
         "Click a row or an outline to see that cell. Times are in ms. To discard cells, tick them, copy the "
         "list under the table into the config and run again: only the tables and this page are remade.",
     )
-    last = settings_and_files(settings, files)
-    write_page(path, "Calcium transients", verdict, [_recordings(entries), cells, last])
+    write_page(path, TITLE, verdict, [_recordings(entries), cells, last])
 
 
 def judge_cells(entries: Sequence[Entry], findings: Sequence[Finding]) -> Verdict:
     """Return the verdict on the cells, after the `findings` about their recordings."""
+    if not entries:
+        return Verdict("failed", "No recording could be analysed.", findings)
     findings = list(findings)
     groups = {words: [e for e in entries if e.cell.status == status] for status, words in _STATUSES.items()}
     measured = [entry for entry in entries if entry.cell.is_measured]

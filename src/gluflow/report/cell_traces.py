@@ -7,7 +7,7 @@ import numpy as np
 from gluflow.assays.cell_traces.analysis import Cells
 from gluflow.assays.cell_traces.signals import average_trace
 from gluflow.report import parts
-from gluflow.report.page import Section
+from gluflow.report.page import Section, plain
 from gluflow.report.roi_parts import curve_points, outlines_of, time_axis, trace_map
 from gluflow.report.thinning import shrink
 from gluflow.settings.cell_traces import CellTracesSettings
@@ -137,7 +137,7 @@ def _correlation(
             lower, title, x=labels, y=labels, limits=(-reach, reach), colours="diverging", square=True
         )
 
-    length = f"{lag} frames" + (f" ({lag / rate_hz:.3g} s)" if rate_hz else "")
+    length = f"{lag} frames" + (f" ({plain(lag / rate_hz)} s)" if rate_hz else "")
     titles = {"minus_lag": f"Lag −{length}", "no_lag": "No lag", "plus_lag": f"Lag +{length}"}
     forms = {"Pearson's r": "r", "Sum of products": "sum"}
     choices = {

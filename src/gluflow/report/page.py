@@ -1,10 +1,10 @@
 """One offline HTML file: a verdict, then sections made of the parts in `report.parts`."""
 
 import importlib.util
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import jinja2
 
@@ -12,6 +12,7 @@ from gluflow import __version__
 from gluflow.formats.atomic import atomic_path
 from gluflow.report.packing import to_json
 from gluflow.report.parts import Part
+from gluflow.values.wording import plain as plain  # the science below words numbers too
 
 ASSETS = Path(__file__).with_name("assets")
 Level = Literal["good", "warning", "failed"]
@@ -27,18 +28,29 @@ class Finding:
     message: str
     level: Level = "warning"
 
+    @property
+    def sentence(self) -> str:
+        """The finding on its own. The message either continues the subject or is a sentence about it."""
+        first_word = self.message.partition(" ")[0].rstrip(",:;.")
+        continues = first_word.isalpha() and first_word.islower()
+        subject = self.subject if continues else self.subject.rstrip(":") + ":"
+        text = f"{subject} {self.message}".strip()
+        return text if text.endswith((".", "?", "!")) else f"{text}."
+
 
 @dataclass(frozen=True)
 class Verdict:
     """Whether the experiment is good, in one sentence, and if not, why.
 
     `notes` are sentences that the reader should see, but that have no bearing on the level.
+    `checks` are the measured figures behind the verdict, by name: numbers, text, or lists and dicts of them.
     """
 
     level: Level
     headline: str
     findings: Sequence[Finding] = ()
     notes: Sequence[str] = ()
+    checks: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ import numpy as np
 from gluflow.assays.synapse_plate.doses import DoseSeries
 from gluflow.assays.synapse_plate.record import StoredWell
 from gluflow.report import parts
-from gluflow.report.framing import judge, settings_and_files
+from gluflow.report.framing import VERDICT_DOWNLOAD, judge, settings_and_files, write_verdict
 from gluflow.report.index import join_verdicts, list_verdicts, read_verdict
 from gluflow.report.packing import Coarse
-from gluflow.report.page import Finding, Section, Verdict, counted, write_page
+from gluflow.report.page import Finding, Section, Verdict, counted, plain, write_page
 from gluflow.report.thinning import envelope, shrink
 from gluflow.values.motion import Failure
 
@@ -58,7 +58,7 @@ class Plate(NamedTuple):
 
 
 def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, settings: Mapping[str, Any]) -> None:
-    """`tables` is the folder of the plate's tables, to which the page links."""
+    """Write the page, and its verdict beside it. `tables` is the folder of the tables, to which it links."""
     wells, columns, conditions, series, _ = plate
     keys, (names, synapses) = [well.key for well in wells], _synapse_table(wells)
     details = [_details(well, _PAGE_SAMPLES // len(wells)) for well in wells]
@@ -78,9 +78,11 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
         *([_dose_section(series)] if series else []),
         Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
         Section("All wells", [parts.table({"Well": keys, **columns}, topic="well")]),
-        settings_and_files(settings, links),
+        settings_and_files(settings, links | VERDICT_DOWNLOAD),
     ]
-    write_page(path, title, _verdict(plate), sections, scripts=_SCRIPTS)
+    verdict = _verdict(plate)
+    write_page(path, title, verdict, sections, scripts=_SCRIPTS)
+    write_verdict(path.parent, verdict)
 
 
 def _verdict(plate: Plate) -> Verdict:
@@ -175,14 +177,17 @@ def _dose_plot(series: DoseSeries) -> parts.Part:
         lines.append(parts.line(controls, left, style="dots", name="No dose (far left)", colour="#6b7480"))
     if math.isfinite(fit.ec50):
         smooth = np.geomspace(low, high, 100)
-        lines.append(parts.line(fit.curve(smooth), smooth, name=f"EC50 {fit.ec50:.3g}", colour="#e07b00"))
+        lines.append(parts.line(fit.curve(smooth), smooth, name=f"EC50 {plain(fit.ec50)}", colour="#e07b00"))
     return parts.plot(
         lines, series.compound, x_label="Dose", y_label=series.feature, log_x=True, height_px=300
     )
 
 
 def write_plate_index(path: Path, pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> None:
-    """By title: each page, its wells' keys and their columns."""
+    """Write the index, and the joint verdict beside it.
+
+    `pages` holds, by title, each page, its wells' keys and their columns.
+    """
     missing = Verdict("failed", "No page.")
     verdicts = {title: read_verdict(page) or missing for title, (page, *_) in pages.items()}
     links = [os.path.relpath(page, path.parent) for page, *_ in pages.values()]
@@ -192,7 +197,9 @@ def write_plate_index(path: Path, pages: Mapping[str, tuple[Path, Sequence[str],
         Section("Plates", [parts.table(list_verdicts("Plate and analysis", verdicts), links=links), plates]),
         Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
     ]
-    write_page(path, "Plates", join_verdicts(verdicts, "analyses of plates"), sections, scripts=_SCRIPTS)
+    overall = join_verdicts(verdicts, "analyses of plates")
+    write_page(path, "Plates", overall, sections, scripts=_SCRIPTS)
+    write_verdict(path.parent, overall)
 
 
 def _pool(pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> Columns:

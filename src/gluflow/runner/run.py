@@ -100,6 +100,8 @@ class Run:
                 self.results / place, resolved_yaml(self.request.experiments[self.names[place]])
             )
         if self.batch:
+            if any(self.outdated.values()):  # no receipt lists the joint verdict, which is now out of date
+                (self.results / ledger.VERDICT).unlink(missing_ok=True)
             ledger.write_json(self.results / BATCH, {"names": self.names, "refused": self.refused})
             folder.write_config(self.results, resolved_yaml(self.request.config, self.request.experiments))
         if schedule:
@@ -155,9 +157,12 @@ class Run:
         return total
 
     def _write_index(self) -> None:
+        from gluflow.report.framing import write_verdict
         from gluflow.report.index import write_index
 
         states = survey(self.results)
         reports = {state.name: state.results / "report.html" for state in states}
         problems = {state.name: state.problem for state in states if state.problem}
-        write_index(self.results / INDEX, reports, problems=problems)
+        verdict = write_index(self.results / INDEX, reports, problems=problems)
+        if not self.request.config.stop_after:
+            write_verdict(self.results, verdict)

@@ -16,6 +16,7 @@ from gluflow.rois.masks import searchable, union
 from gluflow.rois.means import mean_traces, project
 from gluflow.settings.astrocyte import AstrocyteSettings
 from gluflow.values.roi import Pixels, Roi
+from gluflow.values.wording import plain
 
 MIN_SEGMENT_UM2 = 1
 
@@ -106,8 +107,8 @@ def _look_lower(
     if len(lower) > 1.1 * len(found) + 1:
         outcome = "It was used." if taken else "If those are real, set astrocyte.microdomain_threshold to it."
         field.findings.append(
-            f"Without the somata the Default threshold is {level:g}, which gives {len(lower)} microdomains "
-            f"instead of {len(found)}. {outcome}"
+            f"Without the somata the Default threshold is {plain(level, 6)}, which gives {len(lower)} "
+            f"microdomains instead of {len(found)}. {outcome}"
         )
     return lower if taken else found
 

@@ -8,6 +8,7 @@ from gluflow.assays.synapse_plate.bleaching import AUTOMATIC, END_FRAMES, fold
 from gluflow.assays.synapse_plate.field import Field
 from gluflow.settings.synapse_plate import Recipe
 from gluflow.traces.baselines import noise_sd
+from gluflow.values.wording import plain
 
 
 def doubt_losses(dark: np.ndarray, kept: np.ndarray) -> Iterator[str]:
@@ -65,4 +66,7 @@ def doubt_range(field: Field, labels: np.ndarray) -> Iterator[str]:
     ceiling = greatest.max()
     clipped = labels[(greatest == ceiling) & (labels > 0)]
     if ceiling >= 255 and len(clipped) >= (2 if np.log2(ceiling + 1).is_integer() else 30):
-        yield f"Synapses saturate the camera (at {ceiling:g}), so amplitudes are too low and decays too slow."
+        yield (
+            f"Synapses saturate the camera (at {plain(ceiling, 6)}), "
+            "so amplitudes are too low and decays too slow."
+        )

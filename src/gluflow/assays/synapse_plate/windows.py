@@ -6,6 +6,7 @@ import numpy as np
 
 from gluflow.errors import TrialError
 from gluflow.settings.synapse_plate import Recipe
+from gluflow.values.wording import plain
 
 MIN_FRAMES = 7  # three at rest at each end, and one between
 _ROUNDING = 1e-6  # so that a period of 99.99999999 frames counts as 100
@@ -41,11 +42,11 @@ def _windows(
     if end > room:
         raise TrialError(
             f"The last {kind} ends at frame {end}, past the end of {whole} ({room} frames at "
-            f"{rate_hz:g} Hz). Lower its delay or pulse count, or raise its frequency."
+            f"{plain(rate_hz, 6)} Hz). Lower its delay or pulse count, or raise its frequency."
         )
     if length < (least := 1 if partial else MIN_FRAMES):
         raise TrialError(
-            f"A {kind} has {length} frames at {rate_hz:g} Hz, and needs {least}. "
+            f"A {kind} has {length} frames at {plain(rate_hz, 6)} Hz, and needs {least}. "
             "Check its frequency and the frame rate."
         )
     return periodic_windows(offset, period, length, count)

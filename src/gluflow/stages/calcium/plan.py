@@ -65,7 +65,9 @@ def movie_stages(settings: Settings, annotate: Stage) -> list[Stage]:
         cost=_cost,
         early="measure" in annotate.needs,
     )
-    report = Stage("report", "calcium.report", "experiment", settings=read, needs=("measure",), local=True)
+    report = Stage(
+        "report", "calcium.report", "experiment", version=2, settings=read, needs=("measure",), local=True
+    )
     register = [replace(REGISTER, module="calcium.register")] if getattr(settings, assay).registered else []
     return [*register, measure, annotate, report]
 

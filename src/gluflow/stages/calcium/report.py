@@ -10,7 +10,7 @@ from gluflow.errors import TrialError
 from gluflow.formats.ledger import write_text
 from gluflow.formats.workbook import rows_of, write_csv
 from gluflow.report import parts
-from gluflow.report.framing import judge, settings_and_files
+from gluflow.report.framing import VERDICT_DOWNLOAD, judge, settings_and_files, write_verdict
 from gluflow.report.packing import to_json
 from gluflow.report.page import Finding, Section, Verdict, counted, write_page
 from gluflow.stages.job import Job
@@ -47,16 +47,17 @@ def store_outcome(job: Job, measure: Callable[[Job], Outcome]) -> None:
 
 
 def run(job: Job) -> None:
-    """Write the joined tables and report.html."""
+    """Write the joined tables, report.html and verdict.json."""
     assay = job.settings.assay
     outcomes, links = _load_outcomes(job)
     files = {"annotate.html": "the page to draw ROIs on", f"{assay}/": "each movie's traces and ROIs"}
-    files |= _join_tables(job, outcomes)
+    files |= _join_tables(job, outcomes) | VERDICT_DOWNLOAD
     # The job's settings hold only the sections that the stage declares.
     settings = job.settings.model_dump(mode="json", include=set(vars(job.settings)) - {"slap2"})
     sections = [_overview(outcomes, links), *_sections(outcomes), settings_and_files(settings, files)]
     verdict = replace(_verdict(outcomes), notes=gather_notes(job.trials))
     write_page(job.results / "report.html", TITLES[assay], verdict, sections)
+    write_verdict(job.results, verdict)
 
 
 def _load_outcomes(job: Job) -> tuple[dict[str, Outcome], list[str]]:

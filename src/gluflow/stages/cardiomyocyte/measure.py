@@ -17,6 +17,7 @@ from gluflow.stages.cardiomyocyte.plan import check_rate, is_movie
 from gluflow.stages.job import Job
 from gluflow.values.heart_cell import Cell, Field
 from gluflow.values.motion import Failure
+from gluflow.values.wording import plain
 
 Sources = Sequence[tuple[Field, TraceSet]]
 _NO_RATE = (
@@ -96,7 +97,8 @@ def _timed(job: Job, field: Field, rate_hz: float, found: TraceSet) -> Field:
     """The frame rate that was set wins over a time column's."""
     check_rate(field.name, rate_hz, job.settings)
     if found.rate_hz and abs(found.rate_hz / rate_hz - 1) > 0.01:
-        doubt = f"Its times give {found.rate_hz:.4g} frames a second, but {rate_hz:g} was set, and is used."
+        timed, given = plain(found.rate_hz, 4), plain(rate_hz, 6)
+        doubt = f"Its times give {timed} frames a second, but {given} was set, and is used."
         field = replace(field, warnings=(*field.warnings, doubt))
     return replace(field, rate_hz=rate_hz)
 
@@ -114,5 +116,5 @@ def _calibrated(job: Job, field: Field, found: TraceSet) -> tuple[Field, tuple[f
         field = replace(field, warnings=(*field.warnings, doubt))
         if not is_set:
             return field, None
-    used = f"[Ca] = {-curve[0]:.5g} + {curve[1]:.5g} × ratio^{curve[2]:.5g}, from {name}"
+    used = f"[Ca] = {plain(-curve[0], 5)} + {plain(curve[1], 5)} × ratio^{plain(curve[2], 5)}, from {name}"
     return replace(field, unit="µM", used=(*field.used, used)), curve

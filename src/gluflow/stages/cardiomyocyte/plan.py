@@ -59,6 +59,7 @@ def stages(settings: Settings) -> list[Stage]:
         "report",
         "cardiomyocyte.report",
         "experiment",
+        version=2,
         settings=("cardiomyocyte", "acquisition", "annotations"),
         needs=("measure",),
         cost=_report_cost,

@@ -11,6 +11,7 @@ from gluflow.formats.caltrack.traces import write_traces
 from gluflow.formats.caltrack.workbooks import write_kymograph, write_workbooks
 from gluflow.formats.number_sheets import write_columns
 from gluflow.report.cardiomyocyte import judge_cells, write_report
+from gluflow.report.framing import VERDICT_DOWNLOAD, write_verdict
 from gluflow.report.page import Finding
 from gluflow.stages.cardiomyocyte import stored
 from gluflow.stages.job import Job
@@ -24,7 +25,29 @@ log = logging.getLogger(__name__)
 
 
 def run(job: Job) -> None:
-    """Write the tables and the page. With no cell at all, fail with the first recording's reason."""
+    """Write the tables, the page and the verdict. With no cell at all there are no tables."""
+    fields, findings = _load_fields(job)
+    entries, files = [], VERDICT_DOWNLOAD
+    if fields:
+        entries = _entries(fields)
+        for wanted in job.settings.cardiomyocyte.exclude:
+            findings += _exclude(entries, wanted)
+        files = _write_tables(job.results / FOLDER, entries, fields) | files
+    else:
+        job.failures.update({trial.id: "No cell was found in it." for trial in job.trials})
+    if len({(field.many, field.unit) for field in fields}) > 1:
+        findings.append(Finding("The recordings", "differ in kind or unit: do not compare their amplitudes."))
+    for finding in findings:
+        if finding.level != "failed":
+            log.warning("%s", finding.sentence)
+    settings = {name: getattr(job.settings, name).model_dump(mode="json") for name in (FOLDER, "acquisition")}
+    verdict = replace(judge_cells(entries, findings), notes=gather_notes(job.trials))
+    write_report(job.results / "report.html", entries, verdict, files, settings)
+    write_verdict(job.results, verdict)
+
+
+def _load_fields(job: Job) -> tuple[list[Field], list[Finding]]:
+    """The fields that have cells, and what is wrong with any recording."""
     fields: list[Field] = []
     findings = []
     for trial in job.trials:
@@ -34,25 +57,16 @@ def run(job: Job) -> None:
         else:
             fields += [field for field in loaded if field.cells]
             findings += [Finding(field.name, warning) for field in loaded for warning in field.warnings]
-    if not fields:
-        raise GluflowError(f"No recording could be analysed. {findings[0].subject}: {findings[0].message}")
-    entries = _entries(fields)
-    for wanted in job.settings.cardiomyocyte.exclude:
-        findings += _exclude(entries, wanted)
-    if len({(field.many, field.unit) for field in fields}) > 1:
-        findings.append(Finding("The recordings", "differ in kind or unit: do not compare their amplitudes."))
-    for finding in findings:
-        if finding.level != "failed":
-            log.warning("%s: %s", finding.subject, finding.message)
-    folder = job.results / FOLDER
+    return fields, findings
+
+
+def _write_tables(folder: Path, entries: Sequence[Entry], fields: Sequence[Field]) -> dict[str, str]:
+    """Write CalTrack's files, and return what each holds by its path within the results."""
     files = write_workbooks(folder, entries) | _write_traces(folder, fields)
     for name, cell, field, *_ in entries:
         if field.rate_hz <= 100 and cell.status not in ("failed", "excluded"):
             write_kymograph(folder / "Kymographs" / f"{trial_id(name.replace('/', '_'))}.jpeg", cell.trace)
-    settings = {name: getattr(job.settings, name).model_dump(mode="json") for name in (FOLDER, "acquisition")}
-    files = {f"{FOLDER}/{name}": holds for name, holds in files.items()}
-    verdict = replace(judge_cells(entries, findings), notes=gather_notes(job.trials))
-    write_report(job.results / "report.html", entries, verdict, files, settings)
+    return {f"{FOLDER}/{name}": holds for name, holds in files.items()}
 
 
 def _parts(cell: Cell, field: Field) -> list[str]:

@@ -151,6 +151,7 @@ def _summaries(settings: Settings) -> list[Stage]:
         "report",
         "glutamate.report",
         "experiment",
+        version=2,
         settings=everything,
         needs=("summarize", "trial_table", "export_nwb"),
         cost=_summary_cost,

@@ -8,6 +8,7 @@ import numpy as np
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
 from gluflow.report import parts
+from gluflow.report.framing import VERDICT_DOWNLOAD, write_verdict
 from gluflow.report.glutamate import facts, preview, sources, trials, verdict
 from gluflow.report.page import Finding, Section, write_page
 from gluflow.settings.export import ExportSettings
@@ -31,6 +32,7 @@ _FILES = {
     "annotate.html": "A page for drawing ROIs",
     SUMMARY: "Sources, traces and images, in GIAnT's layout",
     PER_TRIAL_SUMMARY: "Each trial's images, profiles and SNR",
+    **VERDICT_DOWNLOAD,
     "config.yaml": "The settings that reproduce this run",
     "exports/sources.csv": "A row for each kept source",
     "exports/events.csv": "A row for each event",
@@ -72,6 +74,7 @@ def run(job: Job) -> None:
     ]
     file, subtitle = job.results / "report.html", "Glutamate imaging"
     write_page(file, _title(job), overall, sections, subtitle=subtitle, scripts=["sources.js"])
+    write_verdict(job.results, overall)
 
 
 def _title(job: Job) -> str:

@@ -63,6 +63,7 @@ def stages(settings: Settings) -> list[Stage]:
             "report",
             "synapse_plate.report",
             "experiment",
+            version=2,
             settings=("acquisition", "synapse_plate"),
             needs=("well", "layouts"),
             cost=_report_cost,
