@@ -19,7 +19,7 @@ PEAK_REACH, PULSE_HEIGHT = 3.0, 8.0
 LEAST_STRIPES, LEAST_HUM = 0.5, 1.0
 # A line needs this share of its samples in the peak, and a trial this share of such lines.
 LEAST_EMPTY_SHARE, LEAST_MEASURED_SHARE = 0.12, 0.8
-LEAST_LONE_SHARE = 0.1
+LEAST_LONE_SHARE = 0.04
 LOWER_QUARTILE = 0.3186  # of the size of unit normal noise
 
 
@@ -88,10 +88,13 @@ def _measure_channel(images: np.ndarray) -> tuple[np.ndarray | float, float, flo
 
 
 def _holds_single_photons(light: np.ndarray, empty: np.ndarray, noise: float) -> bool:
-    """Whether pulses come and go from frame to frame. A camera's background is a peak too, but is light."""
-    pulses = light[1:-1] > PULSE_HEIGHT * noise
-    lone = np.mean(pulses & empty[:-2] & empty[2:])
-    return bool(lone > max(LEAST_LONE_SHARE * pulses.mean(), 0.002))
+    """Whether pulses stand alone in time and space. A bright background is a peak too, but is light."""
+    pulses = light[1:-1, 1:-1, 2:-2] > PULSE_HEIGHT * noise
+    in_time = empty[:-2, 1:-1, 2:-2] & empty[2:, 1:-1, 2:-2]
+    # A moving dendrite also comes and goes. An amplifier's tail may reach the next pixel of the line.
+    in_space = empty[1:-1, :-2, 2:-2] & empty[1:-1, 2:, 2:-2] & empty[1:-1, 1:-1, :-4]
+    lone = np.mean(pulses & in_time & in_space) if pulses.size else 0.0
+    return bool(lone > max(LEAST_LONE_SHARE * pulses.mean(), 0.001))
 
 
 def _bridge_lines(levels: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A registered trial on the common canvas, read as what remains after its resting image."""
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -34,17 +36,35 @@ class PlacedTrial:
         pairs = zip(self.mean_image, self.alignment.detector.offset, strict=True)
         return [resting_template(image, self.alignment.origin_px, offset) for image, offset in pairs]
 
-    def relative_light(self, channel: int) -> np.ndarray:
-        """Return each frame's resting brightness over that of all the trials' mean image."""
-        own, common = self.templates[channel].image, resting_light(self.alignment, channel)
-        return self.trend * np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20)
+    def showing(self, frames: Frames) -> "PlacedTrial":
+        """Return the same trial with other frames of the same shape."""
+        other = copy(self)
+        other.frames = frames
+        return other
 
-    def relative_noise(self, channel: int) -> np.ndarray:
-        """Return each frame's noise variance over `noise_variance`. It falls as the indicator bleaches."""
+    def excerpt(self, n_frames: int) -> "PlacedTrial":
+        """Return the first frames of the trial."""
+        part = self.showing(replace(self.frames, n_frames=n_frames))
+        part.shifts_px, part.excluded = self.shifts_px[:n_frames], self.excluded[:n_frames]
+        part.trend = self.trend[:n_frames]
+        return part
+
+    def in_field(self, points_px: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Return where each point of the canvas lies in the field, in its own one of the `frames`."""
+        return points_px - self.alignment.origin_px + self.shifts_px[frames]
+
+    def relative_light(self, channel: int) -> float:
+        """Return the trial's mean brightness over that of all the trials' mean image."""
+        own, common = self.templates[channel].image, resting_light(self.alignment, channel)
+        return float(np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20))
+
+    def relative_noise(self, channel: int, brightness: np.ndarray) -> np.ndarray:
+        """Return the noise variance over `noise_variance`, at each `brightness` over the trial's mean."""
         detector, light = self.alignment.detector, resting_light(self.alignment, channel)
         shot = detector.gain[channel] * np.percentile(light[self.coverage > 0], 90)
         read = max(detector.read_variance[channel], 1e-20)
-        return np.clip((shot * self.relative_light(channel) + read) / (shot + read), 0.05, 20)
+        variance = shot * self.relative_light(channel) * brightness + read
+        return np.clip(variance / (shot + read), 0.05, 20).astype(np.float32)
 
     def model(self, span: slice, channel: int) -> Model:
         """Return what one channel of some frames shows at rest."""

@@ -16,7 +16,7 @@ class ExtractionSettings(Section):
     """The glutamate indicator's decay time constant."""
     rise_s: float | None = Field(None, ge=0, le=1)
     """The glutamate indicator's rise time constant."""
-    width_px: float | None = Field(None, ge=0.5, le=6)
+    width_px: float | None = Field(None, ge=0.5, le=12)
     """The standard deviation of a typical synapse's image."""
     second_decay_s: float = Field(0.15, gt=0, le=10)
     """The decay time constant of the other (calcium) channels."""

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.sources.evidence import Grid
+from gluflow.sources.evidence import Flattened, Grid
 from gluflow.sources.kernels import merge_bins
 from gluflow.sources.region import Region
+from gluflow.traces.nuisance import TILE_PX
 from gluflow.values.frames import Layout
 
 # Regions grow with the evidence, or a large field would be read over and over for the sake of its halos.
@@ -28,6 +29,13 @@ class Segment:
     n_bins: int
     read: Callable[[slice], np.ndarray]
     absorbed: np.ndarray  # see `Flattened`
+    read_background: Callable[[Box], np.ndarray] | None = None  # of a box of tiles; None if none was removed
+
+    @classmethod
+    def of(cls, held: Flattened) -> "Segment":
+        """Return a segment that is held in memory."""
+        read_background = held.background.__getitem__ if held.background.size else None
+        return cls(held.values.shape[1], held.values.__getitem__, held.absorbed, read_background)
 
 
 @dataclass(frozen=True)
@@ -85,13 +93,16 @@ class Archive:
         pixels = (self.grid.stored.mask[widen(core, halo_px)].sum() for core in cores)
         return int(max(pixels, default=0)) * self.n_bins
 
-    def brightest_box(self, most_pixels: int) -> Box:
-        """Return the box of about this many stored pixels in which the most is searched."""
+    def brightest_box(self, most_pixels: int, points_px: np.ndarray | None = None) -> Box:
+        """Return the box of about this many stored pixels with the most searched light, or of the points."""
         shape, stored = self.searched.shape, self.grid.stored
         if stored.n_pixels <= most_pixels:
             return slice(0, shape[0]), slice(0, shape[1])
         side = int(np.sqrt(most_pixels * min(stored.mask.size / stored.n_pixels, 6)))
         light = np.sqrt(stored.image(self.grid.light, 0)) * self.searched
+        if points_px is not None:
+            light = light / (light.sum() + 1)  # which then only breaks ties
+            light[*np.clip(np.rint(points_px).astype(int), 0, np.array(shape) - 1).T] += 1
         y, x = np.unravel_index(ndimage.uniform_filter(light, side, mode="constant").argmax(), shape)
         return widen((slice(int(y), int(y)), slice(int(x), int(x))), side // 2)
 
@@ -115,7 +126,19 @@ class Archive:
             grid.response[pixels] * np.sqrt(self.merged),
         )
         region = Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
-        return replace(region, threads=threads)
+        return replace(region, background=self._background(box, ends), threads=threads)
+
+    def _background(self, box: Box, ends: np.ndarray) -> np.ndarray | None:
+        """Return the background that was removed from the tiles which the box touches."""
+        rows, columns = (slice(side.start // TILE_PX, -(-side.stop // TILE_PX)) for side in box)
+        background = None
+        for segment, end in zip(self.segments, ends, strict=True):
+            if segment.read_background and (n_bins := segment.n_bins // self.merged):
+                part = segment.read_background((rows, columns))[..., : n_bins * self.merged]
+                if background is None:
+                    background = np.zeros((*part.shape[:2], self.n_bins), np.float32)
+                background[..., end - n_bins : end] = part.reshape(*part.shape[:2], n_bins, -1).mean(axis=3)
+        return background
 
 
 def widen(box: Box, by_px: int) -> Box:

@@ -8,44 +8,52 @@ from scipy import ndimage
 from gluflow.parallel import ordered_map
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.sources.archive import MOST_BINS, Archive, Box, widen, within
-from gluflow.sources.indicator import MOST_LAGS, autocovariance, fit_kinetics, matched_taps
+from gluflow.sources.fit_tests import SourceTests, judge_sources
+from gluflow.sources.indicator import fit_decay, fit_rise, matched_taps
+from gluflow.sources.mixture import Mixture
 from gluflow.sources.null import expected_false_peaks
-from gluflow.sources.search import KEEP_SCORE, search_region
-from gluflow.sources.shapes import REACH_WIDTHS, Mixture, evaluate
-from gluflow.values.sources import Indicator, Sources
+from gluflow.sources.pruning import KEEP_SCORE
+from gluflow.sources.search import null_spread, search_region
+from gluflow.sources.shapes import Footprints
+from gluflow.values.sources import FitTests, Indicator, Sources
 
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
+WIDER_GUESS_PX = 4.0  # tried where the first guess shows nothing
+WIDTH_RANGE_PX = (0.6, 12.0)
 FEWEST_BINS = 16
-ABREAST_BYTES = 200_000_000  # regions are searched side by side while they take no more than this
-PILOT_PIXELS, PILOT_BINS = 6000, 6000
-KINETICS_BINS, KINETICS_DECAY_BINS = 20_000, 10
+PARALLEL_BYTES = 200_000_000  # regions are searched side by side while they take no more than this
+PILOT_PIXELS, PILOT_BINS, PILOT_ROUNDS = 6000, 6000, 4
+KINETICS_BINS, KINETICS_SOURCES, KINETICS_DECAY_BINS = 20_000, 40, 5
 CLEAR_SCORE = 5.0
 FIRST_CROWDING, MOST_CROWDING = 0.3, 10.0
 # The spread expected of each shape parameter; positions are free.
-LEEWAY, PILOT_LEEWAY = np.array([1e3, 1e3, 0.1, 0.08, 0.08]), np.array([1e3, 1e3, 0.3, 0.08, 0.08])
+SHAPE_PRIOR_SD = np.array([1e3, 1e3, 0.1, 0.08, 0.08])
+PILOT_PRIOR_SD = np.array([1e3, 1e3, 0.3, 0.08, 0.08])
 
 
 @dataclass(frozen=True)
-class _Search:
+class Search:
     """What to look for, and how thoroughly."""
 
     indicator: Indicator
-    crowding: float
-    leeway: np.ndarray
+    crowding: float  # see `matched_taps`
+    prior_sd: np.ndarray
     rounds: int
     halo_px: int = 0
+    tested: bool = False  # whether the fit is tested too
 
 
 @dataclass(frozen=True)
-class _Survey:
+class Survey:
     """The candidates of several regions, on the canvas."""
 
-    shapes: np.ndarray
+    footprints: Footprints
     scores: np.ndarray
-    covariances: np.ndarray
-    archive: Archive  # as it was read
+    signals: np.ndarray  # each trace's covariance between neighbouring bins, which noise has no part in
     activity_image: np.ndarray
     null_spread: float
+    noise_ratio: float  # see `FitTests`
+    tests: SourceTests  # empty unless they were asked for
 
     @property
     def clear(self) -> np.ndarray:
@@ -56,24 +64,35 @@ class _Survey:
 def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int = 1) -> Sources:
     """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain."""
     indicator, crowding = _pilot(archive, settings, threads)
-    merged, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
-    search = _Search(indicator, crowding, LEEWAY, rounds=5, halo_px=halo_px)
-    survey = _survey(merged, merged.cores(halo_px), search, threads)
+    for _ in range(2):  # again, if the whole field shows another indicator than the pilot's part of it
+        guess, merged = indicator, for_indicator(archive, indicator, MOST_BINS)
+        search = Search(guess, crowding, SHAPE_PRIOR_SD, rounds=5, halo_px=halo_for(guess), tested=True)
+        found = survey(merged, merged.cores(search.halo_px), search, threads)
+        measured = _measure(found, archive, guess, KINETICS_BINS, threads)
+        indicator = _indicator(measured, settings)
+        if _alike(indicator, guess):
+            break
     # At the rim, which moves in and out of view, the null is less certain.
-    view = ndimage.map_coordinates(archive.grid.view, survey.shapes[:, :2].T, order=1, mode="nearest")
-    scores = survey.scores / survey.null_spread * np.minimum(1, 0.6 + view / 2)
-    threshold = accept_above(
-        scores, archive.searched.sum(), indicator.width_px, settings.false_discovery_rate
-    )
+    view = ndimage.map_coordinates(archive.grid.view, found.footprints.centres_px.T, order=1, mode="nearest")
+    scores = found.scores / found.null_spread * np.minimum(1, 0.6 + view / 2)
+    threshold = accept_above(scores, archive.searched.sum(), guess.width_px, settings.false_discovery_rate)
     order = np.flatnonzero(scores >= threshold)
-    order = order[np.lexsort(survey.shapes[order, 1::-1].T)]
-    corners_px, footprints = draw_footprints(survey.shapes[order], indicator.width_px, archive.searched.shape)
-    detail = _in_finer_bins(survey, archive, indicator, threads)
-    indicator, estimated = _estimate(survey, detail, indicator, settings)
+    order = order[np.lexsort(found.footprints.centres_px[order, ::-1].T)]
+    footprints = found.footprints.take(order)
+    tests = {name: values[order] for name, values in found.tests._asdict().items()}
     return Sources(
-        survey.shapes[order, :2], corners_px, footprints, scores[order], threshold,
-        survey.activity_image / np.float32(survey.null_spread), indicator, estimated, crowding,
-    )  # fmt: skip
+        peaks_px=footprints.centres_px,
+        corners_px=footprints.corners_px,
+        footprints=footprints.normalised(archive.searched.shape),
+        scores=scores[order],
+        threshold=threshold,
+        activity_image=found.activity_image / np.float32(found.null_spread),
+        indicator=indicator,
+        estimated=sorted(name for name in measured if getattr(settings, name) is None),
+        crowding=crowding,
+        null_spread=found.null_spread,
+        tests=FitTests(**tests, noise_ratio=found.noise_ratio, decay_s=measured.get("decay_s", 0.0)),
+    )
 
 
 def accept_above(scores: np.ndarray, area_px: float, width_px: float, false_discovery_rate: float) -> float:
@@ -98,99 +117,113 @@ def halo_for(indicator: Indicator) -> int:
     return int(np.ceil(7 * indicator.width_px))
 
 
-def draw_footprints(
-    shapes: np.ndarray, width_px: float, canvas_shape: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the corners and the square patches, each summing to one, of shapes of about this width."""
-    reach = int(np.ceil(REACH_WIDTHS * 1.1 * width_px))
-    corners_px = np.rint(shapes[:, :2]).astype(np.int64) - reach
-    return corners_px, paint_patches(shapes, corners_px, 2 * reach + 1, canvas_shape)
-
-
-def paint_patches(
-    shapes: np.ndarray, corners_px: np.ndarray, side: int, canvas_shape: tuple[int, ...]
-) -> np.ndarray:
-    """Return (sources, side, side) footprints that sum to one within the canvas."""
-    points_px = corners_px[:, None] + np.argwhere(np.ones((side, side)))
-    patches = evaluate(shapes, points_px) * np.all((points_px >= 0) & (points_px < canvas_shape), axis=2)
-    patches[patches < 0.002] = 0
-    return (patches / patches.sum(axis=1, keepdims=True)).reshape(-1, side, side).astype(np.float32)
-
-
-def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tuple[Indicator, float]:
-    """Search the brightest part until the indicator that it shows is about the one that was looked for."""
-    given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
-    indicator = replace(FIRST_GUESS, **{name: value for name, value in given.items() if value is not None})
-    crowding = FIRST_CROWDING
-    for _ in range(3):
-        guess, pilot = indicator, for_indicator(archive, indicator, PILOT_BINS)
-        search = _Search(guess, crowding, PILOT_LEEWAY, rounds=2)
-        survey = _survey(pilot, [pilot.brightest_box(PILOT_PIXELS)], search, threads)
-        indicator, _ = _estimate(survey, survey, guess, settings)
-        if survey.clear.any():
-            # Suited to the fainter synapses, for which the filter matters most.
-            faint = max(np.quantile(survey.covariances[survey.clear, 1], 0.25), 0)
-            crowding = float(min(faint * max(indicator.decay_s * pilot.bin_hz, 1), MOST_CROWDING))
-        change = np.abs(np.log([indicator.decay_s / guess.decay_s, indicator.width_px / guess.width_px]))
-        if np.all(change < [0.5, 0.2]):
-            break
-    return indicator, crowding
-
-
-def _survey(archive: Archive, cores: list[Box], plan: _Search, threads: int) -> _Survey:
+def survey(archive: Archive, cores: list[Box], plan: Search, threads: int) -> Survey:
+    """Search some boxes of the canvas, each with a margin, and join their candidates."""
     indicator = plan.indicator
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, plan.crowding)
     image = np.full(archive.searched.shape, np.nan, np.float32)
     cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
-    fitting = ABREAST_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px))
-    abreast = max(1, min(threads, len(cores), fitting))
+    fitting = PARALLEL_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px))
+    n_parallel = max(1, min(threads, len(cores), fitting))
 
-    def search(core: Box) -> tuple[np.ndarray, ...]:
-        region = archive.load(widen(core, plan.halo_px), threads // abreast)
-        found = search_region(region, taps, indicator.width_px, plan.leeway, plan.rounds)
-        shapes = found.shapes + np.r_[region.corner_px, 0, 0, 0]
-        own, image[core] = within(shapes, core), region.cut(found.activity_image, core)
-        return shapes[own], found.scores[own], autocovariance(found.traces[own]), found.noise.T
+    def search(core: Box) -> tuple:
+        region = archive.load(widen(core, plan.halo_px), threads // n_parallel)
+        found = search_region(region, taps, indicator.width_px, plan.prior_sd, plan.rounds)
+        footprints = found.footprints.moved(region.corner_px)
+        own, image[core] = within(footprints.centres_px, core), region.cut(found.activity_image, core)
+        traces = found.mixture.traces[own] if found.mixture else np.zeros((0, 2))
+        signals = np.mean(traces[:, 1:] * traces[:, :-1], axis=1)
+        tests = (
+            np.transpose(judge_sources(found, indicator.width_px))[own] if plan.tested else np.zeros((0, 4))
+        )
+        return footprints.take(own), found.scores[own], signals, np.column_stack(found.left[:3]), tests
 
-    nothing = (np.zeros((0, 5)), np.zeros(0), np.zeros((0, 1 + MOST_LAGS)), np.zeros((1, 2)))
-    parts = zip(nothing, *ordered_map(search, cores, abreast), strict=True)
-    shapes, scores, covariances, noise = map(np.concatenate, parts)
-    # Noise beyond the model widens both tails; missed sources widen only one, and lost focus the other.
-    spread = max(1.0, np.quantile(noise, 0.95, axis=0).min() / 1.645)
-    return _Survey(shapes, scores, covariances, archive, image, spread)
-
-
-def _in_finer_bins(survey: _Survey, archive: Archive, indicator: Indicator, threads: int) -> _Survey:
-    """Read the brightest part's candidates again: the bins that suit the search would hide a rise."""
-    finer = for_indicator(archive, indicator, KINETICS_BINS, KINETICS_DECAY_BINS)
-    if finer.bin_hz <= survey.archive.bin_hz or not survey.clear.any():
-        return survey
-    box = finer.brightest_box(PILOT_PIXELS)
-    inside = within(survey.shapes, box)
-    if (inside & survey.clear).sum() < min(5, survey.clear.sum()):
-        return survey
-    region, shapes = finer.load(box, threads), survey.shapes[inside]
-    traces = Mixture(region, shapes - np.r_[region.corner_px, 0, 0, 0], indicator.width_px).traces
-    return replace(
-        survey,
-        shapes=shapes,
-        scores=survey.scores[inside],
-        covariances=autocovariance(traces),
-        archive=finer,
+    nothing: tuple = (
+        Footprints.seeded(np.zeros((0, 2)), indicator.width_px),
+        [],
+        [],
+        [[0, 0, 1]],
+        np.zeros((0, 4)),
+    )
+    footprints, *parts = zip(nothing, *ordered_map(search, cores, n_parallel), strict=True)
+    scores, signals, left, tests = map(np.concatenate, parts)
+    spread, noise_ratio = null_spread(left[:, 0], left[:, 1]), float(np.median(left[:, 2]))
+    return Survey(
+        Footprints.joined(list(footprints)),
+        scores,
+        signals,
+        image,
+        spread,
+        noise_ratio,
+        SourceTests(*tests.T),
     )
 
 
-def _estimate(
-    survey: _Survey, detail: _Survey, guess: Indicator, settings: ExtractionSettings
-) -> tuple[Indicator, list[str]]:
-    """Return the clear sources' width, with the kinetics of those in `detail`, and which were measured."""
-    clear = survey.clear
-    if not clear.any():
-        return guess, []
-    measured = {"width_px": float(np.clip(np.exp(np.median(survey.shapes[clear, 2])), 0.6, 6))}
-    covariances, archive = detail.covariances[detail.clear], detail.archive
-    kinetics = fit_kinetics(covariances, archive.absorbed(), archive.bin_hz, settings)
-    if kinetics:
-        measured |= {"decay_s": kinetics[0], "rise_s": kinetics[1]}
-    measured = {name: value for name, value in measured.items() if getattr(settings, name) is None}
-    return replace(guess, **measured), sorted(measured)
+def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tuple[Indicator, float]:
+    """Search the brightest part until the indicator that it shows is about the one that was looked for."""
+    first = _indicator({}, settings)
+    indicator, crowding, settled = first, FIRST_CROWDING, first
+    for number in range(PILOT_ROUNDS):
+        guess, pilot = indicator, for_indicator(archive, indicator, PILOT_BINS)
+        search = Search(guess, crowding, PILOT_PRIOR_SD, rounds=2)
+        found = survey(pilot, [pilot.brightest_box(_pilot_pixels(guess))], search, threads)
+        if not found.clear.any():
+            if number or settings.width_px:
+                break
+            indicator = replace(first, width_px=WIDER_GUESS_PX)
+            continue
+        settled = indicator = _indicator(_measure(found, archive, guess, PILOT_BINS, threads), settings)
+        # Suited to the fainter synapses, for which the filter matters most.
+        faint = max(np.quantile(found.signals[found.clear], 0.25), 0)
+        crowding = float(min(faint * max(indicator.decay_s * pilot.bin_hz, 1), MOST_CROWDING))
+        if _alike(indicator, guess):
+            break
+    return settled, crowding
+
+
+def _pilot_pixels(indicator: Indicator) -> int:
+    return int(PILOT_PIXELS * np.clip(indicator.width_px / 2, 1, 2) ** 2)
+
+
+def _alike(one: Indicator, other: Indicator) -> bool:
+    """Whether a search for one is nearly as good for the other."""
+    return abs(np.log(one.decay_s / other.decay_s)) < 0.5 and abs(np.log(one.width_px / other.width_px)) < 0.2
+
+
+def _indicator(measured: dict[str, float], settings: ExtractionSettings) -> Indicator:
+    """Return the given values, else the measured ones, else the first guess."""
+    given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
+    return replace(
+        FIRST_GUESS, **measured | {name: value for name, value in given.items() if value is not None}
+    )
+
+
+def _measure(
+    found: Survey, archive: Archive, guess: Indicator, most_bins: int, threads: int
+) -> dict[str, float]:
+    """Return the fields of the indicator that the clear sources show. An estimate at its limit is none."""
+    if not found.clear.any():
+        return {}
+    width_px = float(np.exp(np.median(found.footprints.shapes[found.clear, 2])))
+    measured = {"width_px": width_px} if WIDTH_RANGE_PX[0] < width_px < WIDTH_RANGE_PX[1] else {}
+    return measured | _kinetics(
+        found, for_indicator(archive, guess, most_bins, KINETICS_DECAY_BINS), guess, threads
+    )
+
+
+def _kinetics(found: Survey, archive: Archive, guess: Indicator, threads: int) -> dict[str, float]:
+    """Read the part with the most clear sources again, in bins that are fine enough to show a fall."""
+    centres_px = found.footprints.centres_px
+    box = archive.brightest_box(_pilot_pixels(guess), centres_px[found.clear])
+    inside = within(centres_px, box)
+    if not (inside & found.clear).any():
+        return {}
+    region = archive.load(widen(box, halo_for(guess) // 2), threads)
+    mixture = Mixture(region, found.footprints.take(inside).moved(-region.corner_px))
+    best = np.argsort(-found.scores[inside], kind="stable")[
+        : min(found.clear[inside].sum(), KINETICS_SOURCES)
+    ]
+    traces = mixture.traces[best] / np.sqrt(mixture.noise_covariance.diagonal()[best, None], dtype=np.float32)
+    if not (decay_bins := fit_decay(traces, archive.absorbed())):
+        return {}
+    return {"decay_s": decay_bins / archive.bin_hz, "rise_s": fit_rise(traces, decay_bins) / archive.bin_hz}

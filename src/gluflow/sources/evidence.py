@@ -11,8 +11,10 @@ from gluflow.parallel import ordered_map, spans
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 from gluflow.registration.pooling import Pooling
 from gluflow.settings.extraction import ExtractionSettings
-from gluflow.sources.kernels import NOISE_BITS, Bins, quantise
+from gluflow.sources.kernels import NOISE_BITS, Bins, quantise, subtract_nuisance
+from gluflow.sources.region import as_rows
 from gluflow.traces import drift
+from gluflow.traces.nuisance import TILE_PX, Tiles, fit_nuisance, from_tiles
 from gluflow.values.frames import Layout
 from gluflow.values.motion import Alignment
 
@@ -21,7 +23,7 @@ PART_VALUES = 1_500_000
 SEGMENT_BINS = (256, 2048)
 STEPS_PER_NOISE = 8.0
 FRINGE_PX = 3
-ABSORBED_LAGS = 1024
+ABSORBED_LAGS = 256
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Flattened(NamedTuple):
 
     values: np.ndarray  # (pixels, bins) int8
     absorbed: np.ndarray  # (ABSORBED_LAGS,) what its baseline took from the autocovariance of unit noise
+    background: np.ndarray  # (rows, columns, bins) counts removed from each tile; without rows if none
 
 
 def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings) -> Grid:
@@ -90,16 +93,32 @@ def gather_evidence(
     trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
 ) -> Iterator[Flattened]:
     """Yield the trial in segments, without its baseline and its excluded frames."""
-    channel, tiles = settings.activity_channel - 1, Pooling(grid.stored, drift.TILE_PX)
+    channel, pooling = settings.activity_channel - 1, Pooling(grid.stored, TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
-    noise = trial.relative_noise(channel).astype(np.float32)
+    light = trial.templates[channel].image[grid.stored.mask]
+    variance = noise_variance(trial.alignment, channel)[grid.stored.mask]
+    totals = pooling(np.array([light, variance, np.ones_like(light)]) * grid.samples)
+    tile_light, tile_variance, flat = totals / totals[2]
+    tiles = Tiles(pooling.cells, tile_light, tile_light, flat, tile_variance)
+    spreading = from_tiles(np.argwhere(grid.stored.mask), pooling.cells.mask.shape)
     for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
         sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads)
-        exposure = counts @ np.ones(counts.shape[1], np.float32) / grid.samples.sum()
-        basis = _disturbances(tiles(sums), exposure, grid.bin_hz, settings.baseline_window_s)
-        bins = Bins(sums, counts, basis.astype(np.float32), noise[segment][:: grid.bin_frames].copy())
-        yield _flatten(bins, exposure, grid, segment.start, threads)
+        samples = pooling(counts)
+        exposure = samples.sum(axis=1) / grid.samples.sum()
+        nuisance = fit_nuisance(pooling(sums), samples, tiles, grid.bin_hz, settings.baseline_window_s)
+        brightness = nuisance.brightness.astype(np.float32)
+        subtract_nuisance(sums, counts, brightness, light, nuisance.background, as_rows(spreading))
+        slow = drift.hat_basis(len(sums), settings.baseline_window_s * grid.bin_hz)
+        basis = np.column_stack([slow, nuisance.courses]).astype(np.float32)
+        noise = trial.relative_noise(channel, trial.trend[segment][:: grid.bin_frames] + brightness)
+        kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
+        background = nuisance.background.T.reshape(-1, pooling.cells.mask.shape[1], len(sums))
+        yield Flattened(
+            _flatten(Bins(sums, counts, basis, noise), kept, exposure, grid, segment.start, threads),
+            drift.absorbed_covariance(basis[kept], exposure[kept], ABSORBED_LAGS),
+            background[..., kept],
+        )
 
 
 def _bin_segment(
@@ -116,26 +135,20 @@ def _bin_segment(
     return buffer[:, : -(-n_frames // grid.bin_frames)]
 
 
-def _disturbances(tiles: np.ndarray, exposure: np.ndarray, bin_hz: float, window_s: float) -> np.ndarray:
-    """Return (bins, functions) that describe slow drift and the field's shared fluctuations."""
-    basis = drift.hat_basis(len(tiles), window_s * bin_hz)
-    tiles = drift.remove_fit(tiles, basis, exposure)
-    patterns = drift.shared_patterns(tiles, bin_hz)
-    patterns = patterns[:, ~drift.looks_like_release(tiles, patterns)]
-    return np.column_stack([basis, drift.as_regressors(tiles, patterns, exposure)])
-
-
-def _flatten(bins: Bins, exposure: np.ndarray, grid: Grid, seed: int, threads: int) -> Flattened:
+def _flatten(
+    bins: Bins, kept: np.ndarray, exposure: np.ndarray, grid: Grid, seed: int, threads: int
+) -> np.ndarray:
     """Regress every pixel on the basis, and keep what is left of the bins that were well sampled."""
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
     noise = np.rint(np.r_[noise, -noise]).astype(np.int8)
     scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
-    kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
     evidence, basis = np.empty((len(scales), len(kept)), np.int8), bins.basis.astype(float)
 
     def fill(part: slice) -> None:
-        loadings = drift.fit_pixels(bins.sums[:, part], bins.counts[:, part], basis, exposure)
+        loadings = drift.fit_pixels(
+            bins.sums[:, part], bins.counts[:, part], basis, exposure, grid.light[part]
+        )
         quantise(bins, kept, part.start, loadings, scales[part], noise, evidence[part])
 
     list(ordered_map(fill, spans(len(scales), PART_VALUES // len(exposure)), threads))
-    return Flattened(evidence, drift.absorbed_covariance(bins.basis[kept], exposure[kept], ABSORBED_LAGS))
+    return evidence

@@ -1,14 +1,19 @@
-"""The indicator's kinetics, from the autocovariance of the sources' traces."""
+"""The indicator's kinetics, from how the sources' traces fall."""
 
 import numpy as np
+from scipy import special
 
-from gluflow.settings.extraction import ExtractionSettings
-
-DECAY_RANGE_S = (0.004, 2.0)
-RISE_SHARES = (0.0, 0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)
-RISE_EVIDENCE = 0.5  # a rise must leave no more than this share of the misfit
-MOST_LAGS = 64
-MODEL_LAGS = 200  # over which a baseline is taken to have absorbed release
+DECAY_RANGE_BINS = (0.35, 60.0)  # an estimate beyond it says only that the bins did not suit
+# A step counts as a fall while it lies within `FALL_SD` standard deviations of the usual one.
+# For bright sources the window leans downwards, away from the releases. For faint ones that would only
+# select noise, which grows with the level. Empirical; the `dim`, `trains` and `blocks` benchmarks guard them.
+FALL_SD, LEAN_SD, BRIGHT_VARIANCE = 2.5, 0.7, 5.0
+NOISELESS_VARIANCE = 100.0
+ROUNDS = 20
+RISE_SHARES = (0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)  # of the decay
+RISE_EVIDENCE = 0.3  # a rise must leave no more than this share of the misfit
+RISE_LAGS = 8
+FAINT_VARIANCE = 0.3  # fainter sources weigh by their signal, and brighter ones all alike
 
 
 def response(decay_s: float, rise_s: float, rate_hz: float, n_frames: int) -> np.ndarray:
@@ -33,75 +38,78 @@ def matched_taps(decay_s: float, rise_s: float, bin_hz: float, crowding: float =
     return (taps[first : last + 1] / np.linalg.norm(taps[first : last + 1])).astype(np.float32)
 
 
-def autocovariance(traces: np.ndarray) -> np.ndarray:
-    """Return (traces, 1 + MOST_LAGS) values. Shot noise has a part only in the first, at lag zero."""
-    n = traces.shape[1]
-    lags = [
-        np.einsum("kt,kt->k", traces[:, lag:], traces[:, : max(0, n - lag)]) for lag in range(MOST_LAGS + 1)
-    ]
-    return np.transpose(lags) / n
+def fit_decay(traces: np.ndarray, absorbed: np.ndarray) -> float | None:
+    """Estimate the decay time constant from how traces fall between releases.
 
+    Each bin is regressed on the one before, leaving out the steps that a new release explains. So neither
+    trains nor blocks of release lengthen the estimate, as they do the autocovariance's. The bin before that
+    is the instrument (Reiersøl 1941), because a bin's own noise would shorten it.
 
-def fit_kinetics(
-    covariances: np.ndarray, absorbed: np.ndarray, bin_hz: float, settings: ExtractionSettings
-) -> tuple[float, float] | None:
-    """Return the decay and the rise, keeping any that is given; None if the traces do not outlast a bin.
+    Parameters
+    ----------
+    traces : (sources, bins) ndarray
+        Without their baselines, and in units of their noise.
+    absorbed : (lags,) ndarray
+        What removing the baselines took from the autocovariance of unit noise.
 
-    The traces have lost their baselines, which `absorbed` this much of unit noise's autocovariance, and of
-    release likewise. A small constant is fitted too, which changing release rates add.
+    Returns
+    -------
+    float or None
+        In bins; None if the estimate ends outside `DECAY_RANGE_BINS`.
     """
-    decay_s, rise_s = settings.decay_s, settings.rise_s
-    absorbed = np.r_[absorbed, np.zeros(MODEL_LAGS + MOST_LAGS + 1)]
-    covariance = _pool_sources(covariances, absorbed)
-    if covariance[0] <= 0:
-        return None
-    fallen = np.flatnonzero(covariance < covariance[0] / np.e)
-    lags = int(np.clip(2.5 * (fallen[0] if len(fallen) else MOST_LAGS), 5, MOST_LAGS))
-    decays_s = np.geomspace(*DECAY_RANGE_S, 312) if decay_s is None else np.array([decay_s])
-    best, kept = [], _after_baseline(absorbed, lags)
-    for share in RISE_SHARES if rise_s is None else (0.0,):
-        rises_s = share * decays_s if rise_s is None else np.full(len(decays_s), rise_s)
-        misfits = _misfits(covariance[:lags], _model(decays_s, rises_s, bin_hz) @ kept)
-        best.append((misfits.min(), decays_s[misfits.argmin()], rises_s[misfits.argmin()]))
-    _, decay, rise = min(best) if min(best)[0] < RISE_EVIDENCE * best[0][0] and lags > 6 else best[0]
-    return (float(decay), float(rise)) if decay * bin_hz > 0.4 or decay_s else None
+    earlier, now, following = traces[:, :-2], traces[:, 1:-1], traces[:, 2:]
+    signal = np.maximum(np.mean(earlier * now, axis=1, keepdims=True), 0)
+    # Far above the noise a bin can vouch for itself, which matters where a transient lasts a bin or two.
+    earlier = earlier + (now.var(axis=1, keepdims=True) > NOISELESS_VARIANCE) * now
+    worth = signal / (signal + FAINT_VARIANCE) / earlier.var(axis=1, keepdims=True)
+    lean = LEAN_SD * signal / (signal + BRIGHT_VARIANCE)
+    weights, gamma, usual = np.ones_like(now), 0.0, np.zeros_like(signal)
+    for number in range(ROUNDS):
+        counts = weights.sum(axis=1, keepdims=True) + 1e-9
+        instrument = weights * (earlier - np.sum(weights * earlier, axis=1, keepdims=True) / counts)
+        before, after = (
+            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * absorbed[lag]))
+            for lag, level in ((1, now), (2, following))
+        )
+        if not 0 < after < before:
+            return None
+        gamma = after / before
+        steps = (following - np.float32(gamma) * now) / np.float32(np.hypot(1, gamma))
+        usual = (
+            np.sum(weights * steps, axis=1, keepdims=True) / counts
+            if number
+            else np.quantile(steps, 0.3, 1, keepdims=True)
+        )
+        # The window narrows gradually, so that it settles on the bulk of the steps.
+        spread = (steps - usual) / np.float32(max(1, 4 * 0.7**number))
+        weights = special.expit(3 * np.minimum(FALL_SD - lean - spread, FALL_SD + lean + spread))
+    decay_bins = -1 / np.log(gamma)
+    return float(decay_bins) if DECAY_RANGE_BINS[0] < decay_bins < DECAY_RANGE_BINS[1] else None
 
 
-def _pool_sources(covariances: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
-    """Return one autocovariance from lag one, free of what the baselines made of the noise."""
-    signals = covariances[:, 1:] + np.outer(
-        covariances[:, 0] - covariances[:, 1], absorbed[1 : MOST_LAGS + 1]
-    )
-    # Judged by several lags, or the noise of the first would win the weight and shorten the decay.
-    early = signals[:, :4].sum(axis=1)
-    strength = np.maximum(early, 0) * np.clip(signals[:, 0].sum() / max(early.sum(), 1e-20), 0.25, 1)
-    # Faint sources weigh by their signal, and no bright one more than the noise allows.
-    return strength / (strength + 0.3) ** 2 @ signals
+def fit_rise(traces: np.ndarray, decay_bins: float) -> float:
+    """Estimate the rise time constant in bins, or 0 where there is no clear one.
+
+    With the decay taken out, what is left of a release lasts as long as its rise. Slow changes in the rate of
+    release add only a constant to the autocovariance of that.
+    """
+    gamma = np.float32(np.exp(-1 / decay_bins))
+    steps, lags = traces[:, 1:] - gamma * traces[:, :-1], np.arange(2, RISE_LAGS + 1)  # noise reaches lag 1
+    if steps.shape[1] < 10 * RISE_LAGS:
+        return 0.0
+    signal = np.maximum(np.mean(traces[:, 1:] * traces[:, :-1], axis=1), 0)
+    worth = signal / (signal + FAINT_VARIANCE) ** 2
+    measured = np.array([worth @ np.mean(steps[:, lag:] * steps[:, :-lag], axis=1) for lag in lags])
+    misfits = []
+    for share in RISE_SHARES:
+        shape = _binned(response(decay_bins, share * decay_bins, 8, 8 * int(8 * decay_bins + 2 * RISE_LAGS)))
+        own = np.diff(np.r_[0, shape]) + (1 - gamma) * np.r_[0, shape[:-1]]
+        model = np.array([own[lag:] @ own[:-lag] for lag in lags]) / (shape[1:] @ shape[:-1])
+        misfits.append(np.var(measured - worth @ signal * model))
+    best = int(np.argmin(misfits))
+    return RISE_SHARES[best] * decay_bins if misfits[best] < RISE_EVIDENCE * np.var(measured) else 0.0
 
 
-def _model(decays_s: np.ndarray, rises_s: np.ndarray, bin_hz: float) -> np.ndarray:
-    """Return (decays, 1 + MODEL_LAGS) autocovariances of a binned difference of exponentials."""
-    slow = decays_s[:, None] * bin_hz
-    fast = 1 / (1 / slow + 1 / np.maximum(rises_s[:, None] * bin_hz, 1e-9))
-
-    def binned(time: np.ndarray) -> np.ndarray:
-        share = time * np.expm1(-1 / time)
-        return np.hstack([2 * time * (1 + share), share**2 * np.exp(-np.arange(MODEL_LAGS) / time)])
-
-    return binned(slow) - fast / slow * binned(fast)
-
-
-def _after_baseline(absorbed: np.ndarray, n_lags: int) -> np.ndarray:
-    """Return the matrix that turns a model into what the baselines leave of it, from lag one."""
-    before, after = np.ogrid[: MODEL_LAGS + 1, 1 : n_lags + 1]
-    return (before == after) - absorbed[np.abs(after - before)] - (before > 0) * absorbed[after + before]
-
-
-def _misfits(measured: np.ndarray, models: np.ndarray) -> np.ndarray:
-    models = models / np.abs(models).max(axis=1, keepdims=True)
-    design = np.stack([models, np.ones_like(models)], axis=1)
-    # The constant is small beside the peak; saying so keeps it from trading against the decay.
-    normal = design @ design.swapaxes(1, 2) + np.diag([1e-9, 0.3])
-    pull = design @ measured
-    fitted = np.linalg.solve(normal, pull[..., None])[..., 0]
-    return measured @ measured - np.einsum("dj,dj->d", pull, fitted) * (fitted[:, 0] * models[:, 0] > 0)
+def _binned(fine: np.ndarray) -> np.ndarray:
+    """Sum eight samples to a bin, for a release that comes in the middle of the first."""
+    return np.r_[np.zeros(4), fine[:-4]].reshape(-1, 8).sum(axis=1)

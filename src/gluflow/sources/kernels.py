@@ -22,6 +22,28 @@ class Bins(NamedTuple):
 
 
 @kernel
+def subtract_nuisance(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    brightness: np.ndarray,
+    light: np.ndarray,
+    background: np.ndarray,
+    from_tiles: Rows,
+) -> None:
+    """Take the change of brightness and any (bins, tiles) background from (bins, pixels) sums, in place."""
+    _, tiles, weights = from_tiles  # four for each pixel
+    for t in range(len(sums)):
+        total, count, glow = sums[t], counts[t], background[t]
+        for i in range(len(light)):
+            total[i] -= count[i] * brightness[t] * light[i]
+        for i in range(len(light) if len(glow) else 0):
+            level = np.float32(0)
+            for j in range(4 * i, 4 * i + 4):
+                level += weights[j] * glow[np.uint32(tiles[j])]
+            total[i] -= count[i] * level
+
+
+@kernel
 def quantise(
     bins: Bins,
     kept: np.ndarray,

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gluflow.sources.archive import Archive, widen, within
-from gluflow.sources.choose import FEWEST_BINS, for_indicator, halo_for, paint_patches
+from gluflow.sources.choose import FEWEST_BINS, for_indicator, halo_for
 from gluflow.sources.indicator import matched_taps
+from gluflow.sources.mixture import EventImages, Mixture
 from gluflow.sources.null import Null
 from gluflow.sources.search import Probes, calibrate, find_peaks
-from gluflow.sources.shapes import Mixture, shapes_of
+from gluflow.sources.shapes import Footprints
 from gluflow.values.sources import Sources
 
 # How far a trial's footprint is expected to differ from the experiment's: position, width and stretch.
-LEEWAY = np.array([0.5, 0.5, 0.1, 0.08, 0.08])
-FIT_STEPS = 2
+SHAPE_PRIOR_SD = np.array([0.5, 0.5, 0.1, 0.08, 0.08])
 MOST_BINS = 8000
 
 
@@ -31,21 +31,18 @@ def view_trial(archive: Archive, sources: Sources, threads: int = 1) -> TrialVie
     indicator, width_px = sources.indicator, sources.indicator.width_px
     archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, sources.crowding)
-    image, usual = np.full(archive.searched.shape, np.nan, np.float32), shapes_of(sources)
-    fitted = usual.copy()
+    image, usual = np.full(archive.searched.shape, np.nan, np.float32), Footprints.of(sources)
+    patches = usual.patches.copy()
     for core in archive.cores(halo_px) if archive.n_bins >= FEWEST_BINS else []:
         box = widen(core, halo_px)
-        region, near = archive.load(box, threads), np.flatnonzero(within(usual, box))
-        offset = np.r_[region.corner_px, 0, 0, 0]
-        shapes = usual[near] - offset
-        null, probes = (
-            calibrate(region, Null(taps), width_px, shapes),
-            Probes(region, region.searched, width_px),
-        )
+        region, near = archive.load(box, threads), np.flatnonzero(within(usual.centres_px, box))
+        seeds = usual.take(near).moved(-region.corner_px)
+        null = calibrate(region, Null(taps), width_px, seeds.centres_px)
+        probes = Probes(region, region.searched, width_px)
         image[core] = region.cut(probes.image(probes.score(null).up), core)
-        for _ in range(FIT_STEPS if len(near) else 0):
-            shapes = Mixture(region, shapes, width_px).improved_shapes(null, usual[near] - offset, LEEWAY)
-        own = within(usual[near], core)
-        fitted[near[own]] = shapes[own] + offset
-    profiles = paint_patches(fitted, sources.corners_px, sources.footprints.shape[1], image.shape)
+        if len(near):
+            events = EventImages(Mixture(region, seeds), null, seeds.anchors_px)
+            own = within(usual.centres_px[near], core)
+            patches[near[own]] = events.refit_from(seeds, width_px, SHAPE_PRIOR_SD).patches[own]
+    profiles = usual._replace(patches=patches).normalised(image.shape)
     return TrialView(image, find_peaks(image, sources.threshold, 1.5 * width_px).astype(float), profiles)

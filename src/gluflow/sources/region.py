@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from gluflow.parallel import Result, ordered_map, spans
+from gluflow.registration.filters import correlate
+from gluflow.registration.template import DERIVATIVE, fill_unseen
 from gluflow.sources.coupling import measure_coupling
 from gluflow.sources.kernels import Rows, apply_filters, pixel_noise
 from gluflow.values.frames import Layout
 
 PART_VALUES = 500_000
+PEERS, PEER_BINS = 101, 100  # how many pixels are compared, and for how many bins their mean counts
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Region:
     light: np.ndarray  # (pixels,) at rest, in units of noise
     skew: np.ndarray  # (pixels,) of the noise
     coupling: sparse.csr_array  # (pixels, pixels) correlation of the noise of different pixels
+    background: np.ndarray | None = None  # (rows, columns, bins) counts removed from the tiles, if any
     threads: int = 1  # that may read it at once
 
     @classmethod
@@ -41,7 +45,7 @@ class Region:
         light: np.ndarray,
     ) -> "Region":
         """Measure each pixel's noise; `response` is in stored units and `light` in counts."""
-        variance, third = pixel_noise(values)
+        variance, third = _steadied(pixel_noise(values), light, values.shape[1])
         # A saturated or unseen pixel has next to no noise, and nothing to tell.
         whiten = np.where(variance > 0.05 * np.median(variance), 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
         whiten, response = whiten.astype(np.float32), response * whiten
@@ -57,6 +61,13 @@ class Region:
     def pixel_table(self) -> np.ndarray:
         """The rows `whiten`, `skew` and `light`, as the compiled loops take them."""
         return np.array([self.whiten, self.skew, self.light], np.float32)
+
+    @cached_property
+    def slopes(self) -> list[np.ndarray]:
+        """How each pixel changes, in units of its noise, if the tissue moves by a pixel down or right."""
+        counts = np.where(self.response > 0, self.light / np.maximum(self.response, 1e-20), np.nan)
+        image = fill_unseen(self.layout.image(counts))
+        return [correlate(image, DERIVATIVE, axis)[self.layout.mask] * self.response for axis in (0, 1)]
 
     def cut(self, image: np.ndarray, box: tuple[slice, slice]) -> np.ndarray:
         """Return the part of an image of this region that lies in a box of the canvas."""
@@ -93,6 +104,14 @@ class Region:
     def in_parts(self, work: Callable[[slice], Result], n_traces: int) -> list[Result]:
         """Share work on this many traces among the threads."""
         return list(ordered_map(work, spans(n_traces, 1 + PART_VALUES // self.n_bins), self.threads))
+
+
+def _steadied(moments: np.ndarray, light: np.ndarray, n_bins: int) -> np.ndarray:
+    """Pull each pixel's noise moments towards those of equally bright pixels, as far as its bins are few."""
+    order, usual = np.argsort(light, kind="stable"), np.empty_like(moments)
+    usual[:, order] = ndimage.uniform_filter1d(moments[:, order], PEERS, axis=1)
+    noisy = moments[0] > 0.05 * usual[0]  # the others are saturated or unseen, and stay so
+    return moments + noisy * PEER_BINS / (PEER_BINS + n_bins) * (usual - moments)
 
 
 def as_rows(matrix: sparse.csr_array) -> Rows:

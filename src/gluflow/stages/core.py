@@ -38,7 +38,7 @@ REGISTER = Stage(
     "register",
     "shared.register",
     "trial",
-    version=3,
+    version=4,
     settings=READING,
     ignores=SAVED_RATE,
     cost=lambda trials: streaming_cost(trials, 11),

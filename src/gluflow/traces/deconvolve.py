@@ -7,9 +7,9 @@ from gluflow.compiled import kernel
 
 @kernel
 def deconvolve(
-    traces: np.ndarray, precision: np.ndarray, carry: float, threshold: float, refit: float
+    traces: np.ndarray, precision: np.ndarray, gamma: float, threshold: float, refit: float
 ) -> np.ndarray:
-    """Return the jumps of the best fit to (traces, frames) that only jumps up and decays by `carry` a frame.
+    """Return the jumps of the best fit to (traces, frames) that only jumps up and decays by `gamma` a frame.
 
     `precision` is one over each value's noise variance, 0 where it is missing. A lone jump is kept if it
     exceeds `threshold` standard deviations. That penalty shrinks the jumps; `refit` is the share given back.
@@ -24,12 +24,12 @@ def deconvolve(
             typical += precision[k, t] / n
         if typical <= 0:
             continue
-        penalty = threshold * (1 - carry) * np.sqrt(typical / (1 - carry**2))
+        penalty = threshold * (1 - gamma) * np.sqrt(typical / (1 - gamma**2))
         count = 0
         for t in range(n):
             weight = precision[k, t] + 1e-6 * typical
-            fit, cost, fall, start = precision[k, t] * traces[k, t] * 1.0, penalty, carry, t
-            cost += penalty * carry / (1 - carry) if t == n - 1 else 0.0
+            fit, cost, fall, start = precision[k, t] * traces[k, t] * 1.0, penalty, gamma, t
+            cost += penalty * gamma / (1 - gamma) if t == n - 1 else 0.0
             while count and fit - cost < weight * pools[count - 1, 3] * pools[count - 1, 4]:
                 count -= 1
                 decay, start = pools[count, 3], starts[count]
@@ -52,12 +52,12 @@ def deconvolve(
 
 
 @kernel
-def decay_from(jumps: np.ndarray, carry: float) -> np.ndarray:
+def decay_from(jumps: np.ndarray, gamma: float) -> np.ndarray:
     """Return the (traces, frames) curves that these jumps make."""
     curves = np.empty_like(jumps)
     for k in range(len(jumps)):
         level = 0.0
         for t in range(jumps.shape[1]):
-            level = (level * carry if level > 1e-20 else 0.0) + jumps[k, t]
+            level = (level * gamma if level > 1e-20 else 0.0) + jumps[k, t]
             curves[k, t] = level
     return curves

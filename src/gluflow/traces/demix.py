@@ -32,12 +32,18 @@ class Demixer:
         """Prepare for samples of this `variance`, of which a frame has `coverage` on average."""
         self.filters = _weighted_filters(sources, variance)
         footprints = footprint_matrix(sources, variance.shape)
-        gram = (footprints * (coverage / variance).ravel() @ footprints.T).toarray().astype(float)
+        self._weighted = sparse.csr_array(footprints * (coverage / variance).ravel())
+        gram = (self._weighted @ footprints.T).toarray().astype(float)
         self.usual = np.maximum(gram.diagonal(), 1e-30)
         overlap = gram / np.sqrt(np.outer(self.usual, self.usual))
         np.fill_diagonal(overlap, 1 + 1e-4)
         unmixing = np.linalg.inv(overlap)
         self.unmixing = sparse.csr_array(np.where(np.abs(unmixing) > 1e-3, unmixing, 0).astype(np.float32))
+
+    def read(self, images: sparse.csr_array) -> sparse.csr_array:
+        """Return the (sources, images) amplitudes that (canvas pixels, images) give in a usual frame."""
+        scale = sparse.diags_array((self.usual > 1e-30) / np.sqrt(self.usual))
+        return sparse.csr_array(scale @ self.unmixing @ scale @ (self._weighted @ images), dtype=np.float32)
 
     def solve(self, sums: np.ndarray, information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (sources, frames) amplitudes and their precision, both 0 where a source was out of view."""

@@ -14,13 +14,15 @@ from gluflow.registration.track import spread_over_frames
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.traces import drift
 from gluflow.traces.demix import Demixer, footprint_matrix, phases_of
-from gluflow.traces.denoise import denoise
-from gluflow.traces.kernels import Readings, Tiles, read_frames
+from gluflow.traces.denoise import Basis, denoise
+from gluflow.traces.kernels import Readings, TileIndex, read_frames
+from gluflow.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
 from gluflow.values.frames import Block
 from gluflow.values.sources import Sources
 
 STRETCH_VALUES, STRETCH_WINDOWS = 1_500_000, (6, 16)
-LEAST_OUTSIDE = 0.15  # of a shared fluctuation's variance that must lie beside the sources
+TILES_PER_SOURCE = 2  # a bin of a tile takes about half the memory that a frame of a source does
+LEAST_F0_SHARE = 0.3  # of a source's usual F0; a fit that dips further has overshot a loss of focus
 
 
 class Stretch(NamedTuple):
@@ -33,8 +35,7 @@ class Stretch(NamedTuple):
 
 class _Sums(NamedTuple):
     projected: np.ndarray  # (2, sources, frames)
-    tiles: np.ndarray  # (bins, tiles) of residuals
-    samples: np.ndarray  # (bins,)
+    tiles: np.ndarray  # (2, bins, tiles) residuals and samples
     brightness: np.ndarray  # (frames,) of the field, over what was expected
 
 
@@ -45,15 +46,11 @@ class _Channel:
     index: int
     demixer: Demixer
     resting: np.ndarray  # (sources,) F0 in the trial's mean image
-    total_light: np.ndarray  # (frames,) at rest
-    noise: np.ndarray  # (frames,) relative variance
-    carry: float
-
-
-def trace_chunk_frames(n_sources: int, rate_hz: float, settings: ExtractionSettings) -> int:
-    """Return the length of every stretch but the last."""
-    shortest, longest = settings.baseline_window_s * rate_hz * np.array(STRETCH_WINDOWS)
-    return max(16, int(np.clip(STRETCH_VALUES / max(n_sources, 1), shortest, longest)))
+    total_light: float  # of the field at rest
+    tiles: Tiles  # with the sources taken out
+    of_brightness: np.ndarray  # (sources,) amplitude that a change in brightness of one gives
+    of_background: sparse.csr_array  # (sources, tiles of the whole canvas) likewise
+    gamma: float
 
 
 class Extractor:
@@ -65,19 +62,30 @@ class Extractor:
         self.bin_frames = drift.bin_frames(trial.frames.rate_hz)
         covered = trial.canvas.covered
         self.footprints = footprint_matrix(sources, covered.mask.shape)
-        pooling = Pooling(covered, drift.TILE_PX)
-        self.tiles = Tiles(drift.TILE_PX, pooling.rows.index, pooling.cell_of)
-        tile_of = pooling.cells.index[tuple(np.argwhere(covered.mask).T // drift.TILE_PX)]
-        members = (trial.coverage[covered.mask], (np.flatnonzero(covered.mask), tile_of))
-        self.in_tiles = self.footprints @ sparse.csr_array(
-            members, (covered.mask.size, pooling.cells.n_pixels)
+        pooling, pixels_px = Pooling(covered, TILE_PX), np.argwhere(covered.mask)
+        self.cells = pooling.cells
+        self.tile_index = TileIndex(TILE_PX, pooling.rows.index, pooling.cell_of)
+        tile_of, coverage = self.cells.index[*(pixels_px.T // TILE_PX)], trial.coverage[covered.mask]
+        shares = coverage / np.maximum(np.bincount(tile_of, coverage), 1e-9)[tile_of]
+        # (tiles, canvas pixels) weights that give the mean of a tile's samples
+        self.tile_means = sparse.csr_array(
+            (shares.astype(np.float32), (tile_of, covered.flat)), (self.cells.n_pixels, covered.mask.size)
         )
+        self.in_tiles = self.tile_means @ self.footprints.T
         self.channels = [self._prepare(index) for index in range(trial.frames.n_channels)]
+
+    @property
+    def stretch_frames(self) -> int:
+        """The length of every stretch but the last."""
+        n_tiles, n_sources = self.in_tiles.shape
+        per_frame = max(n_sources, n_tiles / TILES_PER_SOURCE / self.bin_frames, 1)
+        return max(
+            16, int(np.clip(STRETCH_VALUES / per_frame, *self.window_frames * np.array(STRETCH_WINDOWS)))
+        )
 
     def stretches(self, threads: int = 1) -> Iterator[Stretch]:
         """Yield the whole trial in order. Each stretch is fitted with margins, so that they join smoothly."""
-        frames = self.trial.frames
-        step = trace_chunk_frames(len(self.sources.scores), frames.rate_hz, self.settings)
+        frames, step = self.trial.frames, self.stretch_frames
         for start in range(0, frames.n_frames, step):
             stop, margin = min(start + step, frames.n_frames), round(self.window_frames / 2)
             first = max(0, min(start - margin, stop - 6 * margin))
@@ -103,7 +111,8 @@ class Extractor:
 
     def _prepare(self, index: int) -> _Channel:
         trial, alignment = self.trial, self.trial.alignment
-        demixer = Demixer(self.sources, noise_variance(alignment, index), trial.coverage)
+        variance = noise_variance(alignment, index)
+        demixer = Demixer(self.sources, variance, trial.coverage)
         light, common = trial.templates[index].image, resting_light(alignment, index)
         seen = (trial.coverage > 0).ravel()
         resting = (
@@ -113,15 +122,18 @@ class Extractor:
         usual = alignment.coverage > 0.5 * np.median(alignment.coverage[alignment.coverage > 0])
         is_activity = index == self.settings.activity_channel - 1
         decay_s = self.sources.indicator.decay_s if is_activity else self.settings.second_decay_s
-        carry = float(np.exp(-1 / (decay_s * trial.frames.rate_hz)))
-        return _Channel(
-            index,
-            demixer,
-            resting,
-            trial.relative_light(index) * common[usual].sum(),
-            trial.relative_noise(index),
-            carry,
+        gamma = float(np.exp(-1 / (decay_s * trial.frames.rate_hz)))
+        of_brightness = demixer.read(sparse.csr_array(light.reshape(-1, 1))).toarray()[:, 0]
+        of_background = demixer.read(from_tiles(np.argwhere(np.ones(light.shape)), self.cells.mask.shape))
+        tiles = Tiles(
+            self.cells,
+            self.tile_means @ light.ravel(),
+            self.tile_means @ light.ravel() - self.in_tiles @ of_brightness,
+            1 - self.in_tiles @ of_background.sum(axis=1),
+            np.maximum(self.tile_means @ variance.ravel(), variance.min()),
         )
+        total_light = trial.relative_light(index) * common[usual].sum()
+        return _Channel(index, demixer, resting, total_light, tiles, of_brightness, of_background, gamma)
 
     def _sum_chunk(self, span: slice) -> list[_Sums]:
         block = self.trial.frames.read(span.start, span.stop)
@@ -130,41 +142,49 @@ class Extractor:
     def _sum_channel(self, channel: _Channel, block: Block, span: slice) -> _Sums:
         trial, model, kept = self.trial, self.trial.model(span, channel.index), self.trial.excluded[span] == 0
         phases = phases_of(trial.alignment.origin_px - trial.shifts_px[span] - model.corners)
-        n_sources, n_tiles = self.in_tiles.shape
+        n_tiles, n_sources = self.in_tiles.shape
         readings = Readings(
             np.empty((2, n_sources, len(kept)), np.float32),
-            np.zeros((-(-len(kept) // self.bin_frames), n_tiles), np.float32),
-            np.zeros((3, len(kept))),
+            np.zeros((2, -(-len(kept) // self.bin_frames), n_tiles), np.float32),
+            np.zeros((2, len(kept))),
         )
-        read_frames(
-            *block, model, kept, phases, channel.demixer.filters, self.bin_frames, self.tiles, readings
-        )
-        projected, tiles, (change, resting, samples) = readings
-        samples = np.add.reduceat(kept * samples, np.arange(0, len(kept), self.bin_frames))
-        return _Sums(projected, tiles, samples, 1 + change / np.where(resting > 0, resting, np.nan))
+        filters = channel.demixer.filters
+        read_frames(*block, model, kept, phases, filters, self.bin_frames, self.tile_index, readings)
+        projected, tiles, (change, resting) = readings
+        return _Sums(projected, tiles, 1 + change / np.where(resting > 0, resting, np.nan))
 
     def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
         kept = self.trial.excluded[span] == 0
-        global_f = np.where(
-            kept, np.concatenate([chunk.brightness for chunk in chunks]) * channel.total_light[span], np.nan
-        )
+        light = np.concatenate([chunk.brightness for chunk in chunks]) * self.trial.trend[span]
+        global_f = np.where(kept, light * channel.total_light, np.nan)
         if not len(channel.resting):
             return Stretch(
                 np.zeros((4, 0, own.stop - own.start), np.float32), global_f[own], np.zeros((4, 0))
             )
         sums, information = np.concatenate([chunk.projected for chunk in chunks], axis=2)
         amplitudes, precision = channel.demixer.solve(sums, information * kept)
-        basis = np.column_stack(
-            [drift.hat_basis(len(kept), self.window_frames), self._shared(chunks, amplitudes)]
-        )
-        fit = denoise(amplitudes, precision / channel.noise[span].astype(np.float32), basis, channel.carry)
+        nuisance = self._nuisance(channel, chunks, amplitudes, kept)
+        change = spread_over_frames(nuisance.brightness[:, None], self.bin_frames, len(kept))[:, 0]
+        brightness = self.trial.trend[span] + change
+        amplitudes -= np.outer(channel.of_brightness, change.astype(np.float32))
+        if nuisance.background.size:
+            glow = channel.of_background @ nuisance.background.T
+            amplitudes -= spread_over_frames(glow.T, self.bin_frames, len(kept)).T
+        slow = drift.hat_basis(len(kept), self.window_frames)
+        courses = spread_over_frames(nuisance.courses, self.bin_frames, len(kept))
+        precision /= self.trial.relative_noise(channel.index, brightness)
+        basis = Basis(slow * brightness[:, None], courses * brightness[:, None])
+        fit = denoise(amplitudes, precision, basis, channel.resting, channel.gamma)
 
         seen = precision > 0
         # A frame or two without samples is bridged by the decay; a longer absence is missing.
-        known = kept & ndimage.maximum_filter1d(seen, 2 * int(1 / (1 - channel.carry)) + 1)
-        resting = channel.resting[:, None] * self.trial.trend[span] + fit.baseline
+        known = kept & ndimage.maximum_filter1d(seen, 2 * int(1 / (1 - channel.gamma)) + 1)
+        resting = channel.resting[:, None] * brightness + fit.baseline
+        resting = np.maximum(
+            resting, LEAST_F0_SHARE * np.median(resting[:, :: self.bin_frames], axis=1)[:, None]
+        )
         traces = np.stack(
-            [amplitudes - fit.baseline, fit.curves, fit.jumps / (1 - channel.carry), resting],
+            [amplitudes - fit.baseline, fit.curves, fit.jumps / (1 - channel.gamma), resting],
             dtype=np.float32,
         )
         traces[0, ~seen] = traces[1:3, ~known] = traces[3, ~seen.any(axis=1)] = np.nan
@@ -175,20 +195,14 @@ class Extractor:
             np.array([part[:, own].sum(axis=1, dtype=float) for part in parts]),
         )
 
-    def _shared(self, chunks: tuple[_Sums, ...], amplitudes: np.ndarray) -> np.ndarray:
-        """Return (frames, courses) fluctuations of the light beside the sources, free of their release."""
-        sums, samples = np.concatenate([c.tiles for c in chunks]), np.concatenate([c.samples for c in chunks])
-        exposure = samples / max(samples.mean(), 1e-9)
-        binned = np.add.reduceat(amplitudes, np.arange(0, amplitudes.shape[1], self.bin_frames), axis=1)
-        basis = drift.hat_basis(len(sums), self.window_frames / self.bin_frames)
-        whole, beside = (
-            drift.remove_fit(part, basis, exposure) for part in (sums, sums - (self.in_tiles.T @ binned).T)
-        )
-        # With the sources taken out, even a local pattern is no synapse of ours.
-        patterns = drift.shared_patterns(beside, self.trial.frames.rate_hz / self.bin_frames, least_tiles=0)
-        # What a footprint's imperfect shape leaves of strong release is not to be blown up again.
-        patterns = patterns[
-            :, (beside @ patterns).var(axis=0) > LEAST_OUTSIDE * (whole @ patterns).var(axis=0)
-        ]
-        courses = drift.as_regressors(beside, patterns, exposure)
-        return spread_over_frames(courses, self.bin_frames, amplitudes.shape[1])
+    def _nuisance(
+        self, channel: _Channel, chunks: tuple[_Sums, ...], amplitudes: np.ndarray, kept: np.ndarray
+    ) -> Nuisance:
+        """Measure it in what the sources leave of the tiles, so that their release plays no part."""
+        sums, samples = np.concatenate([chunk.tiles for chunk in chunks], axis=1)
+        starts = np.arange(0, len(kept), self.bin_frames)
+        frames = np.maximum(np.add.reduceat(kept.astype(np.float32), starts), 1)
+        of_sources = samples * (self.in_tiles @ (np.add.reduceat(amplitudes, starts, axis=1) / frames)).T
+        sums -= of_sources
+        bin_hz = self.trial.frames.rate_hz / self.bin_frames
+        return fit_nuisance(sums, samples, channel.tiles, bin_hz, self.settings.baseline_window_s, of_sources)

@@ -16,7 +16,7 @@ class Filters(NamedTuple):
     table: np.ndarray  # (phases, phases, 2, entries): the filter, and its product with the footprint
 
 
-class Tiles(NamedTuple):
+class TileIndex(NamedTuple):
     """Square cells of the canvas; see `Pooling`."""
 
     side_px: int
@@ -28,8 +28,8 @@ class Readings(NamedTuple):
     """Weighted sums of what a model leaves of some frames."""
 
     projected: np.ndarray  # (2, sources, frames): under each filter, and its information
-    tiles: np.ndarray  # (bins, tiles) of the used frames
-    field: np.ndarray  # (3, frames): over all pixels, then the same sum of the model's light, and the samples
+    tiles: np.ndarray  # (2, bins, tiles) of the used frames, and their samples
+    field: np.ndarray  # (2, frames): over all pixels, and the same sum of the model's light
 
 
 @kernel
@@ -41,16 +41,16 @@ def read_frames(
     phases: np.ndarray,
     filters: Filters,
     bin_frames: int,
-    tiles: Tiles,
+    tiles: TileIndex,
     out: Readings,
 ) -> None:
     """Add the readings of (frames, pixels) values to `out`."""
     runs, corners, width = model.runs, model.corners, model.table.shape[-1]
     size = model.table.shape[-2] * width
     residuals, samples = np.zeros(size, np.float32), np.zeros(size, np.float32)
-    rows = np.zeros(len(tiles.cell_of), np.float32)
+    rows = np.zeros((2, len(tiles.cell_of)), np.float32)
     for t in range(len(values)):
-        half_y, half_x, share = model.halves[t, 0], model.halves[t, 1], np.float32(used[t])
+        half_y, half_x = model.halves[t, 0], model.halves[t, 1]
         scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
         planes, frame_weights = model.table[half_y & 1, half_x & 1], weights[t % len(weights)]
         for run in range(len(runs)):
@@ -59,23 +59,27 @@ def read_frames(
             light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
             y, x = corners[t, 0] + runs[run, 0], corners[t, 1] + runs[run, 1]
             residual, seen = residuals[y * width + x :], samples[y * width + x :]
-            row = rows[tiles.row_index[y // tiles.side_px, x] :]
-            change = resting = count = np.float32(0)
+            start = tiles.row_index[y // tiles.side_px, x]
+            row, row_samples = rows[0, start:], rows[1, start:]
+            change = resting = np.float32(0)
             for i in range(runs[run, 2]):
                 rest = scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
                 left = weight[i] * (np.float32(value[i]) - model.zero - rest)
-                residual[i], seen[i], row[i] = left, weight[i], row[i] + share * left
-                change, resting, count = change + left, resting + weight[i] * rest, count + weight[i]
+                residual[i], seen[i] = left, weight[i]
+                change, resting = change + left, resting + weight[i] * rest
+            for i in range(runs[run, 2] if used[t] else 0):
+                row[i] += residual[i]
+                row_samples[i] += weight[i]
             out.field[0, t] += change
             out.field[1, t] += resting
-            out.field[2, t] += count
         _project(residuals, samples, filters, phases[t, 0], phases[t, 1], out.projected, t)
         _erase(residuals, samples, runs, corners[t, 0] * width + corners[t, 1], width)
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:
-            cells = out.tiles[t // bin_frames]
-            for i in range(len(rows)):
-                cells[tiles.cell_of[i]] += rows[i]
-                rows[i] = 0
+            for kind in range(2):
+                cells, row = out.tiles[kind, t // bin_frames], rows[kind]
+                for i in range(len(row)):
+                    cells[tiles.cell_of[i]] += row[i]
+                    row[i] = 0
 
 
 @part

@@ -1,6 +1,6 @@
 """Synapses and their activity, on the common canvas and in (y, x) order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,32 @@ class Indicator:
     decay_s: float
     rise_s: float
     width_px: float  # standard deviation of a typical footprint
+
+
+def _nothing() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class FitTests:
+    """How well the model fits the evidence. The arrays are the fields of `SourceTests`, for each source."""
+
+    misfit: np.ndarray = field(default_factory=_nothing)
+    reliability: np.ndarray = field(default_factory=_nothing)
+    agreement: np.ndarray = field(default_factory=_nothing)
+    drift_widths: np.ndarray = field(default_factory=_nothing)
+    noise_ratio: float = 1.0  # the residual's variance over that of shot noise, in the calmer tissue
+    decay_s: float = 0.0  # with which the traces fall, even if another was given; 0 if it is unknown
+
+
+@dataclass(frozen=True)
+class Planted:
+    """Synapses that were added to a sample of the frames. There are none if the field has no room."""
+
+    dff: np.ndarray = field(default_factory=_nothing)  # (synapses,) of each one's releases
+    found: np.ndarray = field(default_factory=_nothing)  # (synapses,) bool
+    recovered: np.ndarray = field(default_factory=_nothing)  # (synapses,) measured over true dF, or NaN
+    sample_s: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +57,9 @@ class Sources:
     indicator: Indicator
     estimated: list[str]  # the fields of `indicator` measured from the data, not given or assumed
     crowding: float = 0.0  # for which the filter in time was made
+    null_spread: float = 1.0  # by which the scores were divided, for noise beyond the model
+    tests: FitTests = field(default_factory=FitTests)
+    planted: Planted = field(default_factory=Planted)
 
 
 @dataclass(frozen=True)
@@ -51,6 +80,8 @@ class TrialActivity:
     peaks_px: np.ndarray  # (peaks, 2) of that image
 
 
+SOURCE_TESTS = ("misfit", "reliability", "agreement", "drift_widths")
+PLANTED = ("dff", "found", "recovered")
 TRACE_NAMES = ("dF_ls", "dF_denoised", "events", "F0")
 
 
@@ -69,3 +100,4 @@ class Evidence:
     lengths: list[int]  # of each segment, in bins
     rate_hz: float  # of the frames
     absorbed: np.ndarray  # (segments, lags); see `Flattened`
+    with_background: list[int] = field(default_factory=list)  # the segments from which one was removed

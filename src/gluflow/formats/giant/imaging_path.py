@@ -15,11 +15,13 @@ from gluflow.formats.giant.axes import Axes
 from gluflow.formats.giant.hdf5 import file_axes, get_struct, get_vector
 from gluflow.formats.giant.levels import Levels, measure_levels
 from gluflow.formats.giant.views import View, require_open
+from gluflow.values.sources import PLANTED, SOURCE_TESTS
 
 Array = View | np.ndarray
 EVERY = slice(None)
 BLOCK_SAMPLES = 2**20
-_VECTORS = ("scores", "discard_reasons", "roi_roles", "trial_rates_hz", "warnings")
+_VECTORS = ("scores", "discard_reasons", "roi_roles", "trial_rates_hz", "warnings", *SOURCE_TESTS)
+_PLANTED = tuple(f"planted_{name}" for name in PLANTED)
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,7 @@ class ImagingPath:
         """What only gluflow records, such as the measured indicator and detector; see docs/outputs.md."""
         group = self._group.get("gluflow", {})
         details = get_struct(group["measured"], self._axes) if "measured" in group else {}
-        details |= {name: get_vector(group, name) for name in _VECTORS if name in group}
+        details |= {name: get_vector(group, name) for name in (*_VECTORS, *_PLANTED) if name in group}
         if "footprints" in group:
             details["footprints"] = self._axes.load(group["footprints"], 3, image=True)
             details["footprint_corners_px"] = self._axes.load(group["footprint_corners_px"])

@@ -12,7 +12,7 @@ from gluflow.formats.giant.hdf5 import Image, column, put_fields
 from gluflow.formats.giant.views import PatchWriter, View, create_array
 from gluflow.values.motion import Alignment
 from gluflow.values.roi import Roi
-from gluflow.values.sources import TRACE_NAMES, RoiTraces, Sources, TrialActivity
+from gluflow.values.sources import PLANTED, SOURCE_TESTS, TRACE_NAMES, RoiTraces, Sources, TrialActivity
 
 BLOCK_SAMPLES = 2**21
 CHUNK_TRACES = 32
@@ -108,6 +108,11 @@ class SummaryWriter:
             "visualizations/act_im_peaks": self._axes.to_locations(sources.peaks_px),
             "sources/spatial/coords": self._axes.to_locations(centres_px),
             "gluflow/scores": column(sources.scores),
+            **{f"gluflow/{name}": column(getattr(sources.tests, name)) for name in SOURCE_TESTS},
+            **{
+                f"gluflow/planted_{name}": column(getattr(sources.planted, name).astype(float))
+                for name in PLANTED
+            },
             "gluflow/footprints": Image(sources.footprints),
             "gluflow/footprint_corners_px": sources.corners_px,
         }

@@ -8,7 +8,7 @@ import numpy as np
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.report import parts
 from gluflow.report.glutamate.trials import TrialDigest
-from gluflow.report.page import Section
+from gluflow.report.page import Section, plain
 from gluflow.settings.root import Settings
 
 _INDICATOR = {"decay_s": "Decay (s)", "rise_s": "Rise (s)", "width_px": "Synapse width, SD (px)"}
@@ -34,14 +34,16 @@ def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], settings: 
     rate_hz = path.details["frame_rate_hz"]
     facts = {
         "Trials used": f"{len(used)} of {len(digests)}",
-        "Recorded": f"{path.n_frames / rate_hz:,.1f} s at {rate_hz:.4g} Hz",
+        "Recorded": f"{path.n_frames / rate_hz:,.1f} s at {plain(rate_hz, 4)} Hz",
         "Frames kept": f"{1 - path.discarded.mean():.1%}",
         "Motion, RMS": f"{np.median([digest.motion_rms_px for digest in used]):.2f} px",
         "Sources": path.n_sources,
     }
     if np.isfinite(path.snr).any():
         facts["Median SNR"] = f"{np.nanmedian(path.snr):.1f}"
-        facts[f"Decay, {origin_of('decay_s', path, settings)}"] = f"{1000 * path.details['decay_s']:.3g} ms"
+        facts[f"Decay, {origin_of('decay_s', path, settings)}"] = (
+            f"{plain(1000 * path.details['decay_s'])} ms"
+        )
     return parts.facts(facts)
 
 
@@ -62,7 +64,7 @@ def _indicator_rows(path: ImagingPath, settings: Settings) -> list[Row]:
         (label, path.details[name], f"{origin_of(name, path, settings)}; extraction.{name}")
         for name, label in _INDICATOR.items()
     ]
-    origin = f"from extraction.false_discovery_rate = {settings.extraction.false_discovery_rate:g}"
+    origin = f"from extraction.false_discovery_rate = {plain(settings.extraction.false_discovery_rate)}"
     return [*rows, ("Least score accepted", path.details["threshold"], origin)]
 
 

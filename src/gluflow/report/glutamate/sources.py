@@ -30,6 +30,7 @@ _HEADINGS = {
     "event_rate_hz": "Rate (Hz)",
     "mean_peak_dff": "Mean peak dF/F",
     "low_baseline_share": "Low baseline (share)",
+    "reliability": "Reliability",
     "motion_share": "Follows motion (share)",
 }
 
@@ -162,7 +163,7 @@ def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[s
 
 def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
     """List every path's sources, with a box to reject each."""
-    decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2, "seen_s": 1}
+    decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2, "seen_s": 1, "reliability": 2}
     shown = {_HEADINGS[name]: values.round(decimals.get(name, 3)) for name, values in columns.items()}
     rejected = [key for key, keep in zip(keys, kept, strict=True) if not keep]
     ticks = parts.Ticks("Reject", rejected, "curation.csv", ("Path", "Source", "y (px)", "x (px)"))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.report import parts
-from gluflow.report.page import Section
+from gluflow.report.page import Section, plain
 from gluflow.report.thinning import binned_mean, envelope
 from gluflow.values.motion import Excluded, Registration
 
@@ -167,7 +167,8 @@ def _status(path: ImagingPath, index: int) -> str:
     if path.trials[index].failure:
         return f"Failed: {path.trials[index].failure}"
     shares = [
-        f"{100 * share:.2g}% {REASONS[reason]}" for reason, share in discarded_shares(path, index).items()
+        f"{plain(100 * share, 2)}% {REASONS[reason]}"
+        for reason, share in discarded_shares(path, index).items()
     ]
     return ", ".join(["Used", *shares])
 

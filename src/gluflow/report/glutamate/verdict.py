@@ -6,8 +6,9 @@ import numpy as np
 
 from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.report.glutamate.facts import origin_of
+from gluflow.report.glutamate.fit import fit_figures, fit_findings, list_sources
 from gluflow.report.glutamate.trials import REASONS, TrialDigest, discarded_shares
-from gluflow.report.page import Finding, Verdict, counted
+from gluflow.report.page import Finding, Verdict, counted, plain
 from gluflow.report.thinning import binned_mean
 from gluflow.settings.root import Settings
 from gluflow.values.motion import Excluded
@@ -35,9 +36,10 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
     sources = counted(sum(path.n_sources for path in paths), "source")
     of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
     found = f"{sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
+    checks = {f"path{path.number}": fit_figures(path) for path in paths if path.n_frames}
     if not findings:
-        return Verdict("good", f"{found} Every check passed.")
-    return Verdict("warning", f"{found} {counted(len(findings), 'thing')} to check.", findings)
+        return Verdict("good", f"{found} Every check passed.", checks=checks)
+    return Verdict("warning", f"{found} {counted(len(findings), 'thing')} to check.", findings, checks=checks)
 
 
 def trial_findings(
@@ -96,9 +98,11 @@ def path_findings(
     elif not path.n_sources:
         yield Finding(
             "No sources",
-            "were found. If release is expected, check extraction.activity_channel and the activity image.",
+            "were found. If release is expected, check extraction.activity_channel and the activity image."
+            + _sensitivity(path),
         )
     else:
+        yield from fit_findings(path)
         yield from _following_motion(path, columns)
         yield from _kinetics(path, settings)
         yield from _offset(path) if settings.extraction.detector_offset is None else ()
@@ -111,14 +115,18 @@ def path_findings(
     yield from _bleaching(path)
 
 
+def _sensitivity(path: ImagingPath) -> str:
+    smallest_dff = fit_figures(path)["smallest_found_dff"]
+    return f" Added releases were found from a dF/F of {plain(smallest_dff, 2)}." if smallest_dff > 0 else ""
+
+
 def _following_motion(path: ImagingPath, columns: Mapping[str, np.ndarray]) -> Iterator[Finding]:
     by_chance = CHANCE_DECAYS * path.details["decay_s"] / np.maximum(columns["seen_s"], 1e-9)
-    numbers = columns["source"][columns["motion_share"] > np.maximum(MOST_MOTION_SHARE, by_chance)]
-    if len(numbers):
-        listed = ", ".join(map(str, numbers[:12])) + ", ..." * (len(numbers) > 12)
+    following = columns["motion_share"] > np.maximum(MOST_MOTION_SHARE, by_chance)
+    if following.any():
         yield Finding(
             "Motion",
-            f"explains much of the activity of {counted(len(numbers), 'source')} ({listed}). Tissue that "
+            f"explains much of the activity of {list_sources(following)}. Tissue that "
             "slides over flyback lines or a spot of stray light does that. Set acquisition.flyback_lines, "
             "draw an exclusion, or reject them.",
         )
@@ -128,7 +136,7 @@ def _kinetics(path: ImagingPath, settings: Settings) -> Iterator[Finding]:
     decay_s = path.details["decay_s"]
     if origin_of("decay_s", path, settings) == "assumed":
         message = (
-            f"could not be measured, so events rest on an assumed {decay_s:g} s. Set extraction.decay_s."
+            f"could not be measured, so events rest on an assumed {plain(decay_s)} s. Set extraction.decay_s."
         )
         yield Finding("The indicator's decay", message)
     elif (n_frames := decay_s * path.details["frame_rate_hz"]) < LEAST_DECAY_FRAMES:
@@ -145,8 +153,8 @@ def _offset(path: ImagingPath) -> Iterator[Finding]:
     if doubt > MOST_OFFSET_DOUBT_SHARE * light:
         yield Finding(
             "The detector's offset",
-            f"is uncertain by {doubt:.3g} counts, against {light:.3g} of light at a typical source, and "
-            "so is the size of dF/F. Set extraction.detector_offset from a recording without light.",
+            f"is uncertain by {plain(doubt)} counts, against {plain(light)} of light at a typical source, "
+            "and so is the size of dF/F. Set extraction.detector_offset from a recording without light.",
         )
 
 
@@ -154,8 +162,9 @@ def _other_offset(path: ImagingPath, digest: TrialDigest, usual: float) -> Itera
     change, light = digest.detector_offset - usual, _typical_light(path)
     if abs(change) > MOST_OFFSET_CHANGE_SHARE * light + 2 * digest.detector_offset_doubt:
         yield (
-            f"has a detector offset {change:+.3g} counts from the other trials', against {light:.3g} of "
-            "light at a typical source. Its F0 is off by as much: analyse it apart."
+            f"has a detector offset {'+' * bool(change > 0)}{plain(change)} counts from the other "
+            f"trials', against {plain(light)} of light at a typical source. "
+            "Its F0 is off by as much: analyse it apart."
         )
 
 

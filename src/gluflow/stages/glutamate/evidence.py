@@ -9,7 +9,7 @@ import zarr
 
 from gluflow.formats.store import create_store, load_value, put_value, storing_failure
 from gluflow.formats.store_reader import open_store
-from gluflow.sources.archive import Segment
+from gluflow.sources.archive import Box, Segment
 from gluflow.sources.evidence import gather_evidence, plan_grid
 from gluflow.stages import paths
 from gluflow.stages.job import Job
@@ -28,13 +28,19 @@ def run(job: Job) -> None:
         trial.frames = trial.frames.without_shared()
         grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
         lengths: list[int] = []
+        with_background: list[int] = []
         absorbed: list[np.ndarray] = []
         for segment in gather_evidence(trial, grid, settings, job.threads):
             if segment.values.size:
-                _put_segment(group, len(absorbed), segment.values)
+                _put_array(group, f"segment{len(lengths)}", segment.values)
+                if segment.background.size:
+                    _put_array(group, f"background{len(lengths)}", segment.background.astype(np.float32))
+                    with_background.append(len(lengths))
                 lengths.append(segment.values.shape[1])
                 absorbed.append(segment.absorbed)
-        put_value(group, Evidence(lengths, trial.frames.rate_hz, np.array(absorbed, np.float32)))
+        put_value(
+            group, Evidence(lengths, trial.frames.rate_hz, np.array(absorbed, np.float32), with_background)
+        )
 
 
 def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment], float]:
@@ -45,20 +51,25 @@ def load_segments(results: Path, trials: Sequence[Trial]) -> tuple[list[Segment]
         if isinstance(stored := load_value(file, Evidence), Evidence):
             rate_hz = rate_hz or stored.rate_hz
             segments += [
-                Segment(n_bins, partial(_read, file, index), stored.absorbed[index])
+                Segment(
+                    n_bins,
+                    partial(_read, file, f"segment{index}"),
+                    stored.absorbed[index],
+                    partial(_read, file, f"background{index}") if index in stored.with_background else None,
+                )
                 for index, n_bins in enumerate(stored.lengths)
             ]
     return segments, rate_hz
 
 
-def _put_segment(group: zarr.Group, index: int, values: np.ndarray) -> None:
-    rows = -(-len(values) // -(-values.size // CHUNK_BYTES))
-    chunks = (rows, values.shape[1])
+def _put_array(group: zarr.Group, name: str, values: np.ndarray) -> None:
+    rows = -(-len(values) // -(-values.nbytes // CHUNK_BYTES))
+    chunks = (rows, *values.shape[1:])
     group.create_array(
-        f"segment{index}", data=values, chunks=chunks, compressors=None, config={"write_empty_chunks": True}
+        name, data=values, chunks=chunks, compressors=None, config={"write_empty_chunks": True}
     )
 
 
-def _read(file: Path, index: int, pixels: slice) -> np.ndarray:
+def _read(file: Path, name: str, part: slice | Box) -> np.ndarray:
     with open_store(file) as store:
-        return store[f"segment{index}"][pixels]
+        return store[name][part]

@@ -13,7 +13,7 @@ from gluflow.stages import paths
 from gluflow.stages.glutamate.evidence import load_segments
 from gluflow.stages.job import Job
 from gluflow.stages.shared.frames import open_placed
-from gluflow.traces.extract import Extractor, trace_chunk_frames
+from gluflow.traces.extract import Extractor
 from gluflow.values.motion import Failure
 from gluflow.values.sources import TRACE_NAMES, Sources, TrialActivity
 
@@ -37,7 +37,7 @@ def run(job: Job) -> None:
 
 def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tuple[np.ndarray, np.ndarray]:
     frames, n_sources = extractor.trial.frames, len(extractor.sources.scores)
-    step = min(frames.n_frames, trace_chunk_frames(n_sources, frames.rate_hz, extractor.settings))
+    step = min(frames.n_frames, extractor.stretch_frames)
     shape = (n_sources, frames.n_channels, frames.n_frames)
     chunks = (max(1, min(n_sources, CHUNK_SOURCES)), frames.n_channels, step)
     arrays = [

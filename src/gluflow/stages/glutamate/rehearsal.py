@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gluflow.sources.choose import FIRST_GUESS, LEEWAY
+from gluflow.sources.choose import FIRST_GUESS, SHAPE_PRIOR_SD
 from gluflow.sources.region import Region
 from gluflow.sources.search import search_region
-from gluflow.traces.denoise import denoise
+from gluflow.traces.denoise import Basis, denoise
 from gluflow.values.frames import Layout
 
 SIDE_PX, N_BINS = 7, 200
@@ -19,5 +19,6 @@ def rehearse() -> None:
     region = Region.of(
         Layout(everywhere), np.zeros(2, int), everywhere, values.reshape(-1, N_BINS), ones, ones
     )
-    traces = search_region(region, np.ones(1, np.float32), FIRST_GUESS.width_px, LEEWAY, rounds=1).traces
-    denoise(traces, np.ones_like(traces), np.ones((N_BINS, 1)), carry=0.5)
+    search_region(region, np.ones(1, np.float32), FIRST_GUESS.width_px, SHAPE_PRIOR_SD, rounds=1)
+    traces, level = values[SIDE_PX // 2, :2].astype(np.float32), np.ones((N_BINS, 1))
+    denoise(traces, np.ones_like(traces), Basis(level, 0 * level), np.ones(2), gamma=0.5)

@@ -9,7 +9,7 @@ from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
 from gluflow.report import parts
 from gluflow.report.framing import VERDICT_DOWNLOAD, write_verdict
-from gluflow.report.glutamate import facts, preview, sources, trials, verdict
+from gluflow.report.glutamate import facts, fit, preview, sources, trials, verdict
 from gluflow.report.page import Finding, Section, write_page
 from gluflow.settings.export import ExportSettings
 from gluflow.stages.glutamate.source_tables import (
@@ -105,6 +105,7 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
             path, lambda index: open_binned_movie(job, path_trials[index]), corners_px, share
         )
         sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, job.settings)]))
+        estimates.append(fit.fit_section(path))
         estimates.append(facts.estimates_section(path, digests, job.settings))
     if any(digest.pictures for digest in digests):
         sections.append(trials.registration_section(path, digests, movie))

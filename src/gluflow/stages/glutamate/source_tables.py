@@ -43,7 +43,7 @@ class Tally:
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the table of sources, once every event has passed."""
-        path = self._path
+        path, reliability = self._path, self._path.details.get("reliability", ())
         with np.errstate(invalid="ignore"):
             return {
                 "path": np.full(path.n_sources, path.number),
@@ -58,6 +58,7 @@ class Tally:
                 "mean_peak_dff": self._summed_dff / self._measured,
                 "low_baseline_share": self._low_s / self._seen_s,
                 "motion_share": self._position.result(),
+                "reliability": reliability if len(reliability) else np.full(path.n_sources, np.nan),
             }
 
 

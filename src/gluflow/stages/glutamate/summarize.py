@@ -128,6 +128,8 @@ def _measured(
     if isinstance(sources, Sources):
         measured |= asdict(sources.indicator)
         measured |= {"threshold": sources.threshold, "estimated": " ".join(sources.estimated)}
+        measured |= {"noise_ratio": sources.tests.noise_ratio, "measured_decay_s": sources.tests.decay_s}
+        measured["planted_sample_s"] = sources.planted.sample_s
     return measured
 
 
