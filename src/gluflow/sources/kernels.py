@@ -288,6 +288,24 @@ def _drain(
 
 
 @kernel
+def rows_on_patches(matrix: Rows, n_pixels: int, which: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    """Return (patches, n) rows of a sparse matrix, each at its patch's `pixels` (-1 for none)."""
+    values = np.zeros((which.shape[0], which.shape[1], pixels.shape[1]), np.float32)
+    place = np.full(n_pixels + 1, -1)  # the last entry stands for the missing pixels
+    for k in range(len(which)):
+        for i in range(pixels.shape[1]):
+            place[pixels[k, i]] = i
+        for j in range(which.shape[1]):
+            columns, weights = _row(matrix, which[k, j])
+            for i in range(len(columns)):
+                if place[columns[i]] >= 0:
+                    values[k, j, place[columns[i]]] = weights[i]
+        for i in range(pixels.shape[1]):
+            place[pixels[k, i]] = -1
+    return values
+
+
+@kernel
 def trigger_patches(
     values: np.ndarray, pixels: np.ndarray, traces: np.ndarray, taps: np.ndarray, scales: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, sparse
 
-from gluflow.sources.kernels import trigger_patches
+from gluflow.sources.kernels import rows_on_patches, trigger_patches
 from gluflow.sources.null import Explained, Null
-from gluflow.sources.region import Region
+from gluflow.sources.region import Region, as_rows
 from gluflow.sources.shapes import (
     Footprints,
     distances,
@@ -180,8 +180,4 @@ class EventImages:
 
     def _rows(self, matrix: sparse.csr_array, which: np.ndarray) -> np.ndarray:
         """Return (sources, n) chosen rows of a (sources, region's pixels) matrix, on each source's patch."""
-        rows, pixels = np.broadcast_arrays(which[:, :, None], self.pixels[:, None])
-        values = np.zeros(rows.shape, np.float32)
-        if (inside := pixels >= 0).any():
-            values[inside] = matrix[rows[inside], pixels[inside]]
-        return values
+        return rows_on_patches(as_rows(matrix), matrix.shape[1], np.ascontiguousarray(which), self.pixels)

@@ -22,7 +22,7 @@ from gluflow.traces.extract import Extractor
 from gluflow.values.frames import Block
 from gluflow.values.sources import Planted, Sources
 
-SAMPLE_SHARE, SAMPLE_RANGE_S, FEWEST_SAMPLE_FRAMES = 0.1, (6.0, 15.0), 200
+SAMPLE_SHARE, SAMPLE_RANGE_S, FEWEST_SAMPLE_FRAMES = 0.05, (5.0, 15.0), 200
 SIZE_RANGE_SD = (2.0, 18.0)  # of one release over the noise, at a typical site
 LEAST_LARGEST_DFF = 1.5  # so that the sizes reach those of real releases in a bright recording too
 N_SIZES, SITES_PER_SIZE = 6, 3

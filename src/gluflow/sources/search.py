@@ -13,7 +13,7 @@ from gluflow.sources.shapes import Footprints, evaluate, round_shapes
 
 SEED_SCORE = 2.6
 MOST_SEEDS = 500  # in a round, which bounds time and memory where the model fits poorly
-FIT_STEPS = (3, 1, 1, 0, 0, 0, 0, 0)  # before each pruning
+FIT_STEPS = (2, 1, 1, 0, 0, 0, 0, 0)  # before each pruning
 CALIBRATION_PROBES = 800
 NORMAL_95 = 1.645  # that quantile of a unit normal distribution
 PROBE_SPACING_WIDTHS = 0.8
@@ -100,7 +100,7 @@ def search_region(
         mixture, scores = _fit_and_prune(region, footprints, null, unrest, width_px, prior_sd)
         footprints = mixture.footprints if mixture else footprints.take(np.zeros(0, int))
         moved_px = _moved(before, footprints.shapes)[:, :2]
-        changed = np.flatnonzero(near(moved_px, tried.shape, 4.5 * width_px)[probes.where])
+        changed = np.flatnonzero(near(moved_px, tried.shape, 3.5 * width_px)[probes.where])
         if not len(changed):
             break
         for values, new in zip(left, probes.score(null, mixture, changed), strict=True):

@@ -50,7 +50,7 @@ def read_frames(
     residuals, samples = np.zeros(size, np.float32), np.zeros(size, np.float32)
     rows = np.zeros((2, len(tiles.cell_of)), np.float32)
     for t in range(len(values)):
-        half_y, half_x = model.halves[t, 0], model.halves[t, 1]
+        half_y, half_x, share = model.halves[t, 0], model.halves[t, 1], np.float32(used[t])
         scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
         planes, frame_weights = model.table[half_y & 1, half_x & 1], weights[t % len(weights)]
         for run in range(len(runs)):
@@ -66,10 +66,8 @@ def read_frames(
                 rest = scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
                 left = weight[i] * (np.float32(value[i]) - model.zero - rest)
                 residual[i], seen[i] = left, weight[i]
+                row[i], row_samples[i] = row[i] + share * left, row_samples[i] + share * weight[i]
                 change, resting = change + left, resting + weight[i] * rest
-            for i in range(runs[run, 2] if used[t] else 0):
-                row[i] += residual[i]
-                row_samples[i] += weight[i]
             out.field[0, t] += change
             out.field[1, t] += resting
         _project(residuals, samples, filters, phases[t, 0], phases[t, 1], out.projected, t)

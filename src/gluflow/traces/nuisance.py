@@ -18,7 +18,7 @@ from gluflow.values.frames import Layout
 
 TILE_PX = 5
 JUDGING_S = 0.035  # about the fastest that tissue moves along z
-JUDGED_BINS = 120  # on which the background's widths are chosen
+JUDGED_BINS = 60  # on which the background's widths are chosen
 # A tile is trusted while it fluctuates no more than this many times as much as the calmer tiles around it.
 RESTLESS_RATIO, CALM_PERCENTILE, AROUND_TILES = 6.0, 40, 7
 STRUCTURE_DFF = 0.15  # RMS, that release and focus may cause in a tile

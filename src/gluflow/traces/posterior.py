@@ -10,7 +10,7 @@ from gluflow.compiled import kernel, part
 
 N_SIZES, SMALLEST_SD = 4, 2.5  # classes of release, from this many SD of the noise up to the largest
 SIZE_CV = 0.35  # within a class
-ROUNDS, DAMPING = 4, 0.6
+ROUNDS, DAMPING = 3, 0.65
 IGNORED_SD = 0.5  # frames with less evidence than this release nothing
 LEAST_JUMP_SD = 0.02
 
