@@ -1,13 +1,23 @@
 """The offsets between trials, and their common canvas."""
 
 from collections.abc import Callable
-from dataclasses import astuple
-from typing import NamedTuple
+from dataclasses import astuple, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.errors import TrialError
+from gluflow.registration.between_trials import (
+    Bend,
+    Picture,
+    bend_degrees,
+    displacement_image,
+    fit_bend,
+    is_worth_it,
+    resample,
+    rotation,
+    turned,
+)
 from gluflow.registration.canvas import move_image, slide_image
 from gluflow.registration.filters import blur
 from gluflow.registration.template import fill_unseen
@@ -17,29 +27,28 @@ from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Regist
 ANCHOR_CANDIDATES = 5
 LEAST_OVERLAP = 0.4
 BACKGROUND_PX = 25
-
-
-class _Picture(NamedTuple):
-    """A mean image without its slow background, where it is reliable."""
-
-    detail: np.ndarray
-    known: np.ndarray
-    origin_px: np.ndarray
+SAME_CORRELATION = 0.997  # above which no bend could matter
+TURNED_CORRELATION, ANGLES_DEG = 0.8, np.arange(-12, 12.1, 1.5)  # below which these turns are tried
 
 
 def align_trials(
     trial_ids: list[str], load: Callable[[str], Registration | Failure], settings: RegistrationSettings
 ) -> Alignment:
     """Place every trial against the most typical one. Trials are loaded one at a time, to bound memory."""
-    anchor = _choose_anchor(trial_ids, load, settings.channel)
+    anchor, field_shape = _choose_anchor(trial_ids, load, settings.channel)
     offsets_px, correlations = np.full((len(trial_ids), 2), np.nan), np.full(len(trial_ids), np.nan)
-    failures, extents = [""] * len(trial_ids), []
+    bends, sizes_px = np.zeros((len(trial_ids), len(bend_degrees(field_shape)), 2)), np.zeros(len(trial_ids))
+    failures, extents, corners_px = [""] * len(trial_ids), [], offsets_px.copy()
     for index, trial_id in enumerate(trial_ids):
         trial = load(trial_id)
         if isinstance(trial, Failure):
             failures[index] = trial.reason
             continue
-        offset_px, correlations[index] = _match(_picture(trial, settings.channel), anchor)
+        picture = _picture(trial, settings.channel)
+        offset_px, correlations[index] = _match(picture, anchor)
+        if bend := _bend(picture, anchor, field_shape, correlations[index], settings):
+            offset_px, correlations[index] = np.round(bend.coefficients[0], 4), bend.correlation
+            bends[index, 1:], sizes_px[index] = bend.coefficients[1:], bend.size_px
         if settings.max_shift_px == 0:
             offset_px = np.zeros(2)
         elif correlations[index] < settings.min_trial_correlation:
@@ -48,16 +57,59 @@ def align_trials(
                 f"{correlations[index]:.2f} with theirs, below registration.min_trial_correlation"
             )
             continue
-        offsets_px[index] = offset_px
+        offsets_px[index], corners_px[index] = offset_px, -trial.origin_px - offset_px
         extents += [-trial.origin_px - offset_px, trial.coverage.shape - trial.origin_px - offset_px]
     origin_px = np.ceil(-np.min(extents, axis=0) - 1e-3).astype(np.int64)
     shape = tuple(origin_px + np.ceil(np.max(extents, axis=0) - 1e-3).astype(np.int64))
-    usable = [
-        (trial_id, offsets_px[index]) for index, trial_id in enumerate(trial_ids) if not failures[index]
-    ]
-    return Alignment(
-        trial_ids, failures, offsets_px, correlations, origin_px, *_average(usable, load, origin_px, shape)
-    )
+    blank, unknown = np.zeros(shape, np.float32), Detector(*np.zeros((4, 0)))
+    placed = Alignment(
+        trial_ids, failures, offsets_px, correlations, origin_px, blank, blank, unknown,
+        bends, np.array(field_shape), sizes_px, origin_px + corners_px,
+    )  # fmt: skip
+    return _average(placed, load)
+
+
+def displacement_of(alignment: Alignment, index: int) -> np.ndarray | None:
+    """Return the (2, y, x) steps from each pixel of the common canvas to its tissue in a placed trial.
+
+    A trial is placed by its offset alone. The result is None if that is all it needs.
+    """
+    if not alignment.bends.size or not alignment.bends[index].any():
+        return None
+    field_shape, shape = tuple(alignment.field_shape), alignment.coverage.shape
+    return displacement_image(alignment.bends[index], field_shape, alignment.origin_px, shape)
+
+
+def map_to_trial(alignment: Alignment, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the common canvas lies in a trial's own registered movie; NaN for a failed trial.
+
+    Returns
+    -------
+    affine : (2, 3) ndarray
+        Takes [y, x, 1] of the common canvas to [y, x] of the trial's, as nearly as an affine map can.
+    displacement_px : (2, y, x) ndarray
+        The exact step from each pixel of the common canvas to the trial's.
+    """
+    bend_px, seen = displacement_of(alignment, index), alignment.coverage > 0
+    by_px = np.zeros((2, *seen.shape), np.float32) if bend_px is None else bend_px
+    affine = np.column_stack([np.eye(2), -alignment.corners_px[index]])
+    if bend_px is not None:
+        affine += np.linalg.lstsq(
+            np.column_stack([np.argwhere(seen), np.ones(seen.sum())]), bend_px[:, seen].T
+        )[0].T
+    failed = np.nan if alignment.failures[index] else 0
+    return affine + failed, by_px - alignment.corners_px[index, :, None, None].astype(np.float32)
+
+
+def straightened(
+    images: np.ndarray, coverage: np.ndarray, by_px: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a placed trial's (channels, y, x) images and its coverage, without its bend."""
+    if by_px is None:
+        return images, coverage
+    coverage = resample(coverage, by_px, order=0)
+    images = np.stack([resample(fill_unseen(image), by_px, order=3) for image in images])
+    return np.where(coverage > 0, images, np.float32(np.nan)), coverage
 
 
 def place_trial(
@@ -70,45 +122,69 @@ def place_trial(
     return np.where(coverage > 0, images, np.float32(np.nan)), coverage
 
 
-def _average(
-    usable: list[tuple[str, np.ndarray]],
-    load: Callable[[str], Registration | Failure],
-    origin_px: np.ndarray,
-    shape: tuple[int, ...],
-) -> tuple[np.ndarray, np.ndarray, Detector]:
+def _average(placed: Alignment, load: Callable[[str], Registration | Failure]) -> Alignment:
+    """Fill in the mean image, the coverage and the detector of all the usable trials."""
+    shape = placed.coverage.shape
     total, samples, n_frames, detectors = np.zeros(shape), np.zeros(shape), 0, []
-    for trial_id, offset_px in usable:
-        trial = load(trial_id)
-        if isinstance(trial, Registration):
-            images, coverage = place_trial(trial, offset_px, origin_px, shape)
+    for index, trial_id in enumerate(placed.trial_ids):
+        if not placed.failures[index] and isinstance(trial := load(trial_id), Registration):
+            images, coverage = place_trial(trial, placed.offsets_px[index], placed.origin_px, shape)
+            images, coverage = straightened(images, coverage, displacement_of(placed, index))
             count = int(np.sum(trial.excluded & ~np.uint8(Excluded.MOTION) == 0))
             total, samples = total + np.nan_to_num(images) * coverage * count, samples + coverage * count
             n_frames += count
             detectors.append(astuple(trial.detector))
-    mean_image = (total / np.where(samples > 0, samples, np.nan)).astype(np.float32)
-    return (
-        mean_image,
-        (samples / n_frames).astype(np.float32),
-        Detector(*(np.median(part, axis=0) for part in zip(*detectors, strict=True))),
+    return replace(
+        placed,
+        mean_image=(total / np.where(samples > 0, samples, np.nan)).astype(np.float32),
+        coverage=(samples / n_frames).astype(np.float32),
+        detector=Detector(*(np.median(part, axis=0) for part in zip(*detectors, strict=True))),
     )
 
 
 def _choose_anchor(
     trial_ids: list[str], load: Callable[[str], Registration | Failure], channel: int | None
-) -> _Picture:
-    pictures = []
+) -> tuple[Picture, tuple[int, ...]]:
+    """Return the picture that is most like the others, and the size of its field."""
+    pictures, shapes = [], []
     for group in np.array_split(trial_ids, min(len(trial_ids), ANCHOR_CANDIDATES)):
         trial = next((found for found in map(load, group) if isinstance(found, Registration)), None)
-        pictures += [_picture(trial, channel)] if trial else []
+        if trial:
+            pictures.append(_picture(trial, channel))
+            shapes.append(trial.raw_mean_image.shape[1:])
     if not pictures:
         raise TrialError("no trial could be registered")
     likeness = np.zeros((len(pictures), len(pictures)))
     for i, j in zip(*np.triu_indices(len(pictures), 1), strict=True):
         likeness[i, j] = likeness[j, i] = _search(pictures[i], pictures[j])[1]
-    return pictures[int(likeness.sum(axis=1).argmax())]
+    best = int(likeness.sum(axis=1).argmax())
+    return pictures[best], shapes[best]
 
 
-def _picture(trial: Registration, channel: int | None) -> _Picture:
+def _bend(
+    moving: Picture,
+    fixed: Picture,
+    field_shape: tuple[int, ...],
+    correlation: float,
+    settings: RegistrationSettings,
+) -> Bend | None:
+    """Return how a trial is turned and deformed against the anchor, or None if a shift will do."""
+    if settings.nonrigid is False or settings.max_shift_px == 0:
+        return None
+    if correlation > (1 - 1e-6 if settings.nonrigid else SAME_CORRELATION):
+        return None
+    angles_deg = ANGLES_DEG if correlation < TURNED_CORRELATION else np.zeros(1)
+    corners_px, likeness = zip(*(_search(turned(moving, angle), fixed) for angle in angles_deg), strict=True)
+    best, middle_px = int(np.argmax(likeness)), (np.array(moving.known.shape) - 1) / 2
+    matrix = rotation(angles_deg[best])
+    shift_px = matrix @ (fixed.origin_px - corners_px[best] - middle_px) + middle_px - moving.origin_px
+    bend = fit_bend(moving, fixed, field_shape, matrix, shift_px)
+    wanted = bend.correlation > correlation if settings.nonrigid else is_worth_it(bend, correlation)
+    # Given enough freedom, unrelated fields can be made to match a little.
+    return bend if wanted and bend.correlation >= settings.min_trial_correlation else None
+
+
+def _picture(trial: Registration, channel: int | None) -> Picture:
     chosen = slice(None) if channel is None else slice(channel - 1, channel)
     light = (trial.mean_image - trial.detector.offset[:, None, None])[chosen].sum(axis=0)
     known = trial.coverage > 0.2 * np.percentile(trial.coverage[trial.coverage > 0], 90)
@@ -120,10 +196,10 @@ def _picture(trial: Registration, channel: int | None) -> _Picture:
     background = ndimage.uniform_filter(root * known, BACKGROUND_PX) / (
         ndimage.uniform_filter(known.astype(np.float32), BACKGROUND_PX) + 1e-3
     )
-    return _Picture((root - background).astype(np.float32), known, trial.origin_px)
+    return Picture((root - background).astype(np.float32), known, trial.origin_px)
 
 
-def _search(moving: _Picture, fixed: _Picture) -> tuple[np.ndarray, float]:
+def _search(moving: Picture, fixed: Picture) -> tuple[np.ndarray, float]:
     """Return where the first picture's corner lies on the second, to a pixel, and their correlation there."""
     sides = np.maximum(moving.known.shape, fixed.known.shape)
     size = [fft.next_fast_len(int(side + min(side, 128) * 0.7), real=True) for side in sides]
@@ -138,7 +214,7 @@ def _search(moving: _Picture, fixed: _Picture) -> tuple[np.ndarray, float]:
     return (peak + np.array(size) // 2) % size - np.array(size) // 2, float(scores.max())
 
 
-def _match(moving: _Picture, fixed: _Picture) -> tuple[np.ndarray, float]:
+def _match(moving: Picture, fixed: Picture) -> tuple[np.ndarray, float]:
     """Return the offset to add to the moving trial's shifts, and the pictures' correlation."""
     whole_px, _ = _search(moving, fixed)
     both = fixed.known & move_image(moving.known, whole_px, fixed.known.shape, False)

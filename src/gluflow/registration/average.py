@@ -13,6 +13,7 @@ from gluflow.registration.pooling import Pooling
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template, binned_residuals, resting_template
 from gluflow.registration.trial import Tracked
+from gluflow.registration.warp import Warper
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.values.motion import Excluded, Registration
 
@@ -66,6 +67,7 @@ def average_trial(
         precision_px=tracked.precision_px,
         search_px=tracked.reference.tracker.reach_px if tracked.reference.tracker else 0.0,
         pickup=tracked.pickup,
+        motion_field=tracked.motion_field,
     )
 
 
@@ -94,6 +96,7 @@ class _Binner:
         self.light = (self.resting - reference.detector.offset[:, None])[self.channels].sum(
             axis=0, dtype=np.float32
         )
+        self.warper = Warper(canvas.field, tracked.motion_field)
         self.tiles = Pooling(canvas.covered, quality.TILE_PX)
         self.trend = slow_brightness(tracked.brightness, tracked.excluded, tracked.frames.rate_hz)
 
@@ -101,13 +104,13 @@ class _Binner:
         """Return sums and sample counts: (2, channels, bins, pixels)."""
         tracked = self.tracked
         block, shifts_px = tracked.frames.read(span.start, span.stop), tracked.shifts_px[span]
-        used = tracked.excluded[span] == 0
+        used, warp = tracked.excluded[span] == 0, self.warper(span)
         n_bins, covered = -(-len(shifts_px) // self.bin_frames), tracked.canvas.covered
         binned = np.empty((2, len(self.templates), n_bins, covered.n_pixels), np.float32)
         for channel, template in enumerate(self.templates):
-            model = template.model(tracked.frames.layout, shifts_px)
+            model = template.model(tracked.frames.layout, shifts_px, warp=warp)
             binned_residuals(
-                block.channel(channel), model, used, self.bin_frames, covered, binned[:, channel]
+                block.channel(channel), model, used, self.bin_frames, covered.flat, binned[:, channel]
             )
         return binned
 

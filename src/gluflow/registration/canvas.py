@@ -18,6 +18,11 @@ class Canvas:
     covered: Layout
 
     @classmethod
+    def whole(cls, field: Layout, origin_px: np.ndarray, shape: tuple[int, ...]) -> "Canvas":
+        """Return a canvas of which every pixel is stored, as warped frames need."""
+        return cls(field, origin_px, Layout(np.ones(shape, bool)))
+
+    @classmethod
     def of(
         cls, field: Layout, shifts_px: np.ndarray, origin_px: np.ndarray, shape: tuple[int, ...]
     ) -> "Canvas":

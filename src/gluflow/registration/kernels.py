@@ -16,13 +16,18 @@ N_SUMS = 14
 
 
 class Model(NamedTuple):
-    """What some frames are expected to show: `zero`, plus their shares of a template's light and slopes."""
+    """What some frames are expected to show: `zero`, plus their shares of a template's light and slopes.
+
+    A rigid frame has one placing for all its runs, and a warped frame has one for each.
+    """
 
     runs: np.ndarray
     table: np.ndarray
-    halves: np.ndarray  # (frames, 2) canvas position of each frame's first pixel, to the nearest half pixel
-    corners: np.ndarray  # (frames, 2) the same to the nearest pixel
-    shares: np.ndarray  # (frames, 3) float32
+    halves: np.ndarray  # (frames, placings, 2) canvas position of the field's first pixel, in half pixels
+    corners: np.ndarray  # (frames, placings, 2) the same to the nearest pixel
+    shares: (
+        np.ndarray
+    )  # (frames, placings, 5) of the light and both slopes, then the last two's rise per pixel
     zero: np.float32
 
 
@@ -72,6 +77,65 @@ def measure_frames(
 
 
 @kernel
+def place_pieces(
+    places: np.ndarray,
+    scales: np.ndarray,
+    runs: np.ndarray,
+    middle_px: np.ndarray,
+    per_px: np.ndarray,
+    height: int,
+    width: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the `halves`, `corners` and `shares` of a `Model` of warped frames, kept within the canvas."""
+    halves, corners = np.empty(middle_px.shape, np.int32), np.empty(middle_px.shape, np.int32)
+    shares = np.empty((len(places), len(runs), 5), np.float32)
+    for t in range(len(places)):
+        for run in range(len(runs)):
+            shares[t, run, 0] = scales[t]
+            for axis in range(2):
+                room = width - runs[run, 2] if axis else height - 1
+                place = min(
+                    max(places[t, axis] - middle_px[t, run, axis], -runs[run, axis]), room - runs[run, axis]
+                )
+                halves[t, run, axis], corners[t, run, axis] = np.rint(2 * place), np.rint(place)
+                rise = -per_px[t, run, axis]
+                step = place - halves[t, run, axis] / 2 - rise * (runs[run, 2] - 1) / 2
+                shares[t, run, 1 + axis], shares[t, run, 3 + axis] = scales[t] * step, scales[t] * rise
+    return halves, corners, shares
+
+
+@kernel
+def pull_pieces(values: np.ndarray, weights: np.ndarray, model: Model) -> np.ndarray:
+    """Return (frames, runs, 2) sums of what a warped model leaves, under the template's two filters."""
+    runs, pulls = model.runs, np.empty(model.halves.shape, np.float32)
+    for t in range(len(values)):
+        for run in range(len(runs)):
+            half_y, half_x, first = model.halves[t, run, 0], model.halves[t, run, 1], runs[run, 3]
+            y, x, planes = (
+                (half_y >> 1) + runs[run, 0],
+                (half_x >> 1) + runs[run, 1],
+                model.table[half_y & 1, half_x & 1],
+            )
+            scale, step_y, step_x = model.shares[t, run, 0], model.shares[t, run, 1], model.shares[t, run, 2]
+            rise_y, rise_x = model.shares[t, run, 3], model.shares[t, run, 4]
+            value, weight, light = values[t, first:], weights[t % len(weights), first:], planes[LIGHT, y, x:]
+            slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
+            filter_y, filter_x = planes[FILTER_Y, y, x:], planes[FILTER_X, y, x:]
+            down = right = np.float32(0)
+            for i in range(runs[run, 2]):
+                along = np.float32(np.int32(i))
+                rest = (
+                    scale * light[i]
+                    + (step_y + along * rise_y) * slope_y[i]
+                    + (step_x + along * rise_x) * slope_x[i]
+                )
+                left = weight[i] * (np.float32(value[i]) - model.zero - rest)
+                down, right = down + left * filter_y[i], right + left * filter_x[i]
+            pulls[t, run, 0], pulls[t, run, 1] = down, right
+    return pulls
+
+
+@kernel
 def frame_levels(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return each frame's weighted mean over its pixels."""
     levels = np.empty(len(values), np.float32)
@@ -90,15 +154,22 @@ def subtract_model(values: np.ndarray, model: Model) -> np.ndarray:
     """Return what the model leaves of the frames."""
     residuals, runs = np.empty(values.shape, np.float32), model.runs
     for t in range(len(values)):
-        half_y, half_x = model.halves[t, 0], model.halves[t, 1]
-        scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
-        planes = model.table[half_y & 1, half_x & 1]
         for run in range(len(runs)):
+            at = min(run, model.halves.shape[1] - 1)
+            half_y, half_x = model.halves[t, at, 0], model.halves[t, at, 1]
+            scale, step_y, step_x = model.shares[t, at, 0], model.shares[t, at, 1], model.shares[t, at, 2]
+            rise_y, rise_x, planes = (
+                model.shares[t, at, 3],
+                model.shares[t, at, 4],
+                model.table[half_y & 1, half_x & 1],
+            )
             y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
             value, residual, light = values[t, first:], residuals[t, first:], planes[LIGHT, y, x:]
             slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
             for i in range(runs[run, 2]):
-                rest = model.zero + scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
+                along = np.float32(np.int32(i))
+                moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
+                rest = model.zero + scale * light[i] + moved
                 residual[i] = np.float32(value[i]) - rest
     return residuals
 
@@ -121,17 +192,25 @@ def bin_residuals(
     runs, (height, width) = model.runs, model.table.shape[-2:]
     totals, samples = np.zeros(height * width, np.float32), np.zeros(height * width, np.float32)
     for t in range(len(values)):
-        half_y, half_x = model.halves[t, 0], model.halves[t, 1]
-        scale, step_y, step_x = model.shares[t, 0], model.shares[t, 1], model.shares[t, 2]
-        planes, frame_weights = model.table[half_y & 1, half_x & 1], weights[t % len(weights)]
+        frame_weights = weights[t % len(weights)]
         for run in range(len(runs) if used[t] else 0):
+            at = min(run, model.halves.shape[1] - 1)
+            half_y, half_x = model.halves[t, at, 0], model.halves[t, at, 1]
+            scale, step_y, step_x = model.shares[t, at, 0], model.shares[t, at, 1], model.shares[t, at, 2]
+            rise_y, rise_x, planes = (
+                model.shares[t, at, 3],
+                model.shares[t, at, 4],
+                model.table[half_y & 1, half_x & 1],
+            )
             y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
-            place = (model.corners[t, 0] + runs[run, 0]) * width + model.corners[t, 1] + runs[run, 1]
+            place = (model.corners[t, at, 0] + runs[run, 0]) * width + model.corners[t, at, 1] + runs[run, 1]
             value, weight = values[t, first:], frame_weights[first:]
             total, count = totals[place:], samples[place:]
             light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
             for i in range(runs[run, 2]):
-                rest = model.zero + scale * light[i] + step_y * slope_y[i] + step_x * slope_x[i]
+                along = np.float32(np.int32(i))
+                moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
+                rest = model.zero + scale * light[i] + moved
                 total[i] += weight[i] * (np.float32(value[i]) - rest)
                 count[i] += weight[i]
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:

@@ -5,27 +5,40 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
-from gluflow.registration.align import place_trial
+from gluflow.registration.align import displacement_of, place_trial, straightened
 from gluflow.registration.average import slow_brightness
+from gluflow.registration.between_trials import inverted, resample
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.filters import blur
 from gluflow.registration.kernels import Model
 from gluflow.registration.template import Template, binned_residuals, fill_unseen, resting_template
+from gluflow.registration.warp import Warper
 from gluflow.values.frames import Frames, Layout
 from gluflow.values.motion import Alignment, Registration
 
 
 class PlacedTrial:
-    """Raw frames, their shifts on the common canvas, and the image that each is expected to show."""
+    """Raw frames, their shifts on the common canvas, and the image that each is expected to show.
+
+    A trial lies on the canvas by its offset alone. Where it is also turned or deformed against the others, its
+    own images differ from the common ones by `bend_px`, and the methods below lead from one to the other.
+    """
 
     def __init__(
         self, frames: Frames, registration: Registration, alignment: Alignment, trial_id: str
     ) -> None:
         self.frames, self.alignment, self.excluded = frames, alignment, registration.excluded
-        offset_px, shape = alignment.offsets_px[alignment.trial_ids.index(trial_id)], alignment.coverage.shape
+        index, shape = alignment.trial_ids.index(trial_id), alignment.coverage.shape
+        offset_px, self.bend_px = alignment.offsets_px[index], displacement_of(alignment, index)
         self.shifts_px = registration.shifts_px + offset_px
-        self.canvas = Canvas.of(frames.layout, self.shifts_px, alignment.origin_px, shape)
+        self.warper = Warper(frames.layout, registration.motion_field)
+        self.canvas = (
+            Canvas.whole(frames.layout, alignment.origin_px, shape)
+            if self.warper.pieces
+            else Canvas.of(frames.layout, self.shifts_px, alignment.origin_px, shape)
+        )
         self.mean_image, self.coverage = place_trial(registration, offset_px, alignment.origin_px, shape)
         trend = slow_brightness(registration.brightness, self.excluded, frames.rate_hz)
         self.trend = trend / trend.mean()
@@ -35,6 +48,44 @@ class PlacedTrial:
         """Each channel's light above the detector's offset."""
         pairs = zip(self.mean_image, self.alignment.detector.offset, strict=True)
         return [resting_template(image, self.alignment.origin_px, offset) for image, offset in pairs]
+
+    @cached_property
+    def common(self) -> tuple[np.ndarray, np.ndarray]:
+        """The trial's mean image and coverage, as they lie in the common images."""
+        return straightened(self.mean_image, self.coverage, self.bend_px)
+
+    def common_light(self, channel: int) -> np.ndarray:
+        """Return the trial's own resting light, as it lies in the common images."""
+        light = self.templates[channel].image
+        return light if self.bend_px is None else resample(light, self.bend_px, order=1)
+
+    def own_image(self, common: np.ndarray) -> np.ndarray:
+        """Return a common (y, x) image without NaN as this trial would show it."""
+        if self.bend_px is None:
+            return common
+        return resample(common, inverted(self.bend_px), order=1, fill=float(np.median(common)))
+
+    def own_points(self, common_px: np.ndarray) -> np.ndarray:
+        """Return where this trial shows the tissue at (points, 2) places of the common images."""
+        if self.bend_px is None:
+            return common_px
+        steps_px = [
+            ndimage.map_coordinates(each, common_px.T, order=1, mode="nearest") for each in self.bend_px
+        ]
+        return common_px + np.transpose(steps_px)
+
+    def own_pixels(self, wanted: Layout) -> np.ndarray:
+        """Return the nearest of this trial's pixels, in the flattened canvas, to each wanted common one."""
+        if self.bend_px is None:
+            return wanted.flat
+        nearest_px = np.rint(np.argwhere(wanted.mask) + self.bend_px[:, wanted.mask].T).astype(int)
+        inside = np.all((nearest_px >= 0) & (nearest_px < wanted.mask.shape), axis=1)
+        nearest, firsts = np.unique(inside * (nearest_px @ [wanted.mask.shape[1], 1]), return_index=True)
+        # A sample that counted twice would pass for shared light, so the second taker gets the canvas's
+        # first pixel instead, which lies in the margin and is never sampled.
+        own = np.zeros(wanted.n_pixels, np.uint32)
+        own[firsts] = nearest
+        return own
 
     def showing(self, frames: Frames) -> "PlacedTrial":
         """Return the same trial with other frames of the same shape."""
@@ -51,11 +102,17 @@ class PlacedTrial:
 
     def in_field(self, points_px: np.ndarray, frames: np.ndarray) -> np.ndarray:
         """Return where each point of the canvas lies in the field, in its own one of the `frames`."""
-        return points_px - self.alignment.origin_px + self.shifts_px[frames]
+        rigid_px = (self.own_points(points_px) - self.alignment.origin_px + self.shifts_px[frames])[:, None]
+        return (rigid_px + self.warper.at(rigid_px, frames))[:, 0]
+
+    def displacements(self, points_px: np.ndarray, span: slice) -> np.ndarray:
+        """Return the (frames, points, 2) motion of canvas points beyond the shifts; one for all if it is rigid."""
+        points_px = points_px if self.warper.pieces and len(points_px) else np.zeros((1, 2))
+        return self.warper.at(points_px - self.alignment.origin_px + self.shifts_px[span, None], span)
 
     def relative_light(self, channel: int) -> float:
         """Return the trial's mean brightness over that of all the trials' mean image."""
-        own, common = self.templates[channel].image, resting_light(self.alignment, channel)
+        own, common = self.templates[channel].image, self.own_image(resting_light(self.alignment, channel))
         return float(np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20))
 
     def relative_noise(self, channel: int, brightness: np.ndarray) -> np.ndarray:
@@ -68,15 +125,22 @@ class PlacedTrial:
 
     def model(self, span: slice, channel: int) -> Model:
         """Return what one channel of some frames shows at rest."""
-        return self.templates[channel].model(self.frames.layout, self.shifts_px[span], self.trend[span])
+        return self.templates[channel].model(
+            self.frames.layout, self.shifts_px[span], self.trend[span], self.warper(span)
+        )
 
     def bin_residuals(
         self, span: slice, channel: int, bin_frames: int, wanted: Layout, out: np.ndarray | None = None
     ) -> np.ndarray:
-        """Read the sums and sample counts, (2, bins, wanted canvas pixels), of the frames not excluded."""
+        """Read the sums and sample counts, (2, bins, wanted common pixels), of the frames not excluded."""
         block = self.frames.read(span.start, span.stop).channel(channel)
         return binned_residuals(
-            block, self.model(span, channel), self.excluded[span] == 0, bin_frames, wanted, out
+            block,
+            self.model(span, channel),
+            self.excluded[span] == 0,
+            bin_frames,
+            self.own_pixels(wanted),
+            out,
         )
 
 

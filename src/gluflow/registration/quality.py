@@ -13,6 +13,7 @@ TREND_S = 4.0
 NEIGHBOUR_S = 0.025
 HARMLESS_LOSS = 0.25  # the baseline follows smaller losses of light, so they cost no frames
 WORST_PRECISION_PX = 1.0
+LEAST_LEAP = 0.08  # of the stray light from one frame to the next, over the template's light
 
 
 def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np.ndarray:
@@ -24,6 +25,7 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
     sampled = found.samples > 0
     blank = sampled & (np.maximum(found.brightness, found.structure) < BLANK_SHARE)
     flash = sampled & (found.brightness > 1.15) & (stray > max(0.2, 8 * spread))
+    flash &= _begins_or_ends_abruptly(flash, stray)
     if ordinary.any():  # a pulse shorter than a frame lights a few lines from end to end
         flash |= ~blank & (found.glare > max(0.6, np.percentile(found.glare[ordinary], 75) + 0.35))
     lost = (
@@ -39,6 +41,13 @@ def flag_frames(found: Measurement, allowed: np.ndarray, *, flashes: bool) -> np
         + Excluded.LOST * lost
     )
     return flags.astype(np.uint8)
+
+
+def _begins_or_ends_abruptly(bright: np.ndarray, stray: np.ndarray) -> np.ndarray:
+    """Mark the bright stretches with a leap of stray light in or beside them. A fading field has none."""
+    steps = np.abs(np.diff(stray, prepend=stray[:1])) > LEAST_LEAP
+    stretches = ndimage.label(bright)[0]
+    return np.isin(stretches, stretches[ndimage.binary_dilation(steps, iterations=2)])
 
 
 def require_matched(excluded: np.ndarray, good: np.ndarray) -> None:

@@ -6,8 +6,9 @@ from gluflow.errors import TrialError
 from gluflow.parallel import spans
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
-from gluflow.registration.kernels import frame_levels, subtract_model
+from gluflow.registration.kernels import Model, frame_levels, subtract_model
 from gluflow.registration.template import Template, binned_residuals, blank_template, resting_template
+from gluflow.registration.warp import Warp
 from gluflow.values.frames import CHUNK_SAMPLES, Block, Frames
 from gluflow.values.motion import Detector
 
@@ -24,7 +25,7 @@ def draw_sample(frames: Frames, allowed: np.ndarray) -> Block:
         chosen = part[max(0, len(part) - wanted // SAMPLE_STRETCHES) // 2 :][: wanted // SAMPLE_STRETCHES]
         for stretch in np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1):
             blocks.append(frames.read(int(stretch[0]), int(stretch[-1]) + 1))
-    return _join(blocks)
+    return join_blocks(blocks)
 
 
 def ordinary_frames(sample: Block, channel: int | None) -> np.ndarray | slice:
@@ -42,8 +43,10 @@ def ordinary_frames(sample: Block, channel: int | None) -> np.ndarray | slice:
 class Placement:
     """Where a sample's frames lie on a canvas, and which of them count."""
 
-    def __init__(self, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray) -> None:
-        self.canvas, self.shifts_px, self.used = canvas, shifts_px, used
+    def __init__(
+        self, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray, warp: Warp | None = None
+    ) -> None:
+        self.canvas, self.shifts_px, self.used, self.warp = canvas, shifts_px, used, warp
         self._blank = blank_template(canvas.covered.mask.shape, canvas.origin_px)
 
     def mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -78,19 +81,23 @@ class Placement:
         return resting_template(image, self.canvas.origin_px, 0)
 
     def _residual(self, block: Block, template: Template, frames: np.ndarray | slice) -> Block:
-        model = template.model(self.canvas.field, self.shifts_px[frames])
-        return Block(subtract_model(block.values, model), block.weights)
+        return Block(subtract_model(block.values, self._model(template, frames)), block.weights)
+
+    def _model(self, template: Template, frames: np.ndarray | slice) -> Model:
+        warp = self.warp and Warp(self.warp.runs, self.warp.middle_px[frames], self.warp.per_px[frames])
+        return template.model(self.canvas.field, self.shifts_px[frames], warp=warp)
 
     def _sums(self, block: Block, template: Template, frames: slice = slice(None)) -> np.ndarray:
-        model, used = template.model(self.canvas.field, self.shifts_px[frames]), self.used[frames]
-        return binned_residuals(block, model, used, len(used), self.canvas.covered)[:, 0]
+        model, used = self._model(template, frames), self.used[frames]
+        return binned_residuals(block, model, used, len(used), self.canvas.covered.flat)[:, 0]
 
     def _image(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total, counts = self.canvas.covered.image(sums, 0)
         return total / np.where(counts > 0, counts, np.nan), counts
 
 
-def _join(blocks: list[Block]) -> Block:
+def join_blocks(blocks: list[Block]) -> Block:
+    """Return the frames of several blocks as one."""
     values = np.concatenate([block.values for block in blocks])
     if all(len(block.weights) == 1 and np.array_equal(block.weights, blocks[0].weights) for block in blocks):
         return Block(values, blocks[0].weights)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.registration.filters import blur, correlate
-from gluflow.registration.kernels import LIGHT, Model, bin_residuals
+from gluflow.registration.kernels import LIGHT, Model, bin_residuals, place_pieces
+from gluflow.registration.warp import Warp
 from gluflow.values.frames import Block, Layout
 
 # Polynomial interpolation half a pixel ahead, and the matching derivative.
@@ -36,14 +37,20 @@ class Template:
         room = np.array(self.table.shape[-2:]) - field.mask.shape
         return np.clip(self.origin_px - shifts_px, 0, room)
 
-    def model(self, field: Layout, shifts_px: np.ndarray, scales: np.ndarray | None = None) -> Model:
+    def model(
+        self, field: Layout, shifts_px: np.ndarray, scales: np.ndarray | None = None, warp: Warp | None = None
+    ) -> Model:
         """Return what frames at these shifts, and of this relative brightness, are expected to show."""
-        places = self.places(field, shifts_px)
-        halves, corners = np.rint(2 * places).astype(np.int64), np.rint(places).astype(np.int64)
-        shares = np.column_stack([np.ones(len(places)), places - halves / 2]).astype(np.float32)
-        if scales is not None:
-            shares *= scales[:, None]
-        return Model(field.runs, self.table, halves, corners, shares, np.float32(self.zero))
+        scales, zero = np.ones(len(shifts_px)) if scales is None else scales, np.float32(self.zero)
+        if warp is not None:
+            places = (self.origin_px - shifts_px).astype(np.float32)
+            placed = place_pieces(places, scales.astype(np.float32), *warp, *self.table.shape[-2:])
+            return Model(warp.runs, self.table, *placed, zero)
+        places = self.places(field, shifts_px)[:, None]
+        halves, corners = np.rint(2 * places).astype(np.int32), np.rint(places).astype(np.int32)
+        shares = np.dstack([np.ones((len(places), 1)), places - halves / 2, 0 * places]).astype(np.float32)
+        shares *= scales[:, None, None]
+        return Model(field.runs, self.table, halves, corners, shares, zero)
 
 
 def binned_residuals(
@@ -51,17 +58,17 @@ def binned_residuals(
     model: Model,
     used: np.ndarray,
     bin_frames: int,
-    wanted: Layout,
+    wanted: np.ndarray,
     out: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the used frames' summed residuals, and their samples: (2, bins, wanted canvas pixels).
+    """Return the used frames' summed residuals, and their samples: (2, bins, wanted pixels).
 
-    Samples move by whole pixels only, which keeps their noise independent and blurs half as much as
+    `wanted` lists places in the flattened canvas. Samples move by whole pixels only, which keeps their noise independent and blurs half as much as
     bilinear interpolation does.
     """
     if out is None:
-        out = np.empty((2, -(-len(used) // bin_frames), wanted.n_pixels), np.float32)
-    bin_residuals(*block, model, used, bin_frames, wanted.flat, out[0], out[1])
+        out = np.empty((2, -(-len(used) // bin_frames), len(wanted)), np.float32)
+    bin_residuals(*block, model, used, bin_frames, wanted, out[0], out[1])
     return out
 
 

@@ -1,6 +1,7 @@
 """The first pass over a trial, which finds every frame's shift."""
 
-from dataclasses import dataclass
+import dataclasses
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,15 @@ from gluflow.registration import artefacts, quality
 from gluflow.registration.bootstrap import Reference, build_reference
 from gluflow.registration.canvas import Canvas, fit_canvas
 from gluflow.registration.kernels import frame_levels
+from gluflow.registration.motion_field import follow_field
 from gluflow.registration.pickup import clear_block, clear_frames, measure_pickup
 from gluflow.registration.refine import Measurement, settle, settle_online
 from gluflow.registration.sample import draw_sample, ordinary_frames
 from gluflow.registration.track import Tracker
+from gluflow.registration.warp import Pieces
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.values.frames import Frames
-from gluflow.values.motion import Excluded, Pickup
+from gluflow.values.motion import Excluded, MotionField, Pickup
 
 SMALLEST_FIELD_PX = 5
 
@@ -38,6 +41,7 @@ class Tracked:
     brightness: np.ndarray
     excluded: np.ndarray
     canvas: Canvas
+    motion_field: MotionField = dataclasses.field(default_factory=MotionField)
 
 
 class _Path(NamedTuple):
@@ -81,10 +85,31 @@ def track_trial(
         path = _stay(frames, reference, channel, allowed)
     shifts_px, precision_px, brightness, excluded = path
     canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
-    return Tracked(
+    tracked = Tracked(
         frames, pickup, hot_pixels, offset_px, saturated, raw_mean_image, reference,
         shifts_px, precision_px, brightness, excluded, canvas,
     )  # fmt: skip
+    return tracked if settings.nonrigid is False else _with_field(tracked, settings, threads)
+
+
+def _with_field(tracked: Tracked, settings: RegistrationSettings, threads: int) -> Tracked:
+    """Add the motion within frames, if there is any. Only a raster scan's lines are known to follow in time."""
+    frames, reference = tracked.frames, tracked.reference
+    if not reference.tracker or frames.read_online_px or not frames.layout.mask.all():
+        return tracked
+    channel = settings.channel - 1 if settings.channel else None
+    path = (tracked.shifts_px, tracked.brightness, tracked.excluded == 0)
+    found = follow_field(
+        frames, channel, reference.tracker.template, path, forced=bool(settings.nonrigid), threads=threads
+    )
+    if found is None:
+        return tracked
+    shifts_px, motion, placement, sample = found
+    images = np.stack([placement.sharp_mean(sample.channel(index))[0] for index in range(frames.n_channels)])
+    reference = replace(reference, mean_image=images, detector=placement.detector(sample, images))
+    reach_px = Pieces(frames.layout, motion.degrees).extremes(shifts_px, motion.modes, motion.courses)
+    canvas = Canvas.whole(frames.layout, *fit_canvas(frames.layout.mask.shape, reach_px))
+    return replace(tracked, reference=reference, shifts_px=shifts_px, canvas=canvas, motion_field=motion)
 
 
 def _follow(

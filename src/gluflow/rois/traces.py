@@ -25,7 +25,7 @@ def measure_rois(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarr
     wanted = _pixels_seen(trial, pixels)
     places = [wanted.index[roi][wanted.mask[roi]] for roi in pixels]
     for channel in range(trial.frames.n_channels if pixels else 0):
-        rest = trial.templates[channel].image[wanted.mask]
+        rest = trial.common_light(channel)[wanted.mask]
         wholes = _whole_light(trial, pixels, channel)
         patterns = _patterns(trial, wanted, places, channel)
         for span, (sums, counts) in _residuals(trial, wanted, channel, 1):
@@ -42,7 +42,7 @@ def _pixels_seen(trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarr
     inside = np.zeros_like(trial.canvas.covered.mask)
     for roi in pixels:
         inside[roi] = True
-    return Layout(inside & trial.canvas.covered.mask)
+    return Layout(inside & (trial.canvas.covered.mask if trial.bend_px is None else trial.common[1] > 0))
 
 
 def _measure(
@@ -68,7 +68,7 @@ def _whole_light(
     trial: PlacedTrial, pixels: Sequence[tuple[np.ndarray, np.ndarray]], channel: int
 ) -> list[float]:
     """Return each ROI's light at rest; other trials supply the pixels that this one never saw."""
-    own, common = trial.mean_image[channel], fill_unseen(trial.alignment.mean_image[channel])
+    own, common = trial.common[0][channel], fill_unseen(trial.alignment.mean_image[channel])
     light = np.where(np.isfinite(own), own, common) - trial.alignment.detector.offset[channel]
     return [float(light[roi].sum()) for roi in pixels]
 

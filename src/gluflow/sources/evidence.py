@@ -96,7 +96,7 @@ def gather_evidence(
     channel, pooling = settings.activity_channel - 1, Pooling(grid.stored, TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
-    light = trial.templates[channel].image[grid.stored.mask]
+    light = trial.common_light(channel)[grid.stored.mask]
     variance = noise_variance(trial.alignment, channel)[grid.stored.mask]
     totals = pooling(np.array([light, variance, np.ones_like(light)]) * grid.samples)
     tile_light, tile_variance, flat = totals / totals[2]

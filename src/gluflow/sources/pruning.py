@@ -1,52 +1,35 @@
 """Which candidates to drop: weak ones, parts of another source, and changes that are no release."""
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage, spatial
 
 from gluflow.sources.mixture import EventImages, Mixture
 from gluflow.sources.null import Null
 from gluflow.sources.own_evidence import own_scores
-from gluflow.sources.region import Region
 from gluflow.sources.shapes import distances, evaluate, widened
+from gluflow.sources.witnesses import Witnesses, above_rest
 from gluflow.traces.nuisance import TILE_PX
 
 KEEP_SCORE = 3.0  # below any threshold that the false discovery rate can set
 # The limits below are empirical; the `crowded`, `trains` and `halo` benchmarks guard them.
 CLOSEST_WIDTHS = 1.0
-SATELLITE_WIDTHS, SATELLITE_SHARE = 1.35, 0.3
+SATELLITE_WIDTHS, SATELLITE_SHARE = 1.5, 0.3
 TWIN_WIDTHS = 2.2
 # Two halves of one synapse are less alike the closer they are, since every jitter moves light between them.
 TWIN_CORRELATIONS = ((CLOSEST_WIDTHS, 1.6, TWIN_WIDTHS), (0.0, 0.45, 0.85))
 VALLEY_SHARE, VALLEY_WIDTHS = 0.7, 2.5
 RIVAL_WIDTHS = 2.5
 MOST_BACKGROUND, MOST_UNREST = 0.6, 0.2  # during its events, over the size of those
-UNREST_PROBES = 300
+WITNESS_WIDTHS = 15.0
 MOST_DARKENING, DARK_SD = 0.3, 3.5  # over its own light, beyond what noise gives
 # A nuisance must explain this many times as much of an image's chi-squared as a synapse does, and then some:
 # a lone spine that releases looks much like one that comes into focus.
 LEAST_RATIO, LEAST_ADVANTAGE = 1.35, 4.0
 
 
-def measure_unrest(region: Region, probes: sparse.csr_array) -> np.ndarray:
-    """Return, for each bin, by how much the tissue is darker than noise allows, as a variance of dF/F.
-
-    Release only adds light, so this measures what movement and lost focus have left in the evidence.
-    """
-    light = probes @ region.light
-    bright = np.flatnonzero(light >= np.quantile(light, 0.6)) if len(light) else np.zeros(0, int)
-    bright = bright[:: 1 + len(bright) // UNREST_PROBES]
-    if not np.any(light[bright] > 0):
-        return np.zeros(region.n_bins, np.float32)
-    traces, squares = region.traces(probes[bright]), light[bright] ** 2
-    darkness = (
-        2 * np.minimum(traces - np.median(traces[:, :: 1 + region.n_bins // 500], axis=1)[:, None], 0) ** 2
-    )
-    unrest = ndimage.uniform_filter1d(squares @ darkness / (squares @ squares), 3)
-    low, usual = np.quantile(unrest, [0.16, 0.5])
-    return np.maximum(unrest - usual - 2 * (usual - low), 0).astype(np.float32)
-
-
-def prune(mixture: Mixture, null: Null, unrest: np.ndarray, width_px: float) -> tuple[np.ndarray, np.ndarray]:
+def prune(
+    mixture: Mixture, null: Null, witnesses: Witnesses, width_px: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the candidates' scores, and which to drop. Of rivals, only the weakest goes at a time."""
     region, centres_px = mixture.region, mixture.footprints.centres_px
     nearest_px = np.rint(centres_px).astype(int).clip(0, np.array(region.searched.shape) - 1)
@@ -55,9 +38,11 @@ def prune(mixture: Mixture, null: Null, unrest: np.ndarray, width_px: float) -> 
     matched, signals = mixture.signals(null)
     scores, events = own_scores(mixture, signals, null), EventImages(mixture, null)
     doubtful = (scores < KEEP_SCORE) | strayed | _parts_of_others(signals, events, width_px)
-    doubtful |= _take_light_away(events, matched, apart_widths, width_px)
+    doubtful |= _darken_their_patch(events, width_px) | _darken_others(
+        matched, centres_px, witnesses, width_px
+    )
     doubtful |= _explained_by_nuisance(events, mixture) | _follow_nuisance(
-        mixture, matched, nearest_px, null, unrest, width_px
+        mixture, matched, nearest_px, null, witnesses.unrest, width_px
     )
     ranks = np.argsort(np.argsort(scores, kind="stable"))
     has_weaker_rival = np.any((apart_widths < RIVAL_WIDTHS) & (ranks < ranks[:, None]) & doubtful, axis=1)
@@ -101,10 +86,10 @@ def _follow_nuisance(
     mixture: Mixture, matched: np.ndarray, at_px: np.ndarray, null: Null, unrest: np.ndarray, width_px: float
 ) -> np.ndarray:
     """Mark candidates whose events come with unrest, or with a burst of background, of nearly their size."""
-    region, events = mixture.region, np.maximum(matched, 0) ** 3
+    region, events = mixture.region, np.maximum(matched, 0) * matched * matched
     events -= events.mean(axis=1, keepdims=True)
     size = np.sum(events * matched, axis=1)
-    restless = ndimage.correlate1d(np.sqrt(unrest), null.taps, mode="constant")
+    restless = ndimage.correlate1d(unrest, null.taps, mode="constant")
     doubtful = events @ restless * (mixture.filters @ region.light) > MOST_UNREST * size
     if region.background is not None:
         tiles = (at_px + region.corner_px % TILE_PX) // TILE_PX
@@ -115,10 +100,8 @@ def _follow_nuisance(
     return doubtful
 
 
-def _take_light_away(
-    events: EventImages, matched: np.ndarray, apart_widths: np.ndarray, width_px: float
-) -> np.ndarray:
-    """Mark candidates whose events darken something nearby, as movement does and release does not."""
+def _darken_their_patch(events: EventImages, width_px: float) -> np.ndarray:
+    """Mark candidates whose events darken something beside them, as movement does and release does not."""
     gram = events.others @ events.others.swapaxes(1, 2) + 0.1 * np.eye(events.others.shape[1])
     leaks = np.linalg.solve(gram, events.others @ events.images[..., None]).swapaxes(1, 2)
     # A neighbour that merely pauses also looks dark, so neighbours are judged apart, against their rest.
@@ -128,13 +111,21 @@ def _take_light_away(
     smooth = ndimage.gaussian_filter(images, width_px, mode="constant", truncate=2.5, axes=(1, 2))
     side = smooth.shape[1]
     darkest, own = -smooth.min(axis=(1, 2)), smooth[:, side // 2, side // 2]
-    darkens = darkest - DARK_SD * events.noise / (2 * np.sqrt(np.pi) * width_px) > MOST_DARKENING * own
+    return darkest - DARK_SD * events.noise / (2 * np.sqrt(np.pi) * width_px) > MOST_DARKENING * own
 
-    weights = np.maximum(matched, 0) ** 6
+
+def _darken_others(
+    matched: np.ndarray, centres_px: np.ndarray, witnesses: Witnesses, width_px: float
+) -> np.ndarray:
+    """Mark candidates during whose largest events a neighbour or a witness falls below its rest."""
+    weights = np.maximum(matched / np.abs(matched).max(axis=1, keepdims=True).clip(1e-20), 0) ** 2
+    weights *= weights * weights
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
-    levels, rest = weights @ matched.T, np.quantile(matched[:, :: 1 + matched.shape[1] // 500], 0.1, axis=1)
-    below = np.where(apart_widths < 2 * RIVAL_WIDTHS, rest - levels, 0).max(axis=1)
-    return darkens | (below > MOST_DARKENING * levels.diagonal())
+    darkest = np.zeros(len(matched))
+    for places_px, traces in ((centres_px, above_rest(matched)), witnesses[:2]):
+        near = spatial.distance.cdist(centres_px, places_px) < WITNESS_WIDTHS * width_px
+        darkest = np.maximum(darkest, np.where(near, -(weights @ traces.T), 0).max(axis=1, initial=0))
+    return darkest > np.maximum(MOST_DARKENING * np.sum(weights * matched, axis=1), DARK_SD / 2)
 
 
 def _explained_by_nuisance(events: EventImages, mixture: Mixture) -> np.ndarray:

@@ -7,9 +7,10 @@ from scipy import ndimage
 
 from gluflow.sources.mixture import EventImages, Mixture
 from gluflow.sources.null import Null, Scores
-from gluflow.sources.pruning import KEEP_SCORE, measure_unrest, prune
+from gluflow.sources.pruning import KEEP_SCORE, prune
 from gluflow.sources.region import Region, disk
 from gluflow.sources.shapes import Footprints, evaluate, round_shapes
+from gluflow.sources.witnesses import Witnesses, call_witnesses
 
 SEED_SCORE = 2.6
 MOST_SEEDS = 500  # in a round, which bounds time and memory where the model fits poorly
@@ -83,7 +84,8 @@ def search_region(
 ) -> Found:
     """Find a region's candidates, whose shapes may differ by `prior_sd` from a round one of `width_px`."""
     null, probes = calibrate(region, Null(taps), width_px), Probes(region, region.searched, width_px)
-    left, unrest = probes.score(null), measure_unrest(region, probes.filters)
+    left = probes.score(null)
+    witnesses = call_witnesses(region, probes.filters, np.argwhere(probes.where), taps)
     activity_image, tried = probes.image(left.up), np.zeros(region.searched.shape, bool)
     footprints, scores, mixture = Footprints.seeded(np.zeros((0, 2)), width_px), np.zeros(0), None
     for number in range(rounds):
@@ -97,7 +99,7 @@ def search_region(
         before = footprints.shapes
         footprints = Footprints.joined([footprints, Footprints.seeded(seeds_px, width_px)])
         null = calibrate(region, null, width_px, footprints.centres_px) if number == 0 else null
-        mixture, scores = _fit_and_prune(region, footprints, null, unrest, width_px, prior_sd)
+        mixture, scores = _fit_and_prune(region, footprints, null, witnesses, width_px, prior_sd)
         footprints = mixture.footprints if mixture else footprints.take(np.zeros(0, int))
         moved_px = _moved(before, footprints.shapes)[:, :2]
         changed = np.flatnonzero(near(moved_px, tried.shape, 3.5 * width_px)[probes.where])
@@ -147,7 +149,7 @@ def _fit_and_prune(
     region: Region,
     footprints: Footprints,
     null: Null,
-    unrest: np.ndarray,
+    witnesses: Witnesses,
     width_px: float,
     prior_sd: np.ndarray,
 ) -> tuple[Mixture | None, np.ndarray]:
@@ -155,7 +157,7 @@ def _fit_and_prune(
         mixture = Mixture(region, footprints)
         for _ in range(steps):
             mixture = Mixture(region, EventImages(mixture, null).refit(width_px, prior_sd))
-        scores, dropped = prune(mixture, null, unrest, width_px)
+        scores, dropped = prune(mixture, null, witnesses, width_px)
         if dropped.all():
             return None, scores[:0]
         if not dropped.any():

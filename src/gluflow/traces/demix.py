@@ -3,10 +3,13 @@
 The footprints move with the tissue, so the frames are never resampled.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage, sparse
 
 from gluflow.registration.canvas import interpolation_taps
+from gluflow.registration.placed import PlacedTrial
 from gluflow.traces.kernels import Filters
 from gluflow.values.sources import Sources
 
@@ -23,6 +26,23 @@ def footprint_matrix(sources: Sources, shape: tuple[int, ...]) -> sparse.csr_arr
     )
     parts = (sources.footprints[source, y, x], (source, pixels))
     return sparse.csr_array(parts, shape=(len(sources.footprints), int(np.prod(shape))))
+
+
+def bent_like(trial: PlacedTrial, sources: Sources) -> Sources:
+    """Return the sources as a trial shows them that is turned or deformed against the others."""
+    side, shape = sources.footprints.shape[1], trial.coverage.shape
+    peaks_px, offsets_px = trial.own_points(sources.peaks_px), np.argwhere(np.ones((side, side)))
+    corners_px = sources.corners_px + np.rint(peaks_px - sources.peaks_px).astype(np.int64)
+    footprints = np.zeros_like(sources.footprints)
+    for k, footprint in enumerate(sources.footprints):
+        own_px = corners_px[k] + offsets_px
+        near_px = own_px - (peaks_px[k] - sources.peaks_px[k])
+        common_px = near_px - (trial.own_points(near_px) - own_px)
+        bent = ndimage.map_coordinates(footprint, (common_px - sources.corners_px[k]).T, mode="grid-constant")
+        bent = np.where(bent > LEAST_WEIGHT * footprint.max(), bent, 0)
+        inside = np.all((own_px >= 0) & (own_px < shape), axis=1)
+        footprints[k] = (inside * bent / max(bent.sum(), 1e-20)).reshape(side, side)
+    return replace(sources, peaks_px=peaks_px, corners_px=corners_px, footprints=footprints)
 
 
 class Demixer:

@@ -13,9 +13,9 @@ from gluflow.registration.pooling import Pooling
 from gluflow.registration.track import spread_over_frames
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.traces import drift
-from gluflow.traces.demix import Demixer, footprint_matrix, phases_of
+from gluflow.traces.demix import Demixer, bent_like, footprint_matrix, phases_of
 from gluflow.traces.denoise import Basis, denoise
-from gluflow.traces.kernels import Readings, TileIndex, read_frames
+from gluflow.traces.kernels import Places, Readings, TileIndex, read_frames
 from gluflow.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
 from gluflow.values.frames import Block
 from gluflow.values.sources import Sources
@@ -57,6 +57,7 @@ class Extractor:
     """Demixes, flattens and denoises the traces of a trial's sources."""
 
     def __init__(self, trial: PlacedTrial, sources: Sources, settings: ExtractionSettings) -> None:
+        sources = sources if trial.bend_px is None else bent_like(trial, sources)
         self.trial, self.sources, self.settings = trial, sources, settings
         self.window_frames = settings.baseline_window_s * trial.frames.rate_hz
         self.bin_frames = drift.bin_frames(trial.frames.rate_hz)
@@ -111,7 +112,7 @@ class Extractor:
 
     def _prepare(self, index: int) -> _Channel:
         trial, alignment = self.trial, self.trial.alignment
-        variance = noise_variance(alignment, index)
+        variance = trial.own_image(noise_variance(alignment, index))
         demixer = Demixer(self.sources, variance, trial.coverage)
         light, common = trial.templates[index].image, resting_light(alignment, index)
         seen = (trial.coverage > 0).ravel()
@@ -141,7 +142,11 @@ class Extractor:
 
     def _sum_channel(self, channel: _Channel, block: Block, span: slice) -> _Sums:
         trial, model, kept = self.trial, self.trial.model(span, channel.index), self.trial.excluded[span] == 0
-        phases = phases_of(trial.alignment.origin_px - trial.shifts_px[span] - model.corners)
+        frames_px = trial.templates[channel.index].places(trial.frames.layout, trial.shifts_px[span])
+        corners = np.rint(frames_px).astype(np.int64)
+        beyond_px = (frames_px - corners)[:, None] - trial.displacements(self.sources.peaks_px, span)
+        whole_px = np.rint(beyond_px).astype(np.int64)
+        places = Places(corners, whole_px @ [-trial.coverage.shape[1], -1], phases_of(beyond_px - whole_px))
         n_tiles, n_sources = self.in_tiles.shape
         readings = Readings(
             np.empty((2, n_sources, len(kept)), np.float32),
@@ -149,7 +154,7 @@ class Extractor:
             np.zeros((2, len(kept))),
         )
         filters = channel.demixer.filters
-        read_frames(*block, model, kept, phases, filters, self.bin_frames, self.tile_index, readings)
+        read_frames(*block, model, kept, places, filters, self.bin_frames, self.tile_index, readings)
         projected, tiles, (change, resting) = readings
         return _Sums(projected, tiles, 1 + change / np.where(resting > 0, resting, np.nan))
 

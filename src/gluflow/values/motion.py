@@ -40,6 +40,24 @@ class Pickup:
 
 
 @dataclass(frozen=True)
+class MotionField:
+    """Displacements within each frame, beyond its shift; their mean over a frame is zero.
+
+    Each mode is a sum of the terms of `registration.warp`. There are no modes where the motion is rigid.
+    """
+
+    degrees: np.ndarray = field(default_factory=lambda: np.zeros((0, 2), int))  # (terms, 2) in y and x
+    modes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 2)))  # (modes, terms, 2) pixels
+    courses: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (frames, modes)
+    size_px: float = 0.0  # RMS by which it moves the tissue's edges
+    scan_share: float = 0.0  # of the time between frames that their lines seem to be spread over
+
+    def coefficients(self, frames: slice | np.ndarray) -> np.ndarray:
+        """Return (frames, terms, 2) weights of the terms, in pixels."""
+        return np.tensordot(self.courses[frames], self.modes, 1)
+
+
+@dataclass(frozen=True)
 class Failure:
     """Stored in place of a stage's result for a trial, or a whole imaging path, that cannot be used."""
 
@@ -67,6 +85,7 @@ class Registration:
     precision_px: float  # expected RMS error of the shifts from shot noise
     search_px: float = 0.0  # how far the search reached before it had to widen
     pickup: Pickup = field(default_factory=Pickup)
+    motion_field: MotionField = field(default_factory=MotionField)
 
 
 @dataclass(frozen=True)
@@ -84,3 +103,8 @@ class Alignment:
     mean_image: np.ndarray  # (channels, y, x) raw counts, NaN where never seen
     coverage: np.ndarray  # (y, x) mean samples a frame
     detector: Detector
+    # (trials, terms, 2) how each trial is turned and deformed beyond its offset; see `between_trials`
+    bends: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 2)))
+    field_shape: np.ndarray = field(default_factory=lambda: np.zeros(2, int))  # over which their terms run
+    bend_sizes_px: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (trials,) 0 where there is none
+    corners_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # of the trials' own canvases

@@ -1,6 +1,6 @@
 """Writing one imaging path of `experiment_summary.h5` and `per_trial_summary.h5`, a trial at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +44,27 @@ def frame_fields(n_frames: Sequence[int]) -> dict[str, Any]:
         "frame_info/trial_num_frames": column(np.array(n_frames, np.int32)),
         "frame_info/frame_line_idxs": column(within_trials),
     }
+
+
+def put_trial_maps(
+    group: h5py.Group,
+    axes: Axes,
+    alignment: Alignment,
+    map_of: Callable[[int], tuple[np.ndarray, np.ndarray]],
+) -> None:
+    """Write how the common canvas lies in each trial; the displacements only if a trial is not just shifted."""
+    n_trials, affines, steps = len(alignment.trial_ids), [], None
+    if alignment.bends.any():
+        name, shape = "frame_info/trial_alignment_displacement", (n_trials, 2, *alignment.coverage.shape)
+        steps = create_array(
+            group, name, axes, shape, np.float32, image=True, chunks=(1, *shape[1:]), compression=1
+        )
+    for index in range(n_trials):
+        affine, displacement_px = axes.swap_map(*map_of(index))
+        affines.append(affine)
+        if steps is not None:
+            steps[index] = displacement_px
+    put_fields(group, {"frame_info/trial_alignment_affine": np.array(affines)}, axes)
 
 
 class SummaryWriter:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gluflow.formats.giant.imaging_path import ImagingPath
+from gluflow.registration.warp import terms_at
 from gluflow.report import parts
 from gluflow.report.page import Section, plain
 from gluflow.report.thinning import binned_mean, envelope
@@ -20,6 +21,7 @@ REASONS = {
     Excluded.MOTION: "out of focus",
 }
 FEWEST_PAIRS = 20
+FIELD_POINTS = 48  # along the longer side of the picture of a motion field
 MAX_SPANS, MAX_MARKS = 200, 16
 PIXEL_BUDGET, POINT_BUDGET = 1_200_000, 200_000  # for all trials' images, and for all their curves
 BLUE, ORANGE, GREY, GREEN = "#1665c1", "#e07b00", "#6b7480", "#17794a"
@@ -41,6 +43,8 @@ class TrialDigest:
     detector_offset: float = math.nan
     detector_offset_doubt: float = math.nan
     alternation: float = math.nan
+    field_px: float = math.nan  # RMS motion within frames that was corrected
+    bend_px: float = math.nan  # likewise, of its turn and deformation against the other trials
     missing_light: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # frames, and recNegErr
     pictures: Sequence[parts.Part] = ()
 
@@ -66,7 +70,12 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         detector_offset_doubt=detector.offset_doubt[channel : channel + 1].sum(),
         alternation=_alternation(registration.brightness),
         missing_light=np.array([(bins + 0.5) * registration.bin_frames, registration.rec_neg_err[bins]]),
-        pictures=[_before_and_after(registration, channel, share), _trial_plot(registration, max_points)],
+        field_px=registration.motion_field.size_px,
+        pictures=[
+            _before_and_after(registration, channel, share),
+            _trial_plot(registration, max_points),
+            *([_field_pictures(registration, max_points)] if len(registration.motion_field.modes) else []),
+        ],
     )
 
 
@@ -88,6 +97,27 @@ def _before_and_after(registration: Registration, channel: int, share: float) ->
     return parts.row(
         parts.image(before, f"Mean before registration{binned}", limits=limits, max_pixels=max_pixels),
         parts.image(after, f"Mean after registration{binned}", limits=limits, max_pixels=max_pixels),
+    )
+
+
+def _field_pictures(registration: Registration, max_points: int) -> parts.Part:
+    """Show where and when the tissue moved beyond the frames' shifts."""
+    motion, shape = registration.motion_field, registration.raw_mean_image.shape[1:]
+    step = max(1, round(max(shape) / FIELD_POINTS))
+    points_px = np.moveaxis(np.indices(shape)[:, step // 2 :: step, step // 2 :: step], 0, 2)
+    patterns = np.einsum("yxj,mja->myxa", terms_at(points_px, motion.degrees, shape), motion.modes)
+    by_place = np.einsum(
+        "myxa,mn,nyxa->yx", patterns, motion.courses.T @ motion.courses, patterns, optimize=True
+    )
+    flat = patterns.reshape(len(patterns), -1)
+    by_frame = np.sum(motion.courses @ (flat @ flat.T) * motion.courses, axis=1)
+    sizes_px = np.sqrt(np.maximum(by_frame, 0) / by_place.size)
+    line = parts.line(
+        sizes_px, colour=GREEN, step=1 / registration.rate_hz, style="thin", max_points=max_points
+    )
+    return parts.row(
+        parts.image(np.sqrt(np.maximum(by_place, 0) / len(by_frame)), "Motion within frames, RMS (px)"),
+        parts.plot([line], x_label="Time in the trial (s)", y_label="Within the frame (px)", height_px=240),
     )
 
 
@@ -149,6 +179,8 @@ def motion_section(path: ImagingPath, digests: Sequence[TrialDigest], correlatio
         "Discarded (%)": [round(100 * flags.mean(), 1) if len(flags) else None for flags in discarded],
         "Motion RMS (px)": [round(digest.motion_rms_px, 2) for digest in digests],
         "Largest (px)": [round(digest.motion_max_px, 1) for digest in digests],
+        "Within frames (px)": [round(digest.field_px, 2) for digest in digests],
+        "Turn and bend (px)": [round(digest.bend_px, 2) for digest in digests],
         "Precision (px)": [round(digest.precision_px, 3) for digest in digests],
         "Match": correlations.round(3),
         "Status": [_status(path, index) for index in range(len(path.trials))],
@@ -156,7 +188,8 @@ def motion_section(path: ImagingPath, digests: Sequence[TrialDigest], correlatio
     intro = (
         "Missing light (recNegErr) rises when the tissue leaves the focal plane. Discarded frames are shaded "
         "red. Precision is the error that shot noise leaves in a shift, and match is the correlation of a "
-        "trial's mean image with the others'."
+        "trial's mean image with the others'. Within frames, and turn and bend, give the RMS error that one "
+        "shift for each frame would have left at the tissue's edges; 0 means that one shift was enough."
     )
     plots = [_motion_plot(path, digests)] if path.n_frames else []
     listing = parts.table(table, topic=f"trial {path.number}", keys=trial_keys(path))

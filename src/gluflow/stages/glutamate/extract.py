@@ -31,7 +31,7 @@ def run(job: Job) -> None:
         view = _view(job, trial, sources)  # first, so that its memory is free again for the traces
         global_f, snr = _write_traces(group, Extractor(trial, sources, job.settings.extraction), job.threads)
         profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), view.profiles)
-        images = (trial.mean_image, view.activity_image, view.peaks_px)
+        images = (trial.common[0], view.activity_image, view.peaks_px)
         put_value(group, TrialActivity(trial.shifts_px, trial.excluded, global_f, snr, profiles, *images))
 
 
@@ -62,6 +62,6 @@ def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tupl
 
 def _view(job: Job, trial: PlacedTrial, sources: Sources) -> TrialView:
     grid = plan_grid(trial.alignment, trial.frames.rate_hz, job.settings.extraction)
-    searched = np.isfinite(sources.activity_image) & (trial.coverage > 0)
+    searched = np.isfinite(sources.activity_image) & (trial.common[1] > 0)
     segments, _ = load_segments(job.results, job.trials)
     return view_trial(Archive(grid, segments, searched, np.zeros_like(searched)), sources, job.threads)

@@ -83,8 +83,9 @@ def _title(job: Job) -> str:
 
 
 def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: float) -> _PathReport:
-    correlations, common_origins_px = _placement(job, path_trials)
+    correlations, bends_px, common_origins_px = _placement(job, path_trials)
     digests, origins_px = zip(*_digests(job, path_trials, share / len(path_trials)), strict=True)
+    digests = tuple(replace(digest, bend_px=size) for digest, size in zip(digests, bends_px, strict=True))
     tally = Tally(path)
     events = tally.events(job.settings.export.event_threshold_sd)
     traces = sources.SourceTraces(path, events, share) if path.n_sources else None
@@ -115,13 +116,15 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     return _PathReport(findings, sections, estimates, columns, keys)
 
 
-def _placement(job: Job, path_trials: list[Trial]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each trial's match with the others, and where its field at rest lies on the common canvas."""
+def _placement(job: Job, path_trials: list[Trial]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each trial's match with the others, its bend, and where its field lies on the common canvas."""
     alignment = outcomes.load_alignment(job.results, path_trials[0].path)
+    unknown = np.full(len(path_trials), np.nan)
     if not isinstance(alignment, Alignment):
-        return np.full(len(path_trials), np.nan), np.full((len(path_trials), 2), np.nan)
+        return unknown, unknown, np.full((len(path_trials), 2), np.nan)
     rows = [alignment.trial_ids.index(trial.id) for trial in path_trials]
-    return alignment.correlations[rows], alignment.origin_px - alignment.offsets_px[rows]
+    bends_px = alignment.bend_sizes_px[rows] if len(alignment.bend_sizes_px) else unknown
+    return alignment.correlations[rows], bends_px, alignment.origin_px - alignment.offsets_px[rows]
 
 
 def _digests(

@@ -1,6 +1,7 @@
 """Stitch every trial into `experiment_summary.h5` and `per_trial_summary.h5`."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import h5py
@@ -9,9 +10,16 @@ import numpy as np
 from gluflow.formats.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.formats.giant.params import analysis_params, recorded_settings, versions
 from gluflow.formats.giant.results import PER_TRIAL_SUMMARY, SUMMARY
-from gluflow.formats.giant.summary import PathContents, PerTrialWriter, SummaryWriter, frame_fields
+from gluflow.formats.giant.summary import (
+    PathContents,
+    PerTrialWriter,
+    SummaryWriter,
+    frame_fields,
+    put_trial_maps,
+)
 from gluflow.formats.store import load_value
 from gluflow.formats.store_reader import open_store
+from gluflow.registration.align import map_to_trial
 from gluflow.stages import paths
 from gluflow.stages.job import Job
 from gluflow.stages.shared import outcomes
@@ -56,6 +64,8 @@ def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5p
     fields = frame_fields(n_frames) | _trial_fields(fates) | {"gluflow/measured": measured}
     if isinstance(alignment, Alignment):
         fields["visualizations/mean_im"] = Image(alignment.mean_image[:, None].astype(float))
+        if len(alignment.corners_px):
+            put_trial_maps(group, outcomes.axes_of(job), alignment, partial(map_to_trial, alignment))
         if isinstance(sources, Sources) and any(n_frames):
             rois = measured_rois(load_rois(job.results, trials[0].path))
             contents = PathContents(n_frames, alignment, sources, rois)

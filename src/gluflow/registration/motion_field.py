@@ -1,0 +1,302 @@
+"""Motion beyond one shift for each frame: each line at its own moment, and tissue that deforms.
+
+Every frame is fitted with a smooth displacement field. The fields of a whole trial are then reduced to the
+few patterns that stand out from noise, each with a time course (compare Greenberg and Kerr 2009 for the scan,
+and Pnevmatikakis and Giovannucci 2017 for the deformation).
+"""
+
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from gluflow.parallel import ordered_map, spans
+from gluflow.registration.canvas import Canvas
+from gluflow.registration.filters import blur
+from gluflow.registration.kernels import FILTER_X, FILTER_Y, SLOPE_X, SLOPE_Y, pull_pieces
+from gluflow.registration.sample import SAMPLE_STRETCHES, Placement, join_blocks
+from gluflow.registration.smooth import smooth_adaptively
+from gluflow.registration.template import Template, tracking_template
+from gluflow.registration.warp import Pieces, choose_degrees
+from gluflow.values.frames import Block, Frames
+from gluflow.values.motion import MotionField
+
+SAMPLE_VALUES, SAMPLE_RANGE = 10_000_000, (48, 1600)
+JUDGING_S, CELL_LINES = 0.02, 12  # over which frames are pooled, and the height of a half's cells
+# A field is used if it moves the tissue's edges by this much, RMS, and if that is beyond doubt.
+LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.12, 5.0
+PRIOR_PX, PRIOR_FALL = 2.0, 0.55  # expected size of a linear term, and the factor for each further degree
+PRIOR_MARGIN = 4.0  # variance of the fields that are expected, over that of those in the sample
+TEMPLATE_ROUNDS, MOST_STEPS = 3, 8
+BACKGROUND_PX = 4.0
+BLUR_PX = 2.5  # of the filters for the first steps, which then reach further
+ROUGH_PX, SETTLED_PX = 0.5, 0.12  # RMS steps above which the blurred filters are used, and any further step
+MOST_MODES, LEAST_MODE_PX = 24, 0.015
+
+
+class Followed(NamedTuple):
+    """A trial's motion with its field, and the sharper mean image that this gives."""
+
+    shifts_px: np.ndarray
+    field: MotionField
+    placement: Placement  # of the sample
+    sample: Block
+
+
+def follow_field(
+    frames: Frames,
+    channel: int | None,
+    template: Template,
+    path: tuple[np.ndarray, np.ndarray, np.ndarray],
+    *,
+    forced: bool,
+    threads: int = 1,
+) -> Followed | None:
+    """Fit a displacement field to every frame, if halves of the field of view agree that there is one.
+
+    Parameters
+    ----------
+    frames : Frames
+        A raster scan.
+    channel : int or None
+        The channel to register on, from 0; None for their sum.
+    template : Template
+        The tracking template of the rigid fit.
+    path : tuple of ndarray
+        That fit's (frames, 2) shifts, each frame's brightness, and which frames are usable.
+    forced : bool
+        Whether to fit the field whatever the halves say.
+    threads : int
+        How many to use.
+
+    Returns
+    -------
+    Followed or None
+        None if one shift for each frame describes the motion.
+    """
+    shifts_px, brightness, usable = path
+    pieces = Pieces(frames.layout, choose_degrees(frames.layout.mask.shape, scanned=True))
+    chosen, sample = _draw_sample(frames, usable)
+    light, fitter = (
+        sample.channel(channel),
+        _Fitter.of(pieces, template, np.median(shifts_px[chosen], axis=0)),
+    )
+    fitter, size_px = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz)
+    if size_px < LEAST_FIELD_PX and not forced:
+        return None
+
+    guesses, scan_share = _scan_guesses(shifts_px, pieces.degrees), 0.0
+    for _ in range(TEMPLATE_ROUNDS):
+        found = fitter.fit(light, shifts_px[chosen], brightness[chosen], scan_share * guesses.at(chosen))
+        scan_share = guesses.share(chosen, fitter.coefficients(found))
+        modes, courses = _reduce(found - found.mean(axis=0), np.ones(len(found)), fitter)
+        warp = pieces.warp(np.tensordot(courses, modes, 1))
+        canvas = Canvas.whole(frames.layout, template.origin_px, template.image.shape)
+        placement = Placement(canvas, shifts_px[chosen], np.ones(len(chosen), bool), warp)
+        image, counts = placement.sharp_mean(light)
+        sharper = tracking_template(
+            image, counts, placement.variance(light, image), canvas.origin_px, template.zero
+        )
+        fitter = _Fitter.of(pieces, sharper, np.median(shifts_px[chosen], axis=0))
+        fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz)[0]
+        fitter = fitter.expecting(np.tensordot(courses, modes, 1) - scan_share * guesses.at(chosen))
+
+    def fit(span: slice) -> np.ndarray:
+        block, frame = frames.read(span.start, span.stop).channel(channel), np.arange(span.start, span.stop)
+        return fitter.fit(block, shifts_px[span], brightness[span], scan_share * guesses.at(frame))
+
+    found = np.vstack(list(ordered_map(fit, spans(frames.n_frames, frames.chunk_frames), threads)))
+    modes, courses = _reduce(found, usable.astype(float), fitter)
+    shifts_px = shifts_px + courses @ modes[:, 0]
+    modes[:, 0] = 0  # so a frame's shift is the mean of its displacement
+    return Followed(
+        shifts_px, MotionField(pieces.degrees, modes, courses, size_px, scan_share), placement, sample
+    )
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """Newton steps for a field, in a basis in which one frame's noise is white and of variance one."""
+
+    pieces: Pieces
+    templates: tuple[Template, Template]  # with sharp and with blurred filters
+    curvatures: np.ndarray  # (2, 2 * terms, 2 * terms) of the pull, for those two
+    noise: float = 1.0  # variance of the pull, over its curvature
+    basis: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (2 * terms, directions)
+    prior: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (directions,) precision
+    # The basis without what a frame says little about, such as a corner that holds no tissue.
+    informed: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @classmethod
+    def of(cls, pieces: Pieces, template: Template, usual_shift_px: np.ndarray) -> "_Fitter":
+        sharp, blurred = template.table.copy(), template.table.copy()
+        for plane in product(range(2), range(2), (FILTER_Y, FILTER_X)):
+            # Without their broad part, the filters are blind to a changing background.
+            sharp[plane] -= blur(sharp[plane], BACKGROUND_PX)
+            blurred[plane] = blur(sharp[plane], BLUR_PX)
+        templates = (replace(template, table=sharp), replace(template, table=blurred))
+        return cls(
+            pieces, templates, np.array([_curvature(pieces, each, usual_shift_px) for each in templates])
+        )
+
+    def calibrated(
+        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, rate_hz: float
+    ) -> tuple["_Fitter", float]:
+        """Measure the noise on a sample, and the RMS field that halves of it agree on; 0 if in doubt."""
+        pulls = self._pulls(light, shifts_px, brightness, None, 0)
+        y, x = self.pieces.runs[:, :2].T
+        curvature = self.curvatures[0]
+        prior_sd = np.repeat(PRIOR_PX * PRIOR_FALL ** np.maximum(self.pieces.degrees.sum(axis=1) - 1, 0), 2)
+        information, directions = linalg.eigh(prior_sd[:, None] * curvature * prior_sd)
+        informed = information > 1e-5 * max(information[-1], 1e-30)
+        whitening = prior_sd[:, None] * directions[:, informed] / np.sqrt(information[informed])
+        # Even and odd lines see the same displacement, so their difference is noise.
+        disagreement = self._project(pulls * np.where(y % 2, 1, -1)[:, None]) @ whitening
+        noise = max(float(np.median(disagreement.var(axis=0))), 1e-20) if informed.any() else 1.0
+        basis, prior = whitening * noise**0.5, noise / information[informed]
+        fitter = replace(self, noise=noise, basis=basis, prior=prior, informed=basis / (1 + prior))
+
+        # A release pulls on its own cell alone, whereas a field pulls on the neighbouring cells too.
+        in_first = (y // CELL_LINES + np.searchsorted(np.unique(x), x)) % 2 == 0
+        rigid = linalg.orth(whitening.T @ curvature[:, :2])
+        starts = np.arange(0, len(pulls), max(1, round(JUDGING_S * rate_hz)))
+        halves = []
+        for half in (in_first, ~in_first):
+            white = self._project(pulls * half[:, None]) @ whitening
+            white = np.add.reduceat(white - white.mean(axis=0), starts) * len(starts) / len(pulls)
+            halves.append(white - white @ rigid @ rigid.T)
+        agreed = 4 * np.sum(halves[0] * halves[1], axis=1)
+        by_chance = 4 * np.sqrt(np.sum(halves[0].var(axis=0) * halves[1].var(axis=0)) / len(agreed))
+        clear = agreed.mean() > LEAST_EVIDENCE_SD * by_chance
+        return fitter, float(np.sqrt(agreed.mean() / fitter.per_px2)) if clear else 0.0
+
+    def expecting(self, coefficients: np.ndarray) -> "_Fitter":
+        """Return a fitter that prefers fields like these, which keeps it from matching the wrong dendrite."""
+        white = self._white(coefficients)
+        white /= np.maximum(
+            np.linalg.norm(white, axis=1) / np.quantile(np.linalg.norm(white, axis=1) + 1e-9, 0.95), 1
+        )[:, None]
+        expected = PRIOR_MARGIN * white.T @ white / len(white) + np.diag(np.minimum(1 / self.prior, 1))
+        variances, directions = linalg.eigh(expected)
+        return replace(
+            self, basis=self.basis @ directions, prior=1 / variances, informed=self.informed @ directions
+        )
+
+    def _white(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients.reshape(len(coefficients), -1) @ self.curvatures[0] @ self.basis / self.noise
+
+    @property
+    def per_px2(self) -> float:
+        """The curvature for a shift of one pixel, in the mean over directions."""
+        return max(float(np.trace(self.curvatures[0, :2, :2])) / 2, 1e-30)
+
+    def coefficients(self, white: np.ndarray) -> np.ndarray:
+        """Return (frames, terms, 2) displacements for (frames, directions) coordinates."""
+        return (white @ self.basis.T).reshape(len(white), -1, 2)
+
+    def fit(
+        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray:
+        """Return (frames, directions) coordinates that are noisy but unbiased, starting from a guess."""
+        basis, prior = self.basis, self.prior
+        start = self._white(guess)
+        current, found, active = start.copy(), start.copy(), np.arange(len(start))
+        blurred = np.linalg.inv(basis.T @ self.curvatures[1] @ basis / self.noise + np.diag(prior))
+        rough = np.zeros(len(start), bool)
+        for number in range(MOST_STEPS):
+            moved = np.zeros(len(start), bool)
+            for kind, frames in enumerate([active[~rough[active]], active[rough[active]]]):
+                if not len(frames):
+                    continue
+                block = light if len(frames) == len(start) else light.take(frames)
+                pulls = self._pulls(block, shifts_px[frames], brightness[frames], current[frames], kind)
+                pull = self._project(pulls) @ basis / self.noise
+                held = pull - prior * (current[frames] - start[frames])
+                step = held @ blurred if kind else held / (1 + prior)
+                found[frames] = current[frames] + (step if kind else pull)
+                # Noise alone gives a step of one in each direction, which is not worth following.
+                beyond_noise = np.sum(step**2, axis=1) - 2 * np.sum((1 + prior) ** -2.0)
+                step_px = np.sqrt(np.maximum(beyond_noise, 0) * self.noise / self.per_px2)
+                current[frames] += step
+                rough[frames] = (step_px > ROUGH_PX) & (number < MOST_STEPS - 3)
+                moved[frames] = (step_px > SETTLED_PX) | bool(kind)
+            active = np.flatnonzero(moved)
+        return found.astype(np.float32)
+
+    def _pulls(
+        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, white: np.ndarray | None, kind: int
+    ) -> np.ndarray:
+        """Return (frames, pieces, 2) pulls towards a larger displacement, for frames of usual brightness."""
+        flat = np.zeros((len(shifts_px), len(self.pieces.degrees), 2))
+        warp = self.pieces.warp(flat if white is None else self.coefficients(white))
+        scales = np.clip(np.nan_to_num(brightness, nan=1), 0.25, 4)
+        model = self.templates[kind].model(self.pieces.field, shifts_px, scales, warp)
+        return pull_pieces(*light, model) / -scales[:, None, None].astype(np.float32)
+
+    def _project(self, pulls: np.ndarray) -> np.ndarray:
+        return (self.pieces.terms.T @ pulls.astype(np.float32)).reshape(len(pulls), -1)
+
+
+def _curvature(pieces: Pieces, template: Template, shift_px: np.ndarray) -> np.ndarray:
+    """Return how the projected pull changes with each coefficient, for a frame at this shift."""
+    top, left = np.rint(template.places(pieces.field, shift_px)).astype(int)
+    height, width = pieces.field.mask.shape
+    planes = template.table[0, 0, :, top : top + height, left : left + width][:, pieces.field.mask]
+    products = planes[[FILTER_Y, FILTER_X], None] * planes[[SLOPE_Y, SLOPE_X]]
+    by_piece = np.add.reduceat(products, pieces.runs[:, 3], axis=2, dtype=float)
+    blocks = (pieces.terms.T * by_piece[:, :, None]) @ pieces.terms
+    curvature = blocks.transpose(2, 0, 3, 1).reshape(2 * len(pieces.degrees), -1)
+    return (curvature + curvature.T) / 2
+
+
+class _ScanGuesses(NamedTuple):
+    """The fields that a scan would give if it took a whole frame, from the path of the frames' shifts."""
+
+    rates: np.ndarray  # (frames, 2, 2) the coefficients of the first two degrees in y
+    terms: list[int]  # where those two belong
+    n_terms: int
+
+    def at(self, frames: np.ndarray) -> np.ndarray:
+        guesses = np.zeros((len(frames), self.n_terms, 2))
+        guesses[:, self.terms] = self.rates[frames, : len(self.terms)]
+        return guesses
+
+    def share(self, frames: np.ndarray, found: np.ndarray) -> float:
+        """Return how much of the guess was found: 0 under a global shutter, and about 1 for a scan."""
+        guessed = self.rates[frames, 0]
+        return float(
+            np.clip(np.sum(guessed * found[:, self.terms[0]]) / (np.sum(guessed**2) + 0.1), -1.2, 1.2)
+        )
+
+
+def _scan_guesses(shifts_px: np.ndarray, degrees: np.ndarray) -> _ScanGuesses:
+    speed = ndimage.correlate1d(shifts_px, np.array([1, -8, 0, 8, -1]) / 12, axis=0, mode="nearest")
+    bend = ndimage.correlate1d(shifts_px, [1, -2, 1], axis=0, mode="nearest")
+    terms = np.flatnonzero((degrees[:, 1] == 0) & np.isin(degrees[:, 0], (1, 2))).tolist()
+    return _ScanGuesses(np.stack([speed / 2, bend / 12], axis=1), terms, len(degrees))
+
+
+def _reduce(found: np.ndarray, weights: np.ndarray, fitter: _Fitter) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (modes, terms, 2) patterns that stand out from noise, and their (frames, modes) courses."""
+    used = found[weights > 0].astype(float)
+    powers, patterns = linalg.eigh(used.T @ used / len(used))
+    noise_edge = (1 + np.sqrt(used.shape[1] / len(used))) ** 2  # Marchenko and Pastur
+    least = max(1.1 * noise_edge, 1 + LEAST_MODE_PX**2 * fitter.per_px2 / fitter.noise)
+    count = int(np.clip(np.sum(powers > least), 1, MOST_MODES))
+    patterns = patterns[:, : -count - 1 : -1]
+    courses = [smooth_adaptively(course, weights, 1.0)[0] for course in (found @ patterns).T]
+    modes = (fitter.informed @ patterns).T.reshape(count, -1, 2)
+    return modes.astype(np.float32), np.transpose(courses).astype(np.float32)
+
+
+def _draw_sample(frames: Frames, usable: np.ndarray) -> tuple[np.ndarray, Block]:
+    """Return usable frames from all through the trial, and their numbers."""
+    wanted = int(np.clip(SAMPLE_VALUES // (frames.n_channels * frames.layout.n_pixels), *SAMPLE_RANGE))
+    length, numbers, blocks = max(1, wanted // (3 * SAMPLE_STRETCHES)), [], []
+    candidates = np.flatnonzero(usable)
+    for part in np.array_split(candidates, min(len(candidates), 3 * SAMPLE_STRETCHES)):
+        numbers.append(part[part < part[0] + length])
+        blocks.append(frames.read(int(part[0]), int(numbers[-1][-1]) + 1).take(numbers[-1] - part[0]))
+    return np.concatenate(numbers), join_blocks(blocks)
