@@ -12,7 +12,7 @@ STAGES = ((3.0, 1), (1.5, 1), (1.5, 4), (0.0, 8))  # blur in pixels, and the hig
 MOST_STEPS, SETTLED_PX = 12, 0.01
 MOST_POINTS = 20_000
 BENDING_COST = 2e-3  # of a curved term, over the data's hold on a shift; it keeps empty corners straight
-# A bend is used if it moves the tissue's edges by this much, RMS, and leaves at most this share of the misfit.
+# A bend is used if it moves the tissue's edges by this much, RMS, and leaves only this share of the misfit.
 LEAST_BEND_PX, MOST_MISFIT_LEFT = 0.15, 0.7
 
 
@@ -99,7 +99,7 @@ def fit_bend(
 
 
 def is_worth_it(bend: Bend, rigid_correlation: float) -> bool:
-    """Whether a bend is large enough, and matches so much better than a shift that it is no change of focus."""
+    """Whether a bend is large enough, and fits so much better than a shift that it is no change of focus."""
     return bend.size_px > LEAST_BEND_PX and 1 - bend.correlation < MOST_MISFIT_LEFT * (1 - rigid_correlation)
 
 

@@ -22,8 +22,8 @@ from gluflow.values.motion import Alignment, Registration
 class PlacedTrial:
     """Raw frames, their shifts on the common canvas, and the image that each is expected to show.
 
-    A trial lies on the canvas by its offset alone. Where it is also turned or deformed against the others, its
-    own images differ from the common ones by `bend_px`, and the methods below lead from one to the other.
+    A trial lies on the canvas by its offset alone. Where it is also turned or deformed against the others,
+    its own images differ from the common ones by `bend_px`, and the methods below lead from one to the other.
     """
 
     def __init__(
@@ -106,7 +106,7 @@ class PlacedTrial:
         return (rigid_px + self.warper.at(rigid_px, frames))[:, 0]
 
     def displacements(self, points_px: np.ndarray, span: slice) -> np.ndarray:
-        """Return the (frames, points, 2) motion of canvas points beyond the shifts; one for all if it is rigid."""
+        """Return the (frames, points, 2) motion of points beyond the shifts; one for all if rigid."""
         points_px = points_px if self.warper.pieces and len(points_px) else np.zeros((1, 2))
         return self.warper.at(points_px - self.alignment.origin_px + self.shifts_px[span, None], span)
 

@@ -44,8 +44,10 @@ class Template:
         scales, zero = np.ones(len(shifts_px)) if scales is None else scales, np.float32(self.zero)
         if warp is not None:
             places = (self.origin_px - shifts_px).astype(np.float32)
-            placed = place_pieces(places, scales.astype(np.float32), *warp, *self.table.shape[-2:])
-            return Model(warp.runs, self.table, *placed, zero)
+            halves, corners, shares = place_pieces(
+                places, scales.astype(np.float32), *warp, *self.table.shape[-2:]
+            )
+            return Model(warp.runs, self.table, halves, corners, shares, zero)
         places = self.places(field, shifts_px)[:, None]
         halves, corners = np.rint(2 * places).astype(np.int32), np.rint(places).astype(np.int32)
         shares = np.dstack([np.ones((len(places), 1)), places - halves / 2, 0 * places]).astype(np.float32)
@@ -63,8 +65,8 @@ def binned_residuals(
 ) -> np.ndarray:
     """Return the used frames' summed residuals, and their samples: (2, bins, wanted pixels).
 
-    `wanted` lists places in the flattened canvas. Samples move by whole pixels only, which keeps their noise independent and blurs half as much as
-    bilinear interpolation does.
+    `wanted` lists places in the flattened canvas. Samples move by whole pixels only, which keeps their noise
+    independent and blurs half as much as bilinear interpolation does.
     """
     if out is None:
         out = np.empty((2, -(-len(used) // bin_frames), len(wanted)), np.float32)

@@ -93,7 +93,7 @@ def track_trial(
 
 
 def _with_field(tracked: Tracked, settings: RegistrationSettings, threads: int) -> Tracked:
-    """Add the motion within frames, if there is any. Only a raster scan's lines are known to follow in time."""
+    """Add any motion within frames. Only a raster scan's lines are known to follow one another in time."""
     frames, reference = tracked.frames, tracked.reference
     if not reference.tracker or frames.read_online_px or not frames.layout.mask.all():
         return tracked

@@ -50,10 +50,10 @@ class Warper:
 
     def __call__(self, frames: slice) -> Warp | None:
         """Return the warp of some frames."""
-        return self.pieces and self.pieces.warp(self.motion.coefficients(frames))
+        return self.pieces.warp(self.motion.coefficients(frames)) if self.pieces else None
 
     def at(self, points_px: np.ndarray, frames: slice | np.ndarray) -> np.ndarray:
-        """Return the displacements of tissue that the frames' shifts alone would put at (frames, n, 2) points."""
+        """Return the displacements of tissue that the shifts alone would put at (frames, n, 2) points."""
         if not self.pieces:
             return np.zeros((len(points_px), 1, 2))
         coefficients, moved_px = self.motion.coefficients(frames), np.zeros(points_px.shape)

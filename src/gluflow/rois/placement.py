@@ -23,6 +23,8 @@ class Surface:
     shape: tuple[int, int]
     corner_px: np.ndarray
     transposed: bool = False
+    # (2, y, x) further steps from where its pixels then lie, if it shows a trial that is turned or deformed.
+    straightening_px: np.ndarray | None = None
 
     @property
     def shown_shape(self) -> tuple[int, int]:
@@ -78,18 +80,22 @@ def find_surface(sheet: Sheet, canvas: Canvas, drawn_on: str | None) -> Surface:
 def place(sheet: Sheet, surface: Surface, shape: tuple[int, int], marks: Collection[Role] = ()) -> Placed:
     """Move drawings from a surface and find their pixels. Lines and points stay only in the roles `marks`."""
 
-    def carry(geometry: Geometry) -> Geometry:
-        return (_transpose(geometry) if surface.transposed else geometry).moved(np.rint(surface.corner_px))
+    def carry(geometry: Geometry, by_px: np.ndarray) -> Geometry:
+        return (_transpose(geometry) if surface.transposed else geometry).moved(np.rint(by_px))
 
     rois, warnings = [], []
     for drawing in sheet.drawings:
         # Filled before any transposing, which would change the side that wins a tie.
         inside = drawing.pixels or (rasterize(drawing.geometry) if surface.transposed else drawing.geometry)
-        pixels = rasterize(carry(inside), shape)
+        by_px = surface.corner_px
+        pixels = rasterize(carry(inside, by_px), shape)
+        if surface.straightening_px is not None and pixels.count:
+            by_px = by_px + surface.straightening_px[:, *pixels.indices].mean(axis=1)
+            pixels = rasterize(carry(inside, by_px), shape)
         usable = drawing.role in marks or not isinstance(drawing.geometry, Marks)
         if usable and pixels.count:
             rois.append(
-                Roi(drawing.label, drawing.role, drawing.kind, carry(drawing.geometry), pixels, shape)
+                Roi(drawing.label, drawing.role, drawing.kind, carry(drawing.geometry, by_px), pixels, shape)
             )
         if problem := _find_problem(drawing, pixels.count, usable):
             warnings.append(f"ROI {drawing.label!r} in {sheet.source} {problem}.")

@@ -30,7 +30,7 @@ class RegistrationSettings(Section):
     max_shift_px: float | None = Field(None, ge=0, le=500)
     """The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction."""
     nonrigid: bool | None = None
-    """Correct motion within frames, deformation, and turns between trials. Empty: where the data show them."""
+    """Correct motion within frames, deformation and turned trials. Empty: only where the data show them."""
     bidirectional_px: float | None = Field(None, ge=-20, le=20)
     """How far right every second scan line lies. Empty: estimated. 0: no correction."""
     remove_pickup: bool = True

@@ -38,9 +38,7 @@ def prune(
     matched, signals = mixture.signals(null)
     scores, events = own_scores(mixture, signals, null), EventImages(mixture, null)
     doubtful = (scores < KEEP_SCORE) | strayed | _parts_of_others(signals, events, width_px)
-    doubtful |= _darken_their_patch(events, width_px) | _darken_others(
-        matched, centres_px, witnesses, width_px
-    )
+    doubtful |= _darken_their_patch(events, width_px) | _darken_others(mixture, matched, witnesses, width_px)
     doubtful |= _explained_by_nuisance(events, mixture) | _follow_nuisance(
         mixture, matched, nearest_px, null, witnesses.unrest, width_px
     )
@@ -105,27 +103,35 @@ def _darken_their_patch(events: EventImages, width_px: float) -> np.ndarray:
     gram = events.others @ events.others.swapaxes(1, 2) + 0.1 * np.eye(events.others.shape[1])
     leaks = np.linalg.solve(gram, events.others @ events.images[..., None]).swapaxes(1, 2)
     # A neighbour that merely pauses also looks dark, so neighbours are judged apart, against their rest.
-    images = (events.images - (np.minimum(leaks, 0) @ events.others)[:, 0]).reshape(
-        events.footprints.patches.shape
-    )
-    smooth = ndimage.gaussian_filter(images, width_px, mode="constant", truncate=2.5, axes=(1, 2))
-    side = smooth.shape[1]
-    darkest, own = -smooth.min(axis=(1, 2)), smooth[:, side // 2, side // 2]
-    return darkest - DARK_SD * events.noise / (2 * np.sqrt(np.pi) * width_px) > MOST_DARKENING * own
+    images = events.images - (np.minimum(leaks, 0) @ events.others)[:, 0]
+
+    def around(patches: np.ndarray) -> np.ndarray:
+        patches = patches.reshape(events.footprints.patches.shape)
+        return ndimage.gaussian_filter(patches, width_px, mode="constant", truncate=2.5, axes=(1, 2))
+
+    # In counts, because light that moves onto dark pixels stands much further out of their noise.
+    smooth, response = around(images), np.maximum(around(events.response), 1e-20)
+    noise = DARK_SD * events.noise[:, None, None] / (2 * np.sqrt(np.pi) * width_px)
+    middle = smooth.shape[1] // 2
+    own = smooth[:, middle, middle] / response[:, middle, middle]
+    return np.max((-smooth - noise) / response, axis=(1, 2)) > MOST_DARKENING * own
 
 
 def _darken_others(
-    matched: np.ndarray, centres_px: np.ndarray, witnesses: Witnesses, width_px: float
+    mixture: Mixture, matched: np.ndarray, witnesses: Witnesses, width_px: float
 ) -> np.ndarray:
     """Mark candidates during whose largest events a neighbour or a witness falls below its rest."""
     weights = np.maximum(matched / np.abs(matched).max(axis=1, keepdims=True).clip(1e-20), 0) ** 2
     weights *= weights * weights
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
-    darkest = np.zeros(len(matched))
-    for places_px, traces in ((centres_px, above_rest(matched)), witnesses[:2]):
+    centres_px, response = mixture.footprints.centres_px, mixture.matched @ mixture.region.response
+    own = np.sum(weights * matched, axis=1) / np.maximum(response, 1e-20)
+    doubtful = np.zeros(len(matched), bool)
+    for places_px, traces, per_count in ((centres_px, above_rest(matched), response), witnesses[:3]):
         near = spatial.distance.cdist(centres_px, places_px) < WITNESS_WIDTHS * width_px
-        darkest = np.maximum(darkest, np.where(near, -(weights @ traces.T), 0).max(axis=1, initial=0))
-    return darkest > np.maximum(MOST_DARKENING * np.sum(weights * matched, axis=1), DARK_SD / 2)
+        least = np.maximum(MOST_DARKENING * np.outer(own, per_count), DARK_SD / 2)
+        doubtful |= np.any(near & (weights @ traces.T < -least), axis=1)
+    return doubtful
 
 
 def _explained_by_nuisance(events: EventImages, mixture: Mixture) -> np.ndarray:

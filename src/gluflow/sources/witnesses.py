@@ -19,6 +19,7 @@ class Witnesses(NamedTuple):
 
     places_px: np.ndarray  # (witnesses, 2)
     matched: np.ndarray  # (witnesses, bins) traces matched in time, above their rest
+    response: np.ndarray  # (witnesses,) what one count adds to those
     unrest: np.ndarray  # (bins,) RMS dF/F by which all of them are darker than noise allows
 
 
@@ -34,9 +35,8 @@ def call_witnesses(
     unrest = ndimage.uniform_filter1d(squares @ darkness / max(squares @ squares, 1e-20), 3)
     low, usual = np.quantile(unrest, [0.16, 0.5])
     unrest = np.sqrt(np.maximum(unrest - usual - 2 * (usual - low), 0), dtype=np.float32)
-    return Witnesses(
-        places_px[bright], above_rest(ndimage.correlate1d(traces, taps, mode="constant")), unrest
-    )
+    matched = above_rest(ndimage.correlate1d(traces, taps, mode="constant"))
+    return Witnesses(places_px[bright], matched, probes[bright] @ region.response, unrest)
 
 
 def above_rest(traces: np.ndarray) -> np.ndarray:

@@ -49,6 +49,7 @@ ALIGN = Stage(
     "align",
     "shared.align",
     "path",
+    version=2,
     settings=READING,
     ignores=SAVED_RATE,
     needs=("register",),

@@ -17,7 +17,7 @@ class Filters(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where frames are laid on the canvas, unwarped, and where each filter must then be put to meet its source.
+    """Where frames are laid on the canvas, unwarped, and where each filter then meets its source.
 
     A rigid frame has one placing for all sources, and a warped frame has one for each.
     """

@@ -56,7 +56,7 @@ class Axes:
         return pairs[..., ::-1] if self.swapped else pairs
 
     def swap_map(self, affine: np.ndarray, displacement_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn a (2, 3) matrix on [y, x, 1], and (2, y, x) steps, into those on the manual's rows and columns."""
+        """Restate a (2, 3) matrix on [y, x, 1], and (2, y, x) steps, in the manual's rows and columns."""
         return (affine[::-1, [1, 0, 2]], displacement_px[::-1]) if self.swapped else (affine, displacement_px)
 
     def to_locations(self, points_px: np.ndarray) -> np.ndarray:

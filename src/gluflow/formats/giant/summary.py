@@ -52,7 +52,7 @@ def put_trial_maps(
     alignment: Alignment,
     map_of: Callable[[int], tuple[np.ndarray, np.ndarray]],
 ) -> None:
-    """Write how the common canvas lies in each trial; the displacements only if a trial is not just shifted."""
+    """Write how the common canvas lies in each trial; the displacements only if some trial is bent."""
     n_trials, affines, steps = len(alignment.trial_ids), [], None
     if alignment.bends.any():
         name, shape = "frame_info/trial_alignment_displacement", (n_trials, 2, *alignment.coverage.shape)

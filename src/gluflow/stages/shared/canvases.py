@@ -1,8 +1,12 @@
 """Where a trial's raw frames and registered movie lie on the image that ROIs are placed on."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gluflow.errors import GluflowError
+from gluflow.registration.align import displacement_of
+from gluflow.registration.between_trials import inverted
 from gluflow.rois.placement import Canvas, Surface
 from gluflow.settings.root import Settings
 from gluflow.values.motion import Alignment, Registration
@@ -24,10 +28,12 @@ def registered_canvas(
     """The common canvas of an imaging path; without `alignment`, the trial's own."""
     own_shape = registration.mean_image.shape[1:]
     mean_image = (alignment or registration).mean_image.sum(axis=0)
-    own_corner = np.zeros(2)
+    own_corner, straightening_px = np.zeros(2), None
     if alignment is not None:
-        offset_px = alignment.offsets_px[alignment.trial_ids.index(trial.id)]
-        own_corner = alignment.origin_px - offset_px - registration.origin_px
+        index = alignment.trial_ids.index(trial.id)
+        own_corner = alignment.origin_px - alignment.offsets_px[index] - registration.origin_px
+        if (bend_px := displacement_of(alignment, index)) is not None:
+            straightening_px = inverted(bend_px)
     kept = registration.shifts_px[registration.excluded == 0]
     usual_px = np.median(kept if len(kept) else registration.shifts_px, axis=0)
     field_shape, unshifted = registration.raw_mean_image.shape[1:], own_corner + registration.origin_px
@@ -38,7 +44,8 @@ def registered_canvas(
     registered = Surface("registered", own_shape, own_corner, is_transposed)
     summary = Surface("summary", mean_image.shape, np.zeros(2))
     # SLAP2 has no raw movie that ImageJ could open.
-    surfaces = (registered, *raw, summary) if trial.is_slap2 else (*raw, registered, summary)
+    own = (registered, *raw) if trial.is_slap2 else (*raw, registered)
+    surfaces = (*(replace(each, straightening_px=straightening_px) for each in own), summary)
     return Canvas(mean_image.shape, usual.corner_px, surfaces, mean_image)
 
 
