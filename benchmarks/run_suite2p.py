@@ -1,4 +1,4 @@
-"""Suite2p on a folder of TIFFs, in its own environment: `python run_suite2p.py RAW OUT RATE_HZ THRESHOLD`.
+"""Suite2p on TIFFs, in its own environment: `python run_suite2p.py RAW OUT RATE_HZ THRESHOLD [nonrigid]`.
 
 It gets the settings under which it finds synapses, and is spared all that gluflow has no counterpart for.
 """
@@ -11,13 +11,13 @@ sys.modules.update(dict.fromkeys(["torchvision", "torchvision.transforms", "cell
 
 import suite2p  # noqa: E402
 
-raw, out, rate_hz, threshold = sys.argv[1:]
+raw, out, rate_hz, threshold, *nonrigid = sys.argv[1:]
 strip = float(rate_hz) > 200  # small, fast frames want larger batches
 settings = suite2p.default_settings()
 settings.update(torch_device="cpu", fs=float(rate_hz), tau=0.027, diameter=[4.0, 4.0])
 settings["run"].update(do_regmetrics=False, do_deconvolution=False)
 settings["registration"].update(
-    nonrigid=False, smooth_sigma_time=0, maxregshift=0.3, batch_size=500 if strip else 50
+    nonrigid=bool(nonrigid), smooth_sigma_time=0, maxregshift=0.3, batch_size=500 if strip else 50
 )
 settings["detection"].update(threshold_scaling=float(threshold), soma_crop=False)
 settings["detection"]["sparsery_settings"].update(spatial_scale=1, highpass_neuropil=9)

@@ -44,6 +44,8 @@ registration:
   channel:
   # The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction.
   max_shift_px:
+  # Correct motion within frames, deformation and turned trials. Empty: only where the data show them.
+  nonrigid:
   # How far right every second scan line lies. Empty: estimated. 0: no correction.
   bidirectional_px:
   # Subtract electrical stripes, hum and offset drift, where samples without a photon show them.

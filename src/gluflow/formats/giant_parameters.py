@@ -53,7 +53,7 @@ _REASONS = {
     **dict.fromkeys(("isslap2", "microscope"), "the microscope is recognised from the data"),
     **dict.fromkeys(("drawuserrois", "allowannotationgui"), "draw in annotate.html, and set `annotations`"),
     **dict.fromkeys(("clipshift", "alpha"), "each frame is registered on its own"),
-    **dict.fromkeys(("intertrialalignment", "alignpatchpx"), "trials are aligned rigidly"),
+    **dict.fromkeys(("intertrialalignment", "alignpatchpx"), "`registration.nonrigid` does this job"),
     **dict.fromkeys(
         ("peakth", "peakmethod", "wmfpeakth", "wmfdip", "wmfdeblendth", "minkineticscore", "minpeakdistance"),
         "sources are accepted by `extraction.false_discovery_rate`",
