@@ -13,13 +13,20 @@ from gluflow.stages import paths
 from gluflow.stages.glutamate import alignment_data, export_tables, report, summarize, trial_table
 from gluflow.stages.job import Job
 from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Registration
-from gluflow.values.sources import TRACE_NAMES, Indicator, Sources, TrialActivity
+from gluflow.values.sources import TRACE_NAMES, FitTests, Indicator, Planted, Sources, TrialActivity
 from gluflow.values.trial import Trial
 
 RATE_HZ, DECAY_S, SIDE, MARGIN = 200.0, 0.03, 9, 2
 DISCARDED = slice(20, 24)
 EVENT_DFF, NOISE_DFF = 0.8, 0.05
 FADE = np.exp(-1 / (RATE_HZ * DECAY_S))
+# Three synapses of each size; the smallest were missed.
+PLANTED = Planted(
+    dff=np.repeat([1.6, 0.8, 0.4, 0.2], 3),
+    found=np.repeat([True, True, True, False], 3),
+    recovered=np.repeat([1.0, 0.98, 0.9, np.nan], 3),
+    sample_s=1.5,
+)
 
 
 @dataclass
@@ -184,6 +191,17 @@ class Staged:
             detector=self.detector,
         )
 
+    def fit_tests(self):
+        n_sources = len(self.footprints)
+        return FitTests(
+            misfit=np.full(n_sources, 0.01),
+            reliability=np.linspace(0.9, 0.6, n_sources),
+            agreement=np.full(n_sources, 0.97),
+            drift_widths=np.full(n_sources, 0.1),
+            noise_ratio=1.05,
+            decay_s=DECAY_S,
+        )
+
     def _sources(self):
         return Sources(
             peaks_px=self.centres_px + 0.25,
@@ -194,4 +212,6 @@ class Staged:
             activity_image=(self.mean_image[0] - 10) / 2,
             indicator=Indicator(DECAY_S, 0.0, 1.25),
             estimated=["decay_s"],
+            tests=self.fit_tests(),
+            planted=PLANTED,
         )

@@ -41,6 +41,7 @@ def test_events_are_the_planted_ones(finished):
     np.testing.assert_allclose(events["size_sd"], EVENT_DFF / NOISE_DFF / np.sqrt(1 - FADE**2), rtol=0.1)
     np.testing.assert_allclose(sources["event_rate_hz"], 6 / (572 / 200))
     np.testing.assert_allclose(sources[1][["y_px", "x_px", "snr"]].tolist(), [21, 50, 11], atol=1e-5)
+    np.testing.assert_allclose(sources["reliability"], [0.9, 0.8, 0.7, 0.6], atol=1e-5)
 
 
 class OutOfView(Staged):

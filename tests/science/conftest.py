@@ -11,7 +11,7 @@ from gluflow.registration.trial import track_trial
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.settings.registration import RegistrationSettings
 from gluflow.simulate.raster import simulate_trials
-from gluflow.simulate.score import locate_truth, score_motion, score_sources
+from gluflow.simulate.score import locate_truth, match_centres, score_motion, score_sources
 from gluflow.sources.archive import Archive, Segment
 from gluflow.sources.choose import choose_sources
 from gluflow.sources.evidence import gather_evidence, plan_grid
@@ -44,31 +44,41 @@ def place(movies, rate_hz, threads=1, **settings):
 
 
 def analyse(movies, truth, rate_hz, threads=1, **settings):
-    """Run all the science in memory, and score it."""
+    """Run all the science in memory, and score it unless `truth` is None."""
     trials, settings = place(movies, rate_hz, threads), ExtractionSettings(**settings)
     grid = plan_grid(trials[0].alignment, rate_hz, settings)
     parts = [part for trial in trials for part in gather_evidence(trial, grid, settings, threads)]
-    segments = [Segment(values.shape[1], values.__getitem__, absorbed) for values, absorbed in parts]
-    archive = Archive(grid, segments, grid.lit, np.zeros_like(grid.lit))
+    archive = Archive(grid, [Segment.of(part) for part in parts], grid.lit, np.zeros_like(grid.lit))
     sources = choose_sources(archive, settings, threads)
     stretches = [part for trial in trials for part in Extractor(trial, sources, settings).stretches(threads)]
     traces = np.concatenate([part.traces for part in stretches], axis=3)
-    shifts_px = np.concatenate([trial.shifts_px for trial in trials])
-    true_px = locate_truth(truth, shifts_px, trials[0].alignment.origin_px)
-    figures = score_sources(truth, true_px, sources.peaks_px, *traces[:2, :, settings.activity_channel - 1])
-    return SimpleNamespace(
+    result = SimpleNamespace(
         trials=trials,
         archive=archive,
         sources=sources,
         traces=traces,
         global_f=np.concatenate([part.global_f for part in stretches], axis=1),
-        true_px=true_px,
         excluded=np.concatenate([trial.excluded for trial in trials]),
-        figures=figures | {"motion_px": score_motion(truth, shifts_px)},
     )
+    if truth is not None:
+        shifts_px = np.concatenate([trial.shifts_px for trial in trials])
+        result.true_px = locate_truth(truth, shifts_px, trials[0].alignment.origin_px)
+        measured = traces[:2, :, settings.activity_channel - 1]
+        result.figures = score_sources(truth, result.true_px, sources.peaks_px, *measured)
+        result.figures["motion_px"] = score_motion(truth, shifts_px)
+    return result
+
+
+def study(scene, seed=1):
+    """Record and analyse a scene. `found` and `true` index the sources and the synapses that match."""
+    movies, truth = record(scene, seed)
+    result = analyse(movies, truth, scene.rate_hz)
+    result.truth = truth
+    result.found, result.true = match_centres(result.sources.peaks_px, result.true_px, 1.5 * scene.width_px)
+    return result
 
 
 @pytest.fixture(scope="session")
 def lab():
     """The steps above, for tests to call."""
-    return SimpleNamespace(record=record, register=register, place=place, analyse=analyse)
+    return SimpleNamespace(record=record, register=register, place=place, analyse=analyse, study=study)

@@ -16,7 +16,7 @@ from gluflow.registration.filters import blur, correlate
 from gluflow.registration.kernels import subtract_model
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.template import binned_residuals, resting_template
-from gluflow.traces.kernels import Filters, Readings, Tiles, read_frames
+from gluflow.traces.kernels import Filters, Readings, TileIndex, read_frames
 from gluflow.values.frames import Block, Layout
 
 seeds = st.integers(0, 2**32 - 1)
@@ -73,18 +73,20 @@ def test_one_pass_gives_filters_tiles_and_totals(seed):
     phases, pooling = rng.integers(0, 2, (N_FRAMES, 2)), Pooling(scene.covered, 3)
     filters, tiles = (
         Filters(np.uint64([0, 25, 40]), places, table),
-        Tiles(3, pooling.rows.index, pooling.cell_of),
+        TileIndex(3, pooling.rows.index, pooling.cell_of),
     )
-    found = Readings(np.empty((2, 2, 6), "f4"), np.zeros((3, pooling.cells.n_pixels), "f4"), np.zeros((3, 6)))
+    found = Readings(
+        np.empty((2, 2, 6), "f4"), np.zeros((2, 3, pooling.cells.n_pixels), "f4"), np.zeros((2, 6))
+    )
     read_frames(*scene.block, scene.model, scene.used, phases, filters, 2, tiles, found)
 
     products = scene.on_canvas.reshape(2, N_FRAMES, -1)[..., places] * table[*phases.T].swapaxes(0, 1)
     np.testing.assert_allclose(
         found.projected, np.add.reduceat(products, [0, 25], 2).swapaxes(1, 2), atol=5e-3
     )
-    cells = (scene.on_canvas[0] * scene.used[:, None, None]).reshape(3, 2, 6, 3, 8, 3).sum(axis=(1, 3, 5))
+    cells = (scene.on_canvas * scene.used[:, None, None]).reshape(2, 3, 2, 6, 3, 8, 3).sum(axis=(2, 4, 6))
     np.testing.assert_allclose(pooling.cells.image(found.tiles, 0), cells, atol=5e-3)
-    totals = [(scene.block.weights * part).sum(axis=1) for part in (scene.residuals, scene.resting, 1)]
+    totals = [(scene.block.weights * part).sum(axis=1) for part in (scene.residuals, scene.resting)]
     np.testing.assert_allclose(found.field, totals, rtol=1e-5, atol=2e-2)
 
 

@@ -7,10 +7,9 @@ from scipy import linalg, optimize, signal
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.smooth import smooth_adaptively, smooth_path
-from gluflow.settings.extraction import ExtractionSettings
 from gluflow.sources.archive import Archive, Segment
 from gluflow.sources.choose import accept_above
-from gluflow.sources.indicator import autocovariance, fit_kinetics, matched_taps
+from gluflow.sources.indicator import fit_decay, matched_taps
 from gluflow.sources.null import Null
 from gluflow.sources.region import Region
 from gluflow.sources.search import Probes
@@ -22,17 +21,17 @@ seeds = st.integers(0, 2**32 - 1)
 
 
 @given(seeds, st.floats(0.3, 0.97), st.floats(0, 3))
-def test_deconvolution_solves_its_penalised_least_squares_exactly(seed, carry, threshold):
+def test_deconvolution_solves_its_penalised_least_squares_exactly(seed, gamma, threshold):
     rng = np.random.default_rng(seed)
-    trace = signal.lfilter([1], [1, -carry], 5 * (rng.random(40) < 0.1)) + rng.normal(size=40)
+    trace = signal.lfilter([1], [1, -gamma], 5 * (rng.random(40) < 0.1)) + rng.normal(size=40)
     precision = rng.uniform(0.3, 2, 40)
-    design = np.sqrt(precision)[:, None] * linalg.toeplitz(carry ** np.arange(40), np.zeros(40))
-    penalty = threshold * np.sqrt(precision.mean() / (1 - carry**2))
+    design = np.sqrt(precision)[:, None] * linalg.toeplitz(gamma ** np.arange(40), np.zeros(40))
+    penalty = threshold * np.sqrt(precision.mean() / (1 - gamma**2))
     target = np.sqrt(precision) * trace - penalty * np.linalg.solve(design.T, np.ones(40))
-    jumps = deconvolve(trace[None].astype("f4"), precision[None].astype("f4"), carry, threshold, 0.0)
+    jumps = deconvolve(trace[None].astype("f4"), precision[None].astype("f4"), gamma, threshold, 0.0)
     np.testing.assert_allclose(jumps[0], optimize.nnls(design, target)[0], atol=2e-3)
     np.testing.assert_allclose(
-        decay_from(jumps, carry)[0], signal.lfilter([1], [1, -carry], jumps[0]), atol=1e-3
+        decay_from(jumps, gamma)[0], signal.lfilter([1], [1, -gamma], jumps[0]), atol=1e-3
     )
 
 
@@ -81,10 +80,7 @@ def test_a_decay_is_measured_in_traces_that_have_lost_their_baseline(merged):
     flat = drift.remove_fit(traces.T, basis, np.ones(150)).T.reshape(40, -1, merged).sum(axis=2) / merged**0.5
     segment = Segment(150, None, drift.absorbed_covariance(basis, np.ones(150), 1024))
     absorbed = Archive(None, [segment], None, None, merged).absorbed()
-    corrected_s, plain_s = (
-        fit_kinetics(autocovariance(flat), known, 100 / merged, ExtractionSettings(rise_s=0))[0]
-        for known in (absorbed, 0 * absorbed)
-    )
+    corrected_s, plain_s = (fit_decay(flat, known) * merged / 100 for known in (absorbed, 0 * absorbed))
     assert corrected_s == pytest.approx(0.12, rel=0.08)
     assert plain_s < 0.1
 

@@ -49,12 +49,12 @@ def test_dff_does_not_depend_on_the_detectors_offset(lab, analysed, recording):
 
 
 def test_the_second_channel_keeps_its_own_slower_decay(analysed):
-    def carry(channel):
+    def gamma(channel):
         traces = np.nan_to_num(analysed.traces[1, :, channel])
         return np.median((traces[:, 1:] / np.maximum(traces[:, :-1], 1e-9))[traces[:, :-1] > 100])
 
-    assert carry(1) == pytest.approx(np.exp(-1 / 15), abs=1e-3)
-    assert carry(0) == pytest.approx(np.exp(-1 / 4), abs=0.04)
+    assert gamma(1) == pytest.approx(np.exp(-1 / 15), abs=1e-3)
+    assert gamma(0) == pytest.approx(np.exp(-1 / 4), abs=0.04)
     glutamate, calcium = np.nan_to_num(analysed.traces[1]).swapaxes(0, 1)
     assert np.median([np.corrcoef(*pair)[0, 1] for pair in zip(glutamate, calcium, strict=True)]) > 0.6
 
