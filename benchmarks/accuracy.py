@@ -5,6 +5,7 @@ and keeps each synapse's photons and releases about as in `standard`. `--silent`
 """
 
 import argparse
+import json
 import tempfile
 from dataclasses import replace
 from itertools import product
@@ -14,7 +15,7 @@ import numpy as np
 from common import SCENES, STANDARD, run_gluflow, show
 
 import gluflow
-from gluflow.report.index import read_verdict
+from gluflow.formats.ledger import VERDICT
 from gluflow.simulate.faults import FAULTS
 from gluflow.simulate.raster import write_recording
 from gluflow.simulate.score import locate_truth, score_motion, score_sources
@@ -35,9 +36,18 @@ SWEEP = {
     "bright": {"photons": 6},
     "smeared": {"smear": 0.4},
     "evoked": {"event_hz": 1.5, "evoked_share": 0.7},
+    "neuropil": {"glow": 0.5, "neuropil_dff": 0.15},
+    "fading": {"fading": 0.3},
+    "flicker": {"flicker": 0.05},
+    "trains": {"stimuli": "trains", "event_hz": 0.3, "trials": 24, "frames": 650},
+    "blocks": {"stimuli": "blocks", "event_hz": 0.5},
+    "halo": {"halo": 0.2},
+    "lobed": {"lobed": True},
+    "thin": {"shaft": 0.2, "photons": 0.4},
     **{fault: {"fault": fault} for fault in FAULTS},
 }
 CASES = SCENES | {name: replace(STANDARD, **changes) for name, changes in SWEEP.items()}
+SILENCE = {"event_hz": 0, "evoked_share": 0, "stimuli": ""}
 
 
 def score(results, truth, scene):
@@ -55,6 +65,13 @@ def score(results, truth, scene):
         }
 
 
+def verdict_figures(results):
+    """Return the verdict, the subjects of its findings, and the figures of its tests of the fit."""
+    verdict = json.loads((results / VERDICT).read_text(encoding="utf-8"))
+    warnings = [finding["subject"] for finding in verdict["findings"]]
+    return {"verdict": verdict["verdict"], "warnings": warnings, **verdict["checks"].get("path1", {})}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), metavar="CASE", help=", ".join(CASES))
@@ -62,13 +79,12 @@ def main():
     parser.add_argument("--silent", action="store_true")
     arguments = parser.parse_args()
     for name, seed in product(arguments.cases, range(1, arguments.seeds + 1)):
-        scene = replace(CASES[name], event_hz=0, evoked_share=0) if arguments.silent else CASES[name]
+        scene = replace(CASES[name], **SILENCE) if arguments.silent else CASES[name]
         with tempfile.TemporaryDirectory() as scratch:
             raw, results = Path(scratch, "raw"), Path(scratch, "results")
             truth = write_recording(raw, scene, seed)
             run_gluflow(raw, results, f"acquisition.frame_rate_hz={scene.rate_hz}")
-            warnings = [finding.subject for finding in read_verdict(results / "report.html").findings]
-            show(case=name, seed=seed, **score(results, truth, scene), warnings=warnings)
+            show(case=name, seed=seed, **score(results, truth, scene), **verdict_figures(results))
 
 
 if __name__ == "__main__":
