@@ -16,7 +16,7 @@ from gluflow.registration.filters import blur, correlate
 from gluflow.registration.kernels import subtract_model
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.template import binned_residuals, resting_template
-from gluflow.traces.kernels import Filters, Readings, TileIndex, read_frames
+from gluflow.traces.kernels import Filters, Places, Readings, TileIndex, read_frames
 from gluflow.values.frames import Block, Layout
 
 seeds = st.integers(0, 2**32 - 1)
@@ -60,7 +60,7 @@ def test_residuals_are_binned_where_the_tissue_lies(seed, bin_frames):
     np.testing.assert_allclose(subtract_model(scene.block.values, scene.model), scene.residuals, atol=1e-3)
     kept = (scene.on_canvas * scene.used[:, None, None])[..., wanted.mask]
     np.testing.assert_allclose(
-        binned_residuals(scene.block, scene.model, scene.used, bin_frames, wanted),
+        binned_residuals(scene.block, scene.model, scene.used, bin_frames, wanted.flat),
         np.add.reduceat(kept, np.arange(0, N_FRAMES, bin_frames), axis=1),
         atol=3e-3,
     )
@@ -78,7 +78,8 @@ def test_one_pass_gives_filters_tiles_and_totals(seed):
     found = Readings(
         np.empty((2, 2, 6), "f4"), np.zeros((2, 3, pooling.cells.n_pixels), "f4"), np.zeros((2, 6))
     )
-    read_frames(*scene.block, scene.model, scene.used, phases, filters, 2, tiles, found)
+    rigid = Places(scene.model.corners[:, 0].astype(int), np.zeros((N_FRAMES, 1), int), phases[:, None])
+    read_frames(*scene.block, scene.model, scene.used, rigid, filters, 2, tiles, found)
 
     products = scene.on_canvas.reshape(2, N_FRAMES, -1)[..., places] * table[*phases.T].swapaxes(0, 1)
     np.testing.assert_allclose(

@@ -29,10 +29,13 @@ JUDGING_S, CELL_LINES = 0.02, 12  # over which frames are pooled, and the height
 LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.12, 5.0
 PRIOR_PX, PRIOR_FALL = 2.0, 0.55  # expected size of a linear term, and the factor for each further degree
 PRIOR_MARGIN = 4.0  # variance of the fields that are expected, over that of those in the sample
-TEMPLATE_ROUNDS, MOST_STEPS = 3, 8
+TEMPLATE_ROUNDS, MOST_STEPS, SHARP_STEPS = 3, 14, 4
+LARGEST_STEP_PX, DAMPING = 4.0, 0.03  # the second as a share of the mean hold that the tissue gives
 BACKGROUND_PX = 4.0
 BLUR_PX = 2.5  # of the filters for the first steps, which then reach further
 ROUGH_PX, SETTLED_PX = 0.5, 0.12  # RMS steps above which the blurred filters are used, and any further step
+LEAST_SETTLED = 0.5  # share of the frames; with fewer, the tissue does not deform smoothly
+LARGEST_FIELD_PX = 100.0
 MOST_MODES, LEAST_MODE_PX = 24, 0.015
 
 
@@ -41,6 +44,7 @@ class Followed(NamedTuple):
 
     shifts_px: np.ndarray
     field: MotionField
+    lost: np.ndarray  # (frames,) those whose field did not settle
     placement: Placement  # of the sample
     sample: Block
 
@@ -74,7 +78,7 @@ def follow_field(
     Returns
     -------
     Followed or None
-        None if one shift for each frame describes the motion.
+        None if one shift for each frame describes the motion, or if no smooth field does.
     """
     shifts_px, brightness, usable = path
     pieces = Pieces(frames.layout, choose_degrees(frames.layout.mask.shape, scanned=True))
@@ -89,12 +93,16 @@ def follow_field(
 
     guesses, scan_share = _scan_guesses(shifts_px, pieces.degrees), 0.0
     for _ in range(TEMPLATE_ROUNDS):
-        found = fitter.fit(light, shifts_px[chosen], brightness[chosen], scan_share * guesses.at(chosen))
-        scan_share = guesses.share(chosen, fitter.coefficients(found))
-        modes, courses = _reduce(found - found.mean(axis=0), np.ones(len(found)), fitter)
+        found, settled = fitter.fit(
+            light, shifts_px[chosen], brightness[chosen], scan_share * guesses.at(chosen)
+        )
+        scan_share = guesses.share(chosen[settled], fitter.coefficients(found)[settled])
+        if settled.mean() < LEAST_SETTLED:
+            return None
+        modes, courses = _reduce(found - found[settled].mean(axis=0), settled.astype(float), fitter)
         warp = pieces.warp(np.tensordot(courses, modes, 1))
         canvas = Canvas.whole(frames.layout, template.origin_px, template.image.shape)
-        placement = Placement(canvas, shifts_px[chosen], np.ones(len(chosen), bool), warp)
+        placement = Placement(canvas, shifts_px[chosen], settled, warp)
         image, counts = placement.sharp_mean(light)
         sharper = tracking_template(
             image, counts, placement.variance(light, image), canvas.origin_px, template.zero
@@ -103,16 +111,23 @@ def follow_field(
         fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz)[0]
         fitter = fitter.expecting(np.tensordot(courses, modes, 1) - scan_share * guesses.at(chosen))
 
-    def fit(span: slice) -> np.ndarray:
+    def fit(span: slice) -> tuple[np.ndarray, np.ndarray]:
         block, frame = frames.read(span.start, span.stop).channel(channel), np.arange(span.start, span.stop)
         return fitter.fit(block, shifts_px[span], brightness[span], scan_share * guesses.at(frame))
 
-    found = np.vstack(list(ordered_map(fit, spans(frames.n_frames, frames.chunk_frames), threads)))
-    modes, courses = _reduce(found, usable.astype(float), fitter)
+    parts = ordered_map(fit, spans(frames.n_frames, frames.chunk_frames), threads)
+    found, settled = map(np.concatenate, zip(*parts, strict=True))
+    if np.mean(settled[usable]) < LEAST_SETTLED:
+        return None
+    modes, courses = _reduce(found, (usable & settled).astype(float), fitter)
     shifts_px = shifts_px + courses @ modes[:, 0]
     modes[:, 0] = 0  # so a frame's shift is the mean of its displacement
     return Followed(
-        shifts_px, MotionField(pieces.degrees, modes, courses, size_px, scan_share), placement, sample
+        shifts_px,
+        MotionField(pieces.degrees, modes, courses, size_px, scan_share),
+        usable & ~settled,
+        placement,
+        sample,
     )
 
 
@@ -198,32 +213,40 @@ class _Fitter:
 
     def fit(
         self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, guess: np.ndarray
-    ) -> np.ndarray:
-        """Return (frames, directions) coordinates that are noisy but unbiased, starting from a guess."""
-        basis, prior = self.basis, self.prior
-        start = self._white(guess)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return (frames, directions) coordinates that are noisy but unbiased, and which frames settled."""
+        start, solvers = self._white(guess), [self._solver(kind) for kind in range(2)]
         current, found, active = start.copy(), start.copy(), np.arange(len(start))
-        blurred = np.linalg.inv(basis.T @ self.curvatures[1] @ basis / self.noise + np.diag(prior))
-        rough = np.zeros(len(start), bool)
+        rough, steps_px = np.zeros(len(start), bool), np.zeros(len(start))
+        by_noise = 2 * np.sum(solvers[0] ** 2)  # a step that noise alone gives is not worth following
         for number in range(MOST_STEPS):
-            moved = np.zeros(len(start), bool)
+            was_rough = rough.copy()
             for kind, frames in enumerate([active[~rough[active]], active[rough[active]]]):
                 if not len(frames):
                     continue
                 block = light if len(frames) == len(start) else light.take(frames)
                 pulls = self._pulls(block, shifts_px[frames], brightness[frames], current[frames], kind)
-                pull = self._project(pulls) @ basis / self.noise
-                held = pull - prior * (current[frames] - start[frames])
-                step = held @ blurred if kind else held / (1 + prior)
-                found[frames] = current[frames] + (step if kind else pull)
-                # Noise alone gives a step of one in each direction, which is not worth following.
-                beyond_noise = np.sum(step**2, axis=1) - 2 * np.sum((1 + prior) ** -2.0)
-                step_px = np.sqrt(np.maximum(beyond_noise, 0) * self.noise / self.per_px2)
-                current[frames] += step
-                rough[frames] = (step_px > ROUGH_PX) & (number < MOST_STEPS - 3)
-                moved[frames] = (step_px > SETTLED_PX) | bool(kind)
-            active = np.flatnonzero(moved)
-        return found.astype(np.float32)
+                pull = self._project(pulls) @ self.basis / self.noise
+                step = (pull - self.prior * (current[frames] - start[frames])) @ solvers[kind]
+                found[frames] = current[frames] + pull
+                beyond_noise = np.maximum(np.sum(step**2, axis=1) - by_noise, 0)
+                steps_px[frames] = np.sqrt(beyond_noise * self.noise / self.per_px2)
+                current[frames] += step / np.maximum(self._largest_px(step) / LARGEST_STEP_PX, 1)[:, None]
+            rough = (steps_px > ROUGH_PX) & (number < MOST_STEPS - SHARP_STEPS - 1)
+            active = np.flatnonzero((steps_px > SETTLED_PX) | was_rough)
+        settled = steps_px < ROUGH_PX
+        return np.where(settled[:, None], found, start).astype(np.float32), settled
+
+    def _solver(self, kind: int) -> np.ndarray:
+        """Return the matrix that turns a pull into a step, damped where there is little tissue to go by."""
+        terms = self.pieces.terms.astype(float)
+        damping = DAMPING * self.per_px2 * np.kron(terms.T @ terms / len(terms), np.eye(2))
+        curvature = self.basis.T @ (self.curvatures[kind] + damping) @ self.basis / self.noise
+        return np.linalg.inv(curvature + np.diag(self.prior))
+
+    def _largest_px(self, white: np.ndarray) -> np.ndarray:
+        """Return the largest displacement anywhere in each frame."""
+        return np.abs(self.pieces.some_terms @ self.coefficients(white)).max(axis=(1, 2))
 
     def _pulls(
         self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, white: np.ndarray | None, kind: int
@@ -288,7 +311,10 @@ def _reduce(found: np.ndarray, weights: np.ndarray, fitter: _Fitter) -> tuple[np
     patterns = patterns[:, : -count - 1 : -1]
     courses = [smooth_adaptively(course, weights, 1.0)[0] for course in (found @ patterns).T]
     modes = (fitter.informed @ patterns).T.reshape(count, -1, 2)
-    return modes.astype(np.float32), np.transpose(courses).astype(np.float32)
+    modes, smoothed = modes.astype(np.float32), np.transpose(courses).astype(np.float32)
+    # A bound on the canvas, whatever has gone wrong.
+    reach_px = np.abs(smoothed) @ np.abs(fitter.pieces.some_terms @ modes).max(axis=(1, 2))
+    return modes, smoothed / np.maximum(reach_px / LARGEST_FIELD_PX, 1)[:, None]
 
 
 def _draw_sample(frames: Frames, usable: np.ndarray) -> tuple[np.ndarray, Block]:

@@ -104,7 +104,8 @@ def _with_field(tracked: Tracked, settings: RegistrationSettings, threads: int) 
     )
     if found is None:
         return tracked
-    shifts_px, motion, placement, sample = found
+    shifts_px, motion, lost, placement, sample = found
+    tracked = replace(tracked, excluded=tracked.excluded | (lost * Excluded.LOST).astype(np.uint8))
     images = np.stack([placement.sharp_mean(sample.channel(index))[0] for index in range(frames.n_channels)])
     reference = replace(reference, mean_image=images, detector=placement.detector(sample, images))
     reach_px = Pieces(frames.layout, motion.degrees).extremes(shifts_px, motion.modes, motion.courses)

@@ -74,6 +74,7 @@ class Pieces:
         self.runs = np.column_stack([y, x + along, np.minimum(length - along, PIECE_PX), first + along])
         self.middles_px = np.column_stack([y, self.runs[:, 1] + (self.runs[:, 2] - 1) / 2])
         self.terms = terms_at(self.middles_px, degrees, field.mask.shape)
+        self.some_terms = self.terms[:: 1 + 2 * (len(self.runs) // 800)]  # enough to find the extremes
 
     @cached_property
     def _terms_per_px(self) -> np.ndarray:
@@ -87,7 +88,7 @@ class Pieces:
 
     def extremes(self, shifts_px: np.ndarray, modes: np.ndarray, courses: np.ndarray) -> np.ndarray:
         """Return shifts at which a rigid field would cover all that the warped frames do."""
-        patterns = (self.terms[:: 1 + len(self.runs) // 397] @ modes).reshape(len(modes), -1)
+        patterns = (self.some_terms @ modes).reshape(len(modes), -1)
         corners = []
         for start in range(0, len(courses), 4096):
             moved_px = (courses[start : start + 4096] @ patterns).reshape(-1, patterns.shape[1] // 2, 2)

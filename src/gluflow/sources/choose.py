@@ -9,7 +9,7 @@ from gluflow.parallel import ordered_map
 from gluflow.settings.extraction import ExtractionSettings
 from gluflow.sources.archive import MOST_BINS, Archive, Box, widen, within
 from gluflow.sources.fit_tests import SourceTests, judge_sources
-from gluflow.sources.indicator import fit_decay, fit_rise, matched_taps
+from gluflow.sources.indicator import fit_decay, fit_rise, matched_taps, sudden_drops
 from gluflow.sources.mixture import Mixture
 from gluflow.sources.null import expected_false_peaks
 from gluflow.sources.pruning import KEEP_SCORE
@@ -18,6 +18,7 @@ from gluflow.sources.shapes import Footprints
 from gluflow.values.sources import FitTests, Indicator, Sources
 
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
+ESTIMATED = ("decay_s", "rise_s", "width_px")
 WIDER_GUESS_PX = 4.0  # tried where the first guess shows nothing
 WIDTH_RANGE_PX = (0.6, 12.0)
 FEWEST_BINS = 16
@@ -80,6 +81,7 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
     order = order[np.lexsort(found.footprints.centres_px[order, ::-1].T)]
     footprints = found.footprints.take(order)
     tests = {name: values[order] for name, values in found.tests._asdict().items()}
+    tests |= {"decay_s": measured.get("decay_s", 0.0), "sudden_drops": measured.get("sudden_drops", 0.0)}
     return Sources(
         peaks_px=footprints.centres_px,
         corners_px=footprints.corners_px,
@@ -88,10 +90,10 @@ def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int 
         threshold=threshold,
         activity_image=found.activity_image / np.float32(found.null_spread),
         indicator=indicator,
-        estimated=sorted(name for name in measured if getattr(settings, name) is None),
+        estimated=sorted(name for name in ESTIMATED if name in measured and getattr(settings, name) is None),
         crowding=crowding,
         null_spread=found.null_spread,
-        tests=FitTests(**tests, noise_ratio=found.noise_ratio, decay_s=measured.get("decay_s", 0.0)),
+        tests=FitTests(**tests, noise_ratio=found.noise_ratio),
     )
 
 
@@ -192,10 +194,11 @@ def _alike(one: Indicator, other: Indicator) -> bool:
 
 def _indicator(measured: dict[str, float], settings: ExtractionSettings) -> Indicator:
     """Return the given values, else the measured ones, else the first guess."""
-    given = {name: getattr(settings, name) for name in ("decay_s", "rise_s", "width_px")}
-    return replace(
-        FIRST_GUESS, **measured | {name: value for name, value in given.items() if value is not None}
-    )
+    known = {
+        name: measured.get(name) if getattr(settings, name) is None else getattr(settings, name)
+        for name in ESTIMATED
+    }
+    return replace(FIRST_GUESS, **{name: value for name, value in known.items() if value is not None})
 
 
 def _measure(
@@ -224,6 +227,11 @@ def _kinetics(found: Survey, archive: Archive, guess: Indicator, threads: int) -
         : min(found.clear[inside].sum(), KINETICS_SOURCES)
     ]
     traces = mixture.traces[best] / np.sqrt(mixture.noise_covariance.diagonal()[best, None], dtype=np.float32)
-    if not (decay_bins := fit_decay(traces, archive.absorbed())):
-        return {}
-    return {"decay_s": decay_bins / archive.bin_hz, "rise_s": fit_rise(traces, decay_bins) / archive.bin_hz}
+    decay_bins = fit_decay(traces, archive.absorbed())
+    drops = {"sudden_drops": sudden_drops(traces, decay_bins or guess.decay_s * archive.bin_hz)}
+    if not decay_bins:
+        return drops
+    return drops | {
+        "decay_s": decay_bins / archive.bin_hz,
+        "rise_s": fit_rise(traces, decay_bins) / archive.bin_hz,
+    }

@@ -1,18 +1,22 @@
 """The indicator's kinetics, from how the sources' traces fall."""
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 DECAY_RANGE_BINS = (0.35, 60.0)  # an estimate beyond it says only that the bins did not suit
 # A step counts as a fall while it lies within `FALL_SD` standard deviations of the usual one.
 # For bright sources the window leans downwards, away from the releases. For faint ones that would only
 # select noise, which grows with the level. Empirical; the `dim`, `trains` and `blocks` benchmarks guard them.
-FALL_SD, LEAN_SD, BRIGHT_VARIANCE = 2.5, 0.7, 5.0
+FALL_SD, LEAN_SD, BRIGHT_VARIANCE = 2.5, 0.6, 5.0
 NOISELESS_VARIANCE = 100.0
+LEAST_ABSORBED = 0.015  # share of a transient that the baseline may take without being allowed for
+CLUSTERED_CORRELATION = 0.15
+HIDDEN_VARIANCE = 2.0  # about the most that such releases add to a trace
 ROUNDS = 20
 RISE_SHARES = (0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)  # of the decay
 RISE_EVIDENCE = 0.3  # a rise must leave no more than this share of the misfit
 RISE_LAGS = 8
+LARGE_STEP_SD, FEWEST_DROPS = 5.0, 10
 FAINT_VARIANCE = 0.3  # fainter sources weigh by their signal, and brighter ones all alike
 
 
@@ -57,7 +61,31 @@ def fit_decay(traces: np.ndarray, absorbed: np.ndarray) -> float | None:
     float or None
         In bins; None if the estimate ends outside `DECAY_RANGE_BINS`.
     """
-    earlier, now, following = traces[:, :-2], traces[:, 1:-1], traces[:, 2:]
+    decay_bins = _regress_falls(traces, traces, absorbed, 0.0)
+    if decay_bins is None or decay_bins * absorbed[1] < LEAST_ABSORBED or _is_clustered(traces, decay_bins):
+        return decay_bins
+    # In short trials the baseline sinks around a release, which looks like a faster fall. It is as low a few
+    # decays earlier, so the instrument is taken relative to its own past. Trains would spoil that.
+    reach = max(2, round(1.5 * decay_bins))
+    taps = np.r_[1, np.zeros(reach - 1), np.full(reach, -1 / reach)]
+    instruments = ndimage.convolve1d(traces, taps, mode="constant", origin=-reach)
+    absorbed = np.correlate(np.r_[absorbed, np.zeros(len(taps))], taps, "valid")
+    return _regress_falls(traces, instruments, absorbed, HIDDEN_VARIANCE) or decay_bins
+
+
+def _is_clustered(traces: np.ndarray, decay_bins: float) -> bool:
+    """Whether release within one decay foretells release within the next."""
+    step = max(2, round(decay_bins))
+    steps = traces[:, 1:] - np.float32(np.exp(-1 / decay_bins)) * traces[:, :-1]
+    releases = np.add.reduceat(steps, np.arange(0, steps.shape[1], step), axis=1)
+    releases -= releases.mean(axis=1, keepdims=True)
+    return bool(np.sum(releases[:, 1:] * releases[:, :-1]) > CLUSTERED_CORRELATION * np.sum(releases**2))
+
+
+def _regress_falls(
+    traces: np.ndarray, instruments: np.ndarray, absorbed: np.ndarray, hidden_variance: float
+) -> float | None:
+    earlier, now, following = instruments[:, :-2], traces[:, 1:-1], traces[:, 2:]
     signal = np.maximum(np.mean(earlier * now, axis=1, keepdims=True), 0)
     # Far above the noise a bin can vouch for itself, which matters where a transient lasts a bin or two.
     earlier = earlier + (now.var(axis=1, keepdims=True) > NOISELESS_VARIANCE) * now
@@ -67,8 +95,10 @@ def fit_decay(traces: np.ndarray, absorbed: np.ndarray) -> float | None:
     for number in range(ROUNDS):
         counts = weights.sum(axis=1, keepdims=True) + 1e-9
         instrument = weights * (earlier - np.sum(weights * earlier, axis=1, keepdims=True) / counts)
+        # The baselines took as much from releases that hide among the falls as from noise of their power.
+        power = counts * (1 + np.minimum(signal, hidden_variance) * (1 + gamma) / (1 - gamma))
         before, after = (
-            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * absorbed[lag]))
+            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + power * absorbed[lag]))
             for lag, level in ((1, now), (2, following))
         )
         if not 0 < after < before:
@@ -108,6 +138,19 @@ def fit_rise(traces: np.ndarray, decay_bins: float) -> float:
         misfits.append(np.var(measured - worth @ signal * model))
     best = int(np.argmin(misfits))
     return RISE_SHARES[best] * decay_bins if misfits[best] < RISE_EVIDENCE * np.var(measured) else 0.0
+
+
+def sudden_drops(traces: np.ndarray, decay_bins: float) -> float:
+    """Return how many large steps down the traces have for each large step up; 0 if there are few of either.
+
+    An indicator can only leap upwards, so frames that are out of order raise this from 0 to about 1.
+    """
+    gamma = np.exp(-1 / decay_bins)
+    steps = (traces[:, 1:] - np.float32(gamma) * traces[:, :-1]) / np.float32(np.hypot(1, gamma))
+    steps -= np.median(steps, axis=1, keepdims=True)
+    large = np.maximum(LARGE_STEP_SD, np.quantile(np.abs(steps), 0.998, axis=1, keepdims=True) / 2)
+    up, down = np.sum(steps > large), np.sum(steps < -large)
+    return float(down / max(up, 1)) if down >= FEWEST_DROPS else 0.0
 
 
 def _binned(fine: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class FitTests:
     drift_widths: np.ndarray = field(default_factory=_nothing)
     noise_ratio: float = 1.0  # the residual's variance over that of shot noise, in the calmer tissue
     decay_s: float = 0.0  # with which the traces fall, even if another was given; 0 if it is unknown
+    sudden_drops: float = 0.0  # of the traces, for each sudden rise
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from gluflow.formats.giant.imaging_path import ImagingPath
 from gluflow.report import parts
 from gluflow.report.page import Finding, Section, counted, plain
 
-MOST_NOISE_RATIO = 1.5
+MOST_NOISE_RATIO, MOST_SUDDEN_DROPS = 1.5, 0.25
 MOST_MISFIT, MOST_DRIFT_WIDTHS = 0.07, 0.7
 MOST_FAILING_SHARE = 0.06  # of the sources; the faintest fail a test now and then by chance
 LEAST_AGREEMENT = 0.75
@@ -106,6 +106,12 @@ def _residual(path: ImagingPath, figures: dict[str, float]) -> Iterator[Finding]
             f"has {plain(figures['noise_ratio'], 2)} times the variance of shot noise, all over the field. "
             "Frames that were averaged, filtered or repeated do that, and so does interference. The decay "
             "and the events may be wrong; analyse the raw frames if these are not.",
+        )
+    if (drops := path.details.get("sudden_drops", 0)) > MOST_SUDDEN_DROPS:
+        yield Finding(
+            "The traces",
+            f"drop suddenly {plain(drops, 2)} times for each sudden rise, which no indicator does. Check the "
+            "order of the frames, and whether they interleave planes or channels.",
         )
     if _many(misfits := _vector(path, "misfit") > MOST_MISFIT):
         yield Finding(

@@ -139,7 +139,7 @@ def _measured(
         measured |= asdict(sources.indicator)
         measured |= {"threshold": sources.threshold, "estimated": " ".join(sources.estimated)}
         measured |= {"noise_ratio": sources.tests.noise_ratio, "measured_decay_s": sources.tests.decay_s}
-        measured["planted_sample_s"] = sources.planted.sample_s
+        measured |= {"sudden_drops": sources.tests.sudden_drops, "planted_sample_s": sources.planted.sample_s}
     return measured
 
 
