@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, ndimage
 
+from gluflow.errors import TrialError
 from gluflow.registration.canvas import move_image
 from gluflow.registration.filters import blur
 from gluflow.registration.pooling import Pooling
@@ -77,6 +78,8 @@ class Search:
         known = blur(np.isfinite(seen), 0.7)
         # Unknown tissue is expected to be of average brightness.
         level = np.nanmean(seen)
+        if not level > 0:
+            raise TrialError("its frames average to an image without tissue, as a drifting pattern does")
         filled = level + blur(np.nan_to_num(seen - level), 0.7) / (known + 0.02)
         cells = filled.reshape(size[0], window.pool, size[1], window.pool).mean(axis=(1, 3))
         self.floor = np.float32(0.15 * level)
