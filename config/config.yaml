@@ -29,6 +29,10 @@ acquisition:
   channels:
   # Scan lines to drop from the top of every frame.
   flyback_lines: 0
+  # Columns to drop from the left of every frame.
+  crop_left_px: 0
+  # Columns to drop from the right of every frame.
+  crop_right_px: 0
   # Planes that the pages cycle through, for files that do not say or say it wrongly.
   planes:
   # The plane to analyse, from 1. Required when the files hold several.

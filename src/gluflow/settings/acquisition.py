@@ -16,6 +16,10 @@ class AcquisitionSettings(Section):
     """Channels interleaved page by page, for files that do not say."""
     flyback_lines: int = Field(default=0, ge=0)
     """Scan lines to drop from the top of every frame."""
+    crop_left_px: int = Field(default=0, ge=0)
+    """Columns to drop from the left of every frame."""
+    crop_right_px: int = Field(default=0, ge=0)
+    """Columns to drop from the right of every frame."""
     planes: int | None = Field(default=None, ge=1, le=10_000)
     """Planes that the pages cycle through, for files that do not say or say it wrongly."""
     plane: int | None = Field(default=None, ge=1)
@@ -24,6 +28,15 @@ class AcquisitionSettings(Section):
     """The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X)."""
     dataset: str | None = None
     """Which movie to read from a file with several: an HDF5 or Zarr path, or a series' name or number."""
+
+    @property
+    def corner_px(self) -> tuple[int, int]:
+        """The y and x, in a saved frame, of the first pixel that is kept."""
+        return self.flyback_lines, self.crop_left_px
+
+    def saved_shape(self, kept_shape: tuple[int, ...]) -> tuple[int, int]:
+        """Return the height and width of a saved frame, given those of what is kept of it."""
+        return kept_shape[0] + self.flyback_lines, kept_shape[1] + self.crop_left_px + self.crop_right_px
 
     @field_validator("axes")
     @classmethod

@@ -42,13 +42,13 @@ class Arrangement:
         """How many frames a plane (from 0) has. The last volume may be unfinished."""
         return len(range(self._first_step(plane), self.size("T"), self.period))
 
-    def read(self, plane: int, top: int, start: int, stop: int) -> np.ndarray:
-        """Read frames of one plane, from scan line `top` down."""
+    def read(self, plane: int, top: int, columns: slice, start: int, stop: int) -> np.ndarray:
+        """Read some columns of the frames of one plane, from scan line `top` down."""
         start, stop, _ = slice(start, stop).indices(self.count_frames(plane))
         shape = (max(0, stop - start), self.channels, self.size("Y") - top, self.size("X"))
         dtype = self.stack.array.dtype.newbyteorder("=")
         if not shape[0]:
-            return np.empty(shape, dtype)
+            return np.empty(shape, dtype)[..., columns]
         first = self._first_step(plane) + start * self.period
         end = first + (shape[0] - 1) * self.period + self.cycled_channels
         if self.period == self.cycled_channels:
@@ -56,7 +56,7 @@ class Arrangement:
         else:
             steps = [slice(first + channel, end, self.period) for channel in range(self.cycled_channels)]
             frames = np.concatenate([self._slice(step, plane, top) for step in steps], axis=1)
-        return np.ascontiguousarray(frames, dtype)
+        return np.ascontiguousarray(frames[..., columns], dtype)
 
     def _first_step(self, plane: int) -> int:
         return plane * self.cycled_channels if self.cycled_planes > 1 else 0

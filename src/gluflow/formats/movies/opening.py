@@ -24,9 +24,10 @@ SLICES_NOTE = (
 class MovieInfo:
     """How a movie is understood, the settings included.
 
-    `frames` counts one plane's, and `height` is without flyback lines. `plane_rate_hz` is how often a plane
-    is imaged. `frame_rate_hz` is the same, except where a microscope records the rate at which it steps
-    through the planes of a volume. `notes` say how the file was read and, unlike `warnings`, imply no fault.
+    `frames` counts one plane's, `height` is without flyback lines, and `width` without cropped columns.
+    `plane_rate_hz` is how often a plane is imaged. `frame_rate_hz` is the same, except where a microscope
+    records the rate at which it steps through the planes of a volume. `notes` say how the file was read
+    and, unlike `warnings`, imply no fault.
     """
 
     format: str
@@ -67,10 +68,11 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
     if arranged.planes > 1 and acquisition.plane is None:
         raise GluflowError(_ask_for_plane(arranged))
     info = _describe(arranged, acquisition)
+    columns = slice(acquisition.crop_left_px, acquisition.crop_left_px + info.width)
     return Movie(
         (info.frames, info.channels, info.height, info.width),
         arranged.stack.array.dtype.newbyteorder("="),
-        partial(arranged.read, (acquisition.plane or 1) - 1, acquisition.flyback_lines),
+        partial(arranged.read, (acquisition.plane or 1) - 1, acquisition.flyback_lines, columns),
         info.plane_rate_hz,
         info.pixel_size_um,
     )
@@ -117,7 +119,8 @@ def _ask_for_plane(arranged: Arrangement) -> str:
 
 def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieInfo:
     stack, plane = arranged.stack, acquisition.plane or 1
-    _check_settings(arranged, plane, acquisition.flyback_lines)
+    cropped_px = acquisition.crop_left_px + acquisition.crop_right_px
+    _check_settings(arranged, plane, acquisition.flyback_lines, cropped_px)
     rate_hz = acquisition.frame_rate_hz or arranged.frame_rate_hz
     assumes_time = stack.has_only_slices and not acquisition.axes and arranged.planes == 1
     return MovieInfo(
@@ -126,7 +129,7 @@ def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieI
         channels=arranged.channels,
         planes=arranged.planes,
         height=arranged.size("Y") - acquisition.flyback_lines,
-        width=arranged.size("X"),
+        width=arranged.size("X") - cropped_px,
         dtype=stack.array.dtype.name,
         frame_rate_hz=acquisition.frame_rate_hz or stack.scan_rate_hz or rate_hz,
         plane_rate_hz=rate_hz,
@@ -139,7 +142,7 @@ def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieI
     )
 
 
-def _check_settings(arranged: Arrangement, plane: int, flyback_lines: int) -> None:
+def _check_settings(arranged: Arrangement, plane: int, flyback_lines: int, cropped_px: int) -> None:
     path = arranged.stack.files[0]
     if plane > arranged.planes or not arranged.count_frames(plane - 1):
         raise GluflowError(
@@ -148,6 +151,10 @@ def _check_settings(arranged: Arrangement, plane: int, flyback_lines: int) -> No
     if flyback_lines >= arranged.size("Y"):
         raise GluflowError(
             f"{path} has only {arranged.size('Y')} scan lines. Lower acquisition.flyback_lines."
+        )
+    if cropped_px >= arranged.size("X"):
+        raise GluflowError(
+            f"{path} has only {arranged.size('X')} columns. Lower acquisition.crop_left_px or crop_right_px."
         )
 
 

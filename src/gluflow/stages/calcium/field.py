@@ -78,6 +78,6 @@ def window(
 
 def save_rois(path: Path, rois: Iterable[Roi], job: Job, left_px: int = 0) -> None:
     """Write a RoiSet.zip that fits the raw file, with its flyback lines and cropped columns."""
-    flyback = job.settings.acquisition.flyback_lines
-    shape, by_px = (job.trial.shape[2] + flyback, job.trial.shape[3]), np.array([flyback, left_px])
+    acquisition = job.settings.acquisition
+    shape, by_px = acquisition.saved_shape(job.trial.shape[2:]), np.add(acquisition.corner_px, (0, left_px))
     write_roi_set(path, (replace(roi, pixels=roi.pixels.moved(by_px), shape=shape) for roi in rois))

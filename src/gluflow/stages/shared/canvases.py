@@ -16,7 +16,7 @@ DMD_SHAPE = (800, 1280)
 
 
 def raw_canvas(trial: Trial, settings: Settings) -> Canvas:
-    """The frames of an unregistered movie, without their flyback lines."""
+    """The frames of an unregistered movie, without their flyback lines and cropped columns."""
     shape = (trial.shape[2], trial.shape[3])
     raw, field = _raw_surfaces(trial, settings, shape, np.zeros(2))
     return Canvas(shape, raw.corner_px, (raw, field, Surface("summary", shape, np.zeros(2))))
@@ -56,8 +56,8 @@ def _raw_surfaces(
     field = Surface("raw", (field_shape[0], field_shape[1]), corner_px)
     if trial.is_slap2:
         return Surface("raw", DMD_SHAPE, corner_px - trial.details["box"][:2]), field
-    flyback = settings.acquisition.flyback_lines
-    return Surface("raw", (field_shape[0] + flyback, field_shape[1]), corner_px - (flyback, 0)), field
+    acquisition = settings.acquisition
+    return Surface("raw", acquisition.saved_shape(field_shape), corner_px - acquisition.corner_px), field
 
 
 def _shift_of_frame(trial: Trial, registration: Registration, frame: int) -> np.ndarray:
