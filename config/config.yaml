@@ -52,7 +52,7 @@ registration:
   nonrigid:
   # How far right every second scan line lies. Empty: estimated. 0: no correction.
   bidirectional_px:
-  # Subtract electrical stripes, hum and offset drift, where samples without a photon show them.
+  # Subtract fine interference and, where samples without a photon show them, stripes, hum and drift.
   remove_pickup: true
   # Frames averaged in each frame of the saved registered movie. Shifts are found for every frame.
   bin_frames: 8

@@ -8,9 +8,9 @@ from scipy import fft, ndimage
 from gluflow.compiled import kernel
 from gluflow.parallel import spans
 from gluflow.registration.canvas import interpolation_taps
-from gluflow.registration.pickup import clear_frames
+from gluflow.registration.pickup import clear_block
 from gluflow.values.frames import Block, Frames, Layout
-from gluflow.values.motion import Registration
+from gluflow.values.motion import Pickup, Registration
 
 WIDEST_OFFSET_PX = 10
 NEGLIGIBLE_PX = 0.15
@@ -36,7 +36,7 @@ def find_blanked(mean_image: np.ndarray) -> np.ndarray:
     Light that ends at a fixed column, while the tissue moves across it, would pass for release.
     """
     blanked = np.zeros(mean_image.shape, bool)
-    if mean_image.shape[1] >= 32 and np.isfinite(mean_image).any(axis=0).all():
+    if mean_image.shape[1] >= 32 and np.isfinite(mean_image).mean(axis=0).min() > 0.5:
         light = np.nanmean(mean_image, axis=0)
         light -= light.min()
         if np.median(light) > 0:
@@ -49,6 +49,8 @@ def find_blanked(mean_image: np.ndarray) -> np.ndarray:
 def saturated_share(sample: Block) -> float:
     """Return the share of samples piled up at the highest value, which unclipped noise reaches only once."""
     values = sample.values[:: max(1, len(sample.values) // 200)]
+    if not (sampled := sample.weights.any(axis=0)).all():
+        values = values[..., sampled]
     low, top = float(values.min()), float(values.max())
     count = int(np.count_nonzero(values == top))
     just_below = int(np.count_nonzero(values > top - max(0.01 * (top - low), 1.5))) - count
@@ -73,16 +75,23 @@ def estimate_bidirectional(sample: Block, field: Layout) -> float:
     return round(offset_px, 2) if abs(offset_px) > max(NEGLIGIBLE_PX, 4 * spread_px) else 0.0
 
 
-def correct_block(block: Block, field: Layout, hot_pixels: np.ndarray, bidirectional_px: float) -> Block:
-    """Drop the hot pixels and move the odd lines back."""
-    if not len(hot_pixels) and not bidirectional_px:
+def drop_pixels(block: Block, field: Layout, pixels: np.ndarray) -> Block:
+    """Give no weight to the pixels at these (n, 2) y and x."""
+    if not len(pixels):
         return block
-    hot, weights = field.index[tuple(hot_pixels.T)], block.weights.copy()
-    weights[:, hot] = 0
+    weights = block.weights.copy()
+    weights[:, field.index[tuple(pixels.T)]] = 0
+    return Block(block.values, weights)
+
+
+def align_lines(block: Block, field: Layout, bidirectional_px: float) -> Block:
+    """Move the odd lines back."""
     if not bidirectional_px:
-        return Block(block.values, weights)
-    values, whole = block.values.astype(np.float32), round(bidirectional_px)
-    values[..., hot] = values[..., np.maximum(hot - 1, 0)]  # or interpolation would spread them
+        return block
+    values, weights, whole = block.values.astype(np.float32), block.weights.copy(), round(bidirectional_px)
+    if (dropped := ~weights.any(axis=0)).any():  # interpolation would spread their values
+        nearest = ndimage.distance_transform_edt(dropped, return_distances=False, return_indices=True)[0]
+        values[..., dropped] = values[..., nearest[dropped]]
     # Long interpolation leaves the noise nearly white; linear would halve it on every second line.
     exact = abs(bidirectional_px - whole) < NEGLIGIBLE_PX
     taps = np.ones(1) if exact else interpolation_taps(bidirectional_px - whole)
@@ -93,19 +102,19 @@ def correct_block(block: Block, field: Layout, hot_pixels: np.ndarray, bidirecti
     return Block(values, weights)
 
 
-def correct_frames(frames: Frames, hot_pixels: np.ndarray, bidirectional_px: float) -> Frames:
+def correct_frames(frames: Frames, pickup: Pickup, dropped: np.ndarray, bidirectional_px: float) -> Frames:
     """Return the same frames, corrected as they are read."""
 
     def read(start: int, stop: int) -> Block:
-        return correct_block(frames.read(start, stop), frames.layout, hot_pixels, bidirectional_px)
+        block = drop_pixels(frames.read(start, stop), frames.layout, dropped)
+        return align_lines(clear_block(block, pickup), frames.layout, bidirectional_px)
 
     return replace(frames, read=read)
 
 
 def corrected_as(registration: Registration, frames: Frames) -> Frames:
     """Return a trial's raw frames as its registration saw them."""
-    cleared = clear_frames(frames, registration.pickup)
-    return correct_frames(cleared, registration.hot_pixels, registration.bidirectional_px)
+    return correct_frames(frames, registration.pickup, registration.hot_pixels, registration.bidirectional_px)
 
 
 def _blanked_columns(light: np.ndarray) -> int:

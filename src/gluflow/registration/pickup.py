@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from gluflow.compiled import kernel
+from gluflow.registration.interference import measure_interference, remove_interference
 from gluflow.registration.smooth import bridge_gaps
-from gluflow.values.frames import Block, Frames, Layout
+from gluflow.values.frames import Block, Layout
 from gluflow.values.motion import Pickup
 
 MOST_SAMPLES, FEWEST_FRAMES, FEWEST_COLUMNS = 300_000, 24, 32
@@ -21,45 +22,53 @@ LEAST_STRIPES, LEAST_HUM = 0.5, 1.0
 LEAST_EMPTY_SHARE, LEAST_MEASURED_SHARE = 0.12, 0.8
 LEAST_LONE_SHARE = 0.04
 LOWER_QUARTILE = 0.3186  # of the size of unit normal noise
+UNSAMPLED = np.float32(1e30)  # stands in for a missing sample, far above any peak
 
 
 def measure_pickup(sample: Block, field: Layout) -> Pickup:
-    """Return what is worth removing, which is nothing unless the frames are a photon-sparse raster scan."""
-    (n_frames, n_channels, n_pixels), width = sample.values.shape, field.mask.shape[1]
-    if not field.mask.all() or min(field.mask.shape) < 2 or n_frames < FEWEST_FRAMES:
-        return Pickup()
-    sampled = np.all(sample.weights.reshape(-1, width) == 1, axis=0)
-    if sampled.sum() < FEWEST_COLUMNS:
-        return Pickup()
-    step = min(1 + n_frames * n_pixels // MOST_SAMPLES, n_frames // FEWEST_FRAMES)
-    images = sample.values[::step].reshape(-1, n_channels, *field.mask.shape)
-    images = images[:, :, :: min(max(1, len(images) * n_pixels // MOST_SAMPLES), len(field.mask) // 2)]
-    stripes, levels, noise = np.zeros((n_channels, width), np.float32), *np.zeros((2, n_channels))
-    for channel in range(n_channels):
-        own = np.ascontiguousarray(images[:, channel][..., sampled], np.float32)
-        stripes[channel, sampled], levels[channel], noise[channel] = _measure_channel(own)
-    return Pickup(stripes, levels, noise) if stripes.any() or noise.any() else Pickup()
+    """Return what is worth removing from a raster scan: gratings, and then stripes and hum."""
+    interference = measure_interference(sample, field)
+    return replace(
+        _measure_levels(remove_interference(sample, interference), field), interference=interference
+    )
 
 
 def clear_block(block: Block, pickup: Pickup) -> Block:
-    """Subtract the stripes, and bring every line to the same dark level."""
+    """Subtract the gratings and the stripes, and bring every line to the same dark level."""
+    block = remove_interference(block, pickup.interference)
     if not pickup.stripes.size:
         return block
     n_channels, width = pickup.stripes.shape
     images = block.values.reshape(len(block.values), n_channels, -1, width) - pickup.stripes[:, None]
-    sampled = np.any(block.weights.reshape(-1, width) > 0, axis=0)
-    for channel in np.flatnonzero(pickup.read_noise) if sampled.any() else ():
+    sampled = block.weights.reshape(len(block.weights), -1, width) > 0
+    for channel in np.flatnonzero(pickup.read_noise):
         lines = np.ascontiguousarray(
-            images[:, channel] if sampled.all() else images[:, channel][..., sampled]
+            images[:, channel] if sampled.all() else np.where(sampled, images[:, channel], UNSAMPLED)
         )
         levels = _bridge_lines(_dark_levels(lines, float(pickup.read_noise[channel])) - pickup.level[channel])
         images[:, channel] -= levels[..., None].astype(np.float32)
     return Block(images.reshape(block.values.shape), block.weights)
 
 
-def clear_frames(frames: Frames, pickup: Pickup) -> Frames:
-    """Return the same frames, cleared as they are read."""
-    return replace(frames, read=lambda start, stop: clear_block(frames.read(start, stop), pickup))
+def _measure_levels(sample: Block, field: Layout) -> Pickup:
+    """Return the stripes and the hum, which only photon-sparse frames show."""
+    (n_frames, n_channels, n_pixels), width = sample.values.shape, field.mask.shape[1]
+    if not field.mask.all() or min(field.mask.shape) < 2 or n_frames < FEWEST_FRAMES:
+        return Pickup()
+    whole = np.all(sample.weights == 1, axis=0).reshape(-1, width)
+    lines = whole.any(axis=1)
+    sampled = whole[lines].all(axis=0)
+    if sampled.sum() < FEWEST_COLUMNS or lines.sum() < 2:
+        return Pickup()
+    step = min(1 + n_frames * n_pixels // MOST_SAMPLES, n_frames // FEWEST_FRAMES)
+    images = sample.values[::step].reshape(-1, n_channels, *field.mask.shape)
+    line_step = min(max(1, len(images) * n_pixels // MOST_SAMPLES), lines.sum() // 2)
+    images = images[:, :, np.flatnonzero(lines)[::line_step]]
+    stripes, levels, noise = np.zeros((n_channels, width), np.float32), *np.zeros((2, n_channels))
+    for channel in range(n_channels):
+        own = np.ascontiguousarray(images[:, channel][..., sampled], np.float32)
+        stripes[channel, sampled], levels[channel], noise[channel] = _measure_channel(own)
+    return Pickup(stripes, levels, noise) if stripes.any() or noise.any() else Pickup()
 
 
 def _measure_channel(images: np.ndarray) -> tuple[np.ndarray | float, float, float]:
@@ -128,5 +137,5 @@ def _lowest_peaks(lines: np.ndarray, reach: np.float32) -> tuple[np.ndarray, np.
                 near = np.float32(abs(line[i] - level) < reach)
                 total, count = total + near * (line[i] - level), count + near
             level += total / max(count, np.float32(1))
-        levels[k], counts[k] = level, count
+        levels[k], counts[k] = level, count * (level < UNSAMPLED / 2)
     return levels, counts

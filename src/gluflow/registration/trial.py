@@ -13,7 +13,8 @@ from gluflow.registration.bootstrap import Reference, build_reference
 from gluflow.registration.canvas import Canvas, fit_canvas
 from gluflow.registration.kernels import frame_levels
 from gluflow.registration.motion_field import follow_field
-from gluflow.registration.pickup import clear_block, clear_frames, measure_pickup
+from gluflow.registration.no_tissue import find_margins, find_stuck
+from gluflow.registration.pickup import clear_block, measure_pickup
 from gluflow.registration.refine import Measurement, settle, settle_online
 from gluflow.registration.sample import draw_sample, ordinary_frames
 from gluflow.registration.track import Tracker
@@ -61,21 +62,26 @@ def track_trial(
         raise TrialError(f"its frames are under {SMALLEST_FIELD_PX} pixels across")
     field, channel = frames.layout, settings.channel - 1 if settings.channel else None
     sample = draw_sample(frames, allowed)
+    stuck = find_stuck(sample, field)
+    sample = artefacts.drop_pixels(sample, field, stuck)
     pickup = measure_pickup(sample, field) if settings.remove_pickup else Pickup()
     cleared = clear_block(sample, pickup)
     ordinary = ordinary_frames(cleared, channel)
     saturated = artefacts.saturated_share(sample.take(ordinary))  # clearing would blur the ceiling
-    sample, frames = cleared.take(ordinary), clear_frames(frames, pickup)
+    sample = cleared.take(ordinary)
     del cleared
     raw_mean_image, offset_px = field.image(sample.mean()), settings.bidirectional_px
-    hot_pixels = artefacts.find_hot_pixels(sample, field)
+    hot_pixels = np.vstack([stuck, artefacts.find_hot_pixels(sample, field)])
     if settings.max_shift_px != 0:
-        hot_pixels = np.vstack([hot_pixels, artefacts.find_blanked(raw_mean_image.sum(axis=0))])
-    sample = artefacts.correct_block(sample, field, hot_pixels, 0)
+        light = raw_mean_image.sum(axis=0)
+        hot_pixels = np.unique(
+            np.vstack([hot_pixels, artefacts.find_blanked(light), find_margins(light, field)]), axis=0
+        )
+    sample = artefacts.drop_pixels(sample, field, hot_pixels)
     if offset_px is None or not field.mask.all():
         offset_px = artefacts.estimate_bidirectional(sample.channel(channel), field)
-    sample = artefacts.correct_block(sample, field, hot_pixels, offset_px)
-    frames = artefacts.correct_frames(frames, hot_pixels, offset_px)
+    sample = artefacts.align_lines(sample, field, offset_px)
+    frames = artefacts.correct_frames(frames, pickup, hot_pixels, offset_px)
     reference = build_reference(sample, field, frames.rate_hz, channel, settings.max_shift_px)
     del sample
 

@@ -34,7 +34,7 @@ class RegistrationSettings(Section):
     bidirectional_px: float | None = Field(None, ge=-20, le=20)
     """How far right every second scan line lies. Empty: estimated. 0: no correction."""
     remove_pickup: bool = True
-    """Subtract electrical stripes, hum and offset drift, where samples without a photon show them."""
+    """Subtract fine interference and, where samples without a photon show them, stripes, hum and drift."""
     bin_frames: int = Field(8, ge=1, le=1000)
     """Frames averaged in each frame of the saved registered movie. Shifts are found for every frame."""
     censor_threshold: float = Field(4.0, gt=0)

@@ -31,12 +31,27 @@ class Detector:
 
 
 @dataclass(frozen=True)
+class Interference:
+    """Gratings whose phase changes in every frame. Each has two rows here, a cosine and a sine.
+
+    A row's amplitude in a frame is `filters @ frame - resting`.
+    """
+
+    channels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # (rows,) from 0
+    patterns: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (rows, pixels) float32
+    filters: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (rows, pixels) float32
+    resting: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (rows,) what the tissue adds
+    variances: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (rows,) of what is removed
+
+
+@dataclass(frozen=True)
 class Pickup:
     """What a raster scan's electronics add, in counts. All are empty where nothing is removed."""
 
     stripes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (channels, x) float32
     level: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (channels,) usual, without a photon
     read_noise: np.ndarray = field(default_factory=lambda: np.zeros(0))  # 0 where lines keep to that level
+    interference: Interference = field(default_factory=Interference)
 
 
 @dataclass(frozen=True)
@@ -80,7 +95,7 @@ class Registration:
     rec_neg_err: np.ndarray  # (bins,)
     detector: Detector
     bidirectional_px: float  # how far right the odd lines lay before correction
-    hot_pixels: np.ndarray  # (n, 2) y and x in the field; blanked columns too
+    hot_pixels: np.ndarray  # (n, 2) y and x in the field; all others without tissue too
     saturated_share: float
     precision_px: float  # expected RMS error of the shifts from shot noise
     search_px: float = 0.0  # how far the search reached before it had to widen

@@ -97,7 +97,22 @@ def _scan_rows(digests: Sequence[TrialDigest], settings: Settings) -> list[Row]:
             np.median(figures[:, 0]),
             f"{origin}; registration.bidirectional_px",
         ),
-        ("Hot or blanked pixels left out", figures[:, 1].max(), "the most in any trial"),
+        ("Pixels without tissue left out", figures[:, 1].max(), "the most in any trial"),
+        (
+            "Whole scan lines among them",
+            np.nanmax([each.lines_left_out for each in digests]),
+            "the most in any trial; acquisition.flyback_lines",
+        ),
+        (
+            "Whole columns among them",
+            np.nanmax([each.columns_left_out for each in digests]),
+            "the most in any trial; acquisition.crop_left_px and crop_right_px",
+        ),
+        (
+            "Fine interference removed (counts RMS)",
+            np.nanmax([each.interference for each in digests]),
+            "the most in any trial; registration.remove_pickup",
+        ),
         (
             "Stripes removed (counts RMS)",
             np.nanmax([each.stripes for each in digests]),

@@ -37,6 +37,9 @@ class TrialDigest:
     search_px: float = math.nan
     bidirectional_px: float = math.nan
     hot_pixels: float = math.nan
+    lines_left_out: float = math.nan
+    columns_left_out: float = math.nan
+    interference: float = math.nan
     saturated_share: float = math.nan
     stripes: float = math.nan
     follows_hum: bool = False
@@ -56,6 +59,8 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
     max_points = int(np.clip(share * POINT_BUDGET / 2, 50, 4000))
     bins = envelope(registration.rec_neg_err, max_points // 2)
     pickup, detector = registration.pickup, registration.detector
+    left_out = np.zeros(registration.raw_mean_image.shape[1:], bool)
+    left_out[tuple(registration.hot_pixels.astype(int).T)] = True
     return TrialDigest(
         motion_rms_px=float(np.sqrt(np.mean(distances**2))),
         motion_max_px=float(distances.max()),
@@ -63,6 +68,9 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         search_px=registration.search_px,
         bidirectional_px=registration.bidirectional_px,
         hot_pixels=len(registration.hot_pixels),
+        lines_left_out=int(left_out.all(axis=1).sum()),
+        columns_left_out=int(left_out.all(axis=0).sum()),
+        interference=math.sqrt(pickup.interference.variances[pickup.interference.channels == channel].sum()),
         saturated_share=registration.saturated_share,
         stripes=float(pickup.stripes[channel].std()) if pickup.stripes.size else 0.0,
         follows_hum=bool(pickup.read_noise[channel : channel + 1].any()),
