@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from gluflow.simulate.distortion import Distortion
 from gluflow.simulate.faults import spoil
 from gluflow.simulate.light import draw_glow, draw_laser_power, draw_pattern, remaining_light, render_glow
 from gluflow.simulate.score import Truth
@@ -18,6 +19,7 @@ from gluflow.simulate.tissue import (
     grow_tissue,
     move_tissue,
     render,
+    render_at,
     respond,
     summed_response,
 )
@@ -40,7 +42,11 @@ def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]]
         calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
         remaining = remaining_light(scene, index)
         dff = [glutamate, calcium][: scene.channels]
-        photons = _shine(scene, tissue, dff, moves_px, pattern, light_rng.spawn(1)[0])
+        distortion = None
+        if scene.scanned or scene.deform_px or scene.turn_deg:
+            distortion = Distortion(scene, index, tissue.centres_px[:, 1:], moves_px[:, 1:], seed)
+            moves_px[:, 1:] = distortion.mean_shifts_px()
+        photons = _shine(scene, tissue, dff, moves_px, distortion, pattern, light_rng.spawn(1)[0])
         brightness = remaining * draw_laser_power(scene, light_rng)
         trials.append(_record(scene, photons, brightness, rng.spawn(1)[0]))
         shifts.append(moves_px[:, 1:])
@@ -85,6 +91,7 @@ def _shine(
     tissue: Tissue,
     dff: list[np.ndarray],
     moves_px: np.ndarray,
+    distortion: Distortion | None,
     pattern: np.ndarray,
     rng: np.random.Generator,
 ) -> Iterator[tuple[slice, np.ndarray]]:
@@ -94,9 +101,12 @@ def _shine(
     step = max(1, BLOCK_PIXELS // (scene.height * scene.width))
     for start in range(0, scene.frames, step):
         block = slice(start, start + step)
-        photons = np.stack(
-            [render(tissue, channel[block], moves_px[block], shape) for channel in dff], axis=1
-        )
+        if distortion:
+            depths_px, places_px = moves_px[block, 0], distortion.places_px(block)
+            images = [render_at(tissue, channel[block], depths_px, places_px, shape) for channel in dff]
+        else:
+            images = [render(tissue, channel[block], moves_px[block], shape) for channel in dff]
+        photons = np.stack(images, axis=1)
         if glow:
             photons += render_glow(scene, glow, block, moves_px[block])[:, None]
         yield block, photons

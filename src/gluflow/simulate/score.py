@@ -10,8 +10,8 @@ from scipy import optimize
 class Truth:
     """The answers to a simulated experiment, with its trials joined in time."""
 
-    shifts_px: np.ndarray  # (frames, 2) y and x
-    centres_px: np.ndarray  # (synapses, 2) in the field at rest; only those that released
+    shifts_px: np.ndarray  # (frames, 2) y and x, in the mean over each frame
+    centres_px: np.ndarray  # (synapses, 2) in the unturned field at rest; only those that released
     widths_px: np.ndarray
     df: (
         np.ndarray

@@ -33,7 +33,17 @@ from gluflow.simulate.tissue import (
     summed_response,
 )
 
-RASTER_ONLY = ("halo", "lobed", "glow", "neuropil_dff", "fading", "flicker")
+RASTER_ONLY = (
+    "halo",
+    "lobed",
+    "glow",
+    "neuropil_dff",
+    "fading",
+    "flicker",
+    "scanned",
+    "deform_px",
+    "turn_deg",
+)
 DEMO = Scene(
     height=56,
     width=128,

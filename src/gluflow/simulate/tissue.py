@@ -64,6 +64,9 @@ class Scene:
     fading: float = 0.0  # share of the light that is lost early in each trial, and regained before the next
     fading_s: float = 1.0
     flicker: float = 0.0  # RMS of the laser's relative power, from frame to frame
+    scanned: bool = False  # each blob is displaced by the motion at the moment that its line is scanned
+    deform_px: float = 0.0  # RMS of a smooth deformation that changes over time
+    turn_deg: float = 0.0  # trials are turned from minus this to plus this, with half as many percent of zoom
 
 
 @dataclass(frozen=True)
@@ -157,13 +160,22 @@ def respond(releases: np.ndarray, rate_hz: float, decay_s: float, rise_s: float 
 
 def render(tissue: Tissue, dff: np.ndarray, moves_px: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Return the expected photons, (frames, y, x), for each frame's dF/F and displacement."""
-    peaks = np.tile(tissue.resting, (len(dff), 1))
-    peaks[:, : dff.shape[1]] += dff * tissue.responses
-    if tissue.spill is not None:
-        peaks += dff @ tissue.spill
     images = np.zeros((len(dff), *shape), np.float32)
-    _paint(images, tissue.centres_px, tissue.widths_px, peaks, moves_px)
+    _paint(images, tissue.centres_px, tissue.widths_px, _peaks(tissue, dff), moves_px)
     return images
+
+
+def render_at(
+    tissue: Tissue, dff: np.ndarray, depths_px: np.ndarray, places_px: np.ndarray, shape: tuple[int, int]
+) -> np.ndarray:
+    """Return the expected photons, (frames, y, x), for displacements in z and (frames, blobs, 2) centres."""
+    images = np.zeros((len(dff), 1, *shape), np.float32)
+    for image, peaks, depth_px, place_px in zip(
+        images, _peaks(tissue, dff), depths_px, places_px, strict=True
+    ):
+        centres_px = np.column_stack([tissue.centres_px[:, 0] + depth_px, place_px])
+        _paint(image, centres_px, tissue.widths_px, peaks[None], np.zeros((1, 3)))
+    return images[:, 0]
 
 
 def summed_response(scene: Scene, tissue: Tissue) -> np.ndarray:
@@ -202,6 +214,15 @@ def _draw_evoked(scene: Scene, drives: np.ndarray, rng: np.random.Generator) -> 
             block = counts[first : first + round(BLOCK_S * scene.rate_hz)]
             block += rng.poisson(MAX_DRIVEN_HZ * drives / scene.rate_hz, block.shape)
     return counts
+
+
+def _peaks(tissue: Tissue, dff: np.ndarray) -> np.ndarray:
+    """The (frames, blobs) photons at each blob's centre, in focus."""
+    peaks = np.tile(tissue.resting, (len(dff), 1))
+    peaks[:, : dff.shape[1]] += dff * tissue.responses
+    if tissue.spill is not None:
+        peaks += dff @ tissue.spill
+    return peaks
 
 
 def _focus(tissue: Tissue) -> np.ndarray:
