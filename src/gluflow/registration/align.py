@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 
 from gluflow.errors import TrialError
 from gluflow.registration.between_trials import (
+    LEAST_OVERLAP,
     Bend,
     Picture,
     bend_degrees,
@@ -25,7 +26,6 @@ from gluflow.settings.registration import RegistrationSettings
 from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Registration
 
 ANCHOR_CANDIDATES = 5
-LEAST_OVERLAP = 0.4
 BACKGROUND_PX = 25
 SAME_CORRELATION = 0.997  # above which no bend could matter
 TURNED_CORRELATION, ANGLES_DEG = 0.8, np.arange(-12, 12.1, 1.5)  # below which these turns are tried

@@ -11,6 +11,7 @@ from gluflow.registration.warp import choose_degrees, terms_at
 STAGES = ((3.0, 1), (1.5, 1), (1.5, 4), (0.0, 8))  # blur in pixels, and the highest degree that is fitted
 MOST_STEPS, SETTLED_PX = 12, 0.01
 MOST_POINTS = 20_000
+MOST_STRETCH, LEAST_OVERLAP = 0.12, 0.4  # beyond these, any two dendrites can be made to match
 BENDING_COST = 2e-3  # of a curved term, over the data's hold on a shift; it keeps empty corners straight
 # A bend is used if it moves the tissue's edges by this much, RMS, and leaves only this share of the misfit.
 LEAST_BEND_PX, MOST_MISFIT_LEFT = 0.15, 0.7
@@ -93,6 +94,11 @@ def fit_bend(
             if np.abs(terms[:, free] @ step).mean() < SETTLED_PX:
                 break
     moved_px = terms @ coefficients
+    nudged = [terms_at(places_px + step, degrees, field_shape) @ coefficients for step in np.eye(2)]
+    jacobians = np.eye(2) + np.stack(nudged, axis=2) - moved_px[..., None]
+    stretches = np.linalg.svd(jacobians[:: 1 + len(jacobians) // 500], compute_uv=False)
+    if np.quantile(np.abs(stretches - 1), 0.9) > MOST_STRETCH or seen.mean() < LEAST_OVERLAP:
+        return Bend(coefficients, 0.0, 0.0)
     beyond_px = moved_px - np.average(moved_px, axis=0, weights=np.sum(slopes**2, axis=0) + 1e-20)
     size_px = np.sqrt(2 * np.sum(np.sum(beyond_px * slopes.T, axis=1) ** 2) / max(np.sum(slopes**2), 1e-20))
     return Bend(coefficients, _correlation(moving, fixed, field_shape, coefficients), float(size_px))

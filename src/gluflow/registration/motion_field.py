@@ -26,7 +26,7 @@ from gluflow.values.motion import MotionField
 SAMPLE_VALUES, SAMPLE_RANGE = 10_000_000, (48, 1600)
 JUDGING_S, CELL_LINES = 0.02, 12  # over which frames are pooled, and the height of a half's cells
 # A field is used if it moves the tissue's edges by this much, RMS, and if that is beyond doubt.
-LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.12, 5.0
+LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.08, 5.0
 PRIOR_PX, PRIOR_FALL = 2.0, 0.55  # expected size of a linear term, and the factor for each further degree
 PRIOR_MARGIN = 4.0  # variance of the fields that are expected, over that of those in the sample
 TEMPLATE_ROUNDS, MOST_STEPS, SHARP_STEPS = 3, 14, 4
@@ -120,8 +120,12 @@ def follow_field(
     if np.mean(settled[usable]) < LEAST_SETTLED:
         return None
     modes, courses = _reduce(found, (usable & settled).astype(float), fitter)
-    shifts_px = shifts_px + courses @ modes[:, 0]
-    modes[:, 0] = 0  # so a frame's shift is the mean of its displacement
+    # A frame's shift stays that of its tissue, at the middle of its scan; the field keeps the rest.
+    by_scan_px = scan_share * guesses.rates[:, 0] @ fitter.mean_shift[:, 2 * guesses.terms[0] :][:, :2].T
+    mean_px = courses @ modes.reshape(len(modes), -1) @ fitter.mean_shift.T - by_scan_px
+    constants = np.eye(2, modes[0].size, dtype=np.float32).reshape(2, -1, 2)
+    modes, courses = np.concatenate([modes, constants]), np.hstack([courses, -mean_px], dtype=np.float32)
+    shifts_px = shifts_px + mean_px
     return Followed(
         shifts_px,
         MotionField(pieces.degrees, modes, courses, size_px, scan_share),
@@ -201,6 +205,13 @@ class _Fitter:
 
     def _white(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients.reshape(len(coefficients), -1) @ self.curvatures[0] @ self.basis / self.noise
+
+    @property
+    def mean_shift(self) -> np.ndarray:
+        """The (2, 2 * terms) matrix that turns a field into the one shift which fits the tissue best."""
+        return np.linalg.solve(
+            self.curvatures[0, :2, :2] + 1e-6 * self.per_px2 * np.eye(2), self.curvatures[0, :2]
+        )
 
     @property
     def per_px2(self) -> float:

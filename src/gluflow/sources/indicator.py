@@ -10,7 +10,7 @@ DECAY_RANGE_BINS = (0.35, 60.0)  # an estimate beyond it says only that the bins
 FALL_SD, LEAN_SD, BRIGHT_VARIANCE = 2.5, 0.6, 5.0
 NOISELESS_VARIANCE = 100.0
 LEAST_ABSORBED = 0.015  # share of a transient that the baseline may take without being allowed for
-CLUSTERED_CORRELATION = 0.15
+CLUSTERED_CORRELATION = 0.05
 HIDDEN_VARIANCE = 2.0  # about the most that such releases add to a trace
 ROUNDS = 20
 RISE_SHARES = (0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)  # of the decay
@@ -74,8 +74,8 @@ def fit_decay(traces: np.ndarray, absorbed: np.ndarray) -> float | None:
 
 
 def _is_clustered(traces: np.ndarray, decay_bins: float) -> bool:
-    """Whether release within one decay foretells release within the next."""
-    step = max(2, round(decay_bins))
+    """Whether release within a decay or two foretells release within the next."""
+    step = max(2, round(1.5 * decay_bins))
     steps = traces[:, 1:] - np.float32(np.exp(-1 / decay_bins)) * traces[:, :-1]
     releases = np.add.reduceat(steps, np.arange(0, steps.shape[1], step), axis=1)
     releases -= releases.mean(axis=1, keepdims=True)

@@ -56,7 +56,7 @@ class Pickup:
 
 @dataclass(frozen=True)
 class MotionField:
-    """Displacements within each frame, beyond its shift; their mean over a frame is zero.
+    """Displacements within each frame, beyond its shift.
 
     Each mode is a sum of the terms of `registration.warp`. There are no modes where the motion is rigid.
     """
