@@ -73,6 +73,12 @@ def test_counted_photons_and_saturated_tissue_are_kept(peak, background, n_frame
     assert not len(find_stuck(whole(np.minimum(counts, 4095).astype(np.uint16)), FIELD))
 
 
+def test_noise_below_one_grey_level_leaves_no_dead_pixels():
+    rng = np.random.default_rng(0)
+    movie = np.rint(rng.normal(rng.uniform(10, 20, Y.shape), 0.2, (300, 1, *Y.shape)))
+    assert not len(find_stuck(whole(movie.astype(np.uint16)), FIELD))
+
+
 @pytest.mark.parametrize("end", [slice(None), slice(None, None, -1)], ids=["top", "bottom"])
 def test_flyback_lines_are_left_out_and_reported(lab, end):
     (movie,), _ = lab.record(replace(SCENE, fault="flyback"), seed=1)

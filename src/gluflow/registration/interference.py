@@ -36,7 +36,7 @@ def measure_interference(sample: Block, field: Layout) -> Interference:
     shape, n_frames = field.mask.shape, len(sample.values)
     if not field.mask.all() or min(shape) < NARROWEST_PX or n_frames < FEWEST_FRAMES:
         return Interference()
-    sampled, parts = (sample.weights > 0).all(axis=0).reshape(shape), []
+    sampled, parts = sample.weights.min(axis=0).reshape(shape) > 0, []
     for channel in range(sample.values.shape[1]):
         images = sample.values[:, channel].reshape(-1, *shape)
         if len(peaks := _spectral_peaks(images, sampled)):

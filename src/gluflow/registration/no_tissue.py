@@ -12,6 +12,8 @@ SCREEN_FRAMES = 8  # enough to show that an analogue recording has no constant p
 # Photon counts fade into their dark regions, whose rims change a few times. A rim that changes this often
 # has had 10 photons or more, and its neighbour would have none by a chance of exp(-10).
 LEAST_RIM_CHANGES = 20
+# Coarse grey levels leave constant specks too. Around a dead speck, this share of the frames must differ.
+SPECK_RIM_SHARE = 0.8
 MOST_STUCK_SHARE = 0.75  # beyond this the movie is a drawing or a mask, not a scan with a margin
 
 FEWEST_LINES = 16
@@ -52,7 +54,9 @@ def find_stuck(sample: Block, field: Layout) -> np.ndarray:
     saturated = (values[0] == values.max(axis=(0, 2))[:, None]).all(axis=0).reshape(shape)
     regions, n_regions = ndimage.label(sampled & constant & (in_whole_line | ~saturated))
     rims = ndimage.grey_dilation(regions, 3) * ~constant
-    lively = np.bincount(rims[changes >= LEAST_RIM_CHANGES], minlength=n_regions + 1)
+    is_speck = np.bincount(regions.ravel(), minlength=n_regions + 1) < min(shape)
+    least_changes = np.maximum(LEAST_RIM_CHANGES, is_speck * SPECK_RIM_SHARE * len(values))
+    lively = np.bincount(rims[changes >= least_changes[rims]], minlength=n_regions + 1)
     is_cut_off = 2 * lively > np.bincount(rims.ravel(), minlength=n_regions + 1)
     stuck = is_cut_off[regions] & (regions > 0)
     return np.argwhere(stuck & (stuck.mean() <= MOST_STUCK_SHARE))
