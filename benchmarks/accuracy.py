@@ -44,6 +44,9 @@ SWEEP = {
     "halo": {"halo": 0.2},
     "lobed": {"lobed": True},
     "thin": {"shaft": 0.2, "photons": 0.4},
+    "scanned": {"scanned": True, "rate_hz": 30, "frames": 690, "photons": 8.7, "motion_px": 5},
+    "deforming": {"deform_px": 0.8, "photons": 2},
+    "turned": {"turn_deg": 5},
     **{fault: {"fault": fault} for fault in FAULTS},
 }
 CASES = SCENES | {name: replace(STANDARD, **changes) for name, changes in SWEEP.items()}

@@ -35,7 +35,7 @@ REQUIREMENTS = (
     "scanimage-tiff-reader importlib-metadata opencv-python-headless fastremap fill-voids roifile"
 )
 # Suite2p's `threshold_scaling`: of those tried, the one that gave it the best F1 on each scene.
-THRESHOLDS = {"standard": 0.65, "wide": 0.7, "long": 0.5}
+THRESHOLDS = {"standard": 0.65, "wide": 0.7, "long": 0.5, "deforming": 0.7}
 
 
 def suite2p_python(environment):
@@ -91,9 +91,8 @@ def compare(scene, threshold, python, scratch, repeats, cold):
         with patch.dict(os.environ, {"NUMBA_CACHE_DIR": str(kernels)} if cold else {}):
             cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={scene.rate_hz}")
         settle(raw)
-        rival = measure(
-            python, Path(__file__).with_name("run_suite2p.py"), raw, theirs, scene.rate_hz, threshold
-        )
+        options = [scene.rate_hz, threshold, *(["nonrigid"] if scene.deform_px else [])]
+        rival = measure(python, Path(__file__).with_name("run_suite2p.py"), raw, theirs, *options)
         pairs.append(cost | {"suite2p_s": rival["wall_s"], "suite2p_mb": rival["peak_mb"]})
     accuracy = score(ours, truth, scene)
     figures = {name: median(pair[name] for pair in pairs) for name in pairs[0]}
@@ -116,6 +115,9 @@ def main():
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     python = suite2p_python(arguments.suite2p)
     scenes = {"warm-up": replace(STANDARD, trials=1, frames=2000, photons=6)} | SCENES
+    scenes["deforming"] = replace(
+        SCENES["wide"], rate_hz=30, frames=1000, photons=8, scanned=True, deform_px=1.2
+    )
     for name in ["warm-up", *arguments.scenes]:
         threshold = arguments.threshold or THRESHOLDS.get(name, THRESHOLDS["standard"])
         repeats = 1 if name == "warm-up" else arguments.repeats
