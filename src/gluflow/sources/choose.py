@@ -231,7 +231,6 @@ def _kinetics(found: Survey, archive: Archive, guess: Indicator, threads: int) -
     drops = {"sudden_drops": sudden_drops(traces, decay_bins or guess.decay_s * archive.bin_hz)}
     if not decay_bins:
         return drops
-    return drops | {
-        "decay_s": decay_bins / archive.bin_hz,
-        "rise_s": fit_rise(traces, decay_bins) / archive.bin_hz,
-    }
+    if rise_bins := fit_rise(traces, decay_bins):
+        decay_bins = fit_decay(traces, archive.absorbed(), rise_bins) or decay_bins
+    return drops | {"decay_s": decay_bins / archive.bin_hz, "rise_s": rise_bins / archive.bin_hz}

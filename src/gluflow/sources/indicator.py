@@ -15,7 +15,7 @@ HIDDEN_VARIANCE = 2.0  # about the most that such releases add to a trace
 ROUNDS = 20
 RISE_SHARES = (0.04, 0.08, 0.12, 0.17, 0.23, 0.3, 0.4)  # of the decay
 RISE_EVIDENCE = 0.3  # a rise must leave no more than this share of the misfit
-RISE_LAGS = 8
+RISE_LAGS, RISE_LENGTHS = 8, 2.0
 LARGE_STEP_SD, FEWEST_DROPS = 5.0, 10
 FAINT_VARIANCE = 0.3  # fainter sources weigh by their signal, and brighter ones all alike
 
@@ -42,7 +42,7 @@ def matched_taps(decay_s: float, rise_s: float, bin_hz: float, crowding: float =
     return (taps[first : last + 1] / np.linalg.norm(taps[first : last + 1])).astype(np.float32)
 
 
-def fit_decay(traces: np.ndarray, absorbed: np.ndarray) -> float | None:
+def fit_decay(traces: np.ndarray, absorbed: np.ndarray, rise_bins: float = 0.0) -> float | None:
     """Estimate the decay time constant from how traces fall between releases.
 
     Each bin is regressed on the one before, leaving out the steps that a new release explains. So neither
@@ -55,20 +55,29 @@ def fit_decay(traces: np.ndarray, absorbed: np.ndarray) -> float | None:
         Without their baselines, and in units of their noise.
     absorbed : (lags,) ndarray
         What removing the baselines took from the autocovariance of unit noise.
+    rise_bins : float
+        The rise time constant. The instrument is taken so much earlier that a rise has ended.
 
     Returns
     -------
     float or None
         In bins; None if the estimate ends outside `DECAY_RANGE_BINS`.
     """
-    decay_bins = _regress_falls(traces, traces, absorbed, 0.0)
+    # Far above the noise a bin can vouch for itself, which matters where a transient lasts a bin or two.
+    noiseless = (traces.var(axis=1, keepdims=True) > NOISELESS_VARIANCE) & (rise_bins == 0)
+    gap = round(RISE_LENGTHS * rise_bins)
+    instruments, absorbed = (
+        np.roll(traces, gap, axis=1) + noiseless * np.roll(traces, -1, axis=1),
+        absorbed[gap:],
+    )
+    decay_bins = _regress_falls(traces, instruments, absorbed, 0.0)
     if decay_bins is None or decay_bins * absorbed[1] < LEAST_ABSORBED or _is_clustered(traces, decay_bins):
         return decay_bins
     # In short trials the baseline sinks around a release, which looks like a faster fall. It is as low a few
     # decays earlier, so the instrument is taken relative to its own past. Trains would spoil that.
     reach = max(2, round(1.5 * decay_bins))
     taps = np.r_[1, np.zeros(reach - 1), np.full(reach, -1 / reach)]
-    instruments = ndimage.convolve1d(traces, taps, mode="constant", origin=-reach)
+    instruments = ndimage.convolve1d(instruments, taps, mode="constant", origin=-reach)
     absorbed = np.correlate(np.r_[absorbed, np.zeros(len(taps))], taps, "valid")
     return _regress_falls(traces, instruments, absorbed, HIDDEN_VARIANCE) or decay_bins
 
@@ -86,9 +95,7 @@ def _regress_falls(
     traces: np.ndarray, instruments: np.ndarray, absorbed: np.ndarray, hidden_variance: float
 ) -> float | None:
     earlier, now, following = instruments[:, :-2], traces[:, 1:-1], traces[:, 2:]
-    signal = np.maximum(np.mean(earlier * now, axis=1, keepdims=True), 0)
-    # Far above the noise a bin can vouch for itself, which matters where a transient lasts a bin or two.
-    earlier = earlier + (now.var(axis=1, keepdims=True) > NOISELESS_VARIANCE) * now
+    signal = np.maximum(np.mean(traces[:, :-2] * now, axis=1, keepdims=True), 0)
     worth = signal / (signal + FAINT_VARIANCE) / earlier.var(axis=1, keepdims=True)
     lean = LEAN_SD * signal / (signal + BRIGHT_VARIANCE)
     weights, gamma, usual = np.ones_like(now), 0.0, np.zeros_like(signal)

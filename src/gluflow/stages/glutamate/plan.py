@@ -197,9 +197,10 @@ def _other_exports(kept: str) -> tuple[str, ...]:
 
 def _search_cost(trials: Sequence[Trial]) -> Cost:
     images = image_cost(trials)
+    # Under a glow every pixel is searched. The added releases need frames in memory beside that.
     return Cost(
-        images.memory_mb + min(900, 0.05e-6 * samples(trials)),
-        images.seconds + 5e-9 * samples(trials) + 2e-5 * pixels(trials[0]),
+        images.memory_mb + min(1000, 0.6e-6 * samples(trials)) + 1e-3 * pixels(trials[0]),
+        images.seconds + 1 + 8e-9 * samples(trials) + 4e-5 * pixels(trials[0]),
     )
 
 
