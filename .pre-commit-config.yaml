@@ -22,5 +22,5 @@ repos:
         name: generated files are fresh
         entry: make generated
         language: system
-        files: ^(src/gluflow/settings/|pyproject\.toml$)
+        files: ^(src/gluflow/(config/|schema\.py|io/acquisition\.py|.*/settings\.py)|pyproject\.toml$)
         pass_filenames: false

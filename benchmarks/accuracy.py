@@ -15,10 +15,14 @@ import numpy as np
 from common import SCENES, STANDARD, run_gluflow, show
 
 import gluflow
-from gluflow.formats.ledger import VERDICT
-from gluflow.simulate.faults import FAULTS
-from gluflow.simulate.raster import write_recording
-from gluflow.simulate.score import locate_truth, score_motion, score_sources
+from gluflow.assays.glutamate.simulate.raster import (
+    FAULTS,
+    locate_truth,
+    score_motion,
+    score_sources,
+    write_recording,
+)
+from gluflow.io.ledger import VERDICT
 
 SWEEP = {
     "decay-15ms": {"decay_s": 0.015},

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from common import run_gluflow, show
 
-from gluflow.formats.caltrack.traces import write_traces
-from gluflow.formats.number_sheets import write_columns
-from gluflow.simulate.cardiomyocyte import Pacing, scatter_cells, write_movie
+from gluflow.assays.cardiomyocyte.formats.inputs import write_traces
+from gluflow.assays.cardiomyocyte.simulate import Pacing, scatter_cells, write_movie
+from gluflow.io.tables.write import write_columns
 
 FILES = {"mat": "Calcium_Traces.mat", "csv": "traces.csv", "fura": "fura.xlsx", "movie": "field.tif"}
 TAU_MS = 150

@@ -11,14 +11,13 @@ import pandas as pd
 import tifffile
 from common import run_gluflow, show
 
-from gluflow.formats.movies.write import movie_writer
-from gluflow.settings.root import Settings
-from gluflow.simulate.astrocyte import simulate_astrocyte
-from gluflow.simulate.cell_traces import simulate_cells, write_recording
-from gluflow.simulate.discs import write_scene
-from gluflow.simulate.score_cells import score_astrocyte, score_cell_traces
-from gluflow.stages.calcium import report
-from gluflow.stages.job import Job
+from gluflow.assays.astrocyte.simulate import score_astrocyte, simulate_astrocyte
+from gluflow.assays.cell_traces.simulate import score_cell_traces, simulate_cells, write_recording
+from gluflow.config.root import Settings
+from gluflow.io.movies.write import movie_writer
+from gluflow.pipeline.job import Job
+from gluflow.simulate import write_scene
+from gluflow.steps.calcium import report
 
 SEEDS = (11, 12, 13)
 BAD = {"bright": (1, 60, 61, 62, 250), "empty": (30, 170, 171, 300)}
@@ -26,11 +25,11 @@ BAD = {"bright": (1, 60, 61, 62, 250), "empty": (30, 170, 171, 300)}
 
 def analyse(folder, assay, **values):
     settings = Settings.model_validate({"assay": assay, **values})
-    trials = importlib.import_module(f"gluflow.stages.{assay}.plan").find_trials(
+    trials = importlib.import_module(f"gluflow.assays.{assay}.stages.plan").find_trials(
         [folder / "F1_UG.tif"], settings
     )
     job = Job(folder, settings, tuple(trials))
-    importlib.import_module(f"gluflow.stages.{assay}.measure").run(job)
+    importlib.import_module(f"gluflow.assays.{assay}.stages.measure").run(job)
     report.run(job)
 
 

@@ -5,7 +5,7 @@ import subprocess
 import sys
 from dataclasses import replace
 
-from gluflow.simulate.tissue import Scene
+from gluflow.assays.glutamate.simulate.tissue import Scene
 
 STANDARD = Scene()
 SCENES = {

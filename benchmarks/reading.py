@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import tifffile
 
-from gluflow.formats.movies import describe_movie, find_movies, open_movie
+from gluflow.io.movies import describe_movie, find_movies, open_movie
 
 STRIPS, LARGE = (40_000, 48, 128), (600, 512, 512)
 

@@ -45,7 +45,7 @@ def make(folder, size):
 
 
 def measure(stage, job):
-    module = importlib.import_module(f"gluflow.stages.glutamate.{stage}")
+    module = importlib.import_module(f"gluflow.assays.glutamate.stages.{stage}")
     start = time.process_time()
     module.run(replace(job, trials=job.trials[:1]) if stage == "alignment_data" else job)
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)

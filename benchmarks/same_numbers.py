@@ -18,9 +18,9 @@ from pathlib import Path
 import numpy as np
 from common import measure, show
 
-from gluflow.formats.contents import open_contents
-from gluflow.simulate.raster import write_recording
-from gluflow.simulate.tissue import Scene
+from gluflow.assays.glutamate.simulate.raster import write_recording
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.io.contents import open_contents
 
 DEMOS = {
     "glutamate": [],

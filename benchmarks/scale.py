@@ -14,7 +14,7 @@ import slurm_requests
 from accuracy import score
 from common import SCENES, STANDARD, run_gluflow, show
 
-from gluflow.simulate.raster import write_recording
+from gluflow.assays.glutamate.simulate.raster import write_recording
 
 BASE = replace(STANDARD, trials=1, bleach_s=3000)
 CASES = {

@@ -11,10 +11,8 @@ from pathlib import Path
 
 from common import run_gluflow, show
 
-from gluflow.simulate.slap2 import write_experiment
-from gluflow.simulate.slap2_scan import Rig
-from gluflow.simulate.slap2_score import score_run
-from gluflow.simulate.tissue import Scene
+from gluflow.assays.glutamate.simulate.slap2 import Rig, score_run, write_experiment
+from gluflow.assays.glutamate.simulate.tissue import Scene
 
 SCENE = Scene(height=96, width=192, rate_hz=260, frames=5980, dendrites=2, photons=0.78)
 LARGE = replace(SCENE, height=300, width=600, rate_hz=1 / (52 * 9.63e-5), photons=0.75, synapses=135)

@@ -14,13 +14,19 @@ from pathlib import Path
 
 import numpy as np
 
+from gluflow.assays.glutamate.simulate.slap2_files import (
+    Scan,
+    pack_cycles,
+    pack_header,
+    write_meta,
+    write_reference,
+)
+from gluflow.assays.glutamate.slap2.trials import find_trials
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.formats.slap2.describe import describe
-from gluflow.formats.slap2.reference import open_reference
-from gluflow.settings.root import Settings
-from gluflow.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta, write_reference
-from gluflow.stages.slap2.frames import open_frames
-from gluflow.stages.slap2.trials import find_trials
+from gluflow.io.slap2.epochs import describe
+from gluflow.io.slap2.reference import open_reference
+from gluflow.steps.slap2_frames import open_frames
 
 MEMORY_CAP_BYTES = 2 * 2**30
 LONGEST_CASE_S = 30

@@ -6,9 +6,9 @@ A request should cover the need, and be no more than three times it. No time lim
 import sys
 from pathlib import Path
 
-from gluflow.formats import ledger
-from gluflow.runner.schedule import Schedule, group_short_tasks
-from gluflow.settings.cluster import ClusterSettings
+from gluflow.config.sections import ClusterSettings
+from gluflow.io import ledger
+from gluflow.pipeline.schedule import Schedule, group_short_tasks
 
 # Measured on SLURM: the processes above a submitted job, and their starts.
 SNAKEMAKE_MB, START_S = 340, 10

@@ -23,10 +23,14 @@ import numpy as np
 from accuracy import score
 from common import SCENES, STANDARD, measure, run_gluflow, show
 
-from gluflow.formats.movies import open_movie
-from gluflow.settings.acquisition import AcquisitionSettings
-from gluflow.simulate.raster import write_recording
-from gluflow.simulate.score import locate_truth, score_centres, score_motion
+from gluflow.assays.glutamate.simulate.raster import (
+    locate_truth,
+    score_centres,
+    score_motion,
+    write_recording,
+)
+from gluflow.io.acquisition import AcquisitionSettings
+from gluflow.io.movies import open_movie
 
 # Cellpose is only imported, never run; its own requirements would bring a CUDA build of PyTorch.
 WITHOUT_REQUIREMENTS = "suite2p==1.1.0 cellpose"

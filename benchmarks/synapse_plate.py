@@ -13,15 +13,15 @@ from pathlib import Path
 import numpy as np
 from common import measure, run_gluflow, show
 
+from gluflow.assays.glutamate.simulate.raster import match_centres
 from gluflow.assays.synapse_plate.field import Field
 from gluflow.assays.synapse_plate.masks import find_synapses
+from gluflow.assays.synapse_plate.settings import Recipe
+from gluflow.assays.synapse_plate.simulate import EC50, Scene, simulate_well, write_plate, write_well
 from gluflow.assays.synapse_plate.well import measure_well
-from gluflow.formats import ledger
-from gluflow.settings.synapse_plate import Recipe
-from gluflow.simulate.score import match_centres
-from gluflow.simulate.synapse_plate import EC50, Scene, simulate_well, write_plate, write_well
-from gluflow.stages.environment import limit_libraries
-from gluflow.values.movie import Movie
+from gluflow.io import ledger
+from gluflow.movie import Movie
+from gluflow.pipeline.environment import limit_libraries
 
 RECIPE = Recipe(frame_rate_hz=Scene.rate_hz, stimulus_hz=0.5, delay_ms=900, pulses=3, bleaching="global")
 MASKS = {"automatic": {}, "vector 2": {"singular_vector": 2}, "plain": {"plain_mask": True}}
@@ -60,7 +60,7 @@ def speed(folder):
         run_gluflow(folder / "raw", out := folder / "out", "assay=synapse_plate")
         (out / ledger.RECEIPT.format(task="well/well")).unlink()
         with chdir(out):
-            used = measure(sys.executable, "-m", "gluflow.stages", ".", 1, "well/well")
+            used = measure(sys.executable, "-m", "gluflow.pipeline", ".", 1, "well/well")
         f1 = score(columns(out / "synapse_plate/a_Analysis/output/AllSynapses.txt"), centres)
         show(bleaching=bleaching, vector=vector, **used, f1=f1)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from gluflow.stages.environment import limit_libraries
+from gluflow.pipeline.environment import limit_libraries
 
 limit_libraries()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -39,11 +39,11 @@ def gluflow():
 @pytest.fixture(scope="session")
 def run_stages():
     """Plan an experiment and do its pending jobs in this process, without Snakemake. Return their names."""
-    from gluflow.formats import ledger
-    from gluflow.formats.config import load_request
-    from gluflow.formats.config_values import tidy
-    from gluflow.runner.run import Run
-    from gluflow.stages.execute import run_task
+    from gluflow.config.loading import load_request
+    from gluflow.config.parsing import tidy
+    from gluflow.io import ledger
+    from gluflow.pipeline.execute import run_task
+    from gluflow.pipeline.run import Run
 
     def run(data, out, values=None, threads=1):
         data = [str(entry) for entry in (data if isinstance(data, list) else [data])]
@@ -65,8 +65,8 @@ def run_stages():
 @pytest.fixture(scope="session")
 def tiny_raw(tmp_path_factory):
     """Three short, bright trials at 100 Hz."""
-    from gluflow.simulate.raster import write_recording
-    from gluflow.simulate.tissue import Scene
+    from gluflow.assays.glutamate.simulate.raster import write_recording
+    from gluflow.assays.glutamate.simulate.tissue import Scene
 
     folder = tmp_path_factory.mktemp("tiny") / "raw"
     scene = Scene(

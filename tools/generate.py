@@ -4,14 +4,14 @@ import json
 import tomllib
 from pathlib import Path
 
-from gluflow.settings import reference
+from gluflow.config import reference
 
 ROOT = Path(__file__).resolve().parents[1]
 
 SETTINGS_INTRODUCTION = """\
 # Settings
 
-<!-- Generated from src/gluflow/settings by `make generated`. -->
+<!-- Generated from the settings' models by `make generated`. -->
 
 Give settings in a config (`gluflow init DIR` writes a commented one), as columns of a sample sheet, or with
 `--set name=value`, which wins. An empty default means "not set". [config/README.md](../config/README.md)

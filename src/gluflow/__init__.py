@@ -4,7 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gluflow.formats.giant.results import Results
+    from gluflow.io.giant.results import Results
 
 __version__ = "0.1.0"
 __all__ = ["__version__", "open_results"]
@@ -18,6 +18,6 @@ def open_results(location: str | os.PathLike[str]) -> "Results":
     >>> with gluflow.open_results("results") as results:
     ...     dff = results.path().dff()  # (sources, frames)
     """
-    from gluflow.formats.giant.results import Results  # every job imports this package; few need HDF5
+    from gluflow.io.giant.results import Results  # every job imports this package; few need HDF5
 
     return Results(location)

@@ -12,7 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from gluflow.locks import first_alone
+from gluflow.parallel import first_alone
 
 PATIENCE_S = 10  # with another process that is compiling the same kernel, and may be suspended
 

@@ -1,4 +1,8 @@
-"""Errors that are reported as one message, without a traceback."""
+"""Errors that are reported as one message, without a traceback, and numbers as messages show them."""
+
+from decimal import Decimal
+
+# Errors that are reported as one message, without a traceback.
 
 
 class GluflowError(Exception):
@@ -10,3 +14,18 @@ class TrialError(GluflowError):
 
     Never raised for a passing fault (disk, memory, scheduler): those must fail the job, to be retried.
     """
+
+
+# Numbers as people read them.
+
+
+def plain(number: float, digits: int = 3) -> str:
+    """Write a number to `digits` significant digits, with thousands separators and no exponent.
+
+    Examples
+    --------
+    >>> plain(2004.0), plain(0.000012345), plain(65535, digits=5)
+    ('2,000', '0.0000123', '65,535')
+    """
+    rounded = Decimal(f"{float(number):z.{digits}g}")
+    return f"{rounded:,f}"

@@ -8,16 +8,15 @@ import pytest
 import tifffile
 from scipy import ndimage
 
+from gluflow.assays.cardiomyocyte.formats.inputs import read_traces, write_traces
 from gluflow.assays.cardiomyocyte.masks import many_cells, shows_one_cell
+from gluflow.assays.cardiomyocyte.simulate import Pacing, scatter_cells, write_movie
 from gluflow.errors import GluflowError
-from gluflow.formats.annotations.imagej import write_roi_set
-from gluflow.formats.caltrack.traces import read_traces, write_traces
-from gluflow.formats.movies import open_movie
-from gluflow.formats.number_sheets import write_columns
-from gluflow.formats.tables import read_sheets
-from gluflow.formats.workbook import write_csv, write_xlsx
-from gluflow.simulate.cardiomyocyte import Pacing, scatter_cells, write_movie
-from gluflow.values.roi import Roi
+from gluflow.io.annotations.imagej import write_roi_set
+from gluflow.io.movies import open_movie
+from gluflow.io.tables.read import read_sheets
+from gluflow.io.tables.write import write_columns, write_csv, write_xlsx
+from gluflow.rois.roi import Roi
 
 PACING = Pacing(seconds=5)
 TRACE = 1 + 0.5 * PACING.transients()

@@ -6,9 +6,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from gluflow.formats import long_sheets, sheet_xml
-from gluflow.formats.number_sheets import write_columns
-from gluflow.formats.tables import read_sheets
+from gluflow.io.tables import long_sheets, sheet_xml
+from gluflow.io.tables.read import read_sheets
+from gluflow.io.tables.write import write_columns
 
 
 @pytest.fixture(autouse=True)

@@ -2,8 +2,8 @@
 
 import pytest
 
+from gluflow.assays.cardiomyocyte.formats.inputs import match_stimuli, read_calibration, read_stimuli
 from gluflow.errors import GluflowError
-from gluflow.formats.caltrack.side_files import match_stimuli, read_calibration, read_stimuli
 
 
 @pytest.fixture

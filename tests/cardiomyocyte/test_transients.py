@@ -9,12 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from gluflow.assays.cardiomyocyte.calibration import fit_curve
 from gluflow.assays.cardiomyocyte.cell import Protocol, analyse_cell
-from gluflow.formats.caltrack.side_files import read_calibration
-from gluflow.formats.caltrack.traces import read_traces
-from gluflow.settings.cardiomyocyte import CardiomyocyteSettings
-from gluflow.simulate.cardiomyocyte import Pacing
+from gluflow.assays.cardiomyocyte.formats.inputs import read_calibration, read_traces
+from gluflow.assays.cardiomyocyte.heart_cell import fit_curve
+from gluflow.assays.cardiomyocyte.settings import CardiomyocyteSettings
+from gluflow.assays.cardiomyocyte.simulate import Pacing
 
 
 def analyse(trace, pacing, *, many=False, stimulus_frame=None, **settings):

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 import tifffile
 
-from gluflow.formats.annotations.imagej import write_roi_set
-from gluflow.values.roi import Roi
+from gluflow.io.annotations.imagej import write_roi_set
+from gluflow.rois.roi import Roi
 
 
 class Bench:

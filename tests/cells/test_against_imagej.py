@@ -7,9 +7,8 @@ import pytest
 import tifffile
 from scipy import ndimage
 
-from gluflow.assays.astrocyte.detection import choose_threshold
-from gluflow.assays.astrocyte.imagej import default_threshold, particles, smooth
-from gluflow.formats.annotations import read_annotations
+from gluflow.assays.astrocyte.detection import choose_threshold, default_threshold, particles, smooth
+from gluflow.io.annotations import read_annotations
 from gluflow.rois.masks import rasterize
 
 JAR = Path("/usr/share/java/ij.jar")

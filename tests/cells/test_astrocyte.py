@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 import tifffile
 
-from gluflow.assays.astrocyte.waves import find_expansions
+from gluflow.assays.astrocyte.dynamics import find_expansions
+from gluflow.assays.astrocyte.simulate import score_astrocyte, simulate_astrocyte
 from gluflow.errors import GluflowError
-from gluflow.formats.annotations import read_annotations
+from gluflow.io.annotations import read_annotations
 from gluflow.rois.masks import rasterize
-from gluflow.simulate.astrocyte import simulate_astrocyte
-from gluflow.simulate.discs import write_scene
-from gluflow.simulate.score_cells import score_astrocyte
+from gluflow.simulate import write_scene
 
 SHAPE = (60, 80)
 

@@ -3,21 +3,24 @@ import pytest
 import tifffile
 from scipy.io import loadmat
 
-from gluflow.assays.cell_traces.analysis import analyse
-from gluflow.assays.cell_traces.bad_frames import inspect_frames, substitute
-from gluflow.assays.cell_traces.cells import edit_cells, segment_cells
-from gluflow.assays.cell_traces.signals import biased_baselines, correlate, normalise
+from gluflow.assays.cell_traces.analysis import analyse, biased_baselines, correlate, normalise
+from gluflow.assays.cell_traces.cells import edit_cells, inspect_frames, segment_cells, substitute
+from gluflow.assays.cell_traces.formats import read_metadata
+from gluflow.assays.cell_traces.settings import CellTracesSettings
+from gluflow.assays.cell_traces.simulate import (
+    LAG_FRAMES,
+    score_cell_traces,
+    simulate_cells,
+    write_demo,
+    write_recording,
+)
 from gluflow.errors import GluflowError
-from gluflow.formats.mes import read_metadata
-from gluflow.rois import median
+from gluflow.movie import Movie
+from gluflow.rois import means as median
 from gluflow.rois.masks import rasterize
 from gluflow.rois.means import project
+from gluflow.rois.roi import Marks, Roi
 from gluflow.rois.segment import label_regions
-from gluflow.settings.cell_traces import CellTracesSettings
-from gluflow.simulate.cell_traces import LAG_FRAMES, simulate_cells, write_demo, write_recording
-from gluflow.simulate.score_cells import score_cell_traces
-from gluflow.values.movie import Movie
-from gluflow.values.roi import Marks, Roi
 
 
 @pytest.mark.parametrize(("seed", "photons", "radius_px", "bleached"), [(0, 300, 4, 0.6), (1, 30, 8, 0.2)])

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from gluflow.simulate.astrocyte import simulate_astrocyte
-from gluflow.simulate.cell_traces import simulate_cells
-from gluflow.simulate.score_cells import score_astrocyte, score_cell_traces
+from gluflow.assays.astrocyte.simulate import score_astrocyte, simulate_astrocyte
+from gluflow.assays.cell_traces.simulate import score_cell_traces, simulate_cells
 
 
 def shaken(scene):

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from gluflow.runner.compare import compare_results
-from gluflow.runner.slurm import job_prefix
-from gluflow.runner.status import survey
+from gluflow.pipeline.compare import compare_results
+from gluflow.pipeline.slurm import job_prefix
+from gluflow.pipeline.status import survey
 
 ROOT = Path(__file__).resolve().parents[2]
 STARTED = (Path(os.environ.get("SLURM_CONF", "/")).parent / ".local-slurm").exists()

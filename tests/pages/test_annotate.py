@@ -6,16 +6,16 @@ import tifffile
 from scipy import ndimage
 
 import gluflow
-from gluflow.formats.annotations import read_annotations
+from gluflow.cli.describe import describe
+from gluflow.config.root import Settings
+from gluflow.io.annotations import read_annotations
+from gluflow.pipeline.job import Job
 from gluflow.report.annotate import Easel, write_annotate_page
 from gluflow.rois.masks import rasterize
-from gluflow.settings.root import Settings
-from gluflow.stages.describe import describe
-from gluflow.stages.job import Job
-from gluflow.stages.shared import annotate
-from gluflow.stages.shared.movie_rois import attach_annotations, rois_for_movie
-from gluflow.stages.shared.movie_trials import find_movie_trials
-from gluflow.values.roi import Roi, Sheet
+from gluflow.rois.roi import Roi, Sheet
+from gluflow.steps import annotate
+from gluflow.steps.movie_rois import attach_annotations, rois_for_movie
+from gluflow.steps.movie_trials import find_movie_trials
 
 HOSTILE = "</script><script>alert(1)</script>=1+1"
 

@@ -1,4 +1,4 @@
-from gluflow.simulate.cardiomyocyte import write_demo
+from gluflow.assays.cardiomyocyte.simulate import write_demo
 
 
 def test_every_cell_is_drawn_and_ticks_make_an_exclusion_list(tmp_path, run_stages, open_page):

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from gluflow.simulate.synapse_plate import Scene, write_plate
+from gluflow.assays.synapse_plate.simulate import Scene, write_plate
 
 ODD_NAME = "<img src=x onerror=alert(1)>"
 

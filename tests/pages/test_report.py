@@ -4,12 +4,11 @@ import re
 import numpy as np
 import pytest
 
+from gluflow.assays.glutamate.report import sources
+from gluflow.assays.glutamate.stages import export_tables, report
 from gluflow.report import parts
-from gluflow.report.glutamate import sources
-from gluflow.report.index import write_index
-from gluflow.report.outlines import Outline
-from gluflow.report.page import Finding, Section, Verdict, write_page
-from gluflow.stages.glutamate import export_tables, report
+from gluflow.report.page import Finding, Section, Verdict, write_index, write_page
+from gluflow.report.parts import Outline
 
 from ..results.staged import EVENT_DFF, Staged
 

@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from gluflow.formats.movies.write import movie_writer
-from gluflow.formats.store import create_store, put_value, save_value
-from gluflow.settings.root import Settings
-from gluflow.stages import paths
-from gluflow.stages.glutamate import alignment_data, export_tables, report, summarize, trial_table
-from gluflow.stages.job import Job
-from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Registration
-from gluflow.values.sources import TRACE_NAMES, FitTests, Indicator, Planted, Sources, TrialActivity
-from gluflow.values.trial import Trial
+from gluflow.assays.glutamate.sources import TRACE_NAMES, FitTests, Indicator, Planted, Sources, TrialActivity
+from gluflow.assays.glutamate.stages import alignment_data, export_tables, report, summarize, trial_table
+from gluflow.config.root import Settings
+from gluflow.io.movies.write import movie_writer
+from gluflow.io.store import create_store, put_value, save_value
+from gluflow.pipeline.job import Job
+from gluflow.pipeline.trial import Trial
+from gluflow.registration.motion import Alignment, Detector, Excluded, Failure, Registration
+from gluflow.steps import paths
 
 RATE_HZ, DECAY_S, SIDE, MARGIN = 200.0, 0.03, 9, 2
 DISCARDED = slice(20, 24)

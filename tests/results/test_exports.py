@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from roifile import roiread
 
+from gluflow.assays.glutamate.exports import source_tables
+from gluflow.assays.glutamate.stages import export_tables, report
 from gluflow.errors import GluflowError
-from gluflow.formats.giant import imaging_path
-from gluflow.formats.number_table import write_numbers
-from gluflow.formats.workbook import write_csv, write_xlsx
-from gluflow.stages.glutamate import export_tables, report, source_tables
-from gluflow.traces.events import group_releases
+from gluflow.io.giant import imaging_path
+from gluflow.io.tables.write import write_csv, write_numbers, write_xlsx
+from gluflow.timecourses.events import group_releases
 
 from .staged import EVENT_DFF, FADE, NOISE_DFF, Staged
 

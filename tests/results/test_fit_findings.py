@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gluflow.stages import paths
-from gluflow.values.sources import Planted
+from gluflow.assays.glutamate.sources import Planted
+from gluflow.steps import paths
 
 from .staged import PLANTED, Staged
 

@@ -4,12 +4,11 @@ import h5py
 import numpy as np
 import pytest
 
-from gluflow.formats.store import save_value
-from gluflow.stages import paths
-from gluflow.stages.glutamate import summarize, trial_table
-from gluflow.values.motion import Failure
-from gluflow.values.roi import Roi
-from gluflow.values.sources import RoiTraces
+from gluflow.assays.glutamate.stages import summarize, trial_table
+from gluflow.io.store import save_value
+from gluflow.registration.motion import Failure
+from gluflow.rois.roi import Roi, RoiTraces
+from gluflow.steps import paths
 
 from .staged import DISCARDED, Staged
 

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from gluflow.settings.export import ExportSettings
-from gluflow.stages import paths
-from gluflow.stages.glutamate import export_nwb, summarize
-from gluflow.values.roi import Roi
-from gluflow.values.sources import RoiTraces
+from gluflow.assays.glutamate.stages import export_nwb, summarize
+from gluflow.config.sections import ExportSettings
+from gluflow.rois.roi import Roi, RoiTraces
+from gluflow.steps import paths
 
 from .staged import Staged
 

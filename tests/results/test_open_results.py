@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 import gluflow
 from gluflow.errors import GluflowError
-from gluflow.formats.giant.axes import Axes
-from gluflow.formats.giant.hdf5 import get_vector, put_fields
-from gluflow.formats.giant.views import PatchWriter, View, create_array
+from gluflow.io.giant.axes import Axes
+from gluflow.io.giant.hdf5 import PatchWriter, View, create_array, get_vector, put_fields
 
 from .staged import DISCARDED, EVENT_DFF
 

@@ -6,14 +6,14 @@ import pytest
 import tifffile
 import zarr
 
-from gluflow.settings.root import Settings
-from gluflow.simulate.raster import write_recording
-from gluflow.simulate.tissue import Scene
-from gluflow.stages.glutamate import export_movie
-from gluflow.stages.job import Job
-from gluflow.stages.shared import register
-from gluflow.stages.shared.movie_trials import find_movie_trials
-from gluflow.stages.shared.outcomes import load_registration
+from gluflow.assays.glutamate.simulate.raster import write_recording
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.assays.glutamate.stages import export_movie
+from gluflow.config.root import Settings
+from gluflow.pipeline.job import Job
+from gluflow.steps import register
+from gluflow.steps.movie_trials import find_movie_trials
+from gluflow.steps.outcomes import load_registration
 
 from .staged import Staged
 

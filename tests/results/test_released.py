@@ -15,8 +15,8 @@ import yaml
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gluflow
-from gluflow.formats.config import load_request
-from gluflow.settings.schema import flatten
+from gluflow.config.loading import load_request
+from gluflow.schema import flatten
 
 TRUE_CENTRES_PX = [[8.79, 10.83], [11.35, 13.13]]
 TRUE_PEAK_FRAMES = [158, 66]

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import gluflow
-from gluflow.report.index import read_verdict
-from gluflow.report.thinning import Bins, envelope
-from gluflow.stages import paths
-from gluflow.values.motion import Excluded, Failure
+from gluflow.registration.motion import Excluded, Failure
+from gluflow.report.packing import Bins, envelope
+from gluflow.report.page import read_verdict
+from gluflow.steps import paths
 
 from .staged import Staged
 

@@ -3,21 +3,26 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from gluflow.assays.glutamate.detection.archive import Archive, Segment
+from gluflow.assays.glutamate.detection.choose import choose_sources
+from gluflow.assays.glutamate.detection.evidence import gather_evidence, plan_grid
+from gluflow.assays.glutamate.settings import ExtractionSettings
+from gluflow.assays.glutamate.simulate.raster import (
+    locate_truth,
+    match_centres,
+    score_motion,
+    score_sources,
+    simulate_trials,
+)
+from gluflow.assays.glutamate.traces.extract import Extractor
+from gluflow.frames import Frames
+from gluflow.movie import Movie
 from gluflow.registration.align import align_trials
 from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.average import average_trial
 from gluflow.registration.placed import PlacedTrial
+from gluflow.registration.settings import RegistrationSettings
 from gluflow.registration.trial import track_trial
-from gluflow.settings.extraction import ExtractionSettings
-from gluflow.settings.registration import RegistrationSettings
-from gluflow.simulate.raster import simulate_trials
-from gluflow.simulate.score import locate_truth, match_centres, score_motion, score_sources
-from gluflow.sources.archive import Archive, Segment
-from gluflow.sources.choose import choose_sources
-from gluflow.sources.evidence import gather_evidence, plan_grid
-from gluflow.traces.extract import Extractor
-from gluflow.values.frames import Frames
-from gluflow.values.movie import Movie
 
 
 def record(scene, seed=0):

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gluflow.formats.giant.levels import measure_levels
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.frames import Frames
+from gluflow.io.giant.imaging_path import measure_levels
+from gluflow.movie import Movie
 from gluflow.registration.pickup import measure_pickup
-from gluflow.simulate.tissue import Scene
-from gluflow.values.frames import Frames
-from gluflow.values.movie import Movie
 
 SCENE = Scene(height=40, width=72, rate_hz=100, trials=2, frames=1000, dendrites=2, synapses=10, photons=10)
 SCENE = replace(SCENE, motion_px=1.5, decay_s=0.04, spacing_px=4)

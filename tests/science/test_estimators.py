@@ -6,16 +6,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, signal
 
-from gluflow.report.glutamate.fit import smallest_found
-from gluflow.sources.indicator import fit_decay, fit_rise
-from gluflow.sources.shapes import supported
-from gluflow.traces.background import fit_background, supported_widths
-from gluflow.traces.deconvolve import decay_from, deconvolve
-from gluflow.traces.denoise import THRESHOLD_SD
-from gluflow.traces.drift import bound_last
-from gluflow.traces.nuisance import TILE_PX, from_tiles
-from gluflow.traces.posterior import expected_jumps
-from gluflow.values.frames import Layout
+from gluflow.assays.glutamate.detection.shapes import supported
+from gluflow.assays.glutamate.report.fit import smallest_found
+from gluflow.assays.glutamate.traces.background import fit_background, supported_widths
+from gluflow.assays.glutamate.traces.deconvolve import decay_from, deconvolve
+from gluflow.assays.glutamate.traces.denoise import THRESHOLD_SD
+from gluflow.assays.glutamate.traces.drift import bound_last
+from gluflow.assays.glutamate.traces.nuisance import TILE_PX, from_tiles
+from gluflow.assays.glutamate.traces.posterior import expected_jumps
+from gluflow.frames import Layout
+from gluflow.timecourses.indicator import fit_decay, fit_rise
 
 seeds = st.integers(0, 2**32 - 1)
 few = settings(max_examples=12)

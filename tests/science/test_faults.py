@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from gluflow.assays.glutamate.detection.coupling import measure_coupling
+from gluflow.assays.glutamate.simulate.raster import spoil
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.assays.glutamate.traces.position import PositionShares
+from gluflow.frames import Frames, Layout
+from gluflow.movie import Movie
 from gluflow.registration.artefacts import find_blanked
 from gluflow.registration.pickup import clear_block, measure_pickup
-from gluflow.simulate.faults import spoil
-from gluflow.simulate.tissue import Scene
-from gluflow.sources.coupling import measure_coupling
-from gluflow.traces.position import PositionShares
-from gluflow.values.frames import Frames, Layout
-from gluflow.values.movie import Movie
 
 SCENE = Scene(height=32, width=72, rate_hz=200, trials=2, frames=2500, dendrites=2, synapses=10, photons=2)
 SCENE = replace(SCENE, motion_px=2)

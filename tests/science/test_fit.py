@@ -8,11 +8,11 @@ import pytest
 import tifffile
 from scipy import ndimage, signal
 
-from gluflow.report.glutamate.fit import smallest_found
-from gluflow.settings.extraction import ExtractionSettings
-from gluflow.simulate.tissue import Scene
-from gluflow.sources.indicator import matched_taps
-from gluflow.sources.planting import plant_releases
+from gluflow.assays.glutamate.detection.planting import plant_releases
+from gluflow.assays.glutamate.report.fit import smallest_found
+from gluflow.assays.glutamate.settings import ExtractionSettings
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.timecourses.indicator import matched_taps
 
 SCENE = Scene(height=40, width=96, rate_hz=100, trials=1, frames=1500, synapses=10, photons=6, spacing_px=4)
 SCENE = replace(SCENE, motion_px=1, depth_px=0.3, decay_s=0.04)

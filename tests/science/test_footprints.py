@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage, optimize, signal
 
-from gluflow.simulate.score import match_centres
-from gluflow.sources.shapes import evaluate, round_shapes
-from gluflow.traces.demix import footprint_matrix
+from gluflow.assays.glutamate.detection.shapes import evaluate, round_shapes
+from gluflow.assays.glutamate.simulate.raster import match_centres
+from gluflow.assays.glutamate.traces.demix import footprint_matrix
 
 RATE_HZ, N_FRAMES, PEAK_DFF = 20, 500, 0.5
 SHAPE = (72, 120)

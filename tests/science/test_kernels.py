@@ -11,13 +11,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from gluflow.assays.glutamate.traces.kernels import Filters, Places, Readings, TileIndex, read_frames
+from gluflow.frames import Block, Layout
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.filters import blur, correlate
 from gluflow.registration.kernels import subtract_model
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.template import binned_residuals, resting_template
-from gluflow.traces.kernels import Filters, Places, Readings, TileIndex, read_frames
-from gluflow.values.frames import Block, Layout
 
 seeds = st.integers(0, 2**32 - 1)
 SHAPE, ORIGIN_PX, N_FRAMES, ZERO = (18, 24), np.array([5, 5]), 6, 7.0
@@ -131,7 +131,7 @@ def test_the_rehearsal_compiles_the_very_variants_that_a_run_calls(tiny_run, glu
         return set(re.findall(r"\[cache\] data (?:loaded from|saved to) '.*/(.+)\.nbc'", log))
 
     monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
-    script = "from gluflow.stages.glutamate.rehearsal import rehearse; rehearse()"
+    script = "from gluflow.assays.glutamate.stages.rehearsal import rehearse; rehearse()"
     rehearsed = loaded(subprocess.check_output([sys.executable, "-c", script], text=True))
     assert gluflow(*tiny_run, "--out", tmp_path, "--cores", 1).returncode == 0
     logs = {stage: next((tmp_path / "logs" / stage).iterdir()).read_text() for stage in ("choose", "extract")}

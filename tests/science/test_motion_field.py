@@ -12,33 +12,38 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from gluflow.assays.glutamate.detection.archive import Archive, Segment
+from gluflow.assays.glutamate.detection.choose import choose_sources
+from gluflow.assays.glutamate.detection.evidence import gather_evidence, plan_grid
+from gluflow.assays.glutamate.settings import ExtractionSettings
+from gluflow.assays.glutamate.simulate.raster import (
+    Distortion,
+    locate_truth,
+    match_centres,
+    score_motion,
+    score_sources,
+    turn_points,
+    write_recording,
+)
+from gluflow.assays.glutamate.simulate.slap2 import Rig, write_experiment
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.assays.glutamate.traces.extract import Extractor
+from gluflow.config.root import Settings
+from gluflow.frames import Frames, Layout
+from gluflow.movie import Movie
+from gluflow.pipeline.trial import Trial
 from gluflow.registration.align import align_trials
 from gluflow.registration.apply import register_frames
 from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.between_trials import inverted, rotation
 from gluflow.registration.placed import PlacedTrial
+from gluflow.registration.settings import RegistrationSettings
 from gluflow.registration.trial import track_trial
 from gluflow.registration.warp import PIECE_PX, Pieces, choose_degrees, terms_at
-from gluflow.rois.placement import find_surface, place
+from gluflow.rois.masks import find_surface, place
+from gluflow.rois.roi import Drawing, Ellipse, Sheet
 from gluflow.rois.traces import measure_rois
-from gluflow.settings.extraction import ExtractionSettings
-from gluflow.settings.registration import RegistrationSettings
-from gluflow.settings.root import Settings
-from gluflow.simulate.distortion import Distortion, turn_points
-from gluflow.simulate.raster import write_recording
-from gluflow.simulate.score import locate_truth, match_centres, score_motion, score_sources
-from gluflow.simulate.slap2 import write_experiment
-from gluflow.simulate.slap2_scan import Rig
-from gluflow.simulate.tissue import Scene
-from gluflow.sources.archive import Archive, Segment
-from gluflow.sources.choose import choose_sources
-from gluflow.sources.evidence import gather_evidence, plan_grid
-from gluflow.stages.shared.canvases import registered_canvas
-from gluflow.traces.extract import Extractor
-from gluflow.values.frames import Frames, Layout
-from gluflow.values.movie import Movie
-from gluflow.values.roi import Drawing, Ellipse, Sheet
-from gluflow.values.trial import Trial
+from gluflow.steps.canvases import registered_canvas
 
 SEED = 1
 RIGID = Scene(

@@ -6,18 +6,17 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from gluflow.assays.glutamate.report.trials import digest_trial
+from gluflow.assays.glutamate.simulate.raster import score_motion, spoil
+from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.errors import TrialError
-from gluflow.formats.store import load_value, save_value
+from gluflow.frames import Frames, Layout
+from gluflow.io.store import load_value, save_value
+from gluflow.movie import Movie
 from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.interference import measure_interference
+from gluflow.registration.motion import Registration
 from gluflow.registration.no_tissue import find_margins, find_stuck
-from gluflow.report.glutamate.trials import digest_trial
-from gluflow.simulate.faults import spoil
-from gluflow.simulate.score import score_motion
-from gluflow.simulate.tissue import Scene
-from gluflow.values.frames import Frames, Layout
-from gluflow.values.motion import Registration
-from gluflow.values.movie import Movie
 
 SCENE = Scene(height=32, width=72, rate_hz=200, trials=1, frames=400, dendrites=2, synapses=10, photons=3)
 SCENE = replace(SCENE, motion_px=2)

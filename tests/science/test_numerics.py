@@ -4,18 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, optimize, signal
 
+from gluflow.assays.glutamate.detection.archive import Archive, Segment
+from gluflow.assays.glutamate.detection.choose import accept_above
+from gluflow.assays.glutamate.detection.null import Null
+from gluflow.assays.glutamate.detection.region import Region
+from gluflow.assays.glutamate.detection.search import Probes
+from gluflow.assays.glutamate.traces import drift
+from gluflow.assays.glutamate.traces.deconvolve import decay_from, deconvolve
+from gluflow.frames import Layout
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.smooth import smooth_adaptively, smooth_path
-from gluflow.sources.archive import Archive, Segment
-from gluflow.sources.choose import accept_above
-from gluflow.sources.indicator import fit_decay, matched_taps
-from gluflow.sources.null import Null
-from gluflow.sources.region import Region
-from gluflow.sources.search import Probes
-from gluflow.traces import drift
-from gluflow.traces.deconvolve import decay_from, deconvolve
-from gluflow.values.frames import Layout
+from gluflow.timecourses.indicator import fit_decay, matched_taps
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -5,15 +5,15 @@ import pytest
 import tifffile
 from scipy import ndimage
 
+from gluflow.assays.glutamate.simulate.raster import score_motion
+from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.errors import TrialError
+from gluflow.frames import Frames
+from gluflow.movie import Movie
 from gluflow.registration.align import align_trials
 from gluflow.registration.apply import register_frames
-from gluflow.settings.registration import RegistrationSettings
-from gluflow.simulate.score import score_motion
-from gluflow.simulate.tissue import Scene
-from gluflow.values.frames import Frames
-from gluflow.values.motion import Excluded, Failure
-from gluflow.values.movie import Movie
+from gluflow.registration.motion import Excluded, Failure
+from gluflow.registration.settings import RegistrationSettings
 
 SCENE = Scene(height=40, width=80, rate_hz=200, trials=1, frames=600, synapses=10, photons=4, motion_px=2)
 

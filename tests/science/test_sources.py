@@ -3,14 +3,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gluflow.assays.glutamate.detection import archive
+from gluflow.assays.glutamate.detection.choose import choose_sources
+from gluflow.assays.glutamate.detection.per_trial import view_trial
+from gluflow.assays.glutamate.settings import ExtractionSettings
+from gluflow.assays.glutamate.simulate.raster import match_centres
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.assays.glutamate.traces import extract
 from gluflow.rois.traces import measure_rois
-from gluflow.settings.extraction import ExtractionSettings
-from gluflow.simulate.score import match_centres
-from gluflow.simulate.tissue import Scene
-from gluflow.sources import archive
-from gluflow.sources.choose import choose_sources
-from gluflow.sources.per_trial import view_trial
-from gluflow.traces import extract
 
 SCENE = Scene(height=32, width=64, rate_hz=100, trials=2, frames=1200, dendrites=2, synapses=10, photons=10)
 SCENE = replace(SCENE, motion_px=1.5, decay_s=0.04)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from gluflow.simulate.score import match_centres
-from gluflow.simulate.tissue import Scene
+from gluflow.assays.glutamate.simulate.raster import match_centres
+from gluflow.assays.glutamate.simulate.tissue import Scene
 
 SCENE = Scene(height=32, width=64, rate_hz=100, dendrites=2, synapses=10, photons=10, spacing_px=4)
 SCENE = replace(SCENE, motion_px=1, depth_px=0.2, decay_s=0.05, event_hz=0.3)

@@ -6,12 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from gluflow.assays.synapse_plate.formats import plates, results
+from gluflow.assays.synapse_plate.formats.analysis_file import parse_selection, read_analysis_file
+from gluflow.assays.synapse_plate.formats.plates import parse_reply, read_barcode
 from gluflow.errors import GluflowError
-from gluflow.formats.s3t import plates, results
-from gluflow.formats.s3t.analysis_file import read_analysis_file
-from gluflow.formats.s3t.barcodes import parse_reply, read_barcode
-from gluflow.formats.s3t.selection import parse_selection
-from gluflow.formats.workbook import write_xlsx
+from gluflow.io.tables.write import write_xlsx
 
 
 @pytest.mark.parametrize(

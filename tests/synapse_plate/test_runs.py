@@ -11,13 +11,13 @@ import tifffile
 from PIL import Image
 from typer.testing import CliRunner
 
+from gluflow.assays.glutamate.simulate.raster import match_centres
+from gluflow.assays.synapse_plate.simulate import EC50, Scene, write_plate, write_well
+from gluflow.assays.synapse_plate.stages.plan import find_trials
 from gluflow.cli.app import build_app
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.report.index import read_verdict
-from gluflow.settings.root import Settings
-from gluflow.simulate.score import match_centres
-from gluflow.simulate.synapse_plate import EC50, Scene, write_plate, write_well
-from gluflow.stages.synapse_plate.plan import find_trials
+from gluflow.report.page import read_verdict
 
 SMALL = Scene(side_px=32, n_synapses=3)
 

@@ -5,19 +5,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gluflow.assays.synapse_plate import low_rank
+from gluflow.assays.glutamate.simulate.raster import match_centres
+from gluflow.assays.synapse_plate import field as low_rank
 from gluflow.assays.synapse_plate.doses import FEATURES, fit_doses, fit_plate
 from gluflow.assays.synapse_plate.features import measure
 from gluflow.assays.synapse_plate.field import Field
 from gluflow.assays.synapse_plate.masks import doubt_vector, find_synapses
+from gluflow.assays.synapse_plate.settings import Recipe
+from gluflow.assays.synapse_plate.simulate import Scene, simulate_well
 from gluflow.assays.synapse_plate.well import measure_well
 from gluflow.assays.synapse_plate.windows import stimulus_windows
 from gluflow.errors import TrialError
-from gluflow.settings.synapse_plate import Recipe
-from gluflow.simulate.score import match_centres
-from gluflow.simulate.synapse_plate import Scene, simulate_well
-from gluflow.values.movie import Movie
-from gluflow.values.movie_parts import select_frames
+from gluflow.movie import Movie, select_frames
 
 RECIPE = Recipe(frame_rate_hz=100 / 3, stimulus_hz=0.5, delay_ms=900, pulses=3)
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from gluflow.settings import schema
-from gluflow.settings.config import Config
+from gluflow import schema
+from gluflow.config.root import Config
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("config/*.md")])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from gluflow.traces import baselines, kinetics
+from gluflow.timecourses import baselines, kinetics
 
 
 def test_crossings_are_interpolated_and_chosen_by_distance():

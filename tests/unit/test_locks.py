@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from gluflow.locks import first_alone, try_lock
+from gluflow.parallel import first_alone, try_lock
 
 
 def test_the_second_waits_for_the_first_and_later_ones_wait_for_nobody(tmp_path):

@@ -2,12 +2,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from gluflow import movie as movies
+from gluflow.movie import Movie, cut, one_channel
 from gluflow.rois import segment
 from gluflow.rois.means import mean_traces, project
-from gluflow.values import movie as movies
-from gluflow.values.movie import Movie
-from gluflow.values.movie_parts import cut, one_channel
-from gluflow.values.roi import Pixels
+from gluflow.rois.roi import Pixels
 
 
 def test_regions_are_numbered_filtered_and_measured():

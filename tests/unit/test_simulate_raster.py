@@ -3,11 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gluflow.simulate.light import draw_glow, draw_pattern, render_glow
-from gluflow.simulate.raster import simulate_trials
-from gluflow.simulate.score import match_centres
-from gluflow.simulate.slap2 import Rig, write_experiment
-from gluflow.simulate.tissue import Scene, detect, draw_releases, grow_tissue, render, summed_response
+from gluflow.assays.glutamate.simulate.raster import match_centres, simulate_trials
+from gluflow.assays.glutamate.simulate.slap2 import Rig, write_experiment
+from gluflow.assays.glutamate.simulate.tissue import (
+    Scene,
+    detect,
+    draw_glow,
+    draw_pattern,
+    draw_releases,
+    grow_tissue,
+    render,
+    render_glow,
+    summed_response,
+)
 
 SMALL = Scene(height=32, width=64, trials=1, frames=50, synapses=5)
 STEADY = replace(SMALL, rate_hz=100, photons=200, event_hz=0, motion_px=0, depth_px=0, bleach_s=np.inf)

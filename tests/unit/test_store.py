@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
 
-from gluflow.formats.atomic import atomic_path
-from gluflow.formats.store import create_store, load_value, save_value
-from gluflow.formats.store_reader import open_store
-from gluflow.values.frames import Layout
-from gluflow.values.motion import Detector, Failure
-from gluflow.values.movie import Movie
-from gluflow.values.sources import Indicator, Sources
+from gluflow.assays.glutamate.sources import Indicator, Sources
+from gluflow.frames import Layout
+from gluflow.io.files import atomic_path
+from gluflow.io.store import create_store, load_value, save_value
+from gluflow.io.store_reader import open_store
+from gluflow.movie import Movie
+from gluflow.registration.motion import Detector, Failure
 
 
 def test_nested_value_with_empty_arrays_survives(tmp_path):

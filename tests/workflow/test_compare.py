@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis.extra.numpy import array_shapes
 
-from gluflow.runner import compare
-from gluflow.runner.compare import compare_arrays, compare_results
+from gluflow.pipeline import compare
+from gluflow.pipeline.compare import compare_arrays, compare_results
 
 
 @pytest.fixture

@@ -7,14 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gluflow.config.loading import load_request, parse_assignments, resolved_yaml
+from gluflow.config.parsing import dump_yaml, parse_yaml, tidy, validate
+from gluflow.config.reference import commented_config
+from gluflow.config.root import ASSAYS, Config
 from gluflow.errors import GluflowError
-from gluflow.formats.config import load_request, parse_assignments, resolved_yaml
-from gluflow.formats.config_values import tidy, validate
-from gluflow.formats.config_yaml import dump_yaml, parse_yaml
-from gluflow.settings.config import Config
-from gluflow.settings.reference import commented_config
-from gluflow.settings.root import ASSAYS
-from gluflow.settings.schema import leaves
+from gluflow.schema import leaves
 
 CLEAN = "data: räw\nacquisition:\n  frame_rate_hz: 30.5\nexport:\n  nwb: true\n  subject:\n    id: 007\n"
 

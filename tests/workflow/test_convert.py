@@ -4,9 +4,9 @@ import h5py
 import numpy as np
 import pytest
 
+from gluflow.config.giant_parameters import convert_parameters
+from gluflow.config.loading import load_request
 from gluflow.errors import GluflowError
-from gluflow.formats.config import load_request
-from gluflow.formats.giant_parameters import convert_parameters
 
 
 def test_json_becomes_a_config_that_lists_what_has_no_counterpart(gluflow, tmp_path):

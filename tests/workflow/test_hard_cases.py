@@ -11,15 +11,13 @@ import tifffile
 from scipy import ndimage
 
 from gluflow import open_results
+from gluflow.assays.glutamate.simulate.raster import locate_truth, score_sources, simulate_trials
+from gluflow.assays.glutamate.simulate.slap2 import Rig, write_experiment
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.cli.describe import describe
 from gluflow.errors import GluflowError
-from gluflow.report.index import read_verdict
-from gluflow.runner.status import survey
-from gluflow.simulate.raster import simulate_trials
-from gluflow.simulate.score import locate_truth, score_sources
-from gluflow.simulate.slap2 import write_experiment
-from gluflow.simulate.slap2_scan import Rig
-from gluflow.simulate.tissue import Scene
-from gluflow.stages.describe import describe
+from gluflow.pipeline.status import survey
+from gluflow.report.page import read_verdict
 
 RATE = {"acquisition.frame_rate_hz": 100}
 SCENE = Scene(

@@ -10,16 +10,16 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gluflow.config.loading import load_request, parse_assignments
+from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
-from gluflow.formats.config import load_request, parse_assignments
-from gluflow.formats.ledger import Task
-from gluflow.runner import folder, slurm
-from gluflow.runner.lock import LOCK, RunLock
-from gluflow.runner.run import Run
-from gluflow.runner.schedule import Schedule, Submission, group_short_tasks, share_cores
-from gluflow.settings.cluster import ClusterSettings
-from gluflow.stages.environment import kernel_cache
-from gluflow.stages.shared.movie_trials import distinct_names, trial_id
+from gluflow.io.ledger import Task
+from gluflow.pipeline import folder, slurm
+from gluflow.pipeline.environment import kernel_cache
+from gluflow.pipeline.lock import LOCK, RunLock
+from gluflow.pipeline.run import Run
+from gluflow.pipeline.schedule import Schedule, Submission, group_short_tasks, share_cores
+from gluflow.steps.movie_trials import distinct_names, trial_id
 
 RATE = "acquisition.frame_rate_hz=100"
 CLUSTER = Schedule("glutamate", False, True, 1, ClusterSettings().model_dump())

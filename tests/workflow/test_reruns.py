@@ -7,10 +7,10 @@ import pytest
 import roifile
 
 from gluflow.errors import GluflowError
-from gluflow.formats import ledger
-from gluflow.runner.compare import compare_results
-from gluflow.runner.status import survey
-from gluflow.stages.shared import register
+from gluflow.io import ledger
+from gluflow.pipeline.compare import compare_results
+from gluflow.pipeline.status import survey
+from gluflow.steps import register
 
 RATE = {"acquisition.frame_rate_hz": 100}
 SUMMARIES = {"trial_table", "summarize", "export_tables", "report"}

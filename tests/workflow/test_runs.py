@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 import gluflow as package
-from gluflow.runner.compare import compare_results
-from gluflow.runner.status import survey
-from gluflow.settings.root import ASSAYS
+from gluflow.config.root import ASSAYS
+from gluflow.pipeline.compare import compare_results
+from gluflow.pipeline.status import survey
 
 ROOT = Path(__file__).resolve().parents[2]
 AWKWARD = "a b,c 'd' \"e\" {f} $g %j µé"

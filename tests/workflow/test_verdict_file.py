@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 import tifffile
 
+from gluflow.assays.astrocyte.simulate import RATE_HZ, simulate_astrocyte, write_scene
+from gluflow.assays.glutamate.simulate.raster import write_recording
+from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.cli.status import print_outcome
-from gluflow.report.framing import write_verdict
-from gluflow.report.page import Finding, Verdict, plain, write_page
-from gluflow.runner.compare import compare_results
-from gluflow.runner.status import survey
-from gluflow.simulate.astrocyte import RATE_HZ, simulate_astrocyte, write_scene
-from gluflow.simulate.raster import write_recording
-from gluflow.simulate.tissue import Scene
+from gluflow.errors import plain
+from gluflow.pipeline.compare import compare_results
+from gluflow.pipeline.status import survey
+from gluflow.report.page import Finding, Verdict, write_page, write_verdict
 
 OTHER_ASSAYS = ["cardiomyocyte", "synapse_plate", "astrocyte", "cell_traces"]
 ASTROCYTE = {"assay": "astrocyte", "acquisition": {"pixel_size_um": 0.5, "frame_rate_hz": RATE_HZ}}
@@ -38,7 +38,7 @@ def write_example(assay, raw):
         scene = Scene(height=24, width=48, rate_hz=100, trials=1, frames=500, synapses=6, photons=12)
         write_recording(raw, scene)
         return raw, {"acquisition": {"frame_rate_hz": 100}}
-    values = importlib.import_module(f"gluflow.simulate.{assay}").write_demo(raw) | {"assay": assay}
+    values = importlib.import_module(f"gluflow.assays.{assay}.simulate").write_demo(raw) | {"assay": assay}
     return [raw.parent / name for name in values.pop("data", ["raw"])], values
 
 

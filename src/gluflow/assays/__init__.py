@@ -1,1 +1,1 @@
-"""The science peculiar to each further assay."""
+"""One folder an assay. Each has its settings, science, stages, report and simulator, and imports no other."""

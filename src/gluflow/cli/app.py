@@ -10,13 +10,13 @@ import gluflow
 
 COMMANDS = {  # each one's module
     "demo": "demo",
-    "init": "init",
+    "init": "demo",
     "run": "run",
     "status": "status",
-    "inspect": "inspect",
+    "inspect": "files",
     "compare": "files",
     "convert": "files",
-    "movie": "movie",
+    "movie": "files",
 }
 
 

@@ -1,11 +1,63 @@
-"""`gluflow compare` and `gluflow convert`."""
+"""The commands that work on files: `gluflow inspect`, `compare`, `convert` and `movie`."""
 
+import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from gluflow.cli.columns import aligned, printable
+from gluflow.cli.run import Assignments
 from gluflow.errors import GluflowError
+
+MAX_LISTED = 8
+MAX_ROWS = 200
+REMARKS = {"warnings": "Warning", "notes": "Note"}
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A movie, an ROI file or a result.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    assignments: Assignments = None,
+) -> None:
+    """Show how a movie, ROI file or result is understood."""
+    from gluflow.cli.describe import describe
+    from gluflow.config.loading import parse_assignments
+    from gluflow.config.parsing import validate
+
+    acquisition = validate(parse_assignments(assignments)).acquisition if assignments else None
+    facts = describe(file, acquisition)
+    lines = [json.dumps(facts, indent=2)] if as_json else [str(file), *_lay_out(facts)]
+    typer.echo("\n".join(lines).encode(errors="backslashreplace").decode())
+
+
+def _lay_out(facts: dict[str, Any]) -> list[str]:
+    tables = {name: rows for name, rows in facts.items() if _is_table(rows)}
+    plain = [[name, _word(value)] for name, value in facts.items() if name not in (*tables, *REMARKS)]
+    lines = aligned(plain)
+    for name, rows in tables.items():
+        columns = list(dict.fromkeys(key for row in rows for key in row if key not in ("files", *REMARKS)))
+        body = [[_word(row.get(column, "")) for column in columns] for row in rows[:MAX_ROWS]]
+        lines += ["", f"  {len(rows)} {name}", *aligned([columns, *body])]
+        lines += [f"  and {len(rows) - MAX_ROWS} more; --json lists all"] if len(rows) > MAX_ROWS else []
+    for name, label in REMARKS.items():
+        lines += [f"  {label}: {_word(remark)}" for remark in facts.get(name, ())]
+    return lines
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+
+
+def _word(value: Any) -> str:
+    if value is None:
+        return "unknown"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, list | tuple):
+        more = f", ... ({len(value)} in all)" if len(value) > MAX_LISTED else ""
+        return ", ".join(map(_word, value[:MAX_LISTED])) + more or "none"
+    return printable(str(value))
 
 
 def compare(
@@ -17,7 +69,7 @@ def compare(
     ] = 0.0,
 ) -> None:
     """List differences in settings, versions, inputs and numbers. Exit with 1 if there are any."""
-    from gluflow.runner.compare import compare_results
+    from gluflow.pipeline.compare import compare_results
 
     comparison = compare_results(first, second, tolerance)
     for kind, description in comparison.differences:
@@ -35,9 +87,9 @@ def convert(
     out: Annotated[Path | None, typer.Option(help="The config to write. Default: print it.")] = None,
 ) -> None:
     """Turn GIAnT's parameters into a config, and list those that have no counterpart."""
-    from gluflow.formats.config_yaml import dump_yaml
-    from gluflow.formats.giant_parameters import convert_parameters
-    from gluflow.formats.ledger import write_text
+    from gluflow.config.giant_parameters import convert_parameters
+    from gluflow.config.parsing import dump_yaml
+    from gluflow.io.ledger import write_text
 
     if out and out.exists():
         raise GluflowError(f"{out} exists already. Name a new file.")
@@ -53,3 +105,30 @@ def convert(
     if out:
         write_text(out, text)
     typer.echo(f"{listing.replace('# ', '')}Wrote {out}." if out else text.rstrip())
+
+
+def movie(
+    files: Annotated[list[Path], typer.Argument(help="Movies, joined in this order.")],
+    out: Annotated[
+        Path | None, typer.Option(help="A new .tif, .h5 or .zarr. Default: comb_FIRST.tif.")
+    ] = None,
+    on: Annotated[int | None, typer.Option(min=1, help="Frames to keep of each period.")] = None,
+    period: Annotated[
+        float | None, typer.Option(help="Frames from one window to the next, such as 328.2.")
+    ] = None,
+    offset: Annotated[int, typer.Option(min=0, help="Frames to drop before the first window.")] = 0,
+    repeats: Annotated[
+        int | None, typer.Option(min=1, help="How many windows. Default: all that fit.")
+    ] = None,
+    assignments: Assignments = None,
+) -> None:
+    """Join movies, and cut out periodic windows. Pixel values are kept as they are."""
+    from gluflow.assays.synapse_plate.stages.edit_movie import choose_frames, join_movies, write_frames
+    from gluflow.config.loading import parse_assignments
+    from gluflow.config.parsing import validate
+
+    joined = join_movies(files, validate(parse_assignments(assignments or [])).acquisition)
+    frames = choose_frames(joined.shape[0], offset, on, period, repeats)
+    out = out or Path(f"comb_{files[0].stem}.tif")
+    write_frames(out, joined, frames)
+    typer.echo(f"Wrote {len(frames):,} of {joined.shape[0]:,} frames to {out}.")

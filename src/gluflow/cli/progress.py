@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import TextIO
 
-from gluflow.formats import ledger
-from gluflow.runner.run import Run
+from gluflow.io import ledger
+from gluflow.pipeline.run import Run
 
 Show = Callable[[Counter[str]], None]
 

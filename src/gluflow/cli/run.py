@@ -13,8 +13,8 @@ from gluflow.cli.columns import printable
 from gluflow.errors import GluflowError
 
 if TYPE_CHECKING:
-    from gluflow.formats.config import Request
-    from gluflow.runner.run import Run
+    from gluflow.config.loading import Request
+    from gluflow.pipeline.run import Run
 
 Cores = Annotated[
     int | None, typer.Option(min=1, help="Cores to use here. Default: all.", show_default=False)
@@ -58,8 +58,8 @@ def run(
     ] = False,
 ) -> None:
     """Analyse recordings, or finish an interrupted run. Arguments after -- go to Snakemake."""
-    from gluflow.formats.config import load_request, parse_assignments
-    from gluflow.formats.config_values import tidy
+    from gluflow.config.loading import load_request, parse_assignments
+    from gluflow.config.parsing import tidy
 
     flags = {"data": data, "out": out, "stop_after": annotate and "registration"}
     given = {name: value for name, value in flags.items() if value}
@@ -78,8 +78,8 @@ def execute(
     dry_run: bool = False,
 ) -> None:
     """Plan, run and report. Exit with 1 unless every experiment has its results."""
-    from gluflow.runner import launch
-    from gluflow.runner.run import Run
+    from gluflow.pipeline import launch
+    from gluflow.pipeline.run import Run
 
     profile = launch.find_profile(profile_name)
     if submit and not launch.uses_slurm(profile):
@@ -103,8 +103,8 @@ def execute(
 
 
 def _print_notes(planned: "Run") -> None:
-    from gluflow.stages.shared.movie_trials import gather_notes
-    from gluflow.values.trial import Trial
+    from gluflow.pipeline.trial import Trial
+    from gluflow.steps.movie_trials import gather_notes
 
     trials = (Trial(**record) for plan in planned.plans.values() for record in plan.trials)
     for note in gather_notes(trials):
@@ -125,7 +125,7 @@ def _describe(planned: "Run") -> None:
 
 
 def _submit(planned: "Run", profile: Path, extra: Sequence[str]) -> None:
-    from gluflow.runner import slurm
+    from gluflow.pipeline import slurm
 
     slurm.refuse_second_controller(planned.results)
     planned.start()
@@ -140,8 +140,8 @@ def _submit(planned: "Run", profile: Path, extra: Sequence[str]) -> None:
 def _carry_out(planned: "Run", profile: Path, cores: int | None, extra: Sequence[str]) -> None:
     from gluflow.cli.progress import showing_progress
     from gluflow.cli.status import print_outcome
-    from gluflow.runner import launch
-    from gluflow.runner.status import survey
+    from gluflow.pipeline import launch
+    from gluflow.pipeline.status import survey
 
     content = True
     if extra:

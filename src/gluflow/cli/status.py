@@ -12,9 +12,9 @@ import typer
 from gluflow.cli.columns import aligned, printable
 
 if TYPE_CHECKING:
-    from gluflow.formats.ledger import Plan
+    from gluflow.io.ledger import Plan
+    from gluflow.pipeline.status import Progress
     from gluflow.report.page import Verdict
-    from gluflow.runner.status import Progress
 
 MAX_LISTED = 10
 MAX_FINDINGS = 30
@@ -22,7 +22,7 @@ MAX_FINDINGS = 30
 
 def status(results: Annotated[Path, typer.Argument(help="The results folder.")]) -> None:
     """Show what is done, pending and failed, with each failure's reason and log."""
-    from gluflow.runner.status import survey
+    from gluflow.pipeline.status import survey
 
     for progress in survey(results):
         typer.secho(f"{progress.results}: {_headline(progress)}", bold=True)
@@ -34,7 +34,7 @@ def status(results: Annotated[Path, typer.Argument(help="The results folder.")])
 
 def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
     """Say how each experiment ended, what its report found, and which page to open."""
-    from gluflow.report.index import read_verdict
+    from gluflow.report.page import read_verdict
 
     for progress in experiments:
         is_reported = progress.states.get("report") == "done"

@@ -21,9 +21,9 @@ from gluflow.registration.between_trials import (
 )
 from gluflow.registration.canvas import move_image, slide_image
 from gluflow.registration.filters import blur
+from gluflow.registration.motion import Alignment, Detector, Excluded, Failure, Registration
+from gluflow.registration.settings import RegistrationSettings
 from gluflow.registration.template import fill_unseen
-from gluflow.settings.registration import RegistrationSettings
-from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Registration
 
 ANCHOR_CANDIDATES = 5
 BACKGROUND_PX = 25

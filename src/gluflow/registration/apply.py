@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gluflow.compiled import kernel
+from gluflow.frames import Frames
 from gluflow.parallel import spans
+from gluflow.registration.motion import Registration
 from gluflow.registration.warp import Warper
-from gluflow.values.frames import Frames
-from gluflow.values.motion import Registration
 
 
 def register_frames(frames: Frames, registration: Registration, start: int, stop: int) -> np.ndarray:

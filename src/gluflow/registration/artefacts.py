@@ -6,11 +6,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.compiled import kernel
+from gluflow.frames import Block, Frames, Layout
 from gluflow.parallel import spans
 from gluflow.registration.canvas import interpolation_taps
+from gluflow.registration.motion import Pickup, Registration
 from gluflow.registration.pickup import clear_block
-from gluflow.values.frames import Block, Frames, Layout
-from gluflow.values.motion import Pickup, Registration
 
 WIDEST_OFFSET_PX = 10
 NEGLIGIBLE_PX = 0.15

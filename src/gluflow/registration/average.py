@@ -9,13 +9,13 @@ from gluflow.parallel import ordered_map, spans
 from gluflow.registration import quality
 from gluflow.registration.canvas import move_image
 from gluflow.registration.kernels import paint_means
+from gluflow.registration.motion import Excluded, Registration
 from gluflow.registration.pooling import Pooling
+from gluflow.registration.settings import RegistrationSettings
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template, binned_residuals, resting_template
 from gluflow.registration.trial import Tracked
 from gluflow.registration.warp import Warper
-from gluflow.settings.registration import RegistrationSettings
-from gluflow.values.motion import Excluded, Registration
 
 
 def average_trial(

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gluflow.frames import Layout
 from gluflow.registration.filters import correlate
 from gluflow.registration.kernels import mark_runs
-from gluflow.values.frames import Layout
 
 
 @dataclass(frozen=True)

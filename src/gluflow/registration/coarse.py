@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.errors import TrialError
+from gluflow.frames import Block, Layout
 from gluflow.registration.canvas import move_image
 from gluflow.registration.filters import blur
 from gluflow.registration.pooling import Pooling
-from gluflow.values.frames import Block, Layout
 
 JUMP_NATS = 15.0  # evidence needed to leave the path of the neighbouring bins
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gluflow.values.frames import Block, Layout
+from gluflow.frames import Block, Layout
 
 LEVELS = 12
 MOST_SAMPLES = 700_000

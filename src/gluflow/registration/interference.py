@@ -4,8 +4,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from gluflow.compiled import kernel
-from gluflow.values.frames import Block, Layout
-from gluflow.values.motion import Interference
+from gluflow.frames import Block, Layout
+from gluflow.registration.motion import Interference
 
 FEWEST_FRAMES, MOST_FRAMES = 16, 32  # in the search for peaks
 NARROWEST_PX, WINDOW_PX = 16, 128  # the search covers the middle of a larger field

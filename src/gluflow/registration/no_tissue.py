@@ -6,7 +6,7 @@ Light that ends at a fixed place, while the tissue moves across it, would pass f
 import numpy as np
 from scipy import ndimage
 
-from gluflow.values.frames import Block, Layout
+from gluflow.frames import Block, Layout
 
 SCREEN_FRAMES = 8  # enough to show that an analogue recording has no constant pixel
 # Photon counts fade into their dark regions, whose rims change a few times. A rim that changes this often

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from gluflow.compiled import kernel
+from gluflow.frames import Block, Layout
 from gluflow.registration.interference import measure_interference, remove_interference
+from gluflow.registration.motion import Pickup
 from gluflow.registration.smooth import bridge_gaps
-from gluflow.values.frames import Block, Layout
-from gluflow.values.motion import Pickup
 
 MOST_SAMPLES, FEWEST_FRAMES, FEWEST_COLUMNS = 300_000, 24, 32
 # All in standard deviations of the read noise.

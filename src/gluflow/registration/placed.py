@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
+from gluflow.frames import Frames, Layout
 from gluflow.registration.align import displacement_of, place_trial, straightened
 from gluflow.registration.average import slow_brightness
 from gluflow.registration.between_trials import inverted, resample
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.filters import blur
 from gluflow.registration.kernels import Model
+from gluflow.registration.motion import Alignment, Registration
 from gluflow.registration.template import Template, binned_residuals, fill_unseen, resting_template
 from gluflow.registration.warp import Warper
-from gluflow.values.frames import Frames, Layout
-from gluflow.values.motion import Alignment, Registration
 
 
 class PlacedTrial:

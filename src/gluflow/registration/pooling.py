@@ -3,7 +3,7 @@
 import numpy as np
 
 from gluflow.compiled import kernel
-from gluflow.values.frames import Layout
+from gluflow.frames import Layout
 
 
 class Pooling:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.errors import TrialError
+from gluflow.registration.motion import Excluded
 from gluflow.registration.refine import Measurement
-from gluflow.values.motion import Excluded
 
 TILE_PX = 4
 BLANK_SHARE = 0.25

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gluflow.frames import Block, Layout
 from gluflow.registration.kernels import measure_frames
 from gluflow.registration.smooth import bridge_gaps, smooth_adaptively, smooth_path
 from gluflow.registration.template import Template
-from gluflow.values.frames import Block, Layout
 
 LARGEST_STEP_PX = 3.0
 SETTLED_PX = 0.4  # a step this long is still accurate to a hundredth of a pixel

@@ -3,14 +3,14 @@
 import numpy as np
 
 from gluflow.errors import TrialError
+from gluflow.frames import CHUNK_SAMPLES, Block, Frames
 from gluflow.parallel import spans
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
 from gluflow.registration.kernels import Model, frame_levels, subtract_model
+from gluflow.registration.motion import Detector
 from gluflow.registration.template import Template, binned_residuals, blank_template, resting_template
 from gluflow.registration.warp import Warp
-from gluflow.values.frames import CHUNK_SAMPLES, Block, Frames
-from gluflow.values.motion import Detector
 
 SAMPLE_STRETCHES = 8
 SAMPLE_VALUES = 12_000_000

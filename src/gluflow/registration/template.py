@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
+from gluflow.frames import Block, Layout
 from gluflow.registration.filters import blur, correlate
 from gluflow.registration.kernels import LIGHT, Model, bin_residuals, place_pieces
 from gluflow.registration.warp import Warp
-from gluflow.values.frames import Block, Layout
 
 # Polynomial interpolation half a pixel ahead, and the matching derivative.
 HALF_STEP = np.array([0, 3, -25, 150, 150, -25, 3]) / 256

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from gluflow.frames import Block, Layout
 from gluflow.registration.coarse import Search
 from gluflow.registration.kernels import frame_levels
 from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, measure, refine
 from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template
-from gluflow.values.frames import Block, Layout
 
 HAZY, BRIGHT = 0.2, 1.15
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from gluflow.values.frames import Layout
-from gluflow.values.motion import MotionField
+from gluflow.frames import Layout
+from gluflow.registration.motion import MotionField
 
 PIECE_PX = 32  # of a scan line, along which a displacement is taken to be linear
 PX_PER_DEGREE, HIGHEST_DEGREE = 32, 8  # tissue deforms over tens of micrometres

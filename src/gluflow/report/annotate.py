@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gluflow.formats.annotations.drawn import FORMAT, VERSION, sheet_fields
+from gluflow.io.annotations.drawn import FORMAT, VERSION, sheet_fields
 from gluflow.report.packing import Coarse, finite_range
 from gluflow.report.page import Finding, Section, Verdict, write_page
 from gluflow.report.parts import Part, display_limits
 from gluflow.rois.masks import rasterize
-from gluflow.values.roi import Drawing, Roi, Role, Sheet
+from gluflow.rois.roi import Drawing, Roi, Role, Sheet
 
 MAX_PAGE_PIXELS = 8_000_000  # about 20 MB; beyond it, images are thinned
 

@@ -1,4 +1,4 @@
-"""Data as it is embedded in a page: JSON that cannot end its script, with arrays compressed."""
+"""Data as a page embeds it: packed as JSON, and thinned to what the page can show."""
 
 import base64
 import dataclasses
@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+# Data as it is embedded in a page: JSON that cannot end its script, with arrays compressed.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,3 +64,74 @@ def _coarse(coarse: Coarse) -> dict[str, Any]:
 def _packed(array: np.ndarray) -> dict[str, Any]:
     data = base64.b64encode(zlib.compress(array.tobytes(), 1)).decode()
     return {"$array": array.dtype.str[1:], "shape": array.shape, "data": data}
+
+
+# Long traces and large images, reduced to what a page can hold.
+
+
+def envelope(values: np.ndarray, max_points: int) -> np.ndarray:
+    """Return the indices of each stretch's least and greatest value, so that thinning loses no peak."""
+    if len(values) <= max_points:
+        return np.arange(len(values))
+    step = math.ceil(2 * len(values) / max_points)
+    stretches = np.pad(values, (0, -len(values) % step), mode="edge").reshape(-1, step)
+    missing = np.isnan(stretches)
+    least = np.where(missing, np.inf, stretches).argmin(axis=1)
+    greatest = np.where(missing, -np.inf, stretches).argmax(axis=1)
+    starts = step * np.arange(len(stretches))
+    return np.unique(np.concatenate([starts + least, starts + greatest]))
+
+
+def known_mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Average what is not NaN; NaN, without a warning, where nothing is left."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=axis) / (~np.isnan(values)).sum(axis=axis)
+
+
+def shrink(image: np.ndarray, max_pixels: int) -> tuple[np.ndarray, int]:
+    """Average an image in squares until it has about `max_pixels`; return it and the squares' side."""
+    side = math.ceil(math.sqrt(image.size / max_pixels))
+    if side <= 1:
+        return image, 1
+    padded = np.pad(
+        image.astype(np.float32), [(0, -size % side) for size in image.shape], constant_values=np.nan
+    )
+    return known_mean(padded.reshape(len(padded) // side, side, -1, side), axis=(1, 3)), side
+
+
+class Bins:
+    """The mean, or the `greatest` value, of each run of `width` frames of traces that arrive in blocks."""
+
+    def __init__(self, n_traces: int, n_frames: int, width: int, *, greatest: bool = False) -> None:
+        self.width = width
+        shape = (n_traces, math.ceil(n_frames / width))
+        self._values = np.full(shape, np.nan if greatest or width == 1 else 0, np.float32)
+        self._counts = None if greatest or width == 1 else np.zeros(shape, np.float32)
+
+    def add(self, start: int, block: np.ndarray) -> None:
+        """Take in (traces, frames) from frame `start` on. NaN is skipped."""
+        if self.width == 1:
+            self._values[:, start : start + block.shape[1]] = block
+            return
+        edges = np.arange(-(start % self.width), block.shape[1], self.width).clip(0)
+        bins = np.s_[:, start // self.width : start // self.width + len(edges)]
+        block = np.ascontiguousarray(block, np.float32)
+        if self._counts is None:
+            self._values[bins] = np.fmax(self._values[bins], np.fmax.reduceat(block, edges, axis=1))
+        else:
+            known = ~np.isnan(block)
+            self._values[bins] += np.add.reduceat(np.where(known, block, 0), edges, axis=1)
+            self._counts[bins] += np.add.reduceat(known, edges, axis=1, dtype=np.float32)
+
+    def result(self) -> np.ndarray:
+        """Return (traces, bins), NaN where a bin had no value."""
+        with np.errstate(invalid="ignore"):
+            return self._values if self._counts is None else self._values / self._counts
+
+
+def binned_mean(trace: np.ndarray, max_points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the middle frame and the mean of each of up to `max_points` runs of a trace."""
+    bins = Bins(1, len(trace), max(1, math.ceil(len(trace) / max_points)))
+    bins.add(0, trace[None])
+    means = bins.result()[0]
+    return (np.arange(len(means)) + 0.5) * bins.width - 0.5, means

@@ -1,23 +1,36 @@
-"""One offline HTML file: a verdict, then sections made of the parts in `report.parts`."""
+"""One offline HTML file: a verdict, then sections made of parts. Also `verdict.json`, and a batch's index."""
 
 import importlib.util
+import json
+import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import jinja2
 
 from gluflow import __version__
-from gluflow.formats.atomic import atomic_path
+from gluflow.io.files import atomic_path
+from gluflow.io.ledger import VERDICT
+from gluflow.report import parts
 from gluflow.report.packing import to_json
 from gluflow.report.parts import Part
-from gluflow.values.wording import plain as plain  # the science below words numbers too
 
 ASSETS = Path(__file__).with_name("assets")
 Level = Literal["good", "warning", "failed"]
 LEVEL_WORDS = {"good": "Good", "warning": "Check", "failed": "Failed"}
 _SCRIPTS = ("page.js", "plots.js", "table.js", "movie.js")
+
+
+VERDICT_DOWNLOAD = {VERDICT: "The verdict and its findings, for programs"}
+
+
+_VERDICT = re.compile(r'<script type="application/json" id="verdict-data">(.*)</script>')
+
+
+# One offline HTML file: a verdict, then sections made of the parts in `report.parts`.
 
 
 @dataclass(frozen=True)
@@ -106,3 +119,105 @@ def _plotly_js() -> str:
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("plotly is not installed")
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+
+
+# The verdict that opens an assay's page, its copy for programs, and the section that closes the page.
+
+
+def judge(headline: str, findings: Sequence[Finding], *, has_results: bool) -> Verdict:
+    """Failed without results, and good only without findings."""
+    if not has_results:
+        return Verdict("failed", headline, findings)
+    return Verdict("warning" if findings else "good", headline, findings)
+
+
+def write_verdict(folder: Path, verdict: Verdict) -> None:
+    """Write `verdict.json` into `folder`, as strict JSON: a figure that is not finite becomes null."""
+    findings = [
+        {
+            "message": each.sentence,
+            "subject": each.subject.rstrip(":"),
+            "level": LEVEL_WORDS[each.level].lower(),
+        }
+        for each in verdict.findings
+    ]
+    lax_checks = json.dumps(dict(verdict.checks), default=lambda numpy_value: numpy_value.tolist())
+    record = {
+        "verdict": LEVEL_WORDS[verdict.level].lower(),
+        "headline": verdict.headline,
+        "findings": findings,
+        "notes": list(verdict.notes),
+        "checks": json.loads(lax_checks, parse_constant=lambda _: None),
+    }
+    # Written even if unchanged, or it would be missing from the job's receipt.
+    with atomic_path(folder / VERDICT) as partial:
+        partial.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def settings_and_files(settings: Mapping[str, Any], files: Mapping[str, str]) -> Section:
+    """`files` says what each holds, by its path relative to the page."""
+    return Section("Settings and files", [parts.downloads(files), parts.settings(settings)])
+
+
+# The index page of a batch: each experiment's verdict, with a link to its report.
+
+
+def write_index(
+    path: Path, reports: Mapping[str, Path], *, problems: Mapping[str, str] | None = None
+) -> Verdict:
+    """List the report of each named experiment, and return their joint verdict.
+
+    `problems` says why an experiment has no up-to-date report.
+    """
+    verdicts = {name: _verdict_of(report, (problems or {}).get(name, "")) for name, report in reports.items()}
+    links = [os.path.relpath(report, path.parent) if report.is_file() else "" for report in reports.values()]
+    section = Section("Experiments", [parts.table(list_verdicts("Experiment", verdicts), links=links)])
+    overall = join_verdicts(verdicts, "experiment" if len(reports) == 1 else "experiments")
+    write_page(path, "Batch of experiments", overall, [section], plots=False)
+    return overall
+
+
+def join_verdicts(verdicts: Mapping[str, Verdict], noun: str) -> Verdict:
+    """One verdict over named pages. `noun` follows their number."""
+    findings = [finding for name, verdict in verdicts.items() for finding in _findings_of(name, verdict)]
+    n_good = sum(verdict.level == "good" for verdict in verdicts.values())
+    headline = f"{n_good:,} of {len(verdicts):,} {noun} passed every check."
+    joined = judge(headline, findings, has_results=any(v.level != "failed" for v in verdicts.values()))
+    return replace(joined, notes=list(dict.fromkeys(note for v in verdicts.values() for note in v.notes)))
+
+
+def list_verdicts(heading: str, verdicts: Mapping[str, Verdict]) -> dict[str, list[str]]:
+    """The columns of a table with a row for each named page."""
+    return {
+        heading: list(verdicts),
+        "Verdict": [LEVEL_WORDS[verdict.level] for verdict in verdicts.values()],
+        "Summary": [verdict.headline for verdict in verdicts.values()],
+        "First finding": [_first_finding(verdict) for verdict in verdicts.values()],
+    }
+
+
+def read_verdict(report: Path) -> Verdict | None:
+    """Return the verdict that a page opens with, or None if there is no such page."""
+    if not report.is_file():
+        return None
+    with report.open(encoding="utf-8", errors="replace") as file:
+        match = _VERDICT.search("".join(file.readline() for _ in range(8)))
+    if not match:
+        return None
+    stored = json.loads(match[1])
+    return Verdict(**stored | {"findings": [Finding(**each) for each in stored["findings"]]})
+
+
+def _findings_of(name: str, verdict: Verdict) -> list[Finding]:
+    """A page's findings under its name. Its headline comes first if it failed, for that may be all it has."""
+    failure = [Finding(f"{name}:", verdict.headline, "failed")] if verdict.level == "failed" else []
+    return failure + [Finding(f"{name}:", each.sentence, each.level) for each in verdict.findings]
+
+
+def _verdict_of(report: Path, problem: str) -> Verdict:
+    missing = Verdict("failed", problem or "There is no report. `gluflow status` says why.")
+    return missing if problem else read_verdict(report) or missing
+
+
+def _first_finding(verdict: Verdict) -> str:
+    return verdict.findings[0].sentence if verdict.findings else ""

@@ -4,18 +4,59 @@ Parts that share a `topic` are linked: a click on an outline, a cell or a table 
 """
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 from urllib.parse import quote
 
 import numpy as np
 
-from gluflow.report.outlines import Outline
-from gluflow.report.packing import Coarse, finite_range
-from gluflow.report.thinning import envelope, shrink
+from gluflow.report.packing import Coarse, envelope, finite_range, shrink
+from gluflow.rois.roi import Pixels, Roi
 
 Colours = Literal["grey", "heat", "viridis", "diverging"]
+
+
+MAX_CURVE_POINTS = 1_500_000  # of one movie
+
+
+# Shapes to draw over an image.
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A line through (n, 2) points (y, x), lifted at NaN. Whole numbers are pixel centres.
+
+    `key` labels it and is what a click selects. `colour` is any CSS colour.
+    """
+
+    key: str
+    points_px: np.ndarray
+    colour: str = ""
+
+    @classmethod
+    def of_mask(
+        cls, key: str, mask: np.ndarray, *, corner_px: tuple[int, int] = (0, 0), colour: str = ""
+    ) -> "Outline":
+        """Follow the pixel edges of a mask whose first pixel lies at `corner_px`."""
+        inside = Pixels.from_mask(mask, corner_px)
+        if not inside.patch.size:
+            return cls(key, np.zeros((0, 2)), colour)
+        points = np.vstack([_level_edges(inside.patch), _level_edges(inside.patch.T)[:, ::-1]])
+        return cls(key, points + inside.corner_px - 0.5, colour)
+
+    @classmethod
+    def circle(cls, key: str, centre_px: np.ndarray, radius_px: float, *, colour: str = "") -> "Outline":
+        """Ring a point."""
+        angles = np.linspace(0, 2 * np.pi, 17)
+        return cls(key, centre_px + radius_px * np.column_stack([np.sin(angles), np.cos(angles)]), colour)
+
+
+def _level_edges(mask: np.ndarray) -> np.ndarray:
+    """Return the start, the end and a NaN for each unbroken horizontal edge."""
+    edges = np.diff(mask, axis=0, prepend=False, append=False)
+    ends = np.argwhere(np.diff(edges, axis=1, prepend=False, append=False)).reshape(-1, 2, 2)
+    return np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -201,3 +242,34 @@ def downloads(files: Mapping[str, str]) -> Part:
 
 def _link(relative: str) -> str:
     return "./" + quote(relative, errors="surrogateescape") if relative else ""
+
+
+# Parts that show ROIs and their traces.
+
+
+def outlines_of(rois: Iterable[Roi], colour: str = "") -> list[Outline]:
+    """Outlines that a click selects by label."""
+    return [
+        Outline.of_mask(roi.label, roi.pixels.patch, corner_px=roi.pixels.corner_px, colour=colour)
+        for roi in rois
+    ]
+
+
+def time_axis(rate_hz: float | None) -> tuple[float, str]:
+    """The step between frames, and its label."""
+    return (1 / rate_hz, "Time (s)") if rate_hz else (1.0, "Frames from the first")
+
+
+def curve_points(n_curves: int) -> int:
+    """How many points each curve may keep."""
+    return int(np.clip(MAX_CURVE_POINTS // max(n_curves, 1), 100, 4000))
+
+
+def trace_map(
+    traces: np.ndarray, labels: list[str], rate_hz: float | None, title: str, value_label: str
+) -> Part:
+    """(frames, ROIs) traces as rows of colour. Long ones keep the highest value of each stretch."""
+    step, x_label = time_axis(rate_hz)
+    starts = np.arange(0, len(traces), -(-len(traces) // int(np.clip(300_000 // len(labels), 50, 1500))))
+    values = np.fmax.reduceat(traces, starts, axis=0).T
+    return heat_map(values, title, x=starts * step, y=labels, x_label=x_label, value_label=value_label)

@@ -1,11 +1,13 @@
-"""Regions of a binary image. A label image is 0 outside them and numbers them from 1 without gaps."""
+"""Regions of a binary image, and the uneven light on which cells lie. A label image is 0 outside them."""
 
 from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from gluflow.values.roi import Pixels
+from gluflow.rois.roi import Pixels
+
+# Regions of a binary image. A label image is 0 outside them and numbers them from 1 without gaps.
 
 
 class Regions(NamedTuple):
@@ -80,3 +82,21 @@ def measure_regions(labels: np.ndarray) -> Regions:
         np.sqrt(8 * (xx + yy + spread)),
         np.sqrt(8 * (xx + yy - spread)),
     )
+
+
+# The uneven light on which cells lie.
+
+
+def lighting(image: np.ndarray, degree: int) -> np.ndarray:
+    """A polynomial surface through the pixels that do not stand out from it."""
+    step = 1 + max(image.shape) // 64
+    y, x = (np.vander(np.linspace(-1, 1, size), degree + 1, increasing=True) for size in image.shape)
+    i, j = np.nonzero(np.add.outer(range(degree + 1), range(degree + 1)) <= degree)
+    terms = (y[::step, None, i] * x[None, ::step, j]).reshape(-1, len(i))
+    values = image[::step, ::step].ravel()
+    use = np.ones(len(values), bool)
+    for _ in range(10):
+        weights = np.linalg.lstsq(terms[use], values[use])[0]
+        rest = values - terms @ weights
+        use = rest <= max(np.quantile(rest, 0.3), 2 * np.median(np.abs(rest[use])))
+    return (y[:, i] * weights) @ x[:, j].T

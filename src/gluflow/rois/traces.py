@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gluflow.frames import Layout
 from gluflow.parallel import spans
 from gluflow.registration.placed import PlacedTrial
 from gluflow.registration.template import fill_unseen
-from gluflow.values.frames import Layout
-from gluflow.values.sources import RoiTraces
+from gluflow.rois.roi import RoiTraces
 
 PATTERN_VALUES, PATTERN_BINS = 20_000_000, 600
 RANK = 3

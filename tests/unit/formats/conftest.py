@@ -3,8 +3,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from gluflow.formats.movies import open_movie
-from gluflow.settings.acquisition import AcquisitionSettings
+from gluflow.io.acquisition import AcquisitionSettings
+from gluflow.io.movies import open_movie
 
 
 @pytest.fixture(scope="session")

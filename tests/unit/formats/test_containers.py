@@ -8,8 +8,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from gluflow.errors import GluflowError, TrialError
-from gluflow.formats.movies import describe_movie, open_movie, write
-from gluflow.formats.movies.write import movie_writer
+from gluflow.io.movies import describe_movie, open_movie, write
+from gluflow.io.movies.write import movie_writer
 
 
 @pytest.mark.parametrize("options", [{}, {"dtype": ">i2"}, {"compression": "gzip"}], ids=str)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import tifffile
 
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.formats.movies import open_movie
-from gluflow.settings.root import Settings
-from gluflow.stages.shared.canvases import raw_canvas
-from gluflow.stages.shared.movie_trials import movie_trial
+from gluflow.io.movies import open_movie
+from gluflow.steps.canvases import raw_canvas
+from gluflow.steps.movie_trials import movie_trial
 
 MOVIE = np.arange(5 * 8 * 12, dtype=np.int16).reshape(5, 8, 12)
 

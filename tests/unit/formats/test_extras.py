@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gluflow.errors import GluflowError, TrialError
-from gluflow.formats.movies import describe_movie, open_movie
+from gluflow.io.movies import describe_movie, open_movie
 
 EXTRAS = [
     ("czi", "pylibCZIrw.czi", "czi"),

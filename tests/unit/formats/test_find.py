@@ -7,7 +7,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 
 from gluflow.errors import GluflowError, TrialError
-from gluflow.formats.movies import find_movies, open_movie
+from gluflow.io.movies import find_movies, open_movie
 
 
 def put(folder, names, pixels=None):

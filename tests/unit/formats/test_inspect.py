@@ -5,7 +5,7 @@ import pytest
 import roifile
 import tifffile
 
-from gluflow.cli.inspect import inspect
+from gluflow.cli.files import inspect
 from gluflow.errors import GluflowError
 
 

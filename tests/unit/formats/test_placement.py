@@ -9,18 +9,17 @@ import roifile
 import tifffile
 from scipy import ndimage
 
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.formats.store import save_value
+from gluflow.io.store import save_value
+from gluflow.pipeline.job import Job
+from gluflow.pipeline.trial import Trial
+from gluflow.registration.motion import Alignment, Detector, Failure, Registration
 from gluflow.rois.masks import searchable
-from gluflow.settings.root import Settings
-from gluflow.stages import paths
-from gluflow.stages.job import Job
-from gluflow.stages.shared import annotations
-from gluflow.stages.shared.annotations import load_rois, load_warnings, measured
-from gluflow.stages.shared.movie_rois import attach_annotations, rois_for_movie
-from gluflow.stages.shared.roi_files import read_all, search_key
-from gluflow.values.motion import Alignment, Detector, Failure, Registration
-from gluflow.values.trial import Trial
+from gluflow.steps import annotations, paths
+from gluflow.steps.annotations import load_rois, load_warnings, measured
+from gluflow.steps.movie_rois import attach_annotations, rois_for_movie
+from gluflow.steps.roi_files import read_all, search_key
 
 FIELD, FLYBACK, SPOT = (30, 44), 3, np.s_[47:50, 61:66]
 TISSUE = ndimage.gaussian_filter(np.random.default_rng(0).random((100, 120)), 1.5)

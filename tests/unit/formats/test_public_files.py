@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 
-from gluflow.formats.annotations import read_annotations
-from gluflow.formats.movies import find_movies
-from gluflow.formats.tables import read_grid, read_sheets, read_table
+from gluflow.cli.describe import describe
+from gluflow.io.annotations import read_annotations
+from gluflow.io.movies import find_movies
+from gluflow.io.tables.read import read_grid, read_sheets, read_table
 from gluflow.rois.masks import rasterize
-from gluflow.stages.describe import describe
 
 KEYS = ("frames", "channels", "planes", "height", "width", "dtype", "frame_rate_hz")
 MOVIES = {

@@ -17,11 +17,11 @@ from PIL import Image
 from scipy import ndimage
 
 from gluflow.errors import GluflowError, TrialError
-from gluflow.formats.annotations import read_annotations
-from gluflow.formats.annotations.imagej import write_roi_set
-from gluflow.formats.giant.annotations import PathRois, write_annotations
+from gluflow.io.annotations import read_annotations
+from gluflow.io.annotations.giant import PathRois, write_annotations
+from gluflow.io.annotations.imagej import write_roi_set
 from gluflow.rois.masks import rasterize
-from gluflow.values.roi import Ellipse, Marks, Outline, Roi
+from gluflow.rois.roi import Ellipse, Marks, Outline, Roi
 
 IMAGEJ = Path("/usr/share/java/ij.jar")
 LIST_PIXELS = """

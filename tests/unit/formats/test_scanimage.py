@@ -5,10 +5,10 @@ import struct
 import pytest
 from numpy.testing import assert_array_equal
 
+from gluflow.config.root import Settings
 from gluflow.errors import TrialError
-from gluflow.formats.movies import describe_movie, find_movies, open_movie
-from gluflow.settings.root import Settings
-from gluflow.stages.shared.movie_trials import find_movie_trials
+from gluflow.io.movies import describe_movie, find_movies, open_movie
+from gluflow.steps.movie_trials import find_movie_trials
 
 HEADER = {"hChannels.channelSave": "[1;3]", "hRoiManager.scanFrameRate": 40, "hStackManager.numSlices": 1}
 

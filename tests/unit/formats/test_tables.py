@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gluflow.errors import GluflowError
-from gluflow.formats.tables import read_grid, read_sheets, read_table
-from gluflow.formats.text import decode_text, read_text
+from gluflow.io.tables.read import read_grid, read_sheets, read_table
+from gluflow.io.text import decode_text, read_text
 
 EXPECTED = [("007", 0.25), ("Müller, µ", 1234.5)]
 TYPED = [

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from gluflow.errors import GluflowError, TrialError
-from gluflow.formats.movies import describe_movie, find_movies, open_movie, tiff_file
-from gluflow.settings.acquisition import AcquisitionSettings
+from gluflow.io.acquisition import AcquisitionSettings
+from gluflow.io.movies import describe_movie, find_movies, open_movie, tiff_file
 
 
 def write_pages(path, pages, descriptions=None, **options):

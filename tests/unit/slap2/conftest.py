@@ -3,8 +3,8 @@ import lzma
 import numpy as np
 import pytest
 
-from gluflow.formats.slap2.frames import fading_windows
-from gluflow.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta
+from gluflow.assays.glutamate.simulate.slap2_files import Scan, pack_cycles, pack_header, write_meta
+from gluflow.io.slap2.frames import fading_windows
 
 
 @pytest.fixture(scope="session")

@@ -9,20 +9,17 @@ import tifffile
 from scipy.ndimage import map_coordinates
 
 import gluflow
-from gluflow.formats.slap2.frames import FrameFormer
-from gluflow.formats.slap2.recording import open_recording
-from gluflow.formats.slap2.superpixels import find_superpixels
+from gluflow.assays.glutamate.simulate.raster import score_motion
+from gluflow.assays.glutamate.simulate.slap2 import Rig, score_run, write_experiment
+from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.assays.glutamate.slap2 import trials as slap2_trials
+from gluflow.config.root import Settings
+from gluflow.io.slap2.frames import FrameFormer
+from gluflow.io.slap2.recording import find_superpixels, open_recording
+from gluflow.pipeline.job import Job
 from gluflow.registration.trial import track_trial
-from gluflow.settings.root import Settings
-from gluflow.simulate.score import score_motion
-from gluflow.simulate.slap2 import write_experiment
-from gluflow.simulate.slap2_scan import Rig
-from gluflow.simulate.slap2_score import score_run
-from gluflow.simulate.tissue import Scene
-from gluflow.stages.job import Job
-from gluflow.stages.shared.registered_files import open_binned_movie
-from gluflow.stages.slap2 import trials as slap2_trials
-from gluflow.stages.slap2.frames import frame_grid, open_frames
+from gluflow.steps.registered_files import open_binned_movie
+from gluflow.steps.slap2_frames import frame_grid, open_frames
 
 SCENE = Scene(
     height=40, width=72, rate_hz=260, trials=2, frames=1300, dendrites=2, synapses=8, spacing_px=5, photons=4,

@@ -7,15 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gluflow.assays.glutamate.simulate.slap2 import Rig, write_experiment
+from gluflow.assays.glutamate.simulate.slap2_files import write_meta
+from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.errors import GluflowError
-from gluflow.formats.slap2.frames import FrameFormer, Windows, fading_windows, read_offsets
-from gluflow.formats.slap2.meta import read_meta
-from gluflow.formats.slap2.recording import open_recording
-from gluflow.formats.slap2.superpixels import find_superpixels
-from gluflow.simulate.slap2 import write_experiment
-from gluflow.simulate.slap2_files import write_meta
-from gluflow.simulate.slap2_scan import Rig
-from gluflow.simulate.tissue import Scene
+from gluflow.io.slap2.frames import FrameFormer, Windows, fading_windows, read_offsets
+from gluflow.io.slap2.recording import find_superpixels, open_recording, read_meta
 
 
 def former_of(path, mode="raster", **options):

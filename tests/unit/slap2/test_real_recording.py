@@ -5,13 +5,12 @@ import shutil
 import numpy as np
 import pytest
 
+from gluflow.assays.glutamate.slap2.trials import find_trials, is_slap2
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.formats.slap2.describe import describe
-from gluflow.formats.slap2.frames import FrameFormer
-from gluflow.formats.slap2.recording import open_recording
-from gluflow.formats.slap2.superpixels import find_superpixels
-from gluflow.settings.root import Settings
-from gluflow.stages.slap2.trials import find_trials, is_slap2
+from gluflow.io.slap2.epochs import describe
+from gluflow.io.slap2.frames import FrameFormer
+from gluflow.io.slap2.recording import find_superpixels, open_recording
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from gluflow.errors import TrialError
-from gluflow.formats.slap2.sparse_pages import deflate_page
+from gluflow.io.slap2.sparse_pages import deflate_page
 from gluflow.registration.depth import match_plane, place_stack
 from gluflow.registration.fresh_resample import Resampler
 from gluflow.registration.light_onset import find_onset

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gluflow.assays.glutamate.simulate.slap2_files import write_reference
+from gluflow.assays.glutamate.slap2.trials import find_trials, is_slap2
+from gluflow.cli.describe import describe
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.settings.root import Settings
-from gluflow.simulate.slap2_files import write_reference
-from gluflow.stages.describe import describe
-from gluflow.stages.slap2.frames import FrameGrid, open_frames
-from gluflow.stages.slap2.trials import find_trials, is_slap2
+from gluflow.steps.slap2_frames import FrameGrid, open_frames
 
 STEM = "cell_20250301_120000"
 

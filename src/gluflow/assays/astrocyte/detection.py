@@ -1,24 +1,75 @@
-"""Background, somata, microdomains and the distances between them."""
+"""One movie's background and thresholds, and its somata and microdomains, found as ImageJ would."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 from scipy import ndimage
 
-from gluflow.assays.astrocyte.imagej import default_threshold, particles, smooth
-from gluflow.errors import GluflowError
-from gluflow.rois.labels import name_some
+from gluflow.assays.astrocyte.settings import AstrocyteSettings
+from gluflow.errors import GluflowError, TrialError
+from gluflow.movie import Movie
 from gluflow.rois.masks import union
-from gluflow.rois.segment import fill_holes, label_regions
-from gluflow.settings.astrocyte import AstrocyteSettings
-from gluflow.values.movie import Movie
-from gluflow.values.roi import Pixels, Roi, Role
+from gluflow.rois.means import mean_traces, project
+from gluflow.rois.roi import Pixels, Roi, Role, name_some
+from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, region_pixels
 
 DARKEST_SHARE = 0.05
 _NOISE_SPLIT_SD = 3  # splitting pure noise gives halves that differ by about 1.6 SD
 _NOISE_FLOOR_SD = 6
+
+
+# ImageJ's Smooth, Default threshold and Analyze Particles, pixel for pixel.
+
+
+def smooth(image: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The 3 by 3 mean, rounded if the movie's `dtype` is an integer. NaN spreads to its neighbours."""
+    mean = ndimage.correlate(image.astype(float), np.ones((3, 3)), mode="nearest") / 9
+    return mean if dtype.kind == "f" else np.floor(mean + 0.5)
+
+
+def default_threshold(image: np.ndarray, dtype: np.dtype, floor: float = -np.inf) -> float:
+    """The lowest foreground value by "Default dark", a variant of IsoData (Ridler and Calvard, 1978).
+
+    The search runs upwards from `floor`. An image of one value has no foreground: the result is infinite.
+    """
+    values = image[np.isfinite(image)]
+    if not values.size or values.min() == values.max():
+        return np.inf
+    low, high = (0, 255) if dtype == np.uint8 else (values.min(), values.max())
+    scale = 1 if dtype == np.uint8 else 255 / (high - low) if dtype.kind == "f" else 256 / (high - low + 1)
+    counts = np.bincount(np.minimum((values - low) * scale + 0.5, 255).astype(int), minlength=256)
+    level = low + (_split(counts, (floor - low) * scale) + 1) * (high - low) / 255
+    return float(max(floor, level if dtype.kind == "f" else np.floor(level + 0.5)))
+
+
+def _split(counts: np.ndarray, start: float) -> int:
+    """The last bin of the background."""
+    runner_up, tallest = np.argsort(counts, kind="stable")[-2:]
+    if counts[tallest] > 2 * counts[runner_up] > 0:
+        counts[tallest] = int(1.5 * counts[runner_up])
+    counts[[0, 255]] = 0
+    occupied = np.flatnonzero(counts)
+    if len(occupied) < 2:
+        return 128
+    below, weight = np.cumsum(counts), np.cumsum(counts * np.arange(256))
+    k = int(np.clip(start, occupied[0], occupied[-1] - 1))
+    while True:
+        middle = (weight[k] / below[k] + (weight[-1] - weight[k]) / (below[-1] - below[k])) / 2
+        if not (k + 2 <= middle and k + 2 < occupied[-1]):
+            return int(middle + 0.5)
+        k += 1
+
+
+def particles(mask: np.ndarray, area_px: tuple[float, float]) -> list[Pixels]:
+    """The regions whose area without holes is within the limits, each with its holes filled."""
+    labels = filter_by_area(label_regions(mask), *area_px)
+    return [Pixels(fill_holes(each.patch), each.corner_px) for each in region_pixels(labels)]
+
+
+# Background, somata, microdomains and the distances between them.
 
 
 @dataclass(frozen=True)
@@ -184,3 +235,73 @@ def find_roi(rois: Sequence[Roi], label: str, setting: str, movie: str) -> Roi:
             f"{known or 'none'}. Name one of them, under astrocyte.movies if it differs by movie."
         )
     return matches[0]
+
+
+# One movie, with its background and its thresholds.
+
+
+@dataclass
+class Field:
+    """A movie made ready for thresholds, and what has been decided about it so far.
+
+    `stack` is what thresholds apply to: the movie without its background if the user gave one, as in
+    GECIquant, and otherwise the raw movie, so that a threshold tried in ImageJ holds here too.
+    """
+
+    name: str
+    raw: Movie
+    drawn: Sequence[Roi]
+    settings: AstrocyteSettings
+    pixel_size_um: float
+    thresholds: dict[str, Threshold] = field(default_factory=dict)
+    findings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.shape = self.raw.shape[2:]
+        images = project(self.raw)
+        if not images.n_frames.any():
+            raise TrialError("none of its frames holds a number")
+        self.seen = images.n_frames == images.n_frames.max()
+        self.mean_image = np.where(self.seen, images.mean, np.nan)
+        self.background_mask, self.subtracted = self._find_background()
+        self.stack = subtract(self.raw, self.background) if self.subtracted else self.raw
+        maximum = project(self.stack).maximum if self.subtracted else images.maximum
+        self.maximum = np.where(self.seen, maximum, np.nan)
+        self.image = smooth(self.maximum, self.stack.dtype)
+
+    def _find_background(self) -> tuple[np.ndarray, bool]:
+        if self.settings.background != "auto":
+            return np.zeros(self.shape, bool), self.settings.background != 0
+        if (mask := self.drawn_mask("background") & self.seen).any():
+            return mask, True
+        if self.drawn_mask("background").any():
+            self.findings.append(
+                "The drawn background leaves the field of view, so the darkest region is used."
+            )
+        allowed = ~self.drawn_mask("exclusion")
+        return darkest_region(np.where(allowed, self.mean_image, np.nan)), False
+
+    @cached_property
+    def background(self) -> np.ndarray:
+        """One value a frame."""
+        if self.settings.background != "auto":
+            return np.full(self.raw.shape[0], self.settings.background, float)
+        return mean_traces(self.raw, [Pixels.from_mask(self.background_mask)])[:, 0]
+
+    def drawn_mask(self, role: str) -> np.ndarray:
+        """The pixels of all drawings in a role."""
+        return union((roi for roi in self.drawn if roi.role == role), self.shape)
+
+    def threshold(
+        self,
+        purpose: str,
+        given: float | None,
+        maximum: np.ndarray | None = None,
+        dtype: np.dtype | None = None,
+    ) -> float:
+        """Choose a threshold on a maximum projection, by default the whole movie's, and record it."""
+        image = self.maximum if maximum is None else np.where(self.seen, maximum, np.nan)
+        self.thresholds[purpose] = choose_threshold(
+            image, self.stack.dtype if dtype is None else dtype, given
+        )
+        return self.thresholds[purpose].used

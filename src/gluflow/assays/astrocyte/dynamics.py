@@ -1,16 +1,24 @@
-"""What happens inside a large ROI: rectangular segments, sub-ROIs, and particles frame by frame."""
+"""What happens inside a large ROI: rectangular segments, and expanding signals."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.assays.astrocyte.imagej import particles
+from gluflow.assays.astrocyte.detection import Field, area_limits_px, find_roi, particles
+from gluflow.assays.astrocyte.settings import ExpandingSignal
+from gluflow.errors import GluflowError
+from gluflow.movie import Movie, cut
+from gluflow.rois.means import project
+from gluflow.rois.roi import Pixels, Roi
 from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, region_pixels
-from gluflow.values.movie import Movie
-from gluflow.values.roi import Pixels
 
 GROUP_FRAMES = 3
+
+
+# What happens inside a large ROI: rectangular segments, sub-ROIs, and particles frame by frame.
 
 
 def crop(frames: np.ndarray, region: Pixels) -> np.ndarray:
@@ -82,3 +90,148 @@ def outlines_in(labels: np.ndarray, region: Pixels) -> Iterator[Pixels]:
     (top, left), (_, height, width) = region.corner_px, labels.shape
     for each in region_pixels(labels.reshape(-1, width)) if labels.any() else ():
         yield Pixels(each.patch, (top + each.corner_px[0] % height, left + each.corner_px[1]))
+
+
+# Expanding signals: their particles in each frame, and how fast they grow.
+
+
+@dataclasses.dataclass(frozen=True)
+class Wave:
+    """An expanding signal to follow, and what is found: rows of frame, pixel count and sum, by particle."""
+
+    label: str
+    region: Pixels
+    frames: slice
+    threshold: float
+    keep_outlines: bool = False
+    rows: list[tuple[int, int, float]] = dataclasses.field(default_factory=list)
+    outlines: list[Pixels] = dataclasses.field(default_factory=list)
+
+
+class Expansion(NamedTuple):
+    """One rise of a wave's area. Frames count from 0, and rates are per frame, in the area's units."""
+
+    first: int
+    last: int
+    peak: int
+    area_rate: float
+    radius_rate: float
+
+
+def find_waves(field: Field, rois: Sequence[Roi]) -> list[Wave]:
+    """Follow the waves in the settings, or else all expanding ROIs and somata."""
+    settings, signals = field.settings, field.settings.expanding
+    if signals is None:
+        chosen = [roi for kind in ("expanding", "soma") for roi in rois if roi.kind == kind]
+        signals = tuple(ExpandingSignal(label=roi.label, threshold=settings.soma_threshold) for roi in chosen)
+    waves = [_plan_wave(field, rois, signal) for signal in signals]
+    waves = list({wave.label: wave for wave in waves}.values())
+    area_px = area_limits_px(
+        settings.expanding_min_area_um2, settings.expanding_max_area_um2, field.pixel_size_um
+    )
+    follow_waves(field.stack, waves, area_px)
+    return waves
+
+
+def _plan_wave(field: Field, rois: Sequence[Roi], signal: ExpandingSignal) -> Wave:
+    n_frames = field.raw.shape[0]
+    frames = slice(signal.first_frame - 1, signal.last_frame or n_frames)
+    if not frames.start < frames.stop <= n_frames:
+        raise GluflowError(
+            f"astrocyte.expanding asks for frames {signal.first_frame} to {frames.stop} of {field.name}, "
+            f"which has {n_frames}. Correct first_frame or last_frame."
+        )
+    roi = find_roi(rois, signal.label, "expanding", field.name) if signal.label else None
+    label, whole = roi.label if roi else "image", frames == slice(0, n_frames)
+    label += "" if whole else f"_{frames.start + 1}-{frames.stop}"
+    maximum = None if whole else project(cut(field.stack, frames)).maximum
+    level = field.threshold(f"expanding {label}", signal.threshold, maximum)
+    asked = field.settings.expanding is not None or (roi is not None and roi.kind == "expanding")
+    return Wave(label, roi.pixels if roi else Pixels.from_mask(field.seen), frames, level, asked)
+
+
+def follow_waves(movie: Movie, waves: Sequence[Wave], area_px: tuple[float, float]) -> None:
+    """Threshold every unsmoothed frame of each wave, and add its particles to the wave."""
+    first = min((wave.frames.start for wave in waves), default=0)
+    last = max((wave.frames.stop for wave in waves), default=0)
+    for start, frames in cut(movie, slice(first, last)).chunks():
+        for wave in waves:
+            _follow(wave, crop(frames[:, 0], wave.region), np.arange(len(frames)) + first + start, area_px)
+
+
+def _follow(wave: Wave, values: np.ndarray, index: np.ndarray, area_px: tuple[float, float]) -> None:
+    masks = (values >= wave.threshold) & wave.region.patch
+    lit = (index >= wave.frames.start) & (index < wave.frames.stop) & (masks.sum(axis=(1, 2)) >= area_px[0])
+    labels = label_frames(masks[lit], area_px)
+    inside = labels > 0
+    owner = labels[inside] - 1
+    frame_of = np.zeros(labels.max(initial=0), int)
+    frame_of[owner] = np.repeat(index[lit], inside.sum(axis=(1, 2)))
+    sums = np.bincount(owner, values[lit][inside[:, :-1]])
+    wave.rows.extend(zip(frame_of.tolist(), np.bincount(owner).tolist(), sums.tolist(), strict=True))
+    if wave.keep_outlines:
+        wave.outlines.extend(outlines_in(labels, wave.region))
+
+
+def wave_particles(field: Field, wave: Wave) -> dict[str, np.ndarray]:
+    """One row a particle: frames count from 1, and intensities are without the background."""
+    frame, count, total = np.array(wave.rows, float).reshape(-1, 3).T
+    frame = frame.astype(int)
+    area_um2 = count * field.pixel_size_um**2
+    mean = total / count - (0 if field.subtracted else field.background[frame])
+    in_wave = frame - wave.frames.start + 1
+    labels = [f"{field.settings.expanding_prefix}_{n}_Slice_{z}" for n, z in enumerate(in_wave.tolist(), 1)]
+    places = {"label": np.array(labels), "frame": frame + 1, "slice": in_wave}
+    return places | _measures(area_um2, mean * area_um2)
+
+
+def wave_frames(particles: dict[str, np.ndarray], wave: Wave, missing: np.ndarray) -> dict[str, np.ndarray]:
+    """One row a frame, over all of its particles. A `missing` frame is NaN."""
+    frames = np.arange(wave.frames.start, wave.frames.stop)
+    area_um2, density = (
+        np.where(missing[frames], np.nan, np.bincount(particles["slice"] - 1, particles[name], len(frames)))
+        for name in ("area_um2", "integrated_density")
+    )
+    return {"frame": frames + 1, "slice": frames - frames[0] + 1} | _measures(area_um2, density)
+
+
+def _measures(area_um2: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:
+    mean = density / np.where(area_um2 > 0, area_um2, np.nan)
+    return {"area_um2": area_um2, "mean_intensity": mean, "integrated_density": density}
+
+
+def growth_table(by_frame: dict[str, dict[str, np.ndarray]], rate_hz: float) -> dict[str, list]:
+    """One row for each rise of each wave."""
+    rises = [(label, rise) for label, own in by_frame.items() for rise in find_expansions(own["area_um2"])]
+    return {
+        "signal": [label for label, _ in rises],
+        "first_frame": [by_frame[label]["frame"][rise.first] for label, rise in rises],
+        "last_frame": [by_frame[label]["frame"][rise.last] for label, rise in rises],
+        "peak_frame": [by_frame[label]["frame"][rise.peak] for label, rise in rises],
+        "peak_area_um2": [by_frame[label]["area_um2"][rise.peak] for label, rise in rises],
+        "growth_um2_per_frame": [rise.area_rate for _, rise in rises],
+        "growth_um2_per_s": [rise.area_rate * rate_hz for _, rise in rises],
+        "speed_um_per_s": [rise.radius_rate * rate_hz for _, rise in rises],
+    }
+
+
+def find_expansions(area: np.ndarray) -> list[Expansion]:
+    """Fit a line to the area, and to the radius of a disc of that area, over each rise.
+
+    A rise runs from 10% of the whole range to 90% of its own peak. One that stays under half the range is
+    left out, as is one of fewer than three frames, which has no rate to speak of.
+    """
+    frames = np.flatnonzero(np.isfinite(area))
+    if len(frames) < 3:
+        return []
+    known = area[frames]
+    rise, found = known - known.min(), []
+    edges = np.flatnonzero(np.diff(rise > 0.1 * rise.max(), prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2):
+        peak = start + int(np.argmax(rise[start:stop]))
+        last = start + int(np.argmax(rise[start:stop] >= 0.9 * rise[peak]))
+        if rise[peak] >= 0.5 * rise.max() and last - start >= 2:
+            x, y = frames[start : last + 1], known[start : last + 1]
+            rates = np.polyfit(x - x[0], np.column_stack([y, np.sqrt(y / np.pi)]), 1)[0]
+            found.append(Expansion(int(x[0]), int(x[-1]), int(frames[peak]), *rates.tolist()))
+    return found

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gluflow.assays.cardiomyocyte.beats import FAST_HZ, Beats, Signal, find_beats, paced_beats
-from gluflow.assays.cardiomyocyte.transient import Transient
+from gluflow.assays.cardiomyocyte.beats import FAST_HZ, Beats, Signal, Transient, find_beats, paced_beats
+from gluflow.assays.cardiomyocyte.heart_cell import TIMES, Beat, Cell, Values
+from gluflow.assays.cardiomyocyte.settings import CardiomyocyteSettings
 from gluflow.errors import TrialError
-from gluflow.settings.cardiomyocyte import CardiomyocyteSettings
-from gluflow.traces.baselines import moving_mean, polynomial_baseline
-from gluflow.values.heart_cell import TIMES, Beat, Cell, Values
+from gluflow.timecourses.baselines import moving_mean, polynomial_baseline
 
 MIN_SAMPLES = 8
 SHORT = 0.6  # of the median beat: a shorter one would cut the decay off the average

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu
 
+from gluflow.movie import Movie
 from gluflow.rois import segment
-from gluflow.rois.lighting import lighting
-from gluflow.values.movie import Movie
+from gluflow.rois.segment import lighting
 
 SINGLE_MIN_PX, MULTI_MIN_PX = 500, 46
 MARGIN_PX = 10  # round a single cell, which moves as it contracts

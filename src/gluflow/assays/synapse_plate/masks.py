@@ -3,11 +3,10 @@
 import numpy as np
 from scipy import ndimage
 
-from gluflow.assays.synapse_plate.field import Field
-from gluflow.assays.synapse_plate.low_rank import weigh_frames, without_drift
+from gluflow.assays.synapse_plate.field import Field, weigh_frames, without_drift
+from gluflow.assays.synapse_plate.settings import Recipe
 from gluflow.errors import TrialError
 from gluflow.rois.segment import filter_by_area, label_regions
-from gluflow.settings.synapse_plate import Recipe
 
 _CROSS = ndimage.generate_binary_structure(2, 1)
 _BODY = np.hypot(*np.ogrid[-6:7, -6:7]) <= 6

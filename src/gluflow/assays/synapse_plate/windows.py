@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from gluflow.errors import TrialError
-from gluflow.settings.synapse_plate import Recipe
-from gluflow.values.wording import plain
+from gluflow.assays.synapse_plate.settings import Recipe
+from gluflow.errors import TrialError, plain
 
 MIN_FRAMES = 7  # three at rest at each end, and one between
 _ROUNDING = 1e-6  # so that a period of 99.99999999 frames counts as 100

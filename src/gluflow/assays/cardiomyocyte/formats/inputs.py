@@ -1,0 +1,330 @@
+"""What CalTrack reads: ready traces, and the calibration and `T0` tables that lie beside them."""
+
+import logging
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.errors import GluflowError, TrialError
+from gluflow.io.files import files_like, write_mat
+from gluflow.io.tables.grids import SUFFIXES
+from gluflow.io.tables.long_sheets import read_long_sheets
+from gluflow.io.tables.read import MAX_TITLE_ROWS, Grid, column_key, read_grid
+from gluflow.io.text import require_file
+
+MAX_MAT_BYTES = 2**31
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
+_TIME = re.compile(rf"(?:(?:elapsed_?)?time(?:stamp)?|t|(?=sec|ms|milli))_?(?:in_)?({'|'.join(_SECONDS)})")
+_COUNT = re.compile(r"(frame|slice|index|sample)s?(_?(no|nr|number))?")
+
+
+CURVE, POINTS, STIMULI = "calibrationcurve", "calibrationpoints", "t0"
+_MICROMOLAR = {"nm": 1e-3, "mm": 1e3}
+# Headings of a T0 table, as `column_key` spells them.
+_FRAME = re.compile(r"(first_?)?(t0|stim(ulus|ulation)?|(t0_?|stim[a-z]*_?)?frames?)(_(no|nr|number))?")
+_NO_FRAME = re.compile(r"(cell|trace|video|movie|name|index|id)(_(n|no|nr|number|id))?|.*_(s|sec|ms)")
+
+log = logging.getLogger(__name__)
+
+
+# Ready traces: `Calcium_Traces.mat`, Fura workbooks, `CalciumData_MultiCell.xlsx` and plain tables.
+
+
+@dataclass
+class TraceSet:
+    """One sheet's or file's traces, by name. `problems` says why a trace cannot be used."""
+
+    sheet: str = ""
+    traces: dict[str, np.ndarray] = field(default_factory=dict)
+    problems: dict[str, str] = field(default_factory=dict)
+    rate_hz: float | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, name: str, trace: np.ndarray, problem: str = "") -> None:
+        """Keep a trace without the blanks that end it, under a name of its own."""
+        stem = name or f"cell{len(self.traces) + 1}"
+        name, copy = stem, 1
+        while name in self.traces:
+            copy += 1
+            name = f"{stem} ({copy})"
+        self.traces[name] = trace[: np.flatnonzero(np.isfinite(trace)).max(initial=-1) + 1]
+        if problem:
+            self.problems[name] = problem
+
+
+def read_traces(path: Path) -> list[TraceSet]:
+    """Read a MATLAB file, or every sheet of a table. A sheet that is unusable has warnings and no traces."""
+    if path.suffix.lower() == ".mat":
+        return [_read_mat(path)]
+    sheets = []
+    for grid in read_long_sheets(path):
+        try:
+            sheets.append(_read_sheet(grid))
+        except TrialError as error:
+            sheets.append(TraceSet(grid.sheet, warnings=[str(error)]))
+    return sheets
+
+
+def write_traces(path: Path, traces: dict[str, np.ndarray]) -> None:
+    """Write CalTrack's 1×n struct array."""
+    cells = np.empty((1, len(traces)), [("data", object), ("name", object)])
+    for place, (name, trace) in enumerate(traces.items()):
+        cells[0, place] = (trace[:, None], name.encode(errors="replace").decode())
+    write_mat(path, {"Calcium_Traces": cells})
+
+
+def _read_mat(path: Path) -> TraceSet:
+    import zlib
+
+    from scipy.io.matlab import MatReadError, loadmat
+
+    require_file(path, MAX_MAT_BYTES)
+    remedy = "Save a struct array Calcium_Traces, with the fields data and name, by save(..., '-v7')."
+    damage = (MatReadError, ValueError, TypeError, IndexError, NotImplementedError, zlib.error, OSError)
+    try:
+        with path.open("rb") as file:
+            variables = loadmat(file, simplify_cells=True, variable_names=["Calcium_Traces"])
+    except damage as error:
+        if getattr(error, "errno", None):  # the disk's fault, not the file's
+            raise
+        raise TrialError(f"{path} is not a readable MATLAB file ({error}). {remedy}") from error
+    cells = np.ravel(variables.get("Calcium_Traces", []))
+    if not len(cells) or not all(isinstance(cell, dict) and "data" in cell for cell in cells):
+        raise TrialError(f"{path} holds no traces. {remedy}")
+    found = TraceSet()
+    for cell in cells:
+        name, data = cell.get("name"), np.asarray(cell["data"])
+        is_trace = data.dtype.kind in "iuf" and data.ndim == 1
+        trace, problem = (data.astype(float), "") if is_trace else (np.zeros(0), "is not a vector of numbers")
+        found.add(str(name).strip() if isinstance(name, str | int) else "", trace, problem)
+    return found
+
+
+def _read_sheet(grid: Grid) -> TraceSet:
+    found = TraceSet(grid.sheet)
+    is_number = np.isfinite(grid.numbers)
+    columns = np.flatnonzero(is_number.any(axis=0)).tolist()
+    start = _first_data_row(grid, is_number, columns) if columns else None
+    if start is None:
+        raise TrialError(f"{grid.source} holds no traces: columns of numbers, one row a frame.")
+    rows = start + np.flatnonzero(is_number[start:].any(axis=1))
+    names, numeric = _names(grid, start, columns), set(columns)
+    rows = _without_axes(grid, rows, columns, found)
+    ratios = [column for column in range(max(numeric) + 1) if _is_headed(grid, start, column, "ratio")]
+    if ratios and any(_is_headed(grid, start, column, "numerator") for column in columns):
+        columns, names = ratios, {}
+    else:  # a heading without numbers is a cell that failed, and must not just vanish
+        columns = sorted([*columns, *(c for c in names.keys() - numeric if names[c] and c > min(numeric))])
+    for column in columns:
+        texts = rows[grid.is_text[rows, column]][:1]
+        problems = [f"has the text {grid.text(row, column)!r} in {grid.where(row, column)}" for row in texts]
+        found.add(names.get(column, ""), grid.numbers[rows, column], *problems)
+    return found
+
+
+def _first_data_row(grid: Grid, is_number: np.ndarray, columns: list[int]) -> int | None:
+    """The first row that is mostly numbers and is followed by more. Headings may be numbers too."""
+    numbers = is_number[: MAX_TITLE_ROWS + 1].sum(axis=1)
+    for row in range(len(numbers) - 1):
+        steps, texts = np.diff(grid.numbers[row : row + 2, columns]), grid.is_text[row, columns].sum()
+        counts = len(columns) > 2 and np.all(steps[0] == 1) and not np.allclose(steps[1], 1, atol=0.01)
+        is_header = counts or any(map(_is_axis, (column_key(grid.text(row, c)) for c in columns[:2])))
+        if numbers[row] > max(texts, numbers.max() / 2) and not is_header:
+            return row
+    return None
+
+
+def _is_axis(key: str) -> bool:
+    return bool(_TIME.fullmatch(key) or _COUNT.fullmatch(key))
+
+
+def _keys(grid: Grid, start: int, column: int) -> list[str]:
+    """A column's headings in the last two filled rows above the data; higher ones are titles."""
+    rows = [row for row in range(start) if any(cell != "" for cell in grid.rows[row])][-2:]
+    return [column_key(grid.text(row, column)) for row in rows if grid.rows[row][column] != ""]
+
+
+def _is_headed(grid: Grid, start: int, column: int, word: str) -> bool:
+    """Also as `Ratio 2`, `Ratio.1` or `Ratio (340/380)`."""
+    return any(re.match(rf"{word}(?![a-z])", key) for key in _keys(grid, start, column))
+
+
+def _names(grid: Grid, start: int, columns: list[int]) -> dict[int, str]:
+    """The headings in the row that best tells the columns apart; the lowest such row."""
+
+    def distinct(row: int) -> int:
+        texts = {grid.text(row, column) for column in columns}
+        return sum(not re.fullmatch(r"|[\[(].*[\])]", text) for text in texts)  # units name nothing
+
+    row = max(reversed(range(start)), key=distinct, default=None)
+    return {} if row is None else {column: grid.text(row, column) for column in range(len(grid.rows[0]))}
+
+
+def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: TraceSet) -> np.ndarray:
+    """Take time and frame columns out of `columns`, note the frame rate, and return the rows of frames."""
+    is_timed, first = False, columns[0]
+    for column in list(columns):
+        keys, values = _keys(grid, rows[0], column), grid.numbers[rows, column]
+        timed = np.flatnonzero(np.isfinite(values))
+        heading = next((key for key in ("_".join(keys[-2:]), *reversed(keys)) if _is_axis(key)), "")
+        counts_up = column == first and len(timed) > 1 and bool(np.all(np.diff(values[timed]) > 0))
+        if not (heading or counts_up) or len(timed) < 2:
+            continue
+        columns.remove(column)
+        if is_timed and found.rate_hz:
+            continue
+        step = _even_step(grid, rows[timed], timed, column, found)
+        if keys and not heading:
+            found.warnings.append(f"{grid.where(rows[0], column)} begins a column of times, not a trace.")
+        unit = _TIME.fullmatch(heading)
+        if step > 0 and ((unit and unit[1]) or (step < 0.5 and (unit or not keys))):
+            found.rate_hz = float(f"{1 / (step * _SECONDS[unit[1] if unit else '']):.9g}")
+        rows, is_timed = rows[: timed[-1] + 1], True  # what follows is a summary, not a frame
+    if not is_timed and (blank := np.flatnonzero(np.diff(rows) > 1)).size:
+        if (texts := np.flatnonzero(grid.is_text[rows[0] : rows[-1]][:, columns].any(axis=1))).size:
+            return np.union1d(rows, rows[0] + texts)
+        found.warnings.append(f"{grid.source}: empty rows are passed over, first row {rows[blank[0]] + 2}.")
+    return rows
+
+
+def _even_step(grid: Grid, rows: np.ndarray, frames: np.ndarray, column: int, found: TraceSet) -> float:
+    """The step of a time column. Rounding is tolerated; missing frames would distort every time."""
+    times = grid.numbers[rows, column]
+    step, first = np.polyfit(frames, times, 1)
+    strays = np.abs(np.diff(times) - step * np.diff(frames))
+    where = grid.where(rows[strays.argmax() + 1], column)
+    if np.abs(times - first - step * frames).max() > step:
+        raise TrialError(f"{where}: the times jump. Mend them or, if the frames are even, delete the column.")
+    if np.isclose(strays, step, rtol=0.2, atol=0).sum() == 1:
+        found.warnings.append(f"{where}: a frame seems to be missing, which shortens its beat.")
+    return float(step)
+
+
+# The calibration and `T0` tables that lie beside CalTrack's data.
+
+
+def kind_of(path: Path) -> str:
+    """A file's stem in lower-case letters and digits."""
+    return re.sub(r"[\W_]", "", path.stem.lower())
+
+
+def find_side_file(folder: Path, *kinds: str) -> Path | None:
+    """The table of the first of `kinds` that the folder has."""
+    tables = [path for path in files_like(folder, r"[^\W_].*") if path.suffix.lower() in SUFFIXES]
+    for kind in kinds:
+        found = [path for path in tables if kind_of(path) == kind]
+        if len(found) > 1:
+            raise GluflowError(f"Both {found[0]} and {found[1].name} lie beside the data. Keep one.")
+        if found:
+            return found[0]
+    return None
+
+
+def read_calibration(path: Path) -> np.ndarray:
+    """Return a curve's a, b and c, or (n, 2) points of concentration in µM and ratio."""
+    grid = read_grid(path)
+    rows, columns = _numeric(grid)
+    values = np.array([[grid.number(row, column) for column in columns] for row in rows])
+    keys = _headings(grid, rows[0], columns)
+    if sorted(keys) == ["a", "b", "c"]:
+        values = values[:, np.argsort(keys)]
+    if values.shape in ((1, 3), (3, 1)) and np.all(values.ravel()[1:] > 0) and values.ravel()[0] >= 0:
+        return values.ravel()
+    if values.shape[1] == 2 and len(values) >= 3 and np.isfinite(values).all():
+        if re.match(r"ratio|fr?(_|$)|r$", keys[0]) or re.match(r"ca|conc", keys[1]):
+            values, keys = values[:, ::-1], keys[::-1]
+        return values * [_MICROMOLAR.get(keys[0].rpartition("_")[2], 1), 1]
+    raise GluflowError(
+        f"{path} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c, "
+        "or three or more full rows of [Ca] in µM and ratio."
+    )
+
+
+def read_stimuli(path: Path) -> list[tuple[str, float]]:
+    """Each row's name, or "", and first stimulus frame."""
+    grid = read_grid(path)
+    rows, columns = _numeric(grid)
+    column = _frame_column(grid, rows[0], columns)
+    frames = [grid.number(row, column) for row in rows]
+    for row, frame in zip(rows, frames, strict=True):
+        if not frame >= 1:
+            raise GluflowError(f"{grid.where(row, column)} is no frame number. Frames count from 1.")
+    return list(zip(_row_names(grid, rows, column), frames, strict=True))
+
+
+def _frame_column(grid: Grid, first: int, columns: list[int]) -> int:
+    """CalTrack's second column of numbers, or the only one, unless just another is headed as the frame."""
+    keys = dict(zip(columns, _headings(grid, first, columns), strict=True))
+    usual, headed = columns[:2][-1], [column for column in columns if _FRAME.fullmatch(keys[column])]
+    column = headed[0] if len(headed) == 1 else usual
+    if _NO_FRAME.fullmatch(keys[column]):
+        raise GluflowError(
+            f"{grid.where(first, column)} is headed {keys[column]!r}, and so is no frame number. "
+            "Give the first stimulus as a frame, from 1, under the heading 'frame'."
+        )
+    return column
+
+
+def _row_names(grid: Grid, rows: list[int], frames: int) -> list[str]:
+    """The first other column that tells the rows apart and does not merely count them."""
+    for column in range(len(grid.rows[0])):
+        names = [grid.text(row, column) for row in rows]
+        are_numbers = not grid.is_text[rows, column].any()
+        if column == frames or (are_numbers and column > max(frames, 1)):
+            continue
+        if all(names) and len(set(names)) == len(names) and names != _counting(len(rows)):
+            return names
+    return [next((grid.text(row, c) for c in range(frames) if grid.is_text[row, c]), "") for row in rows]
+
+
+def _counting(count: int) -> list[str]:
+    return [str(number + 1) for number in range(count)]
+
+
+def match_stimuli(
+    stimuli: Sequence[tuple[str, float]], names: Sequence[str], path: str, kind: str
+) -> list[float]:
+    """The frame for each of `names`: by name if the table names them all, or else row by row."""
+    listed, frames = [_plain(name) for name, _ in stimuli], [frame for _, frame in stimuli]
+    wanted = [_plain(name) for name in names]
+    if set(wanted) <= set(listed) and len(set(listed)) == len(listed):
+        return [frames[listed.index(name)] for name in wanted]
+    is_shuffled = sorted(listed) == sorted(_counting(len(listed))) or any(
+        name in listed and name != own for name, own in zip(wanted, listed, strict=False)
+    )
+    if is_shuffled or len(listed) != len(wanted):
+        lacking = next((name for name in names if _plain(name) not in listed), names[0])
+        raise GluflowError(
+            f"{path} has {len(stimuli)} stimulus frames that do not match the {len(names)} {kind}. Give each "
+            f"a row with its frame, in their order or beside its name, such as {lacking!r}."
+        )
+    if listed != wanted and (any(listed) or list(names) != sorted(names)):
+        log.warning("%s does not name the %s, so its rows go in this order: %s", path, kind, ", ".join(names))
+    return frames
+
+
+def _plain(name: str) -> str:
+    """A name without spaces, letter case or a file's ending."""
+    return re.sub(r"\s|\.[a-z][a-z0-9]{1,3}$", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _numeric(grid: Grid) -> tuple[list[int], list[int]]:
+    """The columns that hold numbers, and the rows from the first full one on that hold anything in them."""
+    is_number = np.isfinite(grid.numbers)
+    counts = is_number.sum(axis=1)
+    if not counts.any():
+        raise GluflowError(f"{grid.source} holds no numbers. Is it the right file?")
+    first, columns = int(counts.astype(bool).argmax()), np.flatnonzero(is_number.any(axis=0))
+    filled = (is_number | grid.is_text)[:, columns]
+    rows = (counts > 0) | (filled.all(axis=1) & (np.arange(len(counts)) < np.flatnonzero(counts)[-1]))
+    return (first + np.flatnonzero(rows[first:])).tolist(), columns.tolist()
+
+
+def _headings(grid: Grid, first: int, columns: list[int]) -> list[str]:
+    """Those in the last row of text above the row `first`."""
+    header = max((row for row in range(first) if grid.is_text[row].any()), default=first)
+    return [column_key(grid.text(header, column)) for column in columns]

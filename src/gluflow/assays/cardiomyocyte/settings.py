@@ -1,0 +1,52 @@
+"""Settings of the `cardiomyocyte` assay."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from gluflow.schema import FileName, Section
+
+
+class CardiomyocyteSettings(Section):
+    """Calcium transients of paced heart cells, as CalTrack measures them."""
+
+    pacing_hz: float | None = Field(None, gt=0, le=100)
+    """Stimuli a second. Required. For unpaced cells give their usual rate, and a wide tolerance below."""
+    discard_frames: int = Field(0, ge=0)
+    """Frames to leave out at the start."""
+    last_frame: int = Field(0, ge=0)
+    """The last frame to analyse, counted from 1 before any are discarded; 0 means the end."""
+    extra_beat_tolerance_percent: float = Field(10, ge=0, le=100)
+    """A beat that comes earlier than this share of the pacing period sets its cell aside."""
+    individual_beats: bool = True
+    """Measure each beat too, and keep those with an EAD or DAD out of the average."""
+    bleach_correction: bool = False
+    """Subtract a quadratic fitted to the baseline between beats."""
+    crossings: Literal["nearest", "farthest"] = "nearest"
+    """Which crossings of the 10, 50 and 90% levels time the average. CalTrack's single cell uses farthest."""
+    exclude: tuple[str, ...] = ()
+    """Cells or whole recordings to leave out of the tables. Tick them in the report to get this list."""
+    calibration: FileName | None = None
+    """A Fura-2 curve (a, b, c) or points ([Ca] in µM, ratio). Default: such a file beside the data."""
+    stimulus_frames: FileName | None = None
+    """A table of first stimulus frames, at which beats are then cut. Default: a T0 file beside the data."""
+    side_files: bool = True
+    """Pick up CalibrationCurve, CalibrationPoints and T0 files that lie beside the data."""
+    cells: Literal["auto", "single", "multi"] = "auto"
+    """Whether a movie, or a sheet of traces, is of CalTrack's single-cell or multi-cell kind."""
+    channel: int = Field(1, ge=1)
+    """The movie's calcium channel, from 1."""
+    min_area_px: int | None = Field(None, ge=1)
+    """Smaller objects are no cells. Default: 500 for a single cell, 46 for many."""
+    min_elongation: float = Field(1, ge=1)
+    """Least length over width, among many cells. CalTrack uses 3, which loses round ones."""
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if 0 < self.last_frame <= self.discard_frames:
+            raise ValueError("last_frame must lie after discard_frames, or be 0 for the end")
+        return self
+
+
+SECTIONS = {"cardiomyocyte": CardiomyocyteSettings}  # what this assay adds to a config
+RANK = 2  # its place in lists of the assays

@@ -1,0 +1,154 @@
+"""A trial boiled down for the search: binned residuals of the pixels that hold indicator, one byte each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from gluflow.assays.glutamate.detection.kernels import NOISE_BITS, Bins, quantise, subtract_nuisance
+from gluflow.assays.glutamate.detection.region import as_rows
+from gluflow.assays.glutamate.settings import ExtractionSettings
+from gluflow.assays.glutamate.traces import drift
+from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Tiles, fit_nuisance, from_tiles
+from gluflow.frames import Layout
+from gluflow.parallel import ordered_map, spans
+from gluflow.registration.motion import Alignment
+from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
+from gluflow.registration.pooling import Pooling
+
+SEGMENT_VALUES = 12_000_000
+PART_VALUES = 1_500_000
+SEGMENT_BINS = (256, 2048)
+STEPS_PER_NOISE = 8.0
+FRINGE_PX = 3
+ABSORBED_LAGS = 256
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The pixels and bins that every trial's evidence shares."""
+
+    stored: Layout
+    lit: np.ndarray  # (y, x): where a synapse can be
+    view: np.ndarray  # (y, x): how often it is sampled, where 1 is usual
+    light: np.ndarray  # (pixels,) counts at rest
+    response: np.ndarray  # (pixels,) stored units for a change of one count
+    samples: np.ndarray  # (pixels,) in a bin, on average
+    steps: float  # stored units in a standard deviation of the noise
+    bin_frames: int
+    rate_hz: float
+
+    @property
+    def bin_hz(self) -> float:
+        """Bins a second."""
+        return self.rate_hz / self.bin_frames
+
+
+class Flattened(NamedTuple):
+    """A segment of evidence."""
+
+    values: np.ndarray  # (pixels, bins) int8
+    absorbed: np.ndarray  # (ABSORBED_LAGS,) what its baseline took from the autocovariance of unit noise
+    background: np.ndarray  # (rows, columns, bins) counts removed from each tile; without rows if none
+
+
+def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings) -> Grid:
+    """Choose the pixels to keep, and a scale at which one byte holds both their noise and their events."""
+    channel, coverage = settings.activity_channel - 1, alignment.coverage
+    light, full = resting_light(alignment, channel), np.percentile(coverage[coverage > 0], 75)
+    seen = coverage > 0.25 * full
+    smooth = ndimage.gaussian_filter(light, 1.0)
+    background, bright = np.percentile(smooth[seen], [10, 99])
+    lit = seen & (smooth >= min(2.5 * background, 0.08 * bright))
+    stored = (ndimage.distance_transform_edt(~lit) <= FRINGE_PX) & (coverage > 0.05 * full)
+    bin_frames = choose_bin_frames(rate_hz, settings)
+    samples = bin_frames * coverage[stored]
+    precision = np.sqrt(samples / noise_variance(alignment, channel)[stored])
+    steps = np.clip(50 / max(np.percentile(precision * light[stored], 99), 1e-9), 1.5, STEPS_PER_NOISE)
+    return Grid(
+        Layout(stored),
+        lit,
+        coverage / full,
+        light[stored],
+        steps * precision,
+        samples,
+        float(steps),
+        bin_frames,
+        rate_hz,
+    )
+
+
+def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
+    """Return how many frames to pool where single frames are finer than release."""
+    return (
+        drift.bin_frames(rate_hz)
+        if settings.decay_s is None
+        else max(1, round(rate_hz * settings.decay_s / 2.5))
+    )
+
+
+def gather_evidence(
+    trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
+) -> Iterator[Flattened]:
+    """Yield the trial in segments, without its baseline and its excluded frames."""
+    channel, pooling = settings.activity_channel - 1, Pooling(grid.stored, TILE_PX)
+    most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
+    buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
+    light = trial.common_light(channel)[grid.stored.mask]
+    variance = noise_variance(trial.alignment, channel)[grid.stored.mask]
+    totals = pooling(np.array([light, variance, np.ones_like(light)]) * grid.samples)
+    tile_light, tile_variance, flat = totals / totals[2]
+    tiles = Tiles(pooling.cells, tile_light, tile_light, flat, tile_variance)
+    spreading = from_tiles(np.argwhere(grid.stored.mask), pooling.cells.mask.shape)
+    for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
+        sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads)
+        samples = pooling(counts)
+        exposure = samples.sum(axis=1) / grid.samples.sum()
+        nuisance = fit_nuisance(pooling(sums), samples, tiles, grid.bin_hz, settings.baseline_window_s)
+        brightness = nuisance.brightness.astype(np.float32)
+        subtract_nuisance(sums, counts, brightness, light, nuisance.background, as_rows(spreading))
+        slow = drift.hat_basis(len(sums), settings.baseline_window_s * grid.bin_hz)
+        basis = np.column_stack([slow, nuisance.courses]).astype(np.float32)
+        noise = trial.relative_noise(channel, trial.trend[segment][:: grid.bin_frames] + brightness)
+        kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
+        background = nuisance.background.T.reshape(-1, pooling.cells.mask.shape[1], len(sums))
+        yield Flattened(
+            _flatten(Bins(sums, counts, basis, noise), kept, exposure, grid, segment.start, threads),
+            drift.absorbed_covariance(basis[kept], exposure[kept], ABSORBED_LAGS),
+            background[..., kept],
+        )
+
+
+def _bin_segment(
+    trial: PlacedTrial, segment: slice, channel: int, grid: Grid, buffer: np.ndarray, threads: int
+) -> np.ndarray:
+    def fill(chunk: slice) -> None:
+        span = slice(segment.start + chunk.start, segment.start + chunk.stop)
+        trial.bin_residuals(
+            span, channel, grid.bin_frames, grid.stored, buffer[:, chunk.start // grid.bin_frames :]
+        )
+
+    n_frames = segment.stop - segment.start
+    list(ordered_map(fill, spans(n_frames, trial.frames.chunk_frames, grid.bin_frames), threads))
+    return buffer[:, : -(-n_frames // grid.bin_frames)]
+
+
+def _flatten(
+    bins: Bins, kept: np.ndarray, exposure: np.ndarray, grid: Grid, seed: int, threads: int
+) -> np.ndarray:
+    """Regress every pixel on the basis, and keep what is left of the bins that were well sampled."""
+    noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
+    noise = np.rint(np.r_[noise, -noise]).astype(np.int8)
+    scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
+    evidence, basis = np.empty((len(scales), len(kept)), np.int8), bins.basis.astype(float)
+
+    def fill(part: slice) -> None:
+        loadings = drift.fit_pixels(
+            bins.sums[:, part], bins.counts[:, part], basis, exposure, grid.light[part]
+        )
+        quantise(bins, kept, part.start, loadings, scales[part], noise, evidence[part])
+
+    list(ordered_map(fill, spans(len(scales), PART_VALUES // len(exposure)), threads))
+    return evidence

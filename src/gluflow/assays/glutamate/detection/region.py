@@ -1,0 +1,132 @@
+"""A part of the canvas with all its evidence in memory, and the spatial filters that read it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from gluflow.assays.glutamate.detection.coupling import measure_coupling
+from gluflow.assays.glutamate.detection.kernels import Rows, apply_filters, pixel_noise
+from gluflow.frames import Layout
+from gluflow.parallel import Result, ordered_map, spans
+from gluflow.registration.filters import correlate
+from gluflow.registration.template import DERIVATIVE, fill_unseen
+
+PART_VALUES = 500_000
+PEERS, PEER_BINS = 101, 100  # how many pixels are compared, and for how many bins their mean counts
+
+
+@dataclass(frozen=True)
+class Region:
+    """Evidence for the pixels of a layout. Filters weigh the pixels after each is scaled to unit noise."""
+
+    layout: Layout
+    corner_px: np.ndarray  # of the layout on the canvas
+    searched: np.ndarray  # (y, x): where a source may lie
+    values: np.ndarray  # (pixels, bins) int8
+    whiten: np.ndarray  # (pixels,) from stored units to unit noise
+    response: np.ndarray  # (pixels,) units of noise for a change of one count
+    light: np.ndarray  # (pixels,) at rest, in units of noise
+    skew: np.ndarray  # (pixels,) of the noise
+    coupling: sparse.csr_array  # (pixels, pixels) correlation of the noise of different pixels
+    background: np.ndarray | None = None  # (rows, columns, bins) counts removed from the tiles, if any
+    threads: int = 1  # that may read it at once
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        corner_px: np.ndarray,
+        searched: np.ndarray,
+        values: np.ndarray,
+        response: np.ndarray,
+        light: np.ndarray,
+    ) -> "Region":
+        """Measure each pixel's noise; `response` is in stored units and `light` in counts."""
+        variance, third = _steadied(pixel_noise(values), light, values.shape[1])
+        # A saturated or unseen pixel has next to no noise, and nothing to tell.
+        whiten = np.where(variance > 0.05 * np.median(variance), 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
+        whiten, response = whiten.astype(np.float32), response * whiten
+        noise = (third * whiten**3, measure_coupling(layout, values, whiten))
+        return cls(layout, corner_px, searched, values, whiten, response, light * response, *noise)
+
+    @property
+    def n_bins(self) -> int:
+        """The length of the evidence."""
+        return self.values.shape[1]
+
+    @cached_property
+    def pixel_table(self) -> np.ndarray:
+        """The rows `whiten`, `skew` and `light`, as the compiled loops take them."""
+        return np.array([self.whiten, self.skew, self.light], np.float32)
+
+    @cached_property
+    def slopes(self) -> list[np.ndarray]:
+        """How each pixel changes, in units of its noise, if the tissue moves by a pixel down or right."""
+        counts = np.where(self.response > 0, self.light / np.maximum(self.response, 1e-20), np.nan)
+        image = fill_unseen(self.layout.image(counts))
+        return [correlate(image, DERIVATIVE, axis)[self.layout.mask] * self.response for axis in (0, 1)]
+
+    def cut(self, image: np.ndarray, box: tuple[slice, slice]) -> np.ndarray:
+        """Return the part of an image of this region that lies in a box of the canvas."""
+        rows, columns = (
+            slice(side.start - at, side.stop - at) for side, at in zip(box, self.corner_px, strict=True)
+        )
+        return image[rows, columns]
+
+    def patch_pixels(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
+        """Return the (centres, offsets) places in the layout around whole-pixel centres, -1 outside it."""
+        y, x = np.moveaxis(centres_px[:, None] + offsets_px, 2, 0)
+        height, width = self.layout.mask.shape
+        inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
+        return np.where(inside, self.layout.index[y.clip(0, height - 1), x.clip(0, width - 1)], -1)
+
+    def filters(self, pixels: np.ndarray, footprints: np.ndarray) -> sparse.csr_array:
+        """Return the matched filters, of unit length, for footprints given on these pixels."""
+        weights = np.where(pixels >= 0, footprints * self.response[pixels], 0)
+        weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-20)
+        kept = weights > 1e-3
+        starts = np.r_[0, np.cumsum(kept.sum(axis=1))]
+        parts = (weights[kept].astype(np.float32), pixels[kept].astype(np.int32), starts.astype(np.int32))
+        return sparse.csr_array(parts, shape=(len(pixels), self.layout.n_pixels))
+
+    def traces(self, filters: sparse.csr_array) -> np.ndarray:
+        """Return the filters' (filters, bins) outputs."""
+        rows, traces = as_rows(filters), np.zeros((filters.shape[0], self.n_bins), np.float32)
+        self.in_parts(
+            lambda span: apply_filters(self.values, self.whiten, some_rows(rows, span), traces[span]),
+            len(traces),
+        )
+        return traces
+
+    def in_parts(self, work: Callable[[slice], Result], n_traces: int) -> list[Result]:
+        """Share work on this many traces among the threads."""
+        return list(ordered_map(work, spans(n_traces, 1 + PART_VALUES // self.n_bins), self.threads))
+
+
+def _steadied(moments: np.ndarray, light: np.ndarray, n_bins: int) -> np.ndarray:
+    """Pull each pixel's noise moments towards those of equally bright pixels, as far as its bins are few."""
+    order, usual = np.argsort(light, kind="stable"), np.empty_like(moments)
+    usual[:, order] = ndimage.uniform_filter1d(moments[:, order], PEERS, axis=1)
+    noisy = moments[0] > 0.05 * usual[0]  # the others are saturated or unseen, and stay so
+    return moments + noisy * PEER_BINS / (PEER_BINS + n_bins) * (usual - moments)
+
+
+def as_rows(matrix: sparse.csr_array) -> Rows:
+    """Return a sparse matrix as the compiled loops take it."""
+    parts = ((matrix.indptr, np.int32), (matrix.indices, np.int32), (matrix.data, np.float32))
+    starts, columns, values = (part.astype(kind, copy=False) for part, kind in parts)
+    return starts, columns, values
+
+
+def some_rows(rows: Rows, span: slice) -> Rows:
+    """Return a range of a sparse matrix's rows."""
+    return rows[0][span.start : span.stop + 1], rows[1], rows[2]
+
+
+def disk(radius_px: float) -> np.ndarray:
+    """Return the (y, x) offsets within a radius."""
+    offsets = np.argwhere(np.ones((2 * int(radius_px) + 1,) * 2)) - int(radius_px)
+    return offsets[np.sum(offsets**2, axis=1) <= radius_px**2]

@@ -1,0 +1,1 @@
+"""The results as GIAnT's summaries, tables and NWB."""

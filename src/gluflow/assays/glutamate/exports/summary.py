@@ -1,0 +1,267 @@
+"""Writing `experiment_summary.h5` and `per_trial_summary.h5`, with our settings under GIAnT's names."""
+
+import math
+import platform
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from gluflow import __version__
+from gluflow.assays.glutamate.sources import TRACE_NAMES, Sources, TrialActivity
+from gluflow.config.root import Settings
+from gluflow.io.giant.axes import Axes
+from gluflow.io.giant.hdf5 import (
+    FORMAT_VERSION,
+    Image,
+    PatchWriter,
+    View,
+    as_struct,
+    column,
+    create_array,
+    put_fields,
+)
+from gluflow.io.giant.imaging_path import PLANTED, SOURCE_TESTS
+from gluflow.registration.motion import Alignment
+from gluflow.rois.roi import Roi, RoiTraces
+
+BLOCK_SAMPLES = 2**21
+CHUNK_TRACES = 32
+MAX_CHUNK_FRAMES = 8192
+
+
+_RECORDED = ("acquisition", "registration", "extraction", "rois", "slap2")
+
+
+# Writing one imaging path of `experiment_summary.h5` and `per_trial_summary.h5`, a trial at a time.
+
+
+@dataclass(frozen=True)
+class PathContents:
+    """What is known of a usable imaging path before its trials are read."""
+
+    n_frames: Sequence[int]  # of each trial; 0 for a failed one
+    alignment: Alignment
+    sources: Sources
+    rois: Sequence[Roi]
+
+
+def centroids(patches: np.ndarray, corners_px: np.ndarray) -> np.ndarray:
+    """Return the (y, x) centre of mass of each patch's positive part; NaN where there is none."""
+    weights = np.fmax(patches, 0).astype(float)
+    moments = [weights.sum(axis=3 - axis) @ np.arange(weights.shape[axis]) for axis in (1, 2)]
+    with np.errstate(invalid="ignore"):
+        return corners_px + np.column_stack(moments) / weights.sum(axis=(1, 2))[:, None]
+
+
+def frame_fields(n_frames: Sequence[int]) -> dict[str, Any]:
+    """Return the bookkeeping that even a path without a usable trial has."""
+    within_trials = np.concatenate([np.arange(1, count + 1, dtype=np.int32) for count in n_frames])
+    return {
+        "frame_info/trial_num_frames": column(np.array(n_frames, np.int32)),
+        "frame_info/frame_line_idxs": column(within_trials),
+    }
+
+
+def put_trial_maps(
+    group: h5py.Group,
+    axes: Axes,
+    alignment: Alignment,
+    map_of: Callable[[int], tuple[np.ndarray, np.ndarray]],
+) -> None:
+    """Write how the common canvas lies in each trial; the displacements only if some trial is bent."""
+    n_trials, affines, steps = len(alignment.trial_ids), [], None
+    if alignment.bends.any():
+        name, shape = "frame_info/trial_alignment_displacement", (n_trials, 2, *alignment.coverage.shape)
+        steps = create_array(
+            group, name, axes, shape, np.float32, image=True, chunks=(1, *shape[1:]), compression=1
+        )
+    for index in range(n_trials):
+        affine, displacement_px = axes.swap_map(*map_of(index))
+        affines.append(affine)
+        if steps is not None:
+            steps[index] = displacement_px
+    put_fields(group, {"frame_info/trial_alignment_affine": np.array(affines)}, axes)
+
+
+class SummaryWriter:
+    """Fills a path's group of `experiment_summary.h5`. Memory follows a block of frames."""
+
+    def __init__(self, group: h5py.Group, axes: Axes, contents: PathContents) -> None:
+        self._group, self._axes, self._contents = group, axes, contents
+        self._starts = np.cumsum([0, *contents.n_frames])
+        self._series: dict[str, View] = {}
+        self._snr: list[np.ndarray] = []
+        self._put_sources(contents.sources)
+        self._put_rois(contents.rois)
+
+    def add_trial(
+        self, index: int, activity: TrialActivity, traces: Any, roi_traces: RoiTraces | None
+    ) -> None:
+        """Add a usable trial. `traces` are read by slice; missing `roi_traces` become NaN."""
+        frames = slice(self._starts[index], self._starts[index + 1])
+        self._snr.append(activity.snr)
+        for name, values in {
+            "frame_info/offlineYshifts": activity.shifts_px[:, 0].astype(float),
+            "frame_info/offlineXshifts": activity.shifts_px[:, 1].astype(float),
+            "frame_info/discard_frames": (activity.excluded != 0).astype(np.int8),
+            "gluflow/discard_reasons": activity.excluded,
+        }.items():
+            self._array(name, (self._starts[-1], 1), values.dtype)[frames] = values
+        self._array("global/F", (len(activity.global_f), self._starts[-1]))[:, frames] = activity.global_f
+        for name in TRACE_NAMES if len(activity.snr) else ():
+            self._copy_traces(f"sources/temporal/{name}", traces[name], frames)
+        if self._contents.rois:
+            missing = np.broadcast_to(np.nan, (len(self._contents.rois), *activity.global_f.shape))
+            self._copy_traces("user_rois/F", roi_traces.f if roi_traces else missing, frames)
+            self._copy_traces("user_rois/Fsvd", roi_traces.f_svd if roi_traces else missing, frames)
+
+    def finish(self) -> None:
+        """Write what needs every trial."""
+        with np.errstate(invalid="ignore"):
+            snr = np.nansum(self._snr, axis=0, dtype=float) / np.isfinite(self._snr).sum(axis=0)
+        put_fields(self._group, {"sources/temporal/SNR": column(snr)}, self._axes)
+
+    def _array(self, name: str, shape: tuple[int, ...], dtype: Any = float, **options: Any) -> View:
+        if name not in self._series:
+            self._series[name] = create_array(self._group, name, self._axes, shape, dtype, **options)
+        return self._series[name]
+
+    def _copy_traces(self, name: str, traces: Any, frames: slice) -> None:
+        n_traces, n_channels, n_frames = traces.shape
+        step = max(256, BLOCK_SAMPLES // (n_traces * n_channels))
+        # Chunks keep one source's whole trace, and all sources' short stretch, both quick to read.
+        chunks = (CHUNK_TRACES, n_channels, min(step, MAX_CHUNK_FRAMES))
+        target = self._array(name, (n_traces, n_channels, self._starts[-1]), chunks=chunks)
+        stored_frames = getattr(traces, "chunks", (1,))[-1]
+        step = max(1, step // stored_frames) * stored_frames
+        for start in range(0, n_frames, step):
+            stop = min(start + step, n_frames)
+            target[:, :, frames.start + start : frames.start + stop] = traces[:, :, start:stop]
+
+    def _put_sources(self, sources: Sources) -> None:
+        centres_px = centroids(sources.footprints, sources.corners_px)
+        fields = {
+            "visualizations/act_im": Image(sources.activity_image[None].astype(float)),
+            "visualizations/act_im_peaks": self._axes.to_locations(sources.peaks_px),
+            "sources/spatial/coords": self._axes.to_locations(centres_px),
+            "gluflow/scores": column(sources.scores),
+            **{f"gluflow/{name}": column(getattr(sources.tests, name)) for name in SOURCE_TESTS},
+            **{
+                f"gluflow/planted_{name}": column(getattr(sources.planted, name).astype(float))
+                for name in PLANTED
+            },
+            "gluflow/footprints": Image(sources.footprints),
+            "gluflow/footprint_corners_px": sources.corners_px,
+        }
+        put_fields(self._group, fields, self._axes)
+        patches = list(zip(sources.footprints, sources.corners_px, strict=True))
+        self._put_patches("sources/spatial/profiles", patches, np.float32)
+
+    def _put_rois(self, rois: Sequence[Roi]) -> None:
+        labels, roles = column([roi.label for roi in rois]), column([roi.role for roi in rois])
+        put_fields(self._group, {"user_rois/labels": labels, "gluflow/roi_roles": roles}, self._axes)
+        self._put_patches(
+            "user_rois/mask", [(roi.pixels.patch, roi.pixels.corner_px) for roi in rois], np.uint8
+        )
+
+    def _put_patches(self, name: str, patches: list[tuple[np.ndarray, Any]], dtype: Any) -> None:
+        if patches:
+            shape = (len(patches), *self._contents.alignment.coverage.shape)
+            writer = PatchWriter(self._group, name, self._axes, shape, dtype)
+            for index, (patch, corner_px) in enumerate(patches):
+                writer.put((index,), patch, corner_px)
+
+
+class PerTrialWriter:
+    """Fills a path's group of `per_trial_summary.h5`. Trials that are never added stay NaN."""
+
+    def __init__(self, group: h5py.Group, axes: Axes, contents: PathContents) -> None:
+        self._group, self._axes, self._corners_px = group, axes, contents.sources.corners_px
+        self._failed = [index for index, count in enumerate(contents.n_frames) if not count]
+        n_trials, n_sources = len(contents.n_frames), len(self._corners_px)
+        n_channels, *canvas = contents.alignment.mean_image.shape
+        self._means = self._images("per_trial_mean_im", (n_trials, n_channels, *canvas))
+        self._activities = self._images("per_trial_act_im", (n_trials, *canvas))
+        self._snr = np.full((n_trials, n_sources), np.nan)
+        self._centres_px = np.full((n_trials, n_sources, 2), np.nan)
+        self._peaks_px = [np.zeros((0, 2))] * n_trials
+        if n_sources:
+            name, shape = "sources/spatial/per_trial_profiles", (n_trials, n_sources, *canvas)
+            self._profiles = PatchWriter(group, name, axes, shape, np.float32)
+
+    def add_trial(self, index: int, activity: TrialActivity) -> None:
+        """Add a usable trial."""
+        self._means[index], self._activities[index] = activity.mean_image, activity.activity_image
+        self._snr[index], self._peaks_px[index] = activity.snr, activity.peaks_px
+        self._centres_px[index] = centroids(activity.profiles, self._corners_px)
+        for source, (patch, corner_px) in enumerate(zip(activity.profiles, self._corners_px, strict=True)):
+            if np.isnan(patch).all():  # out of view in this trial
+                self._profiles.put_missing([(index, source)])
+            else:
+                self._profiles.put((index, source), patch, corner_px)
+
+    def finish(self) -> None:
+        """Write what needs every trial."""
+        counts = np.array([len(peaks) for peaks in self._peaks_px], np.int32)
+        peaks_px = np.full((len(counts), counts.max(), 2), np.nan)
+        peaks_px[np.arange(counts.max()) < counts[:, None]] = np.concatenate(self._peaks_px)
+        fields = {
+            "visualizations/per_trial_act_im_peaks": self._axes.to_locations(peaks_px),
+            "visualizations/per_trial_num_peaks": column(counts),
+            "sources/spatial/per_trial_coords": self._axes.to_locations(self._centres_px),
+            "sources/temporal/per_trial_SNR": self._snr,
+        }
+        put_fields(self._group, fields, self._axes)
+        for index in self._failed if len(self._corners_px) else ():
+            self._profiles.put_missing([(index, source) for source in range(len(self._corners_px))])
+
+    def _images(self, name: str, shape: tuple[int, ...]) -> View:
+        chunks = (*[1] * (len(shape) - 2), *shape[-2:])
+        options: dict[str, Any] = {"image": True, "planar": True, "fillvalue": np.nan, "compression": 1}
+        name = f"visualizations/{name}"
+        return create_array(self._group, name, self._axes, shape, np.float32, chunks=chunks, **options)
+
+
+# Our settings under GIAnT's names, and the record of what made a file.
+
+
+def versions() -> dict[str, Any]:
+    """Return the fields that every file's `gluflow` group holds."""
+    libraries = {"python": platform.python_version(), "numpy": np.__version__, "h5py": h5py.__version__}
+    return {"format_version": FORMAT_VERSION, "version": __version__, "libraries": libraries}
+
+
+def recorded_settings(settings: Settings, sections: tuple[str, ...] = _RECORDED) -> dict[str, Any]:
+    """Return the versions, and the settings that decide the numbers."""
+    return versions() | {"settings": as_struct(settings.model_dump(mode="json", include=set(sections)))}
+
+
+def align_params(settings: Settings) -> dict[str, Any]:
+    """Return StripRegistration's parameters, where ours have a counterpart."""
+    halvings = math.log2(settings.registration.bin_frames)
+    return {
+        "maxshift": settings.registration.max_shift_px,
+        "removeLines": settings.acquisition.flyback_lines,
+        "ds_time": halvings if halvings.is_integer() else None,
+        "frameRate": settings.acquisition.frame_rate_hz or 0,
+        "saveTif": settings.export.registered_movie in (None, "tif"),
+    }
+
+
+def analysis_params(settings: Settings, *, is_slap2: bool) -> dict[str, Any]:
+    """Return SILo's parameters, where ours have a counterpart. What is left to be estimated is None."""
+    extraction = settings.extraction
+    return {
+        "isSLAP2": is_slap2,
+        "activityChannel": extraction.activity_channel,
+        "analyzeHz": settings.slap2.analysis_rate_hz if is_slap2 else None,
+        "sigma_px": extraction.width_px,
+        "tau_s": extraction.decay_s,
+        "tau2_s": extraction.second_decay_s,
+        "baselineWindow_Glu_s": extraction.baseline_window_s,
+        "photonScale": extraction.detector_gain,
+        "drawUserRois": settings.annotations is not None,
+    }

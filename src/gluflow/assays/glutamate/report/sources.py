@@ -1,0 +1,196 @@
+"""The source map, each source's traces, the table of sources, and the users' ROIs."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from gluflow.assays.glutamate.report.trials import spans_s, trial_marks
+from gluflow.assays.glutamate.sources import Events
+from gluflow.io.giant.imaging_path import ImagingPath
+from gluflow.report import parts
+from gluflow.report.packing import Bins, Coarse, binned_mean
+from gluflow.report.page import Section
+from gluflow.report.parts import Outline
+
+BIN_BUDGET, MAX_BINS = 1_500_000, 40_000  # for all sources, and for one
+EXCERPT_BUDGET, RASTER_BUDGET, ROI_BUDGET = 400_000, 400_000, 200_000
+TOPIC = "source"
+_HEADINGS = {
+    "path": "Path",
+    "source": "Source",
+    "y_px": "y (px)",
+    "x_px": "x (px)",
+    "score": "Score",
+    "snr": "SNR",
+    "seen_s": "Seen (s)",
+    "events": "Events",
+    "event_rate_hz": "Rate (Hz)",
+    "mean_peak_dff": "Mean peak dF/F",
+    "low_baseline_share": "Low baseline (share)",
+    "reliability": "Reliability",
+    "motion_share": "Follows motion (share)",
+}
+
+
+class SourceTraces:
+    """Every source's traces, binned to fit their `share` of the page, and its largest event in full."""
+
+    def __init__(self, path: ImagingPath, events: Iterable[Events], share: float) -> None:
+        self._path, n_sources, n_frames = path, path.n_sources, path.n_frames
+        n_bins = max(8, min(MAX_BINS, int(share * BIN_BUDGET / n_sources)))
+        self.width = math.ceil(n_frames / n_bins)
+        self._excerpt_frames = int(share * EXCERPT_BUDGET / n_sources)
+        self._raster_bins = max(8, int(share * RASTER_BUDGET / n_sources))
+        self._peaks = np.full((n_sources, math.ceil(n_frames / self.width)), np.nan, np.float32)
+        self._largest = np.zeros((3, n_sources))  # its size, frame and trial
+        for block in events:
+            self._add_events(block)
+        others = [channel for channel in range(1, path.f0.shape[1] + 1) if channel != path.activity_channel]
+        slow_width = max(4 * self.width * len(others), math.ceil(n_frames / 1500))
+        self._measured = Bins(n_sources, n_frames, self.width)
+        self._fitted = Bins(n_sources, n_frames, self.width, greatest=True)
+        self._baseline = Bins(n_sources, n_frames, max(8 * self.width, math.ceil(n_frames / 300)))
+        self._others = {channel: Bins(n_sources, n_frames, slow_width) for channel in others}
+        for _, frames in path.blocks():
+            self._add_traces(frames)
+
+    def _add_events(self, events: Events) -> None:
+        np.fmax.at(self._peaks, (events.source, events.frame // self.width), events.peak_dff)
+        np.maximum.at(self._largest[0], events.source, events.area)
+        record = events.area == self._largest[0, events.source]
+        self._largest[1, events.source[record]] = events.frame[record]
+        self._largest[2, events.source[record]] = events.trial
+
+    def _add_traces(self, frames: slice) -> None:
+        path, channel = self._path, self._path.activity_channel - 1
+        baseline = path.baseline(frames=frames)
+        self._measured.add(frames.start, path.df_ls[:, channel, frames] / baseline)
+        self._fitted.add(frames.start, path.df_denoised[:, channel, frames] / baseline)
+        self._baseline.add(frames.start, baseline)
+        for other, bins in self._others.items():
+            bins.add(frames.start, path.dff(frames=frames, channel=other))
+
+    def part(self, keys: list[str], topic: str) -> parts.Part:
+        """Return the viewer of one source at a time."""
+        path = self._path
+        binned = {"measured": self._measured, "fitted": self._fitted, "baseline": self._baseline}
+        binned |= {f"channel {channel}": bins for channel, bins in self._others.items()}
+        curves = {name: bins.result() for name, bins in binned.items()} | {"peaks": self._peaks}
+        sources = [
+            {name: Coarse(values[source]) for name, values in curves.items()} | self._close_up(source)
+            for source in range(path.n_sources)
+        ]
+        data = {
+            "topic": topic,
+            "keys": keys,
+            "strongest": keys[np.argmax(path.details["scores"])],
+            "rate": path.frame_rate_hz,
+            "widths": {name: bins.width for name, bins in binned.items()},
+            "marks": trial_marks(path),
+            "spans": spans_s(path.discarded, path.details["frame_rate_hz"]),
+        }
+        return parts.Part("source", data | {"lazy": sources})
+
+    def raster(self, keys: list[str], topic: str) -> parts.Part:
+        """Return every source's activity side by side, where an artefact shows as a vertical stripe."""
+        fitted = self._fitted.result()
+        bins = Bins(
+            len(fitted),
+            fitted.shape[1],
+            math.ceil(fitted.shape[1] / min(1000, self._raster_bins)),
+            greatest=True,
+        )
+        bins.add(0, fitted)
+        peaks = bins.result()
+        step_s = bins.width * self.width / self._path.details["frame_rate_hz"]
+        limits = (0, max(parts.display_limits(peaks)[1], 1e-3))
+        data = {
+            "title": "All sources: peak of the denoised dF/F",
+            "topic": topic,
+            "keys": keys,
+            "step": step_s,
+        }
+        return parts.Part("raster", data | {"values": Coarse(peaks, 8, limits), "limits": limits})
+
+    def _close_up(self, source: int) -> dict[str, Any]:
+        path, details = self._path, self._path.details
+        footprint = details["footprints"][source]
+        close_up = {
+            "footprint": Coarse(footprint / footprint.max(), 8, (0, 1)),
+            "corner": details["footprint_corners_px"][source].tolist(),
+        }
+        if not self._largest[0, source]:
+            return close_up
+        frame, trial = int(self._largest[1, source]), path.trials[int(self._largest[2, source])].frames
+        n_frames = max(
+            16, min(self._excerpt_frames, max(60, round(30 * details["decay_s"] * path.frame_rate_hz)))
+        )
+        first = max(trial.start, frame - n_frames // 3)
+        frames = slice(first, min(trial.stop, first + n_frames))
+        baseline = path.baseline(source, frames)
+        excerpt = [
+            each[source, path.activity_channel - 1, frames] / baseline
+            for each in (path.df_ls, path.df_denoised)
+        ]
+        return close_up | {"excerpt": [Coarse(each) for each in excerpt], "excerptStart": first}
+
+
+def source_keys(path: ImagingPath, *, many_paths: bool) -> list[str]:
+    """Name the sources as the exports number them."""
+    return [f"{path.number}.{n}" if many_paths else str(n) for n in range(1, path.n_sources + 1)]
+
+
+def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[str], share: float) -> Section:
+    """Show where the sources are, and the chosen one's activity."""
+    radius_px = max(1.5, 1.6 * path.details.get("width_px", 1))
+    rings = [Outline.circle(key, centre, radius_px) for key, centre in zip(keys, path.coords_px, strict=True)]
+    look: dict[str, Any] = {"outlines": rings, "topic": TOPIC, "max_pixels": int(share * 800_000)}
+    scores = path.activity_image[np.isfinite(path.activity_image)]
+    # On a scale that reaches past the threshold, noise looks like noise.
+    top = max(2 * path.details.get("threshold", 0), parts.display_limits(scores)[1])
+    maps = parts.row(
+        parts.image(path.mean_image[path.activity_channel - 1], "Mean image (counts)", **look),
+        parts.image(path.activity_image, "Activity image (score)", limits=(0, top), colours="heat", **look),
+    )
+    if traces is None:
+        return Section("Sources", [maps], "No source was accepted.")
+    intro = "Click a source to see it. Drag over an image or a plot to zoom, and double-click to zoom out."
+    return Section("Sources", [traces.raster(keys, TOPIC), maps, traces.part(keys, TOPIC)], intro)
+
+
+def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
+    """List every path's sources, with a box to reject each."""
+    decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2, "seen_s": 1, "reliability": 2}
+    shown = {_HEADINGS[name]: values.round(decimals.get(name, 3)) for name, values in columns.items()}
+    rejected = [key for key, keep in zip(keys, kept, strict=True) if not keep]
+    ticks = parts.Ticks("Reject", rejected, "curation.csv", ("Path", "Source", "y (px)", "x (px)"))
+    intro = (
+        "Click a heading to sort. To leave sources out of the exports, tick them, save curation.csv, and run "
+        "again with the setting export.curation naming that file."
+    )
+    if rejected:
+        intro += f" This run's curation file rejects {len(rejected)} of the {len(keys)}."
+    return Section("Source table", [parts.table(shown, topic=TOPIC, keys=keys, ticks=ticks)], intro)
+
+
+def roi_section(path: ImagingPath, share: float) -> Section:
+    """Show the users' ROIs and their fluorescence."""
+    topic, roles = f"roi {path.number}", path.details["roi_roles"]
+    keys = [f"{number}: {label}" for number, label in enumerate(path.roi_labels, 1)]
+    outlines = [Outline.of_mask(key, path.roi_masks[row], colour="#7be08a") for row, key in enumerate(keys)]
+    max_points = int(np.clip(share * ROI_BUDGET / (len(keys) * path.roi_f.shape[1]), 50, 4000))
+    plots = {key: [_roi_plot(path, row, roles[row], max_points)] for row, key in enumerate(keys)}
+    mean = path.mean_image[path.activity_channel - 1]
+    image = parts.image(mean, "Mean image", outlines=outlines, topic=topic, max_pixels=int(share * 300_000))
+    return Section("ROIs", [parts.row(image, parts.picker(topic, plots, label="ROI"))])
+
+
+def _roi_plot(path: ImagingPath, row: int, role: str, max_points: int) -> parts.Part:
+    binned = [binned_mean(trace, max_points) for trace in path.roi_f[row]]
+    lines = [
+        parts.line(means, frames / path.details["frame_rate_hz"], name=f"channel {channel}", style="thin")
+        for channel, (frames, means) in enumerate(binned, 1)
+    ]
+    return parts.plot(lines, f"Role: {role}", x_label="Time, trials joined (s)", y_label="F (counts)")

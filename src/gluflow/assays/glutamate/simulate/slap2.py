@@ -1,0 +1,338 @@
+"""SLAP2 experiments whose motion and synapses are known: the scan, the recording, and the scores of a run."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import interpolate, ndimage
+
+from gluflow.assays.glutamate.simulate.raster import Truth, locate_truth, score_motion, score_sources
+from gluflow.assays.glutamate.simulate.slap2_files import (
+    Scan,
+    pack_cycles,
+    pack_header,
+    write_meta,
+    write_reference,
+)
+from gluflow.assays.glutamate.simulate.tissue import (
+    Scene,
+    Tissue,
+    detect,
+    draw_releases,
+    grow_tissue,
+    move_tissue,
+    remaining_light,
+    render,
+    respond,
+    summed_response,
+)
+
+TILE_PX = 16
+LINE_PERIOD_S = 9.63e-5
+ONLINE_EVERY_LINES = 97
+ONLINE_LAG_LINES = 100
+DEPTH_UM_PER_PX = 0.5
+
+
+RASTER_ONLY = (
+    "halo",
+    "lobed",
+    "glow",
+    "neuropil_dff",
+    "fading",
+    "flicker",
+    "scanned",
+    "deform_px",
+    "turn_deg",
+)
+DEMO = Scene(
+    height=56,
+    width=128,
+    rate_hz=300,
+    trials=2,
+    frames=2400,
+    dendrites=2,
+    synapses=14,
+    photons=2.5,
+    motion_px=1.5,
+    channels=2,
+)
+PAUSE_S = 2.0  # between triggered trials
+BLOCK_CYCLES = 250
+RED_PHOTONS = 4.0
+
+
+# How a SLAP2 microscope samples simulated tissue: thin ROIs along the dendrites, line by line.
+
+
+@dataclass(frozen=True)
+class Rig:
+    """How the microscope is run. A scene's frames are its cycles, and its trials its recordings."""
+
+    paths: tuple[int, ...] = (1, 2)
+    roi_radius_px: float = 6.0  # round every shaft and spine
+    corner_px: tuple[int, int] = (300, 400)  # of the scene on the DMD
+    chunk_cycles: int | None = None  # record continuously, in chunks of this length
+    stuck_trial: int | None = None  # the first path's file fails to advance after this trial
+    online: bool = False  # follow the tissue, in whole pixels
+    integration_share: float = 0.0  # of the width, on the right, read in 2 x 2 superpixels
+    red_delay_s: float | None = None  # a light comes on in the last channel
+    reference: bool = False
+    header_bytes: int = 40
+    newer_meta: bool = False
+    name: str = "sim_20250301_120000"
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A square of the scene whose ROI pixels are sampled on one line."""
+
+    line: int
+    corner_px: np.ndarray
+    pixels: np.ndarray  # within the square, in the order stored; a row for each superpixel, padded with -1
+    ids: np.ndarray
+
+
+def draw_rois(scene: Scene, tissue: Tissue, rig: Rig) -> np.ndarray:
+    """Return the pixels of the scene that are sampled."""
+    points = np.round(tissue.centres_px[:, 1:]).astype(int)
+    points = points[np.all((points >= 0) & (points < (scene.height, scene.width)), axis=1)]
+    empty = np.ones((scene.height, scene.width), bool)
+    empty[tuple(points.T)] = False
+    return ndimage.distance_transform_edt(empty) <= rig.roi_radius_px
+
+
+def plan_scan(
+    scene: Scene, mask: np.ndarray, rig: Rig, path: int, rng: np.random.Generator
+) -> tuple[Scan, list[Tile]]:
+    """Deal the ROIs' tiles out among the lines of a cycle. Every fifth line stays empty."""
+    n_lines = round(1 / (scene.rate_hz * LINE_PERIOD_S))
+    busy = [line for line in range(n_lines) if line % 5 != 4]
+    mask = np.pad(mask, (0, TILE_PX))
+    corners = TILE_PX * np.unique(np.argwhere(mask) // TILE_PX, axis=0)
+    tiles, members = [], [np.zeros((2, 0))]
+    for index, corner in enumerate(corners):
+        inside = mask[corner[0] : corner[0] + TILE_PX, corner[1] : corner[1] + TILE_PX]
+        integrated = corner[1] >= (1 - rig.integration_share) * scene.width
+        pixels = rng.permutation(_group_pixels(inside, 2 if integrated else 1))
+        y, x = np.divmod(pixels, TILE_PX) + (corner + rig.corner_px)[:, None, None]
+        on_dmd = np.where(pixels >= 0, y * 1280 + x, -1)
+        ids = on_dmd.max(axis=1) + integrated * 800 * 1280
+        members.append(np.array([on_dmd[pixels >= 0], np.repeat(ids, np.sum(pixels >= 0, axis=1))]))
+        tiles.append(Tile(busy[index * len(busy) // len(corners)], corner, pixels, ids))
+    lines = [
+        np.concatenate([np.zeros(0, int), *(t.ids for t in tiles if t.line == k)]) for k in range(n_lines)
+    ]
+    scan = Scan(lines, path, scene.channels, line_period_s=LINE_PERIOD_S, members=np.hstack(members))
+    return replace(scan, header_bytes=rig.header_bytes, newer_meta=rig.newer_meta), tiles
+
+
+def follow_online(moves_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each line's (y, x) offset as it acts, and as it is logged: a new y acts a few lines early."""
+    updates = np.arange(len(moves_px)) // ONLINE_EVERY_LINES * ONLINE_EVERY_LINES
+    logged = np.round(moves_px[np.maximum(updates - ONLINE_LAG_LINES, 0), 1:])
+    acting = logged.copy()
+    for line in np.flatnonzero(np.diff(logged[:, 0])) + 1:
+        acting[line - (2 if logged[line, 1] == logged[line - 1, 1] else 6) : line, 0] = logged[line, 0]
+    return acting, logged
+
+
+def expect_photons(tissue: Tissue, tiles: list[Tile], dff: np.ndarray, moves_px: np.ndarray) -> np.ndarray:
+    """Return (cycles, samples), for dF/F (cycles, synapses) and displacements (cycles, lines, 3)."""
+    reach = TILE_PX / 2 + np.abs(moves_px[..., 1:]).max() + 4 * tissue.widths_px.max()
+    n_synapses, samples = dff.shape[1], []
+    for tile in tiles:
+        centres = tissue.centres_px - np.r_[0, tile.corner_px]
+        near = np.all(np.abs(centres[:, 1:] - TILE_PX / 2) < reach, axis=1)
+        active = near[:n_synapses]
+        part = Tissue(
+            centres[near], tissue.widths_px[near], tissue.resting[near], tissue.responses[active], np.zeros(0)
+        )
+        moves = np.ascontiguousarray(moves_px[:, tile.line])
+        images = render(part, dff[:, active], moves, (TILE_PX, TILE_PX)).reshape(len(dff), -1)
+        # In the real recording a superpixel is no brighter for having more pixels.
+        samples.append(images[:, tile.pixels].mean(axis=2, where=tile.pixels >= 0))
+    return np.concatenate(samples, axis=1)
+
+
+def image_stack(scene: Scene, tissue: Tissue, rig: Rig) -> tuple[np.ndarray, np.ndarray]:
+    """Return a reference stack of the resting tissue on the whole DMD, and its depths from the middle."""
+    depths_px = np.arange(-4.0, 5.0)
+    moves_px = np.column_stack([-depths_px, np.tile(rig.corner_px, (len(depths_px), 1))])
+    photons = render(tissue, np.zeros((len(depths_px), len(tissue.responses))), moves_px, (800, 1280))[
+        :, None
+    ]
+    return np.repeat(scene.gain * photons, scene.channels, axis=1), DEPTH_UM_PER_PX * depths_px
+
+
+def _group_pixels(inside: np.ndarray, side: int) -> np.ndarray:
+    pixels = np.where(inside, np.arange(TILE_PX**2).reshape(TILE_PX, TILE_PX), -1)
+    groups = pixels.reshape(-1, side, TILE_PX // side, side).swapaxes(1, 2).reshape(-1, side**2)
+    return groups[groups.max(axis=1) >= 0]
+
+
+# SLAP2 experiments whose motion and synapses are known.
+
+
+@dataclass(frozen=True)
+class Course:
+    """What happens in one recording."""
+
+    moves_px: np.ndarray  # (lines, 3) z, y and x of the tissue
+    acting_px: np.ndarray  # (lines, 2) online offset
+    logged_px: np.ndarray
+    dff: list[np.ndarray]  # for each channel (cycles, synapses)
+    bleach: np.ndarray  # (cycles,)
+
+
+@dataclass(frozen=True)
+class Answers:
+    """One path's truth. Lines count from 0 through all its recordings, and places are DMD pixels."""
+
+    scene: Scene
+    tissue: Tissue
+    rig: Rig
+    scan: Scan
+    courses: list[Course]
+
+    def at(self, lines: np.ndarray, span_lines: int = 1) -> Truth:
+        """Return the truth for frames of `span_lines` centred on these lines, less the online offsets."""
+        seen_px = np.concatenate([course.moves_px[:, 1:] - course.acting_px for course in self.courses])
+        counts = np.concatenate([course.dff[0] * course.bleach[:, None] for course in self.courses])
+        df = (counts[lines // len(self.scan.lines)] * summed_response(self.scene, self.tissue)).T
+        active = np.flatnonzero(df.any(axis=1))
+        return Truth(
+            ndimage.uniform_filter1d(seen_px, span_lines, axis=0)[lines],
+            self.tissue.centres_px[active, 1:] + self.rig.corner_px,
+            self.tissue.widths_px[active],
+            df[active],
+        )
+
+    def depth_um(self, lines: np.ndarray) -> np.ndarray:
+        """Return the tissue's displacement in depth on these lines."""
+        return DEPTH_UM_PER_PX * np.concatenate([course.moves_px[:, 0] for course in self.courses])[lines]
+
+
+def write_experiment(folder: Path, scene: Scene, rig: Rig, seed: int = 0) -> dict[int, Answers]:
+    """Write each path's files into `folder`. The paths see different dendrites, with different cycles."""
+    if unsupported := [name for name in RASTER_ONLY if getattr(scene, name)]:
+        raise ValueError(f"Only raster scans simulate {', '.join(unsupported)}. Leave that out of the scene.")
+    folder.mkdir(parents=True, exist_ok=True)
+    answers = {}
+    for path in rig.paths:
+        rng = np.random.default_rng([seed, path])
+        rate_hz = 1 / (LINE_PERIOD_S * (round(1 / (scene.rate_hz * LINE_PERIOD_S)) + 3 * (path - 1)))
+        faster = rate_hz / scene.rate_hz
+        own = replace(
+            scene, rate_hz=rate_hz, frames=round(scene.frames * faster), photons=scene.photons / faster
+        )
+        tissue = grow_tissue(own, rng)
+        scan, tiles = plan_scan(own, draw_rois(own, tissue, rig), rig, path, rng)
+        courses = [_draw_course(own, tissue, rig, len(scan.lines), index, rng) for index in range(own.trials)]
+        answers[path] = Answers(own, tissue, rig, scan, courses)
+        _write_path(folder / f"{rig.name}_DMD{path}", answers[path], tiles, rng)
+    return answers
+
+
+def write_demo(folder: Path) -> dict[str, Any]:
+    """Write a small two-path, two-channel experiment into `folder`, and return the settings that it needs."""
+    write_experiment(folder, DEMO, Rig())
+    return {}
+
+
+def _draw_course(
+    scene: Scene, tissue: Tissue, rig: Rig, cycle_lines: int, index: int, rng: np.random.Generator
+) -> Course:
+    cycles = np.arange(scene.frames)
+    moves_px = interpolate.CubicSpline(cycles + 0.5, move_tissue(scene, rng))(
+        np.arange(scene.frames * cycle_lines) / cycle_lines
+    )
+    acting_px, logged_px = follow_online(moves_px * rig.online)
+    releases = draw_releases(scene, tissue, rng)
+    glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
+    calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
+    bleach = remaining_light(scene, index)
+    return Course(moves_px, acting_px, logged_px, [glutamate, calcium][: scene.channels], bleach)
+
+
+def _write_path(stem: Path, answers: Answers, tiles: list[Tile], rng: np.random.Generator) -> None:
+    scene, rig, scan = answers.scene, answers.rig, answers.scan
+    write_meta(Path(f"{stem}.meta"), scan)
+    if rig.reference:
+        stack, depths_um = image_stack(scene, answers.tissue, rig)
+        write_reference(
+            Path(f"{stem}_CONFIG1-REFERENCE.tif"), stack, depths_um + scan.depths_um[0], scan.path
+        )
+    stuck = rig.stuck_trial if scan.path == rig.paths[0] else None
+    begun = set()
+    for index, course in enumerate(answers.courses):
+        number = index + 1 - (stuck is not None and index >= stuck)
+        trial = "" if rig.chunk_cycles and scene.trials == 1 else f"-TRIAL{number:06d}"
+        start_s = 1000 + index * (round(scene.frames / scene.rate_hz, 1) + PAUSE_S)
+        for first, samples, online in _record(answers, tiles, course, rng):
+            chunk = f"-CYCLE-{first - first % rig.chunk_cycles:06d}" if rig.chunk_cycles else ""
+            file, time_s = Path(f"{stem}{trial}{chunk}.dat"), start_s + first / scene.rate_hz
+            with file.open("ab" if file in begun else "wb") as stream:
+                stream.write(b"" if file in begun else pack_header(scan, time_s))
+                stream.write(pack_cycles(scan, samples, time_s, online).tobytes())
+            begun.add(file)
+
+
+def _record(
+    answers: Answers, tiles: list[Tile], course: Course, rng: np.random.Generator
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield blocks of cycles, none across a chunk's edge: first cycle, samples and line offsets."""
+    scene, rig = answers.scene, answers.rig
+    seen_px = (course.moves_px - np.pad(course.acting_px, ((0, 0), (1, 0)))).reshape(scene.frames, -1, 3)
+    logged = np.pad(course.logged_px, ((0, 0), (1, 0))).reshape(scene.frames, -1, 3)
+    cycles = np.arange(scene.frames)
+    starts = np.union1d(cycles[::BLOCK_CYCLES], cycles[:: rig.chunk_cycles or scene.frames])
+    for block in np.split(cycles, starts[1:]):
+        channels = [expect_photons(answers.tissue, tiles, dff[block], seen_px[block]) for dff in course.dff]
+        photons = np.stack(channels, axis=1) * course.bleach[block, None, None]
+        if rig.red_delay_s is not None:
+            lines = np.concatenate([np.full(len(tile.ids), tile.line) for tile in tiles])
+            times_s = block[:, None] / scene.rate_hz + lines * LINE_PERIOD_S
+            photons[:, -1] += RED_PHOTONS * (times_s >= rig.red_delay_s)
+        yield int(block[0]), detect(photons, scene, rng), logged[block]
+
+
+# Scores of a SLAP2 run, read from its files as a program written for GIAnT would read them.
+
+
+def score_run(results: Path, answers: Answers) -> dict[str, float]:
+    """Compare one path of a run, none of whose trials failed, with what was simulated."""
+    with h5py.File(results / "source_extraction" / "experiment_summary.h5") as summary:
+        path = summary[f"Path{answers.scan.path}"]
+        frames = {name: dataset[0] for name, dataset in path["frame_info"].items()}
+        step_lines = 1 / (summary["params/analyzeHz"][0, 0] * answers.scan.line_period_s)
+        truth = answers.at(true_lines(results, answers, frames), round(step_lines))
+        shifts_px = np.column_stack([frames["offlineYshifts"], frames["offlineXshifts"]])
+        kept = frames["discard_frames"] == 0
+        figures = {"motion_px": score_motion(truth, shifts_px), "kept": float(kept.mean())}
+        if "sources/spatial/coords" not in path:
+            return figures | {"found": 0, "true": len(truth.centres_px), "f1": 0.0}
+        origin_px = path["gluflow/measured/origin_px"][:, 0] - _corner_px(results, answers.scan.path)
+        traces = (path[f"sources/temporal/{name}"][:, 0].T for name in ("dF_ls", "dF_denoised"))
+        found_px = path["sources/spatial/coords"][1:].T
+        return figures | score_sources(truth, locate_truth(truth, shifts_px, origin_px), found_px, *traces)
+
+
+def true_lines(results: Path, answers: Answers, frames: dict[str, np.ndarray]) -> np.ndarray:
+    """Return each frame's line as `Answers` counts them, from the summary's `frame_info`."""
+    lines = frames["frame_line_idxs"].astype(int) - 1
+    if len(answers.courses) == 1:
+        return lines
+    with h5py.File(results / "trial_table.h5") as table:
+        first_lines = table["slap2_info/first_line"][:]
+    first = first_lines[:, answers.rig.paths.index(answers.scan.path)].astype(int) - 1
+    offsets = len(answers.courses[0].moves_px) * np.arange(len(first)) - first
+    return lines + np.repeat(offsets, frames["trial_num_frames"])
+
+
+def _corner_px(results: Path, path: int) -> np.ndarray:
+    with h5py.File(results / "motion_correction" / f"E1T1DMD{path}_ALIGNMENTDATA.h5") as file:
+        return np.array([file["slap2/trimRows"][0, 0], file["slap2/trimCols"][0, 0]]) - 1

@@ -1,0 +1,109 @@
+"""Synapses and their activity, on the common canvas and in (y, x) order."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """The shape of one release in time and space."""
+
+    decay_s: float
+    rise_s: float
+    width_px: float  # standard deviation of a typical footprint
+
+
+def _nothing() -> np.ndarray:
+    return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class FitTests:
+    """How well the model fits the evidence. The arrays are the fields of `SourceTests`, for each source."""
+
+    misfit: np.ndarray = field(default_factory=_nothing)
+    reliability: np.ndarray = field(default_factory=_nothing)
+    agreement: np.ndarray = field(default_factory=_nothing)
+    drift_widths: np.ndarray = field(default_factory=_nothing)
+    noise_ratio: float = 1.0  # the residual's variance over that of shot noise, in the calmer tissue
+    decay_s: float = 0.0  # with which the traces fall, even if another was given; 0 if it is unknown
+    sudden_drops: float = 0.0  # of the traces, for each sudden rise
+
+
+@dataclass(frozen=True)
+class Planted:
+    """Synapses that were added to a sample of the frames. There are none if the field has no room."""
+
+    dff: np.ndarray = field(default_factory=_nothing)  # (synapses,) of each one's releases
+    found: np.ndarray = field(default_factory=_nothing)  # (synapses,) bool
+    recovered: np.ndarray = field(default_factory=_nothing)  # (synapses,) measured over true dF, or NaN
+    sample_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The accepted sources of one imaging path; there may be none.
+
+    A footprint is a square patch that sums to one. Its first pixel lies at `corners_px`; any part of it
+    beyond the canvas is zero.
+    """
+
+    peaks_px: np.ndarray  # (sources, 2) fitted centres
+    corners_px: np.ndarray  # (sources, 2) integers
+    footprints: np.ndarray  # (sources, side, side) float32
+    scores: np.ndarray  # (sources,) evidence, in standard deviations of the null
+    threshold: float  # the least score accepted
+    activity_image: np.ndarray  # (y, x) scores, NaN where nothing was searched
+    indicator: Indicator
+    estimated: list[str]  # the fields of `indicator` measured from the data, not given or assumed
+    crowding: float = 0.0  # for which the filter in time was made
+    null_spread: float = 1.0  # by which the scores were divided, for noise beyond the model
+    tests: FitTests = field(default_factory=FitTests)
+    planted: Planted = field(default_factory=Planted)
+
+
+@dataclass(frozen=True)
+class TrialActivity:
+    """What one trial adds to the summaries, besides the long arrays named in `TRACE_NAMES`.
+
+    Those are stored beside it as (sources, channels, frames) float32, in counts summed over the footprint,
+    and are read by slice. They are NaN in discarded frames, except `F0`.
+    """
+
+    shifts_px: np.ndarray  # (frames, 2) on the common canvas
+    excluded: np.ndarray  # (frames,) uint8 of `Excluded`
+    global_f: np.ndarray  # (channels, frames) above the detector's offset
+    snr: np.ndarray  # (sources,)
+    profiles: np.ndarray  # (sources, side, side) measured in this trial, placed as the footprints are
+    mean_image: np.ndarray  # (channels, y, x) on the common canvas
+    activity_image: np.ndarray  # (y, x) from this trial alone
+    peaks_px: np.ndarray  # (peaks, 2) of that image
+
+
+TRACE_NAMES = ("dF_ls", "dF_denoised", "events", "F0")
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is stored beside a trial's segments of evidence."""
+
+    lengths: list[int]  # of each segment, in bins
+    rate_hz: float  # of the frames
+    absorbed: np.ndarray  # (segments, lags); see `Flattened`
+    with_background: list[int] = field(default_factory=list)  # the segments from which one was removed
+
+
+# Releases of the sources, as tables and pages list them.
+
+
+class Events(NamedTuple):
+    """Events of one trial, ordered by frame. Indices count from 0, and frames through all trials."""
+
+    trial: int
+    source: np.ndarray
+    frame: np.ndarray
+    area: np.ndarray  # counts x frames
+    peak_dff: np.ndarray  # NaN where the baseline is too low
+    size_sd: np.ndarray  # the matched filter's response, in standard deviations of its noise

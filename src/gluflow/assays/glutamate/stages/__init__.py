@@ -1,0 +1,1 @@
+"""The plan of the `glutamate` assay, and its stages from evidence onwards."""

@@ -1,0 +1,1 @@
+"""The sources' traces: demixing, nuisance terms and deconvolution."""

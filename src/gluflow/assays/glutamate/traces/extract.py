@@ -1,0 +1,213 @@
+"""One trial's traces, a stretch at a time so that memory does not grow with its length."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from gluflow.assays.glutamate.settings import ExtractionSettings
+from gluflow.assays.glutamate.sources import Sources
+from gluflow.assays.glutamate.traces import drift
+from gluflow.assays.glutamate.traces.demix import Demixer, bent_like, footprint_matrix, phases_of
+from gluflow.assays.glutamate.traces.denoise import Basis, denoise
+from gluflow.assays.glutamate.traces.kernels import Places, Readings, TileIndex, read_frames
+from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
+from gluflow.frames import Block
+from gluflow.parallel import ordered_map, spans
+from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
+from gluflow.registration.pooling import Pooling
+from gluflow.registration.track import spread_over_frames
+
+STRETCH_VALUES, STRETCH_WINDOWS = 1_500_000, (6, 16)
+TILES_PER_SOURCE = 2  # a bin of a tile takes about half the memory that a frame of a source does
+LEAST_F0_SHARE = 0.3  # of a source's usual F0; a fit that dips further has overshot a loss of focus
+
+
+class Stretch(NamedTuple):
+    """Traces of consecutive frames."""
+
+    traces: np.ndarray  # (TRACE_NAMES, sources, channels, frames)
+    global_f: np.ndarray  # (channels, frames)
+    snr_parts: np.ndarray  # (4, sources): frames, sums of the denoised trace and its square, precision
+
+
+class _Sums(NamedTuple):
+    projected: np.ndarray  # (2, sources, frames)
+    tiles: np.ndarray  # (2, bins, tiles) residuals and samples
+    brightness: np.ndarray  # (frames,) of the field, over what was expected
+
+
+@dataclass(frozen=True)
+class _Channel:
+    """What extraction needs to know of one channel."""
+
+    index: int
+    demixer: Demixer
+    resting: np.ndarray  # (sources,) F0 in the trial's mean image
+    total_light: float  # of the field at rest
+    tiles: Tiles  # with the sources taken out
+    of_brightness: np.ndarray  # (sources,) amplitude that a change in brightness of one gives
+    of_background: sparse.csr_array  # (sources, tiles of the whole canvas) likewise
+    gamma: float
+
+
+class Extractor:
+    """Demixes, flattens and denoises the traces of a trial's sources."""
+
+    def __init__(self, trial: PlacedTrial, sources: Sources, settings: ExtractionSettings) -> None:
+        sources = sources if trial.bend_px is None else bent_like(trial, sources)
+        self.trial, self.sources, self.settings = trial, sources, settings
+        self.window_frames = settings.baseline_window_s * trial.frames.rate_hz
+        self.bin_frames = drift.bin_frames(trial.frames.rate_hz)
+        covered = trial.canvas.covered
+        self.footprints = footprint_matrix(sources, covered.mask.shape)
+        pooling, pixels_px = Pooling(covered, TILE_PX), np.argwhere(covered.mask)
+        self.cells = pooling.cells
+        self.tile_index = TileIndex(TILE_PX, pooling.rows.index, pooling.cell_of)
+        tile_of, coverage = self.cells.index[*(pixels_px.T // TILE_PX)], trial.coverage[covered.mask]
+        shares = coverage / np.maximum(np.bincount(tile_of, coverage), 1e-9)[tile_of]
+        # (tiles, canvas pixels) weights that give the mean of a tile's samples
+        self.tile_means = sparse.csr_array(
+            (shares.astype(np.float32), (tile_of, covered.flat)), (self.cells.n_pixels, covered.mask.size)
+        )
+        self.in_tiles = self.tile_means @ self.footprints.T
+        self.channels = [self._prepare(index) for index in range(trial.frames.n_channels)]
+
+    @property
+    def stretch_frames(self) -> int:
+        """The length of every stretch but the last."""
+        n_tiles, n_sources = self.in_tiles.shape
+        per_frame = max(n_sources, n_tiles / TILES_PER_SOURCE / self.bin_frames, 1)
+        return max(
+            16, int(np.clip(STRETCH_VALUES / per_frame, *self.window_frames * np.array(STRETCH_WINDOWS)))
+        )
+
+    def stretches(self, threads: int = 1) -> Iterator[Stretch]:
+        """Yield the whole trial in order. Each stretch is fitted with margins, so that they join smoothly."""
+        frames, step = self.trial.frames, self.stretch_frames
+        for start in range(0, frames.n_frames, step):
+            stop, margin = min(start + step, frames.n_frames), round(self.window_frames / 2)
+            first = max(0, min(start - margin, stop - 6 * margin))
+            span, own = slice(first, min(frames.n_frames, stop + margin)), slice(start - first, stop - first)
+            parts = spans(span.stop - first, frames.chunk_frames, self.bin_frames)
+            chunks = [slice(first + part.start, first + part.stop) for part in parts]
+            by_channel = zip(*ordered_map(self._sum_chunk, chunks, threads), strict=True)
+            fits = [
+                self._fit(channel, sums, span, own)
+                for channel, sums in zip(self.channels, by_channel, strict=True)
+            ]
+            yield Stretch(
+                np.stack([fit.traces for fit in fits], axis=2),
+                np.stack([fit.global_f for fit in fits]),
+                fits[self.settings.activity_channel - 1].snr_parts,
+            )
+
+    def snr(self, parts: np.ndarray) -> np.ndarray:
+        """Return GIAnT's SNR, the denoised trace's spread over the noise of a mean across one decay."""
+        count, total, squares, precision = parts / np.where(parts[0] > 0, parts[0], np.nan)
+        decay_frames = self.sources.indicator.decay_s * self.trial.frames.rate_hz
+        return count * np.sqrt(np.maximum(squares - total**2, 0) * precision * max(decay_frames, 1))
+
+    def _prepare(self, index: int) -> _Channel:
+        trial, alignment = self.trial, self.trial.alignment
+        variance = trial.own_image(noise_variance(alignment, index))
+        demixer = Demixer(self.sources, variance, trial.coverage)
+        light, common = trial.templates[index].image, resting_light(alignment, index)
+        seen = (trial.coverage > 0).ravel()
+        resting = (
+            self.footprints @ (light.ravel() * seen) / np.maximum(self.footprints.power(2) @ seen, 1e-20)
+        )
+        # Every trial is scaled to the same pixels, whichever of them it happened to see.
+        usual = alignment.coverage > 0.5 * np.median(alignment.coverage[alignment.coverage > 0])
+        is_activity = index == self.settings.activity_channel - 1
+        decay_s = self.sources.indicator.decay_s if is_activity else self.settings.second_decay_s
+        gamma = float(np.exp(-1 / (decay_s * trial.frames.rate_hz)))
+        of_brightness = demixer.read(sparse.csr_array(light.reshape(-1, 1))).toarray()[:, 0]
+        of_background = demixer.read(from_tiles(np.argwhere(np.ones(light.shape)), self.cells.mask.shape))
+        tiles = Tiles(
+            self.cells,
+            self.tile_means @ light.ravel(),
+            self.tile_means @ light.ravel() - self.in_tiles @ of_brightness,
+            1 - self.in_tiles @ of_background.sum(axis=1),
+            np.maximum(self.tile_means @ variance.ravel(), variance.min()),
+        )
+        total_light = trial.relative_light(index) * common[usual].sum()
+        return _Channel(index, demixer, resting, total_light, tiles, of_brightness, of_background, gamma)
+
+    def _sum_chunk(self, span: slice) -> list[_Sums]:
+        block = self.trial.frames.read(span.start, span.stop)
+        return [self._sum_channel(channel, block.channel(channel.index), span) for channel in self.channels]
+
+    def _sum_channel(self, channel: _Channel, block: Block, span: slice) -> _Sums:
+        trial, model, kept = self.trial, self.trial.model(span, channel.index), self.trial.excluded[span] == 0
+        frames_px = trial.templates[channel.index].places(trial.frames.layout, trial.shifts_px[span])
+        corners = np.rint(frames_px).astype(np.int64)
+        beyond_px = (frames_px - corners)[:, None] - trial.displacements(self.sources.peaks_px, span)
+        whole_px = np.rint(beyond_px).astype(np.int64)
+        places = Places(corners, whole_px @ [-trial.coverage.shape[1], -1], phases_of(beyond_px - whole_px))
+        n_tiles, n_sources = self.in_tiles.shape
+        readings = Readings(
+            np.empty((2, n_sources, len(kept)), np.float32),
+            np.zeros((2, -(-len(kept) // self.bin_frames), n_tiles), np.float32),
+            np.zeros((2, len(kept))),
+        )
+        filters = channel.demixer.filters
+        read_frames(*block, model, kept, places, filters, self.bin_frames, self.tile_index, readings)
+        projected, tiles, (change, resting) = readings
+        return _Sums(projected, tiles, 1 + change / np.where(resting > 0, resting, np.nan))
+
+    def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
+        kept = self.trial.excluded[span] == 0
+        light = np.concatenate([chunk.brightness for chunk in chunks]) * self.trial.trend[span]
+        global_f = np.where(kept, light * channel.total_light, np.nan)
+        if not len(channel.resting):
+            return Stretch(
+                np.zeros((4, 0, own.stop - own.start), np.float32), global_f[own], np.zeros((4, 0))
+            )
+        sums, information = np.concatenate([chunk.projected for chunk in chunks], axis=2)
+        amplitudes, precision = channel.demixer.solve(sums, information * kept)
+        nuisance = self._nuisance(channel, chunks, amplitudes, kept)
+        change = spread_over_frames(nuisance.brightness[:, None], self.bin_frames, len(kept))[:, 0]
+        brightness = self.trial.trend[span] + change
+        amplitudes -= np.outer(channel.of_brightness, change.astype(np.float32))
+        if nuisance.background.size:
+            glow = channel.of_background @ nuisance.background.T
+            amplitudes -= spread_over_frames(glow.T, self.bin_frames, len(kept)).T
+        slow = drift.hat_basis(len(kept), self.window_frames)
+        courses = spread_over_frames(nuisance.courses, self.bin_frames, len(kept))
+        precision /= self.trial.relative_noise(channel.index, brightness)
+        basis = Basis(slow * brightness[:, None], courses * brightness[:, None])
+        fit = denoise(amplitudes, precision, basis, channel.resting, channel.gamma)
+
+        seen = precision > 0
+        # A frame or two without samples is bridged by the decay; a longer absence is missing.
+        known = kept & ndimage.maximum_filter1d(seen, 2 * int(1 / (1 - channel.gamma)) + 1)
+        resting = channel.resting[:, None] * brightness + fit.baseline
+        resting = np.maximum(
+            resting, LEAST_F0_SHARE * np.median(resting[:, :: self.bin_frames], axis=1)[:, None]
+        )
+        traces = np.stack(
+            [amplitudes - fit.baseline, fit.curves, fit.jumps / (1 - channel.gamma), resting],
+            dtype=np.float32,
+        )
+        traces[0, ~seen] = traces[1:3, ~known] = traces[3, ~seen.any(axis=1)] = np.nan
+        parts = [seen, seen * fit.curves, seen * fit.curves**2, fit.precision]
+        return Stretch(
+            traces[..., own],
+            global_f[own],
+            np.array([part[:, own].sum(axis=1, dtype=float) for part in parts]),
+        )
+
+    def _nuisance(
+        self, channel: _Channel, chunks: tuple[_Sums, ...], amplitudes: np.ndarray, kept: np.ndarray
+    ) -> Nuisance:
+        """Measure it in what the sources leave of the tiles, so that their release plays no part."""
+        sums, samples = np.concatenate([chunk.tiles for chunk in chunks], axis=1)
+        starts = np.arange(0, len(kept), self.bin_frames)
+        frames = np.maximum(np.add.reduceat(kept.astype(np.float32), starts), 1)
+        of_sources = samples * (self.in_tiles @ (np.add.reduceat(amplitudes, starts, axis=1) / frames)).T
+        sums -= of_sources
+        bin_hz = self.trial.frames.rate_hz / self.bin_frames
+        return fit_nuisance(sums, samples, channel.tiles, bin_hz, self.settings.baseline_window_s, of_sources)

@@ -1,0 +1,195 @@
+"""Changes of light that are not release: the field's brightness, the background, and shared patterns.
+
+All three are measured on square tiles. Brightness and background have a known image, so they are subtracted
+as they are, and whatever release leaks into them stays small. Only shared patterns are fitted pixel by pixel.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, sparse
+
+from gluflow.assays.glutamate.traces import drift
+from gluflow.assays.glutamate.traces.background import contrast, fit_background, supported_widths
+from gluflow.assays.glutamate.traces.shared import as_regressors, comes_in_bursts, shared_patterns
+from gluflow.frames import Layout
+from gluflow.registration.smooth import bridge_gaps
+
+TILE_PX = 5
+JUDGING_S = 0.035  # about the fastest that tissue moves along z
+JUDGED_BINS = 60  # on which the background's widths are chosen
+# A tile is trusted while it fluctuates no more than this many times as much as the calmer tiles around it.
+RESTLESS_RATIO, CALM_PERCENTILE, AROUND_TILES = 6.0, 40, 7
+STRUCTURE_DFF = 0.15  # RMS, that release and focus may cause in a tile
+MOST_EXCESS_NOISE = 3.0
+PART_TILES, MOST_PARTS = 3, 64  # the least side of the parts that are compared, and about their number
+LEAST_POWER = 3.0  # over that of the disagreement, for a frequency of the brightness to count
+STRUCTURE_SHARE = 0.08  # of the range of the light, above which a tile may show movement in depth
+
+
+@dataclass(frozen=True)
+class Tiles:
+    """What one sample of each tile shows on average. All but `cells` are (tiles,)."""
+
+    cells: Layout
+    resting: np.ndarray  # counts
+    light: np.ndarray  # counts added by a change in brightness of one
+    flat: np.ndarray  # counts added by a background of one count
+    variance: np.ndarray  # of the noise
+
+
+class Nuisance(NamedTuple):
+    """What is to be removed from a stretch of bins."""
+
+    brightness: np.ndarray  # (bins,) change, as a share of the resting image
+    background: np.ndarray  # (bins, tiles of the whole canvas) in counts; without tiles where it is steady
+    # (bins, courses) of shared patterns. The last is the quick part of the brightness: a change of focus
+    # dims most tissue, but not all alike. Its fit must stay within the resting light; see `bound_last`.
+    courses: np.ndarray
+
+
+def fit_nuisance(
+    sums: np.ndarray,
+    samples: np.ndarray,
+    tiles: Tiles,
+    bin_hz: float,
+    window_s: float,
+    of_sources: np.ndarray | None = None,
+) -> Nuisance:
+    """Measure what changes in a stretch of bins without being release.
+
+    Parameters
+    ----------
+    sums, samples : (bins, tiles) ndarray
+        What the resting image leaves of each tile's samples, summed, and their number.
+    tiles : Tiles
+        The tiles' resting light and noise.
+    bin_hz : float
+        Bins per second.
+    window_s : float
+        Changes slower than this are left to each pixel's or source's own baseline.
+    of_sources : (bins, tiles) ndarray, optional
+        The light of known sources, which has been taken out of `sums`.
+    """
+    judge = _Judge(samples, tiles, bin_hz, window_s)
+    brightness, trust = np.zeros(len(sums)), np.ones(len(tiles.light), np.float32)
+    left, judged = sums, judge.pooled(sums)
+    for _ in range(2):
+        trust = 1 / judge.variances(judged - _outer(judge.brightness(judged, trust), judge.light)) ** 2
+    brightness = _measure_brightness(sums, samples, tiles, trust)
+    left = sums - samples * _outer(brightness, tiles.light)
+    judged, background = judge.pooled(left), np.zeros((len(sums), 0), np.float32)
+
+    structure = contrast(tiles.resting, trust / tiles.variance, np.ones_like(trust), tiles.cells)
+    calm = _calm_weights(judge.variances(judged), structure * judge.per_count, tiles.cells) / tiles.variance
+    probed = slice(None, None, 1 + len(judged) // JUDGED_BINS)
+    counts = judge.pool(samples)[probed]
+    means = judged[probed] * judge.sd / np.maximum(counts, 1e-9)
+    if widths_tiles := supported_widths(means, counts * calm, tiles.flat, tiles.cells):
+        means = left / np.maximum(samples, np.float32(1e-9))
+        images = fit_background(means, samples * calm, tiles.flat, tiles.cells, widths_tiles)
+        left -= samples * tiles.flat * images[:, tiles.cells.mask]
+        background = images.reshape(len(sums), -1)
+        judged = judge.pooled(left)
+
+    dim, bright = np.percentile(tiles.resting, [20, 98])
+    lit = tiles.resting > dim + STRUCTURE_SHARE * (bright - dim)
+    whole = judged if of_sources is None else judged + judge.pooled(of_sources)
+    patterns = shared_patterns(judged[:, lit], whole[:, lit], (judge.per_count * tiles.resting)[lit])
+    slow = drift.hat_basis(len(left), window_s * bin_hz)
+    steady = drift.remove_fit(left[:, lit], slow, judge.exposure)
+    courses = as_regressors(steady, patterns / judge.sd[lit, None], judge.exposure)
+    quick = drift.remove_fit(brightness[:, None], slow, np.ones(len(slow)))
+    return Nuisance(brightness, background, np.hstack([courses, quick * (not comes_in_bursts(quick[:, 0]))]))
+
+
+def from_tiles(pixels_px: np.ndarray, tiles_shape: tuple[int, ...]) -> sparse.csr_array:
+    """Return the (pixels, tiles of the whole canvas) weights that interpolate bilinearly between tiles."""
+    last = np.array(tiles_shape) - 1
+    places = np.clip((pixels_px - (TILE_PX - 1) / 2) / TILE_PX, 0, last)
+    corners = np.minimum(places.astype(int)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]], last)
+    down, right = (places % 1).T
+    weights = np.column_stack(
+        [(1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right]
+    )
+    columns = np.ravel_multi_index((corners[..., 0], corners[..., 1]), tiles_shape)
+    parts = (weights.ravel().astype(np.float32), columns.ravel(), 4 * np.arange(len(places) + 1))
+    return sparse.csr_array(parts, shape=(len(places), int(np.prod(tiles_shape))))
+
+
+class _Judge:
+    """Tiles pooled over `JUDGING_S`, without slow drift and in units of their noise."""
+
+    def __init__(self, samples: np.ndarray, tiles: Tiles, bin_hz: float, window_s: float) -> None:
+        self.step = int(np.clip(round(JUDGING_S * bin_hz), 1, len(samples)))
+        totals = samples.sum(axis=1)
+        self.exposure = totals / max(totals.mean(), 1e-9)
+        usual = np.maximum(self.step * samples.mean(axis=0), 1e-9)
+        self.sd = np.sqrt(usual * tiles.variance).astype(np.float32)
+        self.per_count = usual / self.sd  # what one count in every sample adds
+        self.light = self.per_count * tiles.light
+        self.basis = drift.hat_basis(len(samples) // self.step, window_s * bin_hz / self.step)
+
+    def pool(self, values: np.ndarray) -> np.ndarray:
+        whole = values[: len(self.basis) * self.step]
+        return whole.reshape(len(self.basis), self.step, *values.shape[1:]).sum(axis=1)
+
+    def pooled(self, sums: np.ndarray) -> np.ndarray:
+        return drift.remove_fit(self.pool(sums), self.basis, self.pool(self.exposure) / self.step) / self.sd
+
+    def variances(self, judged: np.ndarray) -> np.ndarray:
+        """Return each tile's variance, but no less than the noise, which the calmest tiles show."""
+        variances = np.mean(judged**2, axis=0)
+        # Noise may exceed the detector's model, as where pixels share it, but not by as much as a background.
+        return np.maximum(variances / np.clip(np.percentile(variances, 25), 1e-6, MOST_EXCESS_NOISE), 1)
+
+    def brightness(self, judged: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        return judged @ (trust * self.light) / max(np.sum(trust * self.light**2), 1e-20)
+
+
+def _outer(course: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+    return np.outer(course.astype(np.float32), pattern.astype(np.float32))
+
+
+def _measure_brightness(sums: np.ndarray, samples: np.ndarray, tiles: Tiles, trust: np.ndarray) -> np.ndarray:
+    """Fit the resting image's contrast, and keep of each frequency what distant parts of the field agree on.
+
+    Release that is local counts as disagreement, along with shot noise.
+    """
+    weights = trust / tiles.variance
+    detail = weights * contrast(tiles.light, weights * samples.mean(axis=0), tiles.flat, tiles.cells)
+    side_tiles = max(PART_TILES, int(np.sqrt(tiles.cells.mask.size / MOST_PARTS)))
+    _, part_of = np.unique(np.argwhere(tiles.cells.mask) // side_tiles, axis=0, return_inverse=True)
+    by_part = sparse.csr_array((detail.astype(np.float32), (part_of.ravel(), np.arange(len(detail)))))
+    pulls, information = by_part @ sums.T, by_part @ (samples * tiles.light.astype(np.float32)).T
+    total = information.sum(axis=0, dtype=float)
+    seen = total > 0.2 * np.median(total)
+    if not seen.any() or np.median(total) <= 0:
+        return np.zeros(len(sums))
+    total = np.where(seen, total, np.inf)
+    measured, shares = (
+        bridge_gaps(pulls.sum(axis=0) / total, seen),
+        information.mean(axis=1) / total[seen].mean(),
+    )
+    spectrum = fft.dct(measured, norm="ortho")
+    noise = np.sum(fft.dct((pulls - information * measured) / total, norm="ortho") ** 2, axis=0)
+    noise /= max(1 - 2 * np.sum(shares**2), 0.2)  # each part pulls the fit towards itself
+    band = int(np.clip(np.sqrt(len(spectrum)), 3, 61))
+    power, noise = (ndimage.uniform_filter1d(each, band) for each in (spectrum**2, noise))
+    return fft.idct(
+        spectrum * np.clip(1 - LEAST_POWER * noise / np.maximum(power, 1e-30), 0, 1), norm="ortho"
+    )
+
+
+def _calm_weights(variances: np.ndarray, structure: np.ndarray, cells: Layout) -> np.ndarray:
+    """Return how far each tile may stand for the background.
+
+    Not far, if it is much more restless than its surroundings, or if its own `structure` could be the cause.
+    Both arguments are in units of the noise.
+    """
+    image = cells.image(variances, float(np.median(variances)))
+    around = ndimage.percentile_filter(image, CALM_PERCENTILE, AROUND_TILES)[cells.mask]
+    alone = variances - 1 - RESTLESS_RATIO * (around - 1)
+    by_structure = np.minimum(variances - 1, (STRUCTURE_DFF * np.maximum(structure, 0)) ** 2)
+    return (1 / (1 + np.maximum(alone, by_structure)) ** 2).astype(np.float32)

@@ -1,0 +1,223 @@
+"""The page of one analysis of one plate, and the index over many."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gluflow.assays.synapse_plate.doses import DoseSeries
+from gluflow.assays.synapse_plate.record import StoredWell
+from gluflow.errors import plain
+from gluflow.registration.motion import Failure
+from gluflow.report import parts
+from gluflow.report.packing import Coarse, envelope, shrink
+from gluflow.report.page import (
+    VERDICT_DOWNLOAD,
+    Finding,
+    Section,
+    Verdict,
+    counted,
+    join_verdicts,
+    judge,
+    list_verdicts,
+    read_verdict,
+    settings_and_files,
+    write_page,
+    write_verdict,
+)
+
+Columns = Mapping[str, Sequence[Any]]
+
+_SCRIPTS = ("plate.js", "plate_well.js", "explorer.js")
+_PAGE_SAMPLES = 3_000_000  # of images, and as many of synapse traces, shared among the wells
+_PAGE_CELLS = 2_000_000
+_PREVIEW_FRAMES = 150
+_EXPLORER_INTRO = (
+    "Click a point to open it. Filters keep the rows between two limits, and Save CSV writes those rows."
+)
+
+
+@dataclass(frozen=True)
+class PlateWell:
+    """A movie. `result` is text if it was left out on purpose; `record` holds its layout and place."""
+
+    place: str
+    movie: str
+    record: dict[str, Any]
+    result: StoredWell | Failure | str
+    warnings: Sequence[str] = ()
+
+    @property
+    def key(self) -> str:
+        """What the page calls it."""
+        return f"{self.place} {self.movie}".strip()
+
+
+class Plate(NamedTuple):
+    """One analysis of a plate. `columns` has a value a well, and `conditions` names those from layouts."""
+
+    wells: Sequence[PlateWell]
+    columns: Columns
+    conditions: Sequence[str]
+    series: Sequence[DoseSeries]
+    notes: Sequence[str] = ()
+
+
+def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, settings: Mapping[str, Any]) -> None:
+    """Write the page, and its verdict beside it. `tables` is the folder of the tables, to which it links."""
+    wells, columns, conditions, series, _ = plate
+    keys, (names, synapses) = [well.key for well in wells], _synapse_table(wells)
+    details = [_details(well, _PAGE_SAMPLES // len(wells)) for well in wells]
+    shown = {"keys": keys, "columns": columns, "conditions": conditions, "details": details}
+    files = {"AllWells.txt": "A row a well", "AllSynapses.txt": "A row a synapse"}
+    files |= {"DoseResponse.csv": "A row a fitted curve"} if series else {}
+    links = {os.path.relpath(tables / name, path.parent): holds for name, holds in files.items()}
+    sections = [
+        Section(
+            "Plate", [parts.Part("plate", shown | {"names": names, "synapses": synapses})], "Click a well."
+        ),
+        Section(
+            "Well",
+            [parts.Part("well", {})],
+            "Click a synapse in the image, among the traces or in the table.",
+        ),
+        *([_dose_section(series)] if series else []),
+        Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
+        Section("All wells", [parts.table({"Well": keys, **columns}, topic="well")]),
+        settings_and_files(settings, links | VERDICT_DOWNLOAD),
+    ]
+    verdict = _verdict(plate)
+    write_page(path, title, verdict, sections, scripts=_SCRIPTS)
+    write_verdict(path.parent, verdict)
+
+
+def _verdict(plate: Plate) -> Verdict:
+    wells, columns, conditions, _, notes = plate
+    results = [well.result for well in wells if isinstance(well.result, StoredWell)]
+    concerned = defaultdict(list)
+    for row, well in enumerate(wells):
+        messages = [*well.warnings, *(well.result.warnings if isinstance(well.result, StoredWell) else [])]
+        if conditions and not well.place and all(columns[name][row] is None for name in conditions):
+            messages.append("Its well is unknown, so no layout applies. Add the Andor file or MetaData.csv.")
+        for message in dict.fromkeys(messages):
+            concerned[message].append(well.place or well.movie)
+    findings = [Finding(w.key, w.result.reason, "failed") for w in wells if isinstance(w.result, Failure)]
+    findings += [Finding(", ".join(places) + ":", message) for message, places in concerned.items()]
+    n_left_out = sum(isinstance(well.result, str) for well in wells)
+    headline = (
+        f"{len(results)} of {counted(len(wells) - n_left_out, 'well')} analysed, with "
+        f"{counted(sum(len(result.table) for result in results), 'synapse')}."
+    ) + (f" {n_left_out} skipped or analysed otherwise." if n_left_out else "")
+    return replace(judge(headline, findings, has_results=bool(results)), notes=notes)
+
+
+def _synapse_table(wells: Sequence[PlateWell]) -> tuple[list[str], np.ndarray]:
+    """Every synapse's well (as an index) and features; those of late pulses only as far as there is room."""
+    results = {index: well.result for index, well in enumerate(wells) if isinstance(well.result, StoredWell)}
+    every = max((result.names for result in results.values()), key=len, default=[])
+    n_rows = sum(len(result.table) for result in results.values())
+    whole = [name for name in every if name == "tau1" or not name[-1].isdigit()]
+    pulses = sorted((name for name in every if name not in whole), key=lambda name: "Amplitude" not in name)
+    names = whole + pulses[: max(0, _PAGE_CELLS // max(n_rows, 1) - len(whole))]
+    blocks = [np.insert(result.columns(names), 0, index, axis=1) for index, result in results.items()]
+    return names, np.vstack([np.zeros((0, len(names) + 1)), *blocks]).T.astype(np.float32)
+
+
+def _details(well: PlateWell, n_samples: int) -> dict[str, Any]:
+    result = well.result
+    if isinstance(result, str):
+        return {"note": result, "failed": False}
+    if isinstance(result, Failure):
+        return {"note": result.reason, "failed": True}
+    image, side = shrink(result.mean_image, n_samples)
+    limits = parts.display_limits(image)
+    # Every synapse keeps the frames at which the average has its extremes.
+    frames = envelope(result.folded_averages[:, 0], max(16, n_samples // max(len(result.table), 1)))
+    shown = np.unique(np.linspace(0, len(result.averages) - 1, _PREVIEW_FRAMES).astype(int))
+    traces = np.nan_to_num(result.folded[frames].T)
+    return {
+        "note": " ".join(result.warnings),
+        "starts": result.window_starts.tolist(),
+        "folded": Coarse(result.folded_averages.T, 16),
+        "lazy": {
+            "averages": Coarse(result.averages.T, 16),
+            "image": {"values": Coarse(image, 8, limits), "limits": limits, "side": side},
+            "labels": Coarse(result.labels, 16, (0, 2**16 - 2)),
+            "frames": frames.tolist(),
+            "traces": Coarse(traces, 8 if traces.size > 20_000 else 16),
+            "preview": {
+                "images": [Coarse(each) for each in result.preview_images],
+                "courses": result.preview_courses[shown].astype(np.float32),
+                "frames": shown.tolist(),
+            },
+        },
+    }
+
+
+def _dose_section(series: Sequence[DoseSeries]) -> Section:
+    choices = {}
+    for feature in dict.fromkeys(each.feature for each in series):
+        own = [each for each in series if each.feature == feature]
+        choices[feature] = [_dose_table(own), parts.row(*map(_dose_plot, own))]
+    intro = "A point is a well. Doses and EC50 are in the layout's unit."
+    return Section("Dose response", [parts.picker("dose feature", choices, label="Feature")], intro)
+
+
+def _dose_table(series: Sequence[DoseSeries]) -> parts.Part:
+    headings = ("EC50", "95% from", "95% to", "Hill slope", "At no dose", "At full dose", "R²", "Note")
+    about = {
+        "Compound": [each.compound for each in series],
+        "Wells": [each.n_wells for each in series],
+        "Silent, as 0": [each.n_silent for each in series],
+    }
+    return parts.table(about | {name: [each.fit[n] for each in series] for n, name in enumerate(headings)})
+
+
+def _dose_plot(series: DoseSeries) -> parts.Part:
+    doses, responses, fit = series.doses, series.responses, series.fit
+    dosed = doses > 0
+    low, high = doses[dosed].min(), doses[dosed].max()
+    lines = [parts.line(responses[dosed], doses[dosed], style="dots", name="Wells")]
+    if (controls := responses[doses == 0]).size:
+        left = [low / 10] * len(controls)
+        lines.append(parts.line(controls, left, style="dots", name="No dose (far left)", colour="#6b7480"))
+    if math.isfinite(fit.ec50):
+        smooth = np.geomspace(low, high, 100)
+        lines.append(parts.line(fit.curve(smooth), smooth, name=f"EC50 {plain(fit.ec50)}", colour="#e07b00"))
+    return parts.plot(
+        lines, series.compound, x_label="Dose", y_label=series.feature, log_x=True, height_px=300
+    )
+
+
+def write_plate_index(path: Path, pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> None:
+    """Write the index, and the joint verdict beside it.
+
+    `pages` holds, by title, each page, its wells' keys and their columns.
+    """
+    missing = Verdict("failed", "No page.")
+    verdicts = {title: read_verdict(page) or missing for title, (page, *_) in pages.items()}
+    links = [os.path.relpath(page, path.parent) for page, *_ in pages.values()]
+    keys = [key for _, own, _ in pages.values() for key in own]
+    plates = parts.Part("plates", {"keys": keys, "columns": _pool(pages), "links": links})
+    sections = [
+        Section("Plates", [parts.table(list_verdicts("Plate and analysis", verdicts), links=links), plates]),
+        Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
+    ]
+    overall = join_verdicts(verdicts, "analyses of plates")
+    write_page(path, "Plates", overall, sections, scripts=_SCRIPTS)
+    write_verdict(path.parent, overall)
+
+
+def _pool(pages: Mapping[str, tuple[Path, Sequence[str], Columns]]) -> Columns:
+    """The wells of all plates as one table. A plate has None in a column that only others have."""
+    names = dict.fromkeys(name for *_, columns in pages.values() for name in columns)
+    pooled: dict[str, list[Any]] = {name: [] for name in ("Plate", *names)}
+    for title, (_, keys, columns) in pages.items():
+        for name, values in pooled.items():
+            values += [title] * len(keys) if name == "Plate" else columns.get(name, [None] * len(keys))
+    return pooled

@@ -1,0 +1,1 @@
+"""The whole config: shared settings, YAML and sample sheets."""

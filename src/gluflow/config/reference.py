@@ -1,0 +1,125 @@
+"""The settings explained, from their own models: as a commented config, a manual page and a schema."""
+
+import json
+import textwrap
+import typing
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+from pydantic_core import to_jsonable_python
+
+from gluflow import schema
+from gluflow.config.root import Config, foreign_sections
+
+_BOUNDS = {"gt": "above", "ge": "from", "lt": "below", "le": "up to"}
+_KINDS = {bool: "true or false", int: "whole number", float: "number", str: "text"}
+_FIRST = ("assay", "data", "out")
+
+
+def commented_config(assay: str) -> str:
+    """A config in which every setting of the assay stands at its default, with what it means."""
+    lines = [
+        "# A gluflow config. Run it with: gluflow run --config config.yaml",
+        "# Relative paths start from this file's folder. An empty or missing value means the default.",
+    ]
+    hidden = {*foreign_sections(assay), "format_version"}
+    chosen = {"assay": assay, "data": "raw"}
+    for name, field in _ordered_fields().items():
+        if name not in hidden:
+            lines += ["", *_commented(name, field, "", chosen.get(name))]
+    return "\n".join(lines) + "\n"
+
+
+def manual_page() -> str:
+    """docs/settings.md, below its introduction."""
+    plain = {
+        name: field for name, field in _ordered_fields().items() if not schema.section_of(field.annotation)
+    }
+    lines = ["## General", "", *_table(plain)]
+    for name, field in Config.model_fields.items():
+        if section := schema.section_of(field.annotation):
+            fields = {f"{name}.{inner}": leaf for inner, leaf in _with_members(section)}
+            lines += ["", f"## `{name}`", "", _summary(section), "", *_table(fields)]
+    return "\n".join(lines) + "\n"
+
+
+def json_schema() -> dict[str, Any]:
+    """The JSON Schema of a config, for editors and other tools."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | Config.model_json_schema()
+
+
+def _ordered_fields() -> dict[str, FieldInfo]:
+    fields = Config.model_fields
+    rank = {
+        name: (bool(schema.section_of(field.annotation)), name not in _FIRST)
+        for name, field in fields.items()
+    }
+    return {name: fields[name] for name in sorted(fields, key=rank.__getitem__)}
+
+
+def _commented(name: str, field: FieldInfo, indent: str, chosen: str | None = None) -> Iterator[str]:
+    section = schema.section_of(field.annotation)
+    text = " ".join((field.description or (_summary(section) if section else "")).split())
+    choices = f" One of: {', '.join(_choices(field))}." if len(_choices(field)) > 1 else ""
+    yield from textwrap.wrap(
+        text + choices, 108, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# "
+    )
+    if section is None or field.default is None:
+        yield f"{indent}{name}: {chosen or _default(field)}".rstrip()
+        return
+    yield f"{indent}{name}:"
+    for inner, leaf in section.model_fields.items():
+        yield from _commented(leaf.alias or inner, leaf, indent + "  ")
+
+
+def _with_members(model: type[BaseModel]) -> Iterator[tuple[str, FieldInfo]]:
+    """Each setting, and after a list of groups the settings of one member."""
+    for name, field in schema.leaves(model).items():
+        yield name, field
+        for container, mark in ((tuple, "[]"), (list, "[]"), (dict, ".NAME")):
+            if member := schema.section_of(schema.member_of(field.annotation, container)):
+                yield from ((f"{name}{mark}.{inner}", leaf) for inner, leaf in _with_members(member))
+
+
+def _table(fields: dict[str, FieldInfo]) -> Iterator[str]:
+    yield from ("| Setting | Default | Values | Meaning |", "|---|---|---|---|")
+    for name, field in fields.items():
+        default = "required" if field.is_required() else _default(field) and f"`{_default(field)}`"
+        meaning = " ".join((field.description or "").split()).replace("|", "\\|")
+        yield f"| `{name}` | {default} | {_values(field)} | {meaning} |"
+
+
+def _summary(section: type[BaseModel]) -> str:
+    return " ".join((section.__doc__ or "").split("\n\n")[0].split())
+
+
+def _default(field: FieldInfo) -> str:
+    value = None if field.is_required() else to_jsonable_python(field.get_default(call_default_factory=True))
+    if value is None or value in ([], {}):
+        return ""
+    bare = isinstance(value, str) and value.isidentifier() and value.lower() not in ("no", "yes", "on", "off")
+    return value if bare else json.dumps(value, ensure_ascii=False)
+
+
+def _choices(field: FieldInfo) -> list[str]:
+    literals = [
+        kind for kind in schema.alternatives(field.annotation) if typing.get_origin(kind) is typing.Literal
+    ]
+    return [str(choice) for kind in literals for choice in typing.get_args(kind)]
+
+
+def _values(field: FieldInfo) -> str:
+    if schema.is_file_name(schema.hint_of(field)):
+        return "path"
+    kinds = schema.alternatives(field.annotation)
+    words = [_KINDS[kind] for kind in kinds if kind in _KINDS] + [f"`{choice}`" for choice in _choices(field)]
+    words += ["list" for kind in kinds if typing.get_origin(kind) in (tuple, list)]
+    bounds = [
+        f"{word} {getattr(rule, key):g}"
+        for rule in field.metadata
+        for key, word in _BOUNDS.items()
+        if hasattr(rule, key)
+    ]
+    return " ".join([", ".join(words), *bounds]).strip()

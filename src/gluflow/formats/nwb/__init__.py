@@ -1,1 +1,0 @@
-"""Results as NWB. These modules need the `nwb` extra."""

@@ -1,0 +1,134 @@
+"""Frames as the glutamate science sees them: only the pixels that were sampled, with weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gluflow.movie import Movie
+
+CHUNK_SAMPLES = 3_000_000
+KEPT_TYPES = (np.dtype(np.int16), np.dtype(np.uint16))  # the usual ones, spared a conversion in every pass
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which pixels of an image are held. They are listed in row-major order."""
+
+    mask: np.ndarray
+    shared: np.ndarray | None = None  # for each listed pixel, whether others show the same sample
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """Each unbroken stretch of a row: its y, first x, length and place in the frame's list."""
+        edges = np.diff(self.mask.astype(np.int8), axis=1, prepend=0, append=0)
+        y, first_x = np.nonzero(edges == 1)
+        length = np.nonzero(edges == -1)[1] - first_x
+        return np.column_stack([y, first_x, length, np.cumsum(length) - length]).astype(np.int64)
+
+    @cached_property
+    def n_pixels(self) -> int:
+        """How many pixels a frame holds."""
+        return int(self.mask.sum())
+
+    def image(self, pixels: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Spread lists of pixels, along the last axis, into images."""
+        if self.n_pixels == self.mask.size:
+            return pixels.astype(np.float32).reshape(*pixels.shape[:-1], *self.mask.shape)
+        images = np.full((*pixels.shape[:-1], *self.mask.shape), fill, np.float32)
+        images[..., self.mask] = pixels
+        return images
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        """Each pixel's place in the list, or -1."""
+        return np.where(self.mask, np.cumsum(self.mask).reshape(self.mask.shape) - 1, -1)
+
+    @cached_property
+    def flat(self) -> np.ndarray:
+        """Each listed pixel's place in the flattened image."""
+        return np.flatnonzero(self.mask).astype(np.uint32)
+
+    def neighbours(self, down: int, right: int) -> np.ndarray:
+        """Return the place in the list of each pixel's neighbour at this offset, or -1."""
+        reach = max(abs(down), abs(right))
+        y, x = np.nonzero(self.mask)
+        return np.pad(self.index, reach, constant_values=-1)[y + reach + down, x + reach + right]
+
+
+class Block(NamedTuple):
+    """Consecutive frames.
+
+    `values` is (frames, channels, pixels), finite, in float32 or one of `KEPT_TYPES`, and not to be changed.
+    `weights` is (frames, pixels), float32: how many samples each value averages, 0 where there is none.
+    A single row of weights, as a raster scan has, holds for every frame.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+
+    def take(self, frames: np.ndarray | slice) -> "Block":
+        """Return some of the frames."""
+        return Block(self.values[frames], self.weights if len(self.weights) == 1 else self.weights[frames])
+
+    def channel(self, index: int | None) -> "Block":
+        """Return one channel, or the sum of all, with values as (frames, pixels). It may share memory."""
+        if index is None and self.values.shape[1] > 1:
+            return Block(self.values.sum(axis=1, dtype=np.float32), self.weights)
+        return Block(np.ascontiguousarray(self.values[:, index or 0]), self.weights)
+
+    def mean(self) -> np.ndarray:
+        """Return the weighted mean over frames, NaN where nothing was sampled."""
+        if len(self.weights) == 1:
+            return np.where(self.weights[0] > 0, self.values.mean(axis=0, dtype=np.float32), np.nan)
+        counts = self.weights.sum(axis=0)
+        return np.einsum("t...p,tp->...p", self.values, self.weights) / np.where(counts > 0, counts, np.nan)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A trial, read by `read(start, stop)`. No sample is in two frames, so their noise is independent."""
+
+    layout: Layout
+    n_frames: int
+    n_channels: int
+    rate_hz: float
+    read: Callable[[int, int], Block]
+    read_online_px: Callable[[], np.ndarray] | None = None  # (frames, 2) by which the microscope followed
+
+    @classmethod
+    def of_movie(cls, movie: Movie, rate_hz: float) -> "Frames":
+        """View a raster movie, in which a pixel that is not a finite number counts as not sampled."""
+        n_frames, n_channels, height, width = movie.shape
+        equal = np.ones((1, height * width), np.float32)
+        dtype = movie.dtype if movie.dtype in KEPT_TYPES else np.float32
+
+        def read(start: int, stop: int) -> Block:
+            # Writable, because the kernels would be compiled again for a read-only array.
+            values = np.require(movie.read(start, stop), dtype, ["C", "W"]).reshape(
+                stop - start, n_channels, -1
+            )
+            if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
+                return Block(values, equal)
+            return Block(np.where(finite, values, np.float32(0)), np.asarray(finite.all(axis=1), np.float32))
+
+        return cls(Layout(np.ones((height, width), bool)), n_frames, n_channels, rate_hz, read)
+
+    def without_shared(self) -> "Frames":
+        """Drop the pixels that share a sample: tissue moving through their blocks would mimic release."""
+        shared = self.layout.shared
+        if shared is None or not shared.any():
+            return self
+
+        def read(start: int, stop: int) -> Block:
+            values, weights = self.read(start, stop)
+            return Block(values, weights * ~shared)
+
+        return replace(self, read=read)
+
+    @property
+    def chunk_frames(self) -> int:
+        """How many frames to work on at once: few enough to stay in the processor's cache."""
+        return max(8, CHUNK_SAMPLES // (self.n_channels * self.layout.n_pixels))

@@ -1,0 +1,106 @@
+"""Finding and reading ROI files of any format."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gluflow.errors import GluflowError
+from gluflow.io.annotations.names import MAX_ROIS, movie_in, path_of_file, role_of_file, without_movie
+from gluflow.io.text import natural_key, require_file
+from gluflow.rois.roi import Drawing, Ellipse, Marks, Outline, Sheet
+
+ENDINGS = (".json", ".roi", ".zip", ".h5", ".hdf5", ".tif", ".tiff", ".png", ".npy")
+MAX_FILE_BYTES = 2**32
+MAX_REACH_PX = 2**13
+
+
+def annotation_files(*sources: Path | str | None) -> list[Path]:
+    """List the given files, and the ROI files in the given folders and their subfolders."""
+    return [file for source in sources if source for file in _list(Path(source).expanduser())]
+
+
+def read_annotations(path: Path, *, slap2: bool = False, movies: Sequence[str] = ()) -> list[Sheet]:
+    """Read a file's drawings, one sheet for each image drawn on.
+
+    `slap2` picks GIAnT's axis convention. A file named after one of `movies` was drawn on it.
+    """
+    require_file(path, MAX_FILE_BYTES)
+    sheets = _read(path, slap2)
+    for sheet in sheets:
+        _check(sheet)
+    if path.suffix.lower() in (".json", ".h5", ".hdf5"):
+        return sheets
+    movie = movie_in(path.stem, movies) or movie_in(path.parent.name, movies)
+    role = role_of_file(without_movie(path.stem, movie))
+    return [
+        replace(
+            sheet,
+            drawings=tuple(
+                replace(each, role=role) if each.role == "roi" else each for each in sheet.drawings
+            ),
+            trial=movie,
+            path=path_of_file(path.stem) or path_of_file(path.parent.name),
+        )
+        for sheet in sheets
+    ]
+
+
+def _list(source: Path) -> list[Path]:
+    if source.is_file():
+        return [source]
+    if not source.is_dir():
+        raise GluflowError(f"The annotations {source} do not exist. Check the path.")
+    found = [
+        path
+        for path in (*source.glob("*"), *source.glob("*/*"))
+        if path.suffix.lower() in ENDINGS
+        and not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(source).parts)
+        and not path.name.endswith("_ALIGNMENTDATA.h5")
+        and path.is_file()
+    ]
+    if not found:
+        raise GluflowError(f"{source} holds no ROI file. Those end in {', '.join(ENDINGS)}.")
+    return sorted(found, key=lambda path: natural_key(str(path)))
+
+
+def _read(path: Path, slap2: bool) -> list[Sheet]:
+    """Each reader's library is loaded only for its own files."""
+    ending = path.suffix.lower()
+    if ending in (".roi", ".zip"):
+        from gluflow.io.annotations.imagej import read_imagej
+
+        return [read_imagej(path)]
+    if ending in (".h5", ".hdf5"):
+        from gluflow.io.annotations.giant import read_sheets
+
+        return read_sheets(path, slap2=slap2)
+    if ending == ".json":
+        from gluflow.io.annotations.drawn import read_drawn
+
+        return read_drawn(path)
+    if ending in ENDINGS:
+        from gluflow.io.annotations.label_images import read_label_image
+
+        return [read_label_image(path)]
+    raise GluflowError(f"{path} is not a known kind of ROI file. Those end in {', '.join(ENDINGS)}.")
+
+
+def _check(sheet: Sheet) -> None:
+    if len(sheet.drawings) > MAX_ROIS:
+        raise GluflowError(f"{sheet.source} holds more than {MAX_ROIS:,} ROIs. Is it the right file?")
+    for drawing in sheet.drawings:
+        if not (np.abs(_numbers_of(drawing)) <= MAX_REACH_PX).all():
+            raise GluflowError(
+                f"ROI {drawing.label!r} in {sheet.source} has impossible coordinates (the limit is 8,192)."
+            )
+
+
+def _numbers_of(drawing: Drawing) -> np.ndarray:
+    geometry = drawing.geometry
+    if isinstance(geometry, Outline):
+        return np.vstack([np.zeros((0, 2)), *geometry.rings])
+    if isinstance(geometry, Ellipse):
+        return np.array([*geometry.center_px, *geometry.semi_axes_px, geometry.angle_deg])
+    return geometry.vertices_px if isinstance(geometry, Marks) else np.zeros(0)

@@ -1,0 +1,56 @@
+"""What labels and file names say about an ROI: its role, its movie and its imaging path."""
+
+import re
+from collections.abc import Iterable
+
+from gluflow.rois.roi import ROLES, Role
+
+_ROLE_WORDS: dict[str, Role] = {role: role for role in ROLES} | {
+    **dict.fromkeys(("exclude", "excluded", "exclusions"), "exclusion"),
+    **dict.fromkeys(("bg", "bkg", "backgrounds"), "background"),
+    **dict.fromkeys(("somas", "somata"), "soma"),
+    "territories": "territory",
+    "stim": "stimulus",
+}
+_FILLERS = {"roi", "rois", "roiset", "set", "mask", "masks", "labels", "annotations", "all", "site"}
+_PATH = re.compile(r"(?<![a-z])(?:path|dmd)[ _-]?([12])(?![0-9])", re.IGNORECASE)
+
+
+MAX_ROIS = 20_000
+
+
+def role_of_label(label: str) -> Role:
+    """The role that a label's first word names. As in GIAnT, "soma" counts anywhere."""
+    if "soma" in label.casefold():
+        return "soma"
+    return _ROLE_WORDS.get(next(iter(re.findall("[a-z]+", label.casefold())), ""), "roi")
+
+
+def role_of_file(stem: str) -> Role:
+    """The role of `background.zip` or `movie1_exclusion_rois.zip`: the last word that says anything."""
+    words = [word for word in re.findall(r"[^\W_]+", _PATH.sub("", stem).casefold()) if word not in _FILLERS]
+    return _ROLE_WORDS.get(words[-1], "roi") if words else "roi"
+
+
+def is_generic(stem: str) -> bool:
+    """Whether a file's name, such as `RoiSet` or `background`, cannot be that of a movie."""
+    stem = re.sub(r"\(\d+\)$", "", _PATH.sub("", stem))  # browsers number repeated downloads
+    return all(word in _FILLERS or word in _ROLE_WORDS for word in re.findall(r"[^\W_]+", stem.casefold()))
+
+
+def path_of_file(stem: str) -> int | None:
+    """The imaging path of `soma_Path2.zip` or `DMD1.roi`."""
+    return int(match[1]) if (match := _PATH.search(stem)) else None
+
+
+def movie_in(text: str, names: Iterable[str]) -> str:
+    """The longest of the names that stands in the text as whole words, or ""."""
+    text = text.casefold()
+    held = [name for name in names if name and name.casefold() in text]
+    whole = [name for name in held if re.search(rf"(?<![^\W_]){re.escape(name.casefold())}(?![^\W_])", text)]
+    return max(whole, key=len, default="")
+
+
+def without_movie(stem: str, name: str) -> str:
+    """A file's stem without the movie's name, which may itself end in a role's word."""
+    return stem.casefold().replace(name.casefold(), " ") if name else stem

@@ -1,0 +1,5 @@
+"""Movies, whatever their format: find them, describe them and read them lazily."""
+
+from gluflow.io.movies.opening import MovieInfo, Recording, describe_movie, find_movies, open_movie
+
+__all__ = ["MovieInfo", "Recording", "describe_movie", "find_movies", "open_movie"]

@@ -1,0 +1,210 @@
+"""From a file's axes to (time, channel, y, x), refusing whatever would need a guess."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gluflow.errors import GluflowError, TrialError
+from gluflow.io.acquisition import AcquisitionSettings
+from gluflow.io.movies.stack import UNNAMED, PagedArray, Stack
+
+MAX_CHANNELS = 16
+MAX_FRAME_PIXELS = 2**28
+_MAX_COLOURS = 4
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """A stack with named axes, and the channels and planes that take turns along its time axis."""
+
+    stack: Stack
+    cycled_channels: int
+    cycled_planes: int
+    period: int  # steps of the stored time axis from one frame of a plane to its next
+    frame_rate_hz: float | None
+
+    def size(self, axis: str) -> int:
+        """The stored length of an axis; 1 if there is none."""
+        return _size(self.stack, axis)
+
+    @property
+    def channels(self) -> int:
+        """How many channels there are."""
+        return self.size("C") * self.cycled_channels
+
+    @property
+    def planes(self) -> int:
+        """How many planes there are."""
+        return self.size("Z") * self.cycled_planes
+
+    def count_frames(self, plane: int) -> int:
+        """How many frames a plane (from 0) has. The last volume may be unfinished."""
+        return len(range(self._first_step(plane), self.size("T"), self.period))
+
+    def read(self, plane: int, top: int, columns: slice, start: int, stop: int) -> np.ndarray:
+        """Read some columns of the frames of one plane, from scan line `top` down."""
+        start, stop, _ = slice(start, stop).indices(self.count_frames(plane))
+        shape = (max(0, stop - start), self.channels, self.size("Y") - top, self.size("X"))
+        dtype = self.stack.array.dtype.newbyteorder("=")
+        if not shape[0]:
+            return np.empty(shape, dtype)[..., columns]
+        first = self._first_step(plane) + start * self.period
+        end = first + (shape[0] - 1) * self.period + self.cycled_channels
+        if self.period == self.cycled_channels:
+            frames = self._slice(slice(first, end), plane, top).reshape(shape)
+        else:
+            steps = [slice(first + channel, end, self.period) for channel in range(self.cycled_channels)]
+            frames = np.concatenate([self._slice(step, plane, top) for step in steps], axis=1)
+        return np.ascontiguousarray(frames[..., columns], dtype)
+
+    def _first_step(self, plane: int) -> int:
+        return plane * self.cycled_channels if self.cycled_planes > 1 else 0
+
+    def _slice(self, time: slice, plane: int, top: int) -> np.ndarray:
+        axes = self.stack.axes
+        wanted = {"T": time, "Y": slice(top, None)}
+        if self.size("Z") > 1:
+            wanted["Z"] = slice(plane, plane + 1)
+        block = np.asarray(self.stack.array[tuple(wanted.get(axis, slice(None)) for axis in axes)])
+        kept = [axes.index(axis) for axis in "TCYX" if axis in axes]
+        block = block.transpose([index for index in range(len(axes)) if index not in kept] + kept)
+        sizes = iter(block.shape[-len(kept) :])
+        return block.reshape([next(sizes) if axis in axes else 1 for axis in "TCYX"])
+
+
+def arrange(stack: Stack, acquisition: AcquisitionSettings) -> Arrangement:
+    """Settle what each axis means, from the settings and then the file."""
+    _check_pixels(stack)
+    if acquisition.axes:
+        stack = _rename_axes(stack, acquisition.axes)
+    elif stack.doubt:
+        raise GluflowError(
+            f"{stack.files[0]}: {stack.doubt}. If the file is whole, set acquisition.axes to TYX, "
+            "and acquisition.channels and acquisition.planes to what its pages cycle through."
+        )
+    else:
+        stack = replace(stack, axes=_complete_axes(stack, acquisition))
+        if stack.has_only_slices and not _asks_for_slice(stack, acquisition):
+            stack = replace(stack, axes=stack.axes.replace("Z", "T"))
+    channels = _cycled_channels(stack, acquisition.channels)
+    planes = _cycled_planes(stack, acquisition.planes)
+    as_recorded = planes == (stack.cycle.planes or 1)
+    volume = planes + (stack.cycle.flyback_planes if as_recorded else 0)
+    # A file that did not know of its channels or planes may have timed its pages, or its frames.
+    rate_hz = stack.frame_rate_hz if as_recorded and channels == (stack.cycle.channels or 1) else None
+    if rate_hz is None and stack.scan_rate_hz:
+        rate_hz = stack.scan_rate_hz / volume
+    arranged = Arrangement(stack, channels, planes, channels * volume, rate_hz)
+    _check_sizes(arranged)
+    return arranged
+
+
+def _size(stack: Stack, axis: str) -> int:
+    return int(stack.array.shape[stack.axes.index(axis)]) if axis in stack.axes else 1
+
+
+def _asks_for_slice(stack: Stack, acquisition: AcquisitionSettings) -> bool:
+    """Whether the settings take each slice for a plane."""
+    if acquisition.planes:
+        return acquisition.planes == _size(stack, "Z")
+    return acquisition.plane is not None
+
+
+def _check_pixels(stack: Stack) -> None:
+    if stack.array.dtype.kind not in "biuf":
+        raise TrialError(f"{stack.files[0]} holds {stack.array.dtype} values. Save it with real numbers.")
+    if 0 in stack.array.shape:
+        raise TrialError(f"{stack.files[0]} holds no frames. Was the recording aborted?")
+
+
+def _rename_axes(stack: Stack, axes: str) -> Stack:
+    """Apply the user's axes, which may leave out those of length one."""
+    array = stack.array
+    long = [index for index, size in enumerate(array.shape) if size > 1]
+    if len(axes) == len(array.shape):
+        named = axes
+    elif len(axes) == len(long):
+        named = "".join(axes[long.index(i)] if i in long else UNNAMED for i in range(len(array.shape)))
+    elif axes == "TYX" and isinstance(array, PagedArray) and len(array.page_shape) == 2:
+        array, named = replace(array, table=array.table.ravel()), axes
+    else:
+        raise GluflowError(
+            f"{stack.files[0]} has the shape {array.shape}, which acquisition.axes={axes} does not fit. "
+            "Give one letter for each axis."
+        )
+    same_time = array is stack.array and all(
+        stack.axes[index] == UNNAMED or (stack.axes[index] == "T") == (named[index] == "T") for index in long
+    )
+    rate_hz = stack.frame_rate_hz if same_time else None
+    return replace(stack, array=array, axes=named, frame_rate_hz=rate_hz)
+
+
+def _complete_axes(stack: Stack, acquisition: AcquisitionSettings) -> str:
+    """Name the unnamed axes where only one reading is left."""
+    axes, shape = list(stack.axes), stack.array.shape
+    unnamed = [index for index, axis in enumerate(axes) if axis == UNNAMED and shape[index] > 1]
+    for letter, size in (("C", acquisition.channels), ("Z", acquisition.planes)):
+        fitting = [index for index in unnamed if shape[index] == size]
+        if letter not in axes and len(fitting) == 1 and len(unnamed) > len(set("TYX") - set(axes)):
+            axes[fitting[0]] = letter
+            unnamed.remove(fitting[0])
+    for letter in "XYT":
+        if letter not in axes and unnamed:
+            index = unnamed.pop()
+            axes[index] = letter
+            if letter == "X" and shape[index] <= _MAX_COLOURS:
+                raise _ambiguous(stack)
+    named = [axis for axis in axes if axis != UNNAMED]
+    if unnamed or len(set(named)) < len(named) or not {"Y", "X"} <= set(named):
+        raise _ambiguous(stack)
+    return "".join(axes)
+
+
+def _ambiguous(stack: Stack) -> GluflowError:
+    examples = {3: "TYX or YXT", 4: "TCYX, TZYX or TYXC", 5: "TZCYX or TZYXC"}
+    return GluflowError(
+        f"{stack.files[0]} has the shape {stack.array.shape} and does not say what every axis is. "
+        f"Set acquisition.axes, for example to {examples.get(len(stack.array.shape), 'TCYX')}."
+    )
+
+
+def _cycled_channels(stack: Stack, given: int | None) -> int:
+    recorded = _size(stack, "C") if _size(stack, "C") > 1 else stack.cycle.channels
+    if given and recorded and given != recorded:
+        raise GluflowError(
+            f"{stack.files[0]} says it has {recorded} channel(s), but acquisition.channels is {given}. "
+            "Remove the setting, which is for files that do not say."
+        )
+    return 1 if _size(stack, "C") > 1 else given or recorded or 1
+
+
+def _cycled_planes(stack: Stack, given: int | None) -> int:
+    if _size(stack, "Z") == 1:
+        return given or stack.cycle.planes or 1
+    if given not in (None, _size(stack, "Z")):
+        raise GluflowError(
+            f"{stack.files[0]} has an axis of {_size(stack, 'Z')} planes, but acquisition.planes is {given}. "
+            "Remove the setting, or rename the axis with acquisition.axes."
+        )
+    return 1
+
+
+def _check_sizes(arranged: Arrangement) -> None:
+    path, pages = arranged.stack.files[0], arranged.size("T")
+    if pages % arranged.cycled_channels:
+        raise TrialError(
+            f"{path} has {pages} pages, which {arranged.cycled_channels} channels cannot share equally. "
+            "Check acquisition.channels, or whether the file is truncated."
+        )
+    if arranged.channels > MAX_CHANNELS:
+        raise GluflowError(
+            f"{path} says it has {arranged.channels} channels; the limit is {MAX_CHANNELS}. "
+            f"If they are time points, set acquisition.axes (the file has {_long_axes(arranged.stack)})."
+        )
+    if math.prod(map(arranged.size, "YX")) > MAX_FRAME_PIXELS:
+        raise TrialError(f"{path} has frames of more than {MAX_FRAME_PIXELS:,} pixels. Crop it.")
+
+
+def _long_axes(stack: Stack) -> str:
+    return "".join(axis for axis, size in zip(stack.axes, stack.array.shape, strict=True) if size > 1)

@@ -1,0 +1,119 @@
+"""Zarr and OME-Zarr movies."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from gluflow.io.movies.stack import (
+    Stack,
+    axis_letters,
+    choose_array,
+    damaged,
+    find_axes,
+    find_rate,
+    microns_of,
+    positive,
+    rate_of,
+)
+
+_BAD_METADATA = (ValueError, KeyError, TypeError, IndexError, FileNotFoundError)
+
+
+@dataclass(frozen=True)
+class _Array:
+    path: Path
+    stored: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        try:
+            return self.stored[index]
+        except (ValueError, RuntimeError, EOFError) as error:
+            raise damaged(self.path, f"a chunk cannot be decoded ({error})") from error
+
+
+def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
+    """Open the named array, or the only movie. Of a pyramid, that is the finest level."""
+    path = files[0]
+    try:
+        root = zarr.open(path, mode="r")
+        arrays, pyramids = _list_arrays(root)
+        name = choose_array(path, {name: array.shape for name, array in arrays.items()}, dataset or None)
+        stored = arrays[name]
+        attributes = {**root.attrs, **stored.attrs}
+        if names := getattr(stored.metadata, "dimension_names", None):
+            attributes["axes"] = names
+        axes, rate_hz, size_um = find_axes(attributes, stored.ndim), None, None
+        if name in pyramids:
+            axes, rate_hz, size_um = _read_pyramid(pyramids[name], stored.ndim)
+    except _BAD_METADATA as error:
+        raise damaged(path, f"its Zarr metadata cannot be read ({error!r})") from error
+    return Stack(
+        "OME-Zarr" if name in pyramids else "Zarr",
+        (path,),
+        _Array(path, stored, stored.shape, np.dtype(stored.dtype)),
+        axes,
+        frame_rate_hz=rate_hz or find_rate(attributes),
+        pixel_size_um=size_um or positive(attributes.get("pixel_size_um")),
+        warnings=_check_chunks(path / name, stored),
+    )
+
+
+def _list_arrays(node: Any) -> tuple[dict[str, Any], dict[str, dict]]:
+    """Every array by its path, and the OME description of those that are a pyramid's finest level."""
+    if isinstance(node, zarr.Array):
+        return {node.path: node}, {}
+    if scales := node.attrs.get("ome", node.attrs).get("multiscales"):
+        finest = node[scales[0]["datasets"][0]["path"]]
+        return {finest.path: finest}, {finest.path: scales[0]}
+    arrays: dict[str, Any] = {}
+    pyramids: dict[str, dict] = {}
+    for _, child in sorted(node.members(), key=lambda member: member[0]):
+        more_arrays, more_pyramids = _list_arrays(child)
+        arrays |= more_arrays
+        pyramids |= more_pyramids
+    return arrays, pyramids
+
+
+def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | None]:
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", "tczyx")]
+    letters = axis_letters([axis["name"] for axis in axes], ndim)
+    scale = np.ones(ndim)
+    for level in (pyramid["datasets"][0], pyramid):
+        for step in level.get("coordinateTransformations", ()):
+            scale *= step.get("scale", 1)
+    steps = {
+        letter: (size, axis.get("unit") or "")
+        for letter, size, axis in zip(letters, scale, axes, strict=False)
+    }
+    return letters, rate_of(*steps.get("T", (0, ""))), microns_of(*steps.get("X", (0, "")))
+
+
+def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:
+    """Zarr leaves out chunks that are all zero, so an unfinished copy looks like dark frames."""
+    grid = [
+        -(-size // chunk) for size, chunk in zip(stored.shape, stored.shards or stored.chunks, strict=True)
+    ]
+    is_blosc = not stored.shards and "blosc" in repr(stored.compressors[-1:]).lower()
+    present = np.zeros(grid, bool)
+    for place in np.ndindex(*grid):
+        chunk = folder / stored.metadata.encode_chunk_key(place)
+        present[place] = chunk.exists()
+        if is_blosc and present[place]:
+            _check_blosc(chunk)
+    if present.size and (not present.any() or (present[0] & ~present[-1]).any()):
+        raise damaged(folder, "the chunks of its last frames are absent")
+    message = f"{(~present).sum()} chunks are absent and read as {stored.fill_value}. Was it copied whole?"
+    return () if present.all() else (message,)
+
+
+def _check_blosc(chunk: Path) -> None:
+    """Blosc trusts the length in a chunk's header, and would read on past a truncated one."""
+    with chunk.open("rb") as file:
+        head = file.read(16)
+    if len(head) < 16 or int.from_bytes(head[12:], "little") > chunk.stat().st_size:
+        raise damaged(chunk, "this chunk is shorter than its header says")

@@ -1,0 +1,201 @@
+"""Frames formed from lines. Only sampled pixels are held, never the whole field."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from gluflow.compiled import compiled
+from gluflow.io.slap2.dat import MAGIC, MISSING
+from gluflow.io.slap2.recording import Recording, Superpixels
+
+# A new y offset takes effect this many lines before the header shows it: alone, or with a new x.
+Y_LEAD_LINES = (2, 6)
+
+
+MAGIC_LOW, MAGIC_HIGH = MAGIC & 0xFFFF, MAGIC >> 16
+
+
+class Windows(NamedTuple):
+    """Each frame's lines, `starts` to `stops`, weighted by `exp(-|line - centre| / decay_lines)`."""
+
+    starts: np.ndarray
+    stops: np.ndarray
+    centres: np.ndarray
+    decay_lines: float = np.inf
+
+
+def fading_windows(recording: Recording, centres: np.ndarray, decay_lines: int) -> Windows:
+    """Return GIAnT's overlapping windows, which reach three time constants, or a cycle, either way."""
+    reach = max(3 * decay_lines, recording.cycle_lines)
+    return Windows(centres - reach, centres + reach + 1, centres, float(decay_lines))
+
+
+@dataclass(frozen=True)
+class FrameFormer:
+    """Forms one plane's frames. It keeps no state, so threads can share it.
+
+    With `undo_online`, samples taken at another online offset than their frame's centre line are moved to
+    where they belong in that frame.
+    """
+
+    recording: Recording
+    superpixels: Superpixels
+    channels: tuple[int, ...]
+    undo_online: bool = False
+
+    def form(self, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weighted means (frames, channels, pixels) and their freshness (frames, pixels).
+
+        Freshness is the summed weight. Both are 0 where nothing was sampled. A sample that is missing in
+        one channel is left out of all.
+        """
+        n_frames, n_ids = len(windows.centres), len(self.superpixels.ids)
+        values = np.zeros((n_frames, len(self.channels), n_ids), np.float32)
+        freshness = np.zeros((n_frames, n_ids), np.float32)
+        if n_frames:
+            self._add_chunks(windows, values, freshness)
+        divide(values, freshness)
+        if self.superpixels.are_pixels:
+            return values, freshness
+        return values.take(self.superpixels.of_pixel, 2), freshness.take(self.superpixels.of_pixel, 1)
+
+    def _add_chunks(self, windows: Windows, values: np.ndarray, freshness: np.ndarray) -> None:
+        start, stop = int(windows.starts.min()), int(windows.stops.max())
+        cycle_lines, pixels = self.recording.cycle_lines, self.superpixels
+        offsets = (
+            read_offsets(self.recording, start, stop) if self.undo_online else np.zeros((0, 2), np.int64)
+        )
+        for chunk, first in self.recording.overlapping(start, stop):
+            low = max(0, (start - first) // cycle_lines)
+            words = chunk.map_cycles(low, min(chunk.n_cycles, -((first - stop) // cycle_lines)))
+            lines = (chunk.line_starts, chunk.line_samples, chunk.header_words, first + low * cycle_lines)
+            places = (pixels.of_sample, pixels.ids, *pixels.field_shape)
+            channels = np.array(self.channels)
+            damaged = add_lines(words, lines, places, channels, tuple(windows), offsets, values, freshness)
+            if damaged >= 0:
+                raise chunk.damage_at(damaged - first)
+
+
+def read_offsets(recording: Recording, start: int, stop: int) -> np.ndarray:
+    """Return the (y, x) online offset that was in force on each of these lines."""
+    lead = max(Y_LEAD_LINES)
+    lines = np.arange(start, stop + lead).clip(0, recording.n_lines - 1)
+    headers = recording.read_headers(lines)
+    logged = np.column_stack([headers["y_px"], headers["x_px"]]).astype(np.int64)
+    offsets, previous = logged.copy(), 0
+    for line in (np.flatnonzero(np.diff(logged, axis=0).any(axis=1)) + 1).tolist():
+        early = Y_LEAD_LINES[int(logged[line, 1] != logged[line - 1, 1])]
+        offsets[max(line - early, previous) : line, 0] = logged[line, 0]
+        previous = line
+    return offsets[:-lead]
+
+
+# The loops over every sample.
+
+
+@compiled()
+def add_lines(
+    words: np.ndarray,
+    lines: tuple,
+    places: tuple,
+    channels: np.ndarray,
+    windows: tuple,
+    offsets: np.ndarray,
+    sums: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    """Add mapped cycles to the frames. Return the first line without the magic number, or -1."""
+    line_starts, line_samples, header_words, first_line = lines
+    of_sample, ids, height, width = places
+    starts, stops, centres, decay_lines = windows
+    cycle_lines, ends, first_offset = len(line_starts), np.cumsum(line_samples), starts.min()
+    # Where a frame spans many cycles they are first summed in stored order, which vectorises.
+    stacked = np.zeros((len(channels) + 1, len(of_sample)), np.float32)
+    for frame in range(len(centres)):
+        start, stop = max(starts[frame], first_line), min(stops[frame], first_line + len(words) * cycle_lines)
+        stacking = stop - start > 2 * cycle_lines
+        for line in range(start, stop):
+            cycle, within = divmod(line - first_line, cycle_lines)
+            stored = words[cycle, line_starts[within] :]
+            if stored[2] != MAGIC_LOW or stored[3] != MAGIC_HIGH:
+                return line
+            first, samples = ends[within] - line_samples[within], stored[header_words:]
+            targets, regular = _drop_missing(of_sample[first : ends[within]], samples, channels)
+            if len(offsets):
+                dy, dx = offsets[line - first_offset] - offsets[centres[frame] - first_offset]
+                if dy or dx:
+                    targets, regular = _move(targets, ids, dy, dx, height, width), False
+            weight = np.float32(np.exp(-abs(line - centres[frame]) / decay_lines))
+            if stacking and regular:
+                _stack(samples, len(targets), channels, weight, stacked, first)
+            else:
+                _scatter(weights[frame], targets, samples, weight, True)
+                for index, channel in enumerate(channels):
+                    _scatter(sums[frame, index], targets, samples[channel * len(targets) :], weight, False)
+        if stacking:
+            for index in range(len(stacked)):
+                total = sums[frame, index] if index < len(channels) else weights[frame]
+                _scatter(total, of_sample, stacked[index], np.float32(1), False)
+            stacked[:] = 0
+    return -1
+
+
+@numba.njit
+def _drop_missing(targets: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the targets with -1 for missing samples, and whether the line is whole."""
+    n, missing = len(targets), False
+    for channel in channels:
+        row = samples[channel * n :]
+        for k in range(n):
+            missing |= row[k] == MISSING
+    if missing:
+        targets = targets.copy()
+        for channel in channels:
+            targets[samples[channel * n : (channel + 1) * n] == MISSING] = -1
+    return targets, not missing
+
+
+@numba.njit
+def _stack(
+    samples: np.ndarray, n: int, channels: np.ndarray, weight: np.float32, stacked: np.ndarray, first: int
+) -> None:
+    for index, channel in enumerate(channels):
+        row, total = samples[channel * n :], stacked[index, first:]
+        for k in range(n):
+            total[k] += weight * np.float32(row[k])
+    total = stacked[-1, first:]
+    for k in range(n):
+        total[k] += weight
+
+
+@numba.njit
+def _scatter(
+    total: np.ndarray, targets: np.ndarray, samples: np.ndarray, weight: np.float32, counting: bool
+) -> None:
+    for k in range(len(targets)):
+        if targets[k] >= 0:
+            total[np.uint32(targets[k])] += weight if counting else weight * np.float32(samples[k])
+
+
+@numba.njit
+def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, width: int) -> np.ndarray:
+    """Return the raster superpixels (dy, dx) away, or -1. Integration superpixels stay."""
+    moved = targets.copy()
+    for k, target in enumerate(targets):
+        if target >= 0 and ids[target] < height * width:
+            y, x = ids[target] // width + dy, ids[target] % width + dx
+            found = min(np.searchsorted(ids, y * width + x), len(ids) - 1)
+            inside = 0 <= y < height and 0 <= x < width
+            moved[k] = found if inside and ids[found] == y * width + x else -1
+    return moved
+
+
+@compiled(error_model="numpy")
+def divide(sums: np.ndarray, weights: np.ndarray) -> None:
+    """Turn sums into means, in place; they stay 0 where there is no weight."""
+    for frame in range(sums.shape[0]):
+        for channel in range(sums.shape[1]):
+            for k in range(sums.shape[2]):
+                sums[frame, channel, k] /= weights[frame, k] if weights[frame, k] > 0 else np.float32(1)

@@ -1,0 +1,100 @@
+"""One live run a results folder. The system drops the lock when its holder dies, so none is ever stale."""
+
+import contextlib
+import errno
+import json
+import os
+import threading
+import time
+from pathlib import Path
+from typing import IO
+
+from gluflow.errors import GluflowError
+from gluflow.io import ledger
+from gluflow.parallel import await_lock, try_lock
+
+LOCK = "work/run.lock"
+HEARTBEAT_S = 10
+SILENCE_S = 60
+STRAGGLER_WAIT_S = 5
+
+
+class RunLock:
+    """Held from construction to `release`.
+
+    Some cluster file systems lock only within a node, or not at all, so the holder also keeps the file fresh.
+    """
+
+    def __init__(self, results: Path) -> None:
+        (results / LOCK).parent.mkdir(parents=True, exist_ok=True)
+        self._file = (results / LOCK).open("a+")
+        if holder := _holder(self._file):
+            self._file.close()
+            raise GluflowError(
+                f"Another run is working on {results} ({holder}). Wait for it or stop it, "
+                "or use another --out folder."
+            )
+        self._file.truncate(0)
+        json.dump({"host": os.uname().nodename, "pid": os.getpid()}, self._file)
+        self._file.flush()
+        self._released = threading.Event()
+        threading.Thread(target=self._beat, daemon=True).start()
+
+    def release(self) -> None:
+        """Let the next run in."""
+        if not self._released.is_set():
+            self._released.set()
+            self._file.truncate(0)
+            self._file.close()
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT_S):
+            with contextlib.suppress(OSError, ValueError):
+                os.utime(self._file.fileno())
+
+
+def is_running(results: Path) -> bool:
+    """Whether a live run holds the folder."""
+    try:
+        with (results / LOCK).open() as file:
+            return bool(_holder(file, shared=True))
+    except OSError:
+        return False
+
+
+def await_stragglers(results: Path) -> None:
+    """Refuse to go on while jobs of a killed run still write here."""
+    with (results / ledger.JOBS_LOCK).open("a+") as file:
+        if not await_lock(file, STRAGGLER_WAIT_S):
+            raise GluflowError(
+                f"Jobs of an earlier run are still working on {results}. "
+                "Run this again when they have ended: what they finish is kept."
+            )
+
+
+def _holder(file: IO[str], *, shared: bool = False) -> str:
+    """Try for the lock, and describe whoever else has it."""
+    got = try_lock(file, shared=shared)
+    if got is False:
+        time.sleep(0.05)  # `status` holds it for an instant
+        got = try_lock(file, shared=shared)
+    file.seek(0)
+    try:
+        owner = json.load(file)
+    except ValueError:
+        return "just starting" if got is False else ""
+    who = f"process {owner['pid']} on {owner['host']}"
+    if got is False:
+        return who
+    if owner["host"] == os.uname().nodename:
+        return who if got is None and _is_alive(owner["pid"]) else ""
+    fresh = time.time() - os.fstat(file.fileno()).st_mtime < SILENCE_S
+    return f"{who}; if that has just died, try again in a minute" if fresh else ""
+
+
+def _is_alive(pid: int) -> bool:
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return error.errno == errno.EPERM
+    return True

@@ -1,1 +1,0 @@
-"""Planning, starting and inspecting runs of the workflow."""

@@ -1,1 +1,0 @@
-"""Frozen, validated settings, one model a stage."""

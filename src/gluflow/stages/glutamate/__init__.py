@@ -1,1 +1,0 @@
-"""The main assay: its plan, and the stages from evidence to report."""

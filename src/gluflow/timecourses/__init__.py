@@ -1,0 +1,1 @@
+"""Time courses: baselines, kinetics and events."""

@@ -1,1 +1,0 @@
-"""Time courses: extraction, baselines, deconvolution and kinetics."""

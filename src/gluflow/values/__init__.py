@@ -1,1 +1,0 @@
-"""Plain value types: all that the formats and the science share."""
