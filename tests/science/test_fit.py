@@ -27,12 +27,12 @@ def movies(lab):
 def judge(run_stages, tmp_path):
     """Run every stage on some trials. Return verdict.json, and the subjects of its findings."""
 
-    def run(movies, **extraction):
+    def run(movies, nonrigid=None, **extraction):
         (tmp_path / "raw").mkdir()
         for number, movie in enumerate(movies, start=1):
             file = tmp_path / f"raw/trial_{number}.tif"
             tifffile.imwrite(file, movie[:, 0], photometric="minisblack", metadata=None)
-        values = {"acquisition": {"frame_rate_hz": SCENE.rate_hz}}
+        values = {"acquisition": {"frame_rate_hz": SCENE.rate_hz}, "registration": {"nonrigid": nonrigid}}
         run_stages(
             tmp_path / "raw",
             tmp_path / "results",
@@ -88,7 +88,8 @@ def test_a_wrong_decay_is_contradicted_by_the_traces(judge, movies):
     assert verdict["verdict"] == "check" and "The traces" in subjects
 
 
-def test_a_stretched_trial_shows_between_the_halves(judge):
+@pytest.mark.parametrize("nonrigid", [False, None])
+def test_a_stretched_trial_is_straightened_or_shows_between_the_halves(judge, nonrigid):
     rng, (y, x) = np.random.default_rng(0), np.ogrid[:14, :480]
     columns = np.arange(15, 470, 18)
     rows = np.resize([4, 9], len(columns))
@@ -101,5 +102,8 @@ def test_a_stretched_trial_shows_between_the_halves(judge):
         photons = 0.1 + 8 * (shaft + np.tensordot(1 + dff, spines, 1))
         return (60 * rng.poisson(photons[:, None])).astype(np.int16)
 
-    verdict, subjects = judge([trial(1), trial(1), trial(1.015)])
-    assert verdict["verdict"] == "check" and "The halves of the recording" in subjects
+    verdict, subjects = judge([trial(1), trial(1), trial(1.015)], nonrigid)
+    if nonrigid is False:
+        assert verdict["verdict"] == "check" and "The halves of the recording" in subjects
+    else:
+        assert verdict["verdict"] == "good" and verdict["headline"].startswith(f"{len(columns)} sources")

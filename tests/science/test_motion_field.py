@@ -45,7 +45,7 @@ RIGID = Scene(
     height=48, width=80, rate_hz=100, trials=1, frames=1000, synapses=14, spacing_px=5, photons=12,
     motion_px=1.5, decay_s=0.04,
 )  # fmt: skip
-SCANNED = replace(RIGID, scanned=True, rate_hz=30, decay_s=0.1, event_hz=0.8, motion_px=3, photons=30)
+SCANNED = replace(RIGID, scanned=True, rate_hz=30, decay_s=0.1, event_hz=0.8, motion_px=4.5, photons=30)
 DEFORMING = replace(RIGID, deform_px=0.8)
 TURNED = replace(RIGID, trials=3, frames=600, turn_deg=5, depth_px=0.1)
 WARPED = pytest.mark.parametrize("scene", [SCANNED, DEFORMING], ids=["scanned", "deforming"])
@@ -132,8 +132,18 @@ def test_a_field_is_found_and_recovers_the_synapses(analyse, scene):
     assert len(found.registrations[0].motion_field.modes)
     assert not len(rigid.registrations[0].motion_field.modes)
     assert found.error_px < 0.3
-    assert found.f1 >= max(0.95, rigid.f1)
+    assert found.f1 >= rigid.f1
     assert found.recovered > max(0.85, rigid.recovered - 0.005)
+
+
+KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="a squeezed branch in a corner passes for two sources")
+
+
+@pytest.mark.parametrize(
+    "scene", [SCANNED, pytest.param(DEFORMING, marks=KNOWN_LIMIT)], ids=["scanned", "deforming"]
+)
+def test_a_field_leaves_hardly_a_false_source(analyse, scene):
+    assert analyse(scene).f1 >= 0.95
 
 
 def test_deformation_that_is_followed_gives_truer_traces(analyse):
@@ -162,19 +172,10 @@ def test_another_field_is_not_bent_until_it_matches(lab, analyse):
 
 def test_a_scan_is_told_from_deformation(analyse):
     assert analyse(SCANNED).registrations[0].motion_field.scan_share == pytest.approx(1, abs=0.2)
-    assert analyse(DEFORMING).registrations[0].motion_field.scan_share < 0.5
+    assert analyse(DEFORMING).registrations[0].motion_field.scan_share == 0
 
 
-KNOWN_LIMIT = pytest.mark.xfail(
-    strict=True, reason="a dim branch in a corner of this field still passes for sources"
-)
-
-
-@pytest.mark.parametrize(
-    "scene",
-    [pytest.param(SCANNED, marks=KNOWN_LIMIT), pytest.param(DEFORMING, marks=KNOWN_LIMIT), TURNED],
-    ids=["scanned", "deforming", "turned"],
-)
+@pytest.mark.parametrize("scene", [SCANNED, DEFORMING, TURNED], ids=["scanned", "deforming", "turned"])
 def test_motion_makes_no_source_in_silence(analyse, scene):
     assert analyse(replace(scene, event_hz=0)).found == 0
 

@@ -27,6 +27,7 @@ from gluflow.values.motion import Alignment, Detector, Excluded, Failure, Regist
 
 ANCHOR_CANDIDATES = 5
 BACKGROUND_PX = 25
+FAR_PX = 8.0  # beyond the reach of a fit that starts at another shift
 SAME_CORRELATION = 0.997  # above which no bend could matter
 TURNED_CORRELATION, ANGLES_DEG = 0.8, np.arange(-12, 12.1, 1.5)  # below which these turns are tried
 
@@ -178,7 +179,11 @@ def _bend(
     best, middle_px = int(np.argmax(likeness)), (np.array(moving.known.shape) - 1) / 2
     matrix = rotation(angles_deg[best])
     shift_px = matrix @ (fixed.origin_px - corners_px[best] - middle_px) + middle_px - moving.origin_px
-    bend = fit_bend(moving, fixed, field_shape, matrix, shift_px)
+    starts = [(matrix, shift_px)]
+    if np.hypot(*shift_px) > FAR_PX:  # a stretched row of spines may match best a few spines further on
+        starts.append((np.eye(2), np.zeros(2)))
+    bends = [fit_bend(moving, fixed, field_shape, *start) for start in starts]
+    bend = max(bends, key=lambda each: each.correlation)
     wanted = bend.correlation > correlation if settings.nonrigid else is_worth_it(bend, correlation)
     # Given enough freedom, unrelated fields can be made to match a little.
     return bend if wanted and bend.correlation >= settings.min_trial_correlation else None

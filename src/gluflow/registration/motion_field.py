@@ -26,8 +26,9 @@ from gluflow.values.motion import MotionField
 SAMPLE_VALUES, SAMPLE_RANGE = 10_000_000, (48, 1600)
 JUDGING_S, CELL_LINES = 0.02, 12  # over which frames are pooled, and the height of a half's cells
 # A field is used if it moves the tissue's edges by this much, RMS, and if that is beyond doubt.
-LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.08, 5.0
-PRIOR_PX, PRIOR_FALL = 2.0, 0.55  # expected size of a linear term, and the factor for each further degree
+LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.12, 5.0
+# The expected size of a linear term, over the RMS of the field; and the factor for each further degree.
+PRIOR_OVER_SIZE, LEAST_PRIOR_PX, PRIOR_FALL = 2.0, 0.1, 0.55
 PRIOR_MARGIN = 4.0  # variance of the fields that are expected, over that of those in the sample
 TEMPLATE_ROUNDS, MOST_STEPS, SHARP_STEPS = 3, 14, 4
 LARGEST_STEP_PX, DAMPING = 4.0, 0.03  # the second as a share of the mean hold that the tissue gives
@@ -35,6 +36,7 @@ BACKGROUND_PX = 4.0
 BLUR_PX = 2.5  # of the filters for the first steps, which then reach further
 ROUGH_PX, SETTLED_PX = 0.5, 0.12  # RMS steps above which the blurred filters are used, and any further step
 LEAST_SETTLED = 0.5  # share of the frames; with fewer, the tissue does not deform smoothly
+LEAST_SCAN_SD = 3.0  # over chance, before lines are taken to follow one another in time
 LARGEST_FIELD_PX = 100.0
 MOST_MODES, LEAST_MODE_PX = 24, 0.015
 
@@ -87,29 +89,30 @@ def follow_field(
         sample.channel(channel),
         _Fitter.of(pieces, template, np.median(shifts_px[chosen], axis=0)),
     )
-    fitter, size_px = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz)
+    size_px = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz, 1.0)[1]
     if size_px < LEAST_FIELD_PX and not forced:
         return None
 
     guesses, scan_share = _scan_guesses(shifts_px, pieces.degrees), 0.0
+    prior_px = max(PRIOR_OVER_SIZE * size_px, LEAST_PRIOR_PX)
+    fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz, prior_px)[0]
     for _ in range(TEMPLATE_ROUNDS):
-        found, settled = fitter.fit(
-            light, shifts_px[chosen], brightness[chosen], scan_share * guesses.at(chosen)
-        )
-        scan_share = guesses.share(chosen[settled], fitter.coefficients(found)[settled])
+        guess = scan_share * guesses.at(chosen)
+        found, settled = fitter.fit(light, shifts_px[chosen], brightness[chosen], guess)
         if settled.mean() < LEAST_SETTLED:
             return None
         modes, courses = _reduce(found - found[settled].mean(axis=0), settled.astype(float), fitter)
-        warp = pieces.warp(np.tensordot(courses, modes, 1))
+        fields = guess + np.tensordot(courses, modes, 1)
+        scan_share = fitter.share_found(guesses.at(chosen)[settled], found[settled], scan_share)
         canvas = Canvas.whole(frames.layout, template.origin_px, template.image.shape)
-        placement = Placement(canvas, shifts_px[chosen], settled, warp)
+        placement = Placement(canvas, shifts_px[chosen], settled, pieces.warp(fields))
         image, counts = placement.sharp_mean(light)
         sharper = tracking_template(
             image, counts, placement.variance(light, image), canvas.origin_px, template.zero
         )
         fitter = _Fitter.of(pieces, sharper, np.median(shifts_px[chosen], axis=0))
-        fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz)[0]
-        fitter = fitter.expecting(np.tensordot(courses, modes, 1) - scan_share * guesses.at(chosen))
+        fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz, prior_px)[0]
+        fitter = fitter.expecting(fields - scan_share * guesses.at(chosen))
 
     def fit(span: slice) -> tuple[np.ndarray, np.ndarray]:
         block, frame = frames.read(span.start, span.stop).channel(channel), np.arange(span.start, span.stop)
@@ -121,10 +124,11 @@ def follow_field(
         return None
     modes, courses = _reduce(found, (usable & settled).astype(float), fitter)
     # A frame's shift stays that of its tissue, at the middle of its scan; the field keeps the rest.
-    by_scan_px = scan_share * guesses.rates[:, 0] @ fitter.mean_shift[:, 2 * guesses.terms[0] :][:, :2].T
-    mean_px = courses @ modes.reshape(len(modes), -1) @ fitter.mean_shift.T - by_scan_px
-    constants = np.eye(2, modes[0].size, dtype=np.float32).reshape(2, -1, 2)
-    modes, courses = np.concatenate([modes, constants]), np.hstack([courses, -mean_px], dtype=np.float32)
+    mean_px = courses @ modes.reshape(len(modes), -1) @ fitter.mean_shift.T
+    single_terms = np.eye(modes[0].size, dtype=np.float32).reshape(-1, 2, *modes.shape[1:])
+    modes = np.concatenate([modes, *single_terms[[0, *guesses.terms]]])
+    by_scan = scan_share * guesses.rates[:, : len(guesses.terms)].reshape(len(courses), -1)
+    courses = np.hstack([courses, -mean_px, by_scan], dtype=np.float32)
     shifts_px = shifts_px + mean_px
     return Followed(
         shifts_px,
@@ -161,13 +165,13 @@ class _Fitter:
         )
 
     def calibrated(
-        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, rate_hz: float
+        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, rate_hz: float, prior_px: float
     ) -> tuple["_Fitter", float]:
         """Measure the noise on a sample, and the RMS field that halves of it agree on; 0 if in doubt."""
         pulls = self._pulls(light, shifts_px, brightness, None, 0)
         y, x = self.pieces.runs[:, :2].T
         curvature = self.curvatures[0]
-        prior_sd = np.repeat(PRIOR_PX * PRIOR_FALL ** np.maximum(self.pieces.degrees.sum(axis=1) - 1, 0), 2)
+        prior_sd = np.repeat(prior_px * PRIOR_FALL ** np.maximum(self.pieces.degrees.sum(axis=1) - 1, 0), 2)
         information, directions = linalg.eigh(prior_sd[:, None] * curvature * prior_sd)
         informed = information > 1e-5 * max(information[-1], 1e-30)
         whitening = prior_sd[:, None] * directions[:, informed] / np.sqrt(information[informed])
@@ -203,6 +207,21 @@ class _Fitter:
             self, basis=self.basis @ directions, prior=1 / variances, informed=self.informed @ directions
         )
 
+    def share_found(self, guesses: np.ndarray, departures: np.ndarray, tried: float) -> float:
+        """Return how much of the scan's guesses is true: 0 under a global shutter, and about 1 for a scan.
+
+        `departures` were fitted from the share `tried` of the guesses.
+        """
+        guessed, rigid = self._white(guesses), linalg.orth(self.basis.T @ self.curvatures[0, :, :2])
+        guessed -= guessed @ rigid @ rigid.T  # the frames' shifts hold that part already
+        agreements = np.sum(guessed * (departures - departures.mean(axis=0) + tried * guessed), axis=1)
+        powers = np.sum(guessed**2, axis=1) + 1e-20
+        share = agreements.sum() / powers.sum()
+        # Deformation agrees with the guesses by chance, for a stretch of time.
+        scatter = [part.sum() for part in np.array_split(agreements - share * powers, 3 * SAMPLE_STRETCHES)]
+        share_sd = np.linalg.norm(scatter) / powers.sum()
+        return float(np.clip(share, -1.2, 1.2)) if abs(share) > LEAST_SCAN_SD * share_sd else 0.0
+
     def _white(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients.reshape(len(coefficients), -1) @ self.curvatures[0] @ self.basis / self.noise
 
@@ -225,7 +244,7 @@ class _Fitter:
     def fit(
         self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, guess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return (frames, directions) coordinates that are noisy but unbiased, and which frames settled."""
+        """Return noisy but unbiased (frames, directions) departures from a guess, and which frames settled."""
         start, solvers = self._white(guess), [self._solver(kind) for kind in range(2)]
         current, found, active = start.copy(), start.copy(), np.arange(len(start))
         rough, steps_px = np.zeros(len(start), bool), np.zeros(len(start))
@@ -246,7 +265,7 @@ class _Fitter:
             rough = (steps_px > ROUGH_PX) & (number < MOST_STEPS - SHARP_STEPS - 1)
             active = np.flatnonzero((steps_px > SETTLED_PX) | was_rough)
         settled = steps_px < ROUGH_PX
-        return np.where(settled[:, None], found, start).astype(np.float32), settled
+        return np.where(settled[:, None], found - start, 0).astype(np.float32), settled
 
     def _solver(self, kind: int) -> np.ndarray:
         """Return the matrix that turns a pull into a step, damped where there is little tissue to go by."""
@@ -296,13 +315,6 @@ class _ScanGuesses(NamedTuple):
         guesses = np.zeros((len(frames), self.n_terms, 2))
         guesses[:, self.terms] = self.rates[frames, : len(self.terms)]
         return guesses
-
-    def share(self, frames: np.ndarray, found: np.ndarray) -> float:
-        """Return how much of the guess was found: 0 under a global shutter, and about 1 for a scan."""
-        guessed = self.rates[frames, 0]
-        return float(
-            np.clip(np.sum(guessed * found[:, self.terms[0]]) / (np.sum(guessed**2) + 0.1), -1.2, 1.2)
-        )
 
 
 def _scan_guesses(shifts_px: np.ndarray, degrees: np.ndarray) -> _ScanGuesses:

@@ -24,6 +24,7 @@ SEGMENT_BINS = (256, 2048)
 STEPS_PER_NOISE = 8.0
 FRINGE_PX = 3
 ABSORBED_LAGS = 256
+STRAIN_COURSES, BINS_PER_COURSE = 4, 50  # so that they take at most 2% of a release's variance by chance
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ def gather_evidence(
         brightness = nuisance.brightness.astype(np.float32)
         subtract_nuisance(sums, counts, brightness, light, nuisance.background, as_rows(spreading))
         slow = drift.hat_basis(len(sums), settings.baseline_window_s * grid.bin_hz)
-        basis = np.column_stack([slow, nuisance.courses]).astype(np.float32)
+        strain = _strain_courses(trial, segment, grid.bin_frames)
+        basis = np.column_stack([slow, strain, nuisance.courses]).astype(np.float32)
         noise = trial.relative_noise(channel, trial.trend[segment][:: grid.bin_frames] + brightness)
         kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
         background = nuisance.background.T.reshape(-1, pooling.cells.mask.shape[1], len(sums))
@@ -119,6 +121,19 @@ def gather_evidence(
             drift.absorbed_covariance(basis[kept], exposure[kept], ABSORBED_LAGS),
             background[..., kept],
         )
+
+
+def _strain_courses(trial: PlacedTrial, segment: slice, bin_frames: int) -> np.ndarray:
+    """Return the (bins, courses) strongest time courses of the motion field; none if the motion is rigid.
+
+    What a field leaves over follows them, and so does tissue that brightens as it is squeezed.
+    """
+    starts = np.arange(0, segment.stop - segment.start, bin_frames)
+    courses = trial.warper.motion.courses[segment, : min(STRAIN_COURSES, len(starts) // BINS_PER_COURSE)]
+    if not courses.size:
+        return np.zeros((len(starts), 0))
+    binned = np.add.reduceat(courses - courses.mean(axis=0), starts)
+    return binned / binned.std(axis=0).clip(1e-20)
 
 
 def _bin_segment(
