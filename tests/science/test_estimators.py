@@ -8,7 +8,7 @@ from scipy import optimize, signal
 
 from gluflow.report.glutamate.fit import smallest_found
 from gluflow.sources.indicator import fit_decay, fit_rise
-from gluflow.sources.shapes import supported
+from gluflow.sources.shapes import evaluate, shape_slopes, supported
 from gluflow.traces.background import fit_background, supported_widths
 from gluflow.traces.deconvolve import decay_from, deconvolve
 from gluflow.traces.denoise import THRESHOLD_SD
@@ -155,3 +155,12 @@ def test_the_smallest_found_size_is_where_the_missed_ones_end(seed, first):
     found[np.random.default_rng(seed).integers(len(found))] ^= True  # one fluke changes nothing
     assert smallest_found(sizes, found) == steps[first]
     assert np.isnan(smallest_found(sizes, np.zeros_like(found)))
+
+
+@given(st.integers(0, 2**16))
+def test_shape_slopes_are_the_derivatives_of_a_footprint(seed):
+    rng = np.random.default_rng(seed)
+    shapes, points_px = rng.normal(0, 0.4, (3, 5)), rng.normal(0, 2, (3, 20, 2))
+    nudges = 1e-6 * np.eye(5)
+    ahead, behind = (evaluate(shapes[:, None] + step, points_px[:, None]) for step in (nudges, -nudges))
+    np.testing.assert_allclose(shape_slopes(shapes, points_px), (ahead - behind) / 2e-6, atol=1e-6)

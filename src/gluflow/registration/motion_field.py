@@ -244,7 +244,7 @@ class _Fitter:
     def fit(
         self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, guess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return noisy but unbiased (frames, directions) departures from a guess, and which frames settled."""
+        """Return noisy but unbiased (frames, directions) departures from a guess, and which settled."""
         start, solvers = self._white(guess), [self._solver(kind) for kind in range(2)]
         current, found, active = start.copy(), start.copy(), np.arange(len(start))
         rough, steps_px = np.zeros(len(start), bool), np.zeros(len(start))

@@ -110,14 +110,19 @@ class PlacedTrial:
         points_px = points_px if self.warper.pieces and len(points_px) else np.zeros((1, 2))
         return self.warper.at(points_px - self.alignment.origin_px + self.shifts_px[span, None], span)
 
+    @cached_property
+    def resting_lights(self) -> list[np.ndarray]:
+        """Each channel's `resting_light`, which is common to all the trials."""
+        return [resting_light(self.alignment, channel) for channel in range(len(self.mean_image))]
+
     def relative_light(self, channel: int) -> float:
         """Return the trial's mean brightness over that of all the trials' mean image."""
-        own, common = self.templates[channel].image, self.own_image(resting_light(self.alignment, channel))
+        own, common = self.templates[channel].image, self.own_image(self.resting_lights[channel])
         return float(np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20))
 
     def relative_noise(self, channel: int, brightness: np.ndarray) -> np.ndarray:
         """Return the noise variance over `noise_variance`, at each `brightness` over the trial's mean."""
-        detector, light = self.alignment.detector, resting_light(self.alignment, channel)
+        detector, light = self.alignment.detector, self.resting_lights[channel]
         shot = detector.gain[channel] * np.percentile(light[self.coverage > 0], 90)
         read = max(detector.read_variance[channel], 1e-20)
         variance = shot * self.relative_light(channel) * brightness + read

@@ -15,6 +15,7 @@ from gluflow.sources.shapes import (
     evaluate,
     patch_offsets,
     round_shapes,
+    shape_slopes,
     supported,
     trimmed,
     widened,
@@ -122,8 +123,7 @@ class EventImages:
         """Return a Gauss-Newton step of the shapes, and how much of each neighbour shows in the images."""
         shapes, own = self.footprints.shapes, seeds * self.response
         size = np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-20)
-        nudged = evaluate(shapes[:, None] + 1e-3 * np.eye(5), self.points_px[:, None])
-        slopes = (nudged - evaluate(shapes, self.points_px)[:, None]) / 1e-3 * (self.response / size)[:, None]
+        slopes = shape_slopes(shapes, self.points_px) * (self.response / size)[:, None]
         design = np.concatenate([slopes, self.others, (own / size)[:, None]], axis=1)
 
         height = np.maximum(np.sum(self.images * own / size, axis=1), self.noise)

@@ -121,7 +121,8 @@ def _darken_others(
     mixture: Mixture, matched: np.ndarray, witnesses: Witnesses, width_px: float
 ) -> np.ndarray:
     """Mark candidates during whose largest events a neighbour or a witness falls below its rest."""
-    weights = np.maximum(matched / np.abs(matched).max(axis=1, keepdims=True).clip(1e-20), 0) ** 2
+    heights = matched / np.abs(matched).max(axis=1, keepdims=True).clip(1e-20)
+    weights = heights * heights * (heights > 0.01)  # vanishingly small numbers slow the arithmetic down
     weights *= weights * weights
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
     centres_px, response = mixture.footprints.centres_px, mixture.matched @ mixture.region.response

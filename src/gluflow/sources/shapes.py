@@ -103,6 +103,18 @@ def evaluate(shapes: np.ndarray, points_px: np.ndarray) -> np.ndarray:
     return np.exp(-0.5 * np.minimum(squared * np.exp(-2 * log_width), 80))
 
 
+def shape_slopes(shapes: np.ndarray, points_px: np.ndarray) -> np.ndarray:
+    """Return the (sources, 5, points) derivatives of `evaluate` by each number of the shapes."""
+    y, x, log_width, along, across = shapes.T[..., None]
+    down, right = points_px[..., 0] - y, points_px[..., 1] - x
+    mean, radius_squared = np.sqrt(1 + along**2 + across**2), down**2 + right**2
+    by_y, by_x = (mean + along) * down + across * right, (mean - along) * right + across * down
+    by_along = -(along / mean * radius_squared + down**2 - right**2) / 2
+    by_across = -(across / mean * radius_squared / 2 + down * right)
+    factors = np.stack([by_y, by_x, by_y * down + by_x * right, by_along, by_across], axis=1)
+    return factors * (evaluate(shapes, points_px) * np.exp(-2 * log_width))[:, None]
+
+
 def paint(shapes: np.ndarray, anchors_px: np.ndarray, side: int) -> np.ndarray:
     """Return the shapes as (sources, side, side) patches."""
     return evaluate(shapes, anchors_px[:, None] + patch_offsets(side)).reshape(-1, side, side)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from gluflow.parallel import ordered_map, spans
-from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
+from gluflow.registration.placed import PlacedTrial, noise_variance
 from gluflow.registration.pooling import Pooling
 from gluflow.registration.track import spread_over_frames
 from gluflow.settings.extraction import ExtractionSettings
@@ -114,7 +114,7 @@ class Extractor:
         trial, alignment = self.trial, self.trial.alignment
         variance = trial.own_image(noise_variance(alignment, index))
         demixer = Demixer(self.sources, variance, trial.coverage)
-        light, common = trial.templates[index].image, resting_light(alignment, index)
+        light, common = trial.templates[index].image, trial.resting_lights[index]
         seen = (trial.coverage > 0).ravel()
         resting = (
             self.footprints @ (light.ravel() * seen) / np.maximum(self.footprints.power(2) @ seen, 1e-20)

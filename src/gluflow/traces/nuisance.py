@@ -160,8 +160,9 @@ def _measure_brightness(sums: np.ndarray, samples: np.ndarray, tiles: Tiles, tru
     weights = trust / tiles.variance
     detail = weights * contrast(tiles.light, weights * samples.mean(axis=0), tiles.flat, tiles.cells)
     side_tiles = max(PART_TILES, int(np.sqrt(tiles.cells.mask.size / MOST_PARTS)))
-    _, part_of = np.unique(np.argwhere(tiles.cells.mask) // side_tiles, axis=0, return_inverse=True)
-    by_part = sparse.csr_array((detail.astype(np.float32), (part_of.ravel(), np.arange(len(detail)))))
+    rows, columns = np.argwhere(tiles.cells.mask).T // side_tiles
+    _, part_of = np.unique(rows * tiles.cells.mask.shape[1] + columns, return_inverse=True)
+    by_part = sparse.csr_array((detail.astype(np.float32), (part_of, np.arange(len(detail)))))
     pulls, information = by_part @ sums.T, by_part @ (samples * tiles.light.astype(np.float32)).T
     total = information.sum(axis=0, dtype=float)
     seen = total > 0.2 * np.median(total)

@@ -30,15 +30,19 @@ def expected_jumps(traces: np.ndarray, precision: np.ndarray, gamma: float, firs
         A first guess at the jumps, from which their sizes and rates are learnt.
     """
     scales = np.sqrt(np.maximum(precision.mean(axis=1), 1e-30) / (1 - gamma**2))
+    scales = scales.astype(np.float32)[:, None]
+    found = first * scales
+    largest = np.maximum(found.max(axis=1, initial=0), 3 * SMALLEST_SD)
+    sizes = np.geomspace(SMALLEST_SD, 0.8 * largest.astype(float), N_SIZES).T.copy()
+    sources, frames = np.nonzero(found > 0)
+    borders = np.sqrt(sizes[:, 1:] * sizes[:, :-1])
+    classes = np.sum(found[sources, frames, None] > borders[sources], axis=1)
+    counts = np.bincount(N_SIZES * sources + classes, minlength=sizes.size).reshape(sizes.shape)
+    rates = (counts + 0.1) / (traces.shape[1] + 1)
     jumps = np.zeros(traces.shape, np.float32)
-    for k, scale in enumerate(scales.astype(np.float32)):
-        found = first[k][first[k] > 0] * scale
-        sizes = np.geomspace(SMALLEST_SD, 0.8 * max(found.max(initial=0), 3 * SMALLEST_SD), N_SIZES)
-        classes = np.searchsorted(np.sqrt(sizes[1:] * sizes[:-1]), found)
-        rates = (np.bincount(classes, minlength=N_SIZES) + 0.1) / (traces.shape[1] + 1)
-        _propagate(traces[k] * scale, precision[k] / scale**2, gamma, sizes, rates, jumps[k])
-        jumps[k] = np.where(jumps[k] > LEAST_JUMP_SD, jumps[k] / scale, 0)
-    return jumps
+    for k, scale in enumerate(scales):
+        _propagate(traces[k] * scale, precision[k] / scale**2, gamma, sizes[k], rates[k], jumps[k])
+    return np.where(jumps > LEAST_JUMP_SD, jumps / scales, 0)
 
 
 @kernel
