@@ -10,8 +10,7 @@ from hypothesis.extra import numpy as npst
 from gluflow.assays.glutamate.sources import Indicator, Sources
 from gluflow.frames import Layout
 from gluflow.io.files import atomic_path
-from gluflow.io.store import create_store, load_value, save_value
-from gluflow.io.store_reader import open_store
+from gluflow.io.store import create_store, load_value, open_store, save_value
 from gluflow.movie import Movie
 from gluflow.registration.motion import Detector, Failure
 

@@ -1,24 +1,34 @@
-"""Intermediate results: a dataclass and any long arrays, as one zipped Zarr file.
+"""Intermediate results: a dataclass and any long arrays, as one zipped Zarr 3 file.
 
 One file rather than a folder, so that it can be renamed into place and is light on cluster file systems.
+
+The zarr library writes these files, but `Store` reads them, which is easy since their chunks are plain bytes.
+The library takes milliseconds per array, and puts all threads' reads through one event loop. On the
+benchmarks' `standard` scene its reads take 1.1 CPU seconds against 0.16, in a whole run of about 16.
 """
 
 import dataclasses
+import itertools
+import json
+import math
 import typing
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import zarr
 
 from gluflow.errors import TrialError
 from gluflow.io.files import atomic_path
-from gluflow.io.store_reader import Store, open_store
 from gluflow.registration.motion import Failure
 
 Value = TypeVar("Value")
+
+
+# Writing
 
 
 @contextmanager
@@ -57,23 +67,127 @@ def storing_failure(path: Path) -> Iterator[None]:
         save_value(path, Failure(str(error)))
 
 
+def _to_json(item: Any) -> Any:
+    return item.item() if isinstance(item, np.generic) else item
+
+
+# Reading
+
+
 def load_value(path: Path, kind: type[Value]) -> Value | Failure:
-    """Read a stored dataclass, or the failure stored in its place."""
+    """Read a stored dataclass, or the failure stored in its place.
+
+    Parameters
+    ----------
+    path
+        A file written by `save_value`, or by `put_value` under the default name.
+    kind
+        The dataclass to expect. A field that is newer than the file keeps its default.
+
+    Returns
+    -------
+    `kind` or Failure
+
+    Examples
+    --------
+    >>> save_value(path, registration)
+    >>> loaded = load_value(path, Registration)
+    """
     with open_store(path) as store:
         if store.attributes("value")["type"] == Failure.__name__:
             return _get_value(store, "value", Failure)
         return _get_value(store, "value", kind)
 
 
-def _get_value(store: Store, name: str, kind: type[Value]) -> Value:
+def _get_value(store: "Store", name: str, kind: type[Value]) -> Value:
     fields = store.attributes(name)["fields"]
     for key, hint in typing.get_type_hints(kind).items():
-        # A field that is newer than the file keeps its default.
-        if key not in fields and (item := f"{name}/{key}") in store:
+        member = f"{name}/{key}"
+        if key not in fields and member in store:
             is_nested = isinstance(hint, type) and dataclasses.is_dataclass(hint)
-            fields[key] = _get_value(store, item, hint) if is_nested else store[item][()]
+            fields[key] = _get_value(store, member, hint) if is_nested else store[member][()]
     return kind(**fields)
 
 
-def _to_json(item: Any) -> Any:
-    return item.item() if isinstance(item, np.generic) else item
+@contextmanager
+def open_store(path: Path) -> Iterator["Store"]:
+    """Yield a file's groups and arrays."""
+    with zipfile.ZipFile(path) as archive:
+        yield Store(archive)
+
+
+class Store:
+    """Groups and arrays, by their names joined with `/`."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._members = set(archive.namelist())
+
+    def __contains__(self, name: str) -> bool:
+        return f"{name}/zarr.json" in self._members
+
+    def __getitem__(self, name: str) -> "StoredArray":
+        return StoredArray(self, name, self._metadata(name))
+
+    def attributes(self, name: str) -> dict[str, Any]:
+        """Return a group's attributes."""
+        return self._metadata(name)["attributes"]
+
+    def chunk(self, name: str, numbers: tuple[int, ...]) -> bytes | None:
+        """Return a chunk of an array; None if it was left out for being all zero."""
+        member = "/".join([name, "c", *map(str, numbers)])
+        return self._archive.read(member) if member in self._members else None
+
+    def _metadata(self, name: str) -> dict[str, Any]:
+        return json.loads(self._archive.read(f"{name}/zarr.json"))
+
+
+class StoredArray:
+    """An array that is read by slices without a step; `array[()]` reads it all."""
+
+    def __init__(self, store: Store, name: str, metadata: dict[str, Any]) -> None:
+        codec, *further_codecs = metadata["codecs"]
+        if further_codecs or codec["name"] != "bytes" or metadata["fill_value"]:
+            raise ValueError(f"the array {name} is not stored as plain bytes")
+        self._store = store
+        self._name = name
+        self.shape = tuple(metadata["shape"])
+        self.dtype = np.dtype(metadata["data_type"])
+        self.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        endian = codec.get("configuration", {}).get("endian", "little")
+        self._stored_type = self.dtype.newbyteorder(endian)
+
+    def __getitem__(self, index: slice | tuple[slice, ...]) -> np.ndarray:
+        slices = index if isinstance(index, tuple) else (index,)
+        slices += (slice(None),) * (len(self.shape) - len(slices))
+        wanted = [range(size)[part] for size, part in zip(self.shape, slices, strict=False)]
+        array = np.empty([len(part) for part in wanted], self.dtype)
+        for overlaps in itertools.product(*map(_overlaps, wanted, self.chunks)):
+            numbers = tuple(overlap.chunk_number for overlap in overlaps)
+            in_chunk = tuple(overlap.in_chunk for overlap in overlaps)
+            in_result = tuple(overlap.in_result for overlap in overlaps)
+            if data := self._store.chunk(self._name, numbers):
+                array[in_result] = np.frombuffer(data, self._stored_type).reshape(self.chunks)[in_chunk]
+            else:
+                array[in_result] = 0
+        return array
+
+
+class _Overlap(NamedTuple):
+    """Along one axis, the part of a chunk that is wanted, and where it goes."""
+
+    chunk_number: int
+    in_chunk: slice
+    in_result: slice
+
+
+def _overlaps(wanted: range, chunk_length: int) -> Iterator[_Overlap]:
+    if not wanted:
+        return
+    for number in range(wanted.start // chunk_length, math.ceil(wanted.stop / chunk_length)):
+        chunk_start = number * chunk_length
+        start = max(wanted.start, chunk_start)
+        stop = min(wanted.stop, chunk_start + chunk_length)
+        in_chunk = slice(start - chunk_start, stop - chunk_start)
+        in_result = slice(start - wanted.start, stop - wanted.start)
+        yield _Overlap(number, in_chunk, in_result)

@@ -130,7 +130,7 @@ def _stored_failures(files: list[Path], job: "Job") -> dict[str, str]:
     stores = [path for path in files if path.name.endswith(".zarr.zip")]
     if not stores:
         return {}
-    from gluflow.io.store_reader import open_store
+    from gluflow.io.store import open_store
 
     failures: dict[str, str] = {}
     for path in stores:

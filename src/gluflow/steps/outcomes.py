@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from gluflow.io.giant.axes import RASTER, SLAP2, Axes
-from gluflow.io.store import load_value
-from gluflow.io.store_reader import open_store
+from gluflow.io.store import load_value, open_store
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Failure, Registration

@@ -11,8 +11,7 @@ from gluflow.assays.glutamate.detection.archive import Box, Segment
 from gluflow.assays.glutamate.detection.evidence import gather_evidence, plan_grid
 from gluflow.assays.glutamate.sources import Evidence
 from gluflow.assays.glutamate.stages.placed import open_placed
-from gluflow.io.store import create_store, load_value, put_value, storing_failure
-from gluflow.io.store_reader import open_store
+from gluflow.io.store import create_store, load_value, open_store, put_value, storing_failure
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.steps import paths

@@ -21,8 +21,7 @@ from gluflow.assays.glutamate.sources import Sources, TrialActivity
 from gluflow.assays.glutamate.stages.placed import with_given_detector
 from gluflow.io.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.io.giant.results import PER_TRIAL_SUMMARY, SUMMARY
-from gluflow.io.store import load_value
-from gluflow.io.store_reader import open_store
+from gluflow.io.store import load_value, open_store
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.align import map_to_trial
