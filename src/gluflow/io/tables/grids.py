@@ -19,13 +19,20 @@ from gluflow.io.text import MAX_TEXT_BYTES, find_decimal_mark, parse_number, rea
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
-MAX_CELLS = 50_000_000
+MAX_CELLS = 50_000_000  # 400 MB as float64
 MAX_UNPACKED_BYTES = 2**31
+
+# The delimiter is judged by the start of a file.
+SAMPLE_CHARACTERS = 2**20
+SAMPLE_LINES = 200
+COMMA_HANDICAP = 0.8  # commas must split clearly more rows to win, as they may be decimal marks
 
 Cell = str | float
 
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_PADDING = " \t\n\r\u00a0\u202f\u3000\u200b\ufeff"
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how a zip file begins, and an old .xls
+_PADDING = " \t\n\r\u00a0\u202f\u3000\u200b\ufeff"  # spaces, visible or not
+_SPACED_NUMBERS = re.compile(r"(?i)([-+.e0-9]+ +|nan +)+\S+")
+_COMMA_NUMBER = re.compile(r"(?i)[-+−]?[0-9]+(,[0-9]+)?(e[-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -82,12 +89,15 @@ class Grid:
 
     def block(self) -> np.ndarray:
         """The numbers without the titles, headers, row labels, empty margins and empty rows."""
-        rows, columns = (np.flatnonzero(np.isfinite(self.numbers).any(axis=axis)) for axis in (1, 0))
+        is_number = np.isfinite(self.numbers)
+        rows = np.flatnonzero(is_number.any(axis=1))
+        columns = np.flatnonzero(is_number.any(axis=0))
         if not rows.size:
             raise GluflowError(f"{self.source} holds no numbers. Is it the right file?")
         box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        for row, column in np.argwhere(self.is_text[box])[:1]:
-            self.number(row + rows[0], column + columns[0])
+        if self.is_text[box].any():
+            row, column = np.argwhere(self.is_text[box])[0]
+            self.number(row + rows[0], column + columns[0])  # raises the error that names the cell
         # In a single column an empty row is a missing value; in a wider table it is only spacing.
         kept = [len(columns) == 1 or any(cell != "" for cell in row) for row in self.rows[box[0]]]
         return self.numbers[box][kept]
@@ -111,7 +121,7 @@ class Grid:
     def _parse_quickly(self, row: list[Any]) -> list[float]:
         """Read a row of plain numbers; anything else raises ValueError."""
         if not self.delimiter:
-            return [cell if type(cell) is float else self._parse(cell) if cell else math.nan for cell in row]
+            return [cell if type(cell) is float else self._parse(cell) for cell in row]
         joined = "\t".join(row)
         other = {".": ",", ",": "."}.get(self.decimal_mark or "")
         if not other or other in joined or re.search(r"[^0-9.,eE+\t-]", joined):
@@ -125,19 +135,57 @@ class Grid:
 
 
 def read_sheets(path: Path | str) -> list[Grid]:
-    """Read every visible, non-empty sheet of a workbook (xlsx, xls, ods), or the one of a text file."""
+    """Read the bare cells of a workbook or a text table.
+
+    Parameters
+    ----------
+    path
+        An xlsx, xls or ods workbook, or delimited text. The content decides which, not the extension.
+
+    Returns
+    -------
+    list of Grid
+        Every visible sheet that is not empty. A text file has one.
+
+    Raises
+    ------
+    GluflowError
+        The file is missing, empty, damaged or too large.
+
+    Examples
+    --------
+    >>> {grid.sheet: grid.block().shape for grid in read_sheets("traces.xlsx")}
+    {'WT': (35000, 100), 'KO': (35000, 80)}
+    """
     path = Path(path)
     require_file(path, MAX_TEXT_BYTES)
     with path.open("rb") as file:
         is_workbook = file.read(4) in _WORKBOOK_MARKS
-    grids = [grid for grid in (_read_workbook(path) if is_workbook else [_read_delimited(path)]) if grid.rows]
+    sheets = _read_workbook(path) if is_workbook else [_read_delimited(path)]
+    grids = [grid for grid in sheets if grid.rows]
     if not grids:
         raise GluflowError(f"{path} is empty. Fill it in, or check that it was saved.")
     return grids
 
 
 def read_grid(path: Path | str) -> Grid:
-    """Read a file's only sheet."""
+    """Read the bare cells of a file that has a single sheet.
+
+    Parameters
+    ----------
+    path
+        As for `read_sheets`.
+
+    Returns
+    -------
+    Grid
+
+    Examples
+    --------
+    >>> read_grid("calibration.csv").block()  # the numbers, without titles and headings
+    array([[0.1, 0.5],
+           [1. , 2.1]])
+    """
     grids = read_sheets(path)
     if len(grids) > 1:
         names = ", ".join(repr(grid.sheet) for grid in grids)
@@ -155,7 +203,10 @@ def _rectangle(path: Path, rows: list[list[Any]]) -> list[list[Cell]]:
         rows.pop()
     width = 0
     for row in rows:
-        width = next((end for end in range(len(row), width, -1) if row[end - 1] != ""), width)
+        for end in range(len(row), width, -1):  # only cells beyond the width so far can raise it
+            if row[end - 1] != "":
+                width = end
+                break
     _check_cells(path, len(rows) * width)
     return [row if len(row) == width else row[:width] + [""] * (width - len(row)) for row in rows]
 
@@ -169,10 +220,11 @@ def _read_delimited(path: Path) -> Grid:
     text = read_text(path)
     if text.startswith("```"):  # pasted with its Markdown fence
         text = re.sub("(?m)^```.*", "", text)
-    if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() :]
+    if declared := re.match(r'"?sep=(.)"?[,;\t ]*(?=\n)', text, re.IGNORECASE):  # Excel's first line
+        delimiter = declared[1]
+        text = text[declared.end() :]
     else:
-        delimiter = _find_delimiter(text[: 2**20])
+        delimiter = _find_delimiter(text[:SAMPLE_CHARACTERS])
     reader = _split(text, delimiter)
     try:
         rows = [[cell.strip(_PADDING) for cell in row] for row in reader]
@@ -190,30 +242,29 @@ def _split(text: str, delimiter: str) -> Any:
 
 
 def _find_delimiter(sample: str) -> str:
-    """The delimiter that splits the most rows. Commas lose ties, as they may be decimal marks."""
-    scores = {delimiter: _rows_split(sample, delimiter) for delimiter in "\t;|,"}
-    best = max(scores, key=lambda delimiter: scores[delimiter] * (0.8 if delimiter == "," else 1))
-    lines = [line.strip() for line in sample.split("\n", 200)[:200] if line.strip()]
+    """The delimiter that splits the most rows. A single column gets one that splits none."""
+    scores: dict[str, float] = {delimiter: _rows_split(sample, delimiter) for delimiter in "\t;|,"}
+    scores[","] *= COMMA_HANDICAP
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    lines = [line.strip() for line in sample.split("\n", SAMPLE_LINES)[:SAMPLE_LINES] if line.strip()]
     if best == "," and _is_one_column(lines):
         return ";"
-    if not scores[best] and lines and all(re.fullmatch(r"(?i)([-+.e0-9]+ +|nan +)+\S+", x) for x in lines):
-        return " "
-    return best if scores[best] else "\t"
+    if scores[best]:
+        return best
+    return " " if lines and all(map(_SPACED_NUMBERS.fullmatch, lines)) else "\t"
 
 
 def _rows_split(sample: str, delimiter: str) -> int:
     try:
-        return sum(len(row) > 1 for row in islice(_split(sample, delimiter), 200))
+        return sum(len(row) > 1 for row in islice(_split(sample, delimiter), SAMPLE_LINES))
     except csv.Error:
         return 0
 
 
 def _is_one_column(lines: list[str]) -> bool:
     """Whether a single heading stands over numbers with decimal commas."""
-    body = lines[1:]
-    return "," not in lines[0] and all(
-        re.fullmatch(r"(?i)[-+−]?[0-9]+(,[0-9]+)?(e[-+]?[0-9]+)?", x) for x in body
-    )
+    heading, *body = lines
+    return "," not in heading and all(map(_COMMA_NUMBER.fullmatch, body))
 
 
 def _read_workbook(path: Path) -> list[Grid]:
@@ -221,7 +272,7 @@ def _read_workbook(path: Path) -> list[Grid]:
 
     try:
         _check_unpacked_size(path)
-        with path.open("rb") as file:  # by content, as the ending may be wrong
+        with path.open("rb") as file:  # by content, as the extension may be wrong
             book = calamine.CalamineWorkbook.from_filelike(file)
         return [
             _read_sheet(path, book.get_sheet_by_name(sheet.name))

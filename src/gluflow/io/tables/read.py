@@ -17,7 +17,7 @@ from gluflow.io.tables.grids import Grid, read_grid, read_sheets
 
 __all__ = ["Grid", "Row", "Table", "column_key", "read_grid", "read_sheets", "read_table"]
 
-MAX_TITLE_ROWS = 100
+MAX_TITLE_ROWS = 100  # the header is sought within these
 
 
 @dataclass(frozen=True)
@@ -69,12 +69,39 @@ def read_table(
     optional: Sequence[str] = (),
     aliases: Mapping[str, str] | None = None,
 ) -> Table:
-    """Read a table, whatever its encoding, separator, titles, empty rows and spelling of headings.
+    """Read a table with named columns, whatever its encoding, separator, titles and empty rows.
 
-    The header is the first row that has every `required` column; without any, the first full row.
-    `aliases` maps other headings to the caller's names. The sheet with such a header is read.
+    Headings are matched without regard to letter case, spaces or punctuation.
+
+    Parameters
+    ----------
+    path
+        A text table, or a workbook of which one visible sheet has such a header.
+    required
+        Columns that the header must have. Without any, the first full row is the header.
+    optional
+        Further columns to know by these names.
+    aliases
+        Other headings, each with the name that it stands for.
+
+    Returns
+    -------
+    Table
+        The non-empty rows below the header. Ask each for its `text` or `number` in a column.
+
+    Raises
+    ------
+    GluflowError
+        A column is missing or repeated, or a row is longer than the header. The message says where.
+
+    Examples
+    --------
+    >>> table = read_table("stimuli.xlsx", required=["trial", "time_s"], aliases={"onset": "time_s"})
+    >>> [(row.text("trial"), row.number("time_s")) for row in table.rows]
+    [('007', 1.5), ('008', 2.0)]
     """
-    grids, names = read_sheets(path), _known_names([*required, *optional], aliases)
+    grids = read_sheets(path)
+    names = _known_names([*required, *optional], aliases)
     fitting = [grid for grid in grids if _find_header(grid, required, names) is not None] or grids[:1]
     if len(fitting) > 1:
         sheets = ", ".join(repr(grid.sheet) for grid in fitting)
@@ -88,7 +115,7 @@ def _table_of(grid: Grid, required: Sequence[str], names: Mapping[str, str]) -> 
     if header is None:
         raise GluflowError(_describe_missing(grid, required, names))
     places = _place_columns(grid, header, names)
-    body = [
+    body = [  # without empty rows, or repeats of the header where tables were pasted together
         index
         for index in range(header + 1, len(grid.rows))
         if any(cell != "" for cell in grid.rows[index]) and grid.rows[index] != grid.rows[header]
@@ -103,6 +130,7 @@ def _squeezed(heading: str) -> str:
 
 
 def _known_names(names: Sequence[str], aliases: Mapping[str, str] | None) -> dict[str, str]:
+    """Map each squeezed spelling of a heading to the caller's name for it."""
     spellings = {**(aliases or {}), **{name: name for name in names}}
     return {_squeezed(spelling): name for spelling, name in spellings.items()}
 
@@ -120,9 +148,9 @@ def _top_rows(grid: Grid, names: Mapping[str, str]) -> list[list[str]]:
 def _find_header(grid: Grid, required: Sequence[str], names: Mapping[str, str]) -> int | None:
     top = _top_rows(grid, names)
     fitting = [row for row, headings in enumerate(top) if headings and set(required) <= set(headings)]
-    known = {row: len(set(top[row]) & set(names.values())) for row in fitting}
-    if any(known.values()):
-        return max(fitting, key=known.__getitem__)
+    n_known = {row: len(set(top[row]) & set(names.values())) for row in fitting}
+    if any(n_known.values()):
+        return max(fitting, key=lambda row: n_known[row])
     # A title fills fewer cells than the table under it.
     widest = max(map(len, top))
     return next((row for row in fitting if len(top[row]) > widest / 2), None)
@@ -142,7 +170,9 @@ def _place_columns(grid: Grid, header: int, names: Mapping[str, str]) -> dict[st
 
 def _refuse_overflow(grid: Grid, body: list[int], width: int) -> None:
     """In a text file, a cell beyond the header means that a delimiter has shifted its row."""
-    for row in body if grid.delimiter else ():
+    if not grid.delimiter:
+        return
+    for row in body:
         if any(grid.rows[row][width:]):
             raise GluflowError(
                 f"{grid.source}, row {row + 1} has more cells than the header. Give every column a heading, "
