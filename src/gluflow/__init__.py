@@ -11,12 +11,34 @@ __all__ = ["__version__", "open_results"]
 
 
 def open_results(location: str | os.PathLike[str]) -> "Results":
-    """Open the results of gluflow or GIAnT: their folder, or an `experiment_summary.h5`.
+    """Open the results of a glutamate run, made by gluflow or by GIAnT.
+
+    Parameters
+    ----------
+    location
+        The results folder, or its `experiment_summary.h5`. The folder may have been moved or copied.
+
+    Returns
+    -------
+    Results
+        Open until its `close` or the end of a `with` block. `results.path()` holds the sources and traces.
+
+    Raises
+    ------
+    GluflowError
+        There are no finished results at `location`, or a newer gluflow wrote them.
+
+    Notes
+    -----
+    Array indices count from 0, so source 1 of the report and the tables is row 0. Channels and imaging
+    paths count from 1 where they are named by number. Images are (y, x), with y the scan line.
 
     Examples
     --------
     >>> with gluflow.open_results("results") as results:
-    ...     dff = results.path().dff()  # (sources, frames)
+    ...     path = results.path()
+    ...     dff = path.dff()  # (n_sources, n_frames)
+    ...     time_s = np.arange(path.n_frames) / path.frame_rate_hz  # without the pauses between trials
     """
     from gluflow.io.giant.results import Results  # every job imports this package; few need HDF5
 

@@ -12,14 +12,37 @@ from gluflow.registration.motion import Failure, Registration
 
 @dataclass(frozen=True)
 class TrialMotion:
-    """A trial's (y, x) displacements from its own template. What a file lacks is empty."""
+    """One trial's motion against its own template. What the file lacks is empty, or None.
 
-    shifts_px: np.ndarray  # (frames, 2); raster only
-    binned_shifts_px: np.ndarray  # (bins, 2)
-    rec_neg_err: np.ndarray  # (bins,)
-    mean_image: np.ndarray  # (channels, y, x) on the trial's own canvas
+    A bin is a run of consecutive frames: GIAnT's downsampled time base.
+
+    Attributes
+    ----------
+    shifts_px : (n_frames, 2) ndarray
+        The tissue's (y, x) displacement in each frame, in pixels. Raster data only.
+    binned_shifts_px : (n_bins, 2) ndarray
+        The same for each bin.
+    rec_neg_err : (n_bins,) ndarray
+        GIAnT's `recNegErr`: a measure of the fluorescence that a bin lacks, as when it is out of focus.
+    mean_image : (n_channels, height, width) ndarray
+        The registered mean in raw counts, on the trial's own canvas.
+    binned_rate_hz : float or None
+        Bins per second.
+    frame_period_s : float or None
+        Seconds per raw frame for raster data, and per bin for SLAP2.
+
+    Examples
+    --------
+    >>> motion = path.motion(0)
+    >>> distance_px = np.linalg.norm(motion.binned_shifts_px, axis=1)
+    """
+
+    shifts_px: np.ndarray
+    binned_shifts_px: np.ndarray
+    rec_neg_err: np.ndarray
+    mean_image: np.ndarray
     binned_rate_hz: float | None
-    frame_period_s: float | None  # of raw frames for raster, of bins for SLAP2
+    frame_period_s: float | None
 
 
 def alignment_fields(registration: Registration | Failure) -> dict[str, Any]:
@@ -27,8 +50,9 @@ def alignment_fields(registration: Registration | Failure) -> dict[str, Any]:
     if isinstance(registration, Failure):
         return {"registrationFailed": True, "gluflow/failure": registration.reason}
     shifts = registration.shifts_px.astype(float)
-    starts = np.arange(0, len(shifts), registration.bin_frames)
-    binned = np.add.reduceat(shifts, starts) / np.diff(starts, append=len(shifts))[:, None]
+    bin_starts = np.arange(0, len(shifts), registration.bin_frames)
+    bin_lengths = np.diff(bin_starts, append=len(shifts))
+    binned = np.add.reduceat(shifts, bin_starts) / bin_lengths[:, None]
     return {
         "registrationFailed": False,
         "numChannels": len(registration.mean_image),

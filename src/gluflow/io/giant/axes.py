@@ -23,7 +23,7 @@ class Axes:
         """Return the natural axis that each stored axis shows."""
         order = list(range(ndim))
         if image and self.swapped:
-            order[-2:] = order[:-3:-1]
+            order[-2:] = reversed(order[-2:])
         return order if self.row_major else order[::-1]
 
     def stored(self, items: tuple, *, image: bool = False) -> tuple:
@@ -57,7 +57,9 @@ class Axes:
 
     def swap_map(self, affine: np.ndarray, displacement_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Restate a (2, 3) matrix on [y, x, 1], and (2, y, x) steps, in the manual's rows and columns."""
-        return (affine[::-1, [1, 0, 2]], displacement_px[::-1]) if self.swapped else (affine, displacement_px)
+        if not self.swapped:
+            return affine, displacement_px
+        return affine[::-1, [1, 0, 2]], displacement_px[::-1]
 
     def to_locations(self, points_px: np.ndarray) -> np.ndarray:
         """Turn (..., 2) points (y, x) into (..., 3) [z_loc, y_loc, x_loc]. A missing point is all NaN."""

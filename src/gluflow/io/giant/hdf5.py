@@ -22,16 +22,14 @@ from gluflow.io.giant.axes import RASTER, Axes
 Fields = Mapping[str, Any]
 """Values by name, which may hold slashes. A nested mapping becomes a group."""
 
-
-TILE_PX = 64
-SPARSE = 8  # rows this far apart are read one by one, rather than with all that lie between
-
-
 FORMAT_VERSION = 1
 """Raised only when an older gluflow would misread the files."""
 
+TILE_PX = 64  # the largest side of a compressed tile of a footprint
+SPARSE_ROW_SPACING = 8  # rows this far apart are read one by one, rather than with all that lie between
 
-# Datasets with the types and shapes that MATLAB gives them.
+# Errors that are the file's own (h5py gives None for bad content). Any other may pass, and must fail the job.
+_FILE_FAULTS = (None, errno.ENOENT, errno.EACCES, errno.EISDIR)
 
 
 @dataclass(frozen=True)
@@ -55,12 +53,7 @@ def open_file(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r", locking=False)
     except OSError as error:
-        if error.errno not in (
-            None,
-            errno.ENOENT,
-            errno.EACCES,
-            errno.EISDIR,
-        ):  # a passing fault, not the file's
+        if error.errno not in _FILE_FAULTS:
             raise
         raise GluflowError(
             f"{path} cannot be read as HDF5. Check that it exists, is readable and was copied whole."
@@ -78,14 +71,14 @@ def put_fields(group: h5py.Group, fields: Fields, axes: Axes = RASTER) -> None:
             put_fields(group, {f"{name}/{key}": item for key, item in value.items()}, axes)
         elif value is not None:
             is_image = isinstance(value, Image)
-            array = _typed(value.array if is_image else value)
+            array = _with_matlab_type(value.array if is_image else value)
             if array.size:
                 group[name] = np.ascontiguousarray(axes.store(array, image=is_image))
 
 
 def column(vector: Any) -> np.ndarray:
     """Return a vector as the manual's n x 1."""
-    return _typed(vector).reshape(-1, 1)
+    return _with_matlab_type(vector).reshape(-1, 1)
 
 
 def as_struct(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,7 +94,7 @@ def as_struct(settings: Mapping[str, Any]) -> dict[str, Any]:
     return struct
 
 
-def _typed(value: Any) -> np.ndarray:
+def _with_matlab_type(value: Any) -> np.ndarray:
     array = np.asarray(value)
     if array.dtype.kind in "UO":
         # A file name may hold bytes that are not UTF-8, and a label a zero, which HDF5 cannot store.
@@ -153,31 +146,63 @@ def get_struct(group: h5py.Group, axes: Axes) -> dict[str, Any]:
 
 def path_groups(file: h5py.Group) -> dict[int, h5py.Group]:
     """Return each imaging path's group by its number. Older files call them `DMD<n>`."""
-    matches = (re.fullmatch(r"(?:Path|DMD)(\d+)", name) for name in file)
-    return dict(sorted((int(match[1]), file[match[0]]) for match in matches if match))
+    groups = {}
+    for name in file:
+        if match := re.fullmatch(r"(?:Path|DMD)(\d+)", name):
+            groups[int(match[1])] = file[name]
+    return dict(sorted(groups.items()))
 
 
-# Stored arrays that are read and written by slice, in natural order.
+# Reading and writing by slice
 
 
 class View:
-    """A stored array that reads only what is indexed; `view[:]` reads it all.
+    """An array in an HDF5 file that reads only what is indexed. `view[:]` or `np.asarray(view)` reads it all.
 
-    An `image` ends in (y, x), without the manual's `fastz` axis if `planar`. Each index is a number, a slice,
-    a list or a boolean vector, and acts on its own axis alone.
+    An index is a number, a slice, a list or a boolean vector. Unlike in NumPy, each acts on its own axis
+    alone: `view[[0, 1], :, [5, 6]]` has two sources and two frames. Reading after the results were closed
+    raises `ValueError`.
+
+    Parameters
+    ----------
+    dataset
+        The stored array.
+    axes
+        The conventions of its file.
+    image
+        Whether its last two axes are (y, x).
+    planar
+        Whether to hide GIAnT's axis of planes (`fastz`), which must have length one.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        In the order in which it is indexed, whatever the order in the file.
+    dtype : numpy.dtype
+    ndim : int
+
+    Examples
+    --------
+    >>> n_sources, n_channels, n_frames = path.df_ls.shape  # reads nothing
+    >>> two_traces = path.df_ls[[3, 7], 0]  # an ndarray
     """
 
     def __init__(
         self, dataset: h5py.Dataset, axes: Axes, *, image: bool = False, planar: bool = False
     ) -> None:
-        self._dataset, self._planar = dataset, planar
+        self._dataset = dataset
+        self._planar = planar
         self._order = axes.order(dataset.ndim, image=image)
         shape = [dataset.shape[axis] for axis in np.argsort(self._order)]
-        if planar and (len(shape) < 3 or shape.pop(-3) != 1):
-            raise GluflowError(
-                f"{dataset.name} of {dataset.file.filename} is not a single plane. Read it with h5py."
-            )
-        self.shape, self.dtype, self.ndim = tuple(shape), dataset.dtype, len(shape)
+        if planar:
+            if len(shape) < 3 or shape[-3] != 1:
+                raise GluflowError(
+                    f"{dataset.name} of {dataset.file.filename} is not a single plane. Read it with h5py."
+                )
+            del shape[-3]
+        self.shape = tuple(shape)
+        self.dtype = dataset.dtype
+        self.ndim = len(shape)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -189,30 +214,40 @@ class View:
         return np.asarray(self[:], dtype)
 
     def __getitem__(self, index: Any) -> np.ndarray:
+        """Read the box that encloses the index, then pick from it in memory."""
         require_open(self._dataset)
-        spans, picks = zip(*map(_span, self._expanded(index), self.shape), strict=True)
-        if np.ndim(picks[0]) and 0 < SPARSE * len(picks[0]) < spans[0].stop - spans[0].start:
-            return np.stack([self[spans[0].start + row, *self._expanded(index)[1:]] for row in picks[0]])
+        indices = self._one_index_per_axis(index)
+        spans, picks = zip(*map(_span, indices, self.shape), strict=True)
+
+        row_span, rows = spans[0], picks[0]
+        if np.ndim(rows) and 0 < SPARSE_ROW_SPACING * len(rows) < row_span.stop - row_span.start:
+            return np.stack([self[row_span.start + row, *indices[1:]] for row in rows])
+
         array = self._dataset[self._stored(spans)].transpose(np.argsort(self._order))
-        array = array[..., 0, :, :] if self._planar else array
-        for axis in reversed(range(self.ndim)):
+        if self._planar:
+            array = array[..., 0, :, :]
+        for axis in reversed(range(self.ndim)):  # from the last, because picking one number drops an axis
             if picks[axis] is not None:
                 array = array.take(picks[axis], axis)
         return array
 
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
         """Write a block, given by whole numbers and slices."""
-        spans = [_span(*each)[0] for each in zip(self._expanded(index), self.shape, strict=True)]
+        indices = self._one_index_per_axis(index)
+        spans = [_span(item, size)[0] for item, size in zip(indices, self.shape, strict=True)]
         block = np.reshape(values, [span.stop - span.start for span in self._with_plane(spans)])
         self._dataset[self._stored(spans)] = np.ascontiguousarray(block.transpose(self._order), self.dtype)
 
-    def _expanded(self, index: Any) -> list[Any]:
+    def _one_index_per_axis(self, index: Any) -> list[Any]:
+        """Replace an ellipsis, written or implied at the end, by whole slices."""
         items = list(index) if isinstance(index, tuple) else [index]
-        place = next((place for place, item in enumerate(items) if item is Ellipsis), len(items))
-        given = len(items) - (place < len(items))
-        if given > self.ndim:
-            raise IndexError(f"{given} indices for an array of shape {self.shape}")
-        return items[:place] + [slice(None)] * (self.ndim - given) + items[place + 1 :]
+        ellipsis_at = next((place for place, item in enumerate(items) if item is Ellipsis), len(items))
+        before = items[:ellipsis_at]
+        after = items[ellipsis_at + 1 :]
+        n_given = len(before) + len(after)
+        if n_given > self.ndim:
+            raise IndexError(f"{n_given} indices for an array of shape {self.shape}")
+        return before + [slice(None)] * (self.ndim - n_given) + after
 
     def _with_plane(self, spans: Any) -> list[slice]:
         return [*spans[:-2], slice(0, 1), *spans[-2:]] if self._planar else list(spans)
@@ -266,6 +301,7 @@ def create_array(
 
 
 def _equal_part(size: int, most: int) -> int:
+    """Return the length of the fewest equal parts of `size` that are no longer than `most`."""
     return math.ceil(size / math.ceil(size / most))
 
 
@@ -273,7 +309,9 @@ class PatchWriter:
     """Writes images that are zero outside a small patch, as compressed tiles; empty tiles are not stored."""
 
     def __init__(self, group: h5py.Group, name: str, axes: Axes, shape: tuple[int, ...], dtype: Any) -> None:
-        self._axes, self._canvas, self._dtype = axes, shape[-2:], dtype
+        self._axes = axes
+        self._canvas = shape[-2:]
+        self._dtype = dtype
         self._tile = [_equal_part(size, TILE_PX) for size in self._canvas]
         chunks = (*[1] * (len(shape) - 2), *self._tile)
         create_array(group, name, axes, shape, dtype, chunks=chunks, image=True, planar=True, compression=1)
@@ -281,12 +319,17 @@ class PatchWriter:
         self._order = axes.order(len(shape) + 1, image=True)
 
     def put(self, index: tuple[int, ...], patch: np.ndarray, corner_px: Any) -> None:
-        """Write one image. What lies beyond the canvas is dropped."""
-        (top, left), (height, width) = map(int, corner_px), self._tile
+        """Write one image, whose patch begins at the (y, x) `corner_px`. What overhangs is dropped."""
+        top, left = map(int, corner_px)
+        tile_height, tile_width = self._tile
         for y, x in self._tiles((top, left), patch.shape):
+            patch_rows = slice(max(0, y - top), y + tile_height - top)
+            patch_columns = slice(max(0, x - left), x + tile_width - left)
+            overlap = patch[patch_rows, patch_columns]
+
+            row, column = max(0, top - y), max(0, left - x)
             tile = np.zeros(self._tile, self._dtype)
-            part = patch[max(0, y - top) : y + height - top, max(0, x - left) : x + width - left]
-            tile[max(0, top - y) :, max(0, left - x) :][: part.shape[0], : part.shape[1]] = part
+            tile[row : row + overlap.shape[0], column : column + overlap.shape[1]] = overlap
             self._write((*index, 0, y, x), self._compressed(tile))
 
     def put_missing(self, indices: list[tuple[int, ...]]) -> None:
@@ -296,6 +339,7 @@ class PatchWriter:
             self._write((*index, 0, y, x), data)
 
     def _tiles(self, corner: tuple[int, int], size: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Return the (y, x) corner of every tile that a box touches."""
         edges = [
             range(max(0, first) // tile * tile, min(first + length, canvas), tile)
             for first, length, tile, canvas in zip(corner, size, self._tile, self._canvas, strict=True)

@@ -1,5 +1,6 @@
-"""One imaging path of the results, in natural orientation: images are (y, x), with y the scan line."""
+"""One imaging path of the results: its trials, and what is derived from its stored arrays, such as dF/F."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,51 +13,71 @@ import numpy as np
 from gluflow.errors import GluflowError
 from gluflow.io.giant.alignment import TrialMotion, read_alignment
 from gluflow.io.giant.axes import Axes
-from gluflow.io.giant.hdf5 import View, file_axes, get_struct, get_vector, require_open
+from gluflow.io.giant.hdf5 import get_struct, get_vector
+from gluflow.io.giant.path_arrays import PathArrays
 
+# Names in a path's `gluflow` group: the tests of each source's fit, and of the synapses added as a check.
 SOURCE_TESTS = ("misfit", "reliability", "agreement", "drift_widths")
 PLANTED = ("dff", "found", "recovered")
+_DETAIL_VECTORS = (
+    "scores",
+    "discard_reasons",
+    "roi_roles",
+    "trial_rates_hz",
+    "warnings",
+    *SOURCE_TESTS,
+    *(f"planted_{name}" for name in PLANTED),
+)
 
+# F0 must exceed both of these floors for dF to be divided by it.
+MIN_F0_OVER_RMS_DF = 0.2  # a lower F0 would give dF/F an RMS above five
+MIN_F0_OVER_MEDIAN_F0 = 0.05  # a dip this deep would inflate dF/F twentyfold
 
-LEAST_SHARE_OF_RMS = 0.2  # a baseline below this share of dF's RMS would give dF/F an RMS above five
-LEAST_SHARE_OF_MEDIAN = 0.05
-RUNS, RUN_FRAMES, BLOCK_TRACES = 16, 256, 256
+# The floors and the noise are measured on a sample, so that their cost does not grow with the recording.
+SAMPLE_RUNS = 16
+SAMPLE_RUN_FRAMES = 256
+F0_SAMPLE_STEP = 16  # frames; F0 is smooth, so its median needs few of them
+SOURCES_AT_ONCE = 256
 
+BLOCK_SAMPLES = 2**20  # sources × frames in each of `ImagingPath.blocks`
+MIN_BLOCK_FRAMES = 256
 
-Array = View | np.ndarray
 EVERY = slice(None)
-BLOCK_SAMPLES = 2**20
-_VECTORS = ("scores", "discard_reasons", "roi_roles", "trial_rates_hz", "warnings", *SOURCE_TESTS)
-_PLANTED = tuple(f"planted_{name}" for name in PLANTED)
-
-
-# The scale of each stored trace: its noise, and the least baseline that dF can be divided by.
 
 
 class Levels(NamedTuple):
-    """Each is (sources, channels), in counts."""
+    """Each trace's lowest usable F0, and its noise. Both are (sources, channels), in counts."""
 
     least_baseline: np.ndarray
     noise: np.ndarray
 
 
 def measure_levels(measured: Any, fitted: Any, baselines: Any, kept_frames: np.ndarray) -> Levels:
-    """Sample (sources, channels, frames) arrays in evenly spread runs, so that the cost is bounded."""
-    starts = kept_frames[:: max(RUN_FRAMES, -(-len(kept_frames) // RUNS))] if len(kept_frames) else [0]
-    runs = [slice(start, start + RUN_FRAMES) for start in starts]
-    levels = Levels(*np.zeros((2, *baselines.shape[:2])))
-    for first in range(0, len(baselines), BLOCK_TRACES):
-        block = slice(first, first + BLOCK_TRACES)
-        change, fit, f0 = (
-            np.concatenate([traces[block, :, run] for run in runs], axis=-1)
-            for traces in (measured, fitted, baselines)
-        )
-        typical = np.ma.median(np.ma.masked_invalid(f0[..., ::16]), axis=-1).filled(0).clip(0)
-        levels.least_baseline[block] = np.fmax(
-            LEAST_SHARE_OF_RMS * _rms(change), LEAST_SHARE_OF_MEDIAN * typical
-        )
-        levels.noise[block] = _rms(change - fit)
-    return levels
+    """Measure `Levels` on evenly spaced runs of frames.
+
+    `measured` (dF_ls), `fitted` (dF_denoised) and `baselines` (F0) are (sources, channels, frames).
+    """
+    spacing = max(SAMPLE_RUN_FRAMES, math.ceil(len(kept_frames) / SAMPLE_RUNS))
+    starts = kept_frames[::spacing] if len(kept_frames) else [0]
+    runs = [slice(start, start + SAMPLE_RUN_FRAMES) for start in starts]
+
+    least_baseline = np.zeros(baselines.shape[:2])
+    noise = np.zeros(baselines.shape[:2])
+    for first in range(0, len(baselines), SOURCES_AT_ONCE):
+        sources = slice(first, first + SOURCES_AT_ONCE)
+        df = _read_runs(measured, sources, runs)
+        df_fitted = _read_runs(fitted, sources, runs)
+        f0 = _read_runs(baselines, sources, runs)
+
+        known_f0 = np.ma.masked_invalid(f0[..., ::F0_SAMPLE_STEP])
+        median_f0 = np.ma.median(known_f0, axis=-1).filled(0).clip(0)
+        least_baseline[sources] = np.fmax(MIN_F0_OVER_RMS_DF * _rms(df), MIN_F0_OVER_MEDIAN_F0 * median_f0)
+        noise[sources] = _rms(df - df_fitted)
+    return Levels(least_baseline, noise)
+
+
+def _read_runs(traces: Any, sources: slice, runs: list[slice]) -> np.ndarray:
+    return np.concatenate([traces[sources, :, run] for run in runs], axis=-1)
 
 
 def _rms(values: np.ndarray) -> np.ndarray:
@@ -66,7 +87,23 @@ def _rms(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class TrialRecord:
-    """A trial's place in the stitched frames. A failed trial has a `failure` and no frames."""
+    """One trial, and where its frames lie in the traces, which join all trials end to end.
+
+    Attributes
+    ----------
+    name : str
+        The trial's name, usually that of its movie.
+    frames : slice
+        Its frames in the traces, from 0. Empty for a failed trial.
+    failure : str
+        Why the trial could not be used, or "".
+    alignment_file : pathlib.Path or None
+        Its `_ALIGNMENTDATA.h5`, if that is in the results folder.
+
+    Examples
+    --------
+    >>> by_trial = {trial.name: path.dff(frames=trial.frames) for trial in path.trials if not trial.failure}
+    """
 
     name: str
     frames: slice
@@ -74,10 +111,35 @@ class TrialRecord:
     alignment_file: Path | None
 
 
-class ImagingPath:
-    """Sources, traces and images. Long arrays are read when indexed; what the files lack is empty.
+class ImagingPath(PathArrays):
+    """The sources (synapses), traces and images of one field. Get it from `Results.path`.
 
-    Positions are (y, x) in pixels from 0 on the registered canvas, and traces are in counts.
+    Positions are (y, x) in pixels from 0 on the registered canvas, with y the scan line. Traces are in
+    counts above the detector's offset, and join all trials end to end. What the files lack is empty.
+
+    Long arrays are a `View`, which reads only what is indexed: `path.df_ls[3, 0]` is one trace, and
+    `path.df_ls[:]` all of them. The others are read when first asked for. Both need the results to be open.
+
+    Attributes
+    ----------
+    number : int
+        The path's number, from 1.
+    trials : list of TrialRecord
+        Every trial in order, failed ones included.
+    n_sources : int
+        How many sources were found, including any that you rejected in the report.
+    n_frames : int
+        The frames of all trials together.
+    activity_channel : int
+        The glutamate channel, from 1.
+    coords_px : (n_sources, 2) ndarray
+        Each source's (y, x) centroid.
+
+    Examples
+    --------
+    >>> path = results.path()
+    >>> y, x = path.coords_px[0]
+    >>> clear_traces = path.dff(path.snr > 3)
     """
 
     def __init__(
@@ -89,14 +151,12 @@ class ImagingPath:
         group: h5py.Group,
         per_trial: h5py.Group | None,
     ) -> None:
-        self.number, self.trials = number, trials
-        self._params, self._axes, self._stored, self._per_trial = params, axes, group, per_trial
-        self.activity_channel = int(params.get("activityChannel", 1))
-        """The glutamate channel, from 1."""
-        self.coords_px = self._points("sources/spatial/coords")
-        """(sources, 2) centroids."""
-        self.n_sources = len(self.coords_px)
-        self.n_frames = trials[-1].frames.stop if trials else 0
+        n_frames = trials[-1].frames.stop if trials else 0
+        activity_channel = int(params.get("activityChannel", 1))
+        super().__init__(group, per_trial, axes, n_frames=n_frames, activity_channel=activity_channel)
+        self._params = params
+        self.number = number
+        self.trials = trials
 
     def __repr__(self) -> str:
         return f"<path {self.number}: {self.n_sources} sources, {self.n_frames} frames>"
@@ -109,39 +169,136 @@ class ImagingPath:
         channel: int | None = None,
         denoised: bool = False,
     ) -> np.ndarray:
-        """Return `dF_ls / F0`, or `dF_denoised / F0`, as (sources, frames).
+        """Return dF/F: `df_ls / f0`, or `df_denoised / f0`.
 
-        `sources` is any index, from 0. `channel` counts from 1, and defaults to the glutamate channel.
-        Discarded frames are NaN, and so are those with a `low_baseline`.
+        Parameters
+        ----------
+        sources : int, slice, list of int or boolean vector
+            Which sources, from 0. Default: all.
+        frames
+            Which frames, from 0, such as `path.trials[0].frames`. Default: all.
+        channel
+            From 1. Default: the glutamate channel.
+        denoised
+            Use the fitted transients instead of the least-squares trace.
+
+        Returns
+        -------
+        (n_sources, n_frames) ndarray
+            A fraction, so 1 is a doubling; (n_frames,) if `sources` is one number. NaN in `discarded`
+            frames, and where there is a `low_baseline`.
+
+        Raises
+        ------
+        GluflowError
+            There is no such channel, or the results lack that kind of trace.
+
+        Notes
+        -----
+        F0 includes any background under the footprint, which makes dF/F smaller than the synapse's own.
+
+        Examples
+        --------
+        >>> everything = path.dff()
+        >>> first_trial = path.dff(0, path.trials[0].frames, denoised=True)
         """
-        change = self.df_denoised if denoised else self.df_ls
-        if len(change) != self.n_sources:
+        df = self.df_denoised if denoised else self.df_ls
+        if len(df) != self.n_sources:
             raise GluflowError(f"These results hold no {'dF_denoised' if denoised else 'dF_ls'}.")
-        return change[sources, self._channel_index(channel), frames] / self.baseline(sources, frames, channel)
+        return df[sources, self._channel_index(channel), frames] / self.baseline(sources, frames, channel)
 
     def baseline(self, sources: Any = EVERY, frames: slice = EVERY, channel: int | None = None) -> np.ndarray:
-        """Return F0 as (sources, frames), NaN where it is too near zero to divide by."""
+        """Return the F0 that `dff` divides by.
+
+        Parameters
+        ----------
+        sources, frames, channel
+            As for `dff`.
+
+        Returns
+        -------
+        (n_sources, n_frames) ndarray
+            In counts. It is `f0`, but NaN where there is a `low_baseline`.
+
+        Examples
+        --------
+        >>> resting_counts = np.nanmedian(path.baseline(), axis=1)
+        """
         index = self._channel_index(channel)
         f0 = self.f0[sources, index, frames]
         floor = self._levels.least_baseline[sources, index]
-        return np.where(f0 > (floor[..., None] if f0.ndim > floor.ndim else floor), f0, np.nan)
+        if f0.ndim > floor.ndim:  # unless a single frame was asked for
+            floor = floor[..., None]
+        return np.where(f0 > floor, f0, np.nan)
 
     def low_baseline(
         self, sources: Any = EVERY, frames: slice = EVERY, channel: int | None = None
     ) -> np.ndarray:
-        """Flag where F0 is at most zero, a fifth of the source's RMS dF, or a twentieth of its median F0."""
+        """Flag where F0 is too near zero to divide by.
+
+        That is at most zero, a fifth of the source's RMS dF, or a twentieth of its median F0. The usual
+        cause is a wrong `extraction.detector_offset`.
+
+        Parameters
+        ----------
+        sources, frames, channel
+            As for `dff`.
+
+        Returns
+        -------
+        (n_sources, n_frames) ndarray of bool
+            False where F0 is itself missing.
+
+        Examples
+        --------
+        >>> affected_sources = np.flatnonzero(path.low_baseline().any(axis=1))
+        """
         known = np.isfinite(self.f0[sources, self._channel_index(channel), frames])
         return known & np.isnan(self.baseline(sources, frames, channel))
 
     def blocks(self) -> Iterator[tuple[int, slice]]:
-        """Yield stretches of frames that fit in memory for all sources, each with its trial's index."""
-        step = max(256, BLOCK_SAMPLES // max(1, self.n_sources))
+        """Split the frames into blocks that fit in memory for all sources. No block spans two trials.
+
+        Yields
+        ------
+        trial : int
+            An index into `trials`.
+        frames : slice
+            The block's frames in the traces.
+
+        Examples
+        --------
+        >>> peak = np.full(path.n_sources, np.nan)
+        >>> for trial, frames in path.blocks():
+        ...     peak = np.fmax(peak, np.fmax.reduce(path.dff(frames=frames), axis=1))
+        """
+        block_frames = max(MIN_BLOCK_FRAMES, BLOCK_SAMPLES // max(1, self.n_sources))
         for index, trial in enumerate(self.trials):
-            for start in range(trial.frames.start, trial.frames.stop, step):
-                yield index, slice(start, min(start + step, trial.frames.stop))
+            for start in range(trial.frames.start, trial.frames.stop, block_frames):
+                yield index, slice(start, min(start + block_frames, trial.frames.stop))
 
     def motion(self, trial: int) -> TrialMotion:
-        """Read the alignment data of a trial, counted from 0."""
+        """Read one trial's alignment data.
+
+        Parameters
+        ----------
+        trial
+            An index into `trials`, from 0.
+
+        Returns
+        -------
+        TrialMotion
+            The displacements in pixels against the trial's own template, and its mean image.
+
+        Raises
+        ------
+        GluflowError
+            The trial's `_ALIGNMENTDATA.h5` is not in the results folder.
+
+        Examples
+        --------
+        >>> dy_px, dx_px = path.motion(0).binned_shifts_px.T
+        """
         record = self.trials[trial]
         if record.alignment_file is None:
             raise GluflowError(f"{record.name} has no alignment data. Copy the whole results folder.")
@@ -149,137 +306,65 @@ class ImagingPath:
 
     @cached_property
     def frame_rate_hz(self) -> float | None:
-        """The rate of the traces; None if the files do not record it."""
-        if "frame_rate_hz" in self.details or not self._axes.swapped:
-            return self.details.get("frame_rate_hz", self._params.get("analyzeHz"))
-        # GIAnT ignores `analyzeHz` for raster data.
-        usable = [
-            index for index, trial in enumerate(self.trials) if trial.alignment_file and not trial.failure
-        ]
-        period_s = self.motion(usable[0]).frame_period_s if usable else None
-        return 1 / period_s if period_s else None
+        """Frames per second of the traces.
+
+        Returns
+        -------
+        float or None
+            None if the files do not record it. Each trial's own rate is in `details["trial_rates_hz"]`.
+
+        Examples
+        --------
+        >>> recorded_s = path.n_frames / path.frame_rate_hz
+        """
+        if "frame_rate_hz" in self.details:
+            return self.details["frame_rate_hz"]
+        is_slap2 = not self._axes.swapped
+        if is_slap2:
+            return self._params.get("analyzeHz")
+        # GIAnT ignores `analyzeHz` for raster data, and keeps the raw frames.
+        for index, trial in enumerate(self.trials):
+            if trial.alignment_file and not trial.failure:
+                period_s = self.motion(index).frame_period_s
+                return 1 / period_s if period_s else None
+        return None
 
     @cached_property
     def details(self) -> dict[str, Any]:
-        """What only gluflow records, such as the measured indicator and detector; see docs/outputs.md."""
+        """What only gluflow records, such as the measured indicator and detector.
+
+        Returns
+        -------
+        dict
+            Numbers and arrays by name, such as `decay_s`, `width_px`, and each source's `scores` and
+            `reliability`. docs/outputs.md lists them all. Empty for GIAnT's results.
+
+        Examples
+        --------
+        >>> decay_ms = 1000 * path.details["decay_s"]
+        """
         group = self._group.get("gluflow", {})
         details = get_struct(group["measured"], self._axes) if "measured" in group else {}
-        details |= {name: get_vector(group, name) for name in (*_VECTORS, *_PLANTED) if name in group}
+        details |= {name: get_vector(group, name) for name in _DETAIL_VECTORS if name in group}
         if "footprints" in group:
             details["footprints"] = self._axes.load(group["footprints"], 3, image=True)
             details["footprint_corners_px"] = self._axes.load(group["footprint_corners_px"])
         return details
 
     @cached_property
-    def df_ls(self) -> Array:
-        """(sources, channels, frames) least-squares dF."""
-        return self._traces("sources/temporal/dF_ls")
-
-    @cached_property
-    def df_denoised(self) -> Array:
-        """(sources, channels, frames) dF of the fitted events."""
-        return self._traces("sources/temporal/dF_denoised")
-
-    @cached_property
-    def events(self) -> Array:
-        """(sources, channels, frames) area of the transient that starts in each frame."""
-        return self._traces("sources/temporal/events")
-
-    @cached_property
-    def f0(self) -> Array:
-        """(sources, channels, frames) baseline."""
-        return self._traces("sources/temporal/F0")
-
-    @cached_property
-    def snr(self) -> np.ndarray:
-        """(sources,) signal-to-noise ratio."""
-        snr = get_vector(self._group, "sources/temporal/SNR")
-        return snr if snr.size else np.full(self.n_sources, np.nan)
-
-    @cached_property
     def noise(self) -> np.ndarray:
-        """(sources, channels) RMS of what `df_denoised` leaves of `df_ls`."""
-        return self._levels.noise
+        """The noise of each trace: the RMS of `df_ls - df_denoised`, over a sample of the frames.
 
-    @cached_property
-    def profiles(self) -> Array:
-        """(sources, y, x) footprints."""
-        return self._images("sources/spatial/profiles")
+        Returns
+        -------
+        (n_sources, n_channels) ndarray
+            In counts.
 
-    @cached_property
-    def mean_image(self) -> np.ndarray:
-        """(channels, y, x), NaN where never seen."""
-        name = "visualizations/mean_im"
-        return self._images(name)[:] if name in self._group else np.zeros((0, 0, 0))
-
-    @cached_property
-    def activity_image(self) -> np.ndarray:
-        """(y, x) evidence of release."""
-        name = "visualizations/act_im"
-        return self._images(name)[:] if name in self._group else np.full(self.mean_image.shape[1:], np.nan)
-
-    @cached_property
-    def shifts_px(self) -> np.ndarray:
-        """(frames, 2) displacement of the tissue."""
-        return np.column_stack([get_vector(self._group, f"frame_info/offline{axis}shifts") for axis in "YX"])
-
-    @cached_property
-    def discarded(self) -> np.ndarray:
-        """(frames,) True for a frame left out of the analysis."""
-        return get_vector(self._group, "frame_info/discard_frames") != 0
-
-    @cached_property
-    def z_depths(self) -> np.ndarray:
-        """The depth of each plane; SLAP2 only."""
-        return get_vector(self._group, "Z_depths" if "Z_depths" in self._group else "slap2/Z")
-
-    @cached_property
-    def global_f(self) -> np.ndarray:
-        """(channels, frames) fluorescence of the whole field."""
-        if "global/F" not in self._group:
-            return np.full((len(self.mean_image), self.n_frames), np.nan)
-        return self._axes.load(self._group["global/F"])
-
-    @cached_property
-    def roi_labels(self) -> list[str]:
-        """The names of the users' ROIs."""
-        return get_vector(self._group, "user_rois/labels").tolist()
-
-    @cached_property
-    def roi_masks(self) -> Array:
-        """(ROIs, y, x), 1 inside."""
-        return self._images("user_rois/mask")
-
-    @cached_property
-    def roi_f(self) -> Array:
-        """(ROIs, channels, frames) summed fluorescence."""
-        return self._traces("user_rois/F")
-
-    @cached_property
-    def roi_f_svd(self) -> Array:
-        """(ROIs, channels, frames) mean fluorescence of the leading component."""
-        return self._traces("user_rois/Fsvd")
-
-    @cached_property
-    def per_trial(self) -> dict[str, Array]:
-        """Whichever exist of `snr`, `coords_px`, `peaks_px`, `profiles`, `mean_image` and `activity_image`.
-
-        Each has a first axis of trials, and is NaN for a failed one.
+        Examples
+        --------
+        >>> trace_in_sd = path.df_ls[3, 0] / path.noise[3, 0]
         """
-        if self._per_trial is None:
-            return {}
-        require_open(self._per_trial)
-        axes = file_axes(self._per_trial.file, swapped=self._axes.swapped)
-        return {
-            name: read(self._per_trial[stored], axes)
-            for name, (stored, read) in _PER_TRIAL.items()
-            if stored in self._per_trial
-        }
-
-    @property
-    def _group(self) -> h5py.Group:
-        require_open(self._stored)
-        return self._stored
+        return self._levels.noise
 
     def _channel_index(self, channel: int | None) -> int:
         channel = self.activity_channel if channel is None else channel
@@ -289,39 +374,8 @@ class ImagingPath:
 
     @cached_property
     def _levels(self) -> Levels:
-        kept = np.flatnonzero(~self.discarded) if self.discarded.size else np.arange(self.n_frames)
+        kept_frames = np.flatnonzero(~self.discarded) if self.discarded.size else np.arange(self.n_frames)
+        # Where the files hold only one kind of dF, it stands in for the other.
         measured = self.df_ls if len(self.df_ls) else self.df_denoised
-        return measure_levels(
-            measured, self.df_denoised if len(self.df_denoised) else measured, self.f0, kept
-        )
-
-    def _traces(self, name: str) -> Array:
-        if name in self._group:
-            return View(self._group[name], self._axes)
-        return np.zeros((0, max(len(self.mean_image), self.activity_channel), self.n_frames))
-
-    def _images(self, name: str) -> Array:
-        if name in self._group:
-            return _images(self._group[name], self._axes)
-        return np.zeros((0, *self.mean_image.shape[1:]))
-
-    def _points(self, name: str) -> np.ndarray:
-        return _points(self._group[name], self._axes) if name in self._group else np.zeros((0, 2))
-
-
-def _images(dataset: h5py.Dataset, axes: Axes) -> View:
-    return View(dataset, axes, image=True, planar=True)
-
-
-def _points(dataset: h5py.Dataset, axes: Axes) -> np.ndarray:
-    return axes.to_points(axes.load(dataset))
-
-
-_PER_TRIAL: dict[str, tuple[str, Any]] = {
-    "snr": ("sources/temporal/per_trial_SNR", lambda dataset, axes: axes.load(dataset)),
-    "coords_px": ("sources/spatial/per_trial_coords", _points),
-    "profiles": ("sources/spatial/per_trial_profiles", _images),
-    "peaks_px": ("visualizations/per_trial_act_im_peaks", _points),
-    "mean_image": ("visualizations/per_trial_mean_im", _images),
-    "activity_image": ("visualizations/per_trial_act_im", _images),
-}
+        fitted = self.df_denoised if len(self.df_denoised) else measured
+        return measure_levels(measured, fitted, self.f0, kept_frames)

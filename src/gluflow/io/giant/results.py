@@ -26,38 +26,78 @@ SUMMARY = "source_extraction/experiment_summary.h5"
 PER_TRIAL_SUMMARY = "source_extraction/per_trial_summary.h5"
 TRIAL_TABLE = "trial_table.h5"
 
+# Fields of the trial table. Each is (paths, trials) file names.
+_RAW_FILES = "filename"
+_ALIGNMENT_FILES = "motion_correction/fn_adata"
+
 
 class Results:
     """An experiment's results, open until `close` or the end of a `with` block.
 
+    Parameters
+    ----------
+    location
+        The results folder, or its `experiment_summary.h5`.
+
     Attributes
     ----------
-    folder
+    folder : pathlib.Path
         The results folder.
-    params
-        The analysis parameters under GIAnT's names; ours are under `params["gluflow"]`.
-    paths
-        Each imaging path by its number, from 1.
+    is_slap2 : bool
+        Whether the data come from a SLAP2 microscope, rather than from a raster scan or a camera.
+    params : dict
+        The analysis parameters under GIAnT's names. gluflow's settings are in `params["gluflow"]`.
+    paths : dict of int to ImagingPath
+        Each imaging path (a field that is analysed on its own) by its number, from 1.
+
+    Examples
+    --------
+    >>> with gluflow.open_results("results") as results:
+    ...     for number, path in results.paths.items():
+    ...         print(number, path.n_sources)
     """
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         summary_path = _find_summary(Path(location).expanduser().absolute())
-        nested = summary_path.parent.name == Path(SUMMARY).parent.name
-        self.folder = summary_path.parents[1] if nested else summary_path.parent
+        is_in_subfolder = summary_path.parent.name == Path(SUMMARY).parent.name
+        self.folder = summary_path.parents[1] if is_in_subfolder else summary_path.parent
+
+        # A renamed summary may come from another run than the per-trial file beside it.
+        per_trial_path = summary_path.with_name(Path(PER_TRIAL_SUMMARY).name)
+        has_per_trial = summary_path.name == Path(SUMMARY).name and per_trial_path.is_file()
+
         with ExitStack() as files:
             summary = files.enter_context(open_file(summary_path))
             _check_summary(summary)
-            per_trial_path = summary_path.with_name(Path(PER_TRIAL_SUMMARY).name)
-            belongs = summary_path.name == Path(SUMMARY).name and per_trial_path.is_file()
-            per_trial = files.enter_context(open_file(per_trial_path)) if belongs else None
+            per_trial = files.enter_context(open_file(per_trial_path)) if has_per_trial else None
             self.is_slap2 = _is_slap2(summary)
             axes = file_axes(summary, swapped=not self.is_slap2)
             self.params: dict[str, Any] = get_struct(summary["params"], axes) if "params" in summary else {}
             self.paths = self._open_paths(summary, per_trial, axes)
-            self._files = files.pop_all()
+            self._files = files.pop_all()  # nothing failed, so they stay open
 
     def path(self, number: int | None = None) -> ImagingPath:
-        """Return an imaging path. The number can be left out where there is only one, as for raster data."""
+        """Return one imaging path, with its sources, traces and images.
+
+        Parameters
+        ----------
+        number
+            The path's number, from 1. It can be left out where there is only one, as for raster data.
+
+        Returns
+        -------
+        ImagingPath
+
+        Raises
+        ------
+        GluflowError
+            There is no such path, or there are several and none was named.
+
+        Examples
+        --------
+        >>> path = results.path()
+        >>> second = slap2_results.path(2)
+        """
         if number is None and len(self.paths) == 1:
             (number,) = self.paths
         if number not in self.paths:
@@ -67,7 +107,16 @@ class Results:
         return self.paths[number]
 
     def close(self) -> None:
-        """Close the files. Arrays that were read stay valid."""
+        """Close the files, as leaving a `with` block does.
+
+        Arrays that were read stay valid. Reading anything more raises `ValueError`.
+
+        Examples
+        --------
+        >>> results = gluflow.open_results("results")
+        >>> dff = results.path().dff()
+        >>> results.close()
+        """
         self._files.close()
 
     def __enter__(self) -> "Results":
@@ -95,32 +144,32 @@ class Results:
         return paths
 
     def _trials(self, group: h5py.Group, table: dict[str, np.ndarray]) -> list[TrialRecord]:
-        counts = get_vector(group, "frame_info/trial_num_frames").astype(int).tolist()
-        stops = np.cumsum(counts).tolist()
+        frame_counts = get_vector(group, "frame_info/trial_num_frames").astype(int).tolist()
+        n_trials = len(frame_counts)
+        names = _one_per_trial(get_vector(group, "gluflow/trial_names"), n_trials)
+        failures = _one_per_trial(get_vector(group, "gluflow/trial_failures"), n_trials)
+        raw_files = _one_per_trial(table.get(_RAW_FILES, ()), n_trials)
+        alignment_files = _one_per_trial(table.get(_ALIGNMENT_FILES, ()), n_trials)
 
-        def texts(values: Any) -> list[str]:
-            return list(values) if len(values) == len(counts) else [""] * len(counts)
+        trials = []
+        start = 0
+        for index, n_frames in enumerate(frame_counts):
+            # GIAnT records no names or failures, and its file names may be those of Windows.
+            name = names[index] or PureWindowsPath(raw_files[index]).stem or f"trial {index + 1}"
+            failure = failures[index] or ("" if n_frames else "It was skipped.")
+            alignment_file = self._find_alignment_file(alignment_files[index])
+            trials.append(TrialRecord(name, slice(start, start + n_frames), failure, alignment_file))
+            start += n_frames
+        return trials
 
-        names, failures = (
-            texts(get_vector(group, f"gluflow/trial_{name}")) for name in ("names", "failures")
-        )
-        raw_files, alignment_files = (texts(table.get(name, ())) for name in _TABLE_FIELDS)
-        return [
-            TrialRecord(
-                name=names[index] or PureWindowsPath(raw_files[index]).stem or f"trial {index + 1}",
-                frames=slice(stops[index] - count, stops[index]),
-                failure=failures[index] or ("" if count else "It was skipped."),
-                alignment_file=self._beside(alignment_files[index]),
-            )
-            for index, count in enumerate(counts)
-        ]
-
-    def _beside(self, name: str) -> Path | None:
+    def _find_alignment_file(self, name: str) -> Path | None:
         path = self.folder / "motion_correction" / PureWindowsPath(name).name
         return path if path.is_file() else None
 
 
-_TABLE_FIELDS = ("filename", "motion_correction/fn_adata")
+def _one_per_trial(texts: Any, n_trials: int) -> list[str]:
+    """Return the texts, or empty ones where the file does not hold one for each trial."""
+    return list(texts) if len(texts) == n_trials else [""] * n_trials
 
 
 def _read_trial_table(path: Path) -> dict[str, np.ndarray]:
@@ -128,7 +177,8 @@ def _read_trial_table(path: Path) -> dict[str, np.ndarray]:
         return {}
     with open_file(path) as file:
         axes = file_axes(file, swapped=False)
-        return {name: axes.load(get_array(file[name])) for name in _TABLE_FIELDS if name in file}
+        present = [name for name in (_RAW_FILES, _ALIGNMENT_FILES) if name in file]
+        return {name: axes.load(get_array(file[name])) for name in present}
 
 
 def _find_summary(location: Path) -> Path:
@@ -151,10 +201,12 @@ def _check_summary(file: h5py.File) -> None:
 
 
 def _is_slap2(file: h5py.File) -> bool:
-    flag, microscope = get_scalar(file, "params/isSLAP2"), get_scalar(file, "params/microscope")
+    """Ask the parameters which microscope it was, or else look for fields that only SLAP2 has."""
+    flag = get_scalar(file, "params/isSLAP2")
     if flag is not None:
         return bool(flag)
+    microscope = get_scalar(file, "params/microscope")
     if microscope is not None:
         return str(microscope).casefold() == "slap2"
-    only_slap2 = ("Z_depths", "frame_info/onlineXshifts")
-    return any(name in group for group in path_groups(file).values() for name in only_slap2)
+    groups = path_groups(file).values()
+    return any("Z_depths" in group or "frame_info/onlineXshifts" in group for group in groups)
