@@ -60,6 +60,8 @@ def _holds_references(dtype: np.dtype) -> bool:
 
 
 class _Pages:
+    """A TIFF's pages as one array that is read by slice."""
+
     def __init__(self, pages: Any) -> None:
         self.pages = pages
         self.shape = (len(pages), *pages[0].shape)
@@ -97,7 +99,10 @@ def _cells(prefix: str, rows: Any) -> Arrays:
     """A table's numbers and its text, apart, since only numbers have a tolerance."""
     from array import array
 
-    numbers, texts, widths = array("d"), bytearray(), array("q")
+    # Packed arrays rather than lists, since a table may have millions of cells.
+    numbers = array("d")
+    texts = bytearray()
+    widths = array("q")
     for row in rows:
         widths.append(len(row))
         for cell in row:
@@ -129,9 +134,8 @@ def _json(path: Path) -> Arrays:
 def _nested(values: dict[str, Any]) -> Arrays:
     arrays: Arrays = {}
     for name, value in flatten(values).items():
-        if isinstance(value, list) or (
-            isinstance(value, np.ndarray) and value.dtype == object and value.ndim
-        ):
+        is_cell_array = isinstance(value, np.ndarray) and value.dtype == object and value.ndim
+        if isinstance(value, list) or is_cell_array:
             arrays |= _nested({f"{name}[{index}]": item for index, item in enumerate(value)})
         else:
             arrays[name] = np.asarray(value)

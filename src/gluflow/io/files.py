@@ -11,16 +11,13 @@ from typing import Any
 from gluflow.errors import GluflowError
 from gluflow.io.text import natural_key
 
+# A fingerprint hashes a small file whole, and of a larger one only evenly spaced pieces.
 WHOLE_BYTES = 2**22
 PIECES = 16
 PIECE_BYTES = 2**14
 MAX_FOLDER_FILES = 1_000_000
 
-
-_HEADER = b"MATLAB 5.0 MAT-file, written by gluflow".ljust(116)
-
-
-# Files that appear whole or not at all.
+_MAT_HEADER = b"MATLAB 5.0 MAT-file, written by gluflow".ljust(116)  # the format's length of free text
 
 
 @contextmanager
@@ -36,7 +33,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-# Finding the files that lie beside a recording.
+# Finding files
 
 
 def files_like(folder: Path, pattern: str) -> list[Path]:
@@ -47,7 +44,7 @@ def files_like(folder: Path, pattern: str) -> list[Path]:
     return [folder / name for name in sorted(names, key=natural_key)]
 
 
-# Cheap marks by which a changed input file is noticed.
+# Fingerprints: cheap marks by which a changed input is noticed
 
 
 def fingerprint(path: Path) -> dict[str, Any]:
@@ -89,7 +86,7 @@ def _of_file(path: Path) -> dict[str, Any]:
 
 
 def _of_folder(folder: Path) -> dict[str, Any]:
-    """Names and sizes of all, and the content of a spread of them: a Zarr movie has a file a chunk."""
+    """Names and sizes of all, and the content of a sample: a Zarr movie has one file per chunk."""
     files = [file for file in files_in(folder) if file.is_file()]
     states = [file.stat() for file in files]
     listing = [
@@ -103,7 +100,7 @@ def _of_folder(folder: Path) -> dict[str, Any]:
     }
 
 
-# MATLAB files.
+# MATLAB files
 
 
 def write_mat(path: Path, variables: Mapping[str, Any]) -> None:
@@ -113,4 +110,4 @@ def write_mat(path: Path, variables: Mapping[str, Any]) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
         savemat(file, variables, long_field_names=True)
         file.seek(0)
-        file.write(_HEADER)  # in place of one with the time
+        file.write(_MAT_HEADER)  # in place of one with the time

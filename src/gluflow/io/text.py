@@ -12,8 +12,9 @@ from typing import Any
 from gluflow.errors import GluflowError
 
 MAX_TEXT_BYTES = 2**29
+MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})  # spellings of "no number"
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+# Byte-order marks. UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,23 +22,17 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-
+# Python's "surrogateescape" turns an undecodable byte b into U+DC00 + b. This gives its letter on Windows.
 _WINDOWS_LETTERS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
-log = logging.getLogger(__name__)
-
-
-MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
-
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
-_SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’\u00a0\u202f\u2009][0-9]{3})+([.,][0-9]+)?")
-_GROUPED = {
-    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
-    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)  # -1.5e3
+_SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’\u00a0\u202f\u2009][0-9]{3})+([.,][0-9]+)?")  # 1 234,5
+_GROUPED = {  # by decimal mark
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),  # 1,234.5
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),  # 1.234,5
 }
 
-
-# The one decoder of text that people type and save.
+log = logging.getLogger(__name__)
 
 
 def read_text(path: Path | str, *, max_bytes: int = MAX_TEXT_BYTES) -> str:
@@ -79,7 +74,7 @@ def decode_text(data: bytes, source: str) -> str:
         if encoding:
             raise GluflowError(f"{source} is damaged {encoding} text. Save it again as UTF-8.") from error
         text = _decode_code_page(data, source, error.start)
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")  # a byte-order mark; DOS's end of file, and padding
     if "\0" in text:
         raise GluflowError(f"{source} is not a text file. Save it as plain text (UTF-8).")
     return re.sub("\r+\n?", _line_ends, text) if "\r" in text else text
@@ -100,7 +95,8 @@ def _marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     # Unmarked UTF-16 shows in the zero byte beside each digit and Latin letter.
-    even, odd = data[0:4096:2], data[1:4096:2]
+    even = data[0:4096:2]
+    odd = data[1:4096:2]
     if odd.count(0) > len(odd) / 2 > 4 * even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 > 4 * odd.count(0):
@@ -114,9 +110,9 @@ def _decode_code_page(data: bytes, source: str, first_odd_byte: int) -> str:
     n_odd = len(re.findall("[\udc80-\udcff]", escaped))
     # UTF-8 with a stray byte or two keeps its other letters.
     is_mostly_utf8 = len(re.findall("[^\0-\x7f]", escaped)) > 2 * n_odd
-    text = (escaped if is_mostly_utf8 else data.decode("ascii", "surrogateescape")).translate(
-        _WINDOWS_LETTERS
-    )
+    if not is_mostly_utf8:
+        escaped = data.decode("ascii", "surrogateescape")
+    text = escaped.translate(_WINDOWS_LETTERS)
     if "\0" not in text:
         sample = text[max(0, first_odd_byte - 15) : first_odd_byte + 15]
         log.warning(
@@ -127,7 +123,7 @@ def _decode_code_page(data: bytes, source: str, first_odd_byte: int) -> str:
     return text
 
 
-# Numbers as people and spreadsheets spell them.
+# Numbers as people and spreadsheets spell them
 
 
 def parse_number(text: str, decimal_mark: str | None) -> float:
@@ -151,17 +147,22 @@ def parse_number(text: str, decimal_mark: str | None) -> float:
 
 
 def find_decimal_mark(texts: Iterable[str], usual: str | None) -> str | None:
-    """The mark shown by the numbers that have one reading only; None if they disagree."""
+    """Return the decimal mark that the unambiguous numbers use; None if they disagree.
+
+    If all that there is to go by is like `1,234`, the answer is `usual`.
+    """
     shown: set[str] = set()
     doubtful: set[str] = set()
     for text in texts:
-        mark = "," if "," in text else "." if "." in text else None
-        if mark and not (mark in shown and text.count(",") + text.count(".") == 1):
-            readings = _readings(text)
-            if len(readings) == 1:
-                shown.update(readings)
-            elif readings:
-                doubtful.add(mark)
+        n_marks = text.count(",") + text.count(".")
+        mark = "," if "," in text else "."
+        if n_marks == 0 or (n_marks == 1 and mark in shown):  # it can tell nothing new
+            continue
+        readings = _readings(text)
+        if len(readings) == 1:
+            shown.update(readings)
+        elif readings:
+            doubtful.add(mark)
     if shown:
         return shown.pop() if len(shown) == 1 else None
     if doubtful == {","}:
@@ -175,8 +176,9 @@ def _readings(text: str) -> dict[str, float]:
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^0-9.,+-]", "", text)
     readings = {}
-    for mark, other in (".,", ",."):
-        plain = text.replace(other, "") if _GROUPED[mark].fullmatch(text) else text
-        if other not in plain and _PLAIN.fullmatch(plain := plain.replace(mark, ".")):
+    for mark, thousands in ((".", ","), (",", ".")):
+        ungrouped = text.replace(thousands, "") if _GROUPED[mark].fullmatch(text) else text
+        plain = ungrouped.replace(mark, ".")
+        if thousands not in ungrouped and _PLAIN.fullmatch(plain):
             readings[mark] = float(plain)
     return {mark: value for mark, value in readings.items() if math.isfinite(value)}

@@ -10,7 +10,8 @@ from gluflow.errors import GluflowError
 from gluflow.io.text import read_json
 from gluflow.rois.roi import Drawing, Ellipse, Geometry, Marks, Outline, Pixels, Role, Sheet
 
-FORMAT, VERSION = "gluflow-annotations", 1
+FORMAT = "gluflow-annotations"
+VERSION = 1
 MAX_BYTES = 2**26
 
 _Pair = tuple[float, float]
@@ -68,7 +69,23 @@ class _File(_Model):
 
 
 def read_drawn(path: Path) -> list[Sheet]:
-    """Read a file saved by annotate.html."""
+    """Read the JSON that annotate.html saved.
+
+    Parameters
+    ----------
+    path
+        The saved file, usually `annotations.json`.
+
+    Returns
+    -------
+    list of Sheet
+        One per field that was drawn on, in (y, x) pixels.
+
+    Examples
+    --------
+    >>> [len(sheet.drawings) for sheet in read_drawn(Path("annotations.json"))]
+    [3]
+    """
     fields = read_json(path, max_bytes=MAX_BYTES, remedy="Save it again from annotate.html.")
     if not isinstance(fields, dict) or fields.get("format") != FORMAT:
         raise GluflowError(f"{path} was not saved by annotate.html. Leave it out of the annotations.")
@@ -80,17 +97,14 @@ def read_drawn(path: Path) -> list[Sheet]:
         sheets = _File.model_validate(fields).sheets
     except ValidationError as error:
         first = error.errors()[0]
-        raise GluflowError(
-            f"{path}, at {'.'.join(map(str, first['loc']))}: {first['msg']}. Correct it."
-        ) from error
-    return [
-        Sheet(
-            str(path),
-            tuple(Drawing(roi.label, roi.role, roi.kind, roi.geometry()) for roi in sheet.rois),
-            **sheet.model_dump(exclude={"rois"}),
-        )
-        for sheet in sheets
-    ]
+        where = ".".join(map(str, first["loc"]))
+        raise GluflowError(f"{path}, at {where}: {first['msg']}. Correct it.") from error
+    return [_to_sheet(sheet, str(path)) for sheet in sheets]
+
+
+def _to_sheet(stored: _Sheet, source: str) -> Sheet:
+    drawings = tuple(Drawing(roi.label, roi.role, roi.kind, roi.geometry()) for roi in stored.rois)
+    return Sheet(source, drawings, **stored.model_dump(exclude={"rois"}))
 
 
 def sheet_fields(sheet: Sheet) -> dict[str, Any]:

@@ -13,38 +13,80 @@ from gluflow.rois.roi import Drawing, Ellipse, Marks, Outline, Sheet
 
 ENDINGS = (".json", ".roi", ".zip", ".h5", ".hdf5", ".tif", ".tiff", ".png", ".npy")
 MAX_FILE_BYTES = 2**32
-MAX_REACH_PX = 2**13
+MAX_REACH_PX = 2**13  # a coordinate beyond this is taken for damage, since its mask would be huge
 
 
 def annotation_files(*sources: Path | str | None) -> list[Path]:
-    """List the given files, and the ROI files in the given folders and their subfolders."""
+    """List the ROI files that the user named.
+
+    Parameters
+    ----------
+    *sources
+        Files, or folders, whose own subfolders are searched too. None is skipped.
+
+    Returns
+    -------
+    list of pathlib.Path
+        In the order of the sources, and within a folder in natural order.
+
+    Raises
+    ------
+    GluflowError
+        A source does not exist, or a folder holds no ROI file.
+
+    Examples
+    --------
+    >>> [file.name for file in annotation_files("rois")]
+    ['background.roi', 'RoiSet.zip']
+    """
     return [file for source in sources if source for file in _list(Path(source).expanduser())]
 
 
 def read_annotations(path: Path, *, slap2: bool = False, movies: Sequence[str] = ()) -> list[Sheet]:
-    """Read a file's drawings, one sheet for each image drawn on.
+    """Read a file of ROIs in any format.
 
-    `slap2` picks GIAnT's axis convention. A file named after one of `movies` was drawn on it.
+    Parameters
+    ----------
+    path
+        ImageJ's `.roi` or `.zip`, a label image, annotate.html's JSON or GIAnT's `annotations.h5`.
+    slap2
+        Whether an `annotations.h5` has GIAnT's axes for SLAP2, rather than those for raster data.
+    movies
+        The movies' names. A file or folder that is named after one was drawn on it.
+
+    Returns
+    -------
+    list of Sheet
+        The drawings on each image that was drawn on. Coordinates are (y, x) in pixels, with pixel centres
+        at whole numbers.
+
+    Raises
+    ------
+    GluflowError
+        The file is damaged, or is no ROI file.
+
+    Examples
+    --------
+    >>> (sheet,) = read_annotations(Path("mouse1_background.zip"), movies=["mouse1", "mouse2"])
+    >>> sheet.trial, sheet.drawings[0].role
+    ('mouse1', 'background')
     """
     require_file(path, MAX_FILE_BYTES)
     sheets = _read(path, slap2)
     for sheet in sheets:
         _check(sheet)
-    if path.suffix.lower() in (".json", ".h5", ".hdf5"):
+    if path.suffix.lower() in (".json", ".h5", ".hdf5"):  # these record role, movie and imaging path
         return sheets
+    return [_complete_from_name(sheet, path, movies) for sheet in sheets]
+
+
+def _complete_from_name(sheet: Sheet, path: Path, movies: Sequence[str]) -> Sheet:
+    """Take the movie, the imaging path and the role of plain ROIs from the name of the file or its folder."""
     movie = movie_in(path.stem, movies) or movie_in(path.parent.name, movies)
+    imaging_path = path_of_file(path.stem) or path_of_file(path.parent.name)
     role = role_of_file(without_movie(path.stem, movie))
-    return [
-        replace(
-            sheet,
-            drawings=tuple(
-                replace(each, role=role) if each.role == "roi" else each for each in sheet.drawings
-            ),
-            trial=movie,
-            path=path_of_file(path.stem) or path_of_file(path.parent.name),
-        )
-        for sheet in sheets
-    ]
+    drawings = tuple(replace(each, role=role) if each.role == "roi" else each for each in sheet.drawings)
+    return replace(sheet, drawings=drawings, trial=movie, path=imaging_path)
 
 
 def _list(source: Path) -> list[Path]:
@@ -67,20 +109,20 @@ def _list(source: Path) -> list[Path]:
 
 def _read(path: Path, slap2: bool) -> list[Sheet]:
     """Each reader's library is loaded only for its own files."""
-    ending = path.suffix.lower()
-    if ending in (".roi", ".zip"):
+    extension = path.suffix.lower()
+    if extension in (".roi", ".zip"):
         from gluflow.io.annotations.imagej import read_imagej
 
         return [read_imagej(path)]
-    if ending in (".h5", ".hdf5"):
+    if extension in (".h5", ".hdf5"):
         from gluflow.io.annotations.giant import read_sheets
 
         return read_sheets(path, slap2=slap2)
-    if ending == ".json":
+    if extension == ".json":
         from gluflow.io.annotations.drawn import read_drawn
 
         return read_drawn(path)
-    if ending in ENDINGS:
+    if extension in ENDINGS:
         from gluflow.io.annotations.label_images import read_label_image
 
         return [read_label_image(path)]

@@ -63,13 +63,30 @@ def write_annotations(
                 child = group.create_group(f"roi_{index:03d}")
                 child.attrs.update(role=roi.role, kind=roi.kind)
                 mask = Image(roi.mask.astype(np.uint8))
-                put_fields(
-                    child, {"label": _code_units(roi.label), "mask": mask, **_shape_fields(roi, axes)}, axes
-                )
+                fields = {"label": _code_units(roi.label), "mask": mask, **_shape_fields(roi, axes)}
+                put_fields(child, fields, axes)
 
 
 def read_sheets(path: Path, *, slap2: bool = False) -> list[Sheet]:
-    """Read each imaging path's ROIs. GIAnT's files do not say whether they are SLAP2's; ours do."""
+    """Read an `annotations.h5`.
+
+    Parameters
+    ----------
+    path
+        A file written by gluflow or by GIAnT.
+    slap2
+        Whether it has SLAP2's axes. GIAnT's files do not say; gluflow's do, and then this is ignored.
+
+    Returns
+    -------
+    list of Sheet
+        One per imaging path, in (y, x) pixels from 0 on the registered canvas.
+
+    Examples
+    --------
+    >>> {sheet.path: len(sheet.drawings) for sheet in read_sheets(Path("annotations.h5"), slap2=True)}
+    {1: 2, 2: 0}
+    """
     with open_file(path) as file:
         groups = path_groups(file)
         has_rois = any("n_rois" in group or _list_rois(group) for group in groups.values())
@@ -93,6 +110,7 @@ def read_warnings(path: Path) -> list[str]:
 
 
 def _code_units(text: str) -> np.ndarray:
+    """Text as MATLAB stores it: UTF-16 numbers."""
     return np.frombuffer(text.encode("utf-16-le", "replace"), "<u2")
 
 
@@ -109,7 +127,8 @@ def _shape_fields(roi: Roi, axes: Axes) -> dict[str, Any]:
     if not isinstance(geometry, Ellipse):
         outline = geometry if isinstance(geometry, Outline) else roi.pixels.outline()
         return {"type": _code_units("polygon"), "position": axes.swap_pairs(max(outline.rings, key=len))}
-    center, (first, second) = axes.swap_pairs(geometry.center_px), geometry.semi_axes_px
+    center = axes.swap_pairs(geometry.center_px)
+    first, second = geometry.semi_axes_px
     if first == second:
         return {"type": _code_units("circle"), "center": center, "radius": float(first)}
     return {
@@ -135,11 +154,15 @@ def _read_path(path: Path, number: int, group: h5py.Group, axes: Axes) -> Sheet:
     children = _list_rois(group)
     if len(children) != get_scalar(group, "n_rois", len(children)):
         raise ValueError(f"{group.name} holds {len(children)} ROIs, unlike its n_rois")
-    drawings, shapes = [], set()
+    drawings = []
+    shapes = set()
     for child in children:
-        mask = _read_mask(child["mask"], axes) if "mask" in child else None
-        drawings.append(_read_roi(child, axes, None if mask is None else Pixels.from_mask(mask)))
-        shapes |= set() if mask is None else {mask.shape}
+        pixels = None
+        if "mask" in child:
+            mask = _read_mask(child["mask"], axes)
+            shapes.add(mask.shape)
+            pixels = Pixels.from_mask(mask)
+        drawings.append(_read_roi(child, axes, pixels))
     if len(shapes) > 1:
         raise ValueError(f"the masks of {group.name} differ in size")
     trial = re.sub(r"_REGISTERED.*", "", PureWindowsPath(_read_text(group, "fn")).name)
@@ -160,9 +183,8 @@ def _read_roi(group: h5py.Group, axes: Axes, pixels: Pixels | None) -> Drawing:
     geometry = _read_geometry(group, axes) or pixels
     if geometry is None:
         raise ValueError(f"{group.name} has neither a mask nor a shape")
-    return Drawing(
-        label, role, group.attrs.get("kind") or _read_text(group, "type") or "mask", geometry, pixels
-    )
+    kind = group.attrs.get("kind") or _read_text(group, "type") or "mask"
+    return Drawing(label, role, kind, geometry, pixels)
 
 
 def _read_geometry(group: h5py.Group, axes: Axes) -> Geometry | None:

@@ -21,14 +21,36 @@ MAX_UNPACKED_BYTES = 2**28
 _AREAS = {ROI_TYPE.POLYGON: "polygon", ROI_TYPE.FREEHAND: "freehand", ROI_TYPE.TRACED: "traced"}
 _LINES = {ROI_TYPE.FREELINE: "freeline", ROI_TYPE.POLYLINE: "polyline", ROI_TYPE.ANGLE: "angle"}
 _SUBTYPES = {ROI_SUBTYPE.ELLIPSE: "ellipse", ROI_SUBTYPE.ROTATED_RECT: "rotated rectangle"}
-_MOVE, _LINE, _CLOSE = 0, 1, 4  # in Java's paths; 2 and 3 are curves with that many points
-_CURVE_STEPS = 32
-_MAX_POLYGON_VERTICES = 2**15 - 1
+
+# The segment types of Java's PathIterator. Types 2 and 3 are Bézier curves with that many points.
+_MOVE = 0
+_LINE = 1
+_CLOSE = 4
+
+_CURVE_STEPS = 32  # points that stand for a curve or a rounded corner
+_MAX_POLYGON_VERTICES = 2**15 - 1  # the format counts them in 16 bits
 
 
 def read_imagej(path: Path) -> Sheet:
-    """Read one ROI or a set."""
-    drawings, shape = [], None
+    """Read ImageJ's ROIs.
+
+    Parameters
+    ----------
+    path
+        A `.roi` file, or a zip of them from the ROI Manager.
+
+    Returns
+    -------
+    Sheet
+        The drawings in the file's order, in (y, x) pixels. It has a `shape` only if gluflow wrote the file.
+
+    Examples
+    --------
+    >>> [(each.label, each.kind) for each in read_imagej(Path("RoiSet.zip")).drawings]
+    [('soma', 'oval'), ('dendrite', 'polygon')]
+    """
+    drawings = []
+    shape = None
     for name, data in _read_entries(path):
         try:
             roi = ImagejRoi.frombytes(data)
@@ -97,45 +119,57 @@ def _read_shape(roi: ImagejRoi) -> tuple[str, Geometry]:
 
 
 def _to_outline(rings: list[np.ndarray]) -> Outline:
+    """Turn ImageJ's (x, y) from a pixel's corner into (y, x) from its centre."""
     return Outline(tuple(ring[:, ::-1] - 0.5 for ring in rings))
 
 
 def _read_boxed(roi: ImagejRoi) -> tuple[str, Geometry]:
-    least, greatest = np.array([roi.left, roi.top], float), np.array([roi.right, roi.bottom], float)
-    center, half = (least + greatest) / 2, (greatest - least) / 2
+    """Read a shape that is given by its bounding box."""
+    top_left = np.array([roi.left, roi.top], float)
+    bottom_right = np.array([roi.right, roi.bottom], float)
+    center = (top_left + bottom_right) / 2
+    half = (bottom_right - top_left) / 2
     if roi.subtype in (ROI_SUBTYPE.TEXT, ROI_SUBTYPE.IMAGE):
         return "overlay", Marks(center[None, ::-1])
     if roi.roitype == ROI_TYPE.OVAL:
         return "oval", Ellipse(center[::-1] - 0.5, (half[0], half[1]))
     radii = np.clip(roi.rounded_rect_arc_size / 2, 0, half)
+    is_rounded = radii.any()
     corners = []
     for quarter, signs in enumerate(((1, 1), (-1, 1), (-1, -1), (1, -1))):
-        angles = (quarter + np.linspace(0, 1, _CURVE_STEPS if radii.any() else 1)) * np.pi / 2
-        corners.append(
-            center + signs * (half - radii) + radii * np.column_stack([np.cos(angles), np.sin(angles)])
-        )
-    return "rounded rectangle" if radii.any() else "rectangle", _to_outline([np.vstack(corners)])
+        angles = (quarter + np.linspace(0, 1, _CURVE_STEPS if is_rounded else 1)) * np.pi / 2
+        arc_center = center + signs * (half - radii)
+        corners.append(arc_center + radii * np.column_stack([np.cos(angles), np.sin(angles)]))
+    kind = "rounded rectangle" if is_rounded else "rectangle"
+    return kind, _to_outline([np.vstack(corners)])
 
 
 def _follow_path(numbers: np.ndarray) -> list[np.ndarray]:
+    """Split a composite shape, in which each segment's type precedes its points, into (n, 2) rings."""
     rings: list[list[np.ndarray]] = []
     at = 0
     while at < len(numbers):
         if numbers[at] not in range(_CLOSE + 1):
             raise ValueError("its outline is damaged")
-        step = int(numbers[at])
-        count = {_MOVE: 1, _CLOSE: 0}.get(step, step)
-        points = numbers[at + 1 : at + 1 + 2 * count].reshape(count, 2)
-        if step == _MOVE:
+        segment = int(numbers[at])
+        n_points = {_MOVE: 1, _CLOSE: 0}.get(segment, segment)
+        points = numbers[at + 1 : at + 1 + 2 * n_points].reshape(n_points, 2)
+        if segment == _MOVE:
             rings.append([points])
-        elif count:
-            rings[-1].append(points if step == _LINE else _bezier(np.vstack([rings[-1][-1][-1], points])))
-        at += 1 + 2 * count
+        elif segment == _LINE:
+            rings[-1].append(points)
+        elif segment != _CLOSE:
+            ring = rings[-1]
+            last_point = ring[-1][-1]
+            ring.append(_bezier(np.vstack([last_point, points])))
+        at += 1 + 2 * n_points
     return [np.vstack(ring) for ring in rings]
 
 
 def _bezier(controls: np.ndarray) -> np.ndarray:
-    share, points = np.linspace(0, 1, _CURVE_STEPS)[:, None], controls[:, None]
+    """Sample a Bézier curve by de Casteljau's repeated interpolation."""
+    share = np.linspace(0, 1, _CURVE_STEPS)[:, None]
+    points = controls[:, None]
     while len(points) > 1:
         points = points[:-1] * (1 - share) + points[1:] * share
     return points[0]
@@ -166,14 +200,23 @@ def _entry_name(label: str, taken: set[str]) -> str:
 def _from_roi(roi: Roi) -> ImagejRoi:
     pixels = Pixels.from_mask(roi.pixels.patch, roi.pixels.corner_px)
     rings = [ring[:, ::-1] + 0.5 for ring in pixels.outline().rings]
-    (top, left), (height, width) = pixels.corner_px, pixels.patch.shape
+    top, left = pixels.corner_px
+    height, width = pixels.patch.shape
     made = ImagejRoi(name=roi.label, top=top, left=left, bottom=top + height, right=left + width)
     made.props = f"gluflow_image: {roi.shape[0]} {roi.shape[1]}\ngluflow_role: {roi.role}\n"
     if len(rings) == 1 and len(rings[0]) <= _MAX_POLYGON_VERTICES:
-        made.roitype, made.n_coordinates = ROI_TYPE.TRACED, len(rings[0])
+        made.roitype = ROI_TYPE.TRACED
+        made.n_coordinates = len(rings[0])
         made.integer_coordinates = (rings[0] - (left, top)).astype(np.int32)
         return made
-    steps = [np.column_stack([np.minimum(np.arange(len(ring)), _LINE), ring]) for ring in rings]
-    made.multi_coordinates = np.concatenate([np.append(each, _CLOSE) for each in steps]).astype(np.float32)
-    made.roitype, made.shape_roi_size = ROI_TYPE.RECT, len(made.multi_coordinates)
+    made.multi_coordinates = np.concatenate([_to_path(ring) for ring in rings]).astype(np.float32)
+    made.roitype = ROI_TYPE.RECT  # as ImageJ marks a composite shape
+    made.shape_roi_size = len(made.multi_coordinates)
     return made
+
+
+def _to_path(ring: np.ndarray) -> np.ndarray:
+    """Move to a ring's first point, draw lines to the others, and close it."""
+    segments = np.full(len(ring), _LINE)
+    segments[0] = _MOVE
+    return np.append(np.column_stack([segments, ring]), _CLOSE)

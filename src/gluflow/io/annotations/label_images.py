@@ -15,14 +15,32 @@ _MAX_BOX_COVER = 20
 
 
 def read_label_image(path: Path) -> Sheet:
-    """Read a TIFF, PNG or .npy. In a black and white mask, each connected patch is an ROI."""
+    """Read an image in which each ROI's pixels share a number.
+
+    Parameters
+    ----------
+    path
+        A flat TIFF, PNG or `.npy` of whole numbers, with 0 for the background. In a black and white mask,
+        each connected patch is an ROI.
+
+    Returns
+    -------
+    Sheet
+        One drawing per ROI, labelled with its number, and the image's (height, width).
+
+    Examples
+    --------
+    >>> [drawing.label for drawing in read_label_image(Path("masks.png")).drawings]
+    ['1', '2', '5']
+    """
     image = _read_image(path)
     values, labels = np.unique(image, return_inverse=True)
     if image.dtype.kind not in "biuf" or values[0] < 0 or (values.astype(float) % 1 != 0).any():
         raise _not_labels(path, "its values are not whole numbers from 0")
-    labels = labels.reshape(image.shape) + (values[0] != 0)
+    labels = labels.reshape(image.shape) + (values[0] != 0)  # from 1, with 0 kept for the background
     names = [str(int(value)) for value in values if value]
-    if image.dtype == bool or names in (["255"], ["65535"]):
+    is_black_and_white = image.dtype == bool or names in (["255"], ["65535"])
+    if is_black_and_white:
         labels, count = ndimage.label(image, np.ones((3, 3)))
         names = [str(number + 1) for number in range(count)]
     elif values[0] and len(values) > 1:
@@ -30,11 +48,11 @@ def read_label_image(path: Path) -> Sheet:
     boxes = ndimage.find_objects(labels)
     if len(boxes) > MAX_ROIS or sum(labels[box].size for box in boxes) > _MAX_BOX_COVER * image.size:
         raise _not_labels(path, f"its {len(boxes):,} values are scattered like a photograph's")
-    drawings = tuple(
-        Drawing(name, "roi", "mask", Pixels(labels[box] == number, (box[0].start, box[1].start)))
-        for number, (name, box) in enumerate(zip(names, boxes, strict=True), 1)
-    )
-    return Sheet(str(path), drawings, shape=(image.shape[0], image.shape[1]))
+    drawings = []
+    for number, (name, (rows, columns)) in enumerate(zip(names, boxes, strict=True), 1):
+        pixels = Pixels(labels[rows, columns] == number, (rows.start, columns.start))
+        drawings.append(Drawing(name, "roi", "mask", pixels))
+    return Sheet(str(path), tuple(drawings), shape=(image.shape[0], image.shape[1]))
 
 
 def _not_labels(path: Path, reason: str) -> GluflowError:
@@ -44,7 +62,8 @@ def _not_labels(path: Path, reason: str) -> GluflowError:
 
 
 def _read_image(path: Path) -> np.ndarray:
-    channels = {".npy": _read_npy, ".png": _read_png}.get(path.suffix.lower(), _read_tiff)(path)
+    read = {".npy": _read_npy, ".png": _read_png}.get(path.suffix.lower(), _read_tiff)
+    channels = read(path)
     if channels.ndim != 3 or not channels.size:
         raise _not_labels(path, "it is not a flat image")
     if len(channels) > 1 and (channels != channels[0]).any():

@@ -12,30 +12,36 @@ _ROLE_WORDS: dict[str, Role] = {role: role for role in ROLES} | {
     "territories": "territory",
     "stim": "stimulus",
 }
+# Words of a file's name that say nothing of its role.
 _FILLERS = {"roi", "rois", "roiset", "set", "mask", "masks", "labels", "annotations", "all", "site"}
 _PATH = re.compile(r"(?<![a-z])(?:path|dmd)[ _-]?([12])(?![0-9])", re.IGNORECASE)
 
 
-MAX_ROIS = 20_000
+MAX_ROIS = 20_000  # in one file; more suggest that it is the wrong file
 
 
 def role_of_label(label: str) -> Role:
     """The role that a label's first word names. As in GIAnT, "soma" counts anywhere."""
     if "soma" in label.casefold():
         return "soma"
-    return _ROLE_WORDS.get(next(iter(re.findall("[a-z]+", label.casefold())), ""), "roi")
+    words = re.findall("[a-z]+", label.casefold())
+    return _ROLE_WORDS.get(words[0], "roi") if words else "roi"
 
 
 def role_of_file(stem: str) -> Role:
     """The role of `background.zip` or `movie1_exclusion_rois.zip`: the last word that says anything."""
-    words = [word for word in re.findall(r"[^\W_]+", _PATH.sub("", stem).casefold()) if word not in _FILLERS]
+    words = [word for word in _words(_PATH.sub("", stem)) if word not in _FILLERS]
     return _ROLE_WORDS.get(words[-1], "roi") if words else "roi"
 
 
 def is_generic(stem: str) -> bool:
     """Whether a file's name, such as `RoiSet` or `background`, cannot be that of a movie."""
     stem = re.sub(r"\(\d+\)$", "", _PATH.sub("", stem))  # browsers number repeated downloads
-    return all(word in _FILLERS or word in _ROLE_WORDS for word in re.findall(r"[^\W_]+", stem.casefold()))
+    return all(word in _FILLERS or word in _ROLE_WORDS for word in _words(stem))
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W_]+", text.casefold())
 
 
 def path_of_file(stem: str) -> int | None:

@@ -9,9 +9,9 @@ from gluflow.errors import GluflowError, TrialError
 from gluflow.io.acquisition import AcquisitionSettings
 from gluflow.io.movies.stack import UNNAMED, PagedArray, Stack
 
-MAX_CHANNELS = 16
-MAX_FRAME_PIXELS = 2**28
-_MAX_COLOURS = 4
+MAX_CHANNELS = 16  # more are probably time points under a wrong name
+MAX_FRAME_PIXELS = 2**28  # 1 GiB as float32
+_MAX_COLOURS = 4  # RGBA; an unnamed last axis this short may be colours rather than columns
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Arrangement:
             return np.empty(shape, dtype)[..., columns]
         first = self._first_step(plane) + start * self.period
         end = first + (shape[0] - 1) * self.period + self.cycled_channels
-        if self.period == self.cycled_channels:
+        if self.period == self.cycled_channels:  # no other plane lies between this one's frames
             frames = self._slice(slice(first, end), plane, top).reshape(shape)
         else:
             steps = [slice(first + channel, end, self.period) for channel in range(self.cycled_channels)]
@@ -62,15 +62,19 @@ class Arrangement:
         return plane * self.cycled_channels if self.cycled_planes > 1 else 0
 
     def _slice(self, time: slice, plane: int, top: int) -> np.ndarray:
+        """Read steps of the stored time axis as (time, channel, y, x)."""
         axes = self.stack.axes
         wanted = {"T": time, "Y": slice(top, None)}
         if self.size("Z") > 1:
             wanted["Z"] = slice(plane, plane + 1)
-        block = np.asarray(self.stack.array[tuple(wanted.get(axis, slice(None)) for axis in axes)])
+        index = tuple(wanted.get(axis, slice(None)) for axis in axes)
+        block = np.asarray(self.stack.array[index])
+
+        # Every axis but these four now has length one.
         kept = [axes.index(axis) for axis in "TCYX" if axis in axes]
-        block = block.transpose([index for index in range(len(axes)) if index not in kept] + kept)
-        sizes = iter(block.shape[-len(kept) :])
-        return block.reshape([next(sizes) if axis in axes else 1 for axis in "TCYX"])
+        dropped = [place for place in range(len(axes)) if place not in kept]
+        shape = [block.shape[axes.index(axis)] if axis in axes else 1 for axis in "TCYX"]
+        return block.transpose(dropped + kept).reshape(shape)
 
 
 def arrange(stack: Stack, acquisition: AcquisitionSettings) -> Arrangement:
@@ -90,12 +94,12 @@ def arrange(stack: Stack, acquisition: AcquisitionSettings) -> Arrangement:
     channels = _cycled_channels(stack, acquisition.channels)
     planes = _cycled_planes(stack, acquisition.planes)
     as_recorded = planes == (stack.cycle.planes or 1)
-    volume = planes + (stack.cycle.flyback_planes if as_recorded else 0)
+    planes_per_volume = planes + (stack.cycle.flyback_planes if as_recorded else 0)
     # A file that did not know of its channels or planes may have timed its pages, or its frames.
     rate_hz = stack.frame_rate_hz if as_recorded and channels == (stack.cycle.channels or 1) else None
     if rate_hz is None and stack.scan_rate_hz:
-        rate_hz = stack.scan_rate_hz / volume
-    arranged = Arrangement(stack, channels, planes, channels * volume, rate_hz)
+        rate_hz = stack.scan_rate_hz / planes_per_volume
+    arranged = Arrangement(stack, channels, planes, channels * planes_per_volume, rate_hz)
     _check_sizes(arranged)
     return arranged
 
@@ -121,35 +125,42 @@ def _check_pixels(stack: Stack) -> None:
 def _rename_axes(stack: Stack, axes: str) -> Stack:
     """Apply the user's axes, which may leave out those of length one."""
     array = stack.array
-    long = [index for index, size in enumerate(array.shape) if size > 1]
+    long_axes = [index for index, size in enumerate(array.shape) if size > 1]
     if len(axes) == len(array.shape):
         named = axes
-    elif len(axes) == len(long):
-        named = "".join(axes[long.index(i)] if i in long else UNNAMED for i in range(len(array.shape)))
+    elif len(axes) == len(long_axes):
+        letters = dict(zip(long_axes, axes, strict=True))
+        named = "".join(letters.get(index, UNNAMED) for index in range(len(array.shape)))
     elif axes == "TYX" and isinstance(array, PagedArray) and len(array.page_shape) == 2:
-        array, named = replace(array, table=array.table.ravel()), axes
+        array = replace(array, table=array.table.ravel())  # every page becomes a time point
+        named = axes
     else:
         raise GluflowError(
             f"{stack.files[0]} has the shape {array.shape}, which acquisition.axes={axes} does not fit. "
             "Give one letter for each axis."
         )
-    same_time = array is stack.array and all(
-        stack.axes[index] == UNNAMED or (stack.axes[index] == "T") == (named[index] == "T") for index in long
-    )
+
+    def keeps_meaning(index: int) -> bool:
+        return stack.axes[index] == UNNAMED or (stack.axes[index] == "T") == (named[index] == "T")
+
+    # The file's frame rate holds only if time is still the axis that the file took it for.
+    same_time = array is stack.array and all(map(keeps_meaning, long_axes))
     rate_hz = stack.frame_rate_hz if same_time else None
     return replace(stack, array=array, axes=named, frame_rate_hz=rate_hz)
 
 
 def _complete_axes(stack: Stack, acquisition: AcquisitionSettings) -> str:
     """Name the unnamed axes where only one reading is left."""
-    axes, shape = list(stack.axes), stack.array.shape
+    axes = list(stack.axes)
+    shape = stack.array.shape
     unnamed = [index for index, axis in enumerate(axes) if axis == UNNAMED and shape[index] > 1]
     for letter, size in (("C", acquisition.channels), ("Z", acquisition.planes)):
         fitting = [index for index in unnamed if shape[index] == size]
-        if letter not in axes and len(fitting) == 1 and len(unnamed) > len(set("TYX") - set(axes)):
+        has_spare_axis = len(unnamed) > len(set("TYX") - set(axes))
+        if letter not in axes and len(fitting) == 1 and has_spare_axis:
             axes[fitting[0]] = letter
             unnamed.remove(fitting[0])
-    for letter in "XYT":
+    for letter in "XYT":  # from the last axis backwards
         if letter not in axes and unnamed:
             index = unnamed.pop()
             axes[index] = letter

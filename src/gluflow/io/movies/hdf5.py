@@ -52,12 +52,15 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
     """Open the named dataset, or the only one that can be a movie."""
     path = files[0]
     with open_hdf5(path) as file:
-        is_there = dataset and isinstance(file.get(dataset), h5py.Dataset)
-        name = dataset if dataset and is_there else choose_array(path, _list_shapes(file), dataset)
+        if dataset and isinstance(file.get(dataset), h5py.Dataset):
+            name = dataset
+        else:
+            name = choose_array(path, _list_shapes(file), dataset)
         data = file[name]
         _check_stored(path, data)
         attributes = {**_attributes(file), **_attributes(data.parent), **_attributes(data)}
         axes = find_axes(_attributes(data), data.ndim)
+        # The bytes can be read directly if they are of NumPy's type, and not linked from another file.
         is_plain = data.id.get_type() == h5py.h5t.py_create(data.dtype) and data.file == file
         array = _Dataset(path, name, data.shape, data.dtype, data.id.get_offset() if is_plain else None)
         is_ours = str(attributes.get("software")) == "gluflow"
@@ -125,7 +128,9 @@ def _check_stored(path: Path, data: h5py.Dataset) -> None:
                 raise TrialError(f"{path} takes frames from {name}, which is missing. Copy it too.")
     elif data.chunks:
         _check_filters(path, data)
-        needed = math.prod(-(-size // chunk) for size, chunk in zip(data.shape, data.chunks, strict=True))
+        needed = math.prod(
+            math.ceil(size / chunk) for size, chunk in zip(data.shape, data.chunks, strict=True)
+        )
         if (stored := data.id.get_num_chunks()) < needed:
             raise damaged(path, f"only {stored} of the {needed} chunks of {data.name} were written")
     elif not data.id.get_storage_size():

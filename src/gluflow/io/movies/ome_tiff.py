@@ -14,12 +14,12 @@ from gluflow.io.movies.stack import Stack, choose_series, damaged, microns_of, p
 from gluflow.io.movies.tiff_file import Tag, TiffFile, open_tiff
 from gluflow.io.movies.tiff_pages import TiffPages, TiffParts
 
-MAX_PLANES = 50_000_000
+MAX_PLANES = 50_000_000  # far beyond any recording; keeps a corrupt size from exhausting memory
 
 
 @dataclass(frozen=True)
 class _Model:
-    """The OME-XML that describes the file `opened`, and the file that holds it."""
+    """The OME-XML that describes the file `opened`. `holder` is the file in which the XML lies."""
 
     root: Element
     holder: Path
@@ -45,7 +45,8 @@ class _Model:
             return (self.opened,)
         blocks = {_name_in(block): block for block in image.iterfind("{*}Pixels/{*}TiffData")}
         files = tuple(dict.fromkeys(map(self.file_of, blocks.values())))
-        return (self.opened,) if len(files) <= 1 and not (files and files[0].exists()) else files
+        was_renamed = len(files) == 1 and not files[0].exists()
+        return (self.opened,) if was_renamed or not files else files
 
     @property
     def images(self) -> list[Element]:
@@ -70,22 +71,23 @@ def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
     model = _read_model(file.path, description)
     images = model.images
     image = images[choose_series(file.path, [image.get("Name", "") for image in images], dataset)]
-    (pixels, *_), files = image.findall("{*}Pixels"), model.files_of(image)
+    pixels = image.findall("{*}Pixels")[0]
+    files = model.files_of(image)
     for path in files:
         if not path.exists():
             raise TrialError(f"{path} is missing, but {file.path.name} lists it. Copy the whole recording.")
-    here = (
-        block
-        for block in pixels.iterfind("{*}TiffData")
-        if len(files) == 1 or model.file_of(block) == file.path
-    )
-    pages = TiffPages(file, model=next((_whole(block, "IFD") for block in here), 0))
+    first_page = 0  # of this image in the opened file, which may hold other images too
+    for block in pixels.iterfind("{*}TiffData"):
+        if len(files) == 1 or model.file_of(block) == file.path:
+            first_page = _integer(block, "IFD")
+            break
+    pages = TiffPages(file, model=first_page)
     parts = TiffParts(files, pages)
     sizes = _read_sizes(pixels, pages)
     part_table, numbers = _map_planes(model, pixels, sizes, files)
-    needed = np.zeros(len(files), int)
-    np.maximum.at(needed, part_table, numbers + 1)
-    for part, count in enumerate(needed.tolist()):
+    pages_needed = np.zeros(len(files), int)
+    np.maximum.at(pages_needed, part_table, numbers + 1)
+    for part, count in enumerate(pages_needed.tolist()):
         parts.require(part, count)
     array = parts.array(part_table.reshape(*sizes.values()), numbers.reshape(*sizes.values()))
     return Stack(
@@ -122,16 +124,18 @@ def _read_model(path: Path, description: str) -> _Model:
             raise TrialError(f"{holder} is missing, but describes {path.name}. Copy the whole recording.")
         return _Model(_parse(holder, _read_holder(holder)), holder, path)
     # ThorImage lists a recording's files only in those of its first plane and time point.
-    holder = path.with_stem(
-        re.sub(r"_[0-9]+(?=(_[0-9]+)?$)", lambda n: "_" + "1".zfill(len(n[0]) - 1), path.stem)
-    )
-    if (
-        root.find(".//{*}TiffData") is None
-        and holder.is_file()
-        and f'"{path.name}"' in (text := _read_holder(holder))
-    ):
-        return _Model(_parse(holder, text), holder, path)
+    holder = _first_of_thorimage_series(path)
+    if root.find(".//{*}TiffData") is None and holder.is_file():
+        text = _read_holder(holder)
+        if f'"{path.name}"' in text:
+            return _Model(_parse(holder, text), holder, path)
     return _Model(root, path, path)
+
+
+def _first_of_thorimage_series(path: Path) -> Path:
+    """Set the name's last two numbers to one: `ChanA_001_004_017` gives `ChanA_001_001_001`."""
+    stem = re.sub(r"_([0-9]+)(?=(_[0-9]+)?$)", lambda number: "_" + "1".zfill(len(number[1])), path.stem)
+    return path.with_stem(stem)
 
 
 def _read_holder(path: Path) -> str:
@@ -148,19 +152,19 @@ def _parse(path: Path, text: str) -> Element:
         raise damaged(path, f"its OME-XML cannot be read ({error})") from error
 
 
-def _whole(element: Element, name: str, default: int = 0) -> int:
+def _integer(element: Element, name: str, default: int = 0) -> int:
     value = element.get(name, "").strip()
     return int(value) if value.isdecimal() else default
 
 
 def _read_sizes(pixels: Element, pages: TiffPages) -> dict[str, int]:
     """The length of each axis that is spread over pages, slowest first."""
-    order = pixels.get("DimensionOrder", "XYCZT")[:1:-1]
-    sizes = {axis: _whole(pixels, f"Size{axis}", 1) for axis in order}
+    order = pixels.get("DimensionOrder", "XYCZT")[:1:-1]  # reversed, without X and Y
+    sizes = {axis: _integer(pixels, f"Size{axis}", 1) for axis in order}
     if sorted(order) != ["C", "T", "Z"] or not 0 < sizes["C"] * sizes["T"] * sizes["Z"] <= MAX_PLANES:
         raise damaged(pages.path, "its OME-XML gives impossible dimensions")
     stored = dict(zip(pages.kind.axes, pages.kind.shape, strict=True))
-    if any(_whole(pixels, f"Size{axis}") != stored[axis] for axis in "YX"):
+    if any(_integer(pixels, f"Size{axis}") != stored[axis] for axis in "YX"):
         raise damaged(pages.path, "its pages are not of the size that its OME-XML gives")
     if "C" in stored and sizes.pop("C") not in (1, stored["C"]):
         raise TrialError(f"{pages.path} has several colour images a frame. Export one of them.")
@@ -170,22 +174,28 @@ def _read_sizes(pixels: Element, pages: TiffPages) -> dict[str, int]:
 def _map_planes(
     model: _Model, pixels: Element, sizes: dict[str, int], files: tuple[Path, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The file and page of every plane."""
-    total = int(np.prod(list(sizes.values())))
-    parts, numbers = np.zeros(total, int), np.full(total, -1)
-    places, part_of = {file: part for part, file in enumerate(files)}, {}
+    """For every plane, its index into `files` and its page in that file."""
+    n_planes = int(np.prod(list(sizes.values())))
+    parts = np.zeros(n_planes, int)
+    numbers = np.full(n_planes, -1)
+    part_of_file = {file: part for part, file in enumerate(files)}
+    part_of_name = {}  # spares looking on disk for each of thousands of blocks
     for block in pixels.findall("{*}TiffData") or [Element("TiffData")]:
         first = 0
         for axis, size in sizes.items():
-            first = first * size + _whole(block, f"First{axis}")
-        count = _whole(block, "PlaneCount", _whole(block, "NumPlanes", 1 if "IFD" in block.attrib else total))
-        count = max(0, min(count, total - first))
-        if (name := _name_in(block)) not in part_of:
-            part_of[name] = places.get(model.file_of(block), 0)
-        parts[first : first + count] = part_of[name]
-        numbers[first : first + count] = _whole(block, "IFD") + np.arange(count)
+            first = first * size + _integer(block, f"First{axis}")
+        # By the OME schema, a block without a count holds one plane if it names a page, and else all.
+        default_count = 1 if "IFD" in block.attrib else n_planes
+        count = _integer(block, "PlaneCount", _integer(block, "NumPlanes", default_count))
+        count = max(0, min(count, n_planes - first))
+
+        name = _name_in(block)
+        if name not in part_of_name:
+            part_of_name[name] = part_of_file.get(model.file_of(block), 0)
+        parts[first : first + count] = part_of_name[name]
+        numbers[first : first + count] = _integer(block, "IFD") + np.arange(count)
     if (numbers < 0).any():
-        raise damaged(model.opened, f"it lists {(numbers >= 0).sum()} of its {total} images")
+        raise damaged(model.opened, f"it lists {(numbers >= 0).sum()} of its {n_planes} images")
     return parts, numbers
 
 
@@ -193,9 +203,9 @@ def _frame_rate(pixels: Element) -> float | None:
     """From the stated interval, or else the time stamps of the first plane and channel."""
     if positive(pixels.get("TimeIncrement")):
         return rate_of(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
-    planes = [p for p in pixels.iterfind("{*}Plane") if not _whole(p, "TheC") and not _whole(p, "TheZ")]
+    planes = [p for p in pixels.iterfind("{*}Plane") if not _integer(p, "TheC") and not _integer(p, "TheZ")]
     try:
-        times = sorted((_whole(plane, "TheT"), float(plane.attrib["DeltaT"])) for plane in planes)
+        times = sorted((_integer(plane, "TheT"), float(plane.attrib["DeltaT"])) for plane in planes)
     except (KeyError, ValueError):
         return None
     if len(times) < 2 or len({frame for frame, _ in times}) < len(times):

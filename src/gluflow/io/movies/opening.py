@@ -19,6 +19,7 @@ from gluflow.io.movies.tiff import group_tiffs
 from gluflow.io.text import natural_key
 from gluflow.movie import Movie
 
+# The module of this package that reads each extension. It is imported only when needed.
 READERS = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".stk"), "tiff"),
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nwb"), "hdf5"),
@@ -26,8 +27,10 @@ READERS = {
     **dict.fromkeys((".czi", ".nd2", ".lif", ".vsi"), "vendors"),
     **dict.fromkeys((".avi", ".m4v", ".mp4", ".mov"), "video"),
 }
-MAX_FOLDER_DEPTH = 6
+MAX_FOLDER_DEPTH = 6  # of the search for movies
+RATE_TOLERANCE = 0.01  # a given frame rate that differs from the file's by a larger fraction is warned of
 
+# Files that gluflow or GIAnT wrote, which may lie beside the raw movies.
 _OUTPUT = re.compile(
     r".*_(ALIGNMENTDATA|REGISTERED_(RAW|DOWNSAMPLED[^.]*))\.\w+"
     r"|(trial_table|annotations|experiment_summary|per_trial_summary)\.h5"
@@ -44,7 +47,7 @@ SLICES_NOTE = (
 )
 
 
-# Which recordings there are in folders, globs and lists of files.
+# Finding recordings
 
 
 @dataclass(frozen=True)
@@ -64,14 +67,35 @@ def reader_of(path: Path) -> str | None:
 
 
 def find_movies(sources: Path | str | Iterable[Path | str]) -> list[Recording]:
-    """List the recordings in folders, globs or files, each source's in natural order.
+    """List the recordings in folders, globs or files.
 
     Subfolders are searched only where a folder has no movie of its own. Hidden files, gluflow's outputs and
     still images beside movies are passed over, unless named one by one. A damaged movie is listed.
+
+    Parameters
+    ----------
+    sources
+        One or several folders, files or patterns such as `raw/*.tif`.
+
+    Returns
+    -------
+    list of Recording
+        In the order of the sources, and within each in natural order (2 before 10). The parts of a split
+        recording, or a folder of single frames, make one.
+
+    Raises
+    ------
+    GluflowError
+        A source does not exist or holds no movie.
+
+    Examples
+    --------
+    >>> [recording.name for recording in find_movies("raw")]
+    ['trial_1', 'trial_2', 'trial_10']
     """
     sources = [sources] if isinstance(sources, str | Path) else list(sources)
     found: dict[Path, Recording] = {}
-    named: list[Path] = []
+    named: list[Path] = []  # files listed in a row, which may be the parts of one recording
     for source in sources:
         path = Path(os.path.abspath(Path(source).expanduser()))  # noqa: PTH100 - links keep their names
         if path.is_file() or (path.is_dir() and reader_of(path)):
@@ -101,23 +125,26 @@ def _search(path: Path) -> list[Recording]:
 
 def expand_glob(pattern: Path) -> list[Path]:
     """A glob's matches, except those in a results folder that a wildcard led into."""
-    matches = _wanted(map(Path, glob.iglob(str(pattern), recursive=True)))  # noqa: PTH207 - it is absolute
+    matches = _sorted_inputs(map(Path, glob.iglob(str(pattern), recursive=True)))  # noqa: PTH207 - it is absolute
     n_fixed = next(index for index, part in enumerate(pattern.parts) if glob.has_magic(part))
     entered = {parent for match in matches for parent in match.parents if len(parent.parts) > n_fixed}
-    barred = set(filter(_holds_results, entered))
-    return [match for match in matches if barred.isdisjoint(match.parents)]
+    results_folders = set(filter(_holds_results, entered))
+    return [match for match in matches if results_folders.isdisjoint(match.parents)]
 
 
-def _wanted(paths: Iterable[Path]) -> list[Path]:
+def _sorted_inputs(paths: Iterable[Path]) -> list[Path]:
+    """Drop hidden files and our own outputs, and sort the rest in natural order."""
+
+    def order(path: Path) -> list:
+        return [natural_key(part) for part in (*path.parent.parts, path.stem, path.suffix)]
+
     kept = [path for path in paths if not path.name.startswith(".") and not _OUTPUT.fullmatch(path.name)]
-    return sorted(
-        kept, key=lambda path: [natural_key(part) for part in (*path.parent.parts, path.stem, path.suffix)]
-    )
+    return sorted(kept, key=order)
 
 
 def _search_folder(folder: Path, depth: int) -> list[Recording]:
     try:
-        entries = _wanted(folder.iterdir())
+        entries = _sorted_inputs(folder.iterdir())
     except PermissionError as error:
         raise GluflowError(f"{folder} may not be read. Check its permissions.") from error
     if recordings := _group([entry for entry in entries if reader_of(entry)]):
@@ -131,20 +158,24 @@ def _holds_results(folder: Path) -> bool:
 
 
 def _group(paths: Sequence[Path], *, keep_all: bool = False) -> list[Recording]:
-    """Join the files that make one recording, keeping their order."""
-    tiffs, groups = defaultdict(list), []
+    """Join the files that make one recording, keeping their order. `keep_all` keeps still images too."""
+    tiffs_by_folder = defaultdict(list)
+    recordings = []
     for path in paths:
         if reader_of(path) == "tiff":
-            tiffs[path.parent].append(path)
+            tiffs_by_folder[path.parent].append(path)
         elif keep_all or _holds_movie(path):
-            groups.append(Recording(_stem(path), (path,)))
-    beside_movies = {recording.files[0].parent for recording in groups}
-    for folder, files in tiffs.items():
-        groups += _name_tiffs(files, keep_all=keep_all, beside_movies=folder in beside_movies)
+            recordings.append(Recording(_stem(path), (path,)))
+    folders_with_movies = {recording.files[0].parent for recording in recordings}
+    for folder, files in tiffs_by_folder.items():
+        recordings += _name_tiffs(files, keep_all=keep_all, beside_movies=folder in folders_with_movies)
+
     places = {path: place for place, path in enumerate(paths)}
-    return sorted(
-        groups, key=lambda recording: min(places.get(file, len(places)) for file in recording.files)
-    )
+
+    def first_place(recording: Recording) -> int:
+        return min(places.get(file, len(places)) for file in recording.files)
+
+    return sorted(recordings, key=first_place)
 
 
 def _holds_movie(path: Path) -> bool:
@@ -152,9 +183,10 @@ def _holds_movie(path: Path) -> bool:
         return True
     from gluflow.io.movies.hdf5 import holds_movie
 
-    if not (holds := holds_movie(path)):
-        log.warning("%s holds no movie and is left out.", path)
-    return holds
+    if holds_movie(path):
+        return True
+    log.warning("%s holds no movie and is left out.", path)
+    return False
 
 
 def _name_tiffs(files: list[Path], *, keep_all: bool, beside_movies: bool) -> Iterator[Recording]:
@@ -163,7 +195,8 @@ def _name_tiffs(files: list[Path], *, keep_all: bool, beside_movies: bool) -> It
         yield Recording(_stem(group[0]), group)
     for group in sequences:
         shared = re.sub(r"[\W_]*[0-9]+[^0-9]*$", "", _stem(group[0]))  # without the frame's number
-        yield Recording(group[0].parent.name if len(sequences) == 1 or not shared else shared, group)
+        name = shared if shared and len(sequences) > 1 else group[0].parent.name
+        yield Recording(name, group)
     for path in stills:
         if keep_all or not (movies or sequences or beside_movies):
             yield Recording(_stem(path), (path,))
@@ -176,7 +209,7 @@ def _stem(path: Path) -> str:
     return re.sub(r"(?i)\.ome$", "", stem)
 
 
-# Opening a movie of any format.
+# Opening a recording
 
 
 @dataclass(frozen=True)
@@ -214,6 +247,14 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
     source
         All of a recording's files, as `find_movies` lists them. One path will do for a folder of frames, and
         for any file but a single frame: further parts of the recording are then looked for.
+    acquisition
+        What the file does not say or says wrongly, which plane to read, and what to crop.
+
+    Returns
+    -------
+    Movie
+        (n_frames, n_channels, height, width) in the file's own pixel type, with y the scan line.
+        No pixel is read until asked for.
 
     Raises
     ------
@@ -221,6 +262,12 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
         The file is truncated or corrupt. Reading raises it too, for damage that only shows then.
     GluflowError
         The file is ambiguous, or the settings do not fit it.
+
+    Examples
+    --------
+    >>> movie = open_movie("raw/trial_1.tif", AcquisitionSettings(channels=2, frame_rate_hz=30))
+    >>> movie.read(0, 100).shape
+    (100, 2, 512, 512)
     """
     acquisition = acquisition or AcquisitionSettings()
     arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
@@ -228,19 +275,38 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
         raise GluflowError(_ask_for_plane(arranged))
     info = _describe(arranged, acquisition)
     columns = slice(acquisition.crop_left_px, acquisition.crop_left_px + info.width)
+    plane_index = (acquisition.plane or 1) - 1
     return Movie(
-        (info.frames, info.channels, info.height, info.width),
-        arranged.stack.array.dtype.newbyteorder("="),
-        partial(arranged.read, (acquisition.plane or 1) - 1, acquisition.flyback_lines, columns),
-        info.plane_rate_hz,
-        info.pixel_size_um,
+        shape=(info.frames, info.channels, info.height, info.width),
+        dtype=arranged.stack.array.dtype.newbyteorder("="),
+        read=partial(arranged.read, plane_index, acquisition.flyback_lines, columns),
+        frame_rate_hz=info.plane_rate_hz,
+        pixel_size_um=info.pixel_size_um,
     )
 
 
 def describe_movie(source: Source, acquisition: AcquisitionSettings | None = None) -> MovieInfo:
-    """Describe a recording as `open_movie` sees it, without needing a plane to be chosen."""
+    """Describe a recording as `open_movie` sees it, without needing a plane to be chosen.
+
+    Parameters
+    ----------
+    source, acquisition
+        As for `open_movie`, whose errors this raises too.
+
+    Returns
+    -------
+    MovieInfo
+        Its sizes, rates in Hz, pixel size in µm, stored layout and any warnings.
+
+    Examples
+    --------
+    >>> info = describe_movie("raw/volume.tif")
+    >>> info.planes, info.plane_rate_hz
+    (3, 10.0)
+    """
     acquisition = acquisition or AcquisitionSettings()
-    return _describe(arrange(_open_stack(source, acquisition.dataset), acquisition), acquisition)
+    arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
+    return _describe(arranged, acquisition)
 
 
 def _open_stack(source: Source, dataset: str | None) -> Stack:
@@ -277,7 +343,8 @@ def _ask_for_plane(arranged: Arrangement) -> str:
 
 
 def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieInfo:
-    stack, plane = arranged.stack, acquisition.plane or 1
+    stack = arranged.stack
+    plane = acquisition.plane or 1
     cropped_px = acquisition.crop_left_px + acquisition.crop_right_px
     _check_settings(arranged, plane, acquisition.flyback_lines, cropped_px)
     rate_hz = acquisition.frame_rate_hz or arranged.frame_rate_hz
@@ -321,7 +388,7 @@ def _warn(arranged: Arrangement, given_hz: float | None) -> list[str]:
     warnings = []
     if arranged.size("T") % arranged.period:
         warnings.append("The last volume is unfinished, so some planes have one frame fewer.")
-    if given_hz and arranged.frame_rate_hz and abs(given_hz / arranged.frame_rate_hz - 1) > 0.01:
+    if given_hz and arranged.frame_rate_hz and abs(given_hz / arranged.frame_rate_hz - 1) > RATE_TOLERANCE:
         warnings.append(
             f"The file records {arranged.frame_rate_hz:g} Hz, but the {given_hz:g} Hz that you gave is used."
         )

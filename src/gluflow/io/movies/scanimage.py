@@ -17,7 +17,9 @@ from gluflow.io.movies.tiff_pages import TiffPages, TiffParts
 # The stem, the acquisition's number, and the file's number within the acquisition.
 PART_NAME = re.compile(r"(.*_[0-9]{3,})_([0-9]{3,})\.tiff?", re.IGNORECASE)
 
-_MAGIC = (117637889).to_bytes(4, "little")
+RATE_TOLERANCE = 0.02  # a larger disagreement of header and time stamps is warned of
+
+_MAGIC = (117637889).to_bytes(4, "little")  # begins the block of settings in ScanImage's BigTIFF
 _SETTING = re.compile(r"(?:^|[\r\n])(?:scanimage\.)?(?:SI[45]?|state)\.")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|Inf|true|false", re.IGNORECASE)
 
@@ -63,7 +65,8 @@ def read_header(file: TiffFile, first: Directory) -> Header | None:
         if _SETTING.search(text := file.text(first, tag)):
             return Header(text)
     if file.size > 32 and (block := file.read(16, 16)).startswith(_MAGIC):
-        return Header(file.read(32, int.from_bytes(block[8:12], "little")).decode(errors="replace"))
+        text_bytes = int.from_bytes(block[8:12], "little")  # after the magic number and the version
+        return Header(file.read(32, text_bytes).decode(errors="replace"))
     return None
 
 
@@ -76,19 +79,29 @@ def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tupl
     counts = [parts.pages(part).count for part in range(len(files))]
     ends = [_read_ends(parts.pages(part)) for part in range(len(files))]
     _check_continuity(files, ends, header.averaged)
-    array = parts.array(
-        np.repeat(np.arange(len(files)), counts), np.concatenate(list(map(np.arange, counts)))
-    )
-    rate_hz = positive(header.number("hRoiManager.scanFrameRate", "scanFrameRate", "acq.frameRate"))
+    file_of_page = np.repeat(np.arange(len(files)), counts)
+    page_in_file = np.concatenate([np.arange(count) for count in counts])
+    array = parts.array(file_of_page, page_in_file)
+
     channels = _count_channels(header)
-    timed_hz = _timed_rate(ends[0][0], ends[-1][1], sum(counts) // channels)
-    rate_hz = rate_hz / header.averaged if rate_hz else timed_hz
+    first_page, last_page = ends[0][0], ends[-1][1]
+    stated_hz = positive(header.number("hRoiManager.scanFrameRate", "scanFrameRate", "acq.frameRate"))
+    timed_hz = _timed_rate(first_page, last_page, sum(counts) // channels)
+    rate_hz = stated_hz / header.averaged if stated_hz else timed_hz
     stack = Stack(
-        "ScanImage TIFF", files, array, "T" + pages.kind.axes, Cycle(channels), scan_rate_hz=rate_hz
+        "ScanImage TIFF",
+        files,
+        array,
+        "T" + pages.kind.axes,
+        Cycle(channels),
+        scan_rate_hz=rate_hz,
+        pixel_size_um=_pixel_size(header, pages),
     )
-    stack = _add_planes(replace(stack, pixel_size_um=_pixel_size(header, pages)), header)
-    warnings = _warn_of_late_start(files[0], ends[0][0].frame, header.averaged)
-    if rate_hz and timed_hz and abs(timed_hz / rate_hz - 1) > 0.02 and stack.cycle.planes in (None, 1):
+    stack = _add_planes(stack, header)
+
+    warnings = _warn_of_late_start(files[0], first_page.frame, header.averaged)
+    has_one_plane = stack.cycle.planes in (None, 1)
+    if has_one_plane and rate_hz and timed_hz and abs(timed_hz / rate_hz - 1) > RATE_TOLERANCE:
         warnings.append(
             f"The header says {rate_hz:g} Hz but the time stamps {timed_hz:g} Hz. Were frames dropped?"
         )
@@ -103,7 +116,8 @@ def group_parts(candidates: Sequence[Path]) -> list[tuple[Path, ...]]:
         try:
             page = _read_first_page(path)
         except TrialError:  # a damaged part must fail its recording, not shorten it
-            page, continues = previous, previous is not None
+            page = previous
+            continues = previous is not None
         else:
             continues = page is not None and previous is not None and _follows(page, previous)
         if not continues:
@@ -130,12 +144,12 @@ def _find_parts(path: Path) -> tuple[Path, ...]:
         return (path,)
     matches = (PART_NAME.fullmatch(other.name) for other in path.parent.glob(f"{glob.escape(named[1])}_*"))
     siblings = sorted((int(match[2]), match[0]) for match in matches if match and match[1] == named[1])
-    return next(
-        group for group in group_parts([path.with_name(name) for _, name in siblings]) if path in group
-    )
+    groups = group_parts([path.with_name(name) for _, name in siblings])
+    return next(group for group in groups if path in group)
 
 
 def _read_ends(pages: TiffPages) -> tuple[Header, Header]:
+    """The headers of a file's first and last page."""
     with open_tiff(pages.path) as file:
         return Header(pages.description(file, 0)), Header(pages.description(file, pages.count - 1))
 
@@ -158,7 +172,10 @@ def _warn_of_late_start(path: Path, first_frame: int, step: float) -> list[str]:
 
 def _count_channels(header: Header) -> int:
     saved = header.numbers("hChannels.channelSave", "channelsSave")
-    return len(saved) or int(sum(header.number(f"acq.savingChannel{number}") for number in range(1, 5))) or 1
+    if saved:
+        return len(saved)
+    flags = [header.number(f"acq.savingChannel{number}") for number in range(1, 5)]  # the oldest headers
+    return int(sum(flags)) or 1
 
 
 def _timed_rate(first: Header, last: Header, n_frames: int) -> float | None:
@@ -180,6 +197,7 @@ def _count_planes(header: Header) -> int:
 
 
 def _add_planes(stack: Stack, header: Header) -> Stack:
+    """Say how the pages of a volume divide into planes. A fast stack steps through them in turn."""
     planes = _count_planes(header)
     is_fast = (
         header.number("hFastZ.enable", "fastZEnable") or header.value("hStackManager.stackMode") == "'fast'"
@@ -203,17 +221,21 @@ def _add_planes(stack: Stack, header: Header) -> Stack:
 
 def _as_slow_stack(stack: Stack, planes: int, per_plane: int) -> Stack:
     """All of one plane's frames come before the next plane's."""
-    table, channels = stack.array.table, stack.cycle.channels or 1
+    table = stack.array.table
+    channels = stack.cycle.channels or 1
     if table.size != planes * per_plane * channels:
         return replace(
             stack, doubt=f"its header describes {planes} planes of {per_plane} frames, unlike its pages"
         )
-    return replace(stack, array=replace(stack.array, table=table.reshape(planes, -1)), axes="Z" + stack.axes)
+    array = replace(stack.array, table=table.reshape(planes, -1))
+    return replace(stack, array=array, axes="Z" + stack.axes)
 
 
 def _pixel_size(header: Header, pages: TiffPages) -> float | None:
     """From the field's corners, unless the pages are cropped or hold several fields."""
-    corners_um, width = header.numbers("hRoiManager.imagingFovUm"), header.number("hRoiManager.pixelsPerLine")
+    corners_um = header.numbers("hRoiManager.imagingFovUm")  # x and y of each of four
+    width = header.number("hRoiManager.pixelsPerLine")
     if len(corners_um) != 8 or width != pages.kind.shape[-1] or header.number("hRoiManager.mroiEnable"):
         return None
-    return positive(np.hypot(corners_um[2] - corners_um[0], corners_um[3] - corners_um[1]) / width)
+    left_x, left_y, right_x, right_y = corners_um[:4]
+    return positive(np.hypot(right_x - left_x, right_y - left_y) / width)

@@ -14,26 +14,32 @@ import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
 
-UNNAMED = "?"
+UNNAMED = "?"  # an axis whose meaning the file does not give
 
-_SECONDS = {"s": 1, "sec": 1, "second": 1, "ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3, "us": 1e-6}
-_SECONDS |= {"usec": 1e-6, "microsecond": 1e-6, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
-_MICRONS = {"um": 1, "micron": 1, "micrometer": 1, "micrometre": 1, "nm": 1e-3, "nanometer": 1e-3}
-_MICRONS |= {"mm": 1e3, "millimeter": 1e3}
-
-
-_AXIS_ATTRIBUTES = ("axes", "DIMENSION_LABELS", "_ARRAY_DIMENSIONS", "dims", "dimension_names")
-_RATE_ATTRIBUTES = ("frame_rate_hz", "frame_rate", "framerate", "fps")
-_AXIS_WORDS = {
-    "T": ("t", "time", "frame", "frames"),
-    "Z": ("z", "plane", "planes", "depth"),
-    "C": ("c", "channel", "channels"),
-    "Y": ("y", "row", "rows", "height"),
-    "X": ("x", "column", "columns", "col", "cols", "width"),
+# Seconds, and µm, in each unit as files spell it.
+_SECONDS = {
+    **dict.fromkeys(("us", "usec", "microsecond"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1),
+    **dict.fromkeys(("min", "minute"), 60),
+    **dict.fromkeys(("h", "hr", "hour"), 3600),
+}
+_MICRONS = {
+    **dict.fromkeys(("nm", "nanometer"), 1e-3),
+    **dict.fromkeys(("um", "micron", "micrometer", "micrometre"), 1),
+    **dict.fromkeys(("mm", "millimeter"), 1e3),
 }
 
-
-# What every format's reader returns: stored pixels, and what the file says about them.
+# Attributes of HDF5 and Zarr arrays, and the words in them.
+_AXIS_ATTRIBUTES = ("axes", "DIMENSION_LABELS", "_ARRAY_DIMENSIONS", "dims", "dimension_names")
+_RATE_ATTRIBUTES = ("frame_rate_hz", "frame_rate", "framerate", "fps")
+_AXIS_LETTERS = {
+    **dict.fromkeys(("t", "time", "frame", "frames"), "T"),
+    **dict.fromkeys(("z", "plane", "planes", "depth"), "Z"),
+    **dict.fromkeys(("c", "channel", "channels"), "C"),
+    **dict.fromkeys(("y", "row", "rows", "height"), "Y"),
+    **dict.fromkeys(("x", "column", "columns", "col", "cols", "width"), "X"),
+}
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,7 @@ class Stack:
     array
         Has `shape` and `dtype`, and gives a NumPy array for a tuple of slices, from any thread.
     axes
-        One of TZCYX, or `UNNAMED`, an axis.
+        For each axis, one of the letters TZCYX, or `UNNAMED`.
     frame_rate_hz
         Of one plane, as the file's own `axes` and `cycle` have it.
     scan_rate_hz
@@ -93,7 +99,8 @@ class PagedArray:
     ) -> "PagedArray":
         """Number the pages of `shape` in row-major order."""
         leading = tuple(shape[:-page_ndim])
-        return cls(np.arange(math.prod(leading)).reshape(leading), tuple(shape[-page_ndim:]), dtype, read)
+        table = np.arange(math.prod(leading)).reshape(leading)
+        return cls(table, tuple(shape[-page_ndim:]), dtype, read)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,9 +108,10 @@ class PagedArray:
         return self.table.shape + self.page_shape
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        wanted = np.asarray(self.table[index[: self.table.ndim]])
+        of_table, within_page = index[: self.table.ndim], index[self.table.ndim :]
+        wanted = np.asarray(self.table[of_table])
         pages = self.read_pages(wanted.ravel()).reshape(wanted.shape + self.page_shape)
-        return pages[(slice(None),) * wanted.ndim + index[self.table.ndim :]]
+        return pages[(slice(None),) * wanted.ndim + within_page]
 
 
 def damaged(path: Path, how: str) -> TrialError:
@@ -145,9 +153,11 @@ def steady_rate(frames: np.ndarray, times: np.ndarray, unit: str = "s") -> float
     """The mean rate of frames with time stamps; None if it would misplace any by over a frame and 1%."""
     if len(frames) < 2:
         return None
-    step = (times[-1] - times[0]) / (frames[-1] - frames[0])
-    errors = np.abs(times - times[0] - step * (frames - frames[0]))
-    return rate_of(step, unit) if np.all(errors <= max(step, (times[-1] - times[0]) / 100)) else None
+    duration = times[-1] - times[0]
+    interval = duration / (frames[-1] - frames[0])
+    errors = np.abs(times - times[0] - interval * (frames - frames[0]))
+    tolerance = max(interval, duration / 100)
+    return rate_of(interval, unit) if np.all(errors <= tolerance) else None
 
 
 def microns_of(length: Any, unit: str = "um") -> float | None:
@@ -156,12 +166,13 @@ def microns_of(length: Any, unit: str = "um") -> float | None:
 
 
 def _converted(value: Any, unit: str, factors: dict[str, float]) -> float | None:
-    unit = unit.casefold().replace("\\u00b5", "u").replace("μ", "u")
-    factor, number = factors.get(unit) or factors.get(unit.removesuffix("s")), positive(value)
+    unit = unit.casefold().replace("\\u00b5", "u").replace("μ", "u")  # ImageJ writes µ as an escape
+    factor = factors.get(unit) or factors.get(unit.removesuffix("s"))
+    number = positive(value)
     return number * factor if factor and number else None
 
 
-# What HDF5 and Zarr have in common: a tree of arrays with attributes.
+# HDF5 and Zarr: trees of arrays with attributes
 
 
 def choose_array(path: Path, shapes: Mapping[str, tuple[int, ...]], dataset: str | None) -> str:
@@ -187,27 +198,34 @@ def axis_letters(names: Any, ndim: int) -> str:
     """Turn "tyx", or a list of names, into one letter an axis."""
     words = [_text(name) for name in np.ravel(np.asarray(names, object))]
     if len(words) == 1:
-        words = re.findall("[a-z]+" if re.search("[ ,]", words[0]) else ".", words[0])
+        has_separators = re.search("[ ,]", words[0])
+        words = re.findall("[a-z]+" if has_separators else ".", words[0])
     if len(words) != ndim:
         return UNNAMED * ndim
-    return "".join(next((a for a, known in _AXIS_WORDS.items() if word in known), UNNAMED) for word in words)
+    return "".join(_AXIS_LETTERS.get(word, UNNAMED) for word in words)
 
 
 def find_axes(attributes: Mapping[str, Any], ndim: int) -> str:
     """The axes that an array's attributes name."""
-    return axis_letters(next((attributes[name] for name in _AXIS_ATTRIBUTES if name in attributes), ""), ndim)
+    for name in _AXIS_ATTRIBUTES:
+        if name in attributes:
+            return axis_letters(attributes[name], ndim)
+    return UNNAMED * ndim
 
 
 def find_rate(attributes: Mapping[str, Any]) -> float | None:
     """The frame rate that attributes record."""
-    return next(filter(None, (positive(attributes.get(name)) for name in _RATE_ATTRIBUTES)), None)
+    for name in _RATE_ATTRIBUTES:
+        if rate_hz := positive(attributes.get(name)):
+            return rate_hz
+    return None
 
 
 def _text(name: Any) -> str:
     return (name.decode(errors="replace") if isinstance(name, bytes) else str(name)).lower()
 
 
-# Readers that are installed only on request.
+# Readers that are installed on request
 
 
 def import_extra(module: str, extra: str, path: Path) -> Any:
@@ -222,7 +240,7 @@ def import_extra(module: str, extra: str, path: Path) -> Any:
 
 @contextmanager
 def blaming(path: Path) -> Iterator[None]:
-    """Take whatever a library raises for a fault of the file, except the system's own faults."""
+    """Report a library's exception as a fault of the file, unless it comes from the system."""
     try:
         yield
     except (GluflowError, MemoryError):

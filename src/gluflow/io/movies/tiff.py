@@ -25,13 +25,14 @@ _MEANINGS = {
 }
 
 
-MIN_FRAMES_BESIDE_MOVIES = 10
+MIN_FRAMES_BESIDE_MOVIES = 10  # fewer numbered images beside a movie are taken for snapshots
+USUAL_SIZE_RANGE = (0.5, 1.5)  # of a compressed frame's file, over the median; empirical
 
 Groups = list[tuple[Path, ...]]
 Kind = Literal["movie", "image", "damaged"]
 
 
-# Recordings saved as one TIFF file a frame, ordered by the numbers in the files' names.
+# Recordings saved as one file per frame, ordered by the numbers in the files' names
 
 
 def split_name(path: Path) -> tuple[tuple[str, ...], tuple[int, ...]]:
@@ -95,18 +96,20 @@ def _name_fields(files: Sequence[Path]) -> dict[str, list[int]]:
 
 
 def _tabulate(files: tuple[Path, ...], numbers: np.ndarray) -> np.ndarray:
-    """Each file's place along the axes, of which none may be empty."""
-    levels = [np.unique(column, return_inverse=True) for column in numbers.T]
-    if not levels:
+    """Lay the files' indices out along the axes, given their (files, axes) numbers. Refuse any hole."""
+    if not numbers.shape[1]:
         raise GluflowError(f"{files[0]} and {files[1].name} have the same number. Rename or remove one.")
-    table = np.full([len(values) for values, _ in levels], -1)
-    table[tuple(places for _, places in levels)] = np.arange(len(files))
-    steps = np.diff(levels[0][0])
+    distinct, places = zip(*(np.unique(column, return_inverse=True) for column in numbers.T), strict=True)
+    table = np.full([len(values) for values in distinct], -1)
+    table[places] = np.arange(len(files))
     if table.size != len(files) or (table < 0).any():
         raise TrialError(f"The frames in {files[0].parent} are missing or repeated in a channel or plane.")
+
+    frame_numbers = distinct[0]
+    steps = np.diff(frame_numbers)
     if (steps != steps.min()).any():
         raise TrialError(
-            f"The frames in {files[0].parent} have a gap after number {levels[0][0][np.argmax(steps)]}. "
+            f"The frames in {files[0].parent} have a gap after number {frame_numbers[np.argmax(steps)]}. "
             "Copy the missing files, or renumber them if none is missing."
         )
     return table
@@ -116,14 +119,17 @@ def _check_sizes(files: tuple[Path, ...], model: TiffPages) -> None:
     """Open only the files whose size is unusual: those are the truncated ones, or whole movies."""
     sizes = np.array([path.stat().st_size for path in files])
     parts = TiffParts(files, model)
-    slack = 0 if model.first.is_plain else 0.5
-    usual = np.median(sizes)
-    for part in np.flatnonzero((sizes < usual * (1 - slack)) | (sizes > usual * 1.5)).tolist():
+    smallest, largest = USUAL_SIZE_RANGE
+    if model.first.is_plain:
+        smallest = 1  # uncompressed frames have no reason to be shorter
+    median = np.median(sizes)
+    is_unusual = (sizes < median * smallest) | (sizes > median * largest)
+    for part in np.flatnonzero(is_unusual).tolist():
         if parts.pages(part).count > 1:
             raise TrialError(f"{files[part]} holds several images, unlike the files around it. Move it away.")
 
 
-# TIFF movies: telling the dialects apart, and the plainer ones.
+# Opening a TIFF: plain, ImageJ's, MetaMorph's and tifffile's
 
 
 def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
@@ -142,7 +148,8 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
 
 def _open_single(file: TiffFile, pages: TiffPages, description: str) -> Stack:
     if description.startswith("ImageJ="):
-        return _open_imagej(file, pages, dict(re.findall(r"(?m)^(\w+)=(.*?)\r?$", description)))
+        fields = dict(re.findall(r"(?m)^(\w+)=(.*?)\r?$", description))
+        return _open_imagej(file, pages, fields)
     if shaped := _read_shaped(description):
         return _open_shaped(pages, shaped)
     entries = pages.first.directory.entries
@@ -162,20 +169,24 @@ def _stack(name: str, pages: TiffPages, leading: dict[str, int]) -> Stack:
 
 
 def _open_imagej(file: TiffFile, pages: TiffPages, fields: dict[str, str]) -> Stack:
-    claimed = _whole(fields, "images")
+    claimed = _count_field(fields, "images")
     if pages.count == 1 and claimed > 1:
         pages.extend(claimed)
-    sizes = {"T": _whole(fields, "frames"), "Z": _whole(fields, "slices"), "C": _whole(fields, "channels")}
-    if "C" in pages.kind.axes:
+    sizes = {
+        "T": _count_field(fields, "frames"),
+        "Z": _count_field(fields, "slices"),
+        "C": _count_field(fields, "channels"),
+    }
+    if "C" in pages.kind.axes:  # colour pages cannot also cycle through channels: zeros fit no page count
         sizes = {"T": sizes["T"], "Z": sizes["Z"]} if sizes["C"] == 1 else {"T": 0, "Z": 0}
-    long = {axis: size for axis, size in sizes.items() if size != 1}
+    long_axes = {axis: size for axis, size in sizes.items() if size != 1}
     # Slices with channels or a depth calibration keep an axis of their own, which `arrange` interprets.
-    if set(long) <= {"T"} or (set(long) == {"Z"} and "spacing" not in fields):
+    if set(long_axes) <= {"T"} or (set(long_axes) == {"Z"} and "spacing" not in fields):
         stack = _stack("ImageJ TIFF", pages, {"T": pages.count})
-    elif math.prod(long.values()) == pages.count:
-        stack = _stack("ImageJ hyperstack", pages, long)
+    elif math.prod(long_axes.values()) == pages.count:
+        stack = _stack("ImageJ hyperstack", pages, long_axes)
     else:
-        doubt = f"its header describes {math.prod(long.values())} images, but it holds {pages.count}"
+        doubt = f"its header describes {math.prod(long_axes.values())} images, but it holds {pages.count}"
         stack = replace(_stack("ImageJ hyperstack", pages, {"T": pages.count}), doubt=doubt)
     miscounted = "images" in fields and claimed != pages.count
     warning = f"The header claims {claimed} images, but the file holds {pages.count}."
@@ -185,11 +196,11 @@ def _open_imagej(file: TiffFile, pages: TiffPages, fields: dict[str, str]) -> St
         frame_rate_hz=None if stack.doubt else rate_of(fields.get("finterval"), fields.get("tunit", "s")),
         pixel_size_um=_imagej_pixel_size(file, pages, fields.get("unit", "")),
         warnings=(warning,) if miscounted else (),
-        has_only_slices="Z" in long and "T" not in long and pages.count > 1,
+        has_only_slices="Z" in long_axes and "T" not in long_axes and pages.count > 1,
     )
 
 
-def _whole(fields: dict[str, str], name: str) -> int:
+def _count_field(fields: dict[str, str], name: str) -> int:
     return int(positive(fields.get(name)) or 1)
 
 
@@ -207,16 +218,17 @@ def _read_shaped(description: str) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     shape = fields.get("shape")
-    return (
-        fields if isinstance(shape, list) and all(type(size) is int and size > 0 for size in shape) else None
-    )
+    is_shape = isinstance(shape, list) and all(type(size) is int and size > 0 for size in shape)
+    return fields if is_shape else None
 
 
 def _open_shaped(pages: TiffPages, fields: dict[str, Any]) -> Stack:
-    shape, page_size = tuple(fields["shape"]), math.prod(pages.kind.shape)
+    shape = tuple(fields["shape"])
+    page_size = math.prod(pages.kind.shape)
     count = math.prod(shape) // page_size
     if pages.count == 1 and count > 1 and fields.get("truncated") and not pages.extend(count):
         raise damaged(pages.path, f"it holds 1 of its {count} images")
+    # How many of the last axes make up a page; 0 if no number of them does.
     page_ndim = next((n for n in range(2, len(shape) + 1) if math.prod(shape[-n:]) == page_size), 0)
     if count != pages.count or not page_ndim:
         return _open_appended(pages, shape, count)
@@ -240,16 +252,17 @@ def _open_shaped(pages: TiffPages, fields: dict[str, Any]) -> Stack:
 def _open_appended(pages: TiffPages, shape: tuple[int, ...], count: int) -> Stack:
     """The recorded shape is that of the first piece written, or of the file that this one was cut from."""
     stack = _stack("TIFF", pages, {"T": pages.count})
-    if sum(size > 1 for size in shape) > 3 or (1 < count <= 4 and count < pages.count):
+    has_further_axis = sum(size > 1 for size in shape) > 3
+    may_be_channels = 1 < count <= 4 and count < pages.count  # each piece could be one frame's channels
+    if has_further_axis or may_be_channels:
         return replace(stack, doubt=f"its header gives the shape {shape}, but it holds {pages.count} pages")
     if count > pages.count:
-        return replace(
-            stack, warnings=(f"The header claims {count} images, but the file holds {pages.count}.",)
-        )
+        warning = f"The header claims {count} images, but the file holds {pages.count}."
+        return replace(stack, warnings=(warning,))
     return stack
 
 
-# Which TIFF files of a folder belong together.
+# Which files of a folder belong together
 
 
 def group_tiffs(files: Sequence[Path], *, beside_movies: bool) -> tuple[Groups, Groups, list[Path]]:
@@ -266,9 +279,10 @@ def group_tiffs(files: Sequence[Path], *, beside_movies: bool) -> tuple[Groups, 
             images += group_frames(family)
         else:
             movies += _join_parts(family)
-    least = MIN_FRAMES_BESIDE_MOVIES if movies or beside_movies else 2
-    stills = [path for group in images if len(group) < least for path in group]
-    return movies, [group for group in images if len(group) >= least], stills
+    min_frames = MIN_FRAMES_BESIDE_MOVIES if movies or beside_movies else 2
+    sequences = [group for group in images if len(group) >= min_frames]
+    stills = [path for group in images if len(group) < min_frames for path in group]
+    return movies, sequences, stills
 
 
 def _probe_all(files: Sequence[Path]) -> tuple[Groups, dict[Path, Kind]]:
@@ -280,12 +294,14 @@ def _probe_all(files: Sequence[Path]) -> tuple[Groups, dict[Path, Kind]]:
         if path not in claimed:
             kinds[path], members = _probe(path)
             if len(members) > 1 and path in members:
-                sets.append((path, *(member for member in members if member != path and member.exists())))
+                others = [member for member in members if member != path and member.exists()]
+                sets.append((path, *others))
                 claimed.update(members)
     return sets, {path: kind for path, kind in kinds.items() if path not in claimed}
 
 
 def _probe(path: Path) -> tuple[Kind, tuple[Path, ...]]:
+    """Tell from its first page what a file is, and which files its OME header lists."""
     try:
         with open_tiff(path) as file:
             page = read_page(file, file.first_at)
@@ -299,7 +315,9 @@ def _probe(path: Path) -> tuple[Kind, tuple[Path, ...]]:
     says_stack |= Tag.METAMORPH_PLANES in page.directory.entries
     has_room = file.size >= page.offsets[0] + 2 * sum(page.sizes)
     is_movie = page.directory.next_at or (says_stack and has_room) or is_scanimage
-    return "movie" if is_movie or _is_short_movie(description, page.kind.axes) else "image", members
+    if is_movie or _is_short_movie(description, page.kind.axes):
+        return "movie", members
+    return "image", members
 
 
 def _is_short_movie(description: str, page_axes: str) -> bool:
@@ -308,12 +326,12 @@ def _is_short_movie(description: str, page_axes: str) -> bool:
 
 
 def _join_parts(files: list[Path]) -> Groups:
+    """Join the numbered parts of ScanImage acquisitions. Any other file stays alone."""
     acquisitions = defaultdict(list)
     for path in files:
         named = scanimage.PART_NAME.fullmatch(path.name)
         acquisitions[named[1] if named else path.name].append(path)
-    return [
-        group
-        for candidates in acquisitions.values()
-        for group in (scanimage.group_parts(candidates) if len(candidates) > 1 else [tuple(candidates)])
-    ]
+    groups: Groups = []
+    for candidates in acquisitions.values():
+        groups += scanimage.group_parts(candidates) if len(candidates) > 1 else [tuple(candidates)]
+    return groups

@@ -16,13 +16,32 @@ import numpy as np
 
 from gluflow.io.movies.stack import damaged
 
+# Far beyond any real file. They keep a corrupt count from exhausting memory.
 MAX_ENTRIES = 4096
 MAX_VALUE_BYTES = 2**28
 
+# A file's first bytes: its byte order, and whether it is a BigTIFF.
 _HEADERS = {b"II*\0": ("<", False), b"MM\0*": (">", False), b"II+\0": ("<", True), b"MM\0+": (">", True)}
-_TYPES = {1: "B", 2: "B", 3: "H", 4: "I", 5: "I", 6: "b", 7: "B", 8: "h", 9: "i", 10: "i", 11: "f", 12: "d"}
-_TYPES |= {13: "I", 16: "Q", 17: "q", 18: "Q"}
-_FRACTIONS = (5, 10)
+# The field types of TIFF 6.0 and BigTIFF, as NumPy's type codes.
+_TYPES = {
+    1: "B",  # BYTE
+    2: "B",  # ASCII
+    3: "H",  # SHORT
+    4: "I",  # LONG
+    5: "I",  # RATIONAL
+    6: "b",  # SBYTE
+    7: "B",  # UNDEFINED
+    8: "h",  # SSHORT
+    9: "i",  # SLONG
+    10: "i",  # SRATIONAL
+    11: "f",  # FLOAT
+    12: "d",  # DOUBLE
+    13: "I",  # IFD
+    16: "Q",  # LONG8
+    17: "q",  # SLONG8
+    18: "Q",  # IFD8
+}
+_FRACTIONS = (5, 10)  # each value is two numbers
 
 
 class Tag(IntEnum):
@@ -61,7 +80,9 @@ class TiffFile:
     """An open TIFF. Reading past its end raises TrialError."""
 
     def __init__(self, path: Path, descriptor: int) -> None:
-        self.path, self.descriptor, self.size = path, descriptor, os.fstat(descriptor).st_size
+        self.path = path
+        self.descriptor = descriptor
+        self.size = os.fstat(descriptor).st_size
         head = os.pread(descriptor, 16, 0)
         if len(head) < 16 or head[:4] not in _HEADERS:
             raise damaged(path, "it does not begin like a TIFF" if head else "it is empty")
@@ -82,13 +103,13 @@ class TiffFile:
         """Parse the directory at a byte offset."""
         start, size = self._entry_span(at)
         data = self.read(start, size + self._offset.size)
-        fields = range(start + self._entry.size - self._offset.size, start + size, self._entry.size)
         entries: dict[int, tuple[int, int, bytes, int]] = {}
-        for (tag, kind, count, field), field_at in zip(
-            self._entry.iter_unpack(data[:size]), fields, strict=True
-        ):
+        field_at = start + self._entry.size - self._offset.size  # an entry ends with its value field
+        for tag, kind, count, field in self._entry.iter_unpack(data[:size]):
             entries.setdefault(tag, (kind, count, field, field_at))
-        return Directory(at, self._offset.unpack_from(data, size)[0], entries)
+            field_at += self._entry.size
+        (next_at,) = self._offset.unpack_from(data, size)
+        return Directory(at, next_at, entries)
 
     def walk(self) -> np.ndarray:
         """Every directory's offset, found without parsing their entries."""
@@ -98,7 +119,8 @@ class TiffFile:
             if at in found:
                 raise damaged(self.path, "its pages form a loop")
             found[at] = None
-            (at,) = self._offset.unpack(self.read(sum(self._entry_span(at)), self._offset.size))
+            start, size = self._entry_span(at)
+            (at,) = self._offset.unpack(self.read(start + size, self._offset.size))
         return np.fromiter(found, np.int64)
 
     def numbers(self, directory: Directory, tag: Tag) -> np.ndarray:
@@ -107,7 +129,8 @@ class TiffFile:
             return np.zeros(0, np.int64)
         dtype, count, at = self.locate(directory, tag)
         field, field_at = directory.entries[tag][2:]
-        return np.frombuffer(field if at == field_at else self.read(at, count * dtype.itemsize), dtype, count)
+        data = field if at == field_at else self.read(at, count * dtype.itemsize)
+        return np.frombuffer(data, dtype, count)
 
     def number(self, directory: Directory, tag: Tag, default: int) -> int:
         """A tag's first value."""
@@ -125,13 +148,13 @@ class TiffFile:
         count *= 2 if kind in _FRACTIONS else 1
         if kind not in _TYPES or count * dtype.itemsize > MAX_VALUE_BYTES:
             raise damaged(self.path, f"its {tag.name.lower()} tag makes no sense")
-        return (
-            dtype,
-            count,
-            field_at if count * dtype.itemsize <= len(field) else self._offset.unpack(field)[0],
-        )
+        # Values that fit lie in the field itself. Otherwise it holds their offset.
+        fits_in_field = count * dtype.itemsize <= len(field)
+        at = field_at if fits_in_field else self._offset.unpack(field)[0]
+        return dtype, count, at
 
     def _entry_span(self, at: int) -> tuple[int, int]:
+        """Where a directory's entries begin, and how many bytes they take."""
         (count,) = self._count.unpack(self.read(at, self._count.size))
         if not 0 < count <= MAX_ENTRIES:
             raise damaged(self.path, f"there is no page at byte {at:,}")

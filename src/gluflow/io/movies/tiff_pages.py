@@ -18,10 +18,13 @@ from gluflow.io.movies.stack import PagedArray, damaged
 from gluflow.io.movies.tiff_file import Directory, Tag, TiffFile, open_tiff, read_into
 
 _BLOCK_BYTES = 2**19  # stays in the processor's cache between being read and being unpacked
-_SAMPLED_PAGES = 6
+_SAMPLED_PAGES = 6  # checked when a file is opened; the rest are checked as they are read
 
-
-# The pages of one TIFF file.
+# Values of TIFF 6.0's tags.
+_NO_ENCODING = (1, 1, 1)  # no compression, no predictor, and the usual order of bits
+_SEPARATE_PLANES = 2  # PlanarConfiguration: one colour after the other
+_THUMBNAIL_BIT = 1  # of NewSubfileType
+_SAMPLE_FORMATS = {1: "u", 2: "i", 3: "f", 4: "u"}  # as NumPy's kinds; 4 is "undefined"
 
 
 class PageKind(NamedTuple):
@@ -67,7 +70,7 @@ def read_page(file: TiffFile, at: int) -> Page:
     offsets = file.numbers(directory, Tag.TILE_OFFSETS if tiled else Tag.STRIP_OFFSETS).tolist()
     sizes = file.numbers(directory, Tag.TILE_BYTES if tiled else Tag.STRIP_BYTES).tolist()
     raw_bytes = math.prod(kind.shape) * kind.bits // 8
-    is_raw = kind.encoding == (1, 1, 1) and kind.bits in (8, 16, 32, 64) and not tiled
+    is_raw = kind.encoding == _NO_ENCODING and kind.bits in (8, 16, 32, 64) and not tiled
     if is_raw and len(offsets) == 1 and not sizes:
         sizes = [raw_bytes]
     if not offsets or len(offsets) != len(sizes) or not raw_bytes:
@@ -81,15 +84,16 @@ def read_page(file: TiffFile, at: int) -> Page:
 
 
 def _read_kind(file: TiffFile, directory: Directory) -> PageKind:
-    shape, axes = (file.number(directory, Tag.HEIGHT, 0), file.number(directory, Tag.WIDTH, 0)), "YX"
-    bits, sample_format = file.number(directory, Tag.BITS, 1), file.number(directory, Tag.SAMPLE_FORMAT, 1)
+    shape = (file.number(directory, Tag.HEIGHT, 0), file.number(directory, Tag.WIDTH, 0))
+    bits = file.number(directory, Tag.BITS, 1)
+    sample_format = file.number(directory, Tag.SAMPLE_FORMAT, 1)
     encoding = tuple(
         file.number(directory, tag, 1) for tag in (Tag.COMPRESSION, Tag.PREDICTOR, Tag.FILL_ORDER)
     )
     samples = file.number(directory, Tag.SAMPLES, 1)
     if samples == 1:
-        return PageKind(shape, axes, bits, sample_format, encoding)
-    if file.number(directory, Tag.PLANAR, 1) == 2:
+        return PageKind(shape, "YX", bits, sample_format, encoding)
+    if file.number(directory, Tag.PLANAR, 1) == _SEPARATE_PLANES:
         return PageKind((samples, *shape), "CYX", bits, sample_format, encoding)
     return PageKind((*shape, samples), "YXC", bits, sample_format, encoding)
 
@@ -101,7 +105,9 @@ class TiffPages:
     """
 
     def __init__(self, file: TiffFile, model: int | None = None) -> None:
-        self.path, self._size, self._model = file.path, file.size, model
+        self.path = file.path
+        self._size = file.size
+        self._model = model
         starts = file.walk()[model:] if model else [file.first_at]
         if not len(starts):
             raise damaged(file.path, f"it has no page {model}")
@@ -114,7 +120,8 @@ class TiffPages:
         self._directories: np.ndarray | None = None
         self.count = self._count_evenly(file, self._spacing) if self._spacing else 0
         if not self.count:
-            self._spacing, self._directories = None, self._list_directories(file)
+            self._spacing = None
+            self._directories = self._list_directories(file)
             self.count = len(self._directories)
 
     def extend(self, count: int) -> bool:
@@ -129,7 +136,8 @@ class TiffPages:
                 raise damaged(self.path, f"it holds {1 + spare // self._page_bytes} of its {count} images")
             return False
         second = self.first._replace(offsets=[start + self._page_bytes])
-        self._spacing, self.count = _Spacing(second, 0, self._page_bytes), count
+        self._spacing = _Spacing(second, directory_step=0, pixel_step=self._page_bytes)
+        self.count = count
         return True
 
     def description(self, file: TiffFile, number: int) -> str:
@@ -150,7 +158,7 @@ class TiffPages:
         return pages
 
     def _find_dtype(self) -> np.dtype:
-        letter = {1: "u", 2: "i", 3: "f", 4: "u"}.get(self.kind.sample_format)
+        letter = _SAMPLE_FORMATS.get(self.kind.sample_format)
         size = next((size for size in (1, 2, 4, 8) if self.kind.bits <= 8 * size), None)
         if not letter or not size or (letter, size) == ("f", 1):
             raise TrialError(f"{self.path} has an unusual pixel type. Save it with integers or floats.")
@@ -164,18 +172,21 @@ class TiffPages:
         return int(self._directories[number])
 
     def _find_spacing(self, file: TiffFile) -> _Spacing | None:
+        """Take the spacing from the second and third pages, if the first three are plain and alike."""
         pages = [self.first]
         while len(pages) < 3 and pages[-1].is_plain and pages[-1].directory.next_at:
             pages.append(read_page(file, pages[-1].directory.next_at))
         if len(pages) < 3 or not all(page.is_plain and page.kind == self.kind for page in pages):
             return None
         _, second, third = pages
-        spacing = _Spacing(
-            second, third.directory.at - second.directory.at, third.offsets[0] - second.offsets[0]
-        )
-        return spacing if spacing.directory_step > 0 and spacing.pixel_step >= self._page_bytes else None
+        directory_step = third.directory.at - second.directory.at
+        pixel_step = third.offsets[0] - second.offsets[0]
+        if directory_step <= 0 or pixel_step < self._page_bytes:
+            return None
+        return _Spacing(second, directory_step, pixel_step)
 
     def _predicted(self, file: TiffFile, spacing: _Spacing, number: int) -> Page | None:
+        """Return a page if it lies where the spacing says."""
         try:
             page = read_page(file, spacing.directory_at(number))
         except TrialError:
@@ -185,28 +196,34 @@ class TiffPages:
 
     def _count_evenly(self, file: TiffFile, spacing: _Spacing) -> int:
         """Count the pages by bisection; 0 unless the chain of directories ends where the pattern does."""
-        low, high = 2, 1 + (file.size - self._page_bytes - spacing.pixels_at(1)) // spacing.pixel_step
-        middle = high  # most files end with their last page
-        while low < high:
-            low, high = (middle, high) if self._predicted(file, spacing, middle) else (low, middle - 1)
-            middle = (low + high + 1) // 2
-        sampled = {low - (low - 1) * part // _SAMPLED_PAGES for part in range(_SAMPLED_PAGES)}
-        for number in sampled | {low - 1}:
+        last = 2  # the last page known to follow the pattern
+        last_possible = 1 + (file.size - self._page_bytes - spacing.pixels_at(1)) // spacing.pixel_step
+        guess = last_possible  # most files end with their last page
+        while last < last_possible:
+            if self._predicted(file, spacing, guess):
+                last = guess
+            else:
+                last_possible = guess - 1
+            guess = (last + last_possible + 1) // 2
+
+        sampled = {last - (last - 1) * part // _SAMPLED_PAGES for part in range(_SAMPLED_PAGES)}
+        for number in sampled | {last - 1}:
             page = self._predicted(file, spacing, number)
-            next_at = spacing.directory_at(number + 1) if number < low else 0
+            next_at = spacing.directory_at(number + 1) if number < last else 0
             if not page or page.directory.next_at != next_at:
                 return 0
-        return low + 1
+        return last + 1
 
     def _list_directories(self, file: TiffFile) -> np.ndarray:
         directories = file.walk()
-        alike = [
-            read_page(file, int(at)).kind == self.kind for at in (*directories[1:2], *directories[2:][-1:])
-        ]
+        second_and_last = (*directories[1:2], *directories[2:][-1:])
+        alike = [read_page(file, int(at)).kind == self.kind for at in second_and_last]
         if all(alike) or self._model is not None:
             return directories
         pages = [read_page(file, int(at)) for at in directories]
-        kept = [page for page in pages if not file.number(page.directory, Tag.SUBFILE_TYPE, 0) & 1]
+        kept = [
+            page for page in pages if not file.number(page.directory, Tag.SUBFILE_TYPE, 0) & _THUMBNAIL_BIT
+        ]
         if not kept or any(page.kind != self.kind for page in kept):
             raise self._mixed_pages()
         return np.array([page.directory.at for page in kept])
@@ -223,10 +240,12 @@ class TiffPages:
 
     def _read_evenly(self, file: TiffFile, spacing: _Spacing, numbers: np.ndarray, pages: np.ndarray) -> bool:
         """Read each run of consecutive pages at once. False if a page was not where it should be."""
+        # Page 0 is outside the pattern, so page 1 always starts a run.
         is_start = (np.diff(numbers, prepend=-2) != 1) | (numbers == 1)
         starts = np.flatnonzero(is_start).tolist()
         for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=False):
-            number, run = int(numbers[start]), pages[start:stop]
+            number = int(numbers[start])
+            run = pages[start:stop]
             if not number or spacing.pixel_step == self._page_bytes:
                 at = spacing.pixels_at(number) if number else self.first.offsets[0]
                 read_into(self.path, file.descriptor, run, at)
@@ -237,28 +256,40 @@ class TiffPages:
         return True
 
     def _read_spaced(self, file: TiffFile, spacing: _Spacing, number: int, run: np.ndarray) -> bool:
+        """Fill `run` from page `number` on, where directories lie between the pages' pixels.
+
+        Each directory's pointer to its pixels is read along with them. False if any is not as predicted.
+        """
         if spacing.directory_step != spacing.pixel_step:
             return False
-        step, pixels_at = spacing.pixel_step, spacing.pixels_at(1)
-        dtype, _, pointer_at = file.locate(spacing.second.directory, Tag.STRIP_OFFSETS)
-        base = min(pixels_at, pointer_at)
-        span = max(pixels_at + self._page_bytes, pointer_at + dtype.itemsize) - base
-        if span > 2 * step:
+        step = spacing.pixel_step
+        pixels_at = spacing.pixels_at(1)
+        pointer_type, _, pointer_at = file.locate(spacing.second.directory, Tag.STRIP_OFFSETS)
+        # The bytes that hold page 1's pixels and its pointer. Each later page's lie `step` further on.
+        span_at = min(pixels_at, pointer_at)
+        span_bytes = max(pixels_at + self._page_bytes, pointer_at + pointer_type.itemsize) - span_at
+        if span_bytes > 2 * step:
             return False
-        rows, per_block = run.reshape(len(run), -1).view(np.uint8), max(1, _BLOCK_BYTES // step)
-        block = np.empty((min(per_block, len(run)) - 1) * step + span, np.uint8)
+
+        targets = run.reshape(len(run), -1).view(np.uint8)
         pointers = np.empty(len(run), np.int64)
-        for start in range(0, len(run), per_block):
-            count, skipped = min(per_block, len(run) - start), (number + start - 1) * step
-            if per_block == 1:  # large pages go straight to their place
-                read_into(self.path, file.descriptor, rows[start], pixels_at + skipped)
-                pointers[start] = np.frombuffer(file.read(pointer_at + skipped, dtype.itemsize), dtype)[0]
+        pages_per_block = max(1, _BLOCK_BYTES // step)
+        block = np.empty((min(pages_per_block, len(run)) - 1) * step + span_bytes, np.uint8)
+        for start in range(0, len(run), pages_per_block):
+            skipped = (number + start - 1) * step
+            if pages_per_block == 1:  # large pages go straight to their place
+                read_into(self.path, file.descriptor, targets[start], pixels_at + skipped)
+                pointer = file.read(pointer_at + skipped, pointer_type.itemsize)
+                pointers[start] = np.frombuffer(pointer, pointer_type)[0]
                 continue
-            read_into(self.path, file.descriptor, block[: (count - 1) * step + span], base + skipped)
-            rows[start : start + count] = np.ndarray(
-                (count, self._page_bytes), np.uint8, block, pixels_at - base, (step, 1)
+            count = min(pages_per_block, len(run) - start)
+            read_into(self.path, file.descriptor, block[: (count - 1) * step + span_bytes], span_at + skipped)
+            targets[start : start + count] = np.ndarray(
+                (count, self._page_bytes), np.uint8, block, offset=pixels_at - span_at, strides=(step, 1)
             )
-            pointers[start : start + count] = np.ndarray(count, dtype, block, pointer_at - base, (step,))
+            pointers[start : start + count] = np.ndarray(
+                count, pointer_type, block, offset=pointer_at - span_at, strides=(step,)
+            )
         return np.array_equal(pointers, spacing.pixels_at(number + np.arange(len(run))))
 
     def _read_page(self, file: TiffFile, number: int, target: np.ndarray) -> None:
@@ -277,11 +308,11 @@ class TiffPages:
         return Decoder(self.path, self._model or 0)
 
 
-# Compressed, tiled and bit-packed TIFF pages, decoded by tifffile.
+# Compressed, tiled and bit-packed pages
 
 
 class Decoder:
-    """Decodes pages by the rules of the one numbered `model`."""
+    """Decodes pages with tifffile, by the rules of the one numbered `model`."""
 
     def __init__(self, path: Path, model: int) -> None:
         import tifffile  # plain files do without it
@@ -290,7 +321,9 @@ class Decoder:
             # The dialects are switched off because they would make tifffile parse every page.
             with tifffile.TiffFile(path, is_scanimage=False, is_lsm=False, is_ndpi=False) as file:
                 first: Any = file.pages[model]
-                self._decode, self._shape, self._tables = first.decode, first.shaped, first.jpegtables
+                self._decode = first.decode
+                self._shape = first.shaped
+                self._tables = first.jpegtables
                 self._count = int(np.prod(first.chunked))
         except (ValueError, TypeError, IndexError, ArithmeticError) as error:
             raise _undecodable(path, error) from error
@@ -317,14 +350,15 @@ def _undecodable(path: Path, cause: object) -> TrialError:
     )
 
 
-# Pages that are spread over several TIFF files.
+# Pages spread over several files
 
 
 class TiffParts:
     """Files whose pages match those of `model`. Each is opened when first read."""
 
     def __init__(self, paths: Sequence[Path], model: TiffPages) -> None:
-        self._paths, self._model = paths, model
+        self._paths = paths
+        self._model = model
         self._opened = {model.path: model}
 
     def pages(self, part: int) -> TiffPages:
@@ -345,7 +379,7 @@ class TiffParts:
 
     def array(self, parts: np.ndarray, numbers: np.ndarray) -> PagedArray:
         """The array whose leading axes hold page `numbers` of the files `parts`."""
-        table = numbers.astype(np.int64) * len(self._paths) + parts
+        table = numbers.astype(np.int64) * len(self._paths) + parts  # one key for both; `_read` splits it
         return PagedArray(table, self._model.kind.shape, self._model.dtype, self._read)
 
     def _read(self, keys: np.ndarray) -> np.ndarray:

@@ -26,6 +26,8 @@ from gluflow.io.movies.stack import (
 # Yields the page at each place, which gives an index for every axis that pages are spread over.
 ReadPages = Callable[[Sequence[dict[str, int]]], Iterator[np.ndarray]]
 
+_SAMPLED_TIME_STAMPS = 16  # of an ND2 file; each needs its frame's metadata parsed
+
 
 def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
     """Open a file, or the chosen one of its series, scenes or positions."""
@@ -40,10 +42,12 @@ def _stack(path: Path, leading: Mapping[str, int], page_axes: str, read: ReadPag
     first, _ = map(np.array, read(ends))
 
     def read_pages(numbers: np.ndarray) -> np.ndarray:
+        # A last axis of one is added and dropped again, so that a file without leading axes works too.
         indices = np.transpose(np.unravel_index(numbers, (*leading.values(), 1)))[:, :-1].tolist()
+        places = [dict(zip(leading, index, strict=True)) for index in indices]
         pages = np.empty((len(numbers), *first.shape), first.dtype)
         with blaming(path):
-            for row, page in enumerate(read([dict(zip(leading, index, strict=True)) for index in indices])):
+            for row, page in enumerate(read(places)):
                 pages[row] = page
         return pages
 
@@ -60,9 +64,11 @@ def _open_czi(path: Path, dataset: str | None) -> Stack:
     czi = import_extra("pylibCZIrw.czi", "czi", path)
     with czi.open_czi(str(path)) as file:
         scenes = sorted(file.scenes_bounding_rectangle) or [None]
-        scene = scenes[choose_series(path, [f"scene {number + 1}" for number in range(len(scenes))], dataset)]
+        names = [f"scene {number + 1}" for number in range(len(scenes))]
+        scene = scenes[choose_series(path, names, dataset)]
         spans = {axis: span for axis, span in file.total_bounding_box.items() if axis not in "XY"}
-        metadata, present = ElementTree.fromstring(file.raw_metadata), _list_czi_planes(file, list(spans))
+        metadata = ElementTree.fromstring(file.raw_metadata)
+        present = _list_czi_planes(file, list(spans))
     leading = {axis: stop - start for axis, (start, stop) in spans.items()}
     if len(present) < math.prod(leading.values()):  # the library would give black frames
         raise damaged(path, f"it holds {len(present)} of its {math.prod(leading.values())} images")
@@ -119,7 +125,7 @@ def _open_nd2(path: Path, dataset: str | None) -> Stack:
 
 def _read_nd2_scales(file: Any, numbers: np.ndarray) -> tuple[float | None, float | None]:
     """The rate at which the frames `numbers` really came, and the pixel size if it was calibrated."""
-    sampled = np.unique(np.linspace(0, len(numbers) - 1, 16).astype(int))
+    sampled = np.unique(np.linspace(0, len(numbers) - 1, _SAMPLED_TIME_STAMPS).astype(int))
     channels = [file.frame_metadata(int(numbers[frame])).channels[0] for frame in sampled]
     volume = channels[0].volume
     rate_hz = steady_rate(sampled, np.array([channel.time.relativeTimeMs for channel in channels]), "ms")
@@ -131,7 +137,8 @@ def _open_lif(path: Path, dataset: str | None) -> Stack:
     with liffile.LifFile(path) as file:
         series = choose_series(path, [image.name for image in file.images], dataset)
         image = file.images[series]
-        page_axes, coords = "".join(image.frames.frame_dims), image.coords
+        page_axes = "".join(image.frames.frame_dims)
+        coords = image.coords  # in metres and seconds
         leading = {axis: size for axis, size in image.sizes.items() if axis not in page_axes}
         if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
             raise damaged(path, f"it ends within {image.name!r}")

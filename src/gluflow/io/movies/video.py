@@ -22,7 +22,8 @@ class _Video:
     pixel_format: str
 
     def read(self, numbers: np.ndarray) -> np.ndarray:
-        first, wanted = int(numbers.min()), set(numbers.tolist())
+        first = int(numbers.min())
+        wanted = set(numbers.tolist())
         with blaming(self.path):
             pages = self._decode(first, wanted, seek=True) if first else {}
             pages = pages or self._decode(0, wanted, seek=False)
@@ -62,9 +63,8 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
         stream = container.streams.video[0]
         times = _list_times(path, container, stream)
         rate_hz = steady_rate(np.arange(len(times)), np.array(times) * float(stream.time_base))
-        codec, stored = stream.codec_context.codec, stream.format
-        is_deep = max(component.bits for component in stored.components) > 8
-        grey = stored.name if stored.name.startswith("gray") else "gray16le" if is_deep else "gray"
+        codec = stream.codec_context.codec
+        grey = _grey_format(stream.format)
         warnings = [f"It is compressed with loss ({codec.name})."] if codec.lossy else []
     video = _Video(av, path, times, grey)
     first = video.read(np.array([0]))[0]
@@ -74,13 +74,22 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
     return Stack("video", (path,), array, "TYX", frame_rate_hz=rate_hz, warnings=tuple(warnings))
 
 
+def _grey_format(stored: Any) -> str:
+    """The name of the grey pixel format that keeps the stored one's depth."""
+    if stored.name.startswith("gray"):
+        return stored.name
+    bits = max(component.bits for component in stored.components)
+    return "gray16le" if bits > 8 else "gray"
+
+
 def _open(av: Any, path: Path) -> Any:
     # By its content, a file could pass for a playlist that names other files.
     return av.open(str(path.absolute()), options={"format_whitelist": "avi,mov,m4v"})
 
 
 def _list_times(path: Path, container: Any, stream: Any) -> list[int]:
-    times, count = [], 0
+    times = []
+    count = 0
     for packet in container.demux(stream):
         if packet.is_corrupt:
             raise damaged(path, f"frame {count + 1} is incomplete")

@@ -23,18 +23,38 @@ _ZARR_CHUNK_BYTES = 2**24
 def movie_writer(
     path: Path, shape: Shape, frame_rate_hz: float | None, dtype: DTypeLike = np.float32
 ) -> Iterator[Append]:
-    """Yield `append(frames)`, which takes any number of (frames, channels, y, x) in order.
+    """Write a movie a few frames at a time. It appears at `path` once all of its frames are in.
 
-    The ending picks the format. TIFF and HDF5 (`/data`) hold uncompressed (pages, y, x) with channels
-    interleaved; Zarr holds `shape`. The movie appears at `path` once all of its frames are in.
+    Parameters
+    ----------
+    path
+        Its extension picks the format. TIFF and HDF5 (`/data`) hold uncompressed (pages, y, x) with channels
+        interleaved. Zarr holds `shape`.
+    shape
+        (n_frames, n_channels, height, width) of the whole movie.
+    frame_rate_hz
+        Recorded in the file, if known.
+    dtype
+        The stored pixel type.
+
+    Yields
+    ------
+    append : callable
+        Takes the next (frames, n_channels, height, width) array.
+
+    Examples
+    --------
+    >>> with movie_writer(Path("copy.h5"), movie.shape, movie.frame_rate_hz) as append:
+    ...     for _, frames in movie.chunks():
+    ...         append(frames)
     """
     writers = {".tif": _tiff, ".tiff": _tiff, ".h5": _hdf5, ".hdf5": _hdf5, ".zarr": _zarr}
     if path.suffix.lower() not in writers:
         raise GluflowError(f"Movies cannot be written as {path.name}. Use one of {', '.join(writers)}.")
     shape = (int(shape[0]), int(shape[1]), int(shape[2]), int(shape[3]))
-    facts = {"software": "gluflow", "channels": shape[1], "frame_rate_hz": float(frame_rate_hz or 0)}
+    metadata = {"software": "gluflow", "channels": shape[1], "frame_rate_hz": float(frame_rate_hz or 0)}
     written = 0
-    with writers[path.suffix.lower()](path, shape, np.dtype(dtype), facts) as write:
+    with writers[path.suffix.lower()](path, shape, np.dtype(dtype), metadata) as write:
 
         def append(frames: np.ndarray) -> None:
             nonlocal written
@@ -57,7 +77,7 @@ def save_movie(path: Path, movie: Movie) -> None:
 
 
 @contextmanager
-def _tiff(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> Iterator[Callable]:
+def _tiff(path: Path, shape: Shape, dtype: np.dtype, metadata: dict[str, Any]) -> Iterator[Callable]:
     import tifffile
 
     with atomic_path(path) as partial:
@@ -68,7 +88,7 @@ def _tiff(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> I
             dtype=dtype,
             bigtiff=True,
             photometric="minisblack",
-            metadata={"axes": "TYX", **facts},
+            metadata={"axes": "TYX", **metadata},
             returnoffset=True,
         )
         with partial.open("r+b") as file:
@@ -77,12 +97,12 @@ def _tiff(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> I
 
 
 @contextmanager
-def _hdf5(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> Iterator[Callable]:
+def _hdf5(path: Path, shape: Shape, dtype: np.dtype, metadata: dict[str, Any]) -> Iterator[Callable]:
     import h5py
 
     with atomic_path(path) as partial, h5py.File(partial, "w", locking=False) as file:
         data = file.create_dataset("data", (shape[0] * shape[1], *shape[2:]), dtype)
-        data.attrs.update({"axes": "TYX", **facts})
+        data.attrs.update({"axes": "TYX", **metadata})
 
         def write(start: int, frames: np.ndarray) -> None:
             data[start * shape[1] : (start + len(frames)) * shape[1]] = frames.reshape(-1, *shape[2:])
@@ -91,10 +111,11 @@ def _hdf5(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> I
 
 
 @contextmanager
-def _zarr(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> Iterator[Callable]:
+def _zarr(path: Path, shape: Shape, dtype: np.dtype, metadata: dict[str, Any]) -> Iterator[Callable]:
     import zarr
 
-    chunk_frames = min(shape[0], max(1, _ZARR_CHUNK_BYTES // (int(np.prod(shape[1:])) * dtype.itemsize)))
+    frame_bytes = int(np.prod(shape[1:])) * dtype.itemsize
+    chunk_frames = min(shape[0], max(1, _ZARR_CHUNK_BYTES // frame_bytes))
     pending = np.empty((chunk_frames, *shape[1:]), dtype)
     with _atomic_folder(path) as partial:
         array = zarr.create_array(
@@ -104,7 +125,7 @@ def _zarr(path: Path, shape: Shape, dtype: np.dtype, facts: dict[str, Any]) -> I
             chunks=pending.shape,
             fill_value=np.nan if dtype.kind == "f" else 0,
             dimension_names=("t", "c", "y", "x"),
-            attributes=facts,
+            attributes=metadata,
             config={"write_empty_chunks": True},
         )
 

@@ -1,5 +1,6 @@
-"""Zarr and OME-Zarr movies."""
+"""Zarr and OME-Zarr movies. The zarr library reads them; we find the movie and check that it is whole."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from gluflow.io.movies.stack import (
 )
 
 _BAD_METADATA = (ValueError, KeyError, TypeError, IndexError, FileNotFoundError)
+_BLOSC_HEADER_BYTES = 16  # its last four give the chunk's length
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
         attributes = {**root.attrs, **stored.attrs}
         if names := getattr(stored.metadata, "dimension_names", None):
             attributes["axes"] = names
-        axes, rate_hz, size_um = find_axes(attributes, stored.ndim), None, None
+        axes = find_axes(attributes, stored.ndim)
+        rate_hz = size_um = None
         if name in pyramids:
             axes, rate_hz, size_um = _read_pyramid(pyramids[name], stored.ndim)
     except _BAD_METADATA as error:
@@ -80,6 +83,7 @@ def _list_arrays(node: Any) -> tuple[dict[str, Any], dict[str, dict]]:
 
 
 def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | None]:
+    """The axes, frame rate in Hz and pixel size in µm of an OME pyramid's finest level."""
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", "tczyx")]
     letters = axis_letters([axis["name"] for axis in axes], ndim)
     scale = np.ones(ndim)
@@ -90,14 +94,15 @@ def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | 
         letter: (size, axis.get("unit") or "")
         for letter, size, axis in zip(letters, scale, axes, strict=False)
     }
-    return letters, rate_of(*steps.get("T", (0, ""))), microns_of(*steps.get("X", (0, "")))
+    rate_hz = rate_of(*steps["T"]) if "T" in steps else None
+    pixel_size_um = microns_of(*steps["X"]) if "X" in steps else None
+    return letters, rate_hz, pixel_size_um
 
 
 def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:
     """Zarr leaves out chunks that are all zero, so an unfinished copy looks like dark frames."""
-    grid = [
-        -(-size // chunk) for size, chunk in zip(stored.shape, stored.shards or stored.chunks, strict=True)
-    ]
+    file_shape = stored.shards or stored.chunks
+    grid = [math.ceil(size / part) for size, part in zip(stored.shape, file_shape, strict=True)]
     is_blosc = not stored.shards and "blosc" in repr(stored.compressors[-1:]).lower()
     present = np.zeros(grid, bool)
     for place in np.ndindex(*grid):
@@ -114,6 +119,6 @@ def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:
 def _check_blosc(chunk: Path) -> None:
     """Blosc trusts the length in a chunk's header, and would read on past a truncated one."""
     with chunk.open("rb") as file:
-        head = file.read(16)
-    if len(head) < 16 or int.from_bytes(head[12:], "little") > chunk.stat().st_size:
+        head = file.read(_BLOSC_HEADER_BYTES)
+    if len(head) < _BLOSC_HEADER_BYTES or int.from_bytes(head[-4:], "little") > chunk.stat().st_size:
         raise damaged(chunk, "this chunk is shorter than its header says")

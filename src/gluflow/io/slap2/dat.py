@@ -1,5 +1,6 @@
 """One `.dat` file: its name, a header, then cycles of lines that all have the same layout."""
 
+import contextlib
 import re
 import struct
 from collections.abc import Iterable
@@ -12,13 +13,18 @@ import numpy as np
 
 from gluflow.errors import TrialError
 
-MAGIC = 0x13371EE7
-MISSING = -32768
+MAGIC = 0x13371EE7  # begins and ends the file's header, and marks every line
+MISSING = -32768  # a sample without a value
+MAPPED_WORDS = 2**24  # 32 MiB of a file are mapped at once for its line headers
+
+# Far beyond any real file. They keep a corrupt header from exhausting memory.
 MAX_HEADER_BYTES = 2**16
 MAX_LINES_PER_CYCLE = 100_000
 MAX_CYCLE_BYTES = 2**28
 MAX_SIDE_PX = 4096
 MAX_CHANNELS = 16
+
+# The header is a list of (id, value) pairs. These are the ids of the fields that we need.
 FIELD_IDS = {
     "firstCycleOffsetBytes": 0,
     "lineHeaderSizeBytes": 1,
@@ -48,12 +54,12 @@ LINE_HEADER = np.dtype(
 )
 
 
-ENDING = re.compile(r"(?:-TRIAL(?P<trial>\d{1,18}))?(?:-CYCLE-?(?P<cycle>\d{1,18}))?$", re.IGNORECASE)
+# The parts of a file's name, from its end; see `DatName`.
+TRIAL_AND_CYCLE = re.compile(
+    r"(?:-TRIAL(?P<trial>\d{1,18}))?(?:-CYCLE-?(?P<cycle>\d{1,18}))?$", re.IGNORECASE
+)
 PATH = re.compile(r"_?DMD([12])$", re.IGNORECASE)
 TIME = re.compile(r"_?(\d{8}_\d{6})$")
-
-
-# One `.dat` file: a header, then cycles of lines that all share one layout.
 
 
 class EmptyFileError(TrialError):
@@ -89,7 +95,7 @@ class DatFile:
         words = headers.view("<i2").reshape(len(lines), LINE_HEADER.itemsize // 2)
         cycles, within = np.divmod(lines, len(self.line_starts))
         # Block by block, so that a long recording is never resident at once.
-        blocks = cycles // max(1, 2**24 // self.cycle_words)
+        blocks = cycles // max(1, MAPPED_WORDS // self.cycle_words)
         for block in np.unique(blocks):
             chosen = np.flatnonzero(blocks == block)
             first = int(cycles[chosen].min())
@@ -110,7 +116,8 @@ def open_dat(path: Path) -> DatFile:
     try:
         with path.open("rb") as file:
             fields = _read_fields(file, path)
-            offset, cycle_bytes = fields["firstCycleOffsetBytes"], fields["bytesPerCycle"]
+            offset = fields["firstCycleOffsetBytes"]
+            cycle_bytes = fields["bytesPerCycle"]
             n_cycles, spare_bytes = divmod(path.stat().st_size - offset, cycle_bytes)
             file.seek(offset)
             starts, samples = _walk_lines(file.read(cycle_bytes), fields, path)
@@ -148,7 +155,7 @@ def _read_fields(file: BinaryIO, path: Path) -> dict[str, int]:
             f"{path} is not a SLAP2 data file: its magic number is wrong. "
             "Copy it again from the microscope, or move it out of the data folder."
         )
-    if len(start) < 12:
+    if len(start) < 12:  # the magic number, the version and the header's size
         raise _empty(path)
     _, version, size = struct.unpack_from("<3I", start)
     if version != 2:
@@ -193,8 +200,11 @@ def _check_fields(fields: dict[str, int], header_bytes: int, path: Path) -> None
 
 def _walk_lines(cycle: bytes, fields: dict[str, int], path: Path) -> tuple[np.ndarray, np.ndarray]:
     """Return where each line starts and how many samples it has, by following the size words."""
-    header, sample_bytes = fields["lineHeaderSizeBytes"], 2 * fields["numChannels"]
-    starts, samples, position = [], [], 0
+    header = fields["lineHeaderSizeBytes"]
+    sample_bytes = 2 * fields["numChannels"]
+    starts = []
+    samples = []
+    position = 0
     for line in range(fields["linesPerCycle"]):
         if position + header > len(cycle):
             break
@@ -222,7 +232,7 @@ def _empty(path: Path) -> EmptyFileError:
     return EmptyFileError(f"{path} ends before its first whole cycle. If the copy was cut off, repeat it.")
 
 
-# What the microscope says in a file's name.
+# File names
 
 
 @dataclass(frozen=True)
@@ -239,23 +249,29 @@ class DatName:
 
 
 def parse_name(file: Path) -> DatName:
-    """Take a `.dat` or `.meta` file's name apart."""
-    ending = ENDING.search(file.stem)
-    trial, cycle = (int(text) if text else None for text in ending.groups()) if ending else (None, None)
-    label = stem = ENDING.sub("", file.stem)
-    if path := PATH.search(label):
-        label = label[: path.start()]
+    """Take a `.dat` or `.meta` file's name apart, from its end."""
+    trial = cycle = None
+    if numbers := TRIAL_AND_CYCLE.search(file.stem):
+        trial = int(numbers["trial"]) if numbers["trial"] else None
+        cycle = int(numbers["cycle"]) if numbers["cycle"] else None
+    stem = TRIAL_AND_CYCLE.sub("", file.stem)
+
+    label = stem
+    imaging_path = None
+    if dmd := PATH.search(label):
+        imaging_path = int(dmd[1])
+        label = label[: dmd.start()]
+
     started = None
     if time := TIME.search(label):
-        try:
-            started, label = datetime.strptime(time[1], "%Y%m%d_%H%M%S"), label[: time.start()]
-        except ValueError:
-            started = None  # digits, but no date
-    return DatName(file, stem, label, started, int(path[1]) if path else None, trial, cycle)
+        with contextlib.suppress(ValueError):  # digits, but no date
+            started = datetime.strptime(time[1], "%Y%m%d_%H%M%S")
+            label = label[: time.start()]
+    return DatName(file, stem, label, started, imaging_path, trial, cycle)
 
 
 def list_files(folder: Path, suffix: str) -> list[Path]:
-    """Return a folder's files with this ending, in any letter case, without hidden ones."""
+    """Return a folder's files with this extension, in any letter case, without hidden ones."""
     files = (file for file in folder.iterdir() if file.suffix.lower() == suffix)
     return sorted(file for file in files if not file.name.startswith(".") and not file.is_dir())
 

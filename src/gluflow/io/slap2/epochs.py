@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from itertools import accumulate, islice, pairwise
+from itertools import accumulate, islice, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -24,20 +24,17 @@ from gluflow.io.slap2.recording import Recording, ScanPlan, open_chunks, open_re
 from gluflow.io.text import natural_key
 
 TOLERANCE_LINES = 2000  # by which the paths' lengths of one trial may differ
-LOOK_AHEAD = 5
-
-
+LOOK_AHEAD = 5  # stretches within which the paths' summed lengths must meet again
 SAME_START_S = 5  # the paths' names are stamped one after the other
 
-
-DATENUM_1970 = 719529
+DATENUM_1970 = 719529  # MATLAB's datenum(1970, 1, 1)
 DAY_S = 86400
 
-
+# What `describe_folder` shows of each recording.
 _LISTED = ("imaging_path", "channels", "planes", "lines", "duration_s", "frame_rate_hz")
 
 
-# Matching the two paths' stretches of lines, trial by trial.
+# Matching the two paths' stretches of lines, trial by trial
 
 
 @dataclass(frozen=True)
@@ -72,57 +69,76 @@ def pair_stretches(paths: dict[int, list[Stretch]]) -> Iterator[dict[int, Stretc
     """Yield each trial's stretch on every path that has one. Each path's stretches are given in order."""
     queues = {path: deque(stretches) for path, stretches in paths.items()}
     # The TRIAL number that each path would have reached had it advanced with every trial.
-    due = dict.fromkeys(paths, min(stretches[0].name.trial or 0 for stretches in paths.values()))
+    first_number = min(_trial_number(stretches[0]) for stretches in paths.values())
+    due = dict.fromkeys(paths, first_number)
     while queues := {path: queue for path, queue in queues.items() if queue}:
-        # A number beyond the one due means that files are missing on that path.
-        ahead = {
-            path: max(0, (queue[0].name.trial or 0) - due[path]) if queue[0].start == 0 else 0
-            for path, queue in queues.items()
+        heads = {path: queue[0] for path, queue in queues.items()}
+        # A file that begins with a number beyond the one due means that files are missing on that path.
+        n_missing = {
+            path: max(0, _trial_number(head) - due[path]) if head.start == 0 else 0
+            for path, head in heads.items()
         }
-        present = {path: queue for path, queue in queues.items() if ahead[path] == min(ahead.values())}
-        for path, queue in queues.items():
-            fresh = path in present and queue[0].start == 0
-            due[path] = (queue[0].name.trial or 0) + 1 if fresh else due[path] + min(ahead.values()) + 1
-        yield dict(zip(present, _take(list(present.values())), strict=True))
+        missing_on_all = min(n_missing.values())
+        present = [path for path in heads if n_missing[path] == missing_on_all]
+        for path, head in heads.items():
+            if path in present and head.start == 0:
+                due[path] = _trial_number(head) + 1
+            else:
+                due[path] += missing_on_all + 1
+        trial = _take_trial([queues[path] for path in present])
+        yield dict(zip(present, trial, strict=True))
 
 
-def _take(queues: list[deque[Stretch]]) -> list[Stretch]:
+def _trial_number(stretch: Stretch) -> int:
+    return stretch.name.trial or 0
+
+
+def _take_trial(queues: list[deque[Stretch]]) -> list[Stretch]:
     """Take one trial off the front of the queues."""
     heads = [queue[0] for queue in queues]
-    shortest, longest = min(head.length for head in heads), max(head.length for head in heads)
-    spans_trials = shortest > 0 and longest - shortest >= TOLERANCE_LINES and _realign(*queues)
+    shortest = min(head.length for head in heads)
+    longest = max(head.length for head in heads)
+    lengths_differ = longest - shortest >= TOLERANCE_LINES
+    longer_spans_trials = shortest > 0 and lengths_differ and _lengths_meet_again(*queues)
     for queue in queues:
         queue.popleft()
-    trial = [replace(head, stop=head.start + shortest) for head in heads]
     if not shortest:
         return heads
-    if longest - shortest < TOLERANCE_LINES:
-        return trial
-    if spans_trials:
+
+    trimmed = [replace(head, stop=head.start + shortest) for head in heads]
+    if not lengths_differ:
+        return trimmed
+    if longer_spans_trials:  # what is left of it begins the next trial
         queue, head = max(zip(queues, heads, strict=True), key=lambda pair: pair[1].length)
         queue.appendleft(replace(head, start=head.start + shortest))
-        return trial
+        return trimmed
+
     names = " and ".join(f"{head.name.file.name} ({head.length} lines)" for head in heads)
     continuous = heads[0].is_continuous
     outcome = "Both are used to the end of the shorter" if continuous else "Each is used to its own end"
     warning = f"{names} should be equally long. {outcome}; check whether one was cut off."
-    return [replace(item, warnings=(*item.warnings, warning)) for item in (trial if continuous else heads)]
+    used = trimmed if continuous else heads
+    return [replace(stretch, warnings=(*stretch.warnings, warning)) for stretch in used]
 
 
-def _realign(first: deque[Stretch], second: deque[Stretch]) -> bool:
+def _lengths_meet_again(first: deque[Stretch], second: deque[Stretch]) -> bool:
     """Say whether the paths' summed lengths meet again, as they do if a file holds several trials."""
-    ends = [list(accumulate(item.length for item in islice(queue, LOOK_AHEAD))) for queue in (first, second)]
-    # Equal counts that meet by chance are two cut-off files, not a file that failed to advance.
-    meetings = [
-        (i, j) for i, a in enumerate(ends[0]) for j, b in enumerate(ends[1]) if abs(a - b) < TOLERANCE_LINES
-    ]
-    cut_off = any(
-        queue[0].recording and queue[0].recording.chunks[-1].spare_bytes for queue in (first, second)
+    first_ends = accumulate(stretch.length for stretch in islice(first, LOOK_AHEAD))
+    second_ends = accumulate(stretch.length for stretch in islice(second, LOOK_AHEAD))
+    is_cut_off = any(
+        head.recording and head.recording.chunks[-1].spare_bytes for head in (first[0], second[0])
     )
-    return any(i != j or not cut_off for i, j in meetings)
+    for (n_first, first_end), (n_second, second_end) in product(
+        enumerate(first_ends), enumerate(second_ends)
+    ):
+        # Equal counts that meet by chance are two cut-off files, not a file that failed to advance.
+        is_chance = is_cut_off and n_first == n_second
+        if abs(first_end - second_end) < TOLERANCE_LINES and not is_chance:
+            return True
+    return False
 
 
-# A folder's `.dat` files, sorted into acquisitions by their names.
+# Sorting files into acquisitions and epochs, by their names
 
 
 @dataclass(frozen=True)
@@ -136,7 +152,23 @@ class Acquisition:
 
 
 def find_epochs(files: Iterable[Path]) -> list[dict[int, Acquisition]]:
-    """Return each epoch's acquisitions by imaging path. Modification times play no part."""
+    """Sort `.dat` files into epochs: the acquisitions that the imaging paths began together.
+
+    Parameters
+    ----------
+    files
+        In any order. Each needs its `.meta` file beside it. Modification times play no part.
+
+    Returns
+    -------
+    list of dict
+        In the order of the times in their names, each epoch's `Acquisition` by imaging path (1 or 2).
+
+    Examples
+    --------
+    >>> for epoch in find_epochs(list_files(Path("raw"), ".dat")):
+    ...     trials = list(pair_stretches({path: each.stretches for path, each in epoch.items()}))
+    """
     by_meta: dict[Path, list[list[DatName]]] = {}
     for chunks in group_chunks(files):
         by_meta.setdefault(find_meta(chunks[0]), []).append(chunks)
@@ -184,13 +216,14 @@ def _order(acquisition: Acquisition) -> tuple:
 
 
 def _belongs(acquisition: Acquisition, epoch: dict[int, Acquisition]) -> bool:
-    name, other = acquisition.name, next(iter(epoch.values())).name
+    name = acquisition.name
+    other = next(iter(epoch.values())).name
     apart_s = ((name.started or datetime.min) - (other.started or datetime.min)).total_seconds()
     same_label = name.label.lower() == other.label.lower()
     return acquisition.imaging_path not in epoch and same_label and apart_s <= SAME_START_S
 
 
-# When lines were recorded, as MATLAB serial dates in the microscope's local time.
+# Start times, as MATLAB serial dates in the microscope's local time
 
 
 def start_datenum(acquisition: Acquisition, stretch: Stretch) -> float | None:
@@ -207,22 +240,25 @@ def start_datenum(acquisition: Acquisition, stretch: Stretch) -> float | None:
     if acquisition.name.started and clock_runs_on:
         return _datenum(acquisition.name.started) + elapsed_s / DAY_S
     ended = datetime.fromtimestamp(recording.chunks[-1].path.stat().st_mtime)
-    return _datenum(ended) - (recording.n_lines - stretch.start) * acquisition.plan.line_period_s / DAY_S
+    before_end_s = (recording.n_lines - stretch.start) * acquisition.plan.line_period_s
+    return _datenum(ended) - before_end_s / DAY_S
 
 
 def _datenum(time: datetime) -> float:
     return DATENUM_1970 + (time - datetime(1970, 1, 1)) / timedelta(days=1)
 
 
-# How a SLAP2 file is understood, for `gluflow inspect`.
+# Descriptions for `gluflow inspect`
 
 
 def describe(path: Path) -> dict[str, Any]:
     """Describe the recording of a `.dat` file, or the first one of a `.meta` file. A frame is a cycle."""
     recording = open_recording(_first_dat(path) if path.suffix.lower() == ".meta" else path)
-    plan, first = recording.plan, recording.chunks[0]
+    plan = recording.plan
+    first = recording.chunks[0]
     height, width = first.field_shape
-    layers = np.unique(np.column_stack([plan.sample_planes, plan.ids]), axis=0)[:, 1] // (height * width)
+    _, ids = np.unique(np.column_stack([plan.sample_planes, plan.ids]), axis=0).T  # once for each plane
+    layers = ids // (height * width)
     return {
         "format": "SLAP2",
         "frames": recording.n_lines // recording.cycle_lines,

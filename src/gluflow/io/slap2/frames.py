@@ -1,5 +1,6 @@
 """Frames formed from lines. Only sampled pixels are held, never the whole field."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from gluflow.compiled import compiled
 from gluflow.io.slap2.dat import MAGIC, MISSING
 from gluflow.io.slap2.recording import Recording, Superpixels
 
-# A new y offset takes effect this many lines before the header shows it: alone, or with a new x.
-Y_LEAD_LINES = (2, 6)
+# A new y offset takes effect this many lines before the header shows it.
+Y_LEAD_LINES = 2
+Y_LEAD_WITH_X_LINES = 6  # when x changes too
 
-
-MAGIC_LOW, MAGIC_HIGH = MAGIC & 0xFFFF, MAGIC >> 16
+# The magic number as the two 16-bit words in which a line's header holds it.
+MAGIC_LOW = MAGIC & 0xFFFF
+MAGIC_HIGH = MAGIC >> 16
 
 
 class Windows(NamedTuple):
@@ -51,7 +54,8 @@ class FrameFormer:
         Freshness is the summed weight. Both are 0 where nothing was sampled. A sample that is missing in
         one channel is left out of all.
         """
-        n_frames, n_ids = len(windows.centres), len(self.superpixels.ids)
+        n_frames = len(windows.centres)
+        n_ids = len(self.superpixels.ids)
         values = np.zeros((n_frames, len(self.channels), n_ids), np.float32)
         freshness = np.zeros((n_frames, n_ids), np.float32)
         if n_frames:
@@ -62,37 +66,44 @@ class FrameFormer:
         return values.take(self.superpixels.of_pixel, 2), freshness.take(self.superpixels.of_pixel, 1)
 
     def _add_chunks(self, windows: Windows, values: np.ndarray, freshness: np.ndarray) -> None:
-        start, stop = int(windows.starts.min()), int(windows.stops.max())
-        cycle_lines, pixels = self.recording.cycle_lines, self.superpixels
-        offsets = (
-            read_offsets(self.recording, start, stop) if self.undo_online else np.zeros((0, 2), np.int64)
-        )
-        for chunk, first in self.recording.overlapping(start, stop):
-            low = max(0, (start - first) // cycle_lines)
-            words = chunk.map_cycles(low, min(chunk.n_cycles, -((first - stop) // cycle_lines)))
-            lines = (chunk.line_starts, chunk.line_samples, chunk.header_words, first + low * cycle_lines)
-            places = (pixels.of_sample, pixels.ids, *pixels.field_shape)
-            channels = np.array(self.channels)
+        start = int(windows.starts.min())
+        stop = int(windows.stops.max())
+        cycle_lines = self.recording.cycle_lines
+        places = (self.superpixels.of_sample, self.superpixels.ids, *self.superpixels.field_shape)
+        channels = np.array(self.channels)
+        offsets = np.zeros((0, 2), np.int64)
+        if self.undo_online:
+            offsets = read_offsets(self.recording, start, stop)
+
+        for chunk, chunk_start in self.recording.overlapping(start, stop):
+            first_cycle = max(0, (start - chunk_start) // cycle_lines)
+            stop_cycle = min(chunk.n_cycles, math.ceil((stop - chunk_start) / cycle_lines))
+            words = chunk.map_cycles(first_cycle, stop_cycle)
+            first_line = chunk_start + first_cycle * cycle_lines
+            lines = (chunk.line_starts, chunk.line_samples, chunk.header_words, first_line)
             damaged = add_lines(words, lines, places, channels, tuple(windows), offsets, values, freshness)
             if damaged >= 0:
-                raise chunk.damage_at(damaged - first)
+                raise chunk.damage_at(damaged - chunk_start)
 
 
 def read_offsets(recording: Recording, start: int, stop: int) -> np.ndarray:
     """Return the (y, x) online offset that was in force on each of these lines."""
-    lead = max(Y_LEAD_LINES)
-    lines = np.arange(start, stop + lead).clip(0, recording.n_lines - 1)
+    lines = np.arange(start, stop + Y_LEAD_WITH_X_LINES).clip(0, recording.n_lines - 1)
     headers = recording.read_headers(lines)
     logged = np.column_stack([headers["y_px"], headers["x_px"]]).astype(np.int64)
-    offsets, previous = logged.copy(), 0
-    for line in (np.flatnonzero(np.diff(logged, axis=0).any(axis=1)) + 1).tolist():
-        early = Y_LEAD_LINES[int(logged[line, 1] != logged[line - 1, 1])]
-        offsets[max(line - early, previous) : line, 0] = logged[line, 0]
-        previous = line
-    return offsets[:-lead]
+    changes = np.flatnonzero(np.diff(logged, axis=0).any(axis=1)) + 1
+
+    offsets = logged.copy()
+    previous_change = 0
+    for line in changes.tolist():
+        x_changes = logged[line, 1] != logged[line - 1, 1]
+        lead = Y_LEAD_WITH_X_LINES if x_changes else Y_LEAD_LINES
+        offsets[max(line - lead, previous_change) : line, 0] = logged[line, 0]
+        previous_change = line
+    return offsets[:-Y_LEAD_WITH_X_LINES]
 
 
-# The loops over every sample.
+# Compiled loops over every sample
 
 
 @compiled()
@@ -110,23 +121,28 @@ def add_lines(
     line_starts, line_samples, header_words, first_line = lines
     of_sample, ids, height, width = places
     starts, stops, centres, decay_lines = windows
-    cycle_lines, ends, first_offset = len(line_starts), np.cumsum(line_samples), starts.min()
+    cycle_lines = len(line_starts)
+    ends = np.cumsum(line_samples)  # of each line, among the samples of a cycle
+    first_offset = starts.min()  # the line of `offsets[0]`
     # Where a frame spans many cycles they are first summed in stored order, which vectorises.
     stacked = np.zeros((len(channels) + 1, len(of_sample)), np.float32)
     for frame in range(len(centres)):
-        start, stop = max(starts[frame], first_line), min(stops[frame], first_line + len(words) * cycle_lines)
+        start = max(starts[frame], first_line)
+        stop = min(stops[frame], first_line + len(words) * cycle_lines)
         stacking = stop - start > 2 * cycle_lines
         for line in range(start, stop):
             cycle, within = divmod(line - first_line, cycle_lines)
             stored = words[cycle, line_starts[within] :]
             if stored[2] != MAGIC_LOW or stored[3] != MAGIC_HIGH:
                 return line
-            first, samples = ends[within] - line_samples[within], stored[header_words:]
+            first = ends[within] - line_samples[within]
+            samples = stored[header_words:]
             targets, regular = _drop_missing(of_sample[first : ends[within]], samples, channels)
             if len(offsets):
                 dy, dx = offsets[line - first_offset] - offsets[centres[frame] - first_offset]
                 if dy or dx:
-                    targets, regular = _move(targets, ids, dy, dx, height, width), False
+                    targets = _move(targets, ids, dy, dx, height, width)
+                    regular = False
             weight = np.float32(np.exp(-abs(line - centres[frame]) / decay_lines))
             if stacking and regular:
                 _stack(samples, len(targets), channels, weight, stacked, first)
@@ -145,7 +161,8 @@ def add_lines(
 @numba.njit
 def _drop_missing(targets: np.ndarray, samples: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return the targets with -1 for missing samples, and whether the line is whole."""
-    n, missing = len(targets), False
+    n = len(targets)
+    missing = False
     for channel in channels:
         row = samples[channel * n :]
         for k in range(n):
@@ -161,8 +178,10 @@ def _drop_missing(targets: np.ndarray, samples: np.ndarray, channels: np.ndarray
 def _stack(
     samples: np.ndarray, n: int, channels: np.ndarray, weight: np.float32, stacked: np.ndarray, first: int
 ) -> None:
+    """Add a line's `n` weighted samples to each channel's row of `stacked`, and the weight to its last."""
     for index, channel in enumerate(channels):
-        row, total = samples[channel * n :], stacked[index, first:]
+        row = samples[channel * n :]
+        total = stacked[index, first:]
         for k in range(n):
             total[k] += weight * np.float32(row[k])
     total = stacked[-1, first:]
@@ -174,6 +193,7 @@ def _stack(
 def _scatter(
     total: np.ndarray, targets: np.ndarray, samples: np.ndarray, weight: np.float32, counting: bool
 ) -> None:
+    """Add each weighted sample to its target (skipping -1), or if `counting` the weight alone."""
     for k in range(len(targets)):
         if targets[k] >= 0:
             total[np.uint32(targets[k])] += weight if counting else weight * np.float32(samples[k])
@@ -185,7 +205,8 @@ def _move(targets: np.ndarray, ids: np.ndarray, dy: int, dx: int, height: int, w
     moved = targets.copy()
     for k, target in enumerate(targets):
         if target >= 0 and ids[target] < height * width:
-            y, x = ids[target] // width + dy, ids[target] % width + dx
+            y = ids[target] // width + dy
+            x = ids[target] % width + dx
             found = min(np.searchsorted(ids, y * width + x), len(ids) - 1)
             inside = 0 <= y < height and 0 <= x < width
             moved[k] = found if inside and ids[found] == y * width + x else -1

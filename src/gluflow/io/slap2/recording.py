@@ -22,19 +22,21 @@ from gluflow.io.slap2.dat import (
     parse_name,
 )
 
-MAX_NUMBERS = 2**25  # in all the arrays read from one file
+# In all that is read from one `.meta` file. They keep a corrupt one from exhausting memory.
+MAX_NUMBERS = 2**25
 MAX_CELLS = 2**20
-PASSING_FAULTS = (errno.EIO, errno.ESTALE, errno.ENOMEM, errno.EMFILE, errno.ETIMEDOUT)
-
 
 MAX_LINES = 2**31 - 1  # 57 hours; `frame_line_idxs` is int32
-PAUSE_LINES = 2000
+PAUSE_LINES = 2000  # the clock must jump by this many line periods to count as a pause
 
+# What reading a damaged `.meta` file raises, and the system's faults among those, which may pass.
+_DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError)
+PASSING_FAULTS = (errno.EIO, errno.ESTALE, errno.ENOMEM, errno.EMFILE, errno.ETIMEDOUT)
 
 Mode = Literal["raster", "both", "combined"]
 
 
-# The `.meta` file, a MATLAB 7.3 file that says where each sample of a cycle belongs.
+# The `.meta` file: a MATLAB 7.3 file that says where each sample of a cycle belongs
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class _Reader:
 
     def __init__(self, file: h5py.File) -> None:
         self.file = file
-        self.numbers_left, self.cells_left = MAX_NUMBERS, MAX_CELLS
+        self.numbers_left = MAX_NUMBERS
+        self.cells_left = MAX_CELLS
 
     def array(self, item: Any) -> np.ndarray:
         # An empty array is stored as its dimensions, which would pass for data.
@@ -99,15 +102,7 @@ def read_meta(path: Path) -> ScanPlan:
     try:
         with h5py.File(path, "r", locking=False) as file:
             return _read_plan(_Reader(file), path)
-    except (
-        OSError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        OverflowError,
-    ) as error:
+    except _DAMAGE as error:
         if getattr(error, "errno", None) in PASSING_FAULTS:
             raise
         raise TrialError(
@@ -120,8 +115,9 @@ def _read_plan(reader: _Reader, path: Path) -> ScanPlan:
     if not 1e-6 <= period_s <= 0.1:
         raise ValueError(f"linePeriod_s is {period_s}")
     container = reader.file["AcquisitionContainer"]
-    older = isinstance(container.get("ParsePlan"), h5py.Group) and len(container["ParsePlan"]) > 0
-    ids, planes, depths, maps = (_read_older if older else _read_newer)(reader, container)
+    is_older = isinstance(container.get("ParsePlan"), h5py.Group) and len(container["ParsePlan"]) > 0
+    read_layout = _read_older if is_older else _read_newer
+    ids, planes, depths, maps = read_layout(reader, container)
     if len(planes) != len(ids) or not ids or np.any(planes >= len(depths)):
         raise ValueError("its lines and planes do not match")
     samples = np.array([len(line) for line in ids])
@@ -187,7 +183,7 @@ def _roi_depths(reader: _Reader, container: Any) -> np.ndarray:
     return np.unique(np.concatenate([np.zeros(0), *depths]))
 
 
-# One path's run of lines, in a single `.dat` file or in CYCLE chunks. Lines count from 0.
+# A recording: one `.dat` file, or its CYCLE chunks. Lines count from 0.
 
 
 @dataclass(frozen=True)
@@ -242,28 +238,55 @@ class Recording:
 
     def find_pauses(self) -> list[int]:
         """Return the lines before which the laser stood still: where a file failed to advance."""
-        first, last = self.first_cycles[0] * self.cycle_lines, self.n_lines - self.cycle_lines
         period_s = self.plan.line_period_s
-        if abs((self.clock_s(last) - self.clock_s(first)) / period_s - (last - first)) < PAUSE_LINES:
+        first = self.first_cycles[0] * self.cycle_lines
+        last = self.n_lines - self.cycle_lines
+        clock_lines = (self.clock_s(last) - self.clock_s(first)) / period_s
+        if abs(clock_lines - (last - first)) < PAUSE_LINES:  # so most files need only two headers read
             return []
-        cycles = [c + np.arange(k.n_cycles) for k, c in zip(self.chunks, self.first_cycles, strict=True)]
+
+        cycles = [
+            first_cycle + np.arange(chunk.n_cycles)
+            for chunk, first_cycle in zip(self.chunks, self.first_cycles, strict=True)
+        ]
         lines = np.concatenate(cycles) * self.cycle_lines
         times_s = self.read_headers(lines)["ticks"] / self.chunks[0].clock_hz
+        delay_lines = np.diff(times_s) / period_s - np.diff(lines)
         # Only between neighbouring cycles: across a gap, the place of a pause is unknown.
-        late = (np.diff(times_s) / period_s - np.diff(lines) >= PAUSE_LINES) & (
-            np.diff(lines) == self.cycle_lines
-        )
-        return lines[1:][late].tolist()
+        are_neighbours = np.diff(lines) == self.cycle_lines
+        return lines[1:][are_neighbours & (delay_lines >= PAUSE_LINES)].tolist()
 
 
 def open_recording(file: Path) -> Recording:
-    """Open the recording that a `.dat` file belongs to, with all its chunks."""
+    """Open the SLAP2 recording that a `.dat` file belongs to.
+
+    Parameters
+    ----------
+    file
+        Any of its `.dat` files. The `.meta` file, and any further CYCLE chunks, must lie beside it.
+
+    Returns
+    -------
+    Recording
+        Its scan plan and the layout of its lines. `FrameFormer` reads the samples.
+
+    Raises
+    ------
+    TrialError
+        A file is missing or damaged, or does not fit the others.
+
+    Examples
+    --------
+    >>> recording = open_recording(Path("raw/acquisition_20260314_093000_DMD1-TRIAL000001.dat"))
+    >>> duration_s = recording.n_lines * recording.plan.line_period_s
+    """
     return open_chunks(find_chunks(file))
 
 
 def open_chunks(files: Sequence[Path], plan: ScanPlan | None = None) -> Recording:
     """Open these chunks of one recording, given in order. `plan` saves reading the `.meta` again."""
-    chunks, empty = [], []
+    chunks = []
+    empty = []
     for file in files:
         try:
             chunks.append(open_dat(file))
@@ -323,7 +346,7 @@ def _gaps(chunks: list[DatFile], first_cycles: list[int]) -> Iterator[str]:
             yield f"There is a gap before {chunk.path.name}: cycles {expected} to {cycle - 1} are missing."
 
 
-# Which pixels one plane's samples show.
+# Superpixels: which pixels a plane's samples show
 
 
 @dataclass(frozen=True)
@@ -362,18 +385,25 @@ def find_superpixels(recording: Recording, plane: int, mode: Mode) -> Superpixel
     A raster superpixel shows as the pixel that names it, except in combined mode. Otherwise every member
     pixel shows its superpixel, and integration wins over raster.
     """
-    plan, shape = recording.plan, recording.chunks[0].field_shape
+    plan = recording.plan
+    shape = recording.chunks[0].field_shape
     area = shape[0] * shape[1]
-    layers = [0] if mode == "raster" else [0, 1]
+    layers = [0] if mode == "raster" else [0, 1]  # layer 0 is raster, and 1 integration
     used = (plan.sample_planes == plane) & np.isin(plan.ids // area, layers)
     ids = np.unique(plan.ids[used])
     of_sample = np.where(used, np.searchsorted(ids, plan.ids), -1).astype(np.int32)
-    pixels, owners = ids % area, ids
+
+    # Each claim to a pixel: the pixel, and the superpixel that would show there.
+    pixels = ids % area
+    owners = ids
     if mode != "raster":
         painted = ids if mode == "combined" else ids[ids >= area]
-        members = plan.members[plane][:, np.isin(plan.members[plane][1], painted)]
-        pixels, owners = np.r_[pixels, members[0]], np.r_[owners, members[1]]
+        member_pixels, member_ids = plan.members[plane]
+        is_painted = np.isin(member_ids, painted)
+        pixels = np.concatenate([pixels, member_pixels[is_painted]])
+        owners = np.concatenate([owners, member_ids[is_painted]])
     # Of several claims to a pixel the first is kept: by layer, then the superpixel that it names.
     order = np.argsort(-(owners // area), kind="stable")
     pixels, first = np.unique(pixels[order], return_index=True)
-    return Superpixels(shape, ids, of_sample, pixels, np.searchsorted(ids, owners[order][first]))
+    of_pixel = np.searchsorted(ids, owners[order][first])
+    return Superpixels(shape, ids, of_sample, pixels, of_pixel)

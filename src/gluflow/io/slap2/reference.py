@@ -13,6 +13,7 @@ import numpy as np
 
 from gluflow.errors import GluflowError
 
+# Far beyond any real stack. They keep a wrong file from exhausting memory.
 MAX_PAGES = 4096
 MAX_PIXELS = 2**29
 DAMAGE = (ValueError, LookupError, TypeError, RuntimeError, ArithmeticError, struct.error)
