@@ -14,7 +14,8 @@ import numpy as np
 
 from gluflow.parallel import first_alone
 
-PATIENCE_S = 10  # with another process that is compiling the same kernel, and may be suspended
+# How long to wait for another process that is compiling the same kernel. It may have been suspended.
+COMPILE_WAIT_S = 10
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -31,12 +32,12 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
-            kinds = _kind(arguments)
+            signature = _type_key(arguments)
             with building:
-                if kinds not in variants:
-                    name = f"{function.__name__}_{_digest(repr((source, kinds)))}"
-                    variants[kinds] = _build(function, name, arguments, options)
-            return variants[kinds](*arguments)
+                if signature not in variants:
+                    name = f"{function.__name__}_{_digest(repr((source, signature)))}"
+                    variants[signature] = _build(function, name, arguments, options)
+            return variants[signature](*arguments)
 
         return function if numba.config.DISABLE_JIT else call  # type: ignore[attr-defined]
 
@@ -48,19 +49,19 @@ def _build(function: Any, name: str, arguments: tuple, options: dict[str, Any]) 
     copy = types.FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = name
     variant = numba.njit(cache=True, nogil=True, **options)(copy)
-    with first_alone(f"{variant.stats.cache_path}/{name}.done", PATIENCE_S):
+    with first_alone(f"{variant.stats.cache_path}/{name}.done", COMPILE_WAIT_S):
         variant.compile(tuple(map(numba.typeof, arguments)))
     return variant
 
 
-def _kind(value: Any) -> Hashable:
+def _type_key(value: Any) -> Hashable:
     """Return all that decides an argument's type for numba, whose own `typeof` is slow."""
     if isinstance(value, np.ndarray):
         flags = value.flags
         order = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
         return value.dtype.str, value.ndim, order, flags.writeable, flags.aligned
     if isinstance(value, tuple):
-        return type(value).__name__, *map(_kind, value)
+        return type(value).__name__, *map(_type_key, value)
     return np.dtype(type(value)).str
 
 

@@ -2,8 +2,6 @@
 
 from decimal import Decimal
 
-# Errors that are reported as one message, without a traceback.
-
 
 class GluflowError(Exception):
     """A mistake in the input. The message names the file or setting, and the remedy."""
@@ -14,9 +12,6 @@ class TrialError(GluflowError):
 
     Never raised for a passing fault (disk, memory, scheduler): those must fail the job, to be retried.
     """
-
-
-# Numbers as people read them.
 
 
 def plain(number: float, digits: int = 3) -> str:

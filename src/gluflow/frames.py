@@ -9,7 +9,8 @@ import numpy as np
 
 from gluflow.movie import Movie
 
-CHUNK_SAMPLES = 3_000_000
+CHUNK_SAMPLES = 3_000_000  # pixel values worked on at once: few enough to stay in the processor's cache
+MIN_CHUNK_FRAMES = 8
 KEPT_TYPES = (np.dtype(np.int16), np.dtype(np.uint16))  # the usual ones, spared a conversion in every pass
 
 
@@ -22,11 +23,13 @@ class Layout:
 
     @cached_property
     def runs(self) -> np.ndarray:
-        """Each unbroken stretch of a row: its y, first x, length and place in the frame's list."""
+        """(runs, 4): the y, first x, length and place in the list of each run of held pixels in a row."""
         edges = np.diff(self.mask.astype(np.int8), axis=1, prepend=0, append=0)
         y, first_x = np.nonzero(edges == 1)
-        length = np.nonzero(edges == -1)[1] - first_x
-        return np.column_stack([y, first_x, length, np.cumsum(length) - length]).astype(np.int64)
+        _, stop_x = np.nonzero(edges == -1)
+        lengths = stop_x - first_x
+        places = np.cumsum(lengths) - lengths
+        return np.column_stack([y, first_x, lengths, places]).astype(np.int64)
 
     @cached_property
     def n_pixels(self) -> int:
@@ -71,7 +74,8 @@ class Block(NamedTuple):
 
     def take(self, frames: np.ndarray | slice) -> "Block":
         """Return some of the frames."""
-        return Block(self.values[frames], self.weights if len(self.weights) == 1 else self.weights[frames])
+        weights = self.weights if len(self.weights) == 1 else self.weights[frames]
+        return Block(self.values[frames], weights)
 
     def channel(self, index: int | None) -> "Block":
         """Return one channel, or the sum of all, with values as (frames, pixels). It may share memory."""
@@ -83,8 +87,9 @@ class Block(NamedTuple):
         """Return the weighted mean over frames, NaN where nothing was sampled."""
         if len(self.weights) == 1:
             return np.where(self.weights[0] > 0, self.values.mean(axis=0, dtype=np.float32), np.nan)
-        counts = self.weights.sum(axis=0)
-        return np.einsum("t...p,tp->...p", self.values, self.weights) / np.where(counts > 0, counts, np.nan)
+        weighted_sum = np.einsum("t...p,tp->...p", self.values, self.weights)
+        total_weight = self.weights.sum(axis=0)
+        return weighted_sum / np.where(total_weight > 0, total_weight, np.nan)
 
 
 @dataclass(frozen=True)
@@ -102,17 +107,20 @@ class Frames:
     def of_movie(cls, movie: Movie, rate_hz: float) -> "Frames":
         """View a raster movie, in which a pixel that is not a finite number counts as not sampled."""
         n_frames, n_channels, height, width = movie.shape
-        equal = np.ones((1, height * width), np.float32)
+        equal_weights = np.ones((1, height * width), np.float32)
         dtype = movie.dtype if movie.dtype in KEPT_TYPES else np.float32
 
         def read(start: int, stop: int) -> Block:
             # Writable, because the kernels would be compiled again for a read-only array.
-            values = np.require(movie.read(start, stop), dtype, ["C", "W"]).reshape(
-                stop - start, n_channels, -1
-            )
-            if movie.dtype.kind != "f" or (finite := np.isfinite(values)).all():
-                return Block(values, equal)
-            return Block(np.where(finite, values, np.float32(0)), np.asarray(finite.all(axis=1), np.float32))
+            images = np.require(movie.read(start, stop), dtype, ["C", "W"])
+            values = images.reshape(stop - start, n_channels, -1)
+            if movie.dtype.kind != "f":
+                return Block(values, equal_weights)
+            finite = np.isfinite(values)
+            if finite.all():
+                return Block(values, equal_weights)
+            weights = np.asarray(finite.all(axis=1), np.float32)
+            return Block(np.where(finite, values, np.float32(0)), weights)
 
         return cls(Layout(np.ones((height, width), bool)), n_frames, n_channels, rate_hz, read)
 
@@ -130,5 +138,5 @@ class Frames:
 
     @property
     def chunk_frames(self) -> int:
-        """How many frames to work on at once: few enough to stay in the processor's cache."""
-        return max(8, CHUNK_SAMPLES // (self.n_channels * self.layout.n_pixels))
+        """How many frames to work on at once."""
+        return max(MIN_CHUNK_FRAMES, CHUNK_SAMPLES // (self.n_channels * self.layout.n_pixels))

@@ -9,22 +9,31 @@ import numpy as np
 if TYPE_CHECKING:
     import dask.array
 
+CHUNK_SAMPLES = 2**23  # pixel values read at once: 32 MiB as float32
 
-CHUNK_SAMPLES = 2**23
-
-
-_STRETCHES = 16
-
-
-# A lazily read movie.
+_OVERVIEW_RUNS = 16  # of consecutive frames, spread over the movie
+_BLUR_GAIN = 16  # the sum of the blur's weights, [1, 2, 1] along y times [1, 2, 1] along x
 
 
 @dataclass(frozen=True)
 class Movie:
-    """One plane of a recording as (time, channel, y, x), where y counts scan lines.
+    """One plane of a recording, read only when asked.
 
-    `read(start, stop)` returns those frames in the file's own pixel type, never rescaled.
-    The array may be read-only.
+    Attributes
+    ----------
+    shape
+        (n_frames, n_channels, height, width), where the height counts scan lines.
+    dtype
+        The file's own pixel type. Values are never rescaled.
+    read
+        `read(start, stop)` returns those frames, from 0, as a 4-D array that may be read-only.
+    frame_rate_hz, pixel_size_um
+        None where neither the file nor the settings give them.
+
+    Examples
+    --------
+    >>> first_frame = movie.read(0, 1)[0, 0]
+    >>> mean_image = movie.data.mean(axis=0).compute()
     """
 
     shape: tuple[int, int, int, int]
@@ -63,7 +72,7 @@ class Movie:
         )
 
 
-# Parts of a movie, each a movie of its own that is read as lazily. Indices count from 0.
+# Parts of a movie. Each is a movie of its own that is read as lazily; indices count from 0.
 
 
 def one_channel(movie: Movie, channel: int) -> Movie:
@@ -97,43 +106,62 @@ def select_frames(movie: Movie, frames: np.ndarray) -> Movie:
     return replace(movie, shape=(len(frames), *movie.shape[1:]), read=read)
 
 
-# Quick images of a movie, to draw ROIs on.
+# Quick images to draw ROIs on
 
 
 def overview_images(movie: Movie, max_samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the activity, each (channels, y, x), of stretches spread over a movie.
+    """Return a mean image and an activity image, from runs of frames spread over a movie.
 
-    Activity is the blurred frames' third central moment over their variance. It is high where a pixel
-    brightens now and then, while shot noise gives one low level at any brightness.
-    At least 16 frames are read.
+    Parameters
+    ----------
+    movie
+        The movie to sample.
+    max_samples
+        About how many pixel values to read. A long movie gives at least 16 frames.
+
+    Returns
+    -------
+    mean, activity : (n_channels, height, width) ndarray
+        In counts. Activity is the blurred frames' third central moment over their variance. It is high
+        where a pixel brightens now and then, while shot noise gives one low level at any brightness.
+        It is NaN where a pixel was seen less than half as often as the best.
     """
     n_frames, *frame_shape = movie.shape
-    length = max(1, max_samples // (_STRETCHES * int(np.prod(frame_shape))))
-    if n_frames <= length * _STRETCHES:
-        starts = np.arange(0, n_frames, length)
+    run_frames = max(1, max_samples // (_OVERVIEW_RUNS * int(np.prod(frame_shape))))
+    if n_frames <= run_frames * _OVERVIEW_RUNS:
+        starts = np.arange(0, n_frames, run_frames)
     else:
-        starts = np.linspace(0, n_frames - length, _STRETCHES).astype(int)
-    sums, centre = np.zeros((6, *frame_shape)), None
+        starts = np.linspace(0, n_frames - run_frames, _OVERVIEW_RUNS).astype(int)
+
+    sums = np.zeros((6, *frame_shape))
+    centre = None
     with np.errstate(invalid="ignore", divide="ignore"):
         for start in starts.tolist():
-            frames = movie.read(start, min(start + length, n_frames)).astype(np.float32)
-            if centre is None:  # taken out first, so that the powers keep their precision
+            frames = movie.read(start, min(start + run_frames, n_frames)).astype(np.float32)
+            if centre is None:  # subtracted first, so that the powers keep their precision
                 seen = np.isfinite(frames)
                 centre = np.nan_to_num(np.sum(frames, axis=0, where=seen) / seen.sum(axis=0))
             frames -= centre
             sums += _sum_powers(frames)
-        mean, square, cube = sums[3:] / sums[2]
-        activity = (cube - 3 * mean * square + 2 * mean**3) / (square - mean**2) / 16
-        is_covered = sums[2] >= sums[2].max() / 2
-        return centre + sums[1] / sums[0], np.where(is_covered, np.maximum(activity, 0), np.nan)
+
+        n_seen, total, n_blurred = sums[:3]
+        mean, mean_square, mean_cube = sums[3:] / n_blurred
+        third_moment = mean_cube - 3 * mean * mean_square + 2 * mean**3
+        variance = mean_square - mean**2
+        activity = np.maximum(third_moment / variance / _BLUR_GAIN, 0)
+        is_covered = n_blurred >= n_blurred.max() / 2
+        return centre + total / n_seen, np.where(is_covered, activity, np.nan)
 
 
 def _sum_powers(frames: np.ndarray) -> np.ndarray:
-    """The count and the sum of the frames' finite values; then those, and two more powers, once blurred."""
+    """Sum over time: the count and value of finite pixels; then, blurred, their count and powers 1 to 3."""
     padded = np.pad(frames, ((0, 0), (0, 0), (1, 1), (1, 1)), mode="edge")
-    rows = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
-    blurred = rows[..., :-2] + 2 * rows[..., 1:-1] + rows[..., 2:]
-    seen, whole = np.isfinite(frames), np.isfinite(blurred)
-    frames[~seen], blurred[~whole] = 0, 0
+    blurred_in_y = padded[..., :-2, :] + 2 * padded[..., 1:-1, :] + padded[..., 2:, :]
+    blurred = blurred_in_y[..., :-2] + 2 * blurred_in_y[..., 1:-1] + blurred_in_y[..., 2:]
+    seen = np.isfinite(frames)
+    seen_blurred = np.isfinite(blurred)
+    frames[~seen] = 0
+    blurred[~seen_blurred] = 0
     squares = blurred * blurred
-    return np.array([each.sum(axis=0) for each in (seen, frames, whole, blurred, squares, squares * blurred)])
+    terms = (seen, frames, seen_blurred, blurred, squares, squares * blurred)
+    return np.array([term.sum(axis=0) for term in terms])

@@ -3,20 +3,22 @@
 import contextlib
 import errno
 import fcntl
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise
 from typing import IO, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-POLL_S = 0.02
+POLL_S = 0.02  # between tries of a lock: short beside any job
 
 
-# Threads that change the speed of a computation but never its result.
+# Threads
 
 
 def ordered_map(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
@@ -35,14 +37,22 @@ def ordered_map(work: Callable[[Item], Result], items: Iterable[Item], threads: 
 
 
 def spans(total: int, most: int, multiple: int = 1) -> list[slice]:
-    """Cut `range(total)` into nearly equal slices of about `most` or fewer, starting at multiples."""
-    units = -(-total // multiple)
-    count = max(1, -(-units // max(1, most // multiple)))
-    edges = [min(total, units * index // count * multiple) for index in range(count + 1)]
-    return [slice(edges[index], edges[index + 1]) for index in range(count)]
+    """Cut `range(total)` into nearly equal slices of about `most` or fewer, which start at multiples.
+
+    Examples
+    --------
+    >>> spans(10, 4)
+    [slice(0, 3, None), slice(3, 6, None), slice(6, 10, None)]
+    """
+    n_units = math.ceil(total / multiple)  # a unit is `multiple` items, and is never split
+    most_units = max(1, most // multiple)
+    n_spans = max(1, math.ceil(n_units / most_units))
+    first_units = [n_units * index // n_spans for index in range(n_spans + 1)]
+    edges = [min(total, unit * multiple) for unit in first_units]
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-# File locks, which the system drops when their holder dies. Some cluster file systems have none.
+# File locks. The system drops them when their holder dies; some cluster file systems have none.
 
 
 def try_lock(file: IO[str], *, shared: bool = False) -> bool | None:
@@ -74,10 +84,10 @@ def first_alone(marker: str, timeout_s: float) -> Iterator[None]:
         first = None
         with contextlib.suppress(OSError):
             file = stack.enter_context(open(marker, "a"))  # noqa: PTH123 (the science imports no pathlib)
-            if not file.tell():
+            if not file.tell():  # an empty marker says that nobody has finished
                 await_lock(file, timeout_s)
                 first = file
         yield
         if first:
             with contextlib.suppress(OSError):
-                first.truncate(1)
+                first.truncate(1)  # lengthens the marker to one byte

@@ -13,10 +13,7 @@ FileName = Annotated[str, Field(min_length=1, json_schema_extra={"format": "path
 """An input file or folder. It reaches stages as an absolute path, and a change in it reruns them."""
 
 
-_PATH_MARK = typing.get_args(FileName)[1].json_schema_extra
-
-
-# What every group of settings has in common.
+_PATH_MARK = typing.get_args(FileName)[1].json_schema_extra  # what tells a `FileName` from other text
 
 
 class Section(BaseModel):
@@ -32,7 +29,7 @@ class Section(BaseModel):
     )
 
 
-# Walking the settings' models, so that nothing lists their fields a second time.
+# Walking the models' type hints
 
 
 def alternatives(hint: Any) -> list[Any]:
@@ -47,9 +44,10 @@ def alternatives(hint: Any) -> list[Any]:
 
 def section_of(hint: Any) -> type[BaseModel] | None:
     """The group of settings that a hint stands for, if it does."""
-    return next(
-        (bare for bare in alternatives(hint) if isinstance(bare, type) and issubclass(bare, BaseModel)), None
-    )
+    for bare in alternatives(hint):
+        if isinstance(bare, type) and issubclass(bare, BaseModel):
+            return bare
+    return None
 
 
 def member_of(hint: Any, container: type) -> Any:
@@ -102,5 +100,8 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Turn nested settings into dotted names."""
     flat: dict[str, Any] = {}
     for name, value in values.items():
-        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+        if isinstance(value, dict):
+            flat |= flatten(value, f"{prefix}{name}.")
+        else:
+            flat[prefix + name] = value
     return flat

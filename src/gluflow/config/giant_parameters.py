@@ -25,6 +25,7 @@ def _unless_zero(value: Any) -> Any:
     return value or None
 
 
+# GIAnT's parameter in lower case: our setting, and how the value is converted.
 _COUNTERPARTS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "maxshift": ("registration.max_shift_px", _same),
     "removelines": ("acquisition.flyback_lines", _same),
@@ -43,6 +44,7 @@ _COUNTERPARTS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "baselinewindow_glu_s": ("extraction.baseline_window_s", _same),
     "photonscale": ("extraction.detector_gain", _same),
 }
+# Why GIAnT's other parameters have no counterpart.
 _REASONS = {
     "nworkers": "use --cores, or the `cluster` settings",
     "overwriteexisting": "outdated results are always redone",
@@ -74,8 +76,25 @@ class Conversion:
 
 
 def convert_parameters(path: Path) -> Conversion:
-    """Convert a JSON struct, a trial_table.h5 or an experiment_summary.h5."""
-    parameters = list(_leaves(_read_hdf5(path) if path.suffix.lower() != ".json" else _read_json(path), path))
+    """Turn GIAnT's parameters into gluflow settings.
+
+    Parameters
+    ----------
+    path
+        A struct saved with MATLAB's `jsonencode`, a `trial_table.h5` or an `experiment_summary.h5`.
+
+    Returns
+    -------
+    Conversion
+        The nested settings, and a sentence for each parameter that was left out.
+
+    Examples
+    --------
+    >>> convert_parameters(Path("params.json")).settings  # {"tau_s": 0.024}
+    {'extraction': {'decay_s': 0.024}}
+    """
+    struct = _read_json(path) if path.suffix.lower() == ".json" else _read_hdf5(path)
+    parameters = list(_leaves(struct, path))
     if not parameters:
         raise GluflowError(f"{path} holds no parameters. Name a file that GIAnT has finished with.")
     conversion = Conversion()
@@ -131,7 +150,7 @@ def _read_hdf5(path: Path) -> dict[str, Any]:
 
     from gluflow.io.giant.hdf5 import file_axes, get_scalar, get_struct, open_file
 
-    require_file(path, 2**50)
+    require_file(path, 2**50)  # any size, as only the parameters are read
     if not h5py.is_hdf5(path):
         return _read_json(path)
     with open_file(path) as file:

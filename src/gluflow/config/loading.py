@@ -11,8 +11,9 @@ from gluflow.config.parsing import dump_yaml, merge, parse_yaml, read_yaml, spel
 from gluflow.config.root import Config, foreign_sections
 from gluflow.errors import GluflowError
 
-_SHARED = ("assay", "cluster", "experiments", "format_version", "out", "stop_after")
-_RESERVED_NAMES = ("work", "logs")
+_SHARED = ("assay", "cluster", "experiments", "format_version", "out", "stop_after")  # by all experiments
+_RESERVED_NAMES = ("work", "logs")  # folders that lie beside those of the experiments
+_MAX_FOLDER_NAME = 100  # characters; file systems allow 255 bytes
 
 
 @dataclass(frozen=True)
@@ -29,30 +30,74 @@ class Request:
 
 
 def load_request(files: Sequence[Path] = (), overrides: dict[str, Any] | None = None) -> Request:
-    """Lay tidy `overrides` over each experiment's settings, and those over the files' shared ones."""
+    """Read config files, and any sample sheet that they name, into validated settings.
+
+    From weakest to strongest: the defaults, each file in order, an experiment's own settings, `overrides`.
+
+    Parameters
+    ----------
+    files
+        YAML or JSON files. A relative path in one starts from that file's folder.
+    overrides
+        Nested settings as `parse_assignments` or `tidy` returns them. `data` here replaces the files'
+        experiments.
+
+    Returns
+    -------
+    Request
+        The shared config, and a complete one for each experiment.
+
+    Raises
+    ------
+    GluflowError
+        A setting is unknown, repeated or out of range. The message names it.
+
+    Examples
+    --------
+    >>> request = load_request([Path("config.yaml")], parse_assignments(["acquisition.frame_rate_hz=30"]))
+    >>> request.config.acquisition.frame_rate_hz
+    30.0
+    """
     overrides = overrides or {}
     shared: dict[str, Any] = {"out": str(Path.cwd() / "results")}
     for path in files:
-        shared = merge(shared, tidy(read_yaml(path), path.absolute().parent, str(path)))
+        values = tidy(read_yaml(path), path.absolute().parent, str(path))
+        shared = merge(shared, values)
     if "data" in overrides:
         shared.pop("experiments", None)
     config = validate(merge(shared, overrides))
     if config.data and config.experiments:
         raise GluflowError("The config has both `data` and `experiments`. Give each experiment its `data`.")
-    own = config.experiments or _from_sheet(config) or {"": {"data": list(config.data)}}
-    _check_experiments(own)
+
+    own_settings = config.experiments or _from_sheet(config) or {"": {"data": list(config.data)}}
+    _check_experiments(own_settings)
     forced = {name: value for name, value in overrides.items() if name not in ("data", "experiments")}
-    experiments = {
-        name: validate(
-            merge(merge(shared, values), forced) | {"experiments": {}}, f"Experiment {name}: " if name else ""
-        )
-        for name, values in own.items()
-    }
+    experiments = {}
+    for name, own in own_settings.items():
+        values = merge(merge(shared, own), forced)
+        values["experiments"] = {}
+        experiments[name] = validate(values, f"Experiment {name}: " if name else "")
     return Request(config, experiments)
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
-    """Read `name=value` pairs from the command line into tidy settings."""
+    """Read the `name=value` pairs of `--set`.
+
+    Parameters
+    ----------
+    assignments
+        Each has a dotted name. A value is text, unless it is empty, `null`, a `[list]` or a `{mapping}`.
+
+    Returns
+    -------
+    dict
+        Nested settings, with paths absolute from the working folder. `load_request` checks their values.
+
+    Examples
+    --------
+    >>> parse_assignments(["acquisition.frame_rate_hz=30"])
+    {'acquisition': {'frame_rate_hz': '30'}}
+    """
     values: dict[str, Any] = {}
     for assignment in assignments:
         name, equals, text = (part.strip() for part in assignment.partition("="))
@@ -60,8 +105,9 @@ def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
             raise GluflowError(f"--set {assignment}: write name=value, as in acquisition.frame_rate_hz=30.")
         field = schema.leaves(Config).get(spelling(name))
         is_text = field is not None and str in schema.alternatives(field.annotation)
-        structured = text.lower() in ("", "null", "~") or (text.startswith(("[", "{")) and not is_text)
-        value = parse_yaml(text, f"--set {name}") if structured else text
+        is_empty = text.lower() in ("", "null", "~")
+        is_collection = text.startswith(("[", "{")) and not is_text
+        value = parse_yaml(text, f"--set {name}") if is_empty or is_collection else text
         values = merge(values, tidy({name: value}, Path.cwd(), "--set"))
     return values
 
@@ -83,6 +129,7 @@ def _spelled_out(config: Config) -> dict[str, Any]:
 
 
 def _own_values(config: Config, shared: dict[str, Any]) -> dict[str, Any]:
+    """The settings in which an experiment differs from the shared ones."""
     values = _spelled_out(config)
     return {
         name: value for name, value in values.items() if name not in _SHARED and value != shared.get(name)
@@ -118,4 +165,4 @@ def _check_experiments(experiments: dict[str, dict[str, Any]]) -> None:
 
 def experiment_folder(name: str) -> str:
     """The folder, and Snakemake wildcard, of an experiment."""
-    return re.sub(r"[^A-Za-z0-9_-]", "_", name)[:100]
+    return re.sub(r"[^A-Za-z0-9_-]", "_", name)[:_MAX_FOLDER_NAME]

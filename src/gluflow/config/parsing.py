@@ -15,19 +15,24 @@ from gluflow.config.root import FORMAT_VERSION, Config
 from gluflow.errors import GluflowError
 from gluflow.io.text import read_text
 
+# Far beyond any config. They keep a wrong file from exhausting memory.
 MAX_BYTES = 2**22
 MAX_DEPTH = 20
 MAX_VALUES = 200_000
+MAX_PATH_CHARACTERS = 4096  # Linux's PATH_MAX
+
+# Likeness is difflib's ratio, from 0 to 1. Both figures are empirical.
+MIN_LIKENESS = 0.65  # for a setting to be suggested
+LACKS_UNIT_LIKENESS = 0.9  # of a name's beginning, such as `frame_rate`, to the whole name
 
 _LINE_BREAK = re.compile("\r\n|[\r\n\x85\u2028\u2029]")  # as YAML counts lines
 _EMPTY = {"", "~", "null"}
-_QUOTE_PAIRS = ("“”", "‘’", "„“")
-
-
+_QUOTE_PAIRS = ("“”", "‘’", "„“")  # what word processors make of quotation marks
+# Not `1,234`, whose comma may separate thousands.
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|\d{4,})|0,\d+)([eE][+-]?\d+)?")
 
 
-# YAML as people type it. Nothing is guessed from a value's looks, so `007` and `no` stay text.
+# Reading YAML. Nothing is guessed from a value's looks, so `007` and `no` stay text.
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -42,6 +47,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 def parse_yaml(text: str, source: str) -> Any:
     """Parse text into dicts, lists, None, numbers and strings. `source` is named in messages."""
+    # YAML forbids tabs and ignores no-break spaces, but both come with pasted text.
     text = re.sub(r"(?m)^[ \t\u00a0]+", lambda indent: " " * len(indent[0].expandtabs(4)), text)
     text = text.replace("\t", " ").replace(":\u00a0", ": ")
     try:
@@ -61,7 +67,10 @@ def _check_depth(text: str, source: str) -> None:
     """The composer recurses, so depth is checked on the flat stream of events first."""
     depth = 0
     for event in yaml.parse(text, Loader=yaml.BaseLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if isinstance(event, yaml.CollectionStartEvent):
+            depth += 1
+        elif isinstance(event, yaml.CollectionEndEvent):
+            depth -= 1
         if depth > MAX_DEPTH:
             raise GluflowError(f"{source} is nested more than {MAX_DEPTH} levels deep. Is it a config?")
 
@@ -95,7 +104,8 @@ class _Builder:
             return [self.build(item, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, depth + 1)
-        return node.value if getattr(node, "style", None) else _plain_value(node.value)
+        is_quoted = bool(getattr(node, "style", None))
+        return node.value if is_quoted else _plain_value(node.value)
 
     def _mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
         values: dict[str, Any] = {}
@@ -106,7 +116,7 @@ class _Builder:
             if key.value in values:
                 raise GluflowError(f"{where}: `{key.value}` is given a second time. Merge the two.")
             values[key.value] = self.build(item, depth)
-        inherited = values.pop("<<") if isinstance(values.get("<<"), dict) else {}
+        inherited = values.pop("<<") if isinstance(values.get("<<"), dict) else {}  # YAML's merge key
         return inherited | values
 
 
@@ -122,7 +132,7 @@ def _plain_value(text: str) -> Any:
     return text
 
 
-# From what was typed to validated settings, with messages that say what to change.
+# Tidying and validating settings
 
 
 def tidy(values: dict[str, Any], folder: Path, source: str) -> dict[str, Any]:
@@ -161,19 +171,27 @@ def suggest(name: str) -> str | None:
     names = list(schema.leaves(Config))
     names += [section for section in Config.model_fields if section not in names]
 
-    def likeness(known: str) -> tuple[float, float]:
-        typed, leaf = name.rpartition(".")[2], known.rpartition(".")[2]
-        alone = difflib.SequenceMatcher(None, typed, leaf).ratio()
-        lacks_unit = len(typed) > 3 and leaf.startswith(typed)
-        return max(alone, 0.9 * lacks_unit), difflib.SequenceMatcher(None, name, known).ratio()
+    def score(known: str) -> float:
+        """The last part counts twice, because a setting is often put in the wrong section."""
+        last_part = _last_part_likeness(name, known)
+        whole = difflib.SequenceMatcher(None, name, known).ratio()
+        return last_part + whole + last_part
 
-    best = max(names, key=lambda known: sum(likeness(known)) + likeness(known)[0])
-    return best if likeness(best)[0] >= 0.65 else None
+    best = max(names, key=score)
+    return best if _last_part_likeness(name, best) >= MIN_LIKENESS else None
+
+
+def _last_part_likeness(typed_name: str, known_name: str) -> float:
+    typed = typed_name.rpartition(".")[2]
+    known = known_name.rpartition(".")[2]
+    likeness = difflib.SequenceMatcher(None, typed, known).ratio()
+    lacks_unit = len(typed) > 3 and known.startswith(typed)
+    return max(likeness, LACKS_UNIT_LIKENESS) if lacks_unit else likeness
 
 
 def absolute(text: str, folder: Path) -> str:
     """A typed path from `folder`. Links are kept, since they may be the name that all nodes share."""
-    if "\0" in text or len(text) > 4096:
+    if "\0" in text or len(text) > MAX_PATH_CHARACTERS:
         raise GluflowError(f"{text[:60]!r} is not a path.")
     path = folder / os.path.expanduser(text)  # noqa: PTH111 (Path.expanduser raises for unknown users)
     if "\\" in text and not os.path.lexists(path):
@@ -182,6 +200,8 @@ def absolute(text: str, folder: Path) -> str:
 
 
 class _Tidier:
+    """Walks typed values beside the models that they are meant for. A `prefix` is the dotted name so far."""
+
     def __init__(self, folder: Path, source: str) -> None:
         self.folder = folder
         self.source = source
@@ -217,7 +237,8 @@ class _Tidier:
         field = next(field for own, field in model.model_fields.items() if name in (own, field.alias))
         if model is Config and name == "experiments":
             return {name: self._experiments(value or {})}
-        if value is None and type(None) not in schema.alternatives(field.annotation):
+        may_be_none = type(None) in schema.alternatives(field.annotation)
+        if value is None and not may_be_none:  # an empty value means the default
             if schema.section_of(field.annotation) or field.is_required():
                 return {}
             return {name: field.get_default(call_default_factory=True)}
@@ -231,9 +252,8 @@ class _Tidier:
         tidied: dict[str, Any] = {}
         for typed, values in experiments.items():
             own = values if isinstance(values, dict) else {"data": values}
-            tidied[str(typed)] = _Tidier(self.folder, f"{self.source}, experiment {typed}").section(
-                own, Config, ""
-            )
+            tidier = _Tidier(self.folder, f"{self.source}, experiment {typed}")
+            tidied[str(typed)] = tidier.section(own, Config, "")
         return tidied
 
     def _value(self, value: Any, hint: Any, prefix: str) -> Any:
@@ -244,7 +264,7 @@ class _Tidier:
         member = schema.member_of(hint, tuple) or schema.member_of(hint, list)
         only_lists = all(typing.get_origin(kind) in (tuple, list) or kind is type(None) for kind in kinds)
         if member and value is not None and (isinstance(value, list | tuple) or only_lists):
-            items = value if isinstance(value, list | tuple) else [value]
+            items = value if isinstance(value, list | tuple) else [value]  # a lone item needs no brackets
             return [self._value(item, member, prefix) for item in items]
         if isinstance(value, dict) and (member := schema.member_of(hint, dict)):
             return {key: self._value(item, member, prefix) for key, item in value.items()}

@@ -16,6 +16,8 @@ from gluflow.config.root import Config, foreign_sections
 _BOUNDS = {"gt": "above", "ge": "from", "lt": "below", "le": "up to"}
 _KINDS = {bool: "true or false", int: "whole number", float: "number", str: "text"}
 _FIRST = ("assay", "data", "out")
+_COMMENT_WIDTH = 108
+_YAML_BOOLEANS = ("no", "yes", "on", "off")  # other YAML readers need these quoted
 
 
 def commented_config(assay: str) -> str:
@@ -51,21 +53,22 @@ def json_schema() -> dict[str, Any]:
 
 
 def _ordered_fields() -> dict[str, FieldInfo]:
+    """The top-level settings: `_FIRST`, the other single ones, then the sections."""
     fields = Config.model_fields
-    rank = {
-        name: (bool(schema.section_of(field.annotation)), name not in _FIRST)
-        for name, field in fields.items()
-    }
-    return {name: fields[name] for name in sorted(fields, key=rank.__getitem__)}
+
+    def rank(name: str) -> tuple[bool, bool]:
+        is_section = schema.section_of(fields[name].annotation) is not None
+        return is_section, name not in _FIRST
+
+    return {name: fields[name] for name in sorted(fields, key=rank)}
 
 
 def _commented(name: str, field: FieldInfo, indent: str, chosen: str | None = None) -> Iterator[str]:
     section = schema.section_of(field.annotation)
     text = " ".join((field.description or (_summary(section) if section else "")).split())
     choices = f" One of: {', '.join(_choices(field))}." if len(_choices(field)) > 1 else ""
-    yield from textwrap.wrap(
-        text + choices, 108, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# "
-    )
+    margin = f"{indent}# "
+    yield from textwrap.wrap(text + choices, _COMMENT_WIDTH, initial_indent=margin, subsequent_indent=margin)
     if section is None or field.default is None:
         yield f"{indent}{name}: {chosen or _default(field)}".rstrip()
         return
@@ -86,7 +89,9 @@ def _with_members(model: type[BaseModel]) -> Iterator[tuple[str, FieldInfo]]:
 def _table(fields: dict[str, FieldInfo]) -> Iterator[str]:
     yield from ("| Setting | Default | Values | Meaning |", "|---|---|---|---|")
     for name, field in fields.items():
-        default = "required" if field.is_required() else _default(field) and f"`{_default(field)}`"
+        default = f"`{_default(field)}`" if _default(field) else ""
+        if field.is_required():
+            default = "required"
         meaning = " ".join((field.description or "").split()).replace("|", "\\|")
         yield f"| `{name}` | {default} | {_values(field)} | {meaning} |"
 
@@ -99,7 +104,7 @@ def _default(field: FieldInfo) -> str:
     value = None if field.is_required() else to_jsonable_python(field.get_default(call_default_factory=True))
     if value is None or value in ([], {}):
         return ""
-    bare = isinstance(value, str) and value.isidentifier() and value.lower() not in ("no", "yes", "on", "off")
+    bare = isinstance(value, str) and value.isidentifier() and value.lower() not in _YAML_BOOLEANS
     return value if bare else json.dumps(value, ensure_ascii=False)
 
 
@@ -111,6 +116,7 @@ def _choices(field: FieldInfo) -> list[str]:
 
 
 def _values(field: FieldInfo) -> str:
+    """What a setting accepts, in words, such as "number above 0"."""
     if schema.is_file_name(schema.hint_of(field)):
         return "path"
     kinds = schema.alternatives(field.annotation)

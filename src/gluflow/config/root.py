@@ -12,9 +12,7 @@ from gluflow.registration.settings import RegistrationSettings
 from gluflow.schema import FileName, Section
 
 DEFAULT_ASSAY = "glutamate"
-
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of config files; a higher one is refused
 
 
 def _find_assays() -> dict[str, dict[str, type[Section]]]:
@@ -73,9 +71,6 @@ else:
         __doc__="All the settings that can change one experiment's numbers.",
         **_further_fields(),
     )
-
-
-# A whole config file: the settings, and what to run them on, where and how far.
 
 
 class Config(Settings):

@@ -15,6 +15,7 @@ from gluflow.io.tables.grids import SUFFIXES
 from gluflow.io.tables.read import Row, Table, column_key, read_table
 
 MAX_SHEET_BYTES = 2**21  # a larger table holds traces, and is slow to read
+MISSPELLING_LIKENESS = 0.85  # difflib's ratio from which a heading counts as a mistyped setting
 _FILE_HEADINGS = ("files", "file name", "file path", "path", "folder", "movie", "data")
 
 log = logging.getLogger(__name__)
@@ -32,32 +33,53 @@ def is_sample_sheet(path: Path, assay: str) -> bool:
         first = _read(path, assay).rows[0]
     except (GluflowError, IndexError):
         return False
+    # A file's name has a letter that a number such as 1e-3 lacks.
     return any(letter.isalpha() for letter in first.text("file").lower().replace("e", ""))
 
 
 def read_sample_sheet(path: Path, assay: str) -> dict[str, dict[str, Any]]:
-    """Each experiment's tidy settings, with its `data` in the sheet's order. A lone one is named ""."""
+    """Read a table that lists recordings.
+
+    Parameters
+    ----------
+    path
+        A text table or workbook with a `file` column, and perhaps `experiment` and columns of settings.
+    assay
+        The assay whose settings the columns may name.
+
+    Returns
+    -------
+    dict
+        Each experiment's nested settings, with its `data` in the sheet's order. A lone one is named "".
+
+    Examples
+    --------
+    >>> read_sample_sheet(Path("/lab/samples.csv"), "glutamate")
+    {'mouse1': {'acquisition': {'frame_rate_hz': 30.0}, 'data': ['/lab/raw/a.tif']}}
+    """
     table = _read(path, assay)
     columns = _setting_columns(table, assay)
     groups: dict[str, list[Row]] = {}
     for row in table.rows:
-        if not row.text("file") or ("experiment" in table.headers and not row.text("experiment")):
-            missing = "experiment" if row.text("file") else "file"
-            raise GluflowError(f"{row.where} names no {missing}. Fill it in, or delete the row.")
-        groups.setdefault(" ".join(row.text("experiment").split()), []).append(row)
+        for column in ("file", "experiment"):
+            if column in table.headers and not row.text(column):
+                raise GluflowError(f"{row.where} names no {column}. Fill it in, or delete the row.")
+        experiment = " ".join(row.text("experiment").split())
+        groups.setdefault(experiment, []).append(row)
     if not groups:
         raise GluflowError(f"{path} lists no files. Add a row for each movie, folder or pattern.")
     return {name: _experiment(rows, columns, path) for name, rows in groups.items()}
 
 
 def _headings(assay: str) -> dict[str, str]:
-    """Each setting by its dotted name, and by its last part where no other setting shares that."""
-    names = [name for name in schema.leaves(Settings) if name.split(".")[0] not in foreign_sections(assay)]
-    short = Counter(name.rpartition(".")[2] for name in names)
-    # A sheet's `trial`, `channel` or `frame` is more likely a note than one of our settings.
-    plain = {name.rpartition(".")[2]: name for name in names if "_" in name.rpartition(".")[2]}
-    unique = {leaf: name for leaf, name in plain.items() if short[leaf] == 1}
-    return unique | {"channels": "acquisition.channels"} | {name: name for name in names}
+    """Map each heading to its setting: the dotted name, or its last part where no other setting has that."""
+    foreign = foreign_sections(assay)
+    names = [name for name in schema.leaves(Settings) if name.split(".")[0] not in foreign]
+    last_parts = {name: name.rpartition(".")[2] for name in names}
+    counts = Counter(last_parts.values())
+    # A single word, such as `trial`, `channel` or `frame`, is more likely a note than one of our settings.
+    short = {last: name for name, last in last_parts.items() if "_" in last and counts[last] == 1}
+    return short | {"channels": "acquisition.channels"} | {name: name for name in names}
 
 
 def _read(path: Path, assay: str) -> Table:
@@ -70,7 +92,7 @@ def _setting_columns(table: Table, assay: str) -> list[str]:
     known = set(_headings(assay).values())
     notes = [table.headers[name] for name in table.columns if name not in {*known, "file", "experiment"}]
     for heading in notes:
-        if meant := _nearly(column_key(heading), assay):
+        if meant := _mistyped_setting(column_key(heading), assay):
             raise GluflowError(
                 f"{table.source}: the column {heading!r} is no setting. Did you mean `{meant}`? "
                 f"If it is only a note, call it 'note {heading}'."
@@ -80,20 +102,22 @@ def _setting_columns(table: Table, assay: str) -> list[str]:
     return [name for name in table.columns if name in known]
 
 
-def _nearly(key: str, assay: str) -> str | None:
+def _mistyped_setting(key: str, assay: str) -> str | None:
+    """The setting that a column's key seems to be meant for, if any."""
     headings = {column_key(heading): name for heading, name in _headings(assay).items()}
     headings["experiment"] = "experiment"
-    close = difflib.get_close_matches(key, headings, n=1, cutoff=0.85)
+    close = difflib.get_close_matches(key, headings, n=1, cutoff=MISSPELLING_LIKENESS)
     if close and not key.startswith(("note", "experimenter")):
         return headings[close[0]]
-    return suggest(key) if any(known.startswith(key + "_") for known in headings if "_" in key) else None
+    lacks_unit = "_" in key and any(known.startswith(key + "_") for known in headings)
+    return suggest(key) if lacks_unit else None
 
 
 def _experiment(rows: list[Row], columns: list[str], path: Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for column in columns:
-        for row in (row for row in rows if row.text(column)):
-            value = _cell(row, column)
+        for row in rows:
+            value = _cell(row, column) if row.text(column) else None
             if value is not None and values.setdefault(column, value) != value:
                 raise GluflowError(
                     f"{row.where}: `{column}` is {value!r}, but {values[column]!r} in an earlier row. "
@@ -104,8 +128,12 @@ def _experiment(rows: list[Row], columns: list[str], path: Path) -> dict[str, An
 
 
 def _cell(row: Row, column: str) -> Any:
-    kinds = set(schema.alternatives(schema.leaves(Settings)[column].annotation)) - {type(None)}
+    """Read a cell as the type that its setting has."""
+    hint = schema.leaves(Settings)[column].annotation
+    kinds = set(schema.alternatives(hint)) - {type(None)}
     if kinds <= {int, float}:
-        return None if math.isnan(number := row.number(column)) else number
+        number = row.number(column)
+        return None if math.isnan(number) else number
     text = row.text(column)
-    return parse_yaml(text, row.where) if text.startswith(("[", "{")) and kinds != {str} else text
+    is_collection = text.startswith(("[", "{")) and kinds != {str}
+    return parse_yaml(text, row.where) if is_collection else text

@@ -48,7 +48,24 @@ class Easel:
 def write_annotate_page(
     path: Path, easels: Sequence[Easel], roles: Sequence[Role], warnings: Iterable[str] = ()
 ) -> None:
-    """Write the page. `roles` are those that the assay understands; the first is the default."""
+    """Write the page on which ROIs are drawn.
+
+    Parameters
+    ----------
+    path
+        The HTML file to write.
+    easels
+        The fields to draw on. Without any, the page says that no movie is usable.
+    roles
+        The roles of ROIs that the assay understands. The first is the default.
+    warnings
+        Sentences to show at the top.
+
+    Examples
+    --------
+    >>> field = Easel("Trial 1", {"Mean": mean_image}, [], Sheet("", (), shape=mean_image.shape))
+    >>> write_annotate_page(Path("annotate.html"), [field], ["roi", "background"])
+    """
     n_pixels = sum(image.size for easel in easels for image in easel.images.values())
     step = max(1, math.ceil(math.sqrt(n_pixels / MAX_PAGE_PIXELS)))
     data = {
@@ -57,11 +74,12 @@ def write_annotate_page(
         "fields": [_pack(easel, step) for easel in easels],
     }
     findings = [Finding("", warning) for warning in warnings]
-    verdict = Verdict("warning", "Some ROIs or movies need a look.", findings)
-    if not findings:
-        verdict = Verdict("good", "Ready to draw on.")
     if not easels:
         verdict = Verdict("failed", "There is no usable movie to draw on.", findings)
+    elif findings:
+        verdict = Verdict("warning", "Some ROIs or movies need a look.", findings)
+    else:
+        verdict = Verdict("good", "Ready to draw on.")
     sections = [Section("Regions of interest", [Part("annotate", data)])] if easels else []
     scripts = ["annotate_shapes.js", "annotate_canvas.js", "annotate.js"]
     subtitle = "Draw and save, then run again with --set annotations=annotations.json"
@@ -81,6 +99,7 @@ def _pack(easel: Easel, step: int) -> dict[str, Any]:
 
 
 def _thin(image: np.ndarray, step: int) -> np.ndarray:
+    """Average squares of `step` × `step` pixels."""
     padded = np.pad(image, [(0, -size % step) for size in image.shape], mode="edge").astype(np.float32)
     return padded.reshape(len(padded) // step, step, -1, step).mean(axis=(1, 3))
 

@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-# Data as it is embedded in a page: JSON that cannot end its script, with arrays compressed.
-
 
 @dataclasses.dataclass(frozen=True)
 class Coarse:
@@ -53,11 +51,13 @@ def _plain(item: Any) -> Any:
 
 
 def _coarse(coarse: Coarse) -> dict[str, Any]:
+    """Quantise to unsigned codes, from which the page gets `low + step * code`. The top code means NaN."""
     values = np.asarray(coarse.values, np.result_type(coarse.values, np.float32))
     low, high = coarse.limits or finite_range(values)
-    missing = 2**coarse.bits - 1
-    step = (high - low) / (missing - 1) or 1.0
-    codes = np.where(np.isfinite(values), np.clip(np.rint((values - low) / step), 0, missing - 1), missing)
+    nan_code = 2**coarse.bits - 1
+    step = (high - low) / (nan_code - 1) or 1.0
+    codes = np.clip(np.rint((values - low) / step), 0, nan_code - 1)
+    codes = np.where(np.isfinite(values), codes, nan_code)
     return _packed(codes.astype(f"<u{coarse.bits // 8}")) | {"low": float(low), "step": float(step)}
 
 
@@ -66,19 +66,19 @@ def _packed(array: np.ndarray) -> dict[str, Any]:
     return {"$array": array.dtype.str[1:], "shape": array.shape, "data": data}
 
 
-# Long traces and large images, reduced to what a page can hold.
+# Thinning long traces and large images
 
 
 def envelope(values: np.ndarray, max_points: int) -> np.ndarray:
-    """Return the indices of each stretch's least and greatest value, so that thinning loses no peak."""
+    """Return the indices of each run's least and greatest value, so that thinning loses no peak."""
     if len(values) <= max_points:
         return np.arange(len(values))
-    step = math.ceil(2 * len(values) / max_points)
-    stretches = np.pad(values, (0, -len(values) % step), mode="edge").reshape(-1, step)
-    missing = np.isnan(stretches)
-    least = np.where(missing, np.inf, stretches).argmin(axis=1)
-    greatest = np.where(missing, -np.inf, stretches).argmax(axis=1)
-    starts = step * np.arange(len(stretches))
+    step = math.ceil(2 * len(values) / max_points)  # each run gives two points
+    runs = np.pad(values, (0, -len(values) % step), mode="edge").reshape(-1, step)
+    missing = np.isnan(runs)
+    least = np.where(missing, np.inf, runs).argmin(axis=1)
+    greatest = np.where(missing, -np.inf, runs).argmax(axis=1)
+    starts = step * np.arange(len(runs))
     return np.unique(np.concatenate([starts + least, starts + greatest]))
 
 
@@ -93,10 +93,10 @@ def shrink(image: np.ndarray, max_pixels: int) -> tuple[np.ndarray, int]:
     side = math.ceil(math.sqrt(image.size / max_pixels))
     if side <= 1:
         return image, 1
-    padded = np.pad(
-        image.astype(np.float32), [(0, -size % side) for size in image.shape], constant_values=np.nan
-    )
-    return known_mean(padded.reshape(len(padded) // side, side, -1, side), axis=(1, 3)), side
+    padding = [(0, -size % side) for size in image.shape]
+    padded = np.pad(image.astype(np.float32), padding, constant_values=np.nan)
+    squares = padded.reshape(len(padded) // side, side, -1, side)
+    return known_mean(squares, axis=(1, 3)), side
 
 
 class Bins:
@@ -105,16 +105,18 @@ class Bins:
     def __init__(self, n_traces: int, n_frames: int, width: int, *, greatest: bool = False) -> None:
         self.width = width
         shape = (n_traces, math.ceil(n_frames / width))
-        self._values = np.full(shape, np.nan if greatest or width == 1 else 0, np.float32)
-        self._counts = None if greatest or width == 1 else np.zeros(shape, np.float32)
+        averages = not greatest and width != 1
+        self._values = np.full(shape, 0 if averages else np.nan, np.float32)
+        self._counts = np.zeros(shape, np.float32) if averages else None
 
     def add(self, start: int, block: np.ndarray) -> None:
         """Take in (traces, frames) from frame `start` on. NaN is skipped."""
         if self.width == 1:
             self._values[:, start : start + block.shape[1]] = block
             return
-        edges = np.arange(-(start % self.width), block.shape[1], self.width).clip(0)
-        bins = np.s_[:, start // self.width : start // self.width + len(edges)]
+        first_bin, frames_before = divmod(start, self.width)  # the block may begin within a bin
+        edges = np.arange(-frames_before, block.shape[1], self.width).clip(0)
+        bins = np.s_[:, first_bin : first_bin + len(edges)]
         block = np.ascontiguousarray(block, np.float32)
         if self._counts is None:
             self._values[bins] = np.fmax(self._values[bins], np.fmax.reduceat(block, edges, axis=1))

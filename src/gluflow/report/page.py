@@ -21,16 +21,11 @@ from gluflow.report.parts import Part
 ASSETS = Path(__file__).with_name("assets")
 Level = Literal["good", "warning", "failed"]
 LEVEL_WORDS = {"good": "Good", "warning": "Check", "failed": "Failed"}
-_SCRIPTS = ("page.js", "plots.js", "table.js", "movie.js")
-
-
 VERDICT_DOWNLOAD = {VERDICT: "The verdict and its findings, for programs"}
 
-
+_SCRIPTS = ("page.js", "plots.js", "table.js", "movie.js")  # on every page
 _VERDICT = re.compile(r'<script type="application/json" id="verdict-data">(.*)</script>')
-
-
-# One offline HTML file: a verdict, then sections made of the parts in `report.parts`.
+_HEAD_LINES = 8  # page.html.j2 puts the verdict within these, ahead of megabytes of scripts
 
 
 @dataclass(frozen=True)
@@ -90,7 +85,29 @@ def write_page(
     scripts: Sequence[str] = (),
     plots: bool = True,
 ) -> None:
-    """Write a page. `scripts` name further files in `assets`; without `plots`, plotly.js is left out."""
+    """Write one HTML file that needs no network.
+
+    Parameters
+    ----------
+    path
+        The file to write. It appears whole or not at all.
+    title, subtitle
+        The page's heading, and the line below it.
+    verdict
+        Shown first, and embedded so that `read_verdict` finds it.
+    sections
+        The body, made with the functions of `gluflow.report.parts`.
+    scripts
+        Further files in `assets`, which draw parts that are not built in.
+    plots
+        False leaves out plotly.js, which is several megabytes, from a page without plots.
+
+    Examples
+    --------
+    >>> verdict = judge("Found 12 cells.", [], has_results=True)
+    >>> field = Section("Field", [parts.image(mean_image, "Mean")])
+    >>> write_page(Path("report.html"), "Mouse 1", verdict, [field])
+    """
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(_asset("page.html.j2"))
     code = [_asset(name) for name in (*_SCRIPTS, *scripts)]
@@ -121,11 +138,30 @@ def _plotly_js() -> str:
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-# The verdict that opens an assay's page, its copy for programs, and the section that closes the page.
+# Verdicts
 
 
 def judge(headline: str, findings: Sequence[Finding], *, has_results: bool) -> Verdict:
-    """Failed without results, and good only without findings."""
+    """Give a verdict its level: failed without results, and good only without findings.
+
+    Parameters
+    ----------
+    headline
+        One sentence on the outcome.
+    findings
+        Everything that the reader should check.
+    has_results
+        Whether anything could be measured.
+
+    Returns
+    -------
+    Verdict
+
+    Examples
+    --------
+    >>> judge("Found 12 cells.", [Finding("Trial 2", "is blank")], has_results=True).level
+    'warning'
+    """
     if not has_results:
         return Verdict("failed", headline, findings)
     return Verdict("warning" if findings else "good", headline, findings)
@@ -141,6 +177,7 @@ def write_verdict(folder: Path, verdict: Verdict) -> None:
         }
         for each in verdict.findings
     ]
+    # Through JSON and back, which turns NumPy values into plain ones, and NaN into None.
     lax_checks = json.dumps(dict(verdict.checks), default=lambda numpy_value: numpy_value.tolist())
     record = {
         "verdict": LEVEL_WORDS[verdict.level].lower(),
@@ -149,7 +186,6 @@ def write_verdict(folder: Path, verdict: Verdict) -> None:
         "notes": list(verdict.notes),
         "checks": json.loads(lax_checks, parse_constant=lambda _: None),
     }
-    # Written even if unchanged, or it would be missing from the job's receipt.
     with atomic_path(folder / VERDICT) as partial:
         partial.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
 
@@ -159,7 +195,7 @@ def settings_and_files(settings: Mapping[str, Any], files: Mapping[str, str]) ->
     return Section("Settings and files", [parts.downloads(files), parts.settings(settings)])
 
 
-# The index page of a batch: each experiment's verdict, with a link to its report.
+# The index page of a batch
 
 
 def write_index(
@@ -169,9 +205,11 @@ def write_index(
 
     `problems` says why an experiment has no up-to-date report.
     """
-    verdicts = {name: _verdict_of(report, (problems or {}).get(name, "")) for name, report in reports.items()}
+    problems = problems or {}
+    verdicts = {name: _verdict_of(report, problems.get(name, "")) for name, report in reports.items()}
     links = [os.path.relpath(report, path.parent) if report.is_file() else "" for report in reports.values()]
-    section = Section("Experiments", [parts.table(list_verdicts("Experiment", verdicts), links=links)])
+    table = parts.table(list_verdicts("Experiment", verdicts), links=links)
+    section = Section("Experiments", [table])
     overall = join_verdicts(verdicts, "experiment" if len(reports) == 1 else "experiments")
     write_page(path, "Batch of experiments", overall, [section], plots=False)
     return overall
@@ -182,8 +220,9 @@ def join_verdicts(verdicts: Mapping[str, Verdict], noun: str) -> Verdict:
     findings = [finding for name, verdict in verdicts.items() for finding in _findings_of(name, verdict)]
     n_good = sum(verdict.level == "good" for verdict in verdicts.values())
     headline = f"{n_good:,} of {len(verdicts):,} {noun} passed every check."
-    joined = judge(headline, findings, has_results=any(v.level != "failed" for v in verdicts.values()))
-    return replace(joined, notes=list(dict.fromkeys(note for v in verdicts.values() for note in v.notes)))
+    has_results = any(verdict.level != "failed" for verdict in verdicts.values())
+    distinct_notes = dict.fromkeys(note for verdict in verdicts.values() for note in verdict.notes)
+    return replace(judge(headline, findings, has_results=has_results), notes=list(distinct_notes))
 
 
 def list_verdicts(heading: str, verdicts: Mapping[str, Verdict]) -> dict[str, list[str]]:
@@ -201,11 +240,13 @@ def read_verdict(report: Path) -> Verdict | None:
     if not report.is_file():
         return None
     with report.open(encoding="utf-8", errors="replace") as file:
-        match = _VERDICT.search("".join(file.readline() for _ in range(8)))
+        head = "".join(file.readline() for _ in range(_HEAD_LINES))
+    match = _VERDICT.search(head)
     if not match:
         return None
     stored = json.loads(match[1])
-    return Verdict(**stored | {"findings": [Finding(**each) for each in stored["findings"]]})
+    stored["findings"] = [Finding(**finding) for finding in stored["findings"]]
+    return Verdict(**stored)
 
 
 def _findings_of(name: str, verdict: Verdict) -> list[Finding]:
@@ -215,8 +256,9 @@ def _findings_of(name: str, verdict: Verdict) -> list[Finding]:
 
 
 def _verdict_of(report: Path, problem: str) -> Verdict:
-    missing = Verdict("failed", problem or "There is no report. `gluflow status` says why.")
-    return missing if problem else read_verdict(report) or missing
+    if problem:
+        return Verdict("failed", problem)
+    return read_verdict(report) or Verdict("failed", "There is no report. `gluflow status` says why.")
 
 
 def _first_finding(verdict: Verdict) -> str:

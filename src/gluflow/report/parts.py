@@ -4,6 +4,7 @@ Parts that share a `topic` are linked: a click on an outline, a cell or a table 
 """
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -16,11 +17,15 @@ from gluflow.rois.roi import Pixels, Roi
 
 Colours = Literal["grey", "heat", "viridis", "diverging"]
 
+# Limits on what a page holds, which keep it small and quick to draw.
+MAX_CURVE_POINTS = 1_500_000  # in all the curves of one movie
+POINTS_PER_CURVE = (100, 4000)  # the fewest and the most
+MAX_TRACE_MAP_VALUES = 300_000
+TRACE_MAP_COLUMNS = (50, 1500)  # the fewest and the most
+MAX_EXACT_CURVE_POINTS = 500  # longer curves are kept to 16 bits
+MAX_EXACT_MAP_VALUES = 10_000  # and so are larger heat maps
 
-MAX_CURVE_POINTS = 1_500_000  # of one movie
-
-
-# Shapes to draw over an image.
+DISPLAY_PERCENTILES = (0.2, 99.8)  # shown as black and white
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,9 @@ class Outline:
         inside = Pixels.from_mask(mask, corner_px)
         if not inside.patch.size:
             return cls(key, np.zeros((0, 2)), colour)
-        points = np.vstack([_level_edges(inside.patch), _level_edges(inside.patch.T)[:, ::-1]])
+        horizontal = _horizontal_edges(inside.patch)
+        vertical = _horizontal_edges(inside.patch.T)[:, ::-1]
+        points = np.vstack([horizontal, vertical])
         return cls(key, points + inside.corner_px - 0.5, colour)
 
     @classmethod
@@ -52,11 +59,13 @@ class Outline:
         return cls(key, centre_px + radius_px * np.column_stack([np.sin(angles), np.cos(angles)]), colour)
 
 
-def _level_edges(mask: np.ndarray) -> np.ndarray:
+def _horizontal_edges(mask: np.ndarray) -> np.ndarray:
     """Return the start, the end and a NaN for each unbroken horizontal edge."""
     edges = np.diff(mask, axis=0, prepend=False, append=False)
-    ends = np.argwhere(np.diff(edges, axis=1, prepend=False, append=False)).reshape(-1, 2, 2)
-    return np.concatenate([ends, np.full((len(ends), 1, 2), np.nan)], axis=1).reshape(-1, 2)
+    is_end = np.diff(edges, axis=1, prepend=False, append=False)
+    ends = np.argwhere(is_end).reshape(-1, 2, 2)  # (edges, start and end, y and x)
+    gaps = np.full((len(ends), 1, 2), np.nan)
+    return np.concatenate([ends, gaps], axis=1).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -108,7 +117,33 @@ def image(
     colours: Colours = "grey",
     max_pixels: int = 600_000,
 ) -> Part:
-    """A zoomable (y, x) image, binned if above `max_pixels`. The default `limits` clip 0.2% at each end."""
+    """A zoomable image.
+
+    Parameters
+    ----------
+    values
+        (height, width). NaN is shown as missing.
+    title
+        Shown above it.
+    outlines
+        Drawn over it, in its own pixels.
+    topic
+        Links the outlines with other parts of that topic.
+    limits
+        The values at the two ends of the colour scale. By default 0.2% of the pixels are clipped at each.
+    colours
+        The colour scale.
+    max_pixels
+        A larger image is averaged in squares.
+
+    Returns
+    -------
+    Part
+
+    Examples
+    --------
+    >>> image(mean_image, "Mean", outlines=outlines_of(rois), topic="roi")
+    """
     values, side = shrink(values, max_pixels)
     limits = limits or display_limits(values)
     points = [np.vstack([outline.points_px, [np.nan, np.nan]]) for outline in outlines]
@@ -125,7 +160,7 @@ def image(
 def display_limits(values: np.ndarray) -> tuple[float, float]:
     """Return limits that a few extreme pixels do not stretch."""
     finite = values[np.isfinite(values)].astype(np.float32)
-    low, high = np.percentile(finite, [0.2, 99.8]) if finite.size else (0, 0)
+    low, high = np.percentile(finite, DISPLAY_PERCENTILES) if finite.size else (0, 0)
     return (float(low), float(high)) if high > low else finite_range(finite)
 
 
@@ -147,21 +182,49 @@ def line(
     labels: Sequence[str] = (),
     max_points: int = 4000,
 ) -> dict[str, Any]:
-    """One curve of a `plot`, against `x` or else multiples of `step`. NaN leaves a gap.
+    """One curve of a `plot`.
 
-    A longer curve than `max_points` keeps each stretch's extremes. `labels` name the points, all kept.
+    Parameters
+    ----------
+    y
+        (n_points,) values. NaN leaves a gap.
+    x
+        (n_points,) positions. Default: multiples of `step`, from 0.
+    name
+        For the legend.
+    step
+        The distance between points where `x` is not given, such as the frame period in seconds.
+    panel
+        An index into the plot's `y_label`.
+    style, colour
+        How it is drawn. `colour` is any CSS colour.
+    labels
+        A name for each point. Labelled points and dots are never thinned.
+    max_points
+        A longer curve keeps only the lowest and highest point of each run, so that no peak is lost.
+
+    Returns
+    -------
+    dict
+        An item of the `lines` of `plot`.
+
+    Examples
+    --------
+    >>> line(dff, step=1 / rate_hz, name="Source 1")
     """
     y = np.asarray(y, float)
     curve = {"name": name, "panel": panel, "style": style, "colour": colour, "labels": labels, "step": step}
     if len(y) > max_points and not labels and style != "dots":
         kept = envelope(y, max_points)
-        x, y = kept * step if x is None else np.asarray(x, float)[kept], y[kept]
+        x = kept * step if x is None else np.asarray(x, float)[kept]
+        y = y[kept]
     if x is not None:
         curve["x"] = _compact(np.asarray(x, float))
-    return curve | {"y": Coarse(y, 16) if len(y) > 500 else y}
+    return curve | {"y": Coarse(y, 16) if len(y) > MAX_EXACT_CURVE_POINTS else y}
 
 
 def _compact(x: np.ndarray) -> np.ndarray:
+    """Use float32, unless the values lie so far from zero that it would blur their differences."""
     low, high = finite_range(x)
     return x.astype(np.float32) if max(abs(low), abs(high)) < 10 * (high - low) else x
 
@@ -177,7 +240,33 @@ def plot(
     log_x: bool = False,
     height_px: int = 0,
 ) -> Part:
-    """Zoomable curves. Several `y_label` make panels that share x; `spans` shade and `marks` rule x."""
+    """Zoomable curves.
+
+    Parameters
+    ----------
+    lines
+        Made by `line`.
+    title, x_label
+        Shown above and below.
+    y_label
+        Several make stacked panels that share x.
+    spans
+        (start, stop) ranges of x to shade.
+    marks
+        (x, label) of vertical lines.
+    log_x
+        Whether x is logarithmic.
+    height_px
+        0 leaves it to the page.
+
+    Returns
+    -------
+    Part
+
+    Examples
+    --------
+    >>> plot([line(dff, step=1 / rate_hz)], x_label="Time (s)", y_label="dF/F")
+    """
     axes = {"xLabel": x_label, "yLabels": [y_label] if isinstance(y_label, str) else y_label, "logX": log_x}
     data = {"lines": lines, "title": title, "spans": spans, "marks": marks, "height": height_px}
     return Part("plot", axes | data)
@@ -199,7 +288,7 @@ def heat_map(
     """A (y, x) matrix, first row on top. `x` and `y` are numbers or names."""
     axes = {"x": x, "y": y, "xLabel": x_label, "yLabel": y_label, "valueLabel": value_label, "square": square}
     look = {"title": title, "limits": limits or finite_range(values), "colours": colours}
-    packed = Coarse(values, 16) if values.size > 10_000 else values
+    packed = Coarse(values, 16) if values.size > MAX_EXACT_MAP_VALUES else values
     return Part("heatMap", axes | look | {"values": packed})
 
 
@@ -212,7 +301,31 @@ def table(
     links: Sequence[str] = (),
     ticks: Ticks | None = None,
 ) -> Part:
-    """A table to sort, filter and save. `keys` default to the first column, which `links` make links."""
+    """A table to sort, filter and save.
+
+    Parameters
+    ----------
+    columns
+        Equally long columns by heading, such as a dictionary or a DataFrame.
+    title
+        Shown above it.
+    topic
+        Links the rows with other parts of that topic.
+    keys
+        What a click on each row selects. Default: the first column.
+    links
+        For each row, a path from the page to which its first cell links, or "".
+    ticks
+        Adds a column of tick boxes.
+
+    Returns
+    -------
+    Part
+
+    Examples
+    --------
+    >>> table({"ROI": ["a", "b"], "Area (px)": [40, 52]}, topic="roi")
+    """
     values = [each.tolist() if hasattr(each, "tolist") else list(each) for _, each in columns.items()]
     keys = keys or [str(cell) for cell in (values[0] if values else ())]
     data = {"title": title, "topic": topic, "keys": keys, "links": list(map(_link, links)), "ticks": ticks}
@@ -244,7 +357,7 @@ def _link(relative: str) -> str:
     return "./" + quote(relative, errors="surrogateescape") if relative else ""
 
 
-# Parts that show ROIs and their traces.
+# Parts that show ROIs and their traces
 
 
 def outlines_of(rois: Iterable[Roi], colour: str = "") -> list[Outline]:
@@ -262,14 +375,16 @@ def time_axis(rate_hz: float | None) -> tuple[float, str]:
 
 def curve_points(n_curves: int) -> int:
     """How many points each curve may keep."""
-    return int(np.clip(MAX_CURVE_POINTS // max(n_curves, 1), 100, 4000))
+    return int(np.clip(MAX_CURVE_POINTS // max(n_curves, 1), *POINTS_PER_CURVE))
 
 
 def trace_map(
     traces: np.ndarray, labels: list[str], rate_hz: float | None, title: str, value_label: str
 ) -> Part:
-    """(frames, ROIs) traces as rows of colour. Long ones keep the highest value of each stretch."""
+    """(frames, ROIs) traces as rows of colour. Long ones keep the highest value of each run of frames."""
     step, x_label = time_axis(rate_hz)
-    starts = np.arange(0, len(traces), -(-len(traces) // int(np.clip(300_000 // len(labels), 50, 1500))))
+    n_columns = int(np.clip(MAX_TRACE_MAP_VALUES // len(labels), *TRACE_MAP_COLUMNS))
+    frames_per_column = math.ceil(len(traces) / n_columns)
+    starts = np.arange(0, len(traces), frames_per_column)
     values = np.fmax.reduceat(traces, starts, axis=0).T
     return heat_map(values, title, x=starts * step, y=labels, x_label=x_label, value_label=value_label)
