@@ -1,4 +1,8 @@
-"""Where a trace's beats begin and end, and the parameters and events of each transient."""
+"""Cut a calcium trace into beats, and measure each transient.
+
+Positions and durations are in samples. Constants marked "CalTrack" are that tool's own. Those marked
+"empirical" are ours; tests/cardiomyocyte/test_transients.py checks the result on known transients.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,22 +15,52 @@ from gluflow.assays.cardiomyocyte.heart_cell import Values
 from gluflow.timecourses.baselines import moving_mean, noise_sd
 from gluflow.timecourses.kinetics import crossings, fall_after, fit_exponential, rise_before
 
-FAST_HZ = 100  # CalTrack treats faster recordings differently
-CLEAN_SNR = 20  # amplitude over noise at which a trace needs no smoothing
-MIN_SNR = 8  # what smoothed noise alone seldom reaches
+FAST_HZ = 100  # CalTrack smooths recordings that are faster than this
+CLEAN_SNR = 20  # empirical: a trace with this amplitude over noise SD needs no smoothing
+MIN_SNR = 8  # empirical: smoothed noise alone seldom has a peak of this many SDs
+LEAD_PERIODS = 0.1  # CalTrack: a beat starts this long before its steepest rise
 
+# CalTrack's moving means, in samples at `FAST_HZ` or below.
+MULTI_CELL_TRACE_WIDTH = 5
+MULTI_CELL_SLOPE_WIDTH = 10
+SINGLE_CELL_SLOPE_WIDTH = 8
+FAST_SINGLE_CELL_TRACE_WIDTH = 2.4  # per `FAST_HZ`: CalTrack's 24 samples, if taken at 1 kHz
 
-RAISED = 0.03  # of the amplitude: the level at which a transient begins and ends
-TIMING_SNR = 200  # smoothing aims at this amplitude over noise
-EVENT_SDS = 6.5  # the prominence that a bump needs, in SDs of the smoothed noise
+MAX_STRAY_SAMPLES = 1.5  # empirical: a rise that is timed further off than this is moved
+MIN_FIRST_HEIGHT = 0.75  # empirical: a first rise under this share of the usual height was cut off
+MIN_LAST_LENGTH = 0.9  # empirical: a last beat under this share of the usual length is incomplete
 
+RAISED = 0.03  # CalTrack: a transient begins and ends this share of its amplitude above the baseline
+BASELINE_PERIODS = 0.2  # CalTrack: the end of a beat over which its baseline is averaged
+TIMING_SNR = 200  # empirical: the amplitude over noise SD at which smoothing of a transient aims
 
-# Where a trace's beats begin and end.
+# CalTrack's tests of a beat's shape.
+EAD_PROMINENCE = 0.2  # of the height from the raised baseline to the peak
+DAD_PROMINENCE = 0.03  # of the baseline
+FAST_DAD_HEIGHT = 1.1  # times the baseline, above `FAST_HZ`
+MIN_DECAY_R_SQUARED = 0.8
+MAX_TAIL_HEIGHT = 1.05  # times the baseline
+EVENT_SDS = 6.5  # empirical: the prominence that a bump also needs, in SDs of the smoothed noise
+
+# Finding the beats.
 
 
 @dataclass(frozen=True)
 class Signal:
-    """A trace without gaps. `period` is the pacing period in samples, and `noise` a sample's SD."""
+    """A trace without gaps, and the scales on which it is analysed.
+
+    Attributes
+    ----------
+    y : (n_samples,) ndarray
+    rate_hz : float
+        Samples per second.
+    period : float
+        The pacing period, in samples.
+    noise : float
+        The noise SD of one sample, in the units of `y`.
+    amplitude : float
+        The prominence of a usual beat, in the units of `y`.
+    """
 
     y: np.ndarray
     rate_hz: float
@@ -38,11 +72,15 @@ class Signal:
     def of(cls, y: np.ndarray, rate_hz: float, pacing_hz: float) -> "Signal":
         """Estimate the noise and the size of a usual beat."""
         period = round(rate_hz / pacing_hz, 9)
-        noise, width = noise_sd(y), max(1, int(period / 20))
+        width = smoothing_width(period)
+        noise = noise_sd(y)
         if rate_hz > FAST_HZ:
-            noise = max(noise, _slow_noise(y, round(period), min(width, int(rate_hz / 20))))
-        heights = prominences(moving_mean(y, width))[1]
-        return cls(y, rate_hz, period, noise, _usual(heights, len(y) / period, noise / math.sqrt(width)))
+            block = min(width, int(rate_hz / 20))  # at most 50 ms
+            noise = max(noise, _slow_noise(y, round(period), block))
+        _, heights = prominences(moving_mean(y, width))
+        n_stimuli = len(y) / period
+        amplitude = _usual_prominence(heights, n_stimuli, noise / math.sqrt(width))
+        return cls(y, rate_hz, period, noise, amplitude)
 
     @property
     def is_smoothed(self) -> bool:
@@ -52,10 +90,20 @@ class Signal:
 
 @dataclass(frozen=True)
 class Beats:
-    """The (n, 2) first and last sample of each beat. The first beat may begin before the trace.
+    """The beats of one trace.
 
-    `peaks` are the trace's prominent maxima, `intervals` the samples between their rises,
-    and `n_rises` counts the steep rises, the last one included.
+    Attributes
+    ----------
+    bounds : (n_beats, 2) ndarray
+        Each beat's first and last sample. The first beat may begin before the trace, at a negative index.
+    peaks : (n_peaks,) ndarray
+        The trace's prominent maxima.
+    intervals : ndarray
+        The samples from each peak's rise to the next one's. Empty if the beats were cut at stimuli.
+    n_rises : int
+        The number of steep rises, the last one included.
+    is_noisy : bool
+        Whether noise makes the beats unreliable.
     """
 
     bounds: np.ndarray
@@ -65,33 +113,67 @@ class Beats:
     is_noisy: bool = False
 
 
+def smoothing_width(period: float) -> int:
+    """A twentieth of the pacing period: a moving mean that lowers the noise and keeps a beat's peak."""
+    return max(1, int(period / 20))
+
+
 def prominences(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every maximum and its prominence. Of equal maxima only the first is prominent."""
+    """Return the position and the prominence of every maximum."""
     if len(y) < 3:
         return np.zeros(0, int), np.zeros(0)
-    places, found = find_peaks(y - y[0] - np.linspace(0, 1e-7 * np.ptp(y), len(y)), prominence=0)
-    return places, found["prominences"]
+    # A slight downward tilt breaks ties, so that only the first of equal maxima is prominent.
+    tilt = np.linspace(0, 1e-7 * np.ptp(y), len(y))
+    positions, properties = find_peaks(y - y[0] - tilt, prominence=0)
+    return positions, properties["prominences"]
 
 
 def find_beats(signal: Signal, *, many: bool, keep_last: bool) -> Beats:
-    """Cut a trace a little before each peak of its smoothed derivative."""
-    width, lag = _widths(signal, many)
-    smooth, noise = moving_mean(signal.y, width), signal.noise / math.sqrt(width)
-    expected = len(smooth) / signal.period
-    peaks, height = _prominent(smooth, expected, noise)
-    halves = np.array([_half_rise(smooth, *pair) for pair in zip([0, *peaks], peaks, strict=False)])
-    if signal.is_smoothed and len(peaks):  # a slow rise shows in noise only over its whole length
-        lag = max(lag, round(min(np.median(peaks - halves), signal.period / 4)))
-    rises, _ = _prominent(moving_mean(np.diff(smooth), lag) * lag, expected, 1.5 * noise)
-    is_noisy = len(rises) - len(peaks) > 1 or height < MIN_SNR * noise
+    """Cut a trace a little before each peak of its smoothed derivative.
+
+    Parameters
+    ----------
+    signal : Signal
+    many : bool
+        Smooth as CalTrack's multi-cell analysis does, rather than its single-cell one.
+    keep_last : bool
+        Keep the beat after the last rise, if it is complete.
+
+    Returns
+    -------
+    Beats
+        Without bounds if the trace rises fewer than two times.
+    """
+    trace_width, slope_width = _smoothing_widths(signal, many)
+    smooth = moving_mean(signal.y, trace_width)
+    noise = signal.noise / math.sqrt(trace_width)
+    n_stimuli = len(smooth) / signal.period
+
+    peaks, usual_height = _prominent_peaks(smooth, n_stimuli, noise)
+    peak_to_peak = zip([0, *peaks], peaks, strict=False)
+    half_rises = np.array([_half_rise(smooth, first, last) for first, last in peak_to_peak])
+
+    if signal.is_smoothed and len(peaks):
+        # In noise, a slow rise shows only in a difference over its whole length.
+        rise_length = min(np.median(peaks - half_rises), signal.period / 4)
+        slope_width = max(slope_width, round(rise_length))
+    increase = moving_mean(np.diff(smooth), slope_width) * slope_width
+    # A difference of two samples has about 1.5 times the noise of one.
+    rises, _ = _prominent_peaks(increase, n_stimuli, 1.5 * noise)
+
+    has_spurious_rises = len(rises) - len(peaks) > 1  # CalTrack's test
+    is_noisy = has_spurious_rises or usual_height < MIN_SNR * noise
+
     if signal.is_smoothed:
-        timed = _half_heights(smooth, rises, peaks, halves)
+        onsets = _onsets_at_half_height(smooth, rises, peaks, half_rises)
     else:
-        timed = _aligned(smooth, rises, signal)
+        onsets = _onsets_at_steepest(smooth, rises, signal)
     bounds = np.zeros((0, 2), int)
-    if len(timed) > 1:
-        bounds = _bounds(signal.y, timed - _lead(smooth, timed, signal.period), keep_last)
-    return Beats(bounds, peaks, np.diff(halves), len(rises if is_noisy else timed), is_noisy)
+    if len(onsets) > 1:
+        starts = onsets - _lead(smooth, onsets, signal.period)
+        bounds = _bounds(signal.y, starts, keep_last)
+    n_rises = len(rises if is_noisy else onsets)
+    return Beats(bounds, peaks, np.diff(half_rises), n_rises, is_noisy)
 
 
 def paced_beats(signal: Signal, first_frame: float, *, many: bool) -> Beats:
@@ -104,89 +186,124 @@ def paced_beats(signal: Signal, first_frame: float, *, many: bool) -> Beats:
 
 
 def _slow_noise(y: np.ndarray, period: int, block: int) -> float:
-    """The white noise that would leave as much in means over `block` samples as this trace's noise does.
+    """Estimate the noise from means of `block` samples, as the SD of white noise that would match them.
 
-    Amplifiers filter their noise, so neighbouring samples understate it. Beats cancel a period apart.
+    Amplifiers filter their noise, so neighbouring samples understate it.
     """
-    series = [y, (y[period:] - y[:-period]) / math.sqrt(2)]
-    means = [each[: len(each) // block * block].reshape(-1, block).mean(axis=1) for each in series]
-    return min((noise_sd(each) for each in means if len(each) > 20), default=0) * math.sqrt(block)
+    without_beats = (y[period:] - y[:-period]) / math.sqrt(2)  # beats cancel a period apart
+    estimates = []
+    for series in (y, without_beats):
+        n_blocks = len(series) // block
+        if n_blocks > 20:
+            means = series[: n_blocks * block].reshape(-1, block).mean(axis=1)
+            estimates.append(noise_sd(means))
+    return min(estimates, default=0) * math.sqrt(block)
 
 
-def _widths(signal: Signal, many: bool) -> tuple[int, int]:
+def _smoothing_widths(signal: Signal, many: bool) -> tuple[int, int]:
     """How many samples to average in the trace, and in its derivative: CalTrack's, if they suit the trace."""
-    scale = max(1, signal.rate_hz / FAST_HZ)
-    usual = 5 * scale if many else 1 if scale == 1 else 2.4 * scale
-    needed = (CLEAN_SNR * signal.noise / signal.amplitude) ** 2 if signal.amplitude else 1
-    width = max(min(usual, signal.period / 10), min(math.ceil(needed), signal.period / 5))
-    lag = min(max((10 if many else 8) * scale, width), signal.period / 4)
-    return max(1, round(width)), max(1, round(lag))
+    oversampling = max(1, signal.rate_hz / FAST_HZ)
+    if many:
+        trace_width = MULTI_CELL_TRACE_WIDTH * oversampling
+        slope_width = MULTI_CELL_SLOPE_WIDTH * oversampling
+    else:
+        trace_width = 1 if oversampling == 1 else FAST_SINGLE_CELL_TRACE_WIDTH * oversampling
+        slope_width = SINGLE_CELL_SLOPE_WIDTH * oversampling
+
+    # Noise may ask for a wider mean, and fast pacing for a narrower one.
+    width_for_noise = (CLEAN_SNR * signal.noise / signal.amplitude) ** 2 if signal.amplitude else 1
+    width_for_noise = min(math.ceil(width_for_noise), signal.period / 5)
+    trace_width = max(min(trace_width, signal.period / 10), width_for_noise)
+    slope_width = min(max(slope_width, trace_width), signal.period / 4)
+    return max(1, round(trace_width)), max(1, round(slope_width))
 
 
-def _usual(heights: np.ndarray, expected: float, noise: float) -> float:
+def _usual_prominence(heights: np.ndarray, n_stimuli: float, noise: float) -> float:
     """The upper quartile of the expected beats' prominences, so that one giant does not hide the rest."""
-    clear = np.sort(heights[heights >= min(1.5 * MIN_SNR * noise, heights.max(initial=0))])[::-1]
-    rank = math.ceil(expected / 4) - 1
-    return float(clear[rank if rank < len(clear) else 0]) if clear.size else 0.0
+    least = min(1.5 * MIN_SNR * noise, heights.max(initial=0))
+    descending = np.sort(heights[heights >= least])[::-1]
+    if not descending.size:
+        return 0.0
+    rank = math.ceil(n_stimuli / 4) - 1
+    return float(descending[rank if rank < len(descending) else 0])
 
 
-def _prominent(y: np.ndarray, expected: float, noise: float) -> tuple[np.ndarray, float]:
-    places, heights = prominences(y)
-    usual = _usual(heights, expected, noise)
-    return places[heights >= usual / 2], usual
+def _prominent_peaks(y: np.ndarray, n_stimuli: float, noise: float) -> tuple[np.ndarray, float]:
+    """Return the peaks with at least half the usual prominence, and that usual prominence."""
+    positions, heights = prominences(y)
+    usual = _usual_prominence(heights, n_stimuli, noise)
+    return positions[heights >= usual / 2], usual
 
 
 def _half_rise(y: np.ndarray, first: int, last: int, near: int | None = None) -> float:
     """Where a stretch rises through half its height, nearest to `near` or else to its end."""
     near = last if near is None else near
-    level = (y[first : near + 1].min() + y[near : last + 1].max()) / 2
-    found = first + crossings(y[first : last + 1], level, rising=True)
+    trough = y[first : near + 1].min()
+    crest = y[near : last + 1].max()
+    found = first + crossings(y[first : last + 1], (trough + crest) / 2, rising=True)
     return float(found[np.abs(found - near).argmin()]) if found.size else near
 
 
-def _aligned(y: np.ndarray, rises: np.ndarray, signal: Signal) -> np.ndarray:
-    """Keep the derivative's peaks, save where they stray along a straight rise and would blur the average."""
-    reach = math.ceil(signal.period / 3)
-    halves = np.array([_half_rise(y, max(rise - reach, 0), rise + reach, rise) for rise in rises])
-    wanted = halves + (np.median(rises - halves) if len(rises) else 0)
-    return np.unique(np.where(np.abs(wanted - rises) > 1.5, np.rint(wanted), rises).astype(int))
+def _onsets_at_steepest(y: np.ndarray, rises: np.ndarray, signal: Signal) -> np.ndarray:
+    """Time each beat by its derivative's peak, as CalTrack does.
 
-
-def _half_heights(y: np.ndarray, rises: np.ndarray, peaks: np.ndarray, halves: np.ndarray) -> np.ndarray:
-    """Time each peak's rise at half its height, which noise moves far less than a derivative's peak.
-
-    A first rise that the recording cut into is dropped. The derivative tells of one after the last peak.
+    On a straight rise that peak can lie anywhere, which would blur the average. Such a stray is moved to
+    the usual distance from its half height.
     """
+    reach = math.ceil(signal.period / 3)
+    half_rises = np.array([_half_rise(y, max(rise - reach, 0), rise + reach, rise) for rise in rises])
+    usual_delay = np.median(rises - half_rises) if len(rises) else 0
+    expected = half_rises + usual_delay
+    strays = np.abs(expected - rises) > MAX_STRAY_SAMPLES
+    onsets = np.where(strays, np.rint(expected), rises)
+    return np.unique(onsets.astype(int))
+
+
+def _onsets_at_half_height(
+    y: np.ndarray, rises: np.ndarray, peaks: np.ndarray, half_rises: np.ndarray
+) -> np.ndarray:
+    """Time each beat at half its height, which noise moves far less than a derivative's peak."""
     if not len(peaks):
         return peaks
-    heights = y[peaks] - np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
-    is_cut = heights[0] < 0.75 * np.median(heights[:4])
-    due = halves[-1] + 0.9 * np.median(np.diff(halves)) if len(halves) > 1 else peaks[-1]
-    timed = np.r_[halves[int(is_cut) :], rises[rises > max(due, peaks[-1])][:1]]
-    return np.floor(timed + 0.501).astype(int)  # so that equal beats round alike
+    troughs = np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
+    heights = y[peaks] - troughs
+    began_before_recording = heights[0] < MIN_FIRST_HEIGHT * np.median(heights[:4])
+    onsets = half_rises[1:] if began_before_recording else half_rises
+
+    # If the recording ends during a rise, only the derivative shows it.
+    earliest = peaks[-1]
+    if len(half_rises) > 1:
+        next_due = half_rises[-1] + MIN_LAST_LENGTH * np.median(np.diff(half_rises))
+        earliest = max(next_due, earliest)
+    onsets = np.r_[onsets, rises[rises > earliest][:1]]
+    return np.floor(onsets + 0.501).astype(int)  # just over a half, so that equal beats round alike
 
 
-def _lead(y: np.ndarray, rises: np.ndarray, period: float) -> int:
-    """A tenth of the period, or more where that would cut the foot off a slow rise."""
+def _lead(y: np.ndarray, onsets: np.ndarray, period: float) -> int:
+    """How long before its onset a beat starts: as in CalTrack, or longer to keep a slow rise's foot."""
     reach = math.ceil(period / 2)
-    mean = y[np.clip(rises[:, None] + np.arange(-reach, reach), 0, len(y) - 1)].mean(axis=0)
-    trough, peak = int(mean[: reach + 1].argmin()), reach + int(mean[reach:].argmax())
-    foot = rise_before(mean, 0.9 * mean[trough] + 0.1 * mean[peak], peak)
+    around_onsets = np.clip(onsets[:, None] + np.arange(-reach, reach), 0, len(y) - 1)
+    mean = y[around_onsets].mean(axis=0)  # its onset is at the index `reach`
+    trough = int(mean[: reach + 1].argmin())
+    peak = reach + int(mean[reach:].argmax())
+    tenth_of_height = 0.9 * mean[trough] + 0.1 * mean[peak]
+    foot = rise_before(mean, tenth_of_height, peak)
+    # The rise begins somewhat before it reaches a tenth of its height, but not before the trough.
     needed = min(np.nan_to_num(1.6 * (reach - foot) + 1), reach - trough)
-    return math.ceil(round(max(0.1 * period, needed), 9))
+    return math.ceil(round(max(LEAD_PERIODS * period, needed), 9))
 
 
 def _bounds(y: np.ndarray, starts: np.ndarray, keep_last: bool) -> np.ndarray:
     """The last beat counts only if it is about as long as the others and returns to where it began."""
     usual = int(np.median(np.diff(starts)))
     end = min(starts[-1] + usual, len(y) - 1)
-    if keep_last and end - starts[-1] >= 0.9 * usual and y[end] <= y[starts[-1]]:
+    if keep_last and end - starts[-1] >= MIN_LAST_LENGTH * usual and y[end] <= y[starts[-1]]:
         starts = np.append(starts, end)
     bounds = np.column_stack([starts[:-1], starts[1:]])
     return bounds[bounds[:, 1] > 0]
 
 
-# The parameters of one transient, and the events that make a beat irregular.
+# Measuring one transient.
 
 
 @dataclass(frozen=True)
@@ -201,9 +318,12 @@ class Transient:
 
     @classmethod
     def of(cls, y: np.ndarray, signal: Signal, n_beats: int = 1) -> "Transient":
-        """Find the baseline and the peak of the mean of `n_beats` beats of `signal`."""
-        baseline = float(y[-(math.ceil(round(0.2 * signal.period, 9)) + 1) :].mean())
-        curve = _denoised(y, baseline, signal, signal.noise / math.sqrt(n_beats)) if signal.is_smoothed else y
+        """Find the baseline and the peak of `y`, the mean of `n_beats` beats of `signal`."""
+        n_resting = math.ceil(round(BASELINE_PERIODS * signal.period, 9)) + 1
+        baseline = float(y[-n_resting:].mean())
+        curve = y
+        if signal.is_smoothed:
+            curve = _denoised(y, baseline, signal, noise=signal.noise / math.sqrt(n_beats))
         return cls(y, curve, baseline, int(curve.argmax()), signal)
 
     @property
@@ -216,33 +336,63 @@ class Transient:
         return self.baseline + self.amplitude * (RAISED + (1 - RAISED) * share)
 
     def measure(self, *, fit_to_end: bool = False, farthest: bool = False) -> Values:
-        """CalTrack's parameters. The first sample lies one frame after time 0."""
-        ms, peak = 1000 / self.signal.rate_hz, self.peak
-        start, end = rise_before(self.curve, self.level(), peak), fall_after(self.curve, self.level(), peak)
-        times = {"t0": start + 1, "tend": end + 1, "CD": end - start, "Ton": peak - start, "Toff": end - peak}
+        """Measure CalTrack's parameters.
+
+        Parameters
+        ----------
+        fit_to_end : bool
+            Fit tau up to the last sample, rather than to just past the return to the baseline.
+        farthest : bool
+            Time the 10, 50 and 90% levels by the crossings farthest from the peak, not the nearest.
+
+        Returns
+        -------
+        dict
+            Values by CalTrack's names. Times are in ms, and the first sample lies one frame after time 0.
+            A time whose level is never crossed is NaN.
+        """
+        peak = self.peak
+        start = rise_before(self.curve, self.level(), peak)
+        end = fall_after(self.curve, self.level(), peak)
+        samples = {
+            "t0": start + 1,
+            "tend": end + 1,
+            "CD": end - start,
+            "Ton": peak - start,
+            "Toff": end - peak,
+        }
         for percent in (10, 50, 90):
-            up = rise_before(self.curve, self.level(percent / 100), peak, farthest=farthest)
-            down = fall_after(self.curve, self.level(percent / 100), peak, farthest=farthest)
-            if percent == 10:
-                up, down = max(up, start), min(down, end)
-            times[f"T{percent}on"], times[f"T{100 - percent}off"] = up - start, down - peak
-            times[f"CD{100 - percent}"] = down - up
-        ratio = 1 + self.amplitude / self.baseline if self.baseline > 0 else np.nan
-        sizes = {"Baseline": self.baseline, "Fmax_F0": ratio, "CaAmplitude": self.amplitude}
-        return sizes | {name: time * ms for name, time in times.items()} | self._decay(fit_to_end)
+            level = self.level(percent / 100)
+            up = rise_before(self.curve, level, peak, farthest=farthest)
+            down = fall_after(self.curve, level, peak, farthest=farthest)
+            if percent == 10:  # CalTrack keeps only this pair within the transient
+                up = max(up, start)
+                down = min(down, end)
+            # On the way down, CalTrack names a level by how much has been lost.
+            samples[f"T{percent}on"] = up - start
+            samples[f"T{100 - percent}off"] = down - peak
+            samples[f"CD{100 - percent}"] = down - up
+        ms_per_sample = 1000 / self.signal.rate_hz
+        times_ms = {name: count * ms_per_sample for name, count in samples.items()}
+        peak_over_baseline = 1 + self.amplitude / self.baseline if self.baseline > 0 else np.nan
+        sizes = {"Baseline": self.baseline, "Fmax_F0": peak_over_baseline, "CaAmplitude": self.amplitude}
+        return sizes | times_ms | self._decay(fit_to_end)
 
     def events(self) -> tuple[bool, bool]:
         """Whether the decay has an early afterdepolarisation (EAD), and the tail a delayed one (DAD)."""
-        decay, tail = slice(self.peak, self._end), slice(self._end, None)
-        ead = self._has_bump(decay, prominence=0.2 * (1 - RAISED) * self.amplitude)
+        decay = slice(self.peak, self._end)
+        tail = slice(self._end, None)
+        ead = self._has_bump(decay, prominence=EAD_PROMINENCE * (1 - RAISED) * self.amplitude)
         if self.signal.rate_hz > FAST_HZ:
-            return ead, self._has_bump(tail, height=1.1 * self.baseline)
-        return ead, self._has_bump(tail, prominence=0.03 * self.baseline)
+            return ead, self._has_bump(tail, height=FAST_DAD_HEIGHT * self.baseline)
+        return ead, self._has_bump(tail, prominence=DAD_PROMINENCE * self.baseline)
 
     def is_misshapen(self) -> bool:
-        """Whether an exponential explains under 80% of the decay, or the tail peaks 5% above the baseline."""
+        """Whether the decay is far from exponential, or the tail has a peak."""
         fit = fit_exponential(self.curve[self.peak : self._fit_end])
-        return not fit.r_squared >= 0.8 or self._has_bump(slice(self._end, None), height=1.05 * self.baseline)
+        is_exponential = fit.r_squared >= MIN_DECAY_R_SQUARED  # false for the NaN of a failed fit
+        tail = slice(self._end, None)
+        return not is_exponential or self._has_bump(tail, height=MAX_TAIL_HEIGHT * self.baseline)
 
     @cached_property
     def _end(self) -> int:
@@ -251,43 +401,56 @@ class Transient:
 
     @property
     def _fit_end(self) -> int:
+        """CalTrack fits the decay up to three samples past its first return to the baseline."""
         end = fall_after(self.curve, self.baseline, self.peak)
         return int(end) + 4 if np.isfinite(end) else len(self.y)
 
     def _decay(self, to_end: bool) -> Values:
         decay = self.y[self.peak : None if to_end else self._fit_end]
         fit = fit_exponential(decay)
-        if len(decay) < 4 or not (0.1 < fit.tau < 10 * len(decay) and fit.amplitudes[0] > 0):
+        is_resolved = 0.1 < fit.tau < 10 * len(decay)  # neither within a sample nor far beyond the data
+        if len(decay) < 4 or not (is_resolved and fit.amplitudes[0] > 0):
             return {"tau": np.nan, "fit_rsquare": fit.r_squared}
-        size = fit.amplitudes[0] * math.exp(1 / fit.tau)  # CalTrack numbers the peak as frame 1
-        tau = 1000 * fit.tau / self.signal.rate_hz
-        return {"tau": tau, "fit_a": size, "fit_c": fit.offset, "fit_rsquare": fit.r_squared}
+        amplitude = fit.amplitudes[0] * math.exp(1 / fit.tau)  # CalTrack numbers the peak as frame 1
+        tau_ms = 1000 * fit.tau / self.signal.rate_hz
+        return {"tau": tau_ms, "fit_a": amplitude, "fit_c": fit.offset, "fit_rsquare": fit.r_squared}
 
     def _has_bump(self, part: slice, *, prominence: float = 0, height: float = -np.inf) -> bool:
-        """CalTrack's test, which noise alone would pass, and then a test against the noise."""
-        width = max(1, round(min(self.signal.period / 20, self.signal.rate_hz / 10)))
+        """Whether `part` has a peak that stands out of the noise and exceeds CalTrack's limits."""
+        width = max(1, round(min(self.signal.period / 20, self.signal.rate_hz / 10)))  # at most 100 ms
         # Smoothing delays the beat's own peak, which must not pass for a second one.
-        smooth = moving_mean(self.y, width)[max(part.start, self.peak + width // 2) : part.stop]
+        start = max(part.start, self.peak + width // 2)
+        smooth = moving_mean(self.y, width)[start : part.stop]
         floor = max(EVENT_SDS * self.signal.noise / math.sqrt(width), 0.01 * self.amplitude)
-        if np.max(smooth - np.minimum.accumulate(smooth), initial=0) <= floor:  # most beats, and quick
+
+        # Most beats never rise again by that much, which is quicker to see than their peaks are.
+        largest_rise = np.max(smooth - np.minimum.accumulate(smooth), initial=0)
+        if largest_rise <= floor:
             return False
-        places, sizes = prominences(smooth)
-        if not np.any(clear := sizes > floor):
+        positions, sizes = prominences(smooth)
+        above_noise = sizes > floor
+        if not above_noise.any():
             return False
         if self.signal.is_smoothed:
-            return bool(np.any(clear & (sizes > prominence) & (smooth[places] > height)))
-        places, sizes = prominences(self.y[part])
-        return bool(np.any((sizes > prominence) & (self.y[part][places] > height)))
+            return bool(np.any(above_noise & (sizes > prominence) & (smooth[positions] > height)))
+        unsmoothed = self.y[part]
+        positions, sizes = prominences(unsmoothed)
+        return bool(np.any((sizes > prominence) & (unsmoothed[positions] > height)))
 
 
 def _denoised(y: np.ndarray, baseline: float, signal: Signal, noise: float) -> np.ndarray:
     """Average no more samples than the noise demands: few on the rise and peak, more as the decay slows."""
     rough = moving_mean(y, 1 + 2 * int(signal.period / 100))
     peak = int(rough.argmax())
+    half_height = (rough[peak] + baseline) / 2
+    half_rise_length = np.fmax(0, peak - rise_before(rough, half_height, peak))
+    since_peak = np.maximum(np.arange(len(y)) - peak, 0)
+
+    # Both are half-widths of the moving mean. The limits that keep the shape are empirical.
     needed = ((TIMING_SNR * noise / signal.amplitude) ** 2 - 1) / 2 if signal.amplitude else 0
-    rise = np.fmax(0, peak - rise_before(rough, (rough[peak] + baseline) / 2, peak))
-    index = np.arange(len(y))
-    allowed = np.minimum(rise / 4 + np.maximum(index - peak, 0) / 6, signal.period / 12)
-    widths = 1 + 2 * (np.minimum(max(needed, 0), allowed) + 0.5).astype(int)
+    allowed = np.minimum(half_rise_length / 4 + since_peak / 6, signal.period / 12)
+    half_widths = (np.minimum(max(needed, 0), allowed) + 0.5).astype(int)
+    widths = 1 + 2 * half_widths
     smooth = moving_mean(y, widths)
-    return smooth + moving_mean(y - smooth, widths)  # Tukey's twicing gives the peak back
+    # Adding the smoothed residual (Tukey's twicing) restores the height of the peak.
+    return smooth + moving_mean(y - smooth, widths)

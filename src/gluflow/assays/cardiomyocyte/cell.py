@@ -6,19 +6,47 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gluflow.assays.cardiomyocyte.beats import FAST_HZ, Beats, Signal, Transient, find_beats, paced_beats
+from gluflow.assays.cardiomyocyte.beats import (
+    BASELINE_PERIODS,
+    FAST_HZ,
+    Beats,
+    Signal,
+    Transient,
+    find_beats,
+    paced_beats,
+    smoothing_width,
+)
 from gluflow.assays.cardiomyocyte.heart_cell import TIMES, Beat, Cell, Values
 from gluflow.assays.cardiomyocyte.settings import CardiomyocyteSettings
 from gluflow.errors import TrialError
 from gluflow.timecourses.baselines import moving_mean, polynomial_baseline
 
+RESTING_HEIGHT = 0.05  # CalTrack: samples below this share of a beat's amplitude show the bleaching
+
+# These limits are empirical; tests/cardiomyocyte/test_transients.py checks the statuses that they give.
 MIN_SAMPLES = 8
-SHORT = 0.6  # of the median beat: a shorter one would cut the decay off the average
+MAX_DARK_FRAMES = 3  # at the start of a trace
+MAX_GAP_SAMPLES = 3  # that are bridged; or 20 ms, if that is more
+MIN_BEAT_LENGTH = 0.6  # of the median beat: a shorter one would cut the decay off the average
+MIN_AVERAGE_SNR = 6  # the average transient's height, in SDs of its smoothed noise
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """How a trace was recorded. `curve` is Fura-2's a, b and c; `stimulus_frame` counts from 1, cropped."""
+    """How a trace was recorded.
+
+    Attributes
+    ----------
+    settings : CardiomyocyteSettings
+    rate_hz : float
+        Samples per second.
+    many : bool
+        Follow CalTrack's multi-cell analysis, rather than its single-cell one.
+    curve : (a, b, c), optional
+        Fura-2's calibration, [Ca] = -a + b·ratio^c.
+    stimulus_frame : float, optional
+        The first stimulus, counted from 1 after the discarded frames. Beats are then cut at the stimuli.
+    """
 
     settings: CardiomyocyteSettings
     rate_hz: float
@@ -36,7 +64,25 @@ class Protocol:
 
 
 def analyse_cell(name: str, raw: np.ndarray, protocol: Protocol) -> Cell:
-    """Analyse one trace. Whatever is wrong with it becomes the cell's status and reason."""
+    """Find one cell's beats, average them and measure the average.
+
+    Parameters
+    ----------
+    name : str
+    raw : (n_frames,) ndarray
+        Fluorescence, or Fura-2's ratio, over the whole recording. Missing samples are NaN.
+    protocol : Protocol
+
+    Returns
+    -------
+    Cell
+        A trace that cannot be analysed raises nothing: the cell's `status` and `reason` say what is wrong.
+
+    Notes
+    -----
+    A beat runs from one rise to the next, so a trace needs two rises. The baseline is the end of each beat,
+    which is too high if pacing is so fast that the transient has not decayed; a note then says so.
+    """
     settings = protocol.settings
     cell = Cell(name, raw, trace=raw[settings.discard_frames : settings.last_frame or None])
     try:
@@ -55,20 +101,28 @@ def analyse_cell(name: str, raw: np.ndarray, protocol: Protocol) -> Cell:
 
 def _prepared(cell: Cell, protocol: Protocol) -> Cell:
     """Calibrate, and bridge dark first frames and brief gaps."""
-    y, notes = cell.trace.astype(float), []
-    if np.isfinite(y).sum() < MIN_SAMPLES:
-        raise TrialError(f"has only {np.isfinite(y).sum()} samples in the frames to analyse")
-    y = y[: np.flatnonzero(np.isfinite(y))[-1] + 1]
-    lit = y[np.isfinite(y)][3:]
-    if (dark := np.flatnonzero(y[:3] < lit.min() - np.ptp(lit))).size:
+    y = cell.trace.astype(float)
+    notes = []
+    known = np.flatnonzero(np.isfinite(y))
+    if len(known) < MIN_SAMPLES:
+        raise TrialError(f"has only {len(known)} samples in the frames to analyse")
+    y = y[: known[-1] + 1]
+
+    # A first frame is dark if it lies further below the others than their whole range.
+    later = y[known][MAX_DARK_FRAMES:]
+    dark = np.flatnonzero(y[:MAX_DARK_FRAMES] < later.min() - np.ptp(later))
+    if dark.size:
         y[dark] = np.nan
         notes.append("begins with a dark frame, which was replaced by the next")
+
     if protocol.curve:
         a, b, c = protocol.curve
-        y = b * np.where(y >= 0, y, np.nan) ** c - a
+        ratio = np.where(y >= 0, y, np.nan)
+        y = b * ratio**c - a
+
     known = np.flatnonzero(np.isfinite(y))
     gaps = np.diff(known, prepend=-1, append=len(y)) - 1
-    if gaps.max() > max(3, protocol.rate_hz / 50):
+    if gaps.max() > max(MAX_GAP_SAMPLES, protocol.rate_hz / 50):
         raise TrialError(f"lacks {gaps.max()} samples in a row, too many to bridge")
     if gaps.sum() > len(dark):
         notes.append(f"lacks {gaps.sum() - len(dark)} of its samples, which were interpolated")
@@ -79,19 +133,24 @@ def _prepared(cell: Cell, protocol: Protocol) -> Cell:
 
 
 def _bleaching(signal: Signal, found: Beats) -> np.ndarray:
-    """A quadratic through the lowest 5% of each beat's height, as a change since the first sample."""
+    """Fit a quadratic to the resting samples of all beats, and return its change since the first sample."""
     resting = np.zeros(len(signal.y), bool)
-    for beat in (Beat(*bounds) for bounds in found.bounds):
-        shape = Transient.of(beat.of(signal.y), signal)
-        beat.of(resting)[:] |= shape.curve <= shape.baseline + 0.05 * shape.amplitude
-    trend = polynomial_baseline(signal.y, 2 if len(found.bounds) > 1 else 1, resting)
-    # Far from any beat a quadratic says nothing.
-    span = found.bounds[0, 0] - int(signal.period), found.bounds[-1, 1] + 2 * int(signal.period)
-    trend = trend[np.clip(np.arange(len(trend)), *span)]
+    for first, last in found.bounds:
+        beat = Beat(first, last)
+        transient = Transient.of(beat.of(signal.y), signal)
+        resting_in_beat = beat.of(resting)  # a view
+        resting_in_beat |= transient.curve <= transient.baseline + RESTING_HEIGHT * transient.amplitude
+    degree = 2 if len(found.bounds) > 1 else 1
+    trend = polynomial_baseline(signal.y, degree, resting)
+    # A quadratic extrapolates badly, so it is held constant far from the beats.
+    start = found.bounds[0, 0] - int(signal.period)
+    end = found.bounds[-1, 1] + 2 * int(signal.period)
+    trend = trend[np.clip(np.arange(len(trend)), start, end)]
     return trend - trend[0]
 
 
 def _judged(cell: Cell, signal: Signal, found: Beats, protocol: Protocol) -> Cell:
+    """Set aside a cell that is noisy or has extra beats, and measure any other."""
     if found.is_noisy and (found.n_rises or signal.is_smoothed):
         counts = f"{found.n_rises} steep rises for {len(found.peaks)} peaks"
         detail = counts if found.n_rises - len(found.peaks) > 1 else "no peak stands clear of the noise"
@@ -103,59 +162,90 @@ def _judged(cell: Cell, signal: Signal, found: Beats, protocol: Protocol) -> Cel
             raise TrialError("has a single beat; a beat is measured from one rise to the next")
         raise TrialError("has no beat")
     shortest = signal.period * (1 - protocol.settings.extra_beat_tolerance_percent / 100)
-    if np.any(found.intervals < shortest - 0.5):  # half a sample is the timing's own error
-        return _with_extra_beats(cell, signal, found, shortest - 0.5, protocol)
+    shortest -= 0.5  # the timing's own error, in samples
+    if np.any(found.intervals < shortest):
+        return _with_extra_beats(cell, signal, found, shortest, protocol)
     return _regular(cell, signal, found, protocol)
 
 
 def _regular(cell: Cell, signal: Signal, found: Beats, protocol: Protocol) -> Cell:
-    beats = [Beat(*bounds) for bounds in found.bounds.tolist()]
-    shapes = [Transient.of(beat.of(signal.y), signal) for beat in beats]
+    """Measure a cell that keeps the rhythm."""
+    beats = [Beat(first, last) for first, last in found.bounds.tolist()]
+    transients = [Transient.of(beat.of(signal.y), signal) for beat in beats]
     if protocol.settings.individual_beats:
-        beats = list(map(_inspected, beats, shapes))
-    least = SHORT * np.median(np.diff(found.bounds))
-    beats = [replace(b, left_out=b.left_out or "short") if b.last - b.first < least else b for b in beats]
-    rate = len(beats) * signal.rate_hz / sum(len(shape.y) for shape in shapes)
-    rhythm = {"BR": rate, "Signal_to_Noise_Ratio": _signal_to_noise(shapes)} | _intervals(found, signal)
-    cell = _averaged(replace(cell, beats=tuple(beats), values=rhythm), signal, protocol)
+        beats = list(map(_inspected, beats, transients))
+    beats = _leave_out_short(beats, MIN_BEAT_LENGTH * np.median(np.diff(found.bounds)))
+
+    n_samples = sum(len(transient.y) for transient in transients)
+    rhythm = {
+        "BR": len(beats) * signal.rate_hz / n_samples,
+        "Signal_to_Noise_Ratio": _signal_to_noise(transients),
+        **_intervals(found, signal),
+    }
+    cell = replace(cell, beats=tuple(beats), values=rhythm)
+    cell = _averaged(cell, signal, protocol)
     if not cell.kept:
         return replace(cell, status="irregular", reason="has an EAD or DAD in every beat")
-    width = max(1, int(signal.period / 20))
-    height = moving_mean(cell.average, width)[width:-width].max(initial=-np.inf) - cell.values["Baseline"]
-    if min(height, cell.values["CaAmplitude"]) <= 6 * signal.noise / math.sqrt(len(cell.kept) * width):
+    if _is_lost_in_noise(cell, signal):
         return Cell(cell.name, cell.raw, "noisy", "has no transient above its noise", trace=cell.trace)
-    cell = replace(cell, notes=(*cell.notes, *_doubts(cell, signal, found, shapes)))
+
+    cell = replace(cell, notes=(*cell.notes, *_warnings(cell, signal, found, transients)))
     if missing := [name for name in (*TIMES, "tau") if np.isnan(cell.values[name])]:
         cause = "its decay is no falling exponential" if missing == ["tau"] else "it misses its baseline"
         return replace(cell, status="incomplete", reason=f"has no {', '.join(missing)}: {cause}")
     return cell
 
 
+def _leave_out_short(beats: list[Beat], min_length: float) -> list[Beat]:
+    marked = []
+    for beat in beats:
+        is_short = beat.last - beat.first < min_length
+        marked.append(replace(beat, left_out="short") if is_short and not beat.left_out else beat)
+    return marked
+
+
+def _is_lost_in_noise(cell: Cell, signal: Signal) -> bool:
+    """Whether noise alone could have made the average transient."""
+    width = smoothing_width(signal.period)
+    smooth = moving_mean(cell.average, width)[width:-width]  # the ends average fewer samples
+    height = smooth.max(initial=-np.inf) - cell.values["Baseline"]
+    limit = MIN_AVERAGE_SNR * signal.noise / math.sqrt(len(cell.kept) * width)
+    return min(height, cell.values["CaAmplitude"]) <= limit
+
+
 def _with_extra_beats(cell: Cell, signal: Signal, found: Beats, shortest: float, protocol: Protocol) -> Cell:
     """Set the cell aside, and measure what is left without the early beats and those that they cut short."""
     cut_short = np.diff(found.bounds)[:, 0] < shortest
+    early = np.r_[False, cut_short[:-1]]
     beats = []
-    for bounds, early in zip(found.bounds.tolist(), cut_short | np.r_[False, cut_short[:-1]], strict=True):
-        beat = Beat(*bounds)
-        shape = Transient.of(beat.of(signal.y), signal)
-        beat = replace(beat, left_out="extra beat") if early else _inspected(beat, shape)
-        beats.append(replace(beat, left_out="shape") if not beat.left_out and shape.is_misshapen() else beat)
-    ms = 1000 / signal.rate_hz
-    reason = (
-        f"has beats {found.intervals.min() * ms:.0f} ms apart, with pacing every {signal.period * ms:.0f} ms"
-    )
+    for (first, last), is_disturbed in zip(found.bounds.tolist(), cut_short | early, strict=True):
+        beat = Beat(first, last)
+        transient = Transient.of(beat.of(signal.y), signal)
+        beat = replace(beat, left_out="extra beat") if is_disturbed else _inspected(beat, transient)
+        if not beat.left_out and transient.is_misshapen():
+            beat = replace(beat, left_out="shape")
+        beats.append(beat)
+    ms_per_sample = 1000 / signal.rate_hz
+    interval_ms = found.intervals.min() * ms_per_sample
+    period_ms = signal.period * ms_per_sample
+    reason = f"has beats {interval_ms:.0f} ms apart, with pacing every {period_ms:.0f} ms"
     values = {f"{name}_eb": value for name, value in _intervals(found, signal).items()}
     cell = replace(cell, status="extra_beats", reason=reason, beats=tuple(beats), values=values)
     return _averaged(cell, signal, protocol)
 
 
-def _inspected(beat: Beat, shape: Transient) -> Beat:
-    ead, dad = shape.events()
+def _inspected(beat: Beat, transient: Transient) -> Beat:
+    """Leave out a beat with an afterdepolarisation, and measure any other."""
+    ead, dad = transient.events()
     if ead or dad:
-        return replace(beat, ead=ead, dad=dad, left_out=" and ".join(["EAD"] * ead + ["DAD"] * dad))
-    values = shape.measure()
-    late = max(-beat.first, 0) * 1000 / shape.signal.rate_hz  # so that all beats share one clock
-    return replace(beat, ead=ead, dad=dad, values=values | {n: values[n] + late for n in ("t0", "tend")})
+        events = [name for name, occurs in (("EAD", ead), ("DAD", dad)) if occurs]
+        return replace(beat, ead=ead, dad=dad, left_out=" and ".join(events))
+    values = transient.measure()
+    # Times count from the beat's start, even if that was before the recording began.
+    missed_ms = max(-beat.first, 0) * 1000 / transient.signal.rate_hz
+    values["t0"] += missed_ms
+    values["tend"] += missed_ms
+    return replace(beat, ead=ead, dad=dad, values=values)
 
 
 def _averaged(cell: Cell, signal: Signal, protocol: Protocol) -> Cell:
@@ -165,9 +255,11 @@ def _averaged(cell: Cell, signal: Signal, protocol: Protocol) -> Cell:
     length = min(beat.last - beat.first + 1 for beat in cell.kept)
     places = np.add.outer([beat.first for beat in cell.kept], np.arange(length))
     average = signal.y[np.maximum(places, 0)].mean(axis=0)
-    shape = Transient.of(average, signal, len(cell.kept))
-    values = shape.measure(fit_to_end=not protocol.many, farthest=protocol.settings.crossings == "farthest")
-    peak = {"peak_ms": (shape.peak + 1) * 1000 / signal.rate_hz}
+    transient = Transient.of(average, signal, len(cell.kept))
+    values = transient.measure(
+        fit_to_end=not protocol.many, farthest=protocol.settings.crossings == "farthest"
+    )
+    peak = {"peak_ms": (transient.peak + 1) * 1000 / signal.rate_hz}
     return replace(cell, average=average, values=cell.values | values | peak)
 
 
@@ -176,19 +268,25 @@ def _intervals(found: Beats, signal: Signal) -> Values:
     return {"BBdistance": float(periods.mean()) if periods.size else np.nan, "NPeriod": len(periods)}
 
 
-def _signal_to_noise(shapes: list[Transient]) -> float:
-    y = np.concatenate([shape.y for shape in shapes])
-    above = np.concatenate([shape.curve > shape.level() for shape in shapes])
-    spread = y[~above].std(ddof=1) if (~above).sum() > 1 else 0
-    return float(y[above].mean() / spread) if spread and above.any() else np.nan
+def _signal_to_noise(transients: list[Transient]) -> float:
+    """CalTrack's ratio: the mean of the samples within transients, over the SD of those between them."""
+    y = np.concatenate([transient.y for transient in transients])
+    within = np.concatenate([transient.curve > transient.level() for transient in transients])
+    between = y[~within]
+    sd = between.std(ddof=1) if len(between) > 1 else 0
+    return float(y[within].mean() / sd) if sd and within.any() else np.nan
 
 
-def _doubts(cell: Cell, signal: Signal, found: Beats, shapes: list[Transient]) -> Iterator[str]:
-    """What should make a reader look twice at numbers that could be computed."""
-    values, stimuli = cell.values, len(signal.y) / signal.period
-    rests = [shape.baseline for shape, beat in zip(shapes, cell.beats, strict=True) if not beat.left_out]
-    drift = abs(rests[-1] - rests[0]) / values["CaAmplitude"]
-    earlier, later = np.array_split(cell.average[-(math.ceil(0.2 * signal.period) + 1) :], 2)
+def _warnings(cell: Cell, signal: Signal, found: Beats, transients: list[Transient]) -> Iterator[str]:
+    """Reasons to distrust numbers that could be computed. The limits are empirical, and change no number."""
+    values = cell.values
+    stimuli = len(signal.y) / signal.period
+    baselines = [
+        each.baseline for each, beat in zip(transients, cell.beats, strict=True) if not beat.left_out
+    ]
+    drift = abs(baselines[-1] - baselines[0]) / values["CaAmplitude"]
+    n_resting = math.ceil(BASELINE_PERIODS * signal.period) + 1
+    earlier, later = np.array_split(cell.average[-n_resting:], 2)
     fall = (earlier.mean() - later.mean()) / values["CaAmplitude"]
     if fall > 0.1:
         yield "is still falling where its baseline is taken"

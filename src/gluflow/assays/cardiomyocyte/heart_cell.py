@@ -17,11 +17,7 @@ SHAPE = ("Baseline", "Fmax_F0", *TIMES, "tau", "fit_a", "fit_c", "fit_rsquare")
 TRANSIENT = (*SHAPE, "t0", "tend", "CaAmplitude")
 RHYTHM = ("BR", "BBdistance", "NPeriod", "BBdistance_eb", "NPeriod_eb", "Signal_to_Noise_Ratio")
 
-
-MAX_RATIO = 50  # beyond any indicator's; counts of light are far above it
-
-
-# What the `cardiomyocyte` assay knows of one cell.
+MAX_RATIO = 50  # empirical: above any indicator's ratio, and far below raw fluorescence counts
 
 
 @dataclass(frozen=True)
@@ -71,10 +67,16 @@ class Cell:
 
     def across_beats(self) -> tuple[Values, Values]:
         """Each parameter's mean and sample SD over the kept beats that have it."""
-        table = {name: np.array([beat.values.get(name, np.nan) for beat in self.kept]) for name in TRANSIENT}
-        known = {name: column[np.isfinite(column)] for name, column in table.items()}
-        means = {name: float(column.mean()) for name, column in known.items() if len(column)}
-        return means, {name: float(column.std(ddof=1)) for name, column in known.items() if len(column) > 1}
+        means: Values = {}
+        sds: Values = {}
+        for name in TRANSIENT:
+            values = np.array([beat.values.get(name, np.nan) for beat in self.kept])
+            values = values[np.isfinite(values)]
+            if len(values) > 0:
+                means[name] = float(values.mean())
+            if len(values) > 1:
+                sds[name] = float(values.std(ddof=1))
+        return means, sds
 
 
 @dataclass(frozen=True)
@@ -103,15 +105,30 @@ class Entry(NamedTuple):
     order: int  # among all cells
 
 
-# Fura-2's curve, [Ca] = -a + b·ratio^c.
-
-
 def fit_curve(points: np.ndarray, source: str) -> tuple[float, float, float]:
-    """Least squares through (n, 2) concentrations and ratios. The curve is an exponential in log(ratio)."""
+    """Fit Fura-2's calibration curve, [Ca] = -a + b·ratio^c, by least squares.
+
+    Parameters
+    ----------
+    points : (n_points, 2) ndarray
+        [Ca] in µM, and the ratio measured at it.
+    source : str
+        Where the points come from, for the error message.
+
+    Returns
+    -------
+    a, b, c : float
+
+    Raises
+    ------
+    GluflowError
+        Unless there are three different positive ratios, and [Ca] rises with them.
+    """
     calcium, ratio = points[np.argsort(points[:, 1])].T
     if ratio[0] > 0 and len(set(ratio)) > 2:
-        fit = fit_exponential(calcium, np.log(ratio))
-        (size,), (power,) = fit.amplitudes, fit.rates
-        if size > 0 and power > 0:
-            return -fit.offset, float(size * np.exp(-power * fit.origin)), power
+        fit = fit_exponential(calcium, np.log(ratio))  # a power of the ratio is an exponential of its log
+        amplitude = fit.amplitudes[0]
+        power = fit.rates[0]
+        if amplitude > 0 and power > 0:
+            return -fit.offset, float(amplitude * np.exp(-power * fit.origin)), power
     raise GluflowError(f"No rising curve fits {source}. Give [Ca] in µM and three or more positive ratios.")

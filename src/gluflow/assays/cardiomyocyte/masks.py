@@ -8,50 +8,106 @@ from gluflow.movie import Movie
 from gluflow.rois import segment
 from gluflow.rois.segment import lighting
 
-SINGLE_MIN_PX, MULTI_MIN_PX = 500, 46
-MARGIN_PX = 10  # round a single cell, which moves as it contracts
-MAX_SAMPLES = 2**24  # from which a single cell's threshold is taken
+SINGLE_MIN_PX = 500  # CalTrack's smallest single cell
+MULTI_MIN_PX = 46  # CalTrack's smallest cell among many
+MARGIN_PX = 10  # CalTrack's margin round a single cell, which moves as it contracts
+MAX_SAMPLES = 2**24  # bounds the memory of the frames from which a single cell's threshold is taken
+
+# The outlines of many cells are empirical; tests/cardiomyocyte/test_assay.py runs them on simulated fields.
+SEAM_DEPTH = 0.75  # a pixel under this share of the height on both sides of it parts two cells
+NECK_RATIO = 1.5  # an object is parted where it is this many times wider on both sides
+MAX_SURROUND = 0.6  # of a cell's height, just outside it; a glow is about as bright outside as inside
+MIN_SINGLE_SHARE = 0.7  # of the bright area, that a single cell makes up
 
 
 def single_cell(movie: Movie, allowed: np.ndarray, min_area_px: int) -> np.ndarray:
-    """CalTrack's mask: the pixels that are mostly bright, closed, filled and grown."""
-    count = min(movie.shape[0], max(16, MAX_SAMPLES // allowed.size))
-    places = np.linspace(0, movie.shape[0] - 1, count).astype(int).tolist()
-    frames = np.stack([movie.read(place, place + 1)[0, 0] for place in places])
-    often = (frames > _otsu(frames[allowed & np.isfinite(frames)])).mean(axis=0) * allowed
-    mask = segment.filter_by_area(segment.label_regions(often > _otsu(often)), min_area_px) > 0
+    """Find CalTrack's mask of a single cell: the pixels that are mostly bright, with a margin.
+
+    Parameters
+    ----------
+    movie : Movie
+        Of one channel.
+    allowed : (y, x) bool ndarray
+        Where the cell may lie.
+    min_area_px : int
+        Smaller objects are dropped.
+
+    Returns
+    -------
+    (y, x) bool ndarray
+        All false if no object is large enough.
+    """
+    n_frames = movie.shape[0]
+    n_sampled = min(n_frames, max(16, MAX_SAMPLES // allowed.size))
+    sampled = np.linspace(0, n_frames - 1, n_sampled).astype(int).tolist()
+    frames = np.stack([movie.read(index, index + 1)[0, 0] for index in sampled])
+    threshold = _otsu(frames[allowed & np.isfinite(frames)])
+    share_bright = (frames > threshold).mean(axis=0) * allowed
+    objects = segment.label_regions(share_bright > _otsu(share_bright))
+    mask = segment.filter_by_area(objects, min_area_px) > 0
     if not mask.any():
         return mask
-    mask = segment.fill_holes(mask | ndimage.binary_closing(mask, np.ones((2, 2))))
-    return allowed & (ndimage.distance_transform_edt(~mask) <= MARGIN_PX)
+    bridged = mask | ndimage.binary_closing(mask, np.ones((2, 2)))
+    distance_px = ndimage.distance_transform_edt(~segment.fill_holes(bridged))
+    return allowed & (distance_px <= MARGIN_PX)
 
 
 def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elongation: float) -> np.ndarray:
     """Label the cells of a mean image that lie clear of its edge.
 
     Each is outlined at half its own height above the local background, so that dim cells are found beside
-    bright ones. Dark seams and narrow necks part neighbours.
+    bright ones.
+
+    Parameters
+    ----------
+    mean : (y, x) ndarray
+    allowed : (y, x) bool ndarray
+        Where cells may lie.
+    min_area_px : int
+    min_elongation : float
+        The least ratio of a cell's length to its width.
+
+    Returns
+    -------
+    labels : (y, x) int ndarray
+        0 outside the cells, which are numbered from 1.
+
+    Notes
+    -----
+    Cells that touch with neither a dark seam nor a narrow neck between them count as one.
     """
-    smooth = ndimage.gaussian_filter(mean, 1)
-    level = smooth - lighting(smooth, 4)
-    height = level - ndimage.grey_opening(level, max(41, max(mean.shape) // 4))
-    dark = height[height <= _otsu(height[allowed])]
-    height -= np.median(dark)
-    grain = 1.5 * np.median(np.abs(mean - smooth))
-    floor = max(0.2 * _otsu(np.minimum(height, np.quantile(height, 0.995))[allowed]), 3 * grain)
-    floor = max(floor, 1e-6 * np.abs(mean).max())  # above rounding, in an image without noise
+    height, floor = _height_above_background(mean, allowed)
     inside = (height > floor) & (height > ndimage.maximum_filter(height, 5) / 2)
-    inside &= height > 0.75 * ndimage.grey_closing(height, 5)
-    inside = ndimage.binary_opening(segment.fill_holes(inside))  # filled first, or a nucleus parts its cell
+    inside &= height > SEAM_DEPTH * ndimage.grey_closing(height, 5)
+    inside = segment.fill_holes(inside)  # before the opening, or a dark nucleus would part its cell
+    inside = ndimage.binary_opening(inside)
     labels = _split_at_necks(inside & allowed)
     labels = segment.filter_by_area(segment.clear_border(labels), min_area_px)
     if not labels.any():
         return labels
+
     regions = segment.measure_regions(labels)
-    rings, numbers = ndimage.maximum_filter(labels, 7) * (labels == 0), np.arange(labels.max()) + 1
-    inner, outer = (ndimage.median(height[each > 0], each[each > 0], numbers) for each in (labels, rings))
     is_long = regions.major_axis_px >= min_elongation * regions.minor_axis_px
-    return segment.keep_regions(labels, is_long & (outer < 0.6 * inner))  # a glow is as bright just outside
+    rings = ndimage.maximum_filter(labels, 7) * (labels == 0)
+    numbers = np.arange(labels.max()) + 1
+    inner = ndimage.median(height[labels > 0], labels[labels > 0], numbers)
+    outer = ndimage.median(height[rings > 0], rings[rings > 0], numbers)
+    return segment.keep_regions(labels, is_long & (outer < MAX_SURROUND * inner))
+
+
+def _height_above_background(mean: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the smoothed image less its background, and the least height that a cell can have."""
+    smooth = ndimage.gaussian_filter(mean, 1)
+    flattened = smooth - lighting(smooth, 4)
+    wider_than_cells_px = max(41, max(mean.shape) // 4)
+    height = flattened - ndimage.grey_opening(flattened, wider_than_cells_px)
+    background = height[height <= _otsu(height[allowed])]
+    height -= np.median(background)
+
+    capped = np.minimum(height, np.quantile(height, 0.995))  # so that bright debris cannot set the scale
+    noise_sd = 1.5 * np.median(np.abs(mean - smooth))  # a normal SD is about 1.5 median deviations
+    rounding = 1e-6 * np.abs(mean).max()
+    return height, max(0.2 * _otsu(capped[allowed]), 3 * noise_sd, rounding)
 
 
 def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bool:
@@ -59,8 +115,10 @@ def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bo
     smooth = ndimage.gaussian_filter(mean, 2)
     objects = segment.label_regions(segment.fill_holes(smooth > _otsu(smooth)))
     areas = np.bincount(objects.ravel(), minlength=2)[1:]
-    others = set(np.unique(labels)) - set(np.unique(labels[objects == areas.argmax() + 1])) - {0}
-    return bool(areas.max() >= max(min_area_px, 0.7 * areas.sum()) and len(others) < 2)
+    largest = objects == areas.argmax() + 1
+    others = set(np.unique(labels)) - set(np.unique(labels[largest])) - {0}
+    dominates = areas.max() >= max(min_area_px, MIN_SINGLE_SHARE * areas.sum())
+    return bool(dominates and len(others) < 2)
 
 
 def _otsu(values: np.ndarray) -> float:
@@ -75,8 +133,10 @@ def _split_at_necks(mask: np.ndarray) -> np.ndarray:
     labels = segment.label_regions(mask)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         inside = np.pad(labels[box] == number, 1)
+        # In logarithms a ratio of widths is a depth, and reconstruction levels the shallower dips.
         width = np.log(ndimage.distance_transform_edt(inside) + 1)
-        cores = segment.label_regions(local_maxima(reconstruction(width - np.log(1.5), width)))
+        levelled = reconstruction(width - np.log(NECK_RATIO), width)
+        cores = segment.label_regions(local_maxima(levelled))
         if cores.max() > 1:
             pieces = watershed(-width, cores, mask=inside, connectivity=2)[1:-1, 1:-1]
             labels[box][pieces > 1] = pieces[pieces > 1] + labels.max() - 1

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gluflow.assays.cardiomyocyte.beats import RAISED
 from gluflow.assays.cardiomyocyte.heart_cell import RHYTHM, TRANSIENT, Beat, Cell, Entry
 from gluflow.report import parts
 from gluflow.report.page import Finding, Section, Verdict, counted, judge, settings_and_files, write_page
@@ -14,10 +15,17 @@ from gluflow.report.parts import Outline
 from gluflow.rois.roi import name_some
 
 TITLE = "Calcium transients"
+
+# These keep the page small enough for a browser.
 POINTS = 2_000_000  # in all the page's curves
 PIXELS = 4_000_000  # in its images
 MAX_BEATS = 40  # overlaid for one cell
-GREY, BLUE, RED, ORANGE = "#a9b1bc", "#1665c1", "#bd2b2b", "#e07b00"
+
+MASK_MARGIN_PX = 12  # of image shown round a cell
+GREY = "#a9b1bc"
+BLUE = "#1665c1"
+RED = "#bd2b2b"
+ORANGE = "#e07b00"
 _COLOURS = {"ok": "#35d0e8", "excluded": GREY}
 _SHOWN = ("Fmax_F0", "Ton", "CD90", "tau")
 _STATUSES = {
@@ -42,8 +50,9 @@ def write_report(
         write_page(path, TITLE, verdict, [last], plots=False)
         return
     skipped = settings["cardiomyocyte"]["discard_frames"]
-    points, pixels = min(4000, POINTS // (4 * len(entries))), min(250_000, PIXELS // len(entries))
-    figures = {entry.name: _figures(entry, skipped, max(points, 100), max(pixels, 400)) for entry in entries}
+    points = max(min(4000, POINTS // (4 * len(entries))), 100)  # per curve
+    pixels = max(min(250_000, PIXELS // len(entries)), 400)  # per mask
+    figures = {entry.name: _figures(entry, skipped, points, pixels) for entry in entries}
     cells = Section(
         "Cells",
         [_table(entries), parts.picker("cell", figures, label="Cell")],
@@ -95,13 +104,11 @@ def _recordings(entries: Sequence[Entry]) -> Section:
         "Used": ["; ".join(field.used) for field in fields],
     }
     size = min(600_000, PIXELS // len(fields))
-    images = {
-        field.name: [
-            parts.image(field.image, outlines=list(map(_outline, group)), topic="cell", max_pixels=size)
-        ]
-        for field, group in zip(fields, groups.values(), strict=True)
-        if len(field.masks) > 1
-    }
+    images = {}
+    for field, group in zip(fields, groups.values(), strict=True):
+        if len(field.masks) > 1:
+            outlines = [_outline(entry) for entry in group]
+            images[field.name] = [parts.image(field.image, outlines=outlines, topic="cell", max_pixels=size)]
     shown = [parts.table(table, topic="recording")]
     if not images:
         return Section("Recordings", shown)
@@ -149,8 +156,8 @@ def _figures(entry: Entry, skipped: int, points: int, pixels: int) -> list[parts
 
 
 def _parameters(cell: Cell) -> parts.Part:
-    means, spreads = cell.across_beats()
-    rows = {"Average transient": cell.values, "Mean of beats": means, "SD of beats": spreads}
+    means, sds = cell.across_beats()
+    rows = {"Average transient": cell.values, "Mean of beats": means, "SD of beats": sds}
     rows = {title: row for title, row in rows.items() if row}
     names = [name for name in (*TRANSIENT, *RHYTHM) if name in cell.values]
     columns = {name: [row.get(name) for row in rows.values()] for name in names}
@@ -158,7 +165,8 @@ def _parameters(cell: Cell) -> parts.Part:
 
 
 def _trace(entry: Entry, skipped: int, points: int) -> parts.Part:
-    cell, step = entry.cell, 1 / entry.field.rate_hz
+    cell = entry.cell
+    step = 1 / entry.field.rate_hz
     lines = [parts.line(cell.trace, step=step, name="Analysed", colour=BLUE, style="thin", max_points=points)]
     labels = [entry.field.unit]
     if len(cell.bleach):
@@ -178,55 +186,68 @@ def _trace(entry: Entry, skipped: int, points: int) -> parts.Part:
 
 def _mask(entry: Entry, pixels: int) -> parts.Part:
     patch, corner = entry.field.masks[entry.number - 1]
-    top, left = (max(start - 12, 0) for start in corner)
-    crop = entry.field.image[top : corner[0] + len(patch) + 12, left : corner[1] + patch.shape[1] + 12]
+    top = max(corner[0] - MASK_MARGIN_PX, 0)
+    left = max(corner[1] - MASK_MARGIN_PX, 0)
+    bottom = corner[0] + patch.shape[0] + MASK_MARGIN_PX
+    right = corner[1] + patch.shape[1] + MASK_MARGIN_PX
+    crop = entry.field.image[top:bottom, left:right]
     return parts.image(crop, "Mask", outlines=[_outline(entry, (top, left))], max_pixels=pixels)
 
 
 def _beats(entry: Entry, points: int) -> parts.Part:
-    """Beats of one kind are one curve with gaps, which keeps the page light."""
-    cell, ms = entry.cell, 1000 / entry.field.rate_hz
+    """Overlay a cell's beats. Those of one colour are one curve with gaps, which keeps the page small."""
+    cell = entry.cell
+    ms_per_sample = 1000 / entry.field.rate_hz
     beats = cell.beats[:: 1 + (len(cell.beats) - 1) // MAX_BEATS]
     stride = 1 + sum(beat.last - beat.first for beat in beats) // (2 * points)
 
     def overlay(chosen: list[Beat], name: str, colour: str) -> dict[str, Any]:
-        places = [np.arange(max(beat.first, 0), beat.last + 1, stride) for beat in chosen]
-        x = np.concatenate([np.r_[at - b.first + 1, np.nan] for at, b in zip(places, chosen, strict=True)])
-        y = np.concatenate([np.r_[cell.trace[at], np.nan] for at in places])
-        return parts.line(y, x * ms, name=name, colour=colour, style="thin", max_points=len(y))
+        x: list[float] = []
+        y: list[float] = []
+        for beat in chosen:
+            samples = np.arange(max(beat.first, 0), beat.last + 1, stride)
+            x += [*(samples - beat.first + 1), np.nan]
+            y += [*cell.trace[samples], np.nan]
+        times_ms = np.array(x) * ms_per_sample
+        return parts.line(np.array(y), times_ms, name=name, colour=colour, style="thin", max_points=len(y))
 
-    kinds = {
-        ("Averaged", GREY): [b for b in beats if not b.left_out],
-        ("Left out", RED): [b for b in beats if b.left_out],
-    }
-    lines = [overlay(chosen, *look) for look, chosen in kinds.items() if chosen]
-    lines += [_average_line(cell, ms, points)] if len(cell.average) else []
+    lines = []
+    if averaged := [beat for beat in beats if not beat.left_out]:
+        lines.append(overlay(averaged, "Averaged", GREY))
+    if left_out := [beat for beat in beats if beat.left_out]:
+        lines.append(overlay(left_out, "Left out", RED))
+    if len(cell.average):
+        lines.append(_average_line(cell, ms_per_sample, points))
     return parts.plot(lines, "Beats", x_label="Time (ms)", y_label=entry.field.unit, height_px=320)
 
 
-def _average_line(cell: Cell, ms: float, points: int) -> dict[str, Any]:
-    times = (np.arange(len(cell.average)) + 1) * ms
+def _average_line(cell: Cell, ms_per_sample: float, points: int) -> dict[str, Any]:
+    times = (np.arange(len(cell.average)) + 1) * ms_per_sample
     return parts.line(cell.average, times, name="Average", colour=BLUE, max_points=points // 2)
 
 
 def _average(entry: Entry, points: int) -> parts.Part:
-    cell, values, ms = entry.cell, entry.cell.values, 1000 / entry.field.rate_hz
-    peak, end = values["peak_ms"], len(cell.average) * ms
+    cell = entry.cell
+    values = cell.values
+    ms_per_sample = 1000 / entry.field.rate_hz
+    peak = values["peak_ms"]
+    end = len(cell.average) * ms_per_sample
+    # Each landmark's time, and its share of the way from the raised baseline to the peak.
     marks = {"t0": (values["t0"], 0.0), "peak": (peak, 1.0), "tend": (values["tend"], 0.0)}
     for percent in (10, 50, 90):
         marks[f"T{percent}on"] = values["t0"] + values[f"T{percent}on"], percent / 100
         marks[f"T{percent}off"] = peak + values[f"T{percent}off"], 1 - percent / 100
     labels = ["" if name.endswith("on") or name == "T10off" else name for name in marks]  # too close to read
     times, shares = np.array(list(marks.values())).T
-    heights = values["Baseline"] + values["CaAmplitude"] * (0.03 + 0.97 * shares)
+    heights = values["Baseline"] + values["CaAmplitude"] * (RAISED + (1 - RAISED) * shares)
     lines = [
-        _average_line(cell, ms, points),
+        _average_line(cell, ms_per_sample, points),
         parts.line([values["Baseline"]] * 2, [0, end], name="Baseline", style="dashed", colour=GREY),
         parts.line(heights, times, style="landmarks", labels=labels, colour=RED),
     ]
     if np.isfinite(values["tau"]):
         x = np.linspace(peak, end, 50)
-        fit = values["fit_a"] * np.exp(-(x - peak + ms) / values["tau"]) + values["fit_c"]
+        fit = values["fit_a"] * np.exp(-(x - peak + ms_per_sample) / values["tau"]) + values["fit_c"]
         lines.append(
             parts.line(fit, x, name=f"Fit, tau {values['tau']:.0f} ms", style="dashed", colour=ORANGE)
         )

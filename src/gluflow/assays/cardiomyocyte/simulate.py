@@ -35,8 +35,10 @@ class Pacing:
 
     def transients(self, extra_s: Sequence[float] = ()) -> np.ndarray:
         """The response, of height 1 from rest, with further beats at `extra_s`."""
-        total = np.zeros(len(times_s := self.times_s))
-        for since in (times_s - start for start in (*self.stimuli_s, *extra_s)):
+        times_s = self.times_s
+        total = np.zeros(len(times_s))
+        for start_s in (*self.stimuli_s, *extra_s):
+            since = times_s - start_s
             rise = np.sin(np.pi / 2 * np.clip(since / self.rise_s, 0, 1)) ** 2
             total += rise * np.exp(-np.maximum(since - self.rise_s, 0) / self.tau_s)
         return total
@@ -52,8 +54,10 @@ def scatter_cells(count: int, side_px: int, rng: np.random.Generator, radius_px:
     y, x = np.indices(labels.shape)
     for _ in range(200 * count):
         stretch = 1 if labels.max() % 3 == 2 else rng.uniform(1.7, 2.2)
-        radius, angle = radius_px * rng.uniform(0.8, 1.2), rng.uniform(0, np.pi)
+        radius = radius_px * rng.uniform(0.8, 1.2)
+        angle = rng.uniform(0, np.pi)
         centre = rng.uniform(radius * stretch + 4, side_px - radius * stretch - 5, 2)
+        # As complex numbers, positions are rotated by one multiplication.
         turned = (x - centre[1] + 1j * (y - centre[0])) * np.exp(1j * angle)
         cell = np.hypot(turned.real / stretch, turned.imag * stretch) < radius
         if not labels[ndimage.binary_dilation(cell, iterations=3)].any():
@@ -64,15 +68,15 @@ def scatter_cells(count: int, side_px: int, rng: np.random.Generator, radius_px:
 
 
 def write_movie(path: Path, labels: np.ndarray, responses: np.ndarray, rate_hz: float, seed: int = 0) -> None:
-    """Film cells of unequal brightness under uneven light, given (frames, cells) F/F0."""
+    """Film cells of unequal brightness under uneven illumination, given (frames, cells) F/F0."""
     rng = np.random.default_rng(seed)
     y, x = np.indices(labels.shape) / max(labels.shape) - 0.5
-    light = (1 - y**2 - x**2).astype(np.float32)
+    illumination = (1 - y**2 - x**2).astype(np.float32)
     brightness = rng.uniform(60, 300, labels.max())
     with movie_writer(path, (len(responses), 1, len(labels), labels.shape[1]), rate_hz, np.uint16) as append:
         for response in responses:
             cells = np.r_[0, brightness * response].astype(np.float32)[labels]
-            photons = light * (40 + ndimage.gaussian_filter(cells, 0.8))
+            photons = illumination * (40 + ndimage.gaussian_filter(cells, 0.8))
             noise = np.sqrt(photons) * rng.standard_normal(labels.shape, np.float32)
             append(np.rint(100 + photons + noise)[None, None])
 

@@ -16,14 +16,19 @@ from gluflow.io.tables.long_sheets import read_long_sheets
 from gluflow.io.tables.read import MAX_TITLE_ROWS, Grid, column_key, read_grid
 from gluflow.io.text import require_file
 
-MAX_MAT_BYTES = 2**31
+MAX_MAT_BYTES = 2**31  # MATLAB's limit for a variable in a v7 file
+
+# Headings of a table of traces, as `column_key` spells them.
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
 _TIME = re.compile(rf"(?:(?:elapsed_?)?time(?:stamp)?|t|(?=sec|ms|milli))_?(?:in_)?({'|'.join(_SECONDS)})")
 _COUNT = re.compile(r"(frame|slice|index|sample)s?(_?(no|nr|number))?")
 
+# CalTrack's side files, as `kind_of` spells them.
+CURVE = "calibrationcurve"
+POINTS = "calibrationpoints"
+STIMULI = "t0"
+_MICROMOLAR = {"nm": 1e-3, "mm": 1e3}  # in one nM and one mM
 
-CURVE, POINTS, STIMULI = "calibrationcurve", "calibrationpoints", "t0"
-_MICROMOLAR = {"nm": 1e-3, "mm": 1e3}
 # Headings of a T0 table, as `column_key` spells them.
 _FRAME = re.compile(r"(first_?)?(t0|stim(ulus|ulation)?|(t0_?|stim[a-z]*_?)?frames?)(_(no|nr|number))?")
 _NO_FRAME = re.compile(r"(cell|trace|video|movie|name|index|id)(_(n|no|nr|number|id))?|.*_(s|sec|ms)")
@@ -51,13 +56,31 @@ class TraceSet:
         while name in self.traces:
             copy += 1
             name = f"{stem} ({copy})"
-        self.traces[name] = trace[: np.flatnonzero(np.isfinite(trace)).max(initial=-1) + 1]
+        last_known = np.flatnonzero(np.isfinite(trace)).max(initial=-1)
+        self.traces[name] = trace[: last_known + 1]
         if problem:
             self.problems[name] = problem
 
 
 def read_traces(path: Path) -> list[TraceSet]:
-    """Read a MATLAB file, or every sheet of a table. A sheet that is unusable has warnings and no traces."""
+    """Read ready traces.
+
+    Parameters
+    ----------
+    path : Path
+        CalTrack's `Calcium_Traces.mat`, or a table with one row per frame and one column per cell. Columns
+        of times or frame numbers are no traces, and of a Fura workbook only the ratios are.
+
+    Returns
+    -------
+    list of TraceSet
+        One per sheet, with `rate_hz` if a time column gives it. An unusable sheet has only a warning.
+
+    Raises
+    ------
+    TrialError
+        If a MATLAB file is damaged or holds no traces.
+    """
     if path.suffix.lower() == ".mat":
         return [_read_mat(path)]
     sheets = []
@@ -97,10 +120,13 @@ def _read_mat(path: Path) -> TraceSet:
         raise TrialError(f"{path} holds no traces. {remedy}")
     found = TraceSet()
     for cell in cells:
-        name, data = cell.get("name"), np.asarray(cell["data"])
-        is_trace = data.dtype.kind in "iuf" and data.ndim == 1
-        trace, problem = (data.astype(float), "") if is_trace else (np.zeros(0), "is not a vector of numbers")
-        found.add(str(name).strip() if isinstance(name, str | int) else "", trace, problem)
+        stored_name = cell.get("name")
+        name = str(stored_name).strip() if isinstance(stored_name, str | int) else ""
+        data = np.asarray(cell["data"])
+        if data.dtype.kind in "iuf" and data.ndim == 1:
+            found.add(name, data.astype(float))
+        else:
+            found.add(name, np.zeros(0), "is not a vector of numbers")
     return found
 
 
@@ -112,13 +138,18 @@ def _read_sheet(grid: Grid) -> TraceSet:
     if start is None:
         raise TrialError(f"{grid.source} holds no traces: columns of numbers, one row a frame.")
     rows = start + np.flatnonzero(is_number[start:].any(axis=1))
-    names, numeric = _names(grid, start, columns), set(columns)
+    names = _names(grid, start, columns)
+    numeric = set(columns)
     rows = _without_axes(grid, rows, columns, found)
     ratios = [column for column in range(max(numeric) + 1) if _is_headed(grid, start, column, "ratio")]
-    if ratios and any(_is_headed(grid, start, column, "numerator") for column in columns):
-        columns, names = ratios, {}
-    else:  # a heading without numbers is a cell that failed, and must not just vanish
-        columns = sorted([*columns, *(c for c in names.keys() - numeric if names[c] and c > min(numeric))])
+    is_fura_workbook = ratios and any(_is_headed(grid, start, column, "numerator") for column in columns)
+    if is_fura_workbook:
+        columns = ratios
+        names = {}
+    else:
+        # A heading without numbers is a cell that failed, and must not just vanish.
+        failed = [column for column in names.keys() - numeric if names[column] and column > min(numeric)]
+        columns = sorted(columns + failed)
     for column in columns:
         texts = rows[grid.is_text[rows, column]][:1]
         problems = [f"has the text {grid.text(row, column)!r} in {grid.where(row, column)}" for row in texts]
@@ -128,12 +159,15 @@ def _read_sheet(grid: Grid) -> TraceSet:
 
 def _first_data_row(grid: Grid, is_number: np.ndarray, columns: list[int]) -> int | None:
     """The first row that is mostly numbers and is followed by more. Headings may be numbers too."""
-    numbers = is_number[: MAX_TITLE_ROWS + 1].sum(axis=1)
-    for row in range(len(numbers) - 1):
-        steps, texts = np.diff(grid.numbers[row : row + 2, columns]), grid.is_text[row, columns].sum()
-        counts = len(columns) > 2 and np.all(steps[0] == 1) and not np.allclose(steps[1], 1, atol=0.01)
-        is_header = counts or any(map(_is_axis, (column_key(grid.text(row, c)) for c in columns[:2])))
-        if numbers[row] > max(texts, numbers.max() / 2) and not is_header:
+    n_numbers = is_number[: MAX_TITLE_ROWS + 1].sum(axis=1)
+    for row in range(len(n_numbers) - 1):
+        n_texts = grid.is_text[row, columns].sum()
+        is_mostly_numbers = n_numbers[row] > max(n_texts, n_numbers.max() / 2)
+        # A row that reads 1, 2, 3 numbers the cells, unless the next row counts up as well.
+        steps, next_steps = np.diff(grid.numbers[row : row + 2, columns])
+        numbers_cells = len(columns) > 2 and np.all(steps == 1) and not np.allclose(next_steps, 1, atol=0.01)
+        names_axis = any(_is_axis(column_key(grid.text(row, column))) for column in columns[:2])
+        if is_mostly_numbers and not (numbers_cells or names_axis):
             return row
     return None
 
@@ -166,9 +200,11 @@ def _names(grid: Grid, start: int, columns: list[int]) -> dict[int, str]:
 
 def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: TraceSet) -> np.ndarray:
     """Take time and frame columns out of `columns`, note the frame rate, and return the rows of frames."""
-    is_timed, first = False, columns[0]
+    is_timed = False
+    first = columns[0]
     for column in list(columns):
-        keys, values = _keys(grid, rows[0], column), grid.numbers[rows, column]
+        keys = _keys(grid, rows[0], column)
+        values = grid.numbers[rows, column]
         timed = np.flatnonzero(np.isfinite(values))
         heading = next((key for key in ("_".join(keys[-2:]), *reversed(keys)) if _is_axis(key)), "")
         counts_up = column == first and len(timed) > 1 and bool(np.all(np.diff(values[timed]) > 0))
@@ -180,14 +216,35 @@ def _without_axes(grid: Grid, rows: np.ndarray, columns: list[int], found: Trace
         step = _even_step(grid, rows[timed], timed, column, found)
         if keys and not heading:
             found.warnings.append(f"{grid.where(rows[0], column)} begins a column of times, not a trace.")
-        unit = _TIME.fullmatch(heading)
-        if step > 0 and ((unit and unit[1]) or (step < 0.5 and (unit or not keys))):
-            found.rate_hz = float(f"{1 / (step * _SECONDS[unit[1] if unit else '']):.9g}")
-        rows, is_timed = rows[: timed[-1] + 1], True  # what follows is a summary, not a frame
-    if not is_timed and (blank := np.flatnonzero(np.diff(rows) > 1)).size:
-        if (texts := np.flatnonzero(grid.is_text[rows[0] : rows[-1]][:, columns].any(axis=1))).size:
-            return np.union1d(rows, rows[0] + texts)
-        found.warnings.append(f"{grid.source}: empty rows are passed over, first row {rows[blank[0]] + 2}.")
+        rate_hz = _frame_rate_hz(step, heading, is_headed=bool(keys))
+        if rate_hz is not None:
+            found.rate_hz = rate_hz
+        rows = rows[: timed[-1] + 1]  # what follows is a summary, not a frame
+        is_timed = True
+    return rows if is_timed else _with_text_rows(grid, rows, columns, found)
+
+
+def _frame_rate_hz(step: float, heading: str, *, is_headed: bool) -> float | None:
+    """The rate that a column's step gives, if the column surely holds times in a known unit."""
+    time = _TIME.fullmatch(heading)
+    unit = time[1] if time else ""
+    # Without a unit, only a small step is surely in seconds: a larger one may be in ms, or count frames.
+    is_in_seconds = step < 0.5 and (time or not is_headed)
+    if step > 0 and (unit or is_in_seconds):
+        rate_hz = 1 / (step * _SECONDS[unit])
+        return float(f"{rate_hz:.9g}")  # without the fit's rounding error
+    return None
+
+
+def _with_text_rows(grid: Grid, rows: np.ndarray, columns: list[int], found: TraceSet) -> np.ndarray:
+    """Add the rows of text amid the frames, so that they are reported; empty rows get a warning."""
+    before_gaps = np.flatnonzero(np.diff(rows) > 1)
+    if not before_gaps.size:
+        return rows
+    has_text = grid.is_text[rows[0] : rows[-1]][:, columns].any(axis=1)
+    if has_text.any():
+        return np.union1d(rows, rows[0] + np.flatnonzero(has_text))
+    found.warnings.append(f"{grid.source}: empty rows are passed over, first row {rows[before_gaps[0]] + 2}.")
     return rows
 
 
@@ -204,7 +261,7 @@ def _even_step(grid: Grid, rows: np.ndarray, frames: np.ndarray, column: int, fo
     return float(step)
 
 
-# The calibration and `T0` tables that lie beside CalTrack's data.
+# The calibration and `T0` tables that lie beside the data.
 
 
 def kind_of(path: Path) -> str:
@@ -232,12 +289,17 @@ def read_calibration(path: Path) -> np.ndarray:
     keys = _headings(grid, rows[0], columns)
     if sorted(keys) == ["a", "b", "c"]:
         values = values[:, np.argsort(keys)]
-    if values.shape in ((1, 3), (3, 1)) and np.all(values.ravel()[1:] > 0) and values.ravel()[0] >= 0:
-        return values.ravel()
+    if values.shape in ((1, 3), (3, 1)):
+        a, b, c = values.ravel()
+        if a >= 0 and b > 0 and c > 0:
+            return values.ravel()
     if values.shape[1] == 2 and len(values) >= 3 and np.isfinite(values).all():
-        if re.match(r"ratio|fr?(_|$)|r$", keys[0]) or re.match(r"ca|conc", keys[1]):
-            values, keys = values[:, ::-1], keys[::-1]
-        return values * [_MICROMOLAR.get(keys[0].rpartition("_")[2], 1), 1]
+        ratio_comes_first = re.match(r"ratio|fr?(_|$)|r$", keys[0]) or re.match(r"ca|conc", keys[1])
+        if ratio_comes_first:
+            values = values[:, ::-1]
+            keys = keys[::-1]
+        unit = keys[0].rpartition("_")[2]
+        return values * [_MICROMOLAR.get(unit, 1), 1]
     raise GluflowError(
         f"{path} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c, "
         "or three or more full rows of [Ca] in µM and ratio."
@@ -259,7 +321,8 @@ def read_stimuli(path: Path) -> list[tuple[str, float]]:
 def _frame_column(grid: Grid, first: int, columns: list[int]) -> int:
     """CalTrack's second column of numbers, or the only one, unless just another is headed as the frame."""
     keys = dict(zip(columns, _headings(grid, first, columns), strict=True))
-    usual, headed = columns[:2][-1], [column for column in columns if _FRAME.fullmatch(keys[column])]
+    usual = columns[1] if len(columns) > 1 else columns[0]
+    headed = [column for column in columns if _FRAME.fullmatch(keys[column])]
     column = headed[0] if len(headed) == 1 else usual
     if _NO_FRAME.fullmatch(keys[column]):
         raise GluflowError(
@@ -289,14 +352,15 @@ def match_stimuli(
     stimuli: Sequence[tuple[str, float]], names: Sequence[str], path: str, kind: str
 ) -> list[float]:
     """The frame for each of `names`: by name if the table names them all, or else row by row."""
-    listed, frames = [_plain(name) for name, _ in stimuli], [frame for _, frame in stimuli]
+    listed = [_plain(name) for name, _ in stimuli]
+    frames = [frame for _, frame in stimuli]
     wanted = [_plain(name) for name in names]
     if set(wanted) <= set(listed) and len(set(listed)) == len(listed):
         return [frames[listed.index(name)] for name in wanted]
-    is_shuffled = sorted(listed) == sorted(_counting(len(listed))) or any(
-        name in listed and name != own for name, own in zip(wanted, listed, strict=False)
-    )
-    if is_shuffled or len(listed) != len(wanted):
+    # Rows cannot be taken in turn if their numbers or names suggest another order.
+    is_numbered = sorted(listed) == sorted(_counting(len(listed)))
+    is_shuffled = any(name in listed and name != own for name, own in zip(wanted, listed, strict=False))
+    if is_numbered or is_shuffled or len(listed) != len(wanted):
         lacking = next((name for name in names if _plain(name) not in listed), names[0])
         raise GluflowError(
             f"{path} has {len(stimuli)} stimulus frames that do not match the {len(names)} {kind}. Give each "
@@ -308,7 +372,7 @@ def match_stimuli(
 
 
 def _plain(name: str) -> str:
-    """A name without spaces, letter case or a file's ending."""
+    """A name without spaces, letter case or a file's extension."""
     return re.sub(r"\s|\.[a-z][a-z0-9]{1,3}$", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -318,9 +382,10 @@ def _numeric(grid: Grid) -> tuple[list[int], list[int]]:
     counts = is_number.sum(axis=1)
     if not counts.any():
         raise GluflowError(f"{grid.source} holds no numbers. Is it the right file?")
-    first, columns = int(counts.astype(bool).argmax()), np.flatnonzero(is_number.any(axis=0))
-    filled = (is_number | grid.is_text)[:, columns]
-    rows = (counts > 0) | (filled.all(axis=1) & (np.arange(len(counts)) < np.flatnonzero(counts)[-1]))
+    columns = np.flatnonzero(is_number.any(axis=0))
+    first, last = np.flatnonzero(counts)[[0, -1]]
+    is_full = (is_number | grid.is_text)[:, columns].all(axis=1)
+    rows = (counts > 0) | (is_full & (np.arange(len(counts)) < last))
     return (first + np.flatnonzero(rows[first:])).tolist(), columns.tolist()
 
 
