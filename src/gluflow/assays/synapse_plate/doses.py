@@ -8,14 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-MIN_DOSES = 4
-# Whether each is measured on the synapse (0) or the pixel average (1), and whether it is 0 in a silent well.
+N_PARAMETERS = 4  # log EC50, Hill slope, and the responses at no dose and at full dose
+MIN_DOSES = N_PARAMETERS
+MIN_WELLS = N_PARAMETERS + 1  # one more, from which to estimate the scatter
+SIGNIFICANCE = 0.05  # the conventional level, for the F test against no effect
+
+
+class Feature(NamedTuple):
+    """How a column of the well table enters the fits."""
+
+    average: int | None  # measured on the synapse average (0), on the pixel average (1), or on neither
+    is_zero_when_silent: bool
+
+
 FEATURES = {
-    "peakAmp": (0, True),
-    "AUC": (0, True),
-    "tau1": (0, False),
-    "nSynapses": (None, False),
-    "ampPA": (1, True),
+    "peakAmp": Feature(0, is_zero_when_silent=True),
+    "AUC": Feature(0, is_zero_when_silent=True),
+    "tau1": Feature(0, is_zero_when_silent=False),
+    "nSynapses": Feature(None, is_zero_when_silent=False),
+    "ampPA": Feature(1, is_zero_when_silent=True),
 }
 
 
@@ -55,22 +66,39 @@ class DoseSeries(NamedTuple):
 def fit_plate(
     features: Mapping[str, Sequence[Any]], conditions: Mapping[str, Sequence[Any]], responds: np.ndarray
 ) -> list[DoseSeries]:
-    """Fit each feature against each compound.
+    """Fit each of `FEATURES` against the dose of each compound.
 
-    `responds` is (wells, 2): whether the synapse and the pixel average stand out of the noise. The features
-    of one that does not are never fitted. Where neither does, the well is silent.
+    Parameters
+    ----------
+    features : mapping
+        Columns of the well table, with one value per well.
+    conditions : mapping
+        Columns from the plate's layouts, likewise. Numeric ones are doses, in any unit.
+    responds : (n_wells, 2) bool ndarray
+        Whether the synapse average and the pixel average stand out of the noise. The features of an average
+        that does not are never fitted.
+
+    Returns
+    -------
+    list of DoseSeries
+
+    Notes
+    -----
+    A well in which neither average responds is silent. It counts as zero where its dose could explain
+    that, and is left out elsewhere.
     """
-    series, silent, compounds = [], ~responds.any(axis=1), _doses_by_compound(conditions)
-    for feature, (average, can_vanish) in FEATURES.items():
-        measured = np.array(features[feature], float)
-        if average is not None:
-            measured[~responds[:, average]] = np.nan
-        for name, doses in compounds.items():
-            zeros = silent & can_vanish & _expects_little(doses, measured)
-            responses = np.where(zeros, 0, measured)
-            series.append(
-                DoseSeries(name, feature, doses, responses, fit_doses(doses, responses), int(zeros.sum()))
-            )
+    silent = ~responds.any(axis=1)
+    compounds = _doses_by_compound(conditions)
+    series = []
+    for name, feature in FEATURES.items():
+        measured = np.array(features[name], float)
+        if feature.average is not None:
+            measured[~responds[:, feature.average]] = np.nan
+        for compound, doses in compounds.items():
+            silenced = silent & feature.is_zero_when_silent & _expects_little(doses, measured)
+            responses = np.where(silenced, 0, measured)
+            fit = fit_doses(doses, responses)
+            series.append(DoseSeries(compound, name, doses, responses, fit, int(silenced.sum())))
     return series
 
 
@@ -101,41 +129,80 @@ def _expects_little(doses: np.ndarray, responses: np.ndarray) -> np.ndarray:
         return known
     levels = np.unique(doses[known])
     means = np.array([responses[known & (doses == level)].mean() for level in levels])
-    return (doses >= 0) & (np.interp(doses, levels, means, left=0, right=0) < means.max() / 2)
+    expected = np.interp(doses, levels, means, left=0, right=0)
+    return (doses >= 0) & (expected < means.max() / 2)
 
 
 def fit_doses(doses: np.ndarray, responses: np.ndarray) -> DoseFit:
-    """Fit one point a well by least squares. Zero doses are controls; NaN is left out."""
+    """Fit the Hill equation by least squares.
+
+    Parameters
+    ----------
+    doses, responses : (n_wells,) ndarray
+        Zero doses are controls. A well with NaN in either is left out.
+
+    Returns
+    -------
+    DoseFit
+        EC50 is in the unit of `doses`. Every number is NaN, and `note` says why, if there are too few
+        wells, if the dose has no significant effect, or if EC50 lies outside the tested doses.
+    """
     known = np.isfinite(responses) & (doses >= 0)
-    doses, y = doses[known], responses[known]
-    logs = np.log(np.unique(doses[doses > 0]))
-    if len(np.unique(doses)) < MIN_DOSES or len(y) < 5:
-        return DoseFit(note=f"Needs {MIN_DOSES} doses and 5 wells with a value.")
-    mean, scale, spare = y.mean(), y.std(), len(y) - 4
-    fit = _least_squares(doses, (y - mean) / (scale or 1), logs)
-    (middle, hill, start, end), misfit = fit.x, max(2 * fit.cost, 1e-20)
-    if not scale or not special.fdtrc(3, spare, (len(y) - misfit) / 3 / (misfit / spare)) < 0.05:
+    doses = doses[known]
+    responses = responses[known]
+    n_wells = len(responses)
+    if len(np.unique(doses)) < MIN_DOSES or n_wells < MIN_WELLS:
+        return DoseFit(note=f"Needs {MIN_DOSES} doses and {MIN_WELLS} wells with a value.")
+
+    log_doses = np.log(np.unique(doses[doses > 0]))
+    mean = responses.mean()
+    sd = responses.std()
+    fit = _least_squares(doses, (responses - mean) / (sd or 1), log_doses)
+    log_ec50, hill, start, end = fit.x
+
+    # The responses were standardised, so their total sum of squares is `n_wells`.
+    residual_ss = max(2 * fit.cost, 1e-20)
+    model_df = N_PARAMETERS - 1
+    residual_df = n_wells - N_PARAMETERS
+    residual_variance = residual_ss / residual_df
+    f_ratio = (n_wells - residual_ss) / model_df / residual_variance
+    if not sd or not special.fdtrc(model_df, residual_df, f_ratio) < SIGNIFICANCE:
         return DoseFit(note="The dose has no significant effect (F test, 5%).")
-    if not logs[0] <= middle <= logs[-1]:
+    if not log_doses[0] <= log_ec50 <= log_doses[-1]:
         return DoseFit(note="The half-way point lies outside the tested doses.")
-    _, values, right = np.linalg.svd(fit.jac, full_matrices=False)
-    variance = misfit / spare * np.sum((right[:, 0] / values.clip(1e-12)) ** 2)
-    reach = min(special.stdtrit(spare, 0.975) * np.sqrt(variance), 100)
-    note = "Poorly determined: the interval spans over tenfold." if 2 * reach > np.log(10) else ""
-    ec50, low, high = np.exp([middle, middle - reach, middle + reach])
-    return DoseFit(ec50, low, high, hill, mean + scale * start, mean + scale * end, 1 - misfit / len(y), note)
+
+    margin = _log_ec50_margin(fit.jac, residual_variance, residual_df)
+    note = "Poorly determined: the interval spans over tenfold." if 2 * margin > np.log(10) else ""
+    ec50, low, high = np.exp([log_ec50, log_ec50 - margin, log_ec50 + margin])
+    r_squared = 1 - residual_ss / n_wells
+    return DoseFit(ec50, low, high, hill, mean + sd * start, mean + sd * end, r_squared, note)
 
 
-def _least_squares(doses: np.ndarray, y: np.ndarray, logs: np.ndarray) -> optimize.OptimizeResult:
-    bounds = ([logs[0] - 5, 0.1, -np.inf, -np.inf], [logs[-1] + 5, 10, np.inf, np.inf])
-    ends = [y[doses == dose].mean() for dose in (doses.min(), doses.max())]
-    middles = np.linspace(logs[0], logs[-1], 12)
-    starts = [np.array([middle, hill, *ends]) for middle in middles for hill in (1, 3)]
-    best = min(starts, key=lambda p: np.sum((_logistic(p, doses) - y) ** 2))
-    return optimize.least_squares(lambda p: _logistic(p, doses) - y, best, bounds=bounds)
+def _log_ec50_margin(jacobian: np.ndarray, residual_variance: float, residual_df: int) -> float:
+    """Half the width of the 95% confidence interval of log EC50."""
+    # The first diagonal element of inv(J'J), by the SVD, which copes with a singular J.
+    _, singular_values, right = np.linalg.svd(jacobian, full_matrices=False)
+    variance = residual_variance * np.sum((right[:, 0] / singular_values.clip(1e-12)) ** 2)
+    return min(special.stdtrit(residual_df, 0.975) * np.sqrt(variance), 100)  # or exp() could overflow
+
+
+def _least_squares(doses: np.ndarray, y: np.ndarray, log_doses: np.ndarray) -> optimize.OptimizeResult:
+    """Start from the best of a grid of curves, because a sigmoid's fit has local minima."""
+
+    def residuals(parameters: np.ndarray) -> np.ndarray:
+        return _logistic(parameters, doses) - y
+
+    start = y[doses == doses.min()].mean()
+    end = y[doses == doses.max()].mean()
+    log_ec50s = np.linspace(log_doses[0], log_doses[-1], 12)
+    guesses = [np.array([log_ec50, hill, start, end]) for log_ec50 in log_ec50s for hill in (1, 3)]
+    best = min(guesses, key=lambda guess: np.sum(residuals(guess) ** 2))
+    lower = [log_doses[0] - 5, 0.1, -np.inf, -np.inf]
+    upper = [log_doses[-1] + 5, 10, np.inf, np.inf]
+    return optimize.least_squares(residuals, best, bounds=(lower, upper))
 
 
 def _logistic(parameters: np.ndarray, doses: np.ndarray) -> np.ndarray:
-    middle, hill, start, end = parameters
+    log_ec50, hill, start, end = parameters
     with np.errstate(divide="ignore"):
-        return start + (end - start) * special.expit(hill * (np.log(doses) - middle))
+        return start + (end - start) * special.expit(hill * (np.log(doses) - log_ec50))

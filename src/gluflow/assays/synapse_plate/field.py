@@ -2,6 +2,8 @@
 
 Time courses are found on a spatially binned copy (Halko, Martinsson and Tropp, 2011). The full movie is then
 projected onto them, which gives the images and the order of the vectors at full resolution.
+
+Constants marked "empirical" are checked on simulated wells by tests/synapse_plate/test_science.py.
 """
 
 import math
@@ -16,19 +18,16 @@ from gluflow.errors import TrialError
 from gluflow.movie import Movie
 from gluflow.rois.means import Projections, project
 
-RANK = 16
-_SPARE = 4
-_BINNED_SAMPLES = 2**24
-_LEAST_BIN_PX = 3  # about a synapse, which lifts a dim response out of the noise
-_CANDIDATES = 4
-_TILE_PX = 2048  # stays in the processor's cache
-
-
-_HOT = 5  # times its neighbours; the peak of the smallest real spot reaches about 3
-_NOISE_PAIRS = 48
-
-
-# A movie's leading singular vectors, and its response, without holding the movie in memory.
+RANK = 16  # S3T keeps this many singular vectors
+_OVERSAMPLING = 4  # further vectors, which make a randomised SVD's leading ones accurate
+_POWER_ITERATIONS = 4  # empirical: the leading vectors then match the exact SVD's
+_BINNED_SAMPLES = 2**24  # bounds the binned movie to 64 MiB
+_MIN_BIN_PX = 3  # empirical: about a synapse, which lifts a dim response out of the noise
+_CANDIDATES = 4  # empirical: the leading vectors among which the response is sought
+_MIN_RESPONSE_CORRELATION = 0.3  # empirical: a vector that follows the response this well takes its sign
+_TILE_PX = 2048  # a tile stays in the processor's cache
+_HOT_PIXEL_RATIO = 5  # empirical: a peak over its neighbours'; the smallest real spot reaches about 3
+_NOISE_PAIRS = 48  # of frames: gives each pixel's noise to about 11%, before it is smoothed
 
 
 class LowRank(NamedTuple):
@@ -46,20 +45,27 @@ class LowRank(NamedTuple):
 
 
 def decompose(movie: Movie) -> LowRank:
-    """Decompose the first channel in two passes."""
-    side = math.ceil(math.sqrt(movie.shape[0] * movie.shape[2] * movie.shape[3] / _BINNED_SAMPLES))
-    side = min(max(side, _LEAST_BIN_PX), max(1, min(movie.shape[2:]) // 8))
-    binned = _bin(movie, side).reshape(movie.shape[0], -1)
-    basis = _leading(binned, RANK + _SPARE)[0].astype(float)
+    """Find the first channel's `RANK` leading singular vectors and its response, in two passes."""
+    n_frames, _, height, width = movie.shape
+    bin_px = math.ceil(math.sqrt(n_frames * height * width / _BINNED_SAMPLES))
+    largest_bin_px = max(1, min(height, width) // 8)
+    bin_px = min(max(bin_px, _MIN_BIN_PX), largest_bin_px)
+    binned = _bin(movie, bin_px).reshape(n_frames, -1)
+    basis = _randomised_svd(binned, RANK + _OVERSAMPLING)[0].astype(float)
     response = _find_response(binned)
+
     weighted = weigh_frames(movie, np.column_stack([basis, response]))
+    response_image = weighted[-1]
     projected = weighted[:-1].reshape(basis.shape[1], -1).astype(float)
-    turn = np.linalg.eigh(projected @ projected.T)[1][:, ::-1][:, :RANK]
-    turn = turn * _signs(basis @ turn, response)
-    images = turn.T @ projected
+
+    # The SVD of the projected movie rotates the basis into the singular vectors.
+    _, ascending = np.linalg.eigh(projected @ projected.T)
+    rotation = ascending[:, ::-1][:, :RANK]
+    rotation = rotation * _signs(basis @ rotation, response)
+    images = rotation.T @ projected
     values = np.linalg.norm(images, axis=1)
     images /= np.where(values, values, 1)[:, None]
-    return LowRank(images.reshape(-1, *movie.shape[2:]), values, basis @ turn, response, weighted[-1])
+    return LowRank(images.reshape(-1, height, width), values, basis @ rotation, response, response_image)
 
 
 def weigh_frames(movie: Movie, weights: np.ndarray) -> np.ndarray:
@@ -81,9 +87,11 @@ def without_drift(courses: np.ndarray) -> np.ndarray:
 
 
 def _drift(n_frames: int) -> np.ndarray:
+    """An orthonormal basis of bleaching curves, with one curve beyond the constant per ten frames."""
     t = np.linspace(0, 1, n_frames)
-    slow = [t**0, t, np.exp(-3 * t), np.exp(-9 * t), np.exp(-27 * t)][: 1 + n_frames // 10]
-    return np.linalg.qr(np.column_stack(slow))[0]
+    curves = [np.ones(n_frames), t, np.exp(-3 * t), np.exp(-9 * t), np.exp(-27 * t)]
+    basis, _ = np.linalg.qr(np.column_stack(curves[: 1 + n_frames // 10]))
+    return basis
 
 
 def _finite(frames: np.ndarray) -> np.ndarray:
@@ -95,18 +103,18 @@ def _bin(movie: Movie, side: int) -> np.ndarray:
     rows, columns = height // side, width // side
     binned = np.zeros((n_frames, rows, columns), np.float32)
     for start, frames in movie.chunks():
-        for frame, sums in zip(
-            _finite(frames[:, 0, : rows * side, : columns * side]), binned[start:], strict=False
-        ):
+        cropped = _finite(frames[:, 0, : rows * side, : columns * side])
+        for frame, sums in zip(cropped, binned[start:], strict=False):
             bands = frame.astype(np.float32).reshape(rows, side, -1).sum(axis=1)
             sums[:] = bands.reshape(rows, columns, side) @ np.ones(side, np.float32)
     return binned
 
 
-def _leading(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+def _randomised_svd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading left singular vectors of (frames, pixels), and their images times their values."""
-    images = np.random.default_rng(0).standard_normal((matrix.shape[1], min(rank, *matrix.shape)), np.float32)
-    for _ in range(4):
+    rank = min(rank, *matrix.shape)
+    images = np.random.default_rng(0).standard_normal((matrix.shape[1], rank), np.float32)
+    for _ in range(_POWER_ITERATIONS):
         courses = np.linalg.qr(matrix @ images)[0]
         images, triangle = np.linalg.qr(matrix.T @ courses)
     left, values, right = np.linalg.svd(triangle.T)
@@ -114,31 +122,35 @@ def _leading(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _find_response(binned: np.ndarray) -> np.ndarray:
-    """Overwrites `binned`. Every pixel is scaled to one variance, so a hot one has only a single vote."""
+    """Return the time course that most pixels share, of unit length. Overwrites `binned`."""
     drift = _drift(len(binned)).astype(np.float32)
     binned -= binned.mean(axis=0)
     binned -= drift @ (drift.T @ binned)
-    spread = np.sqrt(np.einsum("tp,tp->p", binned, binned))
-    binned /= np.where(spread, spread, 1)
-    courses, images = _leading(binned, _CANDIDATES + _SPARE)
-    courses = courses[:, :_CANDIDATES] * np.where((images[:_CANDIDATES] ** 3).sum(axis=1) < 0, -1.0, 1.0)
+    # With every pixel scaled to the same variance, a hot one counts no more than any other.
+    norms = np.sqrt(np.einsum("tp,tp->p", binned, binned))
+    binned /= np.where(norms, norms, 1)
+
+    courses, images = _randomised_svd(binned, _CANDIDATES + _OVERSAMPLING)
+    images = images[:_CANDIDATES]
+    signs = np.where((images**3).sum(axis=1) < 0, -1.0, 1.0)  # so that the strongest pixels are positive
+    courses = courses[:, :_CANDIDATES] * signs
+
     # Responses are brief rises. Flicker and shaking go both ways, and a dark frame goes down.
-    skew = np.sqrt(len(binned)) * (courses**3).sum(axis=0)
-    best = courses[:, np.argmax((images[:_CANDIDATES] ** 2).sum(axis=1) * skew.clip(0.1, 1) ** 2)]
-    best = without_drift(best)
-    return best / (np.linalg.norm(best) or 1)
+    skewness = np.sqrt(len(binned)) * (courses**3).sum(axis=0)
+    explained = (images**2).sum(axis=1)
+    best = np.argmax(explained * skewness.clip(0.1, 1) ** 2)
+    response = without_drift(courses[:, best])
+    return response / (np.linalg.norm(response) or 1)
 
 
 def _signs(courses: np.ndarray, response: np.ndarray) -> np.ndarray:
     """A vector that follows the response rises with it. For the rest, the longer tail points up."""
     low, high = np.abs(np.percentile(courses, [1, 99], axis=0))
-    likeness = response @ courses
-    signs = np.where(np.abs(likeness) > 0.3, np.sign(likeness), np.where(high >= low, 1.0, -1.0))
-    signs[0] = np.sign(courses[:, 0].sum()) or 1
+    by_tail = np.where(high >= low, 1.0, -1.0)  # S3T's rule
+    correlation = response @ courses
+    signs = np.where(np.abs(correlation) > _MIN_RESPONSE_CORRELATION, np.sign(correlation), by_tail)
+    signs[0] = np.sign(courses[:, 0].sum()) or 1  # the first vector is the mean image, which is positive
     return signs
-
-
-# A well's frames, and what several analyses of them share.
 
 
 @dataclass
@@ -165,26 +177,34 @@ class Field:
             raise TrialError("Every pixel is missing (NaN) in some frame. Select the complete frames.")
         # A dead column or a padded border would pass for the black level.
         stuck = self.projections.minimum == self.projections.maximum
-        unlit = missing | stuck if (missing | stuck).mean() < 0.5 else missing
-        floor = np.percentile(self.projections.mean[~unlit], 1)
-        peak = np.where(unlit, 0, self.projections.maximum - floor)
-        usual = np.maximum(ndimage.rank_filter(peak, -4, 3, mode="mirror"), np.median(peak))
-        return unlit | ((peak > _HOT * usual) & (usual > 0))
+        dead = missing | stuck
+        if dead.mean() >= 0.5:  # the movie is free of noise, so a constant pixel is no fault
+            dead = missing
+        black = np.percentile(self.projections.mean[~dead], 1)
+        peak = np.where(dead, 0, self.projections.maximum - black)
+        fourth_highest_around = ndimage.rank_filter(peak, -4, 3, mode="mirror")
+        usual = np.maximum(fourth_highest_around, np.median(peak))
+        hot = (peak > _HOT_PIXEL_RATIO * usual) & (usual > 0)
+        return dead | hot
 
     @cached_property
     def noise(self) -> np.ndarray:
         """Each pixel's noise SD, from the differences of some neighbouring frames."""
         starts = np.unique(np.linspace(0, self.movie.shape[0] - 2, _NOISE_PAIRS).astype(int))
         pairs = (self.movie.read(start, start + 2)[:, 0].astype(np.float32) for start in starts.tolist())
-        steps = sum(np.abs(pair[1] - pair[0]) for pair in pairs) / len(starts)
-        noise = ndimage.uniform_filter(self.repaired(np.asarray(steps)), 3) * np.sqrt(np.pi) / 2
-        return np.maximum(noise, np.median(noise) / 2 or noise.max() / 2 or 1)
+        mean_step = sum(np.abs(second - first) for first, second in pairs) / len(starts)
+        mean_step = ndimage.uniform_filter(self.repaired(np.asarray(mean_step)), 3)
+        # Two normal samples differ by 2 SD / sqrt(pi) on average.
+        noise = mean_step * np.sqrt(np.pi) / 2
+        floor = np.median(noise) / 2 or noise.max() / 2 or 1  # positive, because images are divided by it
+        return np.maximum(noise, floor)
 
     @cached_property
-    def unrest(self) -> np.ndarray:
+    def detrended_sd(self) -> np.ndarray:
         """Each pixel's SD once drift is removed, which unlike `noise` includes its activity."""
         images, values, courses = self.low_rank[:3]
         slow = courses - without_drift(courses) - courses.mean(axis=0)
+        # The triangle of a QR has the same sums of squares as the frames, and far fewer rows.
         drift = np.tensordot(np.linalg.qr(slow * values, mode="r"), images, 1)
         variance = self.projections.sd**2 - np.sum(drift**2, axis=0) / (len(courses) - 1)
         return self.repaired(np.sqrt(variance.clip(0)))

@@ -1,4 +1,8 @@
-"""From a movie to a label image of its synapses or cell bodies."""
+"""From a movie to a label image of its synapses or cell bodies.
+
+Constants marked "empirical" are checked by tests/synapse_plate/test_science.py and
+benchmarks/synapse_plate.py, on simulated wells.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -8,13 +12,23 @@ from gluflow.assays.synapse_plate.settings import Recipe
 from gluflow.errors import TrialError
 from gluflow.rois.segment import filter_by_area, label_regions
 
-_CROSS = ndimage.generate_binary_structure(2, 1)
-_BODY = np.hypot(*np.ogrid[-6:7, -6:7]) <= 6
-_SHARPEN = 40
+# S3T's recipe: sharpen, cut at some SDs above the mean, and open.
+_SHARPEN_GAIN = 40
+_SHARPEN_SIGMA_PX = 16
+_SYNAPSE_THRESHOLD_SD = 2
+_CELL_BODY_THRESHOLD_SD = 1
+_SYNAPSE_OPENING = ndimage.generate_binary_structure(2, 1)  # a 3 by 3 cross
+_CELL_BODY_OPENING = np.hypot(*np.ogrid[-6:7, -6:7]) <= 6  # a disc of radius 6
+_DEFAULT_VECTOR = 2  # the first is the mean image
+
+# Empirical. The two limits are in a pixel's noise SDs, of which the smoothing leaves 0.42.
 _SMOOTH_PX = 0.7
-# Both in a pixel's noise SDs, of which smoothing leaves 0.42.
-_LEAST_SD = 0.65
-_LEAST_PEAK = 2.5
+_MIN_BACKGROUND_SD = 0.65
+_MIN_PEAK_SD = 2.5
+
+# Empirical: how well a singular vector's time course correlates with the response.
+_SIMILAR_CORRELATION = 0.5
+_SAME_CORRELATION = 0.95
 
 
 def seeks_response(recipe: Recipe) -> bool:
@@ -24,30 +38,54 @@ def seeks_response(recipe: Recipe) -> bool:
 
 
 def find_synapses(field: Field, recipe: Recipe, reference: np.ndarray | None = None) -> np.ndarray:
-    """Return the label image. `reference` holds the (frames, k) time courses of the projection `dict`."""
+    """Find a well's synapses, or its cell bodies if the recipe asks for those.
+
+    Parameters
+    ----------
+    field : Field
+    recipe : Recipe
+        Chooses the image that is cut, and the threshold.
+    reference : (n_frames, n_courses) ndarray, optional
+        The time courses of `Vref.csv`, for the projection `dict`.
+
+    Returns
+    -------
+    labels : (y, x) int ndarray
+        0 outside the regions, which are numbered from 1.
+
+    Notes
+    -----
+    Stretches of a neurite that responds can pass for synapses. S3T's plain cut, which is used unless
+    `seeks_response`, loses the weaker synapses of crowded or bright fields.
+    """
     n_sd = recipe.spatial_threshold_sd
-    n_sd = (1 if recipe.cell_bodies else 2) if n_sd is None else n_sd
+    if n_sd is None:
+        n_sd = _CELL_BODY_THRESHOLD_SD if recipe.cell_bodies else _SYNAPSE_THRESHOLD_SD
     if seeks_response(recipe):
         response = field.repaired(_response_image(field, recipe.singular_vector))
-        return _split(_above_noise(response, field, n_sd), response, field.noise)
-    sharp = _sharpen(field.repaired(_projection(field, recipe, reference)))
-    level = (
-        sharp.mean() + n_sd * sharp.std() if recipe.spatial_threshold is None else recipe.spatial_threshold
-    )
-    return label_regions(_open(sharp > level, _BODY if recipe.cell_bodies else _CROSS), by="column")
+        mask = _above_noise(response, field, n_sd)
+        return _split(mask, response, field.noise)
+
+    image = field.repaired(_projection(field, recipe, reference))
+    sharp = _sharpen(image)
+    threshold = recipe.spatial_threshold
+    if threshold is None:
+        threshold = sharp.mean() + n_sd * sharp.std()
+    footprint = _CELL_BODY_OPENING if recipe.cell_bodies else _SYNAPSE_OPENING
+    return label_regions(_open(sharp > threshold, footprint), by="column")
 
 
 def doubt_vector(field: Field, recipe: Recipe) -> list[str]:
     """Warn if a chosen singular vector is not the response."""
-    number = recipe.singular_vector or (0 if seeks_response(recipe) else 2)
+    number = recipe.singular_vector or (0 if seeks_response(recipe) else _DEFAULT_VECTOR)
     if recipe.projection != "svd" or recipe.cell_bodies or number < 2:
         return []
-    if _is_captured(field, number):
+    if _is_artefact(field, number):
         outcome = (
             "so the response was used in its place" if seeks_response(recipe) else "which spoils the mask"
         )
         return [f"Singular vector {number} is a hot pixel or bleaching, {outcome}."]
-    if _likeness(field, number) > 0.5:
+    if _correlation_with_response(field, number) > _SIMILAR_CORRELATION:
         return []
     return [
         f"Singular vector {number} is not the main response, and may be noise. "
@@ -61,11 +99,14 @@ def _vector_image(field: Field, number: int) -> np.ndarray:
     return field.low_rank.images[number - 1]
 
 
-def _is_captured(field: Field, number: int) -> bool:
+def _is_artefact(field: Field, number: int) -> bool:
     """Whether most of a vector lies in single pixels, or in slow drift."""
+    # Images and time courses have unit length, so their squares are shares of the vector.
     shares = _vector_image(field, number) ** 2
-    brisk = without_drift(field.low_rank.courses[:, number - 1])
-    return bool(max(shares.max(), shares[field.faulty].sum()) > 0.5 or brisk @ brisk < 0.25)
+    share_in_faults = max(shares.max(), shares[field.faulty].sum())
+    detrended = without_drift(field.low_rank.courses[:, number - 1])
+    share_beyond_drift = detrended @ detrended
+    return bool(share_in_faults > 0.5 or share_beyond_drift < 0.25)
 
 
 def _course(field: Field, number: int) -> np.ndarray:
@@ -73,7 +114,7 @@ def _course(field: Field, number: int) -> np.ndarray:
     return course / np.linalg.norm(course)
 
 
-def _likeness(field: Field, number: int) -> float:
+def _correlation_with_response(field: Field, number: int) -> float:
     return float(field.low_rank.response @ _course(field, number))
 
 
@@ -82,13 +123,18 @@ def _response_image(field: Field, number: int) -> np.ndarray:
 
     The vector's own image would not do: it is orthogonal to the mean image, which cancels weak synapses.
     """
-    if not number or _is_captured(field, number) or _likeness(field, number) > 0.95:
+    if (
+        not number
+        or _is_artefact(field, number)
+        or _correlation_with_response(field, number) > _SAME_CORRELATION
+    ):
         return field.low_rank.response_image
     return weigh_frames(field.movie, _course(field, number)[:, None])[0]
 
 
 def _sharpen(image: np.ndarray) -> np.ndarray:
-    return image + _SHARPEN * (image - ndimage.gaussian_filter(image, 16, mode="nearest", truncate=2))
+    blurred = ndimage.gaussian_filter(image, _SHARPEN_SIGMA_PX, mode="nearest", truncate=2)
+    return image + _SHARPEN_GAIN * (image - blurred)
 
 
 def _open(mask: np.ndarray, footprint: np.ndarray) -> np.ndarray:
@@ -106,13 +152,14 @@ def _above_noise(response: np.ndarray, field: Field, n_sd: float) -> np.ndarray:
     level = sharp.mean() + n_sd * sharp.std()
     # Measured again between the synapses, so that a crowded field does not raise its own threshold.
     # Going on until it settles would let in the neurites, where these respond too.
+    least_sd = (1 + _SHARPEN_GAIN) * _MIN_BACKGROUND_SD  # sharpening amplifies the noise by that factor
     for _ in range(4):
-        rest = sharp[sharp <= level]
-        level = rest.mean() + n_sd * max(rest.std(), (1 + _SHARPEN) * _LEAST_SD)
-    mask = _open(sharp > level, _CROSS)
+        background = sharp[sharp <= level]
+        level = background.mean() + n_sd * max(background.std(), least_sd)
+    mask = _open(sharp > level, _SYNAPSE_OPENING)
     # A spot with activity of its own follows any time course a little, by chance.
-    sure = (smooth > _LEAST_PEAK) & (response > _LEAST_PEAK * field.unrest)
-    return ndimage.binary_propagation(mask & sure, mask=mask)
+    sure = (smooth > _MIN_PEAK_SD) & (response > _MIN_PEAK_SD * field.detrended_sd)
+    return ndimage.binary_propagation(mask & sure, mask=mask)  # the regions that hold a sure pixel
 
 
 def _split(mask: np.ndarray, response: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -123,19 +170,23 @@ def _split(mask: np.ndarray, response: np.ndarray, noise: np.ndarray) -> np.ndar
     from skimage.segmentation import watershed
 
     image = ndimage.gaussian_filter(response / np.median(noise[mask]), _SMOOTH_PX)
-    spots = np.where(mask, (image - 0.7 * ndimage.gaussian_filter(image, 2)).clip(0), -2)
-    # The dip between two peaks must be a tenth of their height, and one noise SD more.
-    seeds = label_regions(h_maxima(np.log(spots + 10), 0.1) * mask > 0, by="column")
+    # Taking off most of a wider blur deepens the dips between neighbours.
+    sharpened = image - 0.7 * ndimage.gaussian_filter(image, 2)
+    spots = np.where(mask, sharpened.clip(0), -2)
+    # A dip of 0.1 in log(height + 10) is a tenth of the peaks' height, and one noise SD more.
+    summits = h_maxima(np.log(spots + 10), 0.1)
+    seeds = label_regions(summits * mask > 0, by="column")
     labels = watershed(-spots, seeds, mask=mask)
     peaks = np.zeros(labels.max() + 1)
     np.maximum.at(peaks, labels[mask], image[mask])
-    return filter_by_area(np.where(image >= peaks[labels] / 3, labels, 0), min_px=3)
+    trimmed = np.where(image >= peaks[labels] / 3, labels, 0)
+    return filter_by_area(trimmed, min_px=3)
 
 
 def _projection(field: Field, recipe: Recipe, reference: np.ndarray | None) -> np.ndarray:
     kind = "mean" if recipe.cell_bodies else recipe.projection
     if kind == "svd":
-        return _vector_image(field, recipe.singular_vector or 2)
+        return _vector_image(field, recipe.singular_vector or _DEFAULT_VECTOR)
     if kind == "dict" and reference is not None:
         return _regress(field, reference, recipe.singular_vector)
     if kind == "change":
@@ -149,20 +200,25 @@ def _projection(field: Field, recipe: Recipe, reference: np.ndarray | None) -> n
 
 def _regress(field: Field, reference: np.ndarray, number: int) -> np.ndarray:
     """Each pixel's weight on one of the time courses. S3T takes the second unless told otherwise."""
-    column = (number or 2) - 1 if reference.shape[1] > 1 else 0
+    column = (number or _DEFAULT_VECTOR) - 1 if reference.shape[1] > 1 else 0
     if column >= reference.shape[1]:
         raise TrialError(f"Vref.csv has no column {number}. Lower the eigenvalue number.")
-    constant = [] if (np.ptp(reference, axis=0) == 0).any() else [np.ones(len(reference))]
+    has_constant = (np.ptp(reference, axis=0) == 0).any()
+    constant = [] if has_constant else [np.ones(len(reference))]
     weights = np.linalg.pinv(np.column_stack([reference, *constant]))[column]
     return weigh_frames(field.movie, weights[:, None])[0]
 
 
 def _largest_rise(field: Field) -> np.ndarray:
     """How far any three frames lie above the five before them, in noise SDs."""
-    largest, n_frames = np.zeros(field.movie.shape[2:]), field.movie.shape[0]
-    for start in range(0, n_frames - 7, field.movie.chunk_frames):
-        frames = field.movie.read(start, min(start + field.movie.chunk_frames + 7, n_frames))[:, 0]
+    movie = field.movie
+    n_frames = movie.shape[0]
+    overlap = 7  # so that every run of eight frames lies within one chunk
+    largest = np.zeros(movie.shape[2:])
+    for start in range(0, n_frames - overlap, movie.chunk_frames):
+        frames = movie.read(start, min(start + movie.chunk_frames + overlap, n_frames))[:, 0]
         sums = np.cumsum(frames, axis=0, dtype=np.float32)
-        rises = (sums[7:] - sums[4:-3]) / 3 - (sums[4:-3] - sums[:-7] + frames[:-7]) / 5
-        largest = np.maximum(largest, rises.max(axis=0))
+        first_five = (sums[4:-3] - sums[:-7] + frames[:-7]) / 5
+        last_three = (sums[7:] - sums[4:-3]) / 3
+        largest = np.maximum(largest, (last_three - first_five).max(axis=0))
     return largest / field.noise

@@ -34,9 +34,12 @@ from gluflow.report.page import (
 Columns = Mapping[str, Sequence[Any]]
 
 _SCRIPTS = ("plate.js", "plate_well.js", "explorer.js")
+
+# These keep the page small enough for a browser.
 _PAGE_SAMPLES = 3_000_000  # of images, and as many of synapse traces, shared among the wells
-_PAGE_CELLS = 2_000_000
+_PAGE_CELLS = 2_000_000  # in the table of synapses
 _PREVIEW_FRAMES = 150
+
 _EXPLORER_INTRO = (
     "Click a point to open it. Filters keep the rows between two limits, and Save CSV writes those rows."
 )
@@ -71,11 +74,13 @@ class Plate(NamedTuple):
 def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, settings: Mapping[str, Any]) -> None:
     """Write the page, and its verdict beside it. `tables` is the folder of the tables, to which it links."""
     wells, columns, conditions, series, _ = plate
-    keys, (names, synapses) = [well.key for well in wells], _synapse_table(wells)
+    keys = [well.key for well in wells]
+    names, synapses = _synapse_table(wells)
     details = [_details(well, _PAGE_SAMPLES // len(wells)) for well in wells]
     shown = {"keys": keys, "columns": columns, "conditions": conditions, "details": details}
     files = {"AllWells.txt": "A row a well", "AllSynapses.txt": "A row a synapse"}
-    files |= {"DoseResponse.csv": "A row a fitted curve"} if series else {}
+    if series:
+        files["DoseResponse.csv"] = "A row a fitted curve"
     links = {os.path.relpath(tables / name, path.parent): holds for name, holds in files.items()}
     sections = [
         Section(
@@ -109,10 +114,11 @@ def _verdict(plate: Plate) -> Verdict:
     findings = [Finding(w.key, w.result.reason, "failed") for w in wells if isinstance(w.result, Failure)]
     findings += [Finding(", ".join(places) + ":", message) for message, places in concerned.items()]
     n_left_out = sum(isinstance(well.result, str) for well in wells)
-    headline = (
-        f"{len(results)} of {counted(len(wells) - n_left_out, 'well')} analysed, with "
-        f"{counted(sum(len(result.table) for result in results), 'synapse')}."
-    ) + (f" {n_left_out} skipped or analysed otherwise." if n_left_out else "")
+    n_synapses = sum(len(result.table) for result in results)
+    attempted = counted(len(wells) - n_left_out, "well")
+    headline = f"{len(results)} of {attempted} analysed, with {counted(n_synapses, 'synapse')}."
+    if n_left_out:
+        headline += f" {n_left_out} skipped or analysed otherwise."
     return replace(judge(headline, findings, has_results=bool(results)), notes=notes)
 
 
@@ -121,9 +127,12 @@ def _synapse_table(wells: Sequence[PlateWell]) -> tuple[list[str], np.ndarray]:
     results = {index: well.result for index, well in enumerate(wells) if isinstance(well.result, StoredWell)}
     every = max((result.names for result in results.values()), key=len, default=[])
     n_rows = sum(len(result.table) for result in results.values())
-    whole = [name for name in every if name == "tau1" or not name[-1].isdigit()]
-    pulses = sorted((name for name in every if name not in whole), key=lambda name: "Amplitude" not in name)
-    names = whole + pulses[: max(0, _PAGE_CELLS // max(n_rows, 1) - len(whole))]
+    # A column of one pulse ends in the pulse's number.
+    of_window = [name for name in every if name == "tau1" or not name[-1].isdigit()]
+    of_pulses = [name for name in every if name not in of_window]
+    of_pulses.sort(key=lambda name: "Amplitude" not in name)  # amplitudes first
+    max_columns = _PAGE_CELLS // max(n_rows, 1)
+    names = of_window + of_pulses[: max(0, max_columns - len(of_window))]
     blocks = [np.insert(result.columns(names), 0, index, axis=1) for index, result in results.items()]
     return names, np.vstack([np.zeros((0, len(names) + 1)), *blocks]).T.astype(np.float32)
 

@@ -15,6 +15,11 @@ from gluflow.movie import Movie
 
 EC50 = {"Blocker": 1.0, "Enhancer": 0.1}
 
+# The simulated 16-bit camera, in counts.
+CAMERA_OFFSET = 100
+READ_VARIANCE = 4
+HOT_PIXEL_COUNTS = 60_000
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -27,13 +32,13 @@ class Scene:
     amplitude: float = 0.8
     tau_s: float = 0.2
     photons: float = 300  # in the middle of a typical synapse
-    bleached: float = 0.05  # the share of light that the last frame has lost
+    bleached: float = 0.05  # the share of the fluorescence that the last frame has lost
     hot_pixels: int = 0
     delay_frames: int = 30
     period_frames: float = 200 / 3
     pulses: int = 3
     seed: int = 0
-    neurites: float = 0  # further light of the neurites, as a share of `photons`, that responds too
+    neurites: float = 0  # further fluorescence of the neurites, as a share of `photons`, that responds too
 
     def analysis_file(self, **more: Any) -> str:
         """The text of a fitting analysis file. Underscores in further keys stand for spaces."""
@@ -48,21 +53,31 @@ class Scene:
 
 
 def simulate_well(scene: Scene) -> tuple[Movie, np.ndarray]:
-    """Return the movie, made as it is read, and the (y, x) centres of the synapses that respond.
+    """Simulate one well.
 
-    At a synapse's centre, the light of all responding synapses together rises by `amplitude`.
+    Returns
+    -------
+    movie : Movie
+        Its frames are made as they are read. At a synapse's centre, the fluorescence of all responding
+        synapses together rises by the share `scene.amplitude`.
+    centres_px : (n_synapses, 2) ndarray
+        The y and x of the synapses that respond.
     """
-    rng, side = np.random.default_rng(scene.seed), scene.side_px
-    centres = _scatter(rng, scene.n_synapses + scene.n_synapses // 5 + 1, side)
+    rng = np.random.default_rng(scene.seed)
+    side = scene.side_px
+    n_silent = scene.n_synapses // 5 + 1
+    centres = _scatter(rng, scene.n_synapses + n_silent, side)
     rest, active = _draw_tissue(rng, scene, centres)
     response, fading = _time_courses(scene)
     hot = rng.integers(0, (scene.n_frames, side, side), (scene.hot_pixels, 3))
 
     def frame(index: int) -> np.ndarray:
         noise = np.random.default_rng([scene.seed, index]).standard_normal((side, side), np.float32)
-        light = scene.photons * (1 - scene.bleached * fading[index]) * (rest + response[index] * active)
-        counts = 100 + light + np.sqrt(light + 4) * noise
-        counts[tuple(hot[hot[:, 0] == index, 1:].T)] = 60_000
+        unbleached = 1 - scene.bleached * fading[index]
+        photons = scene.photons * unbleached * (rest + response[index] * active)
+        counts = CAMERA_OFFSET + photons + np.sqrt(photons + READ_VARIANCE) * noise
+        _, hot_y, hot_x = hot[hot[:, 0] == index].T
+        counts[hot_y, hot_x] = HOT_PIXEL_COUNTS
         return np.rint(counts).clip(0, 65_535).astype(np.uint16)
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -75,19 +90,24 @@ def simulate_well(scene: Scene) -> tuple[Movie, np.ndarray]:
 def _draw_tissue(
     rng: np.random.Generator, scene: Scene, centres: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The light at rest, and what a response of 1 adds to it. Spots beyond `n_synapses` are silent."""
+    """The resting image, and what a response of 1 adds to it. Spots beyond `n_synapses` are silent."""
     side = scene.side_px
     y, x = np.ogrid[:side, :side]
     brightness, gain = rng.lognormal(0, 0.3, (2, len(centres)))
     gain[scene.n_synapses :] = 0
     gain /= np.average(gain[gain > 0], weights=brightness[gain > 0]) if scene.n_synapses else 1
-    neurites = np.abs(ndimage.gaussian_filter(rng.standard_normal((side, side)), 8))
-    neurites = np.exp(-((neurites / neurites.mean() / 0.15) ** 2))
-    rest, active = 0.05 + (0.1 + scene.neurites) * neurites, scene.neurites * neurites
+    # Neurites are the winding lines along which smooth noise crosses zero.
+    from_zero = np.abs(ndimage.gaussian_filter(rng.standard_normal((side, side)), 8))
+    neurites = np.exp(-((from_zero / from_zero.mean() / 0.15) ** 2))
+    rest = 0.05 + (0.1 + scene.neurites) * neurites
+    active = scene.neurites * neurites
     for (row, column), height, share in zip(centres, brightness, gain, strict=True):
         width = rng.uniform(1.2, 1.7)
-        spot = height * np.exp(-((y - row) ** 2) / 2 / width**2) * np.exp(-((x - column) ** 2) / 2 / width**2)
-        rest, active = rest + spot, active + share * spot
+        along_y = np.exp(-((y - row) ** 2) / 2 / width**2)
+        along_x = np.exp(-((x - column) ** 2) / 2 / width**2)
+        spot = height * along_y * along_x
+        rest = rest + spot
+        active = active + share * spot
     return rest, active
 
 
@@ -97,8 +117,9 @@ def _time_courses(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     onsets = scene.delay_frames + 10 + np.floor(np.arange(scene.pulses) * scene.period_frames + 1e-6)
     since = t[:, None] - onsets
     pulses = (since >= 0) * np.exp(-np.abs(since) / scene.tau_s / scene.rate_hz)
-    fading = 0.6 * (1 - np.exp(-t / t[-1])) / (1 - np.exp(-1)) + 0.4 * (1 - np.exp(-6 * t / t[-1]))
-    return scene.amplitude * pulses.sum(axis=1), fading
+    slow_bleaching = 0.6 * (1 - np.exp(-t / t[-1])) / (1 - np.exp(-1))
+    fast_bleaching = 0.4 * (1 - np.exp(-6 * t / t[-1]))
+    return scene.amplitude * pulses.sum(axis=1), slow_bleaching + fast_bleaching
 
 
 def _scatter(rng: np.random.Generator, count: int, side: int) -> np.ndarray:
@@ -127,7 +148,8 @@ def write_plate(folder: Path, scene: Scene, rows: int = 2) -> list[dict[str, Any
     wells: list[dict[str, Any]] = []
     for row in range(1, rows + 1):
         name = list(EC50)[(row - 1) % 2]
-        doses = layouts[name][row, 1:11] = EC50[name] * np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100])
+        doses = EC50[name] * np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100])
+        layouts[name][row, 1:11] = doses
         for column in range(1, 11)[:: 1 if row % 2 else -1]:
             bound = doses[column - 1] / (doses[column - 1] + EC50[name])
             effect = 1 - 0.7 * bound if name == "Blocker" else 1 + bound

@@ -25,14 +25,18 @@ from gluflow.rois.roi import Pixels
 from gluflow.rois.segment import keep_regions, region_pixels
 from gluflow.timecourses.baselines import noise_sd, noise_sds
 
-_BLACK_SHARE = 0.05
-_RESPONSE_SD = 5
+_BLACK_SHARE = 0.05  # the darkest pixels, whose mean is each frame's black level
+_RESPONSE_SD = 5  # empirical; tests/synapse_plate/test_science.py checks it on silent and responding wells
+
+# The columns of `Traces.averages`.
+_SYNAPSE_AVERAGE = 0
+_PIXEL_AVERAGE = 1
+_WEIGHTED_AVERAGE = 2
+
+# Warnings about a well's numbers. Their limits are empirical, and change no number.
 
 
-# What would make a well's numbers misleading, as warnings.
-
-
-def doubt_losses(dark: np.ndarray, kept: np.ndarray) -> Iterator[str]:
+def _warn_of_lost_regions(dark: np.ndarray, kept: np.ndarray) -> Iterator[str]:
     """Regions of the mask that are no synapses for a reason that users can mend."""
     if dark.any():
         yield f"{dark.sum()} regions are no brighter than the black level at rest, and are left out."
@@ -40,17 +44,20 @@ def doubt_losses(dark: np.ndarray, kept: np.ndarray) -> Iterator[str]:
         yield "No region passed the temporal threshold. Does the movie begin at rest?"
 
 
-def doubt_rest(average: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[str]:
+def _warn_of_activity_at_rest(average: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[str]:
     """Frames of the synapses' mean dF/F that count as rest but are not."""
     if recipe.bleaching in AUTOMATIC:
         return
-    mean, noise = average[windows].mean(axis=0), noise_sd(average)
-    peak, margin = np.ptp(mean), 4 * noise / np.sqrt(len(windows))
+    mean = average[windows].mean(axis=0)
+    peak = np.ptp(mean)
+    noise = noise_sd(average)
+    margin = 4 * noise / np.sqrt(len(windows))
     dip = -fold(average, windows, recipe.bleaching).min()
     step = abs(mean[:END_FRAMES].mean() - mean[-END_FRAMES:].mean())
     if dip > 0.1 * peak + margin or step > 0.3 * peak + margin:
         yield "The window does not begin and end at rest, which biases every feature. Check its timing."
-    first, last = average[: recipe.baseline_frames], average[-recipe.baseline_frames :]
+    first = average[: recipe.baseline_frames]
+    last = average[-recipe.baseline_frames :]
     rises = {}
     if recipe.bleaching != "autoPWLinFit":
         rises["first"] = np.max(first - np.minimum.accumulate(first))
@@ -64,7 +71,7 @@ def doubt_rest(average: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iter
             )
 
 
-def doubt_f0(raw: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[str]:
+def _warn_of_bleached_f0(raw: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[str]:
     """An F0 from the start of the movie that no longer holds in the windows."""
     lost = 1 - raw[windows[:, :END_FRAMES]].mean() / raw[:END_FRAMES].mean()
     if lost > 0.1 and recipe.bleaching not in ("global", "loadPBProfile", "autoPWLinFit"):
@@ -74,26 +81,30 @@ def doubt_f0(raw: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[s
         )
 
 
-def doubt_sizes(labels: np.ndarray, recipe: Recipe) -> Iterator[str]:
+def _warn_of_large_region(labels: np.ndarray, recipe: Recipe) -> Iterator[str]:
     """A region far larger than the rest."""
     sizes_px = np.bincount(labels.ravel())[1:]
     if not recipe.cell_bodies and sizes_px.max() > 5 * np.median(sizes_px):
         yield "A region five times the usual size, perhaps a cell body, counts as a synapse. See the mask."
 
 
-def doubt_range(field: Field, labels: np.ndarray) -> Iterator[str]:
+def _warn_of_saturation(field: Field, labels: np.ndarray) -> Iterator[str]:
     """Synapses that reach the camera's ceiling, which shows as one greatest value in many pixels."""
     greatest = np.where(field.faulty, -np.inf, field.projections.maximum)
     ceiling = greatest.max()
     clipped = labels[(greatest == ceiling) & (labels > 0)]
-    if ceiling >= 255 and len(clipped) >= (2 if np.log2(ceiling + 1).is_integer() else 30):
+    if ceiling < 255:
+        return
+    # A value such as 4095 is surely a ceiling. Any other must be shared by many pixels.
+    is_full_scale = np.log2(ceiling + 1).is_integer()
+    if len(clipped) >= (2 if is_full_scale else 30):
         yield (
             f"Synapses saturate the camera (at {plain(ceiling, 6)}), "
             "so amplitudes are too low and decays too slow."
         )
 
 
-# One analysis of one well, from its mask to its tables.
+# Measuring a well.
 
 
 class Traces(NamedTuple):
@@ -120,25 +131,57 @@ class Well(NamedTuple):
 
 
 def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.ndarray | None = None) -> Well:
-    """Measure the regions that pass the temporal threshold. `profile` holds loadPBProfile's factors."""
-    windows, partials = stimulus_windows(recipe, field.movie.shape[0])
+    """Measure the regions of a mask that pass the temporal threshold.
+
+    Parameters
+    ----------
+    field : Field
+    labels : (y, x) int ndarray
+        The regions, numbered from 1.
+    recipe : Recipe
+    profile : (n_frames,) ndarray, optional
+        The factor for each frame, for the bleach correction `loadPBProfile`.
+
+    Returns
+    -------
+    Well
+        The regions that were kept are numbered anew, in `traces.labels`.
+
+    Raises
+    ------
+    TrialError
+        If the stimulus windows do not fit the movie.
+
+    Notes
+    -----
+    Most bleach corrections assume that each window begins and ends at rest. Where it does not, every
+    feature is biased, and `warnings` says so.
+    """
+    windows, partial_windows = stimulus_windows(recipe, field.movie.shape[0])
     traces, warnings = _select_traces(field, labels, recipe, profile, windows)
-    folded, averages = (fold(each, windows, recipe.bleaching) for each in (traces.dff, traces.averages))
-    noise = np.array([_folded_noise(y, windows) for y in traces.averages.T])
+    folded = fold(traces.dff, windows, recipe.bleaching)
+    averages = fold(traces.averages, windows, recipe.bleaching)
+    noise = np.array([_folded_noise(average, windows) for average in traces.averages.T])
     responds = averages.max(axis=0) > _RESPONSE_SD * noise
+
     if traces.labels.any():
-        warnings += doubt_rest(traces.averages[:, 0], windows, recipe)
-        warnings += doubt_range(field, traces.labels)
-        warnings += doubt_sizes(traces.labels, recipe)
-        silence = ["No response stands out of the noise in the windows."]
-        warnings += doubt_f0(traces.raw, windows, recipe) if responds[0] else silence
+        warnings += _warn_of_activity_at_rest(traces.averages[:, _SYNAPSE_AVERAGE], windows, recipe)
+        warnings += _warn_of_saturation(field, traces.labels)
+        warnings += _warn_of_large_region(traces.labels, recipe)
+        if responds[_SYNAPSE_AVERAGE]:
+            warnings += _warn_of_bleached_f0(traces.raw, windows, recipe)
+        else:
+            warnings.append("No response stands out of the noise in the windows.")
     else:
         warnings.insert(0, "No synapses were found.")
-    places, rate_hz = features.place_columns(traces.labels), recipe.frame_rate_hz
+
+    rate_hz = recipe.frame_rate_hz
+    places = features.place_columns(traces.labels)
+    folded_raw = traces.raw[windows].mean(axis=0)
     summary = features.well_columns(averages, noise, responds, traces.dff, rate_hz)
-    synapses = features.synapse_columns(folded, traces.raw[windows].mean(axis=0), places, rate_hz)
-    bursts = features.partial_columns(folded, partials, places, rate_hz, recipe.baseline_frames)
-    return Well(traces, folded, averages, responds, summary, synapses, bursts, warnings)
+    synapses = features.synapse_columns(folded, folded_raw, places, rate_hz)
+    partials = features.partial_columns(folded, partial_windows, places, rate_hz, recipe.baseline_frames)
+    return Well(traces, folded, averages, responds, summary, synapses, partials, warnings)
 
 
 def _select_traces(
@@ -153,17 +196,22 @@ def _select_traces(
 
     # An F0 that is lost in the noise would give any dF/F at all.
     usable = raw[: recipe.baseline_frames].mean(axis=0) > noise_sds(raw) / 2
-    dff, averages = np.full(raw.shape, np.nan), np.full((len(raw), 3), np.nan)
-    dff[:, usable], averages[:, 1:2] = dff_of(raw[:, usable]), dff_of(pixel_average[:, None])
+    dff = np.full(raw.shape, np.nan)
+    dff[:, usable] = dff_of(raw[:, usable])
+    averages = np.full((len(raw), 3), np.nan)
+    averages[:, _PIXEL_AVERAGE] = dff_of(pixel_average[:, None])[:, 0]
     keep = _passes_threshold(dff, recipe)
-    warnings = list(doubt_losses(np.isnan(dff[0]), keep))
+    warnings = list(_warn_of_lost_regions(np.isnan(dff[0]), keep))
     if keep.any():
+        # As in S3T, this is the dF/F of the mean trace, not the mean of the dF/F traces.
         average = dff_of(raw[:, keep].mean(axis=1, keepdims=True))[:, 0]
         if _is_noise(average, windows, recipe):
-            keep[:], warnings = False, []
+            keep[:] = False
+            warnings = []
         else:
-            averages[:, 0] = average
-            averages[:, 2] = np.average(dff[:, keep], axis=1, weights=np.bincount(labels.ravel())[1:][keep])
+            sizes_px = np.bincount(labels.ravel())[1:]
+            averages[:, _SYNAPSE_AVERAGE] = average
+            averages[:, _WEIGHTED_AVERAGE] = np.average(dff[:, keep], axis=1, weights=sizes_px[keep])
     return Traces(keep_regions(labels, keep), raw[:, keep], dff[:, keep], pixel_average, averages), warnings
 
 
@@ -179,11 +227,15 @@ def _black_subtracted(field: Field, labels: np.ndarray, low_rank: bool) -> tuple
         traces = courses * values @ mean_traces(Movie.from_array(images[:, None]), regions)
     else:
         traces = mean_traces(field.movie, regions)
-    traces = np.pad(traces, ((0, 0), (0, labels.max() + 2 - len(regions))), constant_values=np.nan)
-    return traces[:, 1] - traces[:, 0], traces[:, 2:] - traces[:, :1]
+    # If all pixels of the last regions are faulty, those regions have no column yet.
+    n_lacking = labels.max() + 2 - len(regions)
+    traces = np.pad(traces, ((0, 0), (0, n_lacking)), constant_values=np.nan)
+    black_level = traces[:, 0]
+    return traces[:, 1] - black_level, traces[:, 2:] - black_level[:, None]
 
 
 def _factors(pixel_average: np.ndarray, recipe: Recipe, profile: np.ndarray | None) -> np.ndarray | float:
+    """What `global` and `loadPBProfile` multiply each frame by; 1 for the other corrections."""
     if recipe.bleaching == "global":
         baseline = resting_curve(pixel_average)
         return baseline[0] / baseline[:, None] if baseline.min() > 0 else np.nan
@@ -194,7 +246,8 @@ def _passes_threshold(dff: np.ndarray, recipe: Recipe) -> np.ndarray:
     if recipe.temporal_threshold_dff is not None:
         return dff.max(axis=0) >= recipe.temporal_threshold_dff
     rest = dff[: recipe.baseline_frames]
-    return dff.max(axis=0) >= rest.mean(axis=0) + recipe.temporal_threshold_sd * rest.std(axis=0, ddof=1)
+    threshold = rest.mean(axis=0) + recipe.temporal_threshold_sd * rest.std(axis=0, ddof=1)
+    return dff.max(axis=0) >= threshold
 
 
 def _folded_noise(average: np.ndarray, windows: np.ndarray) -> float:
@@ -209,5 +262,6 @@ def _is_noise(average: np.ndarray, windows: np.ndarray, recipe: Recipe) -> bool:
     if recipe.reuse_mask or not seeks_response(recipe) or not recipe.temporal_threshold_sd:
         return False
     evoked = fold(average, windows, recipe.bleaching).max() > _RESPONSE_SD * _folded_noise(average, windows)
-    lasting = np.minimum(average[1:], average[:-1]).max() - np.median(average)
-    return not evoked and not lasting > _RESPONSE_SD * noise_sd(average)
+    two_frame_peak = np.minimum(average[1:], average[:-1]).max() - np.median(average)
+    spontaneous = two_frame_peak > _RESPONSE_SD * noise_sd(average)
+    return not evoked and not spontaneous

@@ -16,7 +16,11 @@ from gluflow.assays.synapse_plate.settings import Analysis, Bleaching, Projectio
 from gluflow.errors import GluflowError
 from gluflow.io.text import parse_number, read_text
 
+# Limits far above any real file's, so that a wrong file gives a message instead of exhausting the memory.
 MAX_BYTES = 2**20
+MAX_LENGTH = 2000  # characters of a frame selection
+MAX_DEPTH = 30  # of its brackets
+MAX_FRAMES = 5_000_000  # that it selects
 
 # Of two keys with one meaning, the later wins.
 _FIELDS = {
@@ -58,20 +62,16 @@ _CHOICES: dict[str, dict[str, Any]] = {
     "cell_bodies": _SWITCH | {"Synapse": False, "cell Body": True},
     **dict.fromkeys(("reuse_mask", "store_low_rank", "skip", "reload", "fast_load"), _SWITCH),
 }
+_TIMING = [name for name in Analysis.model_fields if re.search("_hz|_ms|pulses|window", name)]
+# Minis have no stimulus, so the whole selection is one window.
 _MINIS = {
     "projection": "minis",
     "bleaching": "auto2expInt",
     "reuse_mask": False,
     "cell_bodies": False,
-} | dict.fromkeys((name for name in Analysis.model_fields if re.search("_hz|_ms|pulses|window", name)), 0)
+} | dict.fromkeys(_TIMING, 0)
 
-log = logging.getLogger(__name__)
-
-
-MAX_LENGTH = 2000
-MAX_DEPTH = 30
-MAX_FRAMES = 5_000_000
-
+# What a frame selection may hold.
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?|[a-z_]\w*|\S")
 _FUNCTIONS: dict[tuple[str, int], Callable] = {
     ("floor", 1): np.floor,
@@ -81,10 +81,10 @@ _FUNCTIONS: dict[tuple[str, int], Callable] = {
     ("min", 2): np.minimum,
     ("max", 2): np.maximum,
 }
+# By rising precedence.
 _OPERATORS = ({"+": operator.add, "-": operator.sub}, {"*": operator.mul, "/": operator.truediv})
 
-
-# `*_Analysis.xml`, which is no XML but `<Name>key</Name>` and `<Val>value</Val>` amid any other text.
+log = logging.getLogger(__name__)
 
 
 def read_analysis_file(path: Path) -> dict[str, Any]:
@@ -164,7 +164,9 @@ def parse_selection(text: str, n_frames: int) -> np.ndarray:
     """
     if len(text) > MAX_LENGTH:
         raise SyntaxError(f"is longer than {MAX_LENGTH} characters")
-    parser = _Parser(re.sub(r"^\s*(\(\s*:\s*\)|:)?\s*$", "1:end", text.lower().rstrip("; ")), n_frames)
+    text = text.lower().rstrip("; ")
+    text = re.sub(r"^\s*(\(\s*:\s*\)|:)?\s*$", "1:end", text)  # nothing, `:` and `(:)` mean every frame
+    parser = _Parser(text, n_frames)
     with np.errstate(all="ignore"):
         frames = parser.span()
     parser.expect("")
@@ -180,9 +182,12 @@ def parse_selection(text: str, n_frames: int) -> np.ndarray:
 
 
 class _Parser:
+    """A recursive-descent parser that evaluates as it goes. Every value is a vector, as in MATLAB."""
+
     def __init__(self, text: str, end: int) -> None:
-        self.tokens = ["", "", *reversed(_TOKEN.findall(text))]
-        self.end, self.depth = end, 0
+        self.tokens = ["", "", *reversed(_TOKEN.findall(text))]  # a stack; "" marks the end of the text
+        self.end = end
+        self.depth = 0
 
     def accept(self, *tokens: str) -> str | None:
         return self.tokens.pop() if self.tokens[-1] in tokens else None
@@ -201,8 +206,11 @@ class _Parser:
             return terms[0]
         if any(term.size != 1 for term in terms):
             raise SyntaxError("has a list at the end of a range")
-        start, step, stop = terms[0][0], terms[1][0] if len(terms) == 3 else 1, terms[-1][0]
-        return start + step * np.arange(_limited(np.floor((stop - start) / step + 1e-9) + 1))
+        start = terms[0][0]
+        step = terms[1][0] if len(terms) == 3 else 1
+        stop = terms[-1][0]
+        count = np.floor((stop - start) / step + 1e-9) + 1
+        return start + step * np.arange(_limited(count))
 
     def arithmetic(self, level: int = 0) -> np.ndarray:
         if level == len(_OPERATORS):
@@ -240,7 +248,8 @@ class _Parser:
             return _apply(_FUNCTIONS[name, len(arguments)], *arguments)
         if not re.match(r"end$|\.?[0-9]", self.tokens[-1]):
             self.expect("a number")
-        return np.array([float(self.end if (token := self.tokens.pop()) == "end" else token)])
+        token = self.tokens.pop()
+        return np.array([float(self.end if token == "end" else token)])
 
     def listed(self, closing: str) -> list[np.ndarray]:
         items = []

@@ -16,11 +16,13 @@ from gluflow.io.files import files_like
 from gluflow.io.tables.read import Grid, Row, Table, read_grid, read_table
 from gluflow.io.text import decode_text, parse_number, read_text
 
-ROWS, COLUMNS = "ABCDEFGH", 12
+ROWS = "ABCDEFGH"
+COLUMNS = 12
 N_WELLS = len(ROWS) * COLUMNS
-MAX_BYTES = 2**24
+MAX_BYTES = 2**24  # far above any real side file or server reply
 LAYOUT = r"platelayout_(.+)\.(csv|xlsx)"
 
+# How S3T spells the signs that a MATLAB name cannot hold.
 _ESCAPES = {
     ":": "_DPNT_",
     ",": "_COMMA_",
@@ -37,13 +39,9 @@ _ESCAPES = {
     " ": "___",
 }
 
-log = logging.getLogger(__name__)
-
-
 _REMEDY = "Run again later, or save its reply as BARCODE.json beside the movies, or name no server."
 
-
-# Where each movie lies on its 96-well plate, and what is known of that well.
+log = logging.getLogger(__name__)
 
 
 def escape(name: str) -> str:
@@ -60,12 +58,14 @@ def unescape(name: str) -> str:
 
 def well_name(index: int) -> str:
     """The name of a well that is counted by rows from A1 = 1."""
-    return f"{ROWS[(index - 1) // COLUMNS]}{(index - 1) % COLUMNS + 1}"
+    row, column = divmod(index - 1, COLUMNS)
+    return f"{ROWS[row]}{column + 1}"
 
 
 def flip_rows(index: int) -> int:
     """Andor counts from the bottom left, and we from the top left. This turns either into the other."""
-    return (len(ROWS) - 1 - (index - 1) // COLUMNS) * COLUMNS + (index - 1) % COLUMNS + 1
+    row, column = divmod(index - 1, COLUMNS)
+    return (len(ROWS) - 1 - row) * COLUMNS + column + 1
 
 
 def file_number(name: str) -> int | None:
@@ -78,9 +78,12 @@ def andor_wells(folder: Path, movies: Sequence[str]) -> dict[str, int]:
     """Each movie's well, counted from A1, by the order in which the Andor file says they were visited."""
     files = files_like(folder, r"(NS|Protocol|iGlu|PSD|SyG).*\.txt")
     orders = {path: order for path in files if (order := _read_andor(path, len(movies)))}
+    if not orders:
+        return {}
     wells = {}
-    for movie in movies if orders else ():
-        order = orders[path := _andor_file_of(movie, orders)]
+    for movie in movies:
+        path = _andor_file_of(movie, orders)
+        order = orders[path]
         # Other names may count from 0 or from 1, so only a complete set is sure of its places.
         in_turn = movies.index(movie) if len(movies) == len(order) else None
         visit = file_number(movie) if re.search(r"(?i)_e[0-9]", movie) else in_turn
@@ -132,9 +135,11 @@ def read_layouts(folder: Path) -> dict[str, np.ndarray]:
 
 def read_layout(path: Path) -> np.ndarray:
     """Read 8 by 12 numbers, with or without a title, row letters and column numbers."""
-    grid, values = read_grid(path), np.full((len(ROWS), COLUMNS), np.nan)
+    grid = read_grid(path)
+    values = np.full((len(ROWS), COLUMNS), np.nan)
     if _is_bare(grid):
-        rows, columns = list(range(len(grid.rows))), list(range(len(grid.rows[0])))
+        rows = list(range(len(grid.rows)))
+        columns = list(range(len(grid.rows[0])))
     else:
         rows, columns = _layout_cells(grid)
         if (len(rows), len(columns)) != values.shape:
@@ -154,8 +159,10 @@ def _is_bare(grid: Grid) -> bool:
 
 
 def _layout_cells(grid: Grid) -> tuple[list[int], list[int]]:
+    """The rows and columns that hold the wells: by row letters if there are any, or else by the numbers."""
     numeric = (np.array(grid.rows, object) != "") & ~grid.is_text
-    rows, used = (np.flatnonzero(numeric.any(axis=axis)).tolist() for axis in (1, 0))
+    rows = np.flatnonzero(numeric.any(axis=1)).tolist()
+    used = np.flatnonzero(numeric.any(axis=0)).tolist()
     columns = list(range(used[0], used[-1] + 1)) if used else []
     for column in range(used[0] if used else 0):
         letters = sorted((grid.text(row, column).upper(), row) for row in range(len(grid.rows)))
@@ -164,7 +171,7 @@ def _layout_cells(grid: Grid) -> tuple[list[int], list[int]]:
             in_order = all(letter == chr(ord("A") + n) for n, (letter, _) in enumerate(lettered))
             return [row for _, row in lettered if in_order], columns
     headed = len(rows) > len(ROWS) and grid.numbers[rows[0], columns].tolist() == list(range(1, COLUMNS + 1))
-    return rows[headed:], columns
+    return (rows[1:] if headed else rows), columns
 
 
 def read_metadata(folder: Path) -> dict[str, dict[str, Any]]:
@@ -187,11 +194,12 @@ def read_metadata(folder: Path) -> dict[str, dict[str, Any]]:
 
 
 def movie_key(name: str) -> str:
-    """A movie's name without folder, TIFF ending or letter case."""
+    """A movie's name without folder, TIFF extension or letter case."""
     return re.sub(r".*[/\\]|\.tiff?$", "", name.casefold())
 
 
 def _column_values(table: Table, name: str) -> list[Any]:
+    """A column as numbers if it can be, but as text if a leading zero shows that it holds identifiers."""
     texts = [row.text(name) for row in table.rows]
     if any(re.match("0[0-9]", text) for text in texts):
         return texts
@@ -240,13 +248,15 @@ def fetch_reply(server: str, barcode: str, timeout_s: float) -> str:
     import http.client
     import urllib.request
 
-    class Stay(urllib.request.HTTPRedirectHandler):
+    class NoRedirects(urllib.request.HTTPRedirectHandler):
         def redirect_request(self, *_: Any) -> None:
             return None
 
-    url, deadline, body = server + quote(barcode), time.monotonic() + timeout_s, b""
+    url = server + quote(barcode)
+    deadline = time.monotonic() + timeout_s
+    body = b""
     try:
-        with urllib.request.build_opener(Stay).open(url, timeout=timeout_s) as reply:
+        with urllib.request.build_opener(NoRedirects).open(url, timeout=timeout_s) as reply:
             while piece := reply.read1(2**16):
                 body += piece
                 if len(body) > MAX_BYTES:
@@ -278,5 +288,7 @@ def parse_reply(text: str, source: str) -> dict[str, np.ndarray]:
             raise GluflowError(
                 f"{source}: the concentration {dose!r} of {well_name(index + 1)} {error}."
             ) from None
-        layouts.setdefault(escape(code[:100]) or "Empty", np.full(N_WELLS, np.nan))[index] = value
+        name = escape(code[:100]) or "Empty"
+        layout = layouts.setdefault(name, np.full(N_WELLS, np.nan))
+        layout[index] = value
     return layouts

@@ -14,11 +14,13 @@ from gluflow.rois.roi import Pixels
 
 def write_table(path: Path, rows: Rows) -> None:
     """Write a comma-separated table as MATLAB does: NaN spelled out, and whole numbers without a point."""
-    plain = (
-        [int(c) if isinstance(c, float) and c.is_integer() and abs(c) < 1e15 else c for c in row]
-        for row in rows
-    )
-    write_csv(path, plain, missing="NaN")
+    write_csv(path, ([_without_point(cell) for cell in row] for row in rows), missing="NaN")
+
+
+def _without_point(cell: object) -> object:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+        return int(cell)
+    return cell
 
 
 def write_mask(path: Path, labels: np.ndarray) -> None:
