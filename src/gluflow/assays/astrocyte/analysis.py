@@ -33,10 +33,15 @@ from gluflow.timecourses.baselines import (
     resting_baseline,
 )
 
-MIN_SEGMENT_UM2 = 1
+MIN_SEGMENT_UM2 = 1  # smaller pieces of a rectangular segment are dropped
 
+# Empirical; tests/cells/test_astrocyte.py checks them on simulated astrocytes.
+RESTING_QUANTILE = 0.3  # of a large particle's trace
+MAX_WAVE_REST = 0.1  # a wave rests under this share of its own peak, and of the brightest soma's rest
+SOMA_MARGIN_PX = 3  # left out with a soma, when the threshold is taken without the somata
+MAX_AREA_BIAS = 0.1  # between the areas at the threshold and at half height, before a warning
+MAX_DRIFT_DFF = 0.1  # under a constant baseline, before a warning
 
-MAX_AREA_BIAS = 0.1
 _FITS: dict[str, Fit] = {
     "constant": lambda y, use: np.full(len(y), y[use].mean() if use.any() else np.nan),
     "linear": line_baseline,
@@ -51,26 +56,47 @@ FLAGS = {
 }
 
 
-# One movie's somata, microdomains, reference and segments.
+# Somata, microdomains, the reference and segments.
 
 
 def find_rois(field: Field) -> list[Roi]:
-    """The drawn ROIs, then the detected somata and microdomains. `kind` says what each is."""
-    settings, roles = field.settings, ("roi", "soma", "territory", "reference")
-    drawn = [replace(roi, kind=_kind(roi, settings)) for roi in field.drawn if roi.role in roles]
-    rois, has_own = with_distinct_labels(drawn), any(roi.kind in ("roi", "microdomain") for roi in drawn)
-    if settings.detect is False or (settings.detect is None and has_own):
+    """Collect a movie's drawn ROIs, and detect its somata, waves and microdomains.
+
+    Parameters
+    ----------
+    field : Field
+        Gains the thresholds that were used, and any warnings.
+
+    Returns
+    -------
+    list of Roi
+        The drawn ones first. `kind` says what each is.
+
+    Notes
+    -----
+    By default nothing is detected if the user drew plain ROIs or microdomains. Detection cuts the maximum
+    projection, so neighbours that touch there become one ROI even if they are active at different times.
+    """
+    settings = field.settings
+    measured_roles = ("roi", "soma", "territory", "reference")
+    drawn = [replace(roi, kind=_kind(roi, settings)) for roi in field.drawn if roi.role in measured_roles]
+    rois = with_distinct_labels(drawn)
+    has_plain_rois = any(roi.kind in ("roi", "microdomain") for roi in drawn)
+    should_detect = not has_plain_rois if settings.detect is None else settings.detect
+    if not should_detect:
         return rois
+
     allowed = searchable([roi for roi in field.drawn if roi.role != "soma"], field.shape)
     territories = [roi.mask & allowed for roi in rois if roi.kind == "territory"] or [allowed]
-    large, domains = _detect(field, territories, [roi for roi in rois if roi.kind == "soma"])
-    passing = _are_passing(field, large)
+    drawn_somata = [roi for roi in rois if roi.kind == "soma"]
+    large, domains = _detect(field, territories, drawn_somata)
+    is_wave = _are_waves(field, large)
     for found, prefix, kind in (
-        (compress(large, ~passing), settings.soma_prefix, "soma"),
-        (compress(large, passing), settings.expanding_prefix, "expanding"),
+        (compress(large, ~is_wave), settings.soma_prefix, "soma"),
+        (compress(large, is_wave), settings.expanding_prefix, "expanding"),
         (domains, settings.microdomain_prefix, "microdomain"),
     ):
-        rois += numbered(found, prefix, kind, field.shape, [roi.label for roi in rois])
+        rois += numbered(found, prefix, kind, field.shape, taken=[roi.label for roi in rois])
     return rois
 
 
@@ -85,7 +111,8 @@ def _detect(
     )
     large, domains = detection.detect(field.image, levels, territories, given, settings, field.pixel_size_um)
     if settings.microdomain_threshold is None and (large or given):
-        domains = _look_lower(field, territories, given + numbered(large, "", "soma", field.shape), domains)
+        somata = given + numbered(large, "", "soma", field.shape)
+        domains = _retry_without_somata(field, territories, somata, domains)
     if any(each.count > field.seen.sum() / 4 for each in large):
         field.findings.append(
             "A soma covers over a quarter of the image. If it should not, raise astrocyte.soma_threshold."
@@ -103,6 +130,7 @@ def _at_half_height(field: Field, found: list[Pixels], territories: list[np.ndar
 
 
 def _kind(roi: Roi, settings: AstrocyteSettings) -> str:
+    """A drawn ROI's role or, if it is a plain one, what its label says that it is."""
     if roi.role != "roi":
         return roi.role
     wave = rf"(ES|wave|{re.escape(settings.expanding_prefix)})([\W_]*\d*)"
@@ -111,60 +139,69 @@ def _kind(roi: Roi, settings: AstrocyteSettings) -> str:
     return "microdomain" if roi.label.casefold().startswith(settings.microdomain_prefix.casefold()) else "roi"
 
 
-def _are_passing(field: Field, large: list[Pixels]) -> np.ndarray:
+def _are_waves(field: Field, large: list[Pixels]) -> np.ndarray:
     """Which large particles are waves: they are dark at rest, in a movie whose somata are not."""
     if len(large) < 2:
         return np.zeros(len(large), bool)
-    rest, peak = np.nanquantile(mean_traces(field.raw, large) - field.background[:, None], [0.3, 1], axis=0)
-    visible = rest > 0.1 * peak
-    return ~visible & (rest < 0.1 * rest.max()) & visible.any()
+    traces = mean_traces(field.raw, large) - field.background[:, None]
+    rest, peak = np.nanquantile(traces, [RESTING_QUANTILE, 1], axis=0)
+    visible_at_rest = rest > MAX_WAVE_REST * peak
+    darker_than_others = rest < MAX_WAVE_REST * rest.max()
+    return ~visible_at_rest & darker_than_others & visible_at_rest.any()
 
 
-def _look_lower(
+def _retry_without_somata(
     field: Field, territories: list[np.ndarray], somata: list[Roi], found: list[Pixels]
 ) -> list[Pixels]:
-    """A bright soma lifts the Default threshold, which then shrinks or loses microdomains.
+    """Detect microdomains again, at the threshold of the image outside the somata.
 
-    Take that of the rest of the image if it parts them cleanly from their ground, and else suggest it.
+    A bright soma lifts the Default threshold, which then shrinks or loses microdomains. The lower threshold
+    is used if it parts them cleanly from the background, and otherwise only suggested.
     """
-    outside = ~ndimage.binary_dilation(union(somata, field.shape), iterations=3)
+    outside = ~ndimage.binary_dilation(union(somata, field.shape), iterations=SOMA_MARGIN_PX)
     level = choose_threshold(np.where(outside, field.maximum, np.nan), field.stack.dtype).used
-    _, lower = detection.detect(
+    _, retried = detection.detect(
         field.image, (np.inf, level), territories, somata, field.settings, field.pixel_size_um
     )
-    gains = len(lower) >= len(found) and sum(p.count for p in lower) > 1.05 * sum(p.count for p in found)
-    if taken := gains and detection.clears_the_ground(field.image[outside], level):
-        field.thresholds["microdomain"] = replace(
-            field.thresholds["microdomain"], used=level, source="without somata"
+    old_area_px = sum(pixels.count for pixels in found)
+    new_area_px = sum(pixels.count for pixels in retried)
+    finds_more = len(retried) >= len(found) and new_area_px > 1.05 * old_area_px
+    is_used = finds_more and detection.clears_background(field.image[outside], level)
+    if is_used:
+        before = field.thresholds["microdomain"]
+        field.thresholds["microdomain"] = replace(before, used=level, source="without somata")
+    if len(retried) > 1.1 * len(found) + 1:
+        outcome = (
+            "It was used." if is_used else "If those are real, set astrocyte.microdomain_threshold to it."
         )
-    if len(lower) > 1.1 * len(found) + 1:
-        outcome = "It was used." if taken else "If those are real, set astrocyte.microdomain_threshold to it."
         field.findings.append(
-            f"Without the somata the Default threshold is {plain(level, 6)}, which gives {len(lower)} "
+            f"Without the somata the Default threshold is {plain(level, 6)}, which gives {len(retried)} "
             f"microdomains instead of {len(found)}. {outcome}"
         )
-    return lower if taken else found
+    return retried if is_used else found
 
 
 def find_reference(field: Field, rois: Sequence[Roi]) -> Roi | None:
     """The ROI named in the settings, or else a drawn reference, a drawn soma or the brightest one."""
     if field.settings.reference:
         return find_roi(rois, field.settings.reference, "reference", field.name)
-    labels, somata = {roi.label for roi in field.drawn}, [roi for roi in rois if roi.kind == "soma"]
-    candidates = (
-        [roi for roi in rois if roi.kind == "reference"][:1]
-        or [roi for roi in somata if roi.label in labels]
-        or somata
-    )
+    if references := [roi for roi in rois if roi.kind == "reference"]:
+        return references[0]
+    somata = [roi for roi in rois if roi.kind == "soma"]
+    drawn_labels = {roi.label for roi in field.drawn}
+    drawn_somata = [roi for roi in somata if roi.label in drawn_labels]
+
+    def brightness(roi: Roi) -> float:
+        return np.nan_to_num(field.mean_image[roi.pixels.indices]).mean()
+
     # A wave can be larger than a soma, but lasts too briefly to be brighter on average.
-    return max(
-        candidates, key=lambda roi: np.nan_to_num(field.mean_image[roi.pixels.indices]).mean(), default=None
-    )
+    return max(drawn_somata or somata, key=brightness, default=None)
 
 
 def find_segments(field: Field, rois: Sequence[Roi]) -> list[tuple[Roi, Roi]]:
     """Each rectangular segment and sub-ROI, with the ROI that it lies in."""
-    settings, size_um = field.settings, field.pixel_size_um
+    settings = field.settings
+    size_um = field.pixel_size_um
     parents = [roi for roi in rois if roi.kind == "soma"]
     if settings.segment is not None:
         parents = [find_roi(rois, label, "segment", field.name) for label in dict.fromkeys(settings.segment)]
@@ -182,7 +219,9 @@ def find_segments(field: Field, rois: Sequence[Roi]) -> list[tuple[Roi, Roi]]:
 
 
 def _sub_rois(field: Field, parents: Sequence[Roi]) -> list[list[Pixels]]:
-    settings, how, given = field.settings, field.settings.sub_roi_projection, field.settings.sub_roi_threshold
+    settings = field.settings
+    how = settings.sub_roi_projection
+    given = settings.sub_roi_threshold
     if how == "sd" and field.raw.shape[0] >= dynamics.GROUP_FRAMES:
         groups = dynamics.grouped(field.stack, how)
         level = field.threshold("sub-ROIs", given, project(groups).maximum, groups.dtype)
@@ -193,35 +232,54 @@ def _sub_rois(field: Field, parents: Sequence[Roi]) -> list[list[Pixels]]:
     return dynamics.sub_rois(field.stack, regions, how, level, least_px, settings.sub_roi_max_share)
 
 
-# Time profiles, areas, distances and kymographs. Traces are (frames, ROIs).
+# Time profiles, areas, distances and kymographs.
 
 
 class Profiles(NamedTuple):
-    """All but `raw` are without the background. Kymographs show `shown`; `flags` are keys of FLAGS."""
+    """The ROIs' traces, each (frames, ROIs). All but `raw` are without the background."""
 
     raw: np.ndarray
     intensity: np.ndarray
     f0: np.ndarray
     dff: np.ndarray
-    shown: np.ndarray
-    flags: np.ndarray
+    shown: np.ndarray  # what the kymographs show
+    flags: np.ndarray  # for each ROI, a key of `FLAGS` or ""
 
 
 def measure_profiles(field: Field, rois: Sequence[Roi]) -> Profiles:
-    """Every ROI's mean, and its dF/F against its own resting level."""
+    """Measure every ROI's mean fluorescence, and its dF/F against its own resting level.
+
+    Parameters
+    ----------
+    field : Field
+        Gains a warning for each kind of flag.
+    rois : sequence of Roi
+
+    Returns
+    -------
+    Profiles
+        A frame that lacks any pixel of an ROI is NaN, as is all dF/F of an ROI whose F0 is not positive.
+
+    Notes
+    -----
+    F0 is fitted to the frames in which an ROI rests, so it is too high for one that never does.
+    """
     raw = mean_traces(field.raw, [roi.pixels for roi in rois])
     intensity = raw - field.background[:, None]
     fit = _FITS[field.settings.baseline]
     f0 = fit_each(intensity, lambda trace: resting_baseline(trace, fit))
     dff, unusable = delta_f_over_f(intensity, f0)
     missing = np.array([not field.seen[roi.pixels.indices].all() for roi in rois], bool)
-    flags = np.select([missing, unusable, f0.min(axis=0) < noise_sds(intensity)], list(FLAGS), "")
-    # A wave is expected to be dark at rest. Its flag in the table will do.
-    told = np.array([roi.kind != "expanding" for roi in rois], bool) | missing
+    faint = f0.min(axis=0) < noise_sds(intensity)
+    flags = np.select([missing, unusable, faint], list(FLAGS), "")
+    # A wave is expected to be dark at rest, so that is flagged in the table without a warning.
+    deserves_warning = np.array([roi.kind != "expanding" for roi in rois], bool) | missing
     for flag, meaning in FLAGS.items():
-        if (flagged := told & (flags == flag)).any():
+        flagged = deserves_warning & (flags == flag)
+        if flagged.any():
             field.findings.append(f"{name_chosen(rois, flagged)}: {meaning}.")
-    if field.settings.baseline == "constant" and abs(drift := _drift(dff[:, flags == ""])) > 0.1:
+    drift = _drift(dff[:, flags == ""]) if field.settings.baseline == "constant" else 0
+    if abs(drift) > MAX_DRIFT_DFF:
         field.findings.append(
             f"Resting dF/F drifts by {drift:+.2f} through the movie. Set astrocyte.baseline to exponential."
         )
@@ -234,12 +292,14 @@ def _drift(dff: np.ndarray) -> float:
     dff = dff[np.isfinite(dff).all(axis=1)]
     if len(dff) < 20 or not dff.size:
         return 0
-    first, last = np.quantile([dff[: len(dff) // 5], dff[-(len(dff) // 5) :]], 0.25, axis=1)
+    fifth = len(dff) // 5
+    first, last = np.quantile([dff[:fifth], dff[-fifth:]], 0.25, axis=1)
     return float(np.median(last - first))
 
 
 def _maxima(field: Field, rois: Sequence[Roi]) -> np.ndarray:
-    maxima, indices = np.empty((field.raw.shape[0], len(rois))), [roi.pixels.indices for roi in rois]
+    maxima = np.empty((field.raw.shape[0], len(rois)))
+    indices = [roi.pixels.indices for roi in rois]
     for start, frames in field.raw.chunks():
         for column, (y, x) in enumerate(indices):
             maxima[start : start + len(frames), column] = frames[:, 0, y, x].max(axis=1)
@@ -270,27 +330,33 @@ def roi_table(
 
 
 def _half_height_px(field: Field, rois: Sequence[Roi], traces: np.ndarray) -> np.ndarray:
-    """The areas of somata and microdomains that the shared threshold does not bias, and a word if it does."""
-    chosen = [n for n, roi in enumerate(rois) if roi.kind in ("soma", "microdomain")]
-    found = [rois[n].pixels for n in chosen]
-    is_done = field.settings.outlines == "half_height"
-    redrawn = found if is_done else at_half_height(field.raw, found, traces[:, chosen], field.seen)
-    areas = np.full(len(rois), np.nan)
-    areas[chosen] = [each.count for each in redrawn]
-    if chosen and abs(bias := np.median([each.count for each in found] / areas[chosen]) - 1) > MAX_AREA_BIAS:
+    """The areas of somata and microdomains at half their own height; warns if the threshold's differ."""
+    areas_px = np.full(len(rois), np.nan)
+    chosen = [index for index, roi in enumerate(rois) if roi.kind in ("soma", "microdomain")]
+    if not chosen:
+        return areas_px
+    outlined = [rois[index].pixels for index in chosen]
+    redrawn = outlined
+    if field.settings.outlines != "half_height":
+        redrawn = at_half_height(field.raw, outlined, traces[:, chosen], field.seen)
+    areas_px[chosen] = [pixels.count for pixels in redrawn]
+    ratios = [pixels.count for pixels in outlined] / areas_px[chosen]
+    bias = np.median(ratios) - 1
+    if abs(bias) > MAX_AREA_BIAS:
         field.findings.append(
             f"The typical ROI's area differs by {bias:+.0%} from that at half its own height. "
             "To compare sizes, use half_height_area_um2, or set astrocyte.outlines to half_height."
         )
-    return areas
+    return areas_px
 
 
 def kymograph_rows(table: dict[str, list]) -> dict[str, list[int]]:
     """Each kymograph's ROIs from the top: by distance, by y and then x, and the segments as listed."""
     apart = ("territory", "reference", "rectangle", "sub_roi")
     rows = [n for n, kind in enumerate(table["kind"]) if kind not in apart]
+    with_distance = [n for n in rows if table["reference"][n]]
     orders = {
-        "distance": sorted((n for n in rows if table["reference"][n]), key=table["distance_um"].__getitem__),
+        "distance": sorted(with_distance, key=lambda n: table["distance_um"][n]),
         "xy": sorted(rows, key=lambda n: (table["y"][n], table["x"][n])),
         "segments": [n for n, kind in enumerate(table["kind"]) if kind == "rectangle"],
         "sub_rois": [n for n, kind in enumerate(table["kind"]) if kind == "sub_roi"],

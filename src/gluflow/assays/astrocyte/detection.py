@@ -1,4 +1,8 @@
-"""One movie's background and thresholds, and its somata and microdomains, found as ImageJ would."""
+"""One movie's background and thresholds, and its somata and microdomains, found as ImageJ would.
+
+A particle is ImageJ's word for a connected region above a threshold. Constants marked "empirical" are
+checked by tests/cells/test_astrocyte.py; tests/cells/test_against_imagej.py checks ImageJ's algorithms.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,10 +20,13 @@ from gluflow.rois.means import mean_traces, project
 from gluflow.rois.roi import Pixels, Roi, Role, name_some
 from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, region_pixels
 
-DARKEST_SHARE = 0.05
-_NOISE_SPLIT_SD = 3  # splitting pure noise gives halves that differ by about 1.6 SD
-_NOISE_FLOOR_SD = 6
-
+DARKEST_SHARE = 0.05  # empirical: the pixels that serve as the background if none is drawn
+_NOISE_SPLIT_SD = 3  # splitting pure noise gives halves whose means differ by 1.6 SD; this is well above
+_NOISE_FLOOR_SD = 6  # empirical: a threshold this far above the background leaves no particles of noise
+_MAX_SPECKLE_CORRELATION = 0.15  # empirical: of a foreground with itself, three rows down
+_BRIGHTEST_FRAMES = 3  # empirical: the frames in which a particle's edge is sought
+_MAX_GROWTH_PX = 2  # empirical: how far beyond its old outline it may then lie
+_SURROUND_PX = 4  # beyond that growth, this leaves a ring from which to take the local background
 
 # ImageJ's Smooth, Default threshold and Analyze Particles, pixel for pixel.
 
@@ -38,15 +45,26 @@ def default_threshold(image: np.ndarray, dtype: np.dtype, floor: float = -np.inf
     values = image[np.isfinite(image)]
     if not values.size or values.min() == values.max():
         return np.inf
+    # ImageJ works on a histogram of 256 bins, and scales each type of image to it differently.
     low, high = (0, 255) if dtype == np.uint8 else (values.min(), values.max())
-    scale = 1 if dtype == np.uint8 else 255 / (high - low) if dtype.kind == "f" else 256 / (high - low + 1)
-    counts = np.bincount(np.minimum((values - low) * scale + 0.5, 255).astype(int), minlength=256)
-    level = low + (_split(counts, (floor - low) * scale) + 1) * (high - low) / 255
-    return float(max(floor, level if dtype.kind == "f" else np.floor(level + 0.5)))
+    if dtype == np.uint8:
+        scale = 1.0
+    elif dtype.kind == "f":
+        scale = 255 / (high - low)
+    else:
+        scale = 256 / (high - low + 1)
+    bins = np.minimum((values - low) * scale + 0.5, 255).astype(int)
+    counts = np.bincount(bins, minlength=256)
+    first_foreground_bin = _last_background_bin(counts, start=(floor - low) * scale) + 1
+    level = low + first_foreground_bin * (high - low) / 255
+    if dtype.kind != "f":
+        level = np.floor(level + 0.5)
+    return float(max(floor, level))
 
 
-def _split(counts: np.ndarray, start: float) -> int:
-    """The last bin of the background."""
+def _last_background_bin(counts: np.ndarray, start: float) -> int:
+    """Raise a cut from `start` until it lies midway between the means on its two sides. Changes `counts`."""
+    # ImageJ first trims a dominant peak, and empties the bins that may hold saturated pixels.
     runner_up, tallest = np.argsort(counts, kind="stable")[-2:]
     if counts[tallest] > 2 * counts[runner_up] > 0:
         counts[tallest] = int(1.5 * counts[runner_up])
@@ -54,13 +72,16 @@ def _split(counts: np.ndarray, start: float) -> int:
     occupied = np.flatnonzero(counts)
     if len(occupied) < 2:
         return 128
-    below, weight = np.cumsum(counts), np.cumsum(counts * np.arange(256))
-    k = int(np.clip(start, occupied[0], occupied[-1] - 1))
+    n_below = np.cumsum(counts)
+    sum_below = np.cumsum(counts * np.arange(256))
+    cut = int(np.clip(start, occupied[0], occupied[-1] - 1))
     while True:
-        middle = (weight[k] / below[k] + (weight[-1] - weight[k]) / (below[-1] - below[k])) / 2
-        if not (k + 2 <= middle and k + 2 < occupied[-1]):
+        mean_below = sum_below[cut] / n_below[cut]
+        mean_above = (sum_below[-1] - sum_below[cut]) / (n_below[-1] - n_below[cut])
+        middle = (mean_below + mean_above) / 2
+        if not (cut + 2 <= middle and cut + 2 < occupied[-1]):
             return int(middle + 0.5)
-        k += 1
+        cut += 1
 
 
 def particles(mask: np.ndarray, area_px: tuple[float, float]) -> list[Pixels]:
@@ -69,7 +90,7 @@ def particles(mask: np.ndarray, area_px: tuple[float, float]) -> list[Pixels]:
     return [Pixels(fill_holes(each.patch), each.corner_px) for each in region_pixels(labels)]
 
 
-# Background, somata, microdomains and the distances between them.
+# Background, thresholds and outlines.
 
 
 @dataclass(frozen=True)
@@ -82,16 +103,19 @@ class Threshold:
 
 
 def darkest_region(mean_image: np.ndarray) -> np.ndarray:
-    """The pixels whose surroundings are darkest. Their own noise has no vote: it would bias them low."""
+    """The pixels whose surroundings are darkest. Choosing them by their own value would bias them low."""
+    # Padding, which never varies, is no background, unless the image is free of noise.
+    varies = ndimage.maximum_filter(mean_image, 3) > ndimage.minimum_filter(mean_image, 3)
+    without_padding = np.where(varies, mean_image, np.nan)
+    image = without_padding if np.isfinite(without_padding).mean() > 0.5 else mean_image
     ring = np.ones((5, 5))
     ring[2, 2] = 0
-    varies = ndimage.maximum_filter(mean_image, 3) > ndimage.minimum_filter(mean_image, 3)
-    lit = np.where(varies, mean_image, np.nan)
-    # Padding, which never varies, is no background, unless the image is free of noise.
-    around = ndimage.correlate(lit if np.isfinite(lit).mean() > 0.5 else mean_image, ring, mode="mirror")
+    around = ndimage.correlate(image, ring, mode="mirror")
     around[np.isnan(mean_image)] = np.nan
     known = around[np.isfinite(around)]
-    return around <= np.quantile(known, DARKEST_SHARE) if known.size else np.isfinite(mean_image)
+    if not known.size:
+        return np.isfinite(mean_image)
+    return around <= np.quantile(known, DARKEST_SHARE)
 
 
 def subtract(movie: Movie, background: np.ndarray) -> Movie:
@@ -110,37 +134,51 @@ def choose_threshold(projection: np.ndarray, dtype: np.dtype, given: float | Non
     default = default_threshold(image, dtype)
     if given is not None:
         return Threshold(default, given, "given")
-    above, below = image[image >= default], image[image < default]
+    above = image[image >= default]
+    below = image[image < default]
     if above.size and below.size:
-        # Of pixels two apart, since neighbours share noise once a movie has been registered or filtered.
-        noise = np.nanmean(np.abs(np.diff(projection.ravel()[::2]))) * np.sqrt(np.pi) / 2 / 3
-        step = dtype.kind != "f"  # of whole numbers
-        is_faint = np.median(above) - np.median(below) < _NOISE_SPLIT_SD * noise + step
+        noise = _smoothed_noise_sd(projection)
+        rounding = 0 if dtype.kind == "f" else 1
+        is_faint = np.median(above) - np.median(below) < _NOISE_SPLIT_SD * noise + rounding
         if is_faint and _is_speckle(image, default):
-            floor = float(np.nanmedian(image) + _NOISE_FLOOR_SD * noise + step / 2)
+            floor = float(np.nanmedian(image) + _NOISE_FLOOR_SD * noise + rounding / 2)
             return Threshold(default, default_threshold(image, dtype, floor), "above noise")
     return Threshold(default, default, "default")
 
 
-def clears_the_ground(values: np.ndarray, threshold: float) -> bool:
-    """Whether a threshold lies far above the spread of what is below it, unlike one within a texture."""
-    if not (ground := values[values < threshold]).size:
+def _smoothed_noise_sd(image: np.ndarray) -> float:
+    """The noise that `smooth` leaves of an image's."""
+    # Of pixels two apart, since neighbours share noise once a movie has been registered or filtered.
+    mean_step = np.nanmean(np.abs(np.diff(image.ravel()[::2])))
+    sd = mean_step * np.sqrt(np.pi) / 2  # two normal samples differ by 2 SD / sqrt(pi) on average
+    return sd / 3  # of a mean of nine
+
+
+def clears_background(values: np.ndarray, threshold: float) -> bool:
+    """Whether a threshold lies many SDs above what is below it, unlike one that cuts through a texture."""
+    background = values[values < threshold]
+    if not background.size:
         return False
-    low, middle, high = np.quantile(ground, [0.16, 0.5, 0.84])
+    low, middle, high = np.quantile(background, [0.16, 0.5, 0.84])  # of a normal: -1, 0 and +1 SD
     return bool(threshold - middle > _NOISE_FLOOR_SD * (high - low) / 2)
 
 
 def _is_speckle(image: np.ndarray, threshold: float) -> bool:
     """Whether the foreground says next to nothing about pixels beyond the reach of the smoothing."""
-    first, second = image[:-3], image[3:]
-    known = np.isfinite(first + second)
-    first, second = first[known] >= threshold, second[known] >= threshold
-    return bool(known.any() and (first & second).mean() - first.mean() * second.mean() < 0.15 * first.var())
+    known = np.isfinite(image[:-3] + image[3:])
+    if not known.any():
+        return False
+    upper = image[:-3][known] >= threshold
+    lower = image[3:][known] >= threshold
+    covariance = (upper & lower).mean() - upper.mean() * lower.mean()
+    return bool(covariance < _MAX_SPECKLE_CORRELATION * upper.var())
 
 
 def area_limits_px(least_um2: float, most_um2: float | None, pixel_size_um: float) -> tuple[float, float]:
     """An area range in pixels. A limit that is a whole number of pixels stays included despite rounding."""
-    return least_um2 / pixel_size_um**2 - 1e-9, (most_um2 or np.inf) / pixel_size_um**2 + 1e-9
+    least_px = least_um2 / pixel_size_um**2
+    most_px = (most_um2 or np.inf) / pixel_size_um**2
+    return least_px - 1e-9, most_px + 1e-9
 
 
 def detect(
@@ -151,9 +189,25 @@ def detect(
     settings: AstrocyteSettings,
     pixel_size_um: float,
 ) -> tuple[list[Pixels], list[Pixels]]:
-    """The somata and microdomains of a smoothed projection, by a threshold each, territory by territory.
+    """Find somata and then microdomains, territory by territory.
 
-    A particle is clipped to its territory. One that overlaps a soma, or an earlier territory's, is left out.
+    Parameters
+    ----------
+    image : (y, x) ndarray
+        The smoothed maximum projection.
+    thresholds : (float, float)
+        The lowest value of a soma, and of a microdomain.
+    territories : sequence of (y, x) bool ndarray
+        Where to search. A particle is clipped to its territory.
+    drawn_somata : sequence of Roi
+    settings : AstrocyteSettings
+        Gives the areas, in µm², that tell somata from microdomains.
+    pixel_size_um : float
+
+    Returns
+    -------
+    somata, microdomains : list of Pixels
+        Without any particle that overlaps a soma, or a particle of an earlier territory.
     """
     taken = union(drawn_somata, (image.shape[0], image.shape[1]))
     allowed = image <= (np.inf if settings.upper_threshold is None else settings.upper_threshold)
@@ -169,8 +223,10 @@ def detect(
             found += new
         return found
 
-    somata = search(thresholds[0], settings.soma_min_area_um2, settings.soma_max_area_um2)
-    return somata, search(thresholds[1], settings.microdomain_min_area_um2, settings.microdomain_max_area_um2)
+    soma_threshold, domain_threshold = thresholds
+    somata = search(soma_threshold, settings.soma_min_area_um2, settings.soma_max_area_um2)
+    domains = search(domain_threshold, settings.microdomain_min_area_um2, settings.microdomain_max_area_um2)
+    return somata, domains
 
 
 def at_half_height(
@@ -182,7 +238,7 @@ def at_half_height(
     """
     boxes = [_surroundings(pixels) for pixels in found]
     images = [np.zeros(allowed[box].shape) for box in boxes]
-    brightest = np.argsort(np.nan_to_num(traces, nan=-np.inf), axis=0)[-3:]
+    brightest = np.argsort(np.nan_to_num(traces, nan=-np.inf), axis=0)[-_BRIGHTEST_FRAMES:]
     for number in np.unique(brightest).tolist():
         frame = movie.read(number, number + 1)[0, 0]
         for owner in np.flatnonzero((brightest == number).any(axis=0)):
@@ -194,22 +250,31 @@ def at_half_height(
 
 
 def _surroundings(pixels: Pixels) -> tuple[slice, slice]:
-    (top, left), (height, width) = pixels.corner_px, pixels.patch.shape
-    return slice(max(top - 4, 0), top + height + 4), slice(max(left - 4, 0), left + width + 4)
+    top, left = pixels.corner_px
+    height, width = pixels.patch.shape
+    rows = slice(max(top - _SURROUND_PX, 0), top + height + _SURROUND_PX)
+    columns = slice(max(left - _SURROUND_PX, 0), left + width + _SURROUND_PX)
+    return rows, columns
 
 
 def _redrawn(pixels: Pixels, image: np.ndarray, allowed: np.ndarray, corner_px: tuple[int, int]) -> Pixels:
+    """Outline a particle at half its height in `image`, a crop that begins at `corner_px`."""
     old = np.zeros(image.shape, bool)
     old[pixels.moved(-np.array(corner_px)).indices] = True
-    near = ndimage.binary_dilation(old, iterations=2)
-    if not (around := image[~near & np.isfinite(image)]).size:
+    near = ndimage.binary_dilation(old, iterations=_MAX_GROWTH_PX)
+    background = image[~near & np.isfinite(image)]
+    if not background.size:
         return pixels
-    height = np.nan_to_num(image - np.median(around))
+    height = np.nan_to_num(image - np.median(background))
+    # The top is the median of a plateau, because noise would inflate the maximum.
     blurred = ndimage.uniform_filter(height, 3)[old]
-    top = np.median(height[old][blurred >= blurred.max() - 0.3 * abs(blurred.max())])
+    plateau = blurred >= blurred.max() - 0.3 * abs(blurred.max())
+    top = np.median(height[old][plateau])
     labels = label_regions((height > top / 2) & near & allowed)
-    largest = np.argmax(np.bincount(labels[labels > 0], minlength=1))
-    return Pixels.from_mask(fill_holes(labels == largest), corner_px) if largest else pixels
+    if not labels.any():
+        return pixels
+    largest = np.argmax(np.bincount(labels[labels > 0]))
+    return Pixels.from_mask(fill_holes(labels == largest), corner_px)
 
 
 def numbered(
@@ -225,9 +290,9 @@ def numbered(
 
 def find_roi(rois: Sequence[Roi], label: str, setting: str, movie: str) -> Roi:
     """The ROI that a setting names; letter case counts only where it tells two apart."""
-    matches = [roi for roi in rois if roi.label == label] or [
-        roi for roi in rois if roi.label.casefold() == label.strip().casefold()
-    ]
+    matches = [roi for roi in rois if roi.label == label]
+    if not matches:
+        matches = [roi for roi in rois if roi.label.casefold() == label.strip().casefold()]
     if not matches:
         known = name_some([roi.label for roi in rois])
         raise GluflowError(
@@ -244,8 +309,32 @@ def find_roi(rois: Sequence[Roi], label: str, setting: str, movie: str) -> Roi:
 class Field:
     """A movie made ready for thresholds, and what has been decided about it so far.
 
-    `stack` is what thresholds apply to: the movie without its background if the user gave one, as in
-    GECIquant, and otherwise the raw movie, so that a threshold tried in ImageJ holds here too.
+    Parameters
+    ----------
+    name : str
+        What messages call the movie.
+    raw : Movie
+        Of one channel.
+    drawn : sequence of Roi
+        The user's drawings, in any role.
+    settings : AstrocyteSettings
+    pixel_size_um : float
+
+    Attributes
+    ----------
+    stack : Movie
+        What thresholds apply to: the movie without its background if the user gave one, as in GECIquant,
+        and otherwise the raw movie, so that a threshold tried in ImageJ holds here too.
+    subtracted : bool
+        Whether `stack` is without the background.
+    seen : (y, x) bool ndarray
+        The pixels that stay in the field of view. The images are NaN elsewhere.
+    mean_image, maximum, image : (y, x) ndarray
+        The mean of `raw`, the maximum of `stack`, and that maximum smoothed.
+    thresholds : dict
+        Every threshold chosen so far, by its purpose.
+    findings : list of str
+        Warnings for the report, to which each step adds.
     """
 
     name: str
@@ -270,6 +359,7 @@ class Field:
         self.image = smooth(self.maximum, self.stack.dtype)
 
     def _find_background(self) -> tuple[np.ndarray, bool]:
+        """Return the background's pixels, and whether the user chose a background to subtract."""
         if self.settings.background != "auto":
             return np.zeros(self.shape, bool), self.settings.background != 0
         if (mask := self.drawn_mask("background") & self.seen).any():

@@ -15,15 +15,20 @@ from gluflow.rois.means import project
 from gluflow.rois.roi import Pixels, Roi
 from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, region_pixels
 
-GROUP_FRAMES = 3
+GROUP_FRAMES = 3  # GECIquant seeks sub-ROIs in groups of this many frames
 
+# A wave's growth is fitted over the customary 10-90% rise.
+RISE_START = 0.1  # of the whole range of its area
+RISE_END = 0.9  # of that rise's own peak
+MIN_RISE = 0.5  # of the whole range; empirical, see tests/cells/test_astrocyte.py
 
-# What happens inside a large ROI: rectangular segments, sub-ROIs, and particles frame by frame.
+# Rectangular segments and sub-ROIs.
 
 
 def crop(frames: np.ndarray, region: Pixels) -> np.ndarray:
     """The region's box in the last two axes."""
-    (top, left), (height, width) = region.corner_px, region.patch.shape
+    top, left = region.corner_px
+    height, width = region.patch.shape
     return frames[..., top : top + height, left : left + width]
 
 
@@ -31,13 +36,14 @@ def rectangular_segments(
     parent: Pixels, foreground: np.ndarray, height_px: float, least_px: float
 ) -> list[Pixels]:
     """The foreground's particles in each strip of an ROI, from its top."""
-    strip = (np.arange(len(parent.patch)) / height_px + 1e-9).astype(int)[:, None]
+    rows = np.arange(len(parent.patch))[:, None]
+    strip_of_row = (rows / height_px + 1e-9).astype(int)
     mask = parent.patch & crop(foreground, parent)
-    return [
-        each.moved(np.array(parent.corner_px))
-        for number in np.unique(strip)
-        for each in particles(mask & (strip == number), (least_px, np.inf))
-    ]
+    segments = []
+    for strip in np.unique(strip_of_row):
+        in_strip = particles(mask & (strip_of_row == strip), (least_px, np.inf))
+        segments += [pixels.moved(np.array(parent.corner_px)) for pixels in in_strip]
+    return segments
 
 
 def combine_groups(frames: np.ndarray, how: str) -> np.ndarray:
@@ -59,12 +65,14 @@ def grouped(movie: Movie, how: str) -> Movie:
 def sub_rois(
     movie: Movie, parents: Sequence[Pixels], how: str, threshold: float, least_px: float, max_share: float
 ) -> list[list[Pixels]]:
-    """Each ROI's parts that light up alone in some three frames. Of two that overlap, the earlier stays."""
+    """Each ROI's parts that are active alone in some three frames. Of two that overlap, the earlier stays."""
+    if not parents:
+        return []
     found: list[list[Pixels]] = [[] for _ in parents]
     taken = np.zeros((len(parents), *movie.shape[2:]), bool)
     step = GROUP_FRAMES * max(1, movie.chunk_frames // GROUP_FRAMES)
     end = movie.shape[0] // GROUP_FRAMES * GROUP_FRAMES
-    for start in range(0, end if parents else 0, step):
+    for start in range(0, end, step):
         frames = movie.read(start, min(start + step, end))[:, 0]
         for parent, kept, used in zip(parents, found, taken, strict=True):
             most_px = max_share * parent.count
@@ -81,18 +89,25 @@ def label_frames(masks: np.ndarray, area_px: tuple[float, float]) -> np.ndarray:
     padded = np.pad(masks, ((0, 0), (0, 1), (0, 0)))
     if not padded.any():
         return padded.astype(np.int32)
-    labels = filter_by_area(label_regions(padded.reshape(-1, masks.shape[2])), *area_px)
-    return (label_regions(fill_holes(labels)) if labels.any() else labels).reshape(padded.shape)
+    stacked = padded.reshape(-1, masks.shape[2])  # one tall image, so that one call labels all frames
+    labels = filter_by_area(label_regions(stacked), *area_px)
+    if labels.any():
+        labels = label_regions(fill_holes(labels))
+    return labels.reshape(padded.shape)
 
 
 def outlines_in(labels: np.ndarray, region: Pixels) -> Iterator[Pixels]:
     """The particles of `label_frames` on a region's box, in order, each in its place on the image."""
-    (top, left), (_, height, width) = region.corner_px, labels.shape
-    for each in region_pixels(labels.reshape(-1, width)) if labels.any() else ():
-        yield Pixels(each.patch, (top + each.corner_px[0] % height, left + each.corner_px[1]))
+    if not labels.any():
+        return
+    top, left = region.corner_px
+    _, height, width = labels.shape
+    for pixels in region_pixels(labels.reshape(-1, width)):
+        stacked_row, column = pixels.corner_px
+        yield Pixels(pixels.patch, (top + stacked_row % height, left + column))
 
 
-# Expanding signals: their particles in each frame, and how fast they grow.
+# Expanding signals, or waves: their particles in each frame, and how fast they grow.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,13 +134,31 @@ class Expansion(NamedTuple):
 
 
 def find_waves(field: Field, rois: Sequence[Roi]) -> list[Wave]:
-    """Follow the waves in the settings, or else all expanding ROIs and somata."""
-    settings, signals = field.settings, field.settings.expanding
+    """Follow expanding signals frame by frame.
+
+    Parameters
+    ----------
+    field : Field
+        Its settings name the waves. If they name none, all expanding ROIs and somata are followed.
+    rois : sequence of Roi
+
+    Returns
+    -------
+    list of Wave
+        With their particles, for `wave_particles`.
+
+    Raises
+    ------
+    GluflowError
+        If the settings name an ROI or frames that the movie does not have.
+    """
+    settings = field.settings
+    signals = settings.expanding
     if signals is None:
         chosen = [roi for kind in ("expanding", "soma") for roi in rois if roi.kind == kind]
         signals = tuple(ExpandingSignal(label=roi.label, threshold=settings.soma_threshold) for roi in chosen)
     waves = [_plan_wave(field, rois, signal) for signal in signals]
-    waves = list({wave.label: wave for wave in waves}.values())
+    waves = list({wave.label: wave for wave in waves}.values())  # one listed twice is followed once
     area_px = area_limits_px(
         settings.expanding_min_area_um2, settings.expanding_max_area_um2, field.pixel_size_um
     )
@@ -142,12 +175,16 @@ def _plan_wave(field: Field, rois: Sequence[Roi], signal: ExpandingSignal) -> Wa
             f"which has {n_frames}. Correct first_frame or last_frame."
         )
     roi = find_roi(rois, signal.label, "expanding", field.name) if signal.label else None
-    label, whole = roi.label if roi else "image", frames == slice(0, n_frames)
-    label += "" if whole else f"_{frames.start + 1}-{frames.stop}"
-    maximum = None if whole else project(cut(field.stack, frames)).maximum
+    label = roi.label if roi else "image"
+    maximum = None
+    if frames != slice(0, n_frames):
+        label += f"_{frames.start + 1}-{frames.stop}"
+        maximum = project(cut(field.stack, frames)).maximum
     level = field.threshold(f"expanding {label}", signal.threshold, maximum)
-    asked = field.settings.expanding is not None or (roi is not None and roi.kind == "expanding")
-    return Wave(label, roi.pixels if roi else Pixels.from_mask(field.seen), frames, level, asked)
+    # A soma that is followed only by default gets no ImageJ ROI set of its particles.
+    keep_outlines = field.settings.expanding is not None or (roi is not None and roi.kind == "expanding")
+    region = roi.pixels if roi else Pixels.from_mask(field.seen)
+    return Wave(label, region, frames, level, keep_outlines)
 
 
 def follow_waves(movie: Movie, waves: Sequence[Wave], area_px: tuple[float, float]) -> None:
@@ -155,20 +192,25 @@ def follow_waves(movie: Movie, waves: Sequence[Wave], area_px: tuple[float, floa
     first = min((wave.frames.start for wave in waves), default=0)
     last = max((wave.frames.stop for wave in waves), default=0)
     for start, frames in cut(movie, slice(first, last)).chunks():
+        frame_numbers = first + start + np.arange(len(frames))
         for wave in waves:
-            _follow(wave, crop(frames[:, 0], wave.region), np.arange(len(frames)) + first + start, area_px)
+            _follow(wave, crop(frames[:, 0], wave.region), frame_numbers, area_px)
 
 
-def _follow(wave: Wave, values: np.ndarray, index: np.ndarray, area_px: tuple[float, float]) -> None:
+def _follow(wave: Wave, values: np.ndarray, frame_numbers: np.ndarray, area_px: tuple[float, float]) -> None:
+    """Add the particles of one chunk, which is cropped to the wave's region."""
     masks = (values >= wave.threshold) & wave.region.patch
-    lit = (index >= wave.frames.start) & (index < wave.frames.stop) & (masks.sum(axis=(1, 2)) >= area_px[0])
-    labels = label_frames(masks[lit], area_px)
+    in_wave = (frame_numbers >= wave.frames.start) & (frame_numbers < wave.frames.stop)
+    active = in_wave & (masks.sum(axis=(1, 2)) >= area_px[0])
+    labels = label_frames(masks[active], area_px)
     inside = labels > 0
-    owner = labels[inside] - 1
-    frame_of = np.zeros(labels.max(initial=0), int)
-    frame_of[owner] = np.repeat(index[lit], inside.sum(axis=(1, 2)))
-    sums = np.bincount(owner, values[lit][inside[:, :-1]])
-    wave.rows.extend(zip(frame_of.tolist(), np.bincount(owner).tolist(), sums.tolist(), strict=True))
+    particle_of_pixel = labels[inside] - 1
+    frame_of_pixel = np.repeat(frame_numbers[active], inside.sum(axis=(1, 2)))
+    frames = np.zeros(labels.max(initial=0), int)
+    frames[particle_of_pixel] = frame_of_pixel
+    counts = np.bincount(particle_of_pixel)
+    sums = np.bincount(particle_of_pixel, values[active][inside[:, :-1]])  # less the row between frames
+    wave.rows.extend(zip(frames.tolist(), counts.tolist(), sums.tolist(), strict=True))
     if wave.keep_outlines:
         wave.outlines.extend(outlines_in(labels, wave.region))
 
@@ -188,11 +230,13 @@ def wave_particles(field: Field, wave: Wave) -> dict[str, np.ndarray]:
 def wave_frames(particles: dict[str, np.ndarray], wave: Wave, missing: np.ndarray) -> dict[str, np.ndarray]:
     """One row a frame, over all of its particles. A `missing` frame is NaN."""
     frames = np.arange(wave.frames.start, wave.frames.stop)
-    area_um2, density = (
-        np.where(missing[frames], np.nan, np.bincount(particles["slice"] - 1, particles[name], len(frames)))
-        for name in ("area_um2", "integrated_density")
-    )
-    return {"frame": frames + 1, "slice": frames - frames[0] + 1} | _measures(area_um2, density)
+
+    def total(name: str) -> np.ndarray:
+        sums = np.bincount(particles["slice"] - 1, particles[name], len(frames))
+        return np.where(missing[frames], np.nan, sums)
+
+    places = {"frame": frames + 1, "slice": frames - frames[0] + 1}
+    return places | _measures(total("area_um2"), total("integrated_density"))
 
 
 def _measures(area_um2: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray]:
@@ -225,13 +269,16 @@ def find_expansions(area: np.ndarray) -> list[Expansion]:
     if len(frames) < 3:
         return []
     known = area[frames]
-    rise, found = known - known.min(), []
-    edges = np.flatnonzero(np.diff(rise > 0.1 * rise.max(), prepend=False, append=False))
+    rise = known - known.min()
+    edges = np.flatnonzero(np.diff(rise > RISE_START * rise.max(), prepend=False, append=False))
+    found = []
     for start, stop in edges.reshape(-1, 2):
         peak = start + int(np.argmax(rise[start:stop]))
-        last = start + int(np.argmax(rise[start:stop] >= 0.9 * rise[peak]))
-        if rise[peak] >= 0.5 * rise.max() and last - start >= 2:
-            x, y = frames[start : last + 1], known[start : last + 1]
-            rates = np.polyfit(x - x[0], np.column_stack([y, np.sqrt(y / np.pi)]), 1)[0]
-            found.append(Expansion(int(x[0]), int(x[-1]), int(frames[peak]), *rates.tolist()))
+        last = start + int(np.argmax(rise[start:stop] >= RISE_END * rise[peak]))
+        if rise[peak] >= MIN_RISE * rise.max() and last - start >= 2:
+            rising = frames[start : last + 1]
+            areas = known[start : last + 1]
+            radii = np.sqrt(areas / np.pi)
+            slopes, _ = np.polyfit(rising - rising[0], np.column_stack([areas, radii]), 1)
+            found.append(Expansion(int(rising[0]), int(rising[-1]), int(frames[peak]), *slopes.tolist()))
     return found

@@ -48,8 +48,11 @@ def sections(
     tables: dict[str, dict[str, list]],
 ) -> list[Section]:
     """`rois` ends with the segments. The columns of `traces` and the rows in `orders` follow it."""
-    whole, segments, rises = tables["rois.csv"], tables["segments.csv"], tables["expanding.csv"]
-    rate_hz, images = field.raw.frame_rate_hz, _images(field, rois, len(whole["label"]))
+    whole = tables["rois.csv"]
+    segments = tables["segments.csv"]
+    rises = tables["expanding.csv"]
+    rate_hz = field.raw.frame_rate_hz
+    images = _images(field, rois, len(whole["label"]))
     found = [images, _profiles(rois, traces, rate_hz), parts.table(whole, topic="roi")]
     expanding = [_waves(waves, rises, rate_hz), parts.table(rises, topic="wave")]
     rest = [
@@ -92,7 +95,9 @@ def _kymographs(
 
 
 def _profiles(rois: Sequence[Roi], traces: Profiles, rate_hz: float | None) -> parts.Part:
-    (step, x_label), points, choices = time_axis(rate_hz), curve_points(2 * len(rois)), {}
+    step, x_label = time_axis(rate_hz)
+    points = curve_points(2 * len(rois))
+    choices = {}
     for n, roi in enumerate(rois):
         lines = [
             parts.line(traces.intensity[:, n], name="Intensity", step=step, max_points=points),
@@ -106,7 +111,9 @@ def _profiles(rois: Sequence[Roi], traces: Profiles, rate_hz: float | None) -> p
 def _waves(
     waves: dict[str, dict[str, np.ndarray]], rises: dict[str, list], rate_hz: float | None
 ) -> parts.Part:
-    (step, x_label), points, choices = time_axis(rate_hz), curve_points(6 * len(waves)), {}
+    step, x_label = time_axis(rate_hz)
+    points = curve_points(6 * len(waves))
+    choices = {}
     names = {"area_um2": "Area (µm²)", "mean_intensity": "Mean", "integrated_density": "Int. density"}
     windows = (np.column_stack([rises["first_frame"], rises["last_frame"]]) - 1) * step
     for label, frames in waves.items():

@@ -38,27 +38,34 @@ def simulate_astrocyte(
     bleached: float = 0,
     wave: bool = True,
 ) -> Astrocyte:
-    """`photons` is a microdomain's resting light a pixel; the share `bleached` of it is gone by the end."""
+    """Simulate a soma, `n_domains` microdomains and, if asked for, one wave.
+
+    `photons` is a microdomain's resting fluorescence per pixel and frame. The share `bleached` of it is gone
+    by the last frame.
+    """
     rng = np.random.default_rng(seed)
-    radii_px = np.concatenate([[rng.uniform(5, 6.5), 8], rng.uniform(1.4, 2.4, n_domains)]) / pixel_size_um
+    # The soma, a place held free for the wave, and the microdomains.
+    radii_um = np.concatenate([[rng.uniform(5, 6.5), 8], rng.uniform(1.4, 2.4, n_domains)])
+    radii_px = radii_um / pixel_size_um
     centres_px = scatter(rng, radii_px, size_px)
     dff = transients(rng, n_frames, len(radii_px), decay_frames=4, amplitude=(2.2, 2.8))
     rest = photons * np.concatenate([[1.6, 0], np.ones(n_domains)])
     dff[:, 0] *= 0.5
-    kept = np.arange(len(radii_px)) != 1  # the second place is held for the wave
+    kept = np.arange(len(radii_px)) != 1
     discs = Discs(centres_px[kept], radii_px[kept], rest[kept], dff[:, kept])
-    frames = (n_frames // 4, n_frames // 4 + int(rng.integers(15, 30)))
-    growth_px = np.pi * radii_px[1] ** 2 / (frames[1] - frames[0]) if wave else 0
+    start = n_frames // 4
+    stop = start + int(rng.integers(15, 30))
+    growth_px = np.pi * radii_px[1] ** 2 / (stop - start) if wave else 0
     distance_px = np.hypot(*(np.indices((size_px, size_px)) - centres_px[1][:, None, None]))
 
-    def spread(frame: int) -> np.ndarray | float:
-        if not wave or not frames[0] < frame <= frames[1] + 3:
+    def wave_photons(frame: int) -> np.ndarray | float:
+        if not wave or not start < frame <= stop + 3:  # it stays at its full size for three frames
             return 0
-        radius_px = np.sqrt(growth_px * (min(frame, frames[1]) - frames[0]) / np.pi)
+        radius_px = np.sqrt(growth_px * (min(frame, stop) - start) / np.pi)
         return 3.5 * photons * np.clip(radius_px - distance_px + 0.5, 0, 1)
 
     bleaching = -np.log1p(-bleached) / n_frames
-    return Astrocyte(discs, size_px, 0.3 * photons, bleaching, seed, spread, growth_px)
+    return Astrocyte(discs, size_px, 0.3 * photons, bleaching, seed, wave_photons, growth_px)
 
 
 def write_demo(folder: Path) -> dict:

@@ -25,8 +25,13 @@ from gluflow.timecourses.baselines import (
 )
 from gluflow.timecourses.kinetics import fit_exponential
 
-FIRST_FRAMES = 5
+# From the Calcium Analysis App, "the app" below.
+FIRST_FRAMES = 5  # from which cMin and cMax are taken
+BACKGROUND_QUANTILE = 0.98  # of the mean image, in a drawn background region
 
+# Empirical limits for warnings; they change no number.
+MIN_ACTIVE_SD = 6  # an ROI is active if its peak is this many noise SDs high
+MAX_PEAK_BIAS = 0.05  # of the peak dF/F0 under one baseline, against that under the resting one
 
 # Baselines, bleaching and cross-correlation. Traces are (frames, ROIs).
 
@@ -42,41 +47,66 @@ class Normalised(NamedTuple):
 
 
 def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -> Normalised:
-    """Fit every kind of baseline. dF/F0 is NaN for an ROI whose baseline is anywhere zero or below.
+    """Fit every kind of baseline, and compute dF/F0 against each.
 
-    The app fits to all frames, activity included, and lays the adapted baseline under the deepest dip of
-    the noise. `at_rest` fits the same shapes to the frames in which an ROI rests.
+    Parameters
+    ----------
+    traces : (n_frames, n_rois) ndarray
+        Raw fluorescence.
+    background : float
+        In the same units.
+    at_rest : bool
+        Fit only the frames in which an ROI rests. The app fits all frames, activity included, and lays the
+        adapted baseline under the deepest dip of the noise.
+
+    Returns
+    -------
+    Normalised
+        dF/F0 is NaN for an ROI whose baseline is anywhere zero or below.
     """
-    free, frames = traces - background, np.arange(len(traces))
+    fluorescence = traces - background
+    frames = np.arange(len(traces))
 
-    def each(fit: Fit, *, at_rest: bool) -> np.ndarray:
-        return fit_each(free, lambda y: resting_baseline(y, fit) if at_rest else fit(y, np.isfinite(y)))
+    def fit_all(fit: Fit, *, at_rest: bool) -> np.ndarray:
+        if at_rest:
+            return fit_each(fluorescence, lambda y: resting_baseline(y, fit))
+        return fit_each(fluorescence, lambda y: fit(y, np.isfinite(y)))
 
-    def scaled(y: np.ndarray, use: np.ndarray) -> np.ndarray:
-        return decay * (polynomial_baseline(y / decay, 0, use) if at_rest else np.fmin.reduce(y / decay))
+    resting = fit_all(exponential_baseline, at_rest=True)
+    resting_bleaching = fit_exponential(average_trace(resting), offset=False)
+    bleaching = resting_bleaching if at_rest else fit_exponential(average_trace(fluorescence), offset=False)
+    decay = np.exp(np.maximum(bleaching.rates[0] * frames, -100))  # never zero, to divide by
 
-    rest = each(exponential_baseline, at_rest=True)
-    resting = fit_exponential(average_trace(rest), offset=False)
-    average = resting if at_rest else fit_exponential(average_trace(free), offset=False)
-    decay = np.exp(np.maximum(average.rates[0] * frames, -100))  # never zero, to divide by
+    def adapted_baseline(y: np.ndarray, use: np.ndarray) -> np.ndarray:
+        """The decay that all ROIs share, scaled to one of them."""
+        unbleached = y / decay
+        scale = polynomial_baseline(unbleached, 0, use) if at_rest else np.fmin.reduce(unbleached)
+        return decay * scale
+
     fits = {
-        "linear": each(line_baseline, at_rest=at_rest),
-        "exponential": rest if at_rest else each(exponential_baseline, at_rest=False),
-        "adapted": each(scaled, at_rest=at_rest),
-        "resting": rest,
+        "linear": fit_all(line_baseline, at_rest=at_rest),
+        "exponential": resting if at_rest else fit_all(exponential_baseline, at_rest=False),
+        "adapted": fit_all(adapted_baseline, at_rest=at_rest),
+        "resting": resting,
     }
     dff = {"background": delta_f_over_f(traces, background)[0]}
-    dff |= {kind: delta_f_over_f(free, fit)[0] for kind, fit in fits.items()}
-    return Normalised(fits, dff, average(frames), average.rates[0], resting.rates[0])
+    for kind, fit in fits.items():
+        dff[kind], _ = delta_f_over_f(fluorescence, fit)
+    return Normalised(fits, dff, bleaching(frames), bleaching.rates[0], resting_bleaching.rates[0])
 
 
 def biased_baselines(normalised: Normalised) -> dict[str, float]:
-    """The baselines that put the typical ROI's peak dF/F0 over 5% from what its resting level gives."""
-    peaks = {kind: np.fmax.reduce(normalised.dff[kind], axis=0) for kind in normalised.fits}
-    active = peaks["resting"] > 6 * noise_sds(normalised.dff["resting"]) + 1e-6
-    ratios = {kind: (each[active] / peaks["resting"][active]) for kind, each in peaks.items()}
-    biases = {kind: np.nanmedian(each) - 1 for kind, each in ratios.items() if np.isfinite(each).any()}
-    return {kind: float(bias) for kind, bias in biases.items() if abs(bias) > 0.05}
+    """The baselines that bias the typical ROI's peak dF/F0 against the resting one, and by what share."""
+    resting_peaks = np.fmax.reduce(normalised.dff["resting"], axis=0)
+    active = resting_peaks > MIN_ACTIVE_SD * noise_sds(normalised.dff["resting"]) + 1e-6
+    biases = {}
+    for kind in normalised.fits:
+        peaks = np.fmax.reduce(normalised.dff[kind], axis=0)
+        ratios = peaks[active] / resting_peaks[active]
+        bias = np.nanmedian(ratios) - 1 if np.isfinite(ratios).any() else 0
+        if abs(bias) > MAX_PEAK_BIAS:
+            biases[kind] = float(bias)
+    return biases
 
 
 def average_trace(traces: np.ndarray) -> np.ndarray:
@@ -90,21 +120,30 @@ def correlate(traces: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:
     overlap = max(len(traces) - abs(lag), 0)
     if overlap < 2:
         return np.full((traces.shape[1],) * 2, np.nan), np.full((traces.shape[1],) * 2, np.nan)
-    source, target = traces[max(lag, 0) :][:overlap], traces[max(-lag, 0) :][:overlap]
+    source = traces[max(lag, 0) :][:overlap]
+    target = traces[max(-lag, 0) :][:overlap]
     sums = source.T @ target
     covariance = sums / overlap - np.outer(source.mean(axis=0), target.mean(axis=0))
-    sd = [np.where((each := side.std(axis=0)) > 1e-9, each, np.nan) for side in (source, target)]
-    return sums, np.clip(covariance / np.outer(*sd), -1, 1)
+    r = covariance / np.outer(_sd_unless_flat(source), _sd_unless_flat(target))
+    return sums, np.clip(r, -1, 1)
+
+
+def _sd_unless_flat(traces: np.ndarray) -> np.ndarray:
+    sd = traces.std(axis=0)
+    return np.where(sd > 1e-9, sd, np.nan)
 
 
 def best_lags(traces: np.ndarray, max_lag: int) -> tuple[np.ndarray, np.ndarray]:
     """For each (source, target): the lag with the highest r, positive if the source follows, and that r."""
-    lags, best = np.zeros((traces.shape[1],) * 2), correlate(traces, 0)[1]
+    _, best = correlate(traces, 0)
+    lags = np.zeros(best.shape)
     for lag in range(1, max_lag + 1):
-        later = correlate(traces, lag)[1]
-        for signed, r in ((lag, later), (-lag, later.T)):
+        _, forward = correlate(traces, lag)
+        # The opposite lag is the same with source and target swapped.
+        for signed_lag, r in ((lag, forward), (-lag, forward.T)):
             better = r > best
-            lags[better], best[better] = signed, r[better]
+            lags[better] = signed_lag
+            best[better] = r[better]
     return np.where(np.isnan(best), np.nan, lags), best
 
 
@@ -129,30 +168,57 @@ class Cells:
 def analyse(
     movie: Movie, drawn: Sequence[Roi], settings: CellTracesSettings, frame: int | None = None
 ) -> Cells:
-    """Segment, unless plain ROIs are drawn, and measure. `frame`, from 0, replaces the image to segment."""
+    """Find a movie's cells, and measure their traces and dF/F0.
+
+    Parameters
+    ----------
+    movie : Movie
+        Of one channel, already cropped and with its bad frames substituted.
+    drawn : sequence of Roi
+        The user's drawings. Plain ROIs replace the segmentation; the other roles edit it, or mark the
+        background or a stimulus site.
+    settings : CellTracesSettings
+    frame : int, optional
+        A frame to segment, from 0, in place of a summary image.
+
+    Returns
+    -------
+    Cells
+        Its `findings` warn of what would make the numbers misleading.
+
+    Raises
+    ------
+    TrialError
+        If every pixel is missing in some frame.
+    """
     images = _summary_images(movie, frame)
     seen = np.isfinite(images["mean"])
     found, notes = _segmented(images, drawn, settings)
     rois, scraps = edit_cells(found, drawn, settings.min_size_px)
     rois = with_distinct_labels(rois)
-    first = movie.read(0, min(FIRST_FRAMES, movie.shape[0]))[:, 0, seen]
-    limits = tuple(np.quantile(first.astype(float), [0.5, 0.99]))
-    background, doubts = _background(images["mean"], drawn, settings.background, limits[0])
+    first_frames = movie.read(0, min(FIRST_FRAMES, movie.shape[0]))[:, 0, seen]
+    c_min, c_max = np.quantile(first_frames.astype(float), [0.5, 0.99])
+    background, background_notes = _background(images["mean"], drawn, settings.background, c_min)
     means = mean_traces(movie, [Pixels.from_mask(seen), *(roi.pixels for roi in rois)])
-    traces, stimulus = means[:, 1:], [roi for roi in drawn if roi.role == "stimulus"]
+    field_trace = means[:, 0]
+    traces = means[:, 1:]
+    stimulus = [roi for roi in drawn if roi.role == "stimulus"]
     normalised = normalise(traces, background, at_rest=settings.fit_at_rest)
     findings = [
         *notes,
-        *doubts,
+        *background_notes,
         *_roi_findings(rois, traces, scraps),
         *_baseline_findings(rois, traces, normalised),
     ]
-    return Cells(images, limits, background, rois, stimulus, traces, means[:, 0], normalised, findings)
+    return Cells(
+        images, (c_min, c_max), background, rois, stimulus, traces, field_trace, normalised, findings
+    )
 
 
 def _summary_images(movie: Movie, frame: int | None) -> dict[str, np.ndarray]:
     projections = project(movie)
-    if not (seen := projections.n_frames == movie.shape[0]).any():
+    seen = projections.n_frames == movie.shape[0]
+    if not seen.any():
         raise TrialError("no pixel holds a number in every frame")
     images = {"mean": projections.mean, "median": median_image(movie, projections), "sd": projections.sd}
     if frame is not None:
@@ -164,7 +230,8 @@ def _segmented(
     images: dict[str, np.ndarray], drawn: Sequence[Roi], settings: CellTracesSettings
 ) -> tuple[np.ndarray, list[str]]:
     """The cells' mask, and a note if it is not of the usual image."""
-    shape, name = images["mean"].shape, "frame" if "frame" in images else settings.image
+    shape = images["mean"].shape
+    name = "frame" if "frame" in images else settings.image
     if any(roi.role in ("roi", "soma") for roi in drawn):
         return np.zeros(shape, bool), []
     allowed = searchable([roi for roi in drawn if roi.role == "search"], shape)
@@ -184,15 +251,16 @@ def _background(
     region = union((roi for roi in drawn if roi.role == "background"), mean_image.shape)
     values = mean_image[region & np.isfinite(mean_image)]
     if values.size:
-        return float(np.quantile(values, 0.98, method="hazen")), []
+        return float(np.quantile(values, BACKGROUND_QUANTILE, method="hazen")), []  # MATLAB's quantile
     note = "The drawn background leaves the field of view, so the median of the first frames is used."
     return float(c_min), [note] if region.any() else []
 
 
 def unusable_baselines(normalised: Normalised) -> list[str]:
     """For each ROI, the baselines that give it no dF/F0."""
-    lacking = np.array([np.isnan(dff).all(axis=0) for dff in normalised.dff.values()])
-    return [" ".join(np.array(list(normalised.dff))[own]) for own in lacking.T]
+    kinds = np.array(list(normalised.dff))
+    lacking = np.array([np.isnan(dff).all(axis=0) for dff in normalised.dff.values()])  # (kinds, ROIs)
+    return [" ".join(kinds[of_roi]) for of_roi in lacking.T]
 
 
 def _roi_findings(rois: list[Roi], traces: np.ndarray, scraps: int) -> Iterator[str]:
@@ -224,7 +292,8 @@ def _baseline_findings(rois: list[Roi], traces: np.ndarray, normalised: Normalis
             "Check the background, or set cell_traces.background to the detector's offset."
         )
     lowest = normalised.fits["resting"].min(axis=0)
-    if (faint := (lowest > 0) & (lowest < noise_sds(traces))).any():
+    faint = (lowest > 0) & (lowest < noise_sds(traces))
+    if faint.any():
         yield (
             f"ROI {name_chosen(rois, faint)}: the baseline is barely above the background, so the scale of "
             "dF/F0 is unreliable. Use the background baseline."
@@ -235,7 +304,8 @@ def _baseline_findings(rois: list[Roi], traces: np.ndarray, normalised: Normalis
             "and see cell_traces.fit_at_rest."
         )
     resting = normalised.resting_rate
-    if abs(normalised.rate - resting) > max(0.1 * abs(resting), 0.02 / len(traces)):
+    negligible_rate = 0.02 / len(traces)  # loses 2% over the whole movie
+    if abs(normalised.rate - resting) > max(0.1 * abs(resting), negligible_rate):
         yield (
             "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "
             "Use the resting rate, or set cell_traces.fit_at_rest."
@@ -264,10 +334,11 @@ def roi_table(cells: Cells, size_um: float, left_px: int) -> dict[str, list]:
 
 def correlations(cells: Cells, settings: CellTracesSettings) -> dict[str, np.ndarray]:
     """(source, target) matrices of the chosen dF/F0, by the name of their column in the table."""
-    dff, lag, matrices = cells.normalised.dff[settings.baseline], settings.lag_frames, {}
+    dff = cells.normalised.dff[settings.baseline]
+    lag = settings.lag_frames
+    matrices = {}
     for name, shift in (("minus_lag", -lag), ("no_lag", 0), ("plus_lag", lag)):
         matrices[f"sum_{name}"], matrices[f"r_{name}"] = correlate(dff, shift)
-    matrices["best_lag_frames"], matrices["best_r"] = best_lags(
-        dff, min(settings.max_lag_frames, len(dff) // 4)
-    )
+    max_lag = min(settings.max_lag_frames, len(dff) // 4)
+    matrices["best_lag_frames"], matrices["best_r"] = best_lags(dff, max_lag)
     return matrices

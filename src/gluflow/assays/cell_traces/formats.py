@@ -7,7 +7,7 @@ from gluflow.errors import GluflowError
 from gluflow.io.files import files_like
 from gluflow.io.text import decode_text, find_decimal_mark, parse_number, require_file
 
-MAX_BYTES = 2**24
+MAX_BYTES = 2**24  # far above any real metadata file
 
 
 def find_metadata(movie: Path) -> Path | None:
@@ -21,7 +21,9 @@ def read_metadata(path: Path) -> tuple[float | None, float | None]:
     require_file(path, MAX_BYTES)
     data = path.read_bytes()
     # MES writes its µ in a code page. No number depends on which, so such bytes go without a warning.
-    text = decode_text(data if b"\0" in data else data.decode(errors="ignore").encode(), str(path))
+    if b"\0" not in data:  # zero bytes mean UTF-16 or no text, which `decode_text` tells apart
+        data = data.decode(errors="ignore").encode()
+    text = decode_text(data, str(path))
     entries = re.findall(r"^[^\S\n]*(\w+)[^\S\n]*[:=](.*)$", text, re.MULTILINE)
     mark = find_decimal_mark((value.strip() for _, value in entries), None)
 
@@ -39,4 +41,5 @@ def read_metadata(path: Path) -> tuple[float | None, float | None]:
         return numbers.pop() if numbers else None
 
     period_ms = read("D3Step", "ms")
-    return 1000 / period_ms if period_ms else None, read("WidthStep", "[uµμ]?m")
+    rate_hz = 1000 / period_ms if period_ms else None
+    return rate_hz, read("WidthStep", "[uµμ]?m")

@@ -38,8 +38,8 @@ def frames_section(
 ) -> Section:
     """Some frames before substitution, bad ones among them, and every frame's intensity."""
     numbers = np.arange(len(bad)) + first + 1
-    spread = np.linspace(0, len(bad) - 1, PREVIEW_FRAMES).astype(int)
-    shown = np.union1d(spread, np.flatnonzero(bad)[:PREVIEW_FRAMES]).tolist()
+    evenly_spaced = np.linspace(0, len(bad) - 1, PREVIEW_FRAMES).astype(int)
+    shown = np.union1d(evenly_spaced, np.flatnonzero(bad)[:PREVIEW_FRAMES]).tolist()
     frames = np.array([shrink(movie.read(n, n + 1)[0, 0], 128**2)[0] for n in shown], np.float32)
     captions = [f"Frame {numbers[n]}{', substituted' if bad[n] else ''}" for n in shown]
     lines = [
@@ -106,10 +106,13 @@ def _averages(cells: Cells, rate_hz: float | None) -> parts.Part:
 
 
 def _traces(cells: Cells, chosen: str, rate_hz: float | None) -> parts.Part:
-    (step, x_label), normalised, choices = time_axis(rate_hz), cells.normalised, {}
+    step, x_label = time_axis(rate_hz)
+    normalised = cells.normalised
+    choices = {}
     points = curve_points(10 * len(cells.rois))
     for n, roi in enumerate(cells.rois):
-        raw, by_kind = parts.line(cells.traces[:, n], name="F", step=step, max_points=points), {}
+        raw = parts.line(cells.traces[:, n], name="F", step=step, max_points=points)
+        by_kind = {}
         for kind in dict.fromkeys([chosen, *normalised.dff]):
             fit = normalised.fits[kind][:, n] if kind in normalised.fits else np.zeros(len(cells.traces))
             lines = [
@@ -140,10 +143,10 @@ def _correlation(
     length = f"{lag} frames" + (f" ({plain(lag / rate_hz)} s)" if rate_hz else "")
     titles = {"minus_lag": f"Lag −{length}", "no_lag": "No lag", "plus_lag": f"Lag +{length}"}
     forms = {"Pearson's r": "r", "Sum of products": "sum"}
-    choices = {
-        form: [parts.row(*(draw(f"{key}_{name}", titles[name]) for name in titles), min_width_px=320)]
-        for form, key in forms.items()
-    }
+    choices = {}
+    for form, key in forms.items():
+        maps = [draw(f"{key}_{name}", title) for name, title in titles.items()]
+        choices[form] = [parts.row(*maps, min_width_px=320)]
     choices["Best lag"] = [
         parts.row(draw("best_lag_frames", "Lag (frames)"), draw("best_r", "r at that lag"))
     ]

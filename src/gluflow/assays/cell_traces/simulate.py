@@ -31,13 +31,19 @@ def simulate_cells(
     photons: float = 200,
     bleached: float = 0.3,
 ) -> Scene:
-    """Cells whose light differs threefold around `photons`. The second follows the first by `LAG_FRAMES`."""
+    """Simulate cells whose brightness differs threefold around `photons`.
+
+    The second cell follows the first by `LAG_FRAMES`. The share `bleached` is gone by the last frame.
+    """
     rng = np.random.default_rng(seed)
     radii_px = radius_px * rng.uniform(0.8, 1.25, n_cells)
     dff = transients(rng, n_frames, n_cells, decay_frames=3, amplitude=(0.5, 1.0))
     dff[:, 1] = np.roll(dff[:, 0], LAG_FRAMES)
-    discs = Discs(scatter(rng, radii_px, size_px), radii_px, photons * rng.uniform(0.5, 1.5, n_cells), dff)
-    return Scene(discs, size_px, 0.2 * photons, -np.log1p(-bleached) / n_frames, seed, lambda _: 0)
+    centres_px = scatter(rng, radii_px, size_px)
+    resting_photons = photons * rng.uniform(0.5, 1.5, n_cells)
+    discs = Discs(centres_px, radii_px, resting_photons, dff)
+    bleaching_per_frame = -np.log1p(-bleached) / n_frames
+    return Scene(discs, size_px, 0.2 * photons, bleaching_per_frame, seed, lambda _: 0)
 
 
 def write_recording(
