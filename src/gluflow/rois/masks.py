@@ -15,19 +15,35 @@ from gluflow.rois.roi import Drawing, Ellipse, Geometry, Marks, Outline, Pixels,
 Box = tuple[int, int, int, int]  # top, left, bottom, right; the last two are beyond it
 
 MASKING_ROLES = ("search", "soma", "exclusion")
-MAX_COORDINATE_PX = 2**14
+MAX_COORDINATE_PX = 2**14  # bounds the memory that a stray vertex can claim
 _EVERYWHERE: Box = (-MAX_COORDINATE_PX, -MAX_COORDINATE_PX, MAX_COORDINATE_PX, MAX_COORDINATE_PX)
 _TIE_PX = 1e-8  # a centre on an edge belongs to the shape on its left, whatever the rounding
+_BAND_ROWS = 256  # of an ellipse that are filled at a time, to bound the memory
 
-
+# Empirical: when the image in an ROI file is taken to show this experiment's field.
+MIN_OVERLAP = 0.6
 MIN_CORRELATION = 0.5
 
-
-# From shapes to pixels. A pixel is inside a shape when its centre is, as in ImageJ.
+# From shapes to pixels.
 
 
 def rasterize(geometry: Geometry, shape: tuple[int, int] | None = None) -> Pixels:
-    """The pixels inside a shape, or under a line or points; with `shape`, those on such an image."""
+    """Find the pixels of a shape.
+
+    A pixel is inside when its centre is, as in ImageJ. A line or points give the pixels under them.
+
+    Parameters
+    ----------
+    geometry : Outline, Ellipse, Marks or Pixels
+        In (y, x) pixel coordinates.
+    shape : (height, width), optional
+        Keep only the pixels on an image of this shape.
+
+    Returns
+    -------
+    Pixels
+        Empty if the shape holds no pixel's centre.
+    """
     box = _EVERYWHERE if shape is None else (0, 0, *shape)
     if isinstance(geometry, Outline):
         return _fill_outline(geometry, box)
@@ -69,36 +85,47 @@ def _clip(least: np.ndarray, greatest: np.ndarray, box: Box) -> Box:
 
 
 def _fill_outline(outline: Outline, box: Box) -> Pixels:
-    """Flip every pixel to the right of each place where an edge crosses a row."""
+    """Fill by the even-odd rule: flip every pixel to the right of each place where an edge crosses a row."""
     if not outline.rings:
         return Pixels(np.zeros((0, 0), bool))
     starts = np.vstack(outline.rings).astype(float)
     ends = np.vstack([np.roll(ring, -1, axis=0) for ring in outline.rings])
     top, left, bottom, right = _clip(starts.min(axis=0), starts.max(axis=0), box)
-    rows = np.clip(np.floor(np.sort([starts[:, 0], ends[:, 0]], axis=0)) + 1, top, bottom).astype(int)
-    counts = rows[1] - rows[0]
-    edge = np.repeat(np.arange(len(starts)), counts)
-    y = rows[0, edge] + np.arange(len(edge)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+    # An edge crosses the rows below its upper end, down to and including its lower end.
+    y_ranges = np.sort([starts[:, 0], ends[:, 0]], axis=0)
+    first_row, end_row = np.clip(np.floor(y_ranges) + 1, top, bottom).astype(int)
+    n_rows = end_row - first_row
+
+    # From here on, arrays have one entry per crossing.
+    edge = np.repeat(np.arange(len(starts)), n_rows)
+    first_crossing = np.cumsum(n_rows) - n_rows
+    y = first_row[edge] + np.arange(len(edge)) - first_crossing[edge]
     step = ends[edge] - starts[edge]
     x = starts[edge, 1] + (y - starts[edge, 0]) * step[:, 1] / step[:, 0]
+    next_column = np.clip(np.floor(x + _TIE_PX) + 1, left, right).astype(int)
+
     flips = np.zeros((bottom - top, right - left + 1), bool)
-    np.logical_xor.at(
-        flips, (y - top, np.clip(np.floor(x + _TIE_PX) + 1, left, right).astype(int) - left), True
-    )
-    return Pixels.from_mask(np.logical_xor.accumulate(flips, axis=1)[:, :-1], (top, left))
+    np.logical_xor.at(flips, (y - top, next_column - left), True)
+    inside = np.logical_xor.accumulate(flips, axis=1)[:, :-1]
+    return Pixels.from_mask(inside, (top, left))
 
 
 def _fill_ellipse(ellipse: Ellipse, box: Box) -> Pixels:
-    (along, across), angle = ellipse.semi_axes_px, np.radians(ellipse.angle_deg)
+    along, across = ellipse.semi_axes_px
+    angle = np.radians(ellipse.angle_deg)
     if min(along, across) <= 0:
         return Pixels(np.zeros((0, 0), bool))
     reach = max(along, across)
     top, left, bottom, right = _clip(ellipse.center_px - reach, ellipse.center_px + reach, box)
-    x, patch = np.arange(left, right) - ellipse.center_px[1], np.empty((bottom - top, right - left), bool)
-    for start in range(0, len(patch), 256):  # in bands, to bound the memory
-        y = np.arange(top, bottom)[start : start + 256, None] - ellipse.center_px[0]
-        u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
-        patch[start : start + 256] = (u / along) ** 2 + (v / across) ** 2 <= 1 + _TIE_PX
+    x = np.arange(left, right) - ellipse.center_px[1]
+    patch = np.empty((bottom - top, right - left), bool)
+    for start in range(0, len(patch), _BAND_ROWS):
+        band = slice(start, start + _BAND_ROWS)
+        y = np.arange(top, bottom)[band, None] - ellipse.center_px[0]
+        on_first_axis = x * np.cos(angle) + y * np.sin(angle)
+        on_second_axis = y * np.cos(angle) - x * np.sin(angle)
+        patch[band] = (on_first_axis / along) ** 2 + (on_second_axis / across) ** 2 <= 1 + _TIE_PX
     return Pixels.from_mask(patch, (top, left))
 
 
@@ -106,10 +133,13 @@ def _mark(marks: Marks, box: Box) -> Pixels:
     """A line's pixels share edges, so that it parts even an 8-connected region."""
     points = np.floor(marks.vertices_px + 0.5)
     for start, end in pairwise(marks.vertices_px if marks.joined else ()):
-        steps = np.floor(np.linspace(start, end, 2 + int(2 * np.abs(end - start).max())) + 0.5)
-        points = np.vstack([points, steps, np.column_stack([steps[1:, 0], steps[:-1, 1]])])
+        n_steps = 2 + int(2 * np.abs(end - start).max())  # at most half a pixel each
+        steps = np.floor(np.linspace(start, end, n_steps) + 0.5)
+        corners = np.column_stack([steps[1:, 0], steps[:-1, 1]])  # of the diagonal steps
+        points = np.vstack([points, steps, corners])
     top, left, bottom, right = _clip(points.min(axis=0), points.max(axis=0), box)
-    inside = points[((points >= (top, left)) & (points < (bottom, right))).all(axis=1)].astype(int)
+    in_box = ((points >= (top, left)) & (points < (bottom, right))).all(axis=1)
+    inside = points[in_box].astype(int)
     patch = np.zeros((bottom - top, right - left), bool)
     patch[inside[:, 0] - top, inside[:, 1] - left] = True
     return Pixels.from_mask(patch, (top, left))
@@ -174,32 +204,55 @@ def find_surface(sheet: Sheet, canvas: Canvas, drawn_on: str | None) -> Surface:
         raise GluflowError(_describe_misfit(sheet, surfaces))
     preferred = drawn_on or ("registered" if sheet.registered else None)
     fitting = [surface for surface in fitting if surface.name == preferred] or fitting
-    if sheet.shape is not None and len({(*np.rint(each.corner_px), each.transposed) for each in fitting}) > 1:
+    placements = {(*np.rint(surface.corner_px), surface.transposed) for surface in fitting}
+    if sheet.shape is not None and len(placements) > 1:
         names = " or ".join(dict.fromkeys(surface.name for surface in fitting))
         raise GluflowError(f"{sheet.source} has the size of several images. Set rois.drawn_on to {names}.")
     return fitting[0]
 
 
 def place(sheet: Sheet, surface: Surface, shape: tuple[int, int], marks: Collection[Role] = ()) -> Placed:
-    """Move drawings from a surface and find their pixels. Lines and points stay only in the roles `marks`."""
+    """Move a file's drawings onto the canvas, and find their pixels.
 
-    def carry(geometry: Geometry, by_px: np.ndarray) -> Geometry:
-        return (_transpose(geometry) if surface.transposed else geometry).moved(np.rint(by_px))
+    Parameters
+    ----------
+    sheet : Sheet
+    surface : Surface
+        The image that they were drawn on; see `find_surface`.
+    shape : (height, width)
+        Of the canvas.
+    marks : collection of roles
+        The roles in which lines and points are kept. In any other they are left out, having no area.
 
-    rois, warnings = [], []
+    Returns
+    -------
+    Placed
+        With a warning for each drawing that is left out or lies partly outside the canvas.
+
+    Notes
+    -----
+    Each drawing moves as a whole, by whole pixels. On a trial that is turned or deformed, a large one
+    therefore follows the tissue only on average.
+    """
+
+    def to_canvas(geometry: Geometry, by_px: np.ndarray) -> Geometry:
+        upright = _transpose(geometry) if surface.transposed else geometry
+        return upright.moved(np.rint(by_px))
+
+    rois = []
+    warnings = []
     for drawing in sheet.drawings:
         # Filled before any transposing, which would change the side that wins a tie.
         inside = drawing.pixels or (rasterize(drawing.geometry) if surface.transposed else drawing.geometry)
         by_px = surface.corner_px
-        pixels = rasterize(carry(inside, by_px), shape)
+        pixels = rasterize(to_canvas(inside, by_px), shape)
         if surface.straightening_px is not None and pixels.count:
             by_px = by_px + surface.straightening_px[:, *pixels.indices].mean(axis=1)
-            pixels = rasterize(carry(inside, by_px), shape)
+            pixels = rasterize(to_canvas(inside, by_px), shape)
         usable = drawing.role in marks or not isinstance(drawing.geometry, Marks)
         if usable and pixels.count:
-            rois.append(
-                Roi(drawing.label, drawing.role, drawing.kind, carry(drawing.geometry, by_px), pixels, shape)
-            )
+            geometry = to_canvas(drawing.geometry, by_px)
+            rois.append(Roi(drawing.label, drawing.role, drawing.kind, geometry, pixels, shape))
         if problem := _find_problem(drawing, pixels.count, usable):
             warnings.append(f"ROI {drawing.label!r} in {sheet.source} {problem}.")
     return Placed(tuple(rois), tuple(warnings))
@@ -213,9 +266,8 @@ def combine(parts: Iterable[Placed]) -> Placed:
         warnings += part.warnings
         for roi in part.rois:
             pixels = roi.pixels
-            rois.setdefault(
-                (roi.label, roi.role, pixels.corner_px, pixels.patch.shape, pixels.patch.tobytes()), roi
-            )
+            identity = (roi.label, roi.role, pixels.corner_px, pixels.patch.shape, pixels.patch.tobytes())
+            rois.setdefault(identity, roi)
     return Placed(tuple(rois.values()), tuple(warnings))
 
 
@@ -236,9 +288,9 @@ def _find_problem(drawing: Drawing, on_image: int, usable: bool) -> str:
     if not on_image:
         is_tiny = not area and not isinstance(drawing.geometry, Marks)
         return f"is left out: it {'is too small to hold a pixel' if is_tiny else 'lies outside the image'}"
-    return (
-        f"lies partly outside the image: {on_image} of its {area} pixels are used" if on_image < area else ""
-    )
+    if on_image < area:
+        return f"lies partly outside the image: {on_image} of its {area} pixels are used"
+    return ""
 
 
 def _describe_misfit(sheet: Sheet, surfaces: list[Surface]) -> str:
@@ -255,25 +307,31 @@ def _describe_misfit(sheet: Sheet, surfaces: list[Surface]) -> str:
 
 
 def _match_images(sheet: Sheet, drawn_on: np.ndarray, canvas: np.ndarray) -> np.ndarray:
+    """Return the whole (y, x) shift that lays the image that was drawn on over the canvas."""
     from skimage.registration import phase_cross_correlation
 
     size = np.maximum(drawn_on.shape, canvas.shape)
-    fixed, moving = (
-        np.pad(image.astype(float), [(0, gap) for gap in size - image.shape], constant_values=np.nan)
-        for image in (canvas, drawn_on)
-    )
+
+    def padded(image: np.ndarray) -> np.ndarray:
+        widths = [(0, gap) for gap in size - image.shape]
+        return np.pad(image.astype(float), widths, constant_values=np.nan)
+
+    fixed = padded(canvas)
+    moving = padded(drawn_on)
     offset, *_ = phase_cross_correlation(
         np.nan_to_num(fixed),
         np.nan_to_num(moving),
         reference_mask=np.isfinite(fixed),
         moving_mask=np.isfinite(moving),
-        overlap_ratio=0.6,
+        overlap_ratio=MIN_OVERLAP,
     )
     offset = np.rint(offset).astype(int)
-    under = fixed[max(offset[0], 0) :, max(offset[1], 0) :][
-        : size[0] - abs(offset[0]), : size[1] - abs(offset[1])
-    ]
-    over = moving[max(-offset[0], 0) :, max(-offset[1], 0) :][: under.shape[0], : under.shape[1]]
+
+    # Some shift is always the best, so the images must also agree where they then overlap.
+    dy, dx = offset
+    height, width = size - np.abs(offset)
+    under = fixed[max(dy, 0) :, max(dx, 0) :][:height, :width]
+    over = moving[max(-dy, 0) :, max(-dx, 0) :][:height, :width]
     both = np.isfinite(under + over)
     if both.sum() < 3 or not np.corrcoef(under[both], over[both])[0, 1] >= MIN_CORRELATION:
         raise GluflowError(

@@ -10,11 +10,12 @@ from gluflow.frames import Layout
 from gluflow.movie import Movie
 from gluflow.rois.roi import Pixels
 
-_MAX_COUNTS = 2**26
-_STRETCH = 256  # pixels whose bins stay in the cache
+_MAX_COUNTS = 2**26  # bounds the memory of all pixels' histograms
+_MEDIAN_STEPS = 60_000  # into which a window of 2 SD is finally cut, for a movie of floats
 
-
-# Means over regions and projections over time, each in one pass through a movie.
+# Kernels work on this many pixels at a time, so that what they update stays in the processor's cache.
+_MOMENTS_BLOCK_PX = 1024
+_HISTOGRAM_BLOCK_PX = 256
 
 
 class Projections(NamedTuple):
@@ -28,25 +29,41 @@ class Projections(NamedTuple):
 
 
 def mean_traces(movie: Movie, regions: Sequence[Pixels]) -> np.ndarray:
-    """The (frames, regions) float64 means of a one-channel movie. The regions may overlap.
+    """Average each region in each frame, in one pass through the movie.
 
-    A mean is NaN in a frame that lacks any of its pixels: that of the others would be another signal.
+    Parameters
+    ----------
+    movie : Movie
+        Of one channel.
+    regions : sequence of Pixels
+        They may overlap, and must lie within the frame.
+
+    Returns
+    -------
+    (n_frames, n_regions) float64 ndarray
+        NaN in a frame that lacks any of a region's pixels, because the mean of the others would be another
+        signal; and throughout for an empty region.
     """
-    runs = np.vstack([np.zeros((0, 4), np.int64), *(_runs(each, n) for n, each in enumerate(regions))])
-    if (runs[:, :2] < 0).any() or (runs[:, 0] >= movie.shape[2]).any() or (runs[:, 2] > movie.shape[3]).any():
+    n_frames, _, height, width = movie.shape
+    runs_by_region = [_runs(pixels, number) for number, pixels in enumerate(regions)]
+    runs = np.vstack([np.zeros((0, 4), np.int64), *runs_by_region])
+    y, x_start, x_stop, _ = runs.T
+    if np.any((y < 0) | (y >= height) | (x_start < 0) | (x_stop > width)):  # the kernel checks no bounds
         raise ValueError("a region lies outside the movie")
-    sums = np.zeros((movie.shape[0], len(regions)))
-    for start, frames in movie.chunks() if len(runs) else ():
-        _add_runs(native(frames[:, 0]), runs, sums[start : start + len(frames)])
+    sums = np.zeros((n_frames, len(regions)))
+    if len(runs):
+        for start, frames in movie.chunks():
+            _add_runs(native(frames[:, 0]), runs, sums[start : start + len(frames)])
     sums[np.isinf(sums)] = np.nan
-    return sums / np.array([each.count or np.nan for each in regions])
+    return sums / np.array([pixels.count or np.nan for pixels in regions])
 
 
 def project(movie: Movie) -> Projections:
     """Each pixel's mean, SD and extremes, in a one-channel movie."""
     shape = movie.shape[2:]
-    totals = np.zeros((5, shape[0] * shape[1]))
-    totals[3], totals[4] = np.inf, -np.inf
+    totals = np.zeros((5, shape[0] * shape[1]))  # count, sum, sum of squares, minimum, maximum
+    totals[3] = np.inf
+    totals[4] = -np.inf
     # Sums are taken about the first frame, so that a large offset costs the SD no digits.
     origin = np.nan_to_num(movie.read(0, 1)[0, 0].astype(float).ravel(), posinf=0, neginf=0)
     for _, frames in movie.chunks():
@@ -89,15 +106,16 @@ def _add_runs(frames: np.ndarray, runs: np.ndarray, sums: np.ndarray) -> None:
 
 @compiled()
 def _add_moments(frames: np.ndarray, origin: np.ndarray, totals: np.ndarray) -> None:
-    for start in range(0, frames.shape[1], 1024):  # a stretch whose totals stay in the cache
-        part = slice(start, start + 1024)
+    """Add (frames, pixels) to the totals of `project`. The inner loop has no branch, so it is vectorised."""
+    for start in range(0, frames.shape[1], _MOMENTS_BLOCK_PX):
+        part = slice(start, start + _MOMENTS_BLOCK_PX)
         count, total, squares = totals[0][part], totals[1][part], totals[2][part]
         least, most, zero = totals[3][part], totals[4][part], origin[part]
         for t in range(len(frames)):
             values = frames[t][part]
             for i in range(len(values)):
                 value = np.float64(values[i])
-                seen = value - value == 0
+                seen = value - value == 0  # false for NaN and infinity
                 change = value - zero[i] if seen else 0.0
                 count[i] += 1.0 if seen else 0.0
                 total[i] += change
@@ -106,45 +124,67 @@ def _add_moments(frames: np.ndarray, origin: np.ndarray, totals: np.ndarray) -> 
                 most[i] = value if seen & (value > most[i]) else most[i]
 
 
-# Each pixel's median over time, in memory that does not grow with the movie.
-
-
 def median_image(movie: Movie, projections: Projections) -> np.ndarray:
-    """The median of a one-channel movie: exact for integers, and within SD / 30,000 for other values.
+    """Find each pixel's median over time, without holding the movie in memory.
 
-    A median lies within one SD of the mean. Each pass counts that window's values into bins, and keeps the
-    bin that holds the middle one. One or two passes usually do.
+    A median lies within one SD of the mean. Each pass makes a histogram of that window, and narrows the
+    window to the bin that holds the middle value. One or two passes usually do.
+
+    Parameters
+    ----------
+    movie : Movie
+        Of one channel.
+    projections : Projections
+        Of the same movie.
+
+    Returns
+    -------
+    (y, x) ndarray
+        Exact for integers, and within SD / 30,000 for other values. NaN for a pixel that is never finite.
     """
-    whole, count = movie.dtype.kind != "f", projections.n_frames.ravel()
-    sd = np.nan_to_num(projections.sd.ravel()) * 1.001
-    low, span = np.nan_to_num(projections.mean.ravel()) - sd, 2 * sd
-    if whole:
-        low, span = np.floor(low), span + 2
-    enough = 1 if whole else span / 60_000
-    n_bins = int(np.clip(_MAX_COUNTS // count.size, 16, 256))
+    is_integer = movie.dtype.kind != "f"
+    n_values = projections.n_frames.ravel()
+    sd = np.nan_to_num(projections.sd.ravel()) * 1.001  # a margin for rounding
+    low = np.nan_to_num(projections.mean.ravel()) - sd
+    span = 2 * sd
+    if is_integer:
+        low = np.floor(low)
+        span = span + 2
+    final_width = 1 if is_integer else span / _MEDIAN_STEPS
+    n_bins = int(np.clip(_MAX_COUNTS // n_values.size, 16, 256))
     while True:
-        width = np.ceil(span / n_bins) if whole else span / n_bins
-        counts = np.zeros((count.size, n_bins + 2), np.min_scalar_type(movie.shape[0]))
-        above = np.full(count.size, np.inf)
+        width = np.ceil(span / n_bins) if is_integer else span / n_bins
+        counts = np.zeros((n_values.size, n_bins + 2), np.min_scalar_type(movie.shape[0]))
+        least_above = np.full(n_values.size, np.inf)
         for _, frames in movie.chunks():
-            _count(native(frames).reshape(len(frames), -1), low, np.maximum(width, 1e-200), counts, above)
-        lower, upper = _middle_bins(counts, count)
-        if (width <= enough).all():
-            centre = low + (0 if whole else width / 2)
-            second = np.where(upper < n_bins, centre + upper * width, above)
-            median = np.where(count > 0, (centre + lower * width + second) / 2, np.nan)
-            return median.reshape(movie.shape[2:])
-        low, span = low + lower * width, width
+            values = native(frames).reshape(len(frames), -1)
+            _count(values, low, np.maximum(width, 1e-200), counts, least_above)
+        lower_bin, upper_bin = _middle_bins(counts, n_values)
+        if (width <= final_width).all():
+            break
+        low = low + lower_bin * width
+        span = width
+
+    # The window follows the lower of the two middle values, so the upper may lie beyond it.
+    first_centre = low + (0 if is_integer else width / 2)
+    lower = first_centre + lower_bin * width
+    upper = np.where(upper_bin < n_bins, first_centre + upper_bin * width, least_above)
+    median = np.where(n_values > 0, (lower + upper) / 2, np.nan)
+    return median.reshape(movie.shape[2:])
 
 
 @compiled(error_model="numpy")
 def _count(
     frames: np.ndarray, low: np.ndarray, width: np.ndarray, counts: np.ndarray, above: np.ndarray
 ) -> None:
-    """The first bin counts the values below the window. `above` keeps the least one beyond it."""
-    n_bins, places = counts.shape[1] - 2, np.empty(_STRETCH, np.uint32)
-    for start in range(0, frames.shape[1], _STRETCH):
-        part = slice(start, start + _STRETCH)
+    """Add (frames, pixels) to each pixel's histogram, whose outer bins take the values beyond the window.
+
+    `above` keeps each pixel's least value above the window.
+    """
+    n_bins = counts.shape[1] - 2
+    places = np.empty(_HISTOGRAM_BLOCK_PX, np.uint32)
+    for start in range(0, frames.shape[1], _HISTOGRAM_BLOCK_PX):
+        part = slice(start, start + _HISTOGRAM_BLOCK_PX)
         bins, zero, step, least = counts[part], low[part], width[part], above[part]
         for t in range(len(frames)):
             values = frames[t][part]

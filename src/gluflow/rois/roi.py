@@ -24,8 +24,7 @@ Role = Literal[
 ]
 ROLES: tuple[Role, ...] = get_args(Role)
 
-
-# Regions of interest, as drawn and as placed on an image.
+_MAX_NAMED = 8  # in one message
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,8 @@ class Pixels:
     @classmethod
     def from_mask(cls, mask: np.ndarray, corner_px: tuple[int, int] = (0, 0)) -> "Pixels":
         """Keep the smallest patch that holds a mask's pixels."""
-        rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
+        rows = np.flatnonzero(mask.any(axis=1))
+        columns = np.flatnonzero(mask.any(axis=0))
         if not rows.size:
             return cls(np.zeros((0, 0), bool))
         patch = mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].astype(bool)
@@ -97,7 +97,8 @@ class Pixels:
 
     def moved(self, by_px: np.ndarray) -> "Pixels":
         """The same pixels, further down and right by a whole number."""
-        return Pixels(self.patch, (self.corner_px[0] + round(by_px[0]), self.corner_px[1] + round(by_px[1])))
+        top, left = self.corner_px
+        return Pixels(self.patch, (top + round(by_px[0]), left + round(by_px[1])))
 
 
 def _trace(patch: np.ndarray) -> list[np.ndarray]:
@@ -121,7 +122,8 @@ def _trace(patch: np.ndarray) -> list[np.ndarray]:
             step = exits[corner].pop()
             if step != heading:
                 ring.append(corner)
-            corner, heading = (corner[0] + step[0], corner[1] + step[1]), step
+            corner = (corner[0] + step[0], corner[1] + step[1])
+            heading = step
         if ring:
             rings.append(np.array(ring, float))
     return rings
@@ -214,9 +216,6 @@ class RoiTraces:
     f_svd: np.ndarray
 
 
-# ROIs by their labels.
-
-
 def with_distinct_labels(rois: Iterable[Roi]) -> list[Roi]:
     """Add -2, -3 and so on to a label that came before, so that each names one column."""
     named: dict[str, Roi] = {}
@@ -231,7 +230,9 @@ def with_distinct_labels(rois: Iterable[Roi]) -> list[Roi]:
 
 def name_some(names: Sequence[str]) -> str:
     """Names for a message: all of a few, or the first of many."""
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if names[8:] else "")
+    listed = ", ".join(names[:_MAX_NAMED])
+    n_more = len(names) - _MAX_NAMED
+    return f"{listed} and {n_more} more" if n_more > 0 else listed
 
 
 def name_chosen(rois: Sequence[Roi], chosen: np.ndarray) -> str:

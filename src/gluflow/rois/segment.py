@@ -1,4 +1,7 @@
-"""Regions of a binary image, and the uneven light on which cells lie. A label image is 0 outside them."""
+"""Regions of a binary image, and the uneven illumination under them.
+
+A label image is 0 outside the regions, and numbers them from 1 without gaps.
+"""
 
 from typing import Literal, NamedTuple
 
@@ -6,8 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.rois.roi import Pixels
-
-# Regions of a binary image. A label image is 0 outside them and numbers them from 1 without gaps.
 
 
 class Regions(NamedTuple):
@@ -32,7 +33,8 @@ def label_regions(mask: np.ndarray, *, by: Literal["row", "column"] = "row") -> 
 
 def keep_regions(labels: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """Renumber the regions for which `keep` (one entry a region) is true, and clear the others."""
-    return np.concatenate([[0], np.cumsum(keep) * keep]).astype(np.int32)[labels]
+    new_numbers = np.concatenate([[0], np.cumsum(keep) * keep]).astype(np.int32)
+    return new_numbers[labels]
 
 
 def filter_by_area(labels: np.ndarray, min_px: float = 0, max_px: float = np.inf) -> np.ndarray:
@@ -49,16 +51,23 @@ def clear_border(labels: np.ndarray) -> np.ndarray:
 
 def fill_holes(mask: np.ndarray) -> np.ndarray:
     """Add the background that has no 4-connected way to the image's edge."""
-    background = ndimage.label(np.pad(mask == 0, 1, constant_values=True))[0]
-    return background[1:-1, 1:-1] != background[0, 0]
+    # A frame of background joins all that reaches the edge into one region.
+    framed = np.pad(mask == 0, 1, constant_values=True)
+    regions, _ = ndimage.label(framed)
+    outside = regions[0, 0]
+    return regions[1:-1, 1:-1] != outside
 
 
 def region_pixels(labels: np.ndarray) -> list[Pixels]:
     """Each region as a patch; an empty one for a number that is not used."""
-    return [
-        Pixels(labels[box] == number, (box[0].start, box[1].start)) if box else Pixels(np.zeros((0, 0), bool))
-        for number, box in enumerate(ndimage.find_objects(labels), 1)
-    ]
+    regions = []
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        if box is None:
+            regions.append(Pixels(np.zeros((0, 0), bool)))
+        else:
+            rows, columns = box
+            regions.append(Pixels(labels[box] == number, (rows.start, columns.start)))
+    return regions
 
 
 def measure_regions(labels: np.ndarray) -> Regions:
@@ -71,32 +80,56 @@ def measure_regions(labels: np.ndarray) -> Regions:
         return np.bincount(owner, values) / area_px
 
     centroid_px = np.column_stack([mean(y), mean(x)])
-    dy, dx = y - centroid_px[owner, 0], x - centroid_px[owner, 1]
-    yy, xx, yx = mean(dy * dy) + 1 / 12, mean(dx * dx) + 1 / 12, mean(dy * dx)  # a pixel is a unit square
-    spread = np.hypot(xx - yy, 2 * yx)
+    dy = y - centroid_px[owner, 0]
+    dx = x - centroid_px[owner, 1]
+    # A pixel is a unit square, whose own variance is 1/12.
+    variance_y = mean(dy * dy) + 1 / 12
+    variance_x = mean(dx * dx) + 1 / 12
+    covariance = mean(dy * dx)
+    # The variances along the two axes have this sum and difference. An ellipse's axis is 4 SDs long.
+    total = variance_x + variance_y
+    difference = np.hypot(variance_x - variance_y, 2 * covariance)
     boxes = [(rows.start, cols.start, rows.stop, cols.stop) for rows, cols in ndimage.find_objects(labels)]
     return Regions(
         area_px,
         centroid_px,
         np.array(boxes, int).reshape(-1, 4),
-        np.sqrt(8 * (xx + yy + spread)),
-        np.sqrt(8 * (xx + yy - spread)),
+        major_axis_px=np.sqrt(8 * (total + difference)),
+        minor_axis_px=np.sqrt(8 * (total - difference)),
     )
 
 
-# The uneven light on which cells lie.
-
-
 def lighting(image: np.ndarray, degree: int) -> np.ndarray:
-    """A polynomial surface through the pixels that do not stand out from it."""
-    step = 1 + max(image.shape) // 64
-    y, x = (np.vander(np.linspace(-1, 1, size), degree + 1, increasing=True) for size in image.shape)
-    i, j = np.nonzero(np.add.outer(range(degree + 1), range(degree + 1)) <= degree)
-    terms = (y[::step, None, i] * x[None, ::step, j]).reshape(-1, len(i))
+    """Estimate uneven illumination, as a polynomial surface through the pixels that do not stand out.
+
+    Parameters
+    ----------
+    image : (y, x) ndarray
+        Without NaN.
+    degree : int
+        The polynomial's total degree.
+
+    Returns
+    -------
+    (y, x) ndarray
+
+    Notes
+    -----
+    The darkest 30% of the pixels are always fitted, so the surface is too high if cells cover more than 70%.
+    """
+    height, width = image.shape
+    powers_of_y = np.vander(np.linspace(-1, 1, height), degree + 1, increasing=True)
+    powers_of_x = np.vander(np.linspace(-1, 1, width), degree + 1, increasing=True)
+    y_power, x_power = np.nonzero(np.add.outer(range(degree + 1), range(degree + 1)) <= degree)
+
+    step = 1 + max(image.shape) // 64  # a smooth surface needs only a coarse grid
+    terms = powers_of_y[::step, None, y_power] * powers_of_x[None, ::step, x_power]
+    terms = terms.reshape(-1, len(y_power))
     values = image[::step, ::step].ravel()
     use = np.ones(len(values), bool)
     for _ in range(10):
         weights = np.linalg.lstsq(terms[use], values[use])[0]
-        rest = values - terms @ weights
-        use = rest <= max(np.quantile(rest, 0.3), 2 * np.median(np.abs(rest[use])))
-    return (y[:, i] * weights) @ x[:, j].T
+        residual = values - terms @ weights
+        limit = max(np.quantile(residual, 0.3), 2 * np.median(np.abs(residual[use])))
+        use = residual <= limit
+    return (powers_of_y[:, y_power] * weights) @ powers_of_x[:, x_power].T

@@ -9,8 +9,14 @@ from gluflow.timecourses.kinetics import fit_double_exponential, fit_exponential
 Fit = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From a trace and the samples to use, the baseline at every sample."""
 
-_WINDOW = 9
-_LIMIT_SD = 2.5
+_NORMAL_MAD = 0.6745  # the median absolute value of a standard normal variable
+
+# Empirical; tests/cells/test_cell_traces.py checks that resting fits are free of activity and noise.
+_REST_WINDOW = 9  # samples in the running mean that tells rest from activity
+_REST_LIMIT_SD = 2.5  # how far that mean may lie above the baseline, in its own noise SDs
+_MIN_RESTING_SHARE = 0.15  # of the samples; a fit to fewer would follow a dip
+_MAX_REFITS = 12
+_SETTLED_SHARE = 0.002  # refitting stops once fewer of the samples change sides
 
 
 def polynomial_baseline(y: np.ndarray, degree: int, use: np.ndarray | None = None) -> np.ndarray:
@@ -19,8 +25,10 @@ def polynomial_baseline(y: np.ndarray, degree: int, use: np.ndarray | None = Non
     known = np.isfinite(_only(y, use))
     if not known.any():
         return np.full(len(y), np.nan)
-    terms = np.vander(x, min(degree + 1, int(known.sum())))
-    return terms @ np.linalg.lstsq(terms[known], np.asarray(y, float)[known])[0]
+    n_terms = min(degree + 1, int(known.sum()))
+    terms = np.vander(x, n_terms)
+    coefficients, *_ = np.linalg.lstsq(terms[known], np.asarray(y, float)[known])
+    return terms @ coefficients
 
 
 def line_baseline(y: np.ndarray, use: np.ndarray) -> np.ndarray:
@@ -35,33 +43,59 @@ def exponential_baseline(
 
     Where the samples are too few or all alike, it is their mean.
     """
-    fit = (fit_double_exponential if double else fit_exponential)(_only(y, use), offset=offset)
-    return fit(np.arange(len(y))) if np.isfinite(fit.offset) else polynomial_baseline(y, 0, use)
+    fit = fit_double_exponential if double else fit_exponential
+    curve = fit(_only(y, use), offset=offset)
+    if not np.isfinite(curve.offset):
+        return polynomial_baseline(y, 0, use)
+    return curve(np.arange(len(y)))
 
 
 def fit_each(traces: np.ndarray, fit: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """The baselines of (frames, traces), of which there may be none."""
-    return np.array([fit(y) for y in traces.T]).reshape(traces.shape[::-1]).T
+    n_frames, n_traces = traces.shape
+    baselines = np.array([fit(y) for y in traces.T])
+    return baselines.reshape(n_traces, n_frames).T
 
 
 def delta_f_over_f(
     f: np.ndarray, baseline: np.ndarray | float, f0: np.ndarray | float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return (f − baseline) / f0, with time on the first axis, and which traces are unusable.
+    """Compute (f − baseline) / f0.
 
-    `f0` defaults to the baseline. A trace whose `f0` is anywhere zero, negative or NaN is flagged and
-    all NaN: near such a point the ratio is huge or has the wrong sign.
+    Parameters
+    ----------
+    f : (n_frames, ...) ndarray
+        Fluorescence.
+    baseline : ndarray or float
+        In the same units; it is broadcast against `f`.
+    f0 : ndarray or float, optional
+        The divisor, if that is not the baseline.
+
+    Returns
+    -------
+    dff : (n_frames, ...) ndarray
+    unusable : (...) bool ndarray
+        The traces whose `f0` is anywhere zero, negative or NaN. Near such a point the ratio is huge or has
+        the wrong sign, so all of their `dff` is NaN.
     """
     divisor = np.broadcast_to(baseline if f0 is None else f0, np.shape(f))
     unusable = ~np.all(divisor > 0, axis=0)
-    return (np.asarray(f, float) - baseline) / np.where(unusable, np.nan, divisor), unusable
+    change = np.asarray(f, float) - baseline
+    return change / np.where(unusable, np.nan, divisor), unusable
 
 
 def noise_sd(y: np.ndarray) -> float:
-    """The SD of white noise on a trace, from the median second difference, which slow signals barely move."""
-    bends = np.abs(np.diff(np.asarray(y, float), 2))
-    bends = bends[np.isfinite(bends)]
-    return float(np.median(bends) / (0.6745 * np.sqrt(6))) if bends.size else np.nan
+    """Estimate the SD of a trace's noise from its second differences, which slow signals barely move.
+
+    The noise must be white: this understates noise that has been filtered. Without three known samples in
+    a row, the result is NaN.
+    """
+    second_differences = np.abs(np.diff(np.asarray(y, float), 2))
+    known = second_differences[np.isfinite(second_differences)]
+    if not known.size:
+        return np.nan
+    # The weights 1, -2 and 1 multiply the variance by 6.
+    return float(np.median(known) / (_NORMAL_MAD * np.sqrt(6)))
 
 
 def noise_sds(traces: np.ndarray) -> np.ndarray:
@@ -76,33 +110,50 @@ def moving_mean(y: np.ndarray, width: int | np.ndarray) -> np.ndarray:
     """
     if np.all(width <= 1):
         return y
-    sums, index = np.concatenate([[0], (y - y[0]).cumsum(dtype=float)]), np.arange(len(y))
-    first, last = np.maximum(index - width // 2, 0), np.minimum(index + (width + 1) // 2, len(y))
-    return y[0] + (sums[last] - sums[first]) / (last - first)
+    # Sums are taken about the first sample, so that a large offset costs no digits.
+    sums = np.concatenate([[0], (y - y[0]).cumsum(dtype=float)])
+    index = np.arange(len(y))
+    start = np.maximum(index - width // 2, 0)
+    stop = np.minimum(index + (width + 1) // 2, len(y))
+    return y[0] + (sums[stop] - sums[start]) / (stop - start)
 
 
 def _only(y: np.ndarray, use: np.ndarray | None) -> np.ndarray:
     return y if use is None else np.where(use, y, np.nan)
 
 
-# The baseline of a trace with transients, fitted to the samples in which it rests.
-
-
 def resting_baseline(y: np.ndarray, fit: Fit) -> np.ndarray:
-    """Refit `fit` without the stretches that stand above it by more than noise explains.
+    """Fit a baseline to the samples in which a trace rests.
 
-    Unlike a minimum or a low percentile, this does not sink as the noise grows. It rises if the trace never
-    returns to rest. Stretches are judged by their running mean, so that the tails of transients go too.
+    The fit is repeated without the stretches that stand above it by more than noise explains. They are
+    judged by their running mean, so that the tails of transients go too.
+
+    Parameters
+    ----------
+    y : (n_samples,) ndarray
+        Missing samples are NaN.
+    fit : callable
+        The baseline's shape, such as `line_baseline` or `exponential_baseline`.
+
+    Returns
+    -------
+    baseline : (n_samples,) ndarray
+
+    Notes
+    -----
+    Unlike a minimum or a low percentile, this does not sink as the noise grows. It is too high if the trace
+    never returns to rest.
     """
     known = np.isfinite(y)
-    if known.sum() <= _WINDOW:
+    if known.sum() <= _REST_WINDOW:
         return fit(y, known)
-    limit = _LIMIT_SD * noise_sd(y[known]) / np.sqrt(_WINDOW)
+    limit = _REST_LIMIT_SD * noise_sd(y[known]) / np.sqrt(_REST_WINDOW)
 
     def rests(excess: np.ndarray) -> np.ndarray:
-        return known & (moving_mean(np.nan_to_num(excess), _WINDOW) <= limit)
+        return known & (moving_mean(np.nan_to_num(excess), _REST_WINDOW) <= limit)
 
-    return refit(y, fit, rests, least=max(3, 0.15 * known.sum()), rounds=12, settled=0.002)
+    least = max(3, _MIN_RESTING_SHARE * known.sum())
+    return refit(y, fit, rests, least=least, rounds=_MAX_REFITS, settled=_SETTLED_SHARE)
 
 
 def refit(
@@ -126,5 +177,6 @@ def refit(
         changed = np.mean(quiet != use)
         if quiet.sum() < least or not changed or changed < settled:
             break
-        use, baseline = quiet, fit(y, quiet)
+        use = quiet
+        baseline = fit(y, use)
     return baseline
