@@ -25,13 +25,10 @@ _COMPRESSION = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 Read = Callable[[slice], np.ndarray]
 """Returns (traces, frames) for a stretch of frames."""
 
-
+# What stands in for a species and an age that the settings do not give.
 UNIDENTIFIED_SPECIES = "http://purl.obolibrary.org/obo/NCBITaxon_32644"
-ANY_AGE = "P0D/"
+ANY_AGE = "P0D/"  # an ISO 8601 range, from zero days with no upper end
 _CLOCK = "Trials follow each other without the pauses between them."
-
-
-# One imaging path's images, sources and traces as NWB objects.
 
 
 class PathWriter:
@@ -40,7 +37,8 @@ class PathWriter:
     def __init__(
         self, nwb: pynwb.NWBFile, path: ImagingPath, starts_s: np.ndarray, session: SessionSettings
     ) -> None:
-        self.path, self._prefix = path, f"Path{path.number}"
+        self.path = path
+        self._prefix = f"Path{path.number}"
         self._pending: list[tuple[pynwb.H5DataIO, Read]] = []
         self._timing = _timing(path, starts_s)
         self._plane = _add_plane(nwb, path, session)
@@ -72,7 +70,7 @@ class PathWriter:
                 name=f"{self._prefix}_{name}", data=data, unit=unit, description=description, **self._timing
             )
             self._module.add(series)
-            if "timestamps" in self._timing:
+            if "timestamps" in self._timing:  # later series link to the first one's, rather than copy them
                 self._timing = {"timestamps": self._module[f"{self._prefix}_motion"]}
 
     def add_sources(self, kept: np.ndarray) -> None:
@@ -98,7 +96,8 @@ class PathWriter:
 
     def add_rois(self) -> None:
         """Add the users' ROIs and their fluorescence."""
-        path, rows = self.path, np.arange(len(self.path.roi_labels))
+        path = self.path
+        rows = np.arange(len(path.roi_labels))
         if len(rows):
             patches = ((path.roi_masks[row], (0, 0)) for row in rows)
             columns = {"label": ("The name that the user gave.", path.roi_labels)}
@@ -137,8 +136,12 @@ class PathWriter:
         )
 
     def _series(self, kind: type, name: str, channel: int, table: Any, read: Read) -> None:
-        shape = (self.path.n_frames, len(table))
-        chunks = (min(shape[0], max(256, 2**16 // shape[1])), min(shape[1], 64))
+        """Declare an empty series, which `fill` copies from `read` later."""
+        n_frames = self.path.n_frames
+        n_traces = len(table)
+        shape = (n_frames, n_traces)
+        chunk_frames = max(256, 2**16 // n_traces)
+        chunks = (min(n_frames, chunk_frames), min(n_traces, 64))
         data = pynwb.H5DataIO(shape=shape, dtype=np.dtype("f4"), chunks=chunks, **_COMPRESSION)
         self._container(kind).create_roi_response_series(
             name=f"{self._prefix}_{name}_channel{channel}",
@@ -166,16 +169,15 @@ def _pixel_list(patch: np.ndarray, corner_px: Any) -> np.ndarray:
 
 def _timing(path: ImagingPath, starts_s: np.ndarray) -> dict[str, Any]:
     """Return a rate where frames are evenly spaced, and otherwise each frame's time."""
-    times_s = np.concatenate(
-        [
-            start_s + np.arange(trial.frames.stop - trial.frames.start) / rate_hz
-            for trial, start_s, rate_hz in zip(
-                path.trials, starts_s, path.details["trial_rates_hz"], strict=True
-            )
-        ]
-    )
+    trial_rates_hz = path.details["trial_rates_hz"]
+    times_by_trial = []
+    for trial, start_s, trial_rate_hz in zip(path.trials, starts_s, trial_rates_hz, strict=True):
+        n_frames = trial.frames.stop - trial.frames.start
+        times_by_trial.append(start_s + np.arange(n_frames) / trial_rate_hz)
+    times_s = np.concatenate(times_by_trial)
     rate_hz = float(path.details["frame_rate_hz"])
-    if np.allclose(times_s - times_s[0], np.arange(len(times_s)) / rate_hz, rtol=0, atol=0.01 / rate_hz):
+    even_times_s = np.arange(len(times_s)) / rate_hz
+    if np.allclose(times_s - times_s[0], even_times_s, rtol=0, atol=0.01 / rate_hz):  # to 1% of a frame
         return {"starting_time": float(times_s[0]), "rate": rate_hz}
     return {"timestamps": times_s}
 
@@ -206,13 +208,29 @@ def _add_plane(nwb: pynwb.NWBFile, path: ImagingPath, session: SessionSettings) 
     )
 
 
-# The NWB file: its session, subject and trials.
+# The file: its session, subject and trials.
 
 
 def write_nwb(
     file: Path, results: Results, kept: Mapping[int, np.ndarray], settings: Settings, first_saved: datetime
 ) -> None:
-    """Write the `kept` source indices of each path. `first_saved` stands in for an unknown start time."""
+    """Write an experiment's results as one NWB file.
+
+    Parameters
+    ----------
+    file : Path
+    results : Results
+    kept : mapping
+        The indices of the sources to write, from 0, by the number of their imaging path.
+    settings : Settings
+        Its `export` section describes the session and the subject.
+    first_saved : datetime
+        When the first movie was saved, which stands in for a start time that the settings do not give.
+
+    Notes
+    -----
+    On the file's clock, trials follow each other without the pauses between them.
+    """
     nwb = _new_file(settings, first_saved)
     paths = [path for path in results.paths.values() if path.n_frames]
     starts_s = _add_trials(nwb, paths) if paths else np.zeros(0)
@@ -268,7 +286,8 @@ def _subject(subject: SubjectSettings) -> pynwb.file.Subject:
 def _add_trials(nwb: pynwb.NWBFile, paths: list[ImagingPath]) -> np.ndarray:
     """Add the usable trials, and return every trial's start on a clock that all paths share."""
     counts = np.array([[trial.frames.stop - trial.frames.start for trial in path.trials] for path in paths])
-    durations_s = np.nan_to_num(counts / [path.details["trial_rates_hz"] for path in paths]).max(axis=0)
+    rates_hz = [path.details["trial_rates_hz"] for path in paths]
+    durations_s = np.nan_to_num(counts / rates_hz).max(axis=0)  # a trial lasts as long as its longest path
     edges_s = np.concatenate([[0], np.cumsum(durations_s)])
     nwb.add_trial_column("recording", "The name of the trial's recording.")
     for index in np.flatnonzero(durations_s).tolist():

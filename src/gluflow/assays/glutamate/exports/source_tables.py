@@ -16,44 +16,53 @@ from gluflow.io.tables.read import Row, read_table
 from gluflow.rois.roi import Pixels
 from gluflow.timecourses.events import group_releases, transient_scales
 
-TOLERANCE_PX = 0.5
+MASK_SHARE_OF_PEAK = 0.25  # a source's outline: for a Gaussian, it holds three quarters of the footprint
+MAX_DEFAULT_DFF_ROWS = 2_000_000  # a longer dff.csv is slow to write and to open, so it must be asked for
+TOLERANCE_PX = 0.5  # of a position in the curation file, which may have been rounded to whole pixels
 _REMEDY = "If the sources have changed, run once without export.curation and choose again in the report."
 
 
-MASK_SHARE_OF_PEAK = 0.25
-MAX_DEFAULT_DFF_ROWS = 2_000_000
-
-
-# The curation file: a table of rejected sources, saved from the report or typed.
-
-
 def read_curation(file: Path, coords_px: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Return which sources of each imaging path are kept, given their (y, x) positions.
+    """Read a table of rejected sources, saved from the report or typed.
 
-    The file's positions, where it has them, guard against numbers that now mean other sources.
+    Parameters
+    ----------
+    file : Path
+        It has the column `source` and, if there are several imaging paths, `path`; both count from 1.
+        Where it has `y_px` and `x_px`, they guard against numbers that now mean other sources.
+    coords_px : mapping
+        Each path's (n_sources, 2) y and x, by its number.
+
+    Returns
+    -------
+    dict
+        For each path, an (n_sources,) bool array of the sources that are kept.
+
+    Raises
+    ------
+    GluflowError
+        If a row names a source that does not exist, or that lies elsewhere.
     """
     kept = {number: np.ones(len(coords), bool) for number, coords in coords_px.items()}
     table = read_table(file, required=["source"], optional=["path", "y_px", "x_px"])
     for row in table.rows:
-        path = _whole(row, "path") if row.text("path") or len(kept) > 1 else min(kept)
-        source = _whole(row, "source")
+        path = _positive_integer(row, "path") if row.text("path") or len(kept) > 1 else min(kept)
+        source = _positive_integer(row, "source")
         if path not in kept or source > len(kept[path]):
             raise GluflowError(f"{row.where}: path {path} has no source {source}. {_REMEDY}")
         y, x = coords_px[path][source - 1]
-        if np.any(np.abs([row.number("y_px") - y, row.number("x_px") - x]) > TOLERANCE_PX):
+        offsets_px = np.abs([row.number("y_px") - y, row.number("x_px") - x])  # NaN without a position
+        if np.any(offsets_px > TOLERANCE_PX):
             raise GluflowError(f"{row.where}: source {source} now lies at y {y:.1f}, x {x:.1f}. {_REMEDY}")
         kept[path][source - 1] = False
     return kept
 
 
-def _whole(row: Row, column: str) -> int:
+def _positive_integer(row: Row, column: str) -> int:
     value = row.number(column)
     if not (value >= 1 and float(value).is_integer()):
         raise GluflowError(f"{row.where}: {column} is {row.text(column)!r}. Give its number, from 1.")
     return int(value)
-
-
-# The sources and their events, as both the exports and the report list them.
 
 
 class Tally:
@@ -61,27 +70,36 @@ class Tally:
 
     def __init__(self, path: ImagingPath) -> None:
         self._path = path
-        self._count, self._measured, self._summed_dff = np.zeros((3, path.n_sources))
-        self._seen_s, self._low_s = np.zeros((2, path.n_sources))
+        self._n_events = np.zeros(path.n_sources)
+        self._n_events_with_dff = np.zeros(path.n_sources)
+        self._summed_dff = np.zeros(path.n_sources)
+        self._seen_s = np.zeros(path.n_sources)
+        self._low_baseline_s = np.zeros(path.n_sources)
         self._position = PositionShares(path.shifts_px, path.frame_rate_hz or 1, path.n_sources)
 
     def events(self, threshold_sd: float) -> Iterator[Events]:
         """Yield the glutamate channel's events that reach `threshold_sd`, a block of frames at a time."""
         path = self._path
-        for trial, frames in path.blocks() if path.n_sources else ():
+        if not path.n_sources:
+            return
+        for trial, frames in path.blocks():
+            rate_hz = path.details["trial_rates_hz"][trial]
             baseline = path.baseline(frames=frames)
             events, seen = _find_events(path, trial, frames, baseline, threshold_sd)
-            self._seen_s += seen.sum(axis=1) / path.details["trial_rates_hz"][trial]
-            self._low_s += (seen & np.isnan(baseline)).sum(axis=1) / path.details["trial_rates_hz"][trial]
-            self._count += np.bincount(events.source, minlength=path.n_sources)
-            self._measured += np.bincount(events.source, np.isfinite(events.peak_dff), path.n_sources)
+            self._seen_s += seen.sum(axis=1) / rate_hz
+            self._low_baseline_s += (seen & np.isnan(baseline)).sum(axis=1) / rate_hz
+            self._n_events += np.bincount(events.source, minlength=path.n_sources)
+            self._n_events_with_dff += np.bincount(
+                events.source, np.isfinite(events.peak_dff), path.n_sources
+            )
             self._summed_dff += np.bincount(events.source, np.nan_to_num(events.peak_dff), path.n_sources)
             self._position.add(frames, path.df_denoised[:, path.activity_channel - 1, frames])
             yield events
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the table of sources, once every event has passed."""
-        path, reliability = self._path, self._path.details.get("reliability", ())
+        path = self._path
+        reliability = path.details.get("reliability", ())
         with np.errstate(invalid="ignore"):
             return {
                 "path": np.full(path.n_sources, path.number),
@@ -91,10 +109,10 @@ class Tally:
                 "score": path.details.get("scores", np.zeros(0)),
                 "snr": path.snr,
                 "seen_s": self._seen_s.round(6),
-                "events": self._count.astype(int),
-                "event_rate_hz": self._count / self._seen_s,
-                "mean_peak_dff": self._summed_dff / self._measured,
-                "low_baseline_share": self._low_s / self._seen_s,
+                "events": self._n_events.astype(int),
+                "event_rate_hz": self._n_events / self._seen_s,
+                "mean_peak_dff": self._summed_dff / self._n_events_with_dff,
+                "low_baseline_share": self._low_baseline_s / self._seen_s,
                 "motion_share": self._position.result(),
                 "reliability": reliability if len(reliability) else np.full(path.n_sources, np.nan),
             }
@@ -104,20 +122,28 @@ def _find_events(
     path: ImagingPath, trial: int, frames: slice, baseline: np.ndarray, least_sd: float
 ) -> tuple[Events, np.ndarray]:
     """Return a block's events, and in which of its frames each source was measured."""
-    rate_hz, channel = path.details["trial_rates_hz"][trial], path.activity_channel - 1
-    decay_s, rise_s = path.details["decay_s"], path.details["rise_s"]
+    rate_hz = path.details["trial_rates_hz"][trial]
+    channel = path.activity_channel - 1
+    decay_s = path.details["decay_s"]
+    rise_s = path.details["rise_s"]
     reach = round(rate_hz * (decay_s / 3 + rise_s))
-    whole = path.trials[trial].frames
-    first = max(whole.start, frames.start - 3 * reach)  # so that a block's edge splits no event
-    areas = path.events[:, channel, first : min(whole.stop, frames.stop + 3 * reach)]
+
+    # The block is read with a margin, so that its edge splits no event.
+    trial_frames = path.trials[trial].frames
+    first = max(trial_frames.start, frames.start - 3 * reach)
+    stop = min(trial_frames.stop, frames.stop + 3 * reach)
+    areas = path.events[:, channel, first:stop]
     found = group_releases(areas, reach)
     peak, norm = transient_scales(rate_hz, decay_s, rise_s)
     with np.errstate(divide="ignore"):
         size_sd = found.area * norm / path.noise[found.trace, channel]
     frame = found.frame + first
-    chosen = np.flatnonzero((size_sd >= least_sd) & (frame >= frames.start) & (frame < frames.stop))
+    in_block = (frame >= frames.start) & (frame < frames.stop)
+    chosen = np.flatnonzero((size_sd >= least_sd) & in_block)
     chosen = chosen[np.argsort(frame[chosen], kind="stable")]
-    source, frame, area = found.trace[chosen], frame[chosen], found.area[chosen]
+    source = found.trace[chosen]
+    frame = frame[chosen]
+    area = found.area[chosen]
     peak_dff = area * peak / baseline[source, frame - frames.start]
     seen = ~np.isnan(areas[:, frames.start - first : frames.stop - first])
     return Events(trial, source, frame, area, peak_dff, size_sd[chosen]), seen

@@ -27,15 +27,15 @@ from gluflow.io.giant.imaging_path import PLANTED, SOURCE_TESTS
 from gluflow.registration.motion import Alignment
 from gluflow.rois.roi import Roi, RoiTraces
 
-BLOCK_SAMPLES = 2**21
+BLOCK_SAMPLES = 2**21  # of traces that are copied at a time, to bound the memory
+
+# HDF5 chunks of this size keep both one source's whole trace and all sources' short stretch quick to read.
 CHUNK_TRACES = 32
 MAX_CHUNK_FRAMES = 8192
 
+_RECORDED = ("acquisition", "registration", "extraction", "rois", "slap2")  # the settings that decide numbers
 
-_RECORDED = ("acquisition", "registration", "extraction", "rois", "slap2")
-
-
-# Writing one imaging path of `experiment_summary.h5` and `per_trial_summary.h5`, a trial at a time.
+# Writing one imaging path, a trial at a time.
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,12 @@ class PathContents:
 def centroids(patches: np.ndarray, corners_px: np.ndarray) -> np.ndarray:
     """Return the (y, x) centre of mass of each patch's positive part; NaN where there is none."""
     weights = np.fmax(patches, 0).astype(float)
-    moments = [weights.sum(axis=3 - axis) @ np.arange(weights.shape[axis]) for axis in (1, 2)]
+    _, height, width = weights.shape
+    y_moment = weights.sum(axis=2) @ np.arange(height)
+    x_moment = weights.sum(axis=1) @ np.arange(width)
+    totals = weights.sum(axis=(1, 2))
     with np.errstate(invalid="ignore"):
-        return corners_px + np.column_stack(moments) / weights.sum(axis=(1, 2))[:, None]
+        return corners_px + np.column_stack([y_moment, x_moment]) / totals[:, None]
 
 
 def frame_fields(n_frames: Sequence[int]) -> dict[str, Any]:
@@ -72,25 +75,41 @@ def put_trial_maps(
     map_of: Callable[[int], tuple[np.ndarray, np.ndarray]],
 ) -> None:
     """Write how the common canvas lies in each trial; the displacements only if some trial is bent."""
-    n_trials, affines, steps = len(alignment.trial_ids), [], None
+    n_trials = len(alignment.trial_ids)
+    affines = []
+    displacements = None
     if alignment.bends.any():
-        name, shape = "frame_info/trial_alignment_displacement", (n_trials, 2, *alignment.coverage.shape)
-        steps = create_array(
+        name = "frame_info/trial_alignment_displacement"
+        shape = (n_trials, 2, *alignment.coverage.shape)
+        displacements = create_array(
             group, name, axes, shape, np.float32, image=True, chunks=(1, *shape[1:]), compression=1
         )
     for index in range(n_trials):
         affine, displacement_px = axes.swap_map(*map_of(index))
         affines.append(affine)
-        if steps is not None:
-            steps[index] = displacement_px
+        if displacements is not None:
+            displacements[index] = displacement_px
     put_fields(group, {"frame_info/trial_alignment_affine": np.array(affines)}, axes)
 
 
 class SummaryWriter:
-    """Fills a path's group of `experiment_summary.h5`. Memory follows a block of frames."""
+    """Fills one imaging path's group of `experiment_summary.h5`, holding a block of frames at a time.
+
+    Call `add_trial` for every usable trial, and then `finish`.
+
+    Parameters
+    ----------
+    group : h5py.Group
+        The path's group, open for writing.
+    axes : Axes
+        Turns our (y, x) order into the file's.
+    contents : PathContents
+    """
 
     def __init__(self, group: h5py.Group, axes: Axes, contents: PathContents) -> None:
-        self._group, self._axes, self._contents = group, axes, contents
+        self._group = group
+        self._axes = axes
+        self._contents = contents
         self._starts = np.cumsum([0, *contents.n_frames])
         self._series: dict[str, View] = {}
         self._snr: list[np.ndarray] = []
@@ -103,16 +122,19 @@ class SummaryWriter:
         """Add a usable trial. `traces` are read by slice; missing `roi_traces` become NaN."""
         frames = slice(self._starts[index], self._starts[index + 1])
         self._snr.append(activity.snr)
-        for name, values in {
+        per_frame = {
             "frame_info/offlineYshifts": activity.shifts_px[:, 0].astype(float),
             "frame_info/offlineXshifts": activity.shifts_px[:, 1].astype(float),
             "frame_info/discard_frames": (activity.excluded != 0).astype(np.int8),
             "gluflow/discard_reasons": activity.excluded,
-        }.items():
+        }
+        for name, values in per_frame.items():
             self._array(name, (self._starts[-1], 1), values.dtype)[frames] = values
         self._array("global/F", (len(activity.global_f), self._starts[-1]))[:, frames] = activity.global_f
-        for name in TRACE_NAMES if len(activity.snr) else ():
-            self._copy_traces(f"sources/temporal/{name}", traces[name], frames)
+        has_sources = len(activity.snr) > 0
+        if has_sources:
+            for name in TRACE_NAMES:
+                self._copy_traces(f"sources/temporal/{name}", traces[name], frames)
         if self._contents.rois:
             missing = np.broadcast_to(np.nan, (len(self._contents.rois), *activity.global_f.shape))
             self._copy_traces("user_rois/F", roi_traces.f if roi_traces else missing, frames)
@@ -132,9 +154,9 @@ class SummaryWriter:
     def _copy_traces(self, name: str, traces: Any, frames: slice) -> None:
         n_traces, n_channels, n_frames = traces.shape
         step = max(256, BLOCK_SAMPLES // (n_traces * n_channels))
-        # Chunks keep one source's whole trace, and all sources' short stretch, both quick to read.
         chunks = (CHUNK_TRACES, n_channels, min(step, MAX_CHUNK_FRAMES))
         target = self._array(name, (n_traces, n_channels, self._starts[-1]), chunks=chunks)
+        # Read whole chunks of the source, so that none is read twice.
         stored_frames = getattr(traces, "chunks", (1,))[-1]
         step = max(1, step // stored_frames) * stored_frames
         for start in range(0, n_frames, step):
@@ -161,11 +183,11 @@ class SummaryWriter:
         self._put_patches("sources/spatial/profiles", patches, np.float32)
 
     def _put_rois(self, rois: Sequence[Roi]) -> None:
-        labels, roles = column([roi.label for roi in rois]), column([roi.role for roi in rois])
+        labels = column([roi.label for roi in rois])
+        roles = column([roi.role for roi in rois])
         put_fields(self._group, {"user_rois/labels": labels, "gluflow/roi_roles": roles}, self._axes)
-        self._put_patches(
-            "user_rois/mask", [(roi.pixels.patch, roi.pixels.corner_px) for roi in rois], np.uint8
-        )
+        patches = [(roi.pixels.patch, roi.pixels.corner_px) for roi in rois]
+        self._put_patches("user_rois/mask", patches, np.uint8)
 
     def _put_patches(self, name: str, patches: list[tuple[np.ndarray, Any]], dtype: Any) -> None:
         if patches:
@@ -179,9 +201,12 @@ class PerTrialWriter:
     """Fills a path's group of `per_trial_summary.h5`. Trials that are never added stay NaN."""
 
     def __init__(self, group: h5py.Group, axes: Axes, contents: PathContents) -> None:
-        self._group, self._axes, self._corners_px = group, axes, contents.sources.corners_px
+        self._group = group
+        self._axes = axes
+        self._corners_px = contents.sources.corners_px
         self._failed = [index for index, count in enumerate(contents.n_frames) if not count]
-        n_trials, n_sources = len(contents.n_frames), len(self._corners_px)
+        n_trials = len(contents.n_frames)
+        n_sources = len(self._corners_px)
         n_channels, *canvas = contents.alignment.mean_image.shape
         self._means = self._images("per_trial_mean_im", (n_trials, n_channels, *canvas))
         self._activities = self._images("per_trial_act_im", (n_trials, *canvas))
@@ -189,13 +214,16 @@ class PerTrialWriter:
         self._centres_px = np.full((n_trials, n_sources, 2), np.nan)
         self._peaks_px = [np.zeros((0, 2))] * n_trials
         if n_sources:
-            name, shape = "sources/spatial/per_trial_profiles", (n_trials, n_sources, *canvas)
+            name = "sources/spatial/per_trial_profiles"
+            shape = (n_trials, n_sources, *canvas)
             self._profiles = PatchWriter(group, name, axes, shape, np.float32)
 
     def add_trial(self, index: int, activity: TrialActivity) -> None:
         """Add a usable trial."""
-        self._means[index], self._activities[index] = activity.mean_image, activity.activity_image
-        self._snr[index], self._peaks_px[index] = activity.snr, activity.peaks_px
+        self._means[index] = activity.mean_image
+        self._activities[index] = activity.activity_image
+        self._snr[index] = activity.snr
+        self._peaks_px[index] = activity.peaks_px
         self._centres_px[index] = centroids(activity.profiles, self._corners_px)
         for source, (patch, corner_px) in enumerate(zip(activity.profiles, self._corners_px, strict=True)):
             if np.isnan(patch).all():  # out of view in this trial
@@ -207,7 +235,8 @@ class PerTrialWriter:
         """Write what needs every trial."""
         counts = np.array([len(peaks) for peaks in self._peaks_px], np.int32)
         peaks_px = np.full((len(counts), counts.max(), 2), np.nan)
-        peaks_px[np.arange(counts.max()) < counts[:, None]] = np.concatenate(self._peaks_px)
+        is_filled = np.arange(counts.max()) < counts[:, None]
+        peaks_px[is_filled] = np.concatenate(self._peaks_px)
         fields = {
             "visualizations/per_trial_act_im_peaks": self._axes.to_locations(peaks_px),
             "visualizations/per_trial_num_peaks": column(counts),
@@ -215,8 +244,10 @@ class PerTrialWriter:
             "sources/temporal/per_trial_SNR": self._snr,
         }
         put_fields(self._group, fields, self._axes)
-        for index in self._failed if len(self._corners_px) else ():
-            self._profiles.put_missing([(index, source) for source in range(len(self._corners_px))])
+        n_sources = len(self._corners_px)
+        if n_sources:
+            for index in self._failed:
+                self._profiles.put_missing([(index, source) for source in range(n_sources)])
 
     def _images(self, name: str, shape: tuple[int, ...]) -> View:
         chunks = (*[1] * (len(shape) - 2), *shape[-2:])

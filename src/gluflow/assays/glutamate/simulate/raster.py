@@ -30,22 +30,20 @@ from gluflow.assays.glutamate.simulate.tissue import (
     summed_response,
 )
 
-N_MODES = 3
+# These define the simulation; they are choices, not measurements.
+N_MODES = 3  # of deformation
 MODE_SCALE_PX = 50.0  # from a mode's crest to its trough
 MODE_SMOOTHING_S = 0.05  # SD of the Gaussian that smooths its time course
-ZOOM_PER_DEG = 0.005
+ZOOM_PER_DEG = 0.005  # of a trial that is turned
 SCAN_ROUNDS = 3  # a blob's line depends on its motion, and its motion on when that line is scanned
-
-
 MAINS_HZ = 50.0
 FAULTS = ("hum", "drift", "stripes", "blanked", "interpolated", "flyback")
-
+BLOCK_PIXELS = 2**21  # rendered at a time, to bound the memory
+MATCH_WIDTHS = 1.5  # a source within this many synapse widths of a true one has found it
 
 DEMO = Scene(height=40, width=96, rate_hz=200, trials=3, frames=2000, synapses=18, photons=3, channels=2)
-BLOCK_PIXELS = 2**21
 
-
-# Compare what was found with what was simulated.
+# The truth, and scores against it.
 
 
 @dataclass(frozen=True)
@@ -55,17 +53,18 @@ class Truth:
     shifts_px: np.ndarray  # (frames, 2) y and x, in the mean over each frame
     centres_px: np.ndarray  # (synapses, 2) in the unturned field at rest; only those that released
     widths_px: np.ndarray
-    df: (
-        np.ndarray
-    )  # (synapses, frames) counts summed over the footprint, bleached and faded but without flicker
-    # (synapses, frames) dF/F at the release site, whatever the light; raster scans only
+    # (synapses, frames) counts summed over the footprint, bleached and faded but without flicker
+    df: np.ndarray
+    # (synapses, frames) dF/F at the release site, whatever its brightness; raster scans only
     dff: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
 
 def score_motion(truth: Truth, shifts_px: np.ndarray) -> float:
     """Return the RMS distance to the true shifts, whose zero is arbitrary."""
     error = shifts_px - truth.shifts_px
-    return float(np.sqrt(np.mean(np.sum((error - np.median(error, axis=0)) ** 2, axis=1))))
+    error = error - np.median(error, axis=0)
+    squared_distances = np.sum(error**2, axis=1)
+    return float(np.sqrt(np.mean(squared_distances)))
 
 
 def locate_truth(truth: Truth, shifts_px: np.ndarray, origin_px: np.ndarray) -> np.ndarray:
@@ -87,14 +86,34 @@ def score_centres(
     truth: Truth, true_px: np.ndarray, found_px: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return F1 and the pairs of `match_centres`. A match lies within one and a half synapse widths."""
-    found, true = match_centres(found_px, true_px, 1.5 * float(np.median(truth.widths_px)))
-    return 2 * len(found) / (len(found_px) + len(true_px)), found, true
+    reach_px = MATCH_WIDTHS * float(np.median(truth.widths_px))
+    found, true = match_centres(found_px, true_px, reach_px)
+    f1 = 2 * len(found) / (len(found_px) + len(true_px))
+    return f1, found, true
 
 
 def score_sources(
     truth: Truth, true_px: np.ndarray, found_px: np.ndarray, df_ls: np.ndarray, df_denoised: np.ndarray
 ) -> dict[str, float]:
-    """Score centres and (sources, frames) traces."""
+    """Score the sources that were found against the simulated synapses.
+
+    Parameters
+    ----------
+    truth : Truth
+    true_px : (n_true, 2) ndarray
+        The synapses' y and x on the canvas; see `locate_truth`.
+    found_px : (n_found, 2) ndarray
+        The sources' y and x.
+    df_ls, df_denoised : (n_found, n_frames) ndarray
+        Their traces, in counts.
+
+    Returns
+    -------
+    dict
+        The counts `found` and `true`, and `f1`. If any source matches, also `position_px`, the median
+        distance; `amplitude`, the median slope of `df_ls` against the truth; and `recovered`, the mean
+        correlation of `df_denoised` with it, in which a missed synapse counts as 0.
+    """
     figures = {"found": len(found_px), "true": len(true_px), "f1": 0.0}
     if not len(found_px) or not len(true_px):
         return figures
@@ -112,10 +131,13 @@ def score_sources(
 
 
 def _regress(found: np.ndarray, true: np.ndarray) -> tuple[float, float]:
+    """Return the correlation and the slope of a trace against the true one; zeros if either is flat."""
     seen = np.isfinite(found)
-    covariance = np.cov(found[seen], true[seen])
-    spread = np.sqrt(covariance[0, 0] * covariance[1, 1])
-    return (covariance[0, 1] / spread, covariance[0, 1] / covariance[1, 1]) if spread > 0 else (0.0, 0.0)
+    (found_variance, covariance), (_, true_variance) = np.cov(found[seen], true[seen])
+    product_of_sds = np.sqrt(found_variance * true_variance)
+    if not product_of_sds > 0:
+        return 0.0, 0.0
+    return covariance / product_of_sds, covariance / true_variance
 
 
 # Motion that is more than one shift per frame: the scan's delay, deformation, and turns between trials.
@@ -196,7 +218,8 @@ def _draw_modes(scene: Scene, points_px: np.ndarray, rng: np.random.Generator) -
     headings, phases = rng.uniform(0, 2 * np.pi, (2, N_MODES, 2))
     radians_per_px = np.pi / MODE_SCALE_PX * np.stack([np.sin(headings), np.cos(headings)], axis=1)
     pixels = np.argwhere(np.ones((scene.height, scene.width), bool))
-    in_field, at_points = (np.cos(each @ radians_per_px + phases[:, None]) for each in (pixels, points_px))
+    in_field = np.cos(pixels @ radians_per_px + phases[:, None])
+    at_points = np.cos(points_px @ radians_per_px + phases[:, None])
     rms = np.sqrt(in_field.var(axis=1).sum())
     return scene.deform_px * (at_points - in_field.mean(axis=1, keepdims=True)) / rms
 
@@ -208,7 +231,7 @@ def _draw_courses(scene: Scene, rng: np.random.Generator) -> np.ndarray:
     return (courses - courses.mean(axis=0)) / courses.std(axis=0)
 
 
-# What a microscope, or earlier processing, does to a recording besides adding noise.
+# Recording, and its faults.
 
 
 def spoil(counts: np.ndarray, fault: str, start_s: float, rate_hz: float, gain: float) -> np.ndarray:
@@ -234,19 +257,30 @@ def spoil(counts: np.ndarray, fault: str, start_s: float, rate_hz: float, gain: 
     return np.rint(spoiled).astype(np.int16)
 
 
-# Raster-scanned glutamate recordings whose motion and synapses are known.
-
-
 def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]], Truth]:
-    """Return each trial as a stream of (frames, channels, y, x) blocks, and the answers."""
+    """Simulate a raster-scanned experiment.
+
+    Parameters
+    ----------
+    scene : Scene
+    seed : int
+        The same scene and seed give the same recording.
+
+    Returns
+    -------
+    trials : list of iterators
+        Each yields its trial once, as int16 blocks of (frames, channels, y, x) that are made on demand.
+    truth : Truth
+    """
     rng = np.random.default_rng(seed)
     tissue = grow_tissue(scene, rng)
-    # Stray light has its own generator, so that scenes with and without it share their motion and releases.
-    light_rng = np.random.default_rng([seed, 1])
-    pattern = draw_pattern(scene, light_rng)
+    # Glow and flicker have their own generator, so that they change neither the motion nor the releases.
+    background_rng = np.random.default_rng([seed, 1])
+    pattern = draw_pattern(scene, background_rng)
     trials, shifts, traces, responses = [], [], [], []
     for index in range(scene.trials):
-        moves_px, releases = move_tissue(scene, rng), draw_releases(scene, tissue, rng)
+        moves_px = move_tissue(scene, rng)
+        releases = draw_releases(scene, tissue, rng)
         glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
         calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
         remaining = remaining_light(scene, index)
@@ -255,8 +289,10 @@ def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]]
         if scene.scanned or scene.deform_px or scene.turn_deg:
             distortion = Distortion(scene, index, tissue.centres_px[:, 1:], moves_px[:, 1:], seed)
             moves_px[:, 1:] = distortion.mean_shifts_px()
-        photons = _shine(scene, tissue, dff, moves_px, distortion, pattern, light_rng.spawn(1)[0])
-        brightness = remaining * draw_laser_power(scene, light_rng)
+        photons = _expected_photons(
+            scene, tissue, dff, moves_px, distortion, pattern, background_rng.spawn(1)[0]
+        )
+        brightness = remaining * draw_laser_power(scene, background_rng)
         trials.append(_record(scene, photons, brightness, rng.spawn(1)[0]))
         shifts.append(moves_px[:, 1:])
         traces.append((glutamate * summed_response(scene, tissue) * remaining[:, None]).astype(np.float32))
@@ -295,7 +331,7 @@ def write_demo(folder: Path) -> dict[str, Any]:
     return {"acquisition": {"frame_rate_hz": DEMO.rate_hz, "channels": DEMO.channels}}
 
 
-def _shine(
+def _expected_photons(
     scene: Scene,
     tissue: Tissue,
     dff: list[np.ndarray],
@@ -326,8 +362,7 @@ def _record(
 ) -> Iterator[np.ndarray]:
     for block, photons in blocks:
         counts = detect(photons * brightness[block, None, None, None], scene, rng)
-        yield (
-            spoil(counts, scene.fault, block.start / scene.rate_hz, scene.rate_hz, scene.gain)
-            if scene.fault
-            else counts
-        )
+        if scene.fault:
+            start_s = block.start / scene.rate_hz
+            counts = spoil(counts, scene.fault, start_s, scene.rate_hz, scene.gain)
+        yield counts

@@ -11,6 +11,8 @@ from scipy import interpolate, ndimage
 
 from gluflow.assays.glutamate.simulate.raster import Truth, locate_truth, score_motion, score_sources
 from gluflow.assays.glutamate.simulate.slap2_files import (
+    DMD_SHAPE,
+    LINE_PERIOD_S,
     Scan,
     pack_cycles,
     pack_header,
@@ -30,13 +32,16 @@ from gluflow.assays.glutamate.simulate.tissue import (
     summed_response,
 )
 
-TILE_PX = 16
-LINE_PERIOD_S = 9.63e-5
-ONLINE_EVERY_LINES = 97
-ONLINE_LAG_LINES = 100
+# These define the simulated microscope.
+TILE_PX = 16  # the side of a square of the scene that is sampled on one line
+ONLINE_EVERY_LINES = 97  # between updates of the online motion correction
+ONLINE_LAG_LINES = 100  # the age of the motion that an update corrects
 DEPTH_UM_PER_PX = 0.5
+PAUSE_S = 2.0  # between triggered trials
+RED_PHOTONS = 4.0  # per sample, from the light of `Rig.red_delay_s`
+BLOCK_CYCLES = 250  # rendered at a time, to bound the memory
 
-
+# The fields of a `Scene` that SLAP2 does not simulate.
 RASTER_ONLY = (
     "halo",
     "lobed",
@@ -60,10 +65,6 @@ DEMO = Scene(
     motion_px=1.5,
     channels=2,
 )
-PAUSE_S = 2.0  # between triggered trials
-BLOCK_CYCLES = 250
-RED_PHOTONS = 4.0
-
 
 # How a SLAP2 microscope samples simulated tissue: thin ROIs along the dendrites, line by line.
 
@@ -113,19 +114,26 @@ def plan_scan(
     busy = [line for line in range(n_lines) if line % 5 != 4]
     mask = np.pad(mask, (0, TILE_PX))
     corners = TILE_PX * np.unique(np.argwhere(mask) // TILE_PX, axis=0)
-    tiles, members = [], [np.zeros((2, 0))]
+    dmd_rows, dmd_columns = DMD_SHAPE
+    tiles = []
+    members = [np.zeros((2, 0))]
     for index, corner in enumerate(corners):
         inside = mask[corner[0] : corner[0] + TILE_PX, corner[1] : corner[1] + TILE_PX]
         integrated = corner[1] >= (1 - rig.integration_share) * scene.width
         pixels = rng.permutation(_group_pixels(inside, 2 if integrated else 1))
         y, x = np.divmod(pixels, TILE_PX) + (corner + rig.corner_px)[:, None, None]
-        on_dmd = np.where(pixels >= 0, y * 1280 + x, -1)
-        ids = on_dmd.max(axis=1) + integrated * 800 * 1280
-        members.append(np.array([on_dmd[pixels >= 0], np.repeat(ids, np.sum(pixels >= 0, axis=1))]))
-        tiles.append(Tile(busy[index * len(busy) // len(corners)], corner, pixels, ids))
-    lines = [
-        np.concatenate([np.zeros(0, int), *(t.ids for t in tiles if t.line == k)]) for k in range(n_lines)
-    ]
+        is_pixel = pixels >= 0
+        on_dmd = np.where(is_pixel, y * dmd_columns + x, -1)
+        # A superpixel is named by its last pixel; an integrated one is numbered beyond the DMD's pixels.
+        ids = on_dmd.max(axis=1) + integrated * dmd_rows * dmd_columns
+        id_of_pixel = np.repeat(ids, is_pixel.sum(axis=1))
+        members.append(np.array([on_dmd[is_pixel], id_of_pixel]))
+        line = busy[index * len(busy) // len(corners)]
+        tiles.append(Tile(line, corner, pixels, ids))
+    lines = []
+    for line in range(n_lines):
+        ids_by_tile = [tile.ids for tile in tiles if tile.line == line]
+        lines.append(np.concatenate([np.zeros(0, int), *ids_by_tile]))
     scan = Scan(lines, path, scene.channels, line_period_s=LINE_PERIOD_S, members=np.hstack(members))
     return replace(scan, header_bytes=rig.header_bytes, newer_meta=rig.newer_meta), tiles
 
@@ -136,14 +144,17 @@ def follow_online(moves_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     logged = np.round(moves_px[np.maximum(updates - ONLINE_LAG_LINES, 0), 1:])
     acting = logged.copy()
     for line in np.flatnonzero(np.diff(logged[:, 0])) + 1:
-        acting[line - (2 if logged[line, 1] == logged[line - 1, 1] else 6) : line, 0] = logged[line, 0]
+        x_changes_too = logged[line, 1] != logged[line - 1, 1]
+        lines_early = 6 if x_changes_too else 2
+        acting[line - lines_early : line, 0] = logged[line, 0]
     return acting, logged
 
 
 def expect_photons(tissue: Tissue, tiles: list[Tile], dff: np.ndarray, moves_px: np.ndarray) -> np.ndarray:
     """Return (cycles, samples), for dF/F (cycles, synapses) and displacements (cycles, lines, 3)."""
     reach = TILE_PX / 2 + np.abs(moves_px[..., 1:]).max() + 4 * tissue.widths_px.max()
-    n_synapses, samples = dff.shape[1], []
+    n_synapses = dff.shape[1]
+    samples = []
     for tile in tiles:
         centres = tissue.centres_px - np.r_[0, tile.corner_px]
         near = np.all(np.abs(centres[:, 1:] - TILE_PX / 2) < reach, axis=1)
@@ -162,19 +173,19 @@ def image_stack(scene: Scene, tissue: Tissue, rig: Rig) -> tuple[np.ndarray, np.
     """Return a reference stack of the resting tissue on the whole DMD, and its depths from the middle."""
     depths_px = np.arange(-4.0, 5.0)
     moves_px = np.column_stack([-depths_px, np.tile(rig.corner_px, (len(depths_px), 1))])
-    photons = render(tissue, np.zeros((len(depths_px), len(tissue.responses))), moves_px, (800, 1280))[
-        :, None
-    ]
+    no_activity = np.zeros((len(depths_px), len(tissue.responses)))
+    photons = render(tissue, no_activity, moves_px, DMD_SHAPE)[:, None]
     return np.repeat(scene.gain * photons, scene.channels, axis=1), DEPTH_UM_PER_PX * depths_px
 
 
 def _group_pixels(inside: np.ndarray, side: int) -> np.ndarray:
+    """Group a tile's pixels into square superpixels: a row of indices for each, with -1 outside the ROI."""
     pixels = np.where(inside, np.arange(TILE_PX**2).reshape(TILE_PX, TILE_PX), -1)
     groups = pixels.reshape(-1, side, TILE_PX // side, side).swapaxes(1, 2).reshape(-1, side**2)
     return groups[groups.max(axis=1) >= 0]
 
 
-# SLAP2 experiments whose motion and synapses are known.
+# Recording an experiment.
 
 
 @dataclass(frozen=True)
@@ -217,14 +228,35 @@ class Answers:
 
 
 def write_experiment(folder: Path, scene: Scene, rig: Rig, seed: int = 0) -> dict[int, Answers]:
-    """Write each path's files into `folder`. The paths see different dendrites, with different cycles."""
+    """Simulate a SLAP2 experiment, and write its `.dat` and `.meta` files.
+
+    Parameters
+    ----------
+    folder : Path
+    scene : Scene
+        Its frames are the first path's cycles. The paths see different dendrites, with different cycles.
+    rig : Rig
+    seed : int
+
+    Returns
+    -------
+    dict
+        Each path's `Answers`, by its number.
+
+    Raises
+    ------
+    ValueError
+        If the scene uses any of `RASTER_ONLY`.
+    """
     if unsupported := [name for name in RASTER_ONLY if getattr(scene, name)]:
         raise ValueError(f"Only raster scans simulate {', '.join(unsupported)}. Leave that out of the scene.")
     folder.mkdir(parents=True, exist_ok=True)
     answers = {}
     for path in rig.paths:
         rng = np.random.default_rng([seed, path])
-        rate_hz = 1 / (LINE_PERIOD_S * (round(1 / (scene.rate_hz * LINE_PERIOD_S)) + 3 * (path - 1)))
+        # Each further path has a cycle that is three lines longer, for the same time and photons per second.
+        cycle_lines = round(1 / (scene.rate_hz * LINE_PERIOD_S)) + 3 * (path - 1)
+        rate_hz = 1 / (LINE_PERIOD_S * cycle_lines)
         faster = rate_hz / scene.rate_hz
         own = replace(
             scene, rate_hz=rate_hz, frames=round(scene.frames * faster), photons=scene.photons / faster
@@ -247,9 +279,9 @@ def _draw_course(
     scene: Scene, tissue: Tissue, rig: Rig, cycle_lines: int, index: int, rng: np.random.Generator
 ) -> Course:
     cycles = np.arange(scene.frames)
-    moves_px = interpolate.CubicSpline(cycles + 0.5, move_tissue(scene, rng))(
-        np.arange(scene.frames * cycle_lines) / cycle_lines
-    )
+    motion = interpolate.CubicSpline(cycles + 0.5, move_tissue(scene, rng))
+    line_times = np.arange(scene.frames * cycle_lines) / cycle_lines  # in cycles
+    moves_px = motion(line_times)
     acting_px, logged_px = follow_online(moves_px * rig.online)
     releases = draw_releases(scene, tissue, rng)
     glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
@@ -274,9 +306,11 @@ def _write_path(stem: Path, answers: Answers, tiles: list[Tile], rng: np.random.
         start_s = 1000 + index * (round(scene.frames / scene.rate_hz, 1) + PAUSE_S)
         for first, samples, online in _record(answers, tiles, course, rng):
             chunk = f"-CYCLE-{first - first % rig.chunk_cycles:06d}" if rig.chunk_cycles else ""
-            file, time_s = Path(f"{stem}{trial}{chunk}.dat"), start_s + first / scene.rate_hz
+            file = Path(f"{stem}{trial}{chunk}.dat")
+            time_s = start_s + first / scene.rate_hz
             with file.open("ab" if file in begun else "wb") as stream:
-                stream.write(b"" if file in begun else pack_header(scan, time_s))
+                if file not in begun:
+                    stream.write(pack_header(scan, time_s))
                 stream.write(pack_cycles(scan, samples, time_s, online).tobytes())
             begun.add(file)
 
@@ -286,8 +320,10 @@ def _record(
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield blocks of cycles, none across a chunk's edge: first cycle, samples and line offsets."""
     scene, rig = answers.scene, answers.rig
-    seen_px = (course.moves_px - np.pad(course.acting_px, ((0, 0), (1, 0)))).reshape(scene.frames, -1, 3)
-    logged = np.pad(course.logged_px, ((0, 0), (1, 0))).reshape(scene.frames, -1, 3)
+    with_zero_z = ((0, 0), (1, 0))  # the online correction has only y and x
+    by_cycle = (scene.frames, -1, 3)
+    seen_px = (course.moves_px - np.pad(course.acting_px, with_zero_z)).reshape(by_cycle)
+    logged = np.pad(course.logged_px, with_zero_z).reshape(by_cycle)
     cycles = np.arange(scene.frames)
     starts = np.union1d(cycles[::BLOCK_CYCLES], cycles[:: rig.chunk_cycles or scene.frames])
     for block in np.split(cycles, starts[1:]):
@@ -300,7 +336,7 @@ def _record(
         yield int(block[0]), detect(photons, scene, rng), logged[block]
 
 
-# Scores of a SLAP2 run, read from its files as a program written for GIAnT would read them.
+# Scores of a run, read from its files as a program written for GIAnT would read them.
 
 
 def score_run(results: Path, answers: Answers) -> dict[str, float]:

@@ -10,8 +10,29 @@ import h5py
 import numpy as np
 import tifffile
 
-MAGIC = 322379495
-CLOCK_HZ = 200_000_000
+# Of the SLAP2 file format and its microscope.
+MAGIC = 322379495  # marks the file's header and every line's
+CLOCK_HZ = 200_000_000  # of the time stamps
+FILE_HEADER_BYTES = 136
+DMD_SHAPE = (800, 1280)  # rows and columns of the micromirror device
+LINE_PERIOD_S = 9.63e-5
+FIRST_LINE_FLAG = 8  # of a cycle
+LAST_LINE_FLAG = 16
+LINE_HEADER = np.dtype(
+    [
+        ("n_bytes", "<u4"),
+        ("magic", "<u4"),
+        ("line", "<u4"),
+        ("acquisition", "<u4"),
+        ("flags", "<u4"),
+        ("x_offset", "<i2"),
+        ("y_offset", "<i2"),
+        ("ticks", "<u8"),
+        ("z_offset", "<f4"),
+        ("z_feedback", "<f4"),
+    ]
+)
+
 MATLAB_CLASSES = {"float64": "double", "float32": "single"}
 
 
@@ -22,8 +43,8 @@ class Scan:
     lines: list[np.ndarray]  # each line's superpixel ids
     path: int = 1
     channels: int = 1
-    field_shape: tuple[int, int] = (800, 1280)
-    line_period_s: float = 9.63e-5
+    field_shape: tuple[int, int] = DMD_SHAPE
+    line_period_s: float = LINE_PERIOD_S
     depths_um: tuple[float, ...] = (40.0,)
     planes: list[int] | None = None  # of each line; None: all the first
     members: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # pixels, and their superpixels
@@ -32,31 +53,53 @@ class Scan:
 
 
 def pack_header(scan: Scan, start_s: float = 0.0) -> bytes:
-    """Return a `.dat` file's header."""
-    n_samples, ticks = sum(map(len, scan.lines)), round(start_s * CLOCK_HZ)
+    """Return a `.dat` file's header, which is a list of numbered fields."""
+    n_samples = sum(map(len, scan.lines))
     cycle_bytes = len(scan.lines) * scan.header_bytes + 2 * scan.channels * n_samples
-    values = [136, scan.header_bytes, scan.path - 1, cycle_bytes, len(scan.lines), n_samples]
-    values += [*scan.field_shape[::-1], scan.channels, 2**scan.channels - 1, len(scan.depths_um), 0, CLOCK_HZ]
-    values += [ticks % 2**32, ticks // 2**32]
-    return struct.pack("<34I", MAGIC, 2, 136, *(word for pair in enumerate(values) for word in pair), MAGIC)
+    n_rows, n_columns = scan.field_shape
+    high_ticks, low_ticks = divmod(round(start_s * CLOCK_HZ), 2**32)
+    fields = [
+        FILE_HEADER_BYTES,  # where the first cycle begins
+        scan.header_bytes,
+        scan.path - 1,
+        cycle_bytes,
+        len(scan.lines),
+        n_samples,
+        n_columns,
+        n_rows,
+        scan.channels,
+        2**scan.channels - 1,  # a bit for each channel that is saved
+        len(scan.depths_um),
+        0,
+        CLOCK_HZ,
+        low_ticks,
+        high_ticks,
+    ]
+    numbered = [word for pair in enumerate(fields) for word in pair]
+    version = 2
+    return struct.pack("<34I", MAGIC, version, FILE_HEADER_BYTES, *numbered, MAGIC)
 
 
 def pack_cycles(
     scan: Scan, samples: np.ndarray, start_s: float, online: np.ndarray | None = None
 ) -> np.ndarray:
     """Return the bytes of samples (cycles, channels, samples) and offsets (cycles, lines, [z, y, x])."""
-    n_cycles, n_lines = len(samples), len(scan.lines)
+    n_cycles = len(samples)
+    n_lines = len(scan.lines)
     counts = np.array([len(ids) for ids in scan.lines])
-    headers = np.zeros((n_cycles, n_lines), "<u4,<u4,<u4,<u4,<u4,<i2,<i2,<u8,<f4,<f4")
-    headers["f0"], headers["f1"] = scan.header_bytes + 2 * scan.channels * counts, MAGIC
-    headers["f2"], headers["f3"] = np.arange(n_lines), 1
-    headers["f4"][:, 0] |= 8
-    headers["f4"][:, -1] |= 16
+    headers = np.zeros((n_cycles, n_lines), LINE_HEADER)
+    headers["n_bytes"] = scan.header_bytes + 2 * scan.channels * counts
+    headers["magic"] = MAGIC
+    headers["line"] = np.arange(n_lines)
+    headers["acquisition"] = 1
+    headers["flags"][:, 0] |= FIRST_LINE_FLAG
+    headers["flags"][:, -1] |= LAST_LINE_FLAG
     times_s = start_s + scan.line_period_s * np.arange(n_cycles * n_lines).reshape(n_cycles, n_lines)
-    headers["f7"] = np.round(times_s * CLOCK_HZ)
+    headers["ticks"] = np.round(times_s * CLOCK_HZ)
     if online is not None:
-        headers["f8"], headers["f6"], headers["f5"] = np.moveaxis(online, 2, 0)
-    words = headers.view("<i2").reshape(n_cycles, n_lines, 20)[:, :, : scan.header_bytes // 2]
+        headers["z_offset"], headers["y_offset"], headers["x_offset"] = np.moveaxis(online, 2, 0)
+    words = headers.view("<i2").reshape(n_cycles, n_lines, LINE_HEADER.itemsize // 2)
+    words = words[:, :, : scan.header_bytes // 2]  # some files have shorter headers
     pieces = []
     for line, stored in enumerate(np.split(samples.astype("<i2"), np.cumsum(counts)[:-1], axis=2)):
         pieces += [words[:, line], stored.reshape(n_cycles, scan.channels * counts[line])]
@@ -137,10 +180,8 @@ def _put(group: h5py.Group, name: str, value: Any) -> Any:
         references = [[_put(store, str(len(store)), member).ref] for member in value]
         item, kind = group.create_dataset(name, data=np.array(references, h5py.ref_dtype)), "cell"
     elif isinstance(value, str):
-        item, kind = (
-            group.create_dataset(name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]),
-            "char",
-        )
+        characters = np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None]
+        item, kind = group.create_dataset(name, data=characters), "char"
     else:
         array = np.atleast_2d(value)
         item = group.create_dataset(name, data=array if array.size else np.array([0, 1], np.uint64))

@@ -1,4 +1,8 @@
-"""Dendrites, synapses, their movement and release, the light that is no synapse's, and the detector."""
+"""Dendrites, synapses, their movement and release, the background fluorescence, and the detector.
+
+The constants define the simulated preparation. They are choices, not measurements, and changing one, or
+the order of the random draws, changes every seeded recording.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -8,12 +12,20 @@ from scipy import ndimage, signal
 
 from gluflow.compiled import compiled
 
-FOCUS_DEPTH_PX = 2.8  # standard deviation of the focus along z
+FOCUS_DEPTH_PX = 2.8  # SD of the focus along z
 MARGIN_PX = 24  # tissue beyond the field, which motion brings into view
-SHAFT_STEP_PX = 1.2
+SHAFT_STEP_PX = 1.2  # between the blobs that make up a shaft
 HALO_WIDTHS = 4.0  # SD of a release's skirt, in widths of its synapse
 CLOUD_WIDTHS = 2.0  # SD of the cloud that reaches the shaft, likewise
 
+RELEASE_GAMMA_SHAPE = 9  # release sizes have a coefficient of variation of 1/3
+
+# The detector.
+DARK_SHARE = 0.02  # dark counts, as a share of a bright pixel's photons
+PULSE_GAMMA_SHAPE = 4  # a photon's pulse height has a coefficient of variation of 1/2
+READ_NOISE_PHOTONS = 0.04  # SD
+
+# Stimuli.
 TRAIN_START_S = 0.4
 TRAIN_PERIOD_S = 1.5
 TRAIN_HZ = 20.0
@@ -24,7 +36,7 @@ BLOCK_S = 2.0  # off, then as long on
 MAX_DRIVEN_HZ = 15.0
 MIN_DRIVE = 0.1  # of the least responsive synapse, relative to those two maxima
 
-
+# The glow from out of focus, and the neuropil's activity in it.
 GLOW_WIDTH_PX = 12.0  # SD of the glow's bright and dim patches
 GLOW_LOG_SD = 0.3  # of its brightness from place to place
 BURST_HZ = 2.0  # in each patch of neuropil
@@ -32,9 +44,6 @@ BURST_RISE_S = 0.01
 BURST_DECAY_S = 0.15
 SHARED_VARIANCE = 0.2  # the share of the neuropil's variance that the whole field has in common
 SETTLING_S = 1.0  # bursts begin this long before a trial, so that its first frames are like the others
-
-
-# Dendrites, synapses, their movement and release, and the light that a detector sees of them.
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,7 @@ class Scene:
     synapses: int = 30
     spacing_px: float = 3.0
     width_px: float = 1.33
-    photons: float = 0.6  # a frame, in a bright pixel
+    photons: float = 0.6  # per frame, in a bright pixel
     decay_s: float = 0.027
     rise_s: float = 0.0
     event_hz: float = 2.5  # spontaneous, of the median synapse
@@ -59,10 +68,10 @@ class Scene:
     motion_px: float = 3.0  # RMS in the plane
     depth_px: float = 0.5  # RMS along z
     bleach_s: float = 300.0
-    gain: float = 100.0  # counts a photon
+    gain: float = 100.0  # counts per photon
     offset: float = 0.0
     smear: float = 0.0  # share of each pulse that spills into the line's next pixel
-    fault: str = ""  # of a raster scan: one of `faults.FAULTS`
+    fault: str = ""  # of a raster scan: one of `raster.FAULTS`
     channels: int = 1  # the second shows calcium
     calcium_decay_s: float = 0.15
     shaft: float = 1.0  # scales the shaft's brightness against the spines'
@@ -70,10 +79,12 @@ class Scene:
     # The rest is simulated for raster scans only.
     halo: float = 0.0  # share of a release's peak that lies in a wide skirt on the tissue around it
     lobed: bool = False  # a release also lights the shaft next to it
-    glow: float = 0.0  # light from out of focus, over a bright pixel's
+    glow: float = 0.0  # fluorescence from out of focus, over a bright pixel's
     neuropil_dff: float = 0.0  # RMS of the glow's own activity
     neuropil_width_px: float = 8.0  # SD of a patch of that activity
-    fading: float = 0.0  # share of the light that is lost early in each trial, and regained before the next
+    fading: float = (
+        0.0  # share of the fluorescence that is lost early in each trial, and regained before the next
+    )
     fading_s: float = 1.0
     flicker: float = 0.0  # RMS of the laser's relative power, from frame to frame
     scanned: bool = False  # each blob is displaced by the motion at the moment that its line is scanned
@@ -87,7 +98,7 @@ class Tissue:
 
     centres_px: np.ndarray
     widths_px: np.ndarray
-    resting: np.ndarray  # photons a frame at each blob's centre, in focus
+    resting: np.ndarray  # photons per frame at each blob's centre, in focus
     responses: np.ndarray  # photons that a dF/F of one adds at each synapse's centre
     rates_hz: np.ndarray
     drives: np.ndarray | None = None  # how strongly each synapse answers `Scene.stimuli`, up to one
@@ -99,14 +110,20 @@ def grow_tissue(scene: Scene, rng: np.random.Generator) -> Tissue:
     shaft = np.concatenate([_grow_dendrite(scene, rng) for _ in range(scene.dendrites)])
     spines = _place_spines(shaft, scene, rng)
     centres = np.concatenate([spines, shaft])
-    widths = scene.width_px * np.r_[rng.uniform(0.88, 1.18, len(spines)), np.full(len(shaft), 1.1)]
+    spine_widths = rng.uniform(0.88, 1.18, len(spines))
+    widths = scene.width_px * np.r_[spine_widths, np.full(len(shaft), 1.1)]
     calibre = np.exp(ndimage.gaussian_filter1d(rng.normal(0, 1.0, len(shaft)), 4))
-    resting = np.r_[rng.uniform(0.45, 1.0, len(spines)), 0.25 * scene.shaft * calibre]
+    spine_brightness = rng.uniform(0.45, 1.0, len(spines))
+    resting = np.r_[spine_brightness, 0.25 * scene.shaft * calibre]
+
+    # Scale the resting image so that a bright pixel has `scene.photons`.
     image = np.zeros((1, scene.height, scene.width), np.float32)
     _paint(image, centres, widths, resting[None], np.zeros((1, 3)))
     scale = scene.photons / np.percentile(image, 99)
-    # A release lights all membrane within the footprint, so it scales with the light there.
-    local = ndimage.map_coordinates(ndimage.gaussian_filter(image[0], scene.width_px), spines[:, 1:].T)
+
+    # A release brightens all membrane within the footprint, so it scales with the fluorescence there.
+    blurred = ndimage.gaussian_filter(image[0], scene.width_px)
+    local = ndimage.map_coordinates(blurred, spines[:, 1:].T)
     rates_hz = scene.event_hz * rng.lognormal(0, 0.5, len(spines))
     # A spawned generator leaves the numbers of `rng` as they are without stimuli.
     drives = rng.spawn(1)[0].uniform(MIN_DRIVE, 1, len(spines)) if scene.stimuli else None
@@ -115,19 +132,34 @@ def grow_tissue(scene: Scene, rng: np.random.Generator) -> Tissue:
 
 
 def move_tissue(scene: Scene, rng: np.random.Generator) -> np.ndarray:
-    """Return one trial's (frames, 3) displacements: drift, breathing, heartbeat and sudden jerks."""
+    """Return one trial's (frames, 3) displacements in z, y and x, in pixels.
+
+    They are the sum of drift, sudden jerks, breathing and heartbeat, scaled to the scene's RMS.
+    """
+    shape = (scene.frames, 3)
+    random_steps = rng.normal(0, np.sqrt(1 / scene.rate_hz), shape)
+    drift = relax(random_steps, time_s=2.0, rate_hz=scene.rate_hz)
+
+    jerks_per_s = 0.8
+    jerk_sizes = rng.normal(0, 2.5, shape)
+    is_jerk = rng.random((scene.frames, 1)) < jerks_per_s / scene.rate_hz
+    jerks = relax(jerk_sizes * is_jerk, time_s=0.15, rate_hz=scene.rate_hz)
+
     time_s = np.arange(scene.frames)[:, None] / scene.rate_hz
-    drift = relax(rng.normal(0, np.sqrt(1 / scene.rate_hz), (scene.frames, 3)), 2.0, scene.rate_hz)
-    kicks = rng.normal(0, 2.5, (scene.frames, 3)) * (rng.random((scene.frames, 1)) < 0.8 / scene.rate_hz)
-    rhythms = sum(
-        size * rng.normal(size=3) * np.sin(2 * np.pi * hz * time_s + rng.uniform(0, 6.3, 3))
-        for size, hz in [(0.4, rng.uniform(2, 3)), (0.15, rng.uniform(8, 11))]
-    )
-    rough = drift + relax(kicks, 0.15, scene.rate_hz)
-    path = ndimage.gaussian_filter1d(rough, 0.012 * scene.rate_hz, axis=0) + rhythms
+    breathing_hz = rng.uniform(2, 3)
+    heartbeat_hz = rng.uniform(8, 11)
+    rhythms = np.zeros(shape)
+    for size, frequency_hz in [(0.4, breathing_hz), (0.15, heartbeat_hz)]:
+        amplitudes = size * rng.normal(size=3)
+        phases = rng.uniform(0, 6.3, 3)
+        rhythms += amplitudes * np.sin(2 * np.pi * frequency_hz * time_s + phases)
+
+    inertia_s = 0.012
+    path = ndimage.gaussian_filter1d(drift + jerks, inertia_s * scene.rate_hz, axis=0) + rhythms
     path -= path.mean(axis=0)
-    path *= np.array([scene.depth_px, 0.6 * scene.motion_px, 0.8 * scene.motion_px]) / path.std(axis=0)
-    path[:, 1:] += rng.uniform(-0.7, 0.7, 2) * scene.motion_px
+    rms_px = np.array([scene.depth_px, 0.6 * scene.motion_px, 0.8 * scene.motion_px])  # 0.6² + 0.8² = 1
+    path *= rms_px / path.std(axis=0)
+    path[:, 1:] += rng.uniform(-0.7, 0.7, 2) * scene.motion_px  # each trial lies somewhere else
     return np.clip(path, -MARGIN_PX, MARGIN_PX)
 
 
@@ -139,7 +171,8 @@ def draw_releases(scene: Scene, tissue: Tissue, rng: np.random.Generator) -> np.
     counts[stimuli] += rng.random((len(stimuli), shape[1])) < scene.evoked_share
     if tissue.drives is not None:
         counts += _draw_evoked(scene, tissue.drives, rng.spawn(1)[0])
-    return counts * rng.gamma(9, scene.event_dff / 9, shape)
+    sizes = rng.gamma(RELEASE_GAMMA_SHAPE, scene.event_dff / RELEASE_GAMMA_SHAPE, shape)
+    return counts * sizes
 
 
 def stimulus_onsets_s(scene: Scene) -> np.ndarray:
@@ -182,9 +215,8 @@ def render_at(
 ) -> np.ndarray:
     """Return the expected photons, (frames, y, x), for displacements in z and (frames, blobs, 2) centres."""
     images = np.zeros((len(dff), 1, *shape), np.float32)
-    for image, peaks, depth_px, place_px in zip(
-        images, _peaks(tissue, dff), depths_px, places_px, strict=True
-    ):
+    peaks_by_frame = _peaks(tissue, dff)
+    for image, peaks, depth_px, place_px in zip(images, peaks_by_frame, depths_px, places_px, strict=True):
         centres_px = np.column_stack([tissue.centres_px[:, 0] + depth_px, place_px])
         _paint(image, centres_px, tissue.widths_px, peaks[None], np.zeros((1, 3)))
     return images[:, 0]
@@ -194,6 +226,7 @@ def summed_response(scene: Scene, tissue: Tissue) -> np.ndarray:
     """Return the counts that a dF/F of one adds over each synapse's whole footprint, at rest."""
     n = len(tissue.responses)
     focus = _focus(tissue)
+    # A Gaussian blob sums to 2π·width² times its peak.
     own = scene.gain * tissue.responses * focus[:n] * 2 * np.pi * tissue.widths_px[:n] ** 2
     if tissue.spill is None:
         return own
@@ -202,12 +235,15 @@ def summed_response(scene: Scene, tissue: Tissue) -> np.ndarray:
 
 def detect(photons: np.ndarray, scene: Scene, rng: np.random.Generator) -> np.ndarray:
     """Turn expected photons into int16 counts, with dark counts, uneven pulses and read noise."""
-    arrived = rng.poisson(photons + 0.02 * scene.photons)
+    arrived = rng.poisson(photons + DARK_SHARE * scene.photons)
+    hit = arrived > 0
     counts = np.zeros(photons.shape, np.float32)
-    counts[arrived > 0] = rng.gamma(4 * arrived[arrived > 0], scene.gain / 4)
+    # The sum of several gamma-distributed pulses is itself gamma-distributed.
+    counts[hit] = rng.gamma(PULSE_GAMMA_SHAPE * arrived[hit], scene.gain / PULSE_GAMMA_SHAPE)
     if scene.smear:
         counts[..., 1:] += scene.smear * (counts[..., :-1] - counts[..., 1:])
-    counts += scene.offset + 0.04 * scene.gain * rng.standard_normal(counts.shape, np.float32)
+    read_noise = READ_NOISE_PHOTONS * scene.gain * rng.standard_normal(counts.shape, np.float32)
+    counts += scene.offset + read_noise
     return np.rint(counts).clip(-32767, 32767).astype(np.int16)
 
 
@@ -257,11 +293,13 @@ def _with_spill(tissue: Tissue, scene: Scene) -> Tissue:
 
 
 def _grow_dendrite(scene: Scene, rng: np.random.Generator) -> np.ndarray:
+    """The (blobs, 3) z, y and x of a shaft that winds across the field."""
     size = np.array([scene.height, scene.width])
     steps = int(2 * (np.hypot(*size) + MARGIN_PX) / SHAFT_STEP_PX)
     # In a strip, as users choose it, dendrites run along the lines.
-    spread = 0.3 if scene.width >= 2 * scene.height else 3.0
-    angle = rng.uniform(-spread, spread) + ndimage.gaussian_filter1d(rng.normal(0, 1.2, steps), 25)
+    max_heading_rad = 0.3 if scene.width >= 2 * scene.height else 3.0
+    heading = rng.uniform(-max_heading_rad, max_heading_rad)
+    angle = heading + ndimage.gaussian_filter1d(rng.normal(0, 1.2, steps), 25)
     plane = SHAFT_STEP_PX * np.column_stack([np.sin(angle), np.cos(angle)]).cumsum(axis=0)
     plane += size * rng.uniform(0.2, 0.8, 2) - plane[steps // 2]
     depth = ndimage.gaussian_filter1d(rng.normal(0, 9.0, steps), 15)
@@ -270,6 +308,7 @@ def _grow_dendrite(scene: Scene, rng: np.random.Generator) -> np.ndarray:
 
 
 def _place_spines(shaft: np.ndarray, scene: Scene, rng: np.random.Generator) -> np.ndarray:
+    """Scatter candidates round the shaft, and keep those that are clear of the edge and of each other."""
     tries = rng.choice(shaft, 400 * scene.synapses + 1)
     tries += rng.normal(0, [0.6, 2.2, 2.2], tries.shape)
     inside = np.all((tries[:, 1:] > 6) & (tries[:, 1:] < np.array([scene.height, scene.width]) - 7), axis=1)
@@ -288,6 +327,7 @@ def _place_spines(shaft: np.ndarray, scene: Scene, rng: np.random.Generator) -> 
 def _paint(
     images: np.ndarray, centres: np.ndarray, widths: np.ndarray, peaks: np.ndarray, moves: np.ndarray
 ) -> None:
+    """Add Gaussian blobs to (frames, y, x) images. Each is a row profile times a column profile."""
     along = np.empty(images.shape[2], np.float32)
     for t in range(len(images)):
         for k in range(len(centres)):
@@ -303,12 +343,12 @@ def _paint(
                     images[t, row, column] += across * along[column]
 
 
-# Light that is no synapse's: the glow from out of focus, its activity, and changes in overall brightness.
+# The glow from out of focus, its activity, and changes in overall brightness.
 
 
 @dataclass(frozen=True)
 class Glow:
-    """Light from out of focus in one trial, as weights of Gaussian patches on square grids."""
+    """Fluorescence from out of focus in one trial, as weights of Gaussian patches on square grids."""
 
     pattern: np.ndarray  # (grid y, grid x) log brightness
     local_dff: np.ndarray  # (frames, grid y, grid x)
@@ -340,7 +380,7 @@ def render_glow(scene: Scene, glow: Glow, frames: slice, moves_px: np.ndarray) -
     frames
         The frames of the trial to render.
     moves_px : (n_frames, 3) ndarray
-        The tissue's (z, y, x) displacement in those frames. Light from out of focus does not change with z.
+        The tissue's (z, y, x) displacement in those frames. The glow does not change with z.
 
     Returns
     -------
@@ -353,7 +393,7 @@ def render_glow(scene: Scene, glow: Glow, frames: slice, moves_px: np.ndarray) -
 
 
 def remaining_light(scene: Scene, trial: int) -> np.ndarray:
-    """Return the share of the light that bleaching and fading leave in each frame of a trial (from 0)."""
+    """Return the share of fluorescence that bleaching and fading leave in each frame of a trial (from 0)."""
     frames = np.arange(scene.frames)
     bleaching = np.exp(-(trial * scene.frames + frames) / scene.rate_hz / scene.bleach_s)
     fading = 1 + scene.fading * np.expm1(-frames / scene.rate_hz / scene.fading_s)
