@@ -41,23 +41,20 @@ def run_stages():
     """Plan an experiment and do its pending jobs in this process, without Snakemake. Return their names."""
     from gluflow.config.loading import load_request
     from gluflow.config.parsing import tidy
-    from gluflow.io import ledger
-    from gluflow.pipeline.execute import run_task
     from gluflow.pipeline.run import Run
+
+    from .wiring import run_job
 
     def run(data, out, values=None, threads=1):
         data = [str(entry) for entry in (data if isinstance(data, list) else [data])]
         overrides = tidy({**(values or {}), "data": data, "out": str(out)}, Path.cwd(), "test")
         planned = Run(load_request([], overrides))
         planned.start()
-        for place, tasks in planned.pending.items():
-            for task in tasks:
-                done = run_task(planned.results / place, planned.plans[place], task, threads)
-                assert done, f"{task.name}: {ledger.read_fault(planned.results / place, task).reason}"
+        pending = [(folder, job) for folder, jobs in planned.pending.items() for job in jobs]
+        for folder, job in pending:
+            run_job(planned, folder, job, threads)
         planned.finish()
-        return [
-            f"{place}/{task.name}".lstrip("/") for place, tasks in planned.pending.items() for task in tasks
-        ]
+        return [f"{folder}/{job}".lstrip("/") for folder, job in pending]
 
     return run
 

@@ -6,3 +6,5 @@ latency-wait: 60
 slurm-status-command: squeue
 slurm-init-seconds-before-status-checks: 10
 slurm-pass-command-as-script: true
+slurm-jobname-prefix: gluflow
+slurm-logdir: logs/slurm

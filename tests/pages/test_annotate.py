@@ -9,13 +9,13 @@ import gluflow
 from gluflow.cli.describe import describe
 from gluflow.config.root import Settings
 from gluflow.io.annotations import read_annotations
-from gluflow.pipeline.job import Job
 from gluflow.report.annotate import Easel, write_annotate_page
 from gluflow.rois.masks import rasterize
 from gluflow.rois.roi import Roi, Sheet
-from gluflow.steps import annotate
 from gluflow.steps.movie_rois import attach_annotations, rois_for_movie
 from gluflow.steps.movie_trials import find_movie_trials
+
+from ..wiring import Setup, run_step
 
 HOSTILE = "</script><script>alert(1)</script>=1+1"
 
@@ -193,7 +193,7 @@ def test_other_assays_keep_each_movies_rois_apart(tmp_path, open_page):
     write_moving_cell(tmp_path / "raw")
     settings = Settings(assay="cell_traces", acquisition={"flyback_lines": 2})
     trials = find_movie_trials([tmp_path / "raw"], settings)
-    annotate.run(Job(tmp_path, settings, tuple(trials)))
+    run_step("annotate", Setup(tmp_path, settings, tuple(trials)))
     user = User(open_page(tmp_path / "annotate.html"), tmp_path)
     user.draw_box(3, 4, 5, 9)
     user.page.get_by_label("for every movie").check()

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from gluflow.assays.glutamate.report import sources
-from gluflow.assays.glutamate.stages import export_tables, report
 from gluflow.report import parts
 from gluflow.report.page import Finding, Section, Verdict, write_index, write_page
 from gluflow.report.parts import Outline
 
 from ..results.staged import EVENT_DFF, Staged
+from ..wiring import run_step
 
 HOSTILE = "<script>alert(1)<!-- <b>x<i> &amp; %{x}"
 
@@ -85,8 +85,8 @@ def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
     with page.expect_download() as download:
         page.get_by_role("button", name="Save curation.csv").click()
     download.value.save_as(tmp_path / "curation.csv")
-    for stage in (export_tables, report):
-        stage.run(staged.job(curation=str(tmp_path / "curation.csv")))
+    for step in ("export_tables", "report"):
+        run_step(step, staged.job(curation=str(tmp_path / "curation.csv")))
     with (staged.folder / "exports/sources.csv").open() as file:
         assert [row["source"] for row in csv.DictReader(file)] == ["2", "4"]
     assert "'=1+1" in (staged.folder / "exports/trials.csv").read_text()
@@ -95,7 +95,7 @@ def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
 def test_binned_report_keeps_peaks_the_curation_and_the_movie(staged, open_page, tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "MAX_BINS", 58)
     (tmp_path / "curation.csv").write_text("source\n1\n")
-    report.run(staged.job(curation=str(tmp_path / "curation.csv")))
+    run_step("report", staged.job(curation=str(tmp_path / "curation.csv")))
     page = open_page(staged.folder / "report.html")
     assert "in bins of 10 frames (50 ms)" in page.inner_text(".part-source")
     assert np.flatnonzero(curves(page)[1][:30] > 0.99 * EVENT_DFF).tolist() == [4, 13, 22]

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import signal
 
 from gluflow.assays.glutamate.sources import TRACE_NAMES, FitTests, Indicator, Planted, Sources, TrialActivity
-from gluflow.assays.glutamate.stages import alignment_data, export_tables, report, summarize, trial_table
 from gluflow.config.root import Settings
 from gluflow.io.movies.write import movie_writer
 from gluflow.io.store import create_store, put_value, save_value
-from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Detector, Excluded, Failure, Registration
-from gluflow.steps import paths
+
+from ..wiring import Setup, paths, run_step
 
 RATE_HZ, DECAY_S, SIDE, MARGIN = 200.0, 0.03, 9, 2
 DISCARDED = slice(20, 24)
@@ -60,7 +59,7 @@ class Staged:
         self.detector = Detector(*np.outer([5.0, 100.0, 16.0], np.arange(1, self.n_channels + 1)))
 
     def job(self, **export):
-        return Job(self.folder, Settings(export=export), self.trials)
+        return Setup(self.folder, Settings(export=export), self.trials)
 
     def profile(self, source):
         padded = np.zeros(np.add(self.canvas, 2 * SIDE), "f4")
@@ -103,6 +102,7 @@ class Staged:
             self._write_traces(index, trial)
         self.save(paths.ALIGNMENT, self._alignment())
         self.save(paths.SOURCES, self._sources())
+        run_step("annotations", self.job())
         return self
 
     def save(self, pattern, value, index=0):
@@ -112,9 +112,9 @@ class Staged:
         """Run every stage that follows the intermediates."""
         job = job or self.job()
         for trial in job.trials:
-            alignment_data.run(replace(job, trials=(trial,)))
-        for stage in (trial_table, summarize, export_tables, report):
-            stage.run(job)
+            run_step("alignment_data", replace(job, trials=(trial,)))
+        for step in ("trial_table", "summarize", "export_tables", "report"):
+            run_step(step, job)
         return self
 
     def _trial(self, index):

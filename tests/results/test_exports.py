@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 from roifile import roiread
 
 from gluflow.assays.glutamate.exports import source_tables
-from gluflow.assays.glutamate.stages import export_tables, report
+from gluflow.assays.glutamate.steps import exports
 from gluflow.errors import GluflowError
 from gluflow.io.giant import imaging_path
 from gluflow.io.tables.write import write_csv, write_numbers, write_xlsx
 from gluflow.timecourses.events import group_releases
 
+from ..wiring import run_step
 from .staged import EVENT_DFF, FADE, NOISE_DFF, Staged
 
 
@@ -69,8 +70,8 @@ def test_dff_table_has_every_source_channel_and_frame(finished):
 
 def test_tables_do_not_depend_on_the_blocks(finished, job_in_copy, monkeypatch):
     monkeypatch.setattr(imaging_path, "BLOCK_SAMPLES", 1)
-    monkeypatch.setattr(export_tables, "ROWS_AT_ONCE", 100)
-    export_tables.run(job := job_in_copy())
+    monkeypatch.setattr(exports, "ROWS_AT_ONCE", 100)
+    run_step("export_tables", job := job_in_copy())
     for name in ("events.csv", "dff.csv", "RoiSet.zip"):
         assert (job.results / "exports" / name).read_bytes() == (
             finished.folder / "exports" / name
@@ -79,17 +80,17 @@ def test_tables_do_not_depend_on_the_blocks(finished, job_in_copy, monkeypatch):
 
 def test_large_dff_table_is_written_only_on_request(job_in_copy, monkeypatch):
     monkeypatch.setattr(source_tables, "MAX_DEFAULT_DFF_ROWS", 1000)
-    for stage in (export_tables, report):
-        stage.run(job := job_in_copy())
+    for step in ("export_tables", "report"):
+        job = run_step(step, job_in_copy())
     assert not (job.results / "exports/dff.csv").exists()
     assert "export.dff_table=true" in (job.results / "report.html").read_text()
-    export_tables.run(job_in_copy(dff_table=True))
+    run_step("export_tables", job_in_copy(dff_table=True))
     assert len(table(job.results, "dff")) == 4640
 
 
 def test_every_export_honours_the_curation(finished, job_in_copy, tmp_path):
     (tmp_path / "curation.csv").write_bytes("Source;Y px;X px\r\n2;21,0;50,0\r\n".encode("utf-16"))
-    export_tables.run(job := job_in_copy(curation=str(tmp_path / "curation.csv")))
+    run_step("export_tables", job := job_in_copy(curation=str(tmp_path / "curation.csv")))
     for name in ("sources", "events", "dff"):
         assert set(table(job.results, name)["source"]) == {1, 3, 4}
     labels = tifffile.imread(job.results / "exports/labels.tif")
@@ -112,7 +113,7 @@ def test_stale_curation_stops_the_export(job_in_copy, tmp_path, content, message
     (tmp_path / "curation.csv").write_text(content)
     job = job_in_copy(curation=str(tmp_path / "curation.csv"))
     with pytest.raises(GluflowError, match=message):
-        export_tables.run(job)
+        run_step("export_tables", job)
 
 
 def test_split_release_is_joined_but_its_neighbours_are_not():

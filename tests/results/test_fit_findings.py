@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gluflow.assays.glutamate.sources import Planted
-from gluflow.steps import paths
 
+from ..wiring import paths
 from .staged import PLANTED, Staged
 
 

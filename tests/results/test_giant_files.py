@@ -4,12 +4,12 @@ import h5py
 import numpy as np
 import pytest
 
-from gluflow.assays.glutamate.stages import summarize, trial_table
+from gluflow.assays.glutamate.steps import summarize
 from gluflow.io.store import save_value
 from gluflow.registration.motion import Failure
 from gluflow.rois.roi import Roi, RoiTraces
-from gluflow.steps import paths
 
+from ..wiring import paths, run_step
 from .staged import DISCARDED, Staged
 
 FRAMES = 580
@@ -141,10 +141,9 @@ def test_trial_table_names_files_that_exist(finished):
     assert exist == [[True, True, True], [True, False, True]]
 
 
-def test_trial_table_can_be_written_before_trials_are_aligned(tmp_path):
+def test_trial_table_names_the_full_rate_movies_of_usable_trials(tmp_path):
     staged = Staged(tmp_path, failures={0: "register"}).write()
-    (tmp_path / paths.ALIGNMENT.format(path=1)).unlink()
-    trial_table.run(staged.job(registered_movie="h5"))
+    run_step("trial_table", staged.job(registered_movie="h5"))
     with h5py.File(tmp_path / "trial_table.h5") as file:
         assert file["motion_correction/fn_raw"].asstr()[:2, 0].tolist() == ["", "p1t2_REGISTERED_RAW.h5"]
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from gluflow.assays.glutamate.stages import export_nwb, summarize
+from gluflow.assays.glutamate.steps import summarize
 from gluflow.config.sections import ExportSettings
 from gluflow.rois.roi import Roi, RoiTraces
-from gluflow.steps import paths
 
+from ..wiring import paths, run_step
 from .staged import Staged
 
 pynwb = pytest.importorskip("pynwb")
@@ -21,8 +21,8 @@ DETAILS = {
 
 
 def exported(job):
-    summarize.run(job)
-    export_nwb.run(job)
+    run_step("summarize", job)
+    run_step("export_nwb", job)
     file = job.results / "exports/experiment.nwb"
     assert pynwb.validate(path=file) == []
     serious = nwbinspector.inspect_nwbfile(file, skip_validate=True, importance_threshold="CRITICAL")

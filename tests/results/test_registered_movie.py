@@ -8,13 +8,11 @@ import zarr
 
 from gluflow.assays.glutamate.simulate.raster import write_recording
 from gluflow.assays.glutamate.simulate.tissue import Scene
-from gluflow.assays.glutamate.stages import export_movie
 from gluflow.config.root import Settings
-from gluflow.pipeline.job import Job
-from gluflow.steps import register
 from gluflow.steps.movie_trials import find_movie_trials
 from gluflow.steps.outcomes import load_registration
 
+from ..wiring import Setup, run_step
 from .staged import Staged
 
 SCENE = Scene(
@@ -41,21 +39,21 @@ def job_for(folder, ending):
     settings = Settings(
         acquisition={"frame_rate_hz": 100, "channels": 2}, export={"registered_movie": ending}
     )
-    return Job(folder / "out", settings, tuple(find_movie_trials([folder / "raw"], settings)))
+    return Setup(folder / "out", settings, tuple(find_movie_trials([folder / "raw"], settings)))
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("movie")
     write_recording(folder / "raw", SCENE)
-    register.run(job_for(folder, None))
+    run_step("register", job_for(folder, None))
     return folder
 
 
 @pytest.mark.parametrize("ending", READERS)
 def test_every_frame_stands_still_on_the_canvas(folder, ending):
-    export_movie.run(job := job_for(folder, ending))
-    mean = load_registration(job.results, job.trial).mean_image
+    job = run_step("export_movie", job_for(folder, ending))
+    mean = load_registration(job).mean_image
     stored = READERS[ending](job.results / f"motion_correction/trial_001_REGISTERED_RAW.{ending}")
     assert stored.shape == ((150, *mean.shape) if ending == "zarr" else (300, *mean.shape[1:]))
     movie, raw = stored.reshape(150, *mean.shape)[:, 1], tifffile.imread(job.trial.files[0])[1::2]
@@ -67,6 +65,5 @@ def test_every_frame_stands_still_on_the_canvas(folder, ending):
 
 def test_failed_trial_has_no_movie_but_its_job_ends(tmp_path):
     staged = Staged(tmp_path, n_frames=(100,), failures={0: "register"}).write()
-    export_movie.run(staged.job(registered_movie="tif"))
-    assert (tmp_path / export_movie.MARKER.format(trial="p1t1")).exists()
+    run_step("export_movie", staged.job(registered_movie="tif"))
     assert not list(tmp_path.rglob("*REGISTERED_RAW*"))

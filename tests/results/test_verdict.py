@@ -7,8 +7,8 @@ import gluflow
 from gluflow.registration.motion import Excluded, Failure
 from gluflow.report.packing import Bins, envelope
 from gluflow.report.page import read_verdict
-from gluflow.steps import paths
 
+from ..wiring import paths
 from .staged import Staged
 
 

@@ -126,14 +126,14 @@ def test_no_two_variants_of_a_kernel_share_a_cache_file(tmp_path, monkeypatch):
     assert names[0].isdisjoint(names[1])
 
 
-def test_the_rehearsal_compiles_the_very_variants_that_a_run_calls(tiny_run, gluflow, tmp_path, monkeypatch):
+def test_the_warm_up_compiles_the_very_variants_that_a_run_calls(tiny_run, gluflow, tmp_path, monkeypatch):
     def loaded(log):
         return set(re.findall(r"\[cache\] data (?:loaded from|saved to) '.*/(.+)\.nbc'", log))
 
     monkeypatch.setenv("NUMBA_DEBUG_CACHE", "1")
-    script = "from gluflow.assays.glutamate.stages.rehearsal import rehearse; rehearse()"
-    rehearsed = loaded(subprocess.check_output([sys.executable, "-c", script], text=True))
+    script = "from gluflow.assays.glutamate.steps.sources import warm_up_jit; warm_up_jit()"
+    warmed = loaded(subprocess.check_output([sys.executable, "-c", script], text=True))
     assert gluflow(*tiny_run, "--out", tmp_path, "--cores", 1).returncode == 0
     logs = {stage: next((tmp_path / "logs" / stage).iterdir()).read_text() for stage in ("choose", "extract")}
-    assert rehearsed < loaded(logs["choose"] + logs["extract"])
-    assert all(name in str(rehearsed) for name in ("tally_filters", "trigger_patches", ".deconvolve_"))
+    assert warmed < loaded(logs["choose"] + logs["extract"])
+    assert all(name in str(warmed) for name in ("tally_filters", "trigger_patches", ".deconvolve_"))

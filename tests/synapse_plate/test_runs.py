@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from gluflow.assays.glutamate.simulate.raster import match_centres
 from gluflow.assays.synapse_plate.simulate import EC50, Scene, write_plate, write_well
-from gluflow.assays.synapse_plate.stages.plan import find_trials
+from gluflow.assays.synapse_plate.steps import find_trials
 from gluflow.cli.app import build_app
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError

@@ -1,6 +1,9 @@
 """What stops a run before any job, and how jobs are sized and grouped. No job runs here."""
 
+import contextlib
 import os
+import pkgutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,15 +14,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gluflow.config.loading import load_request, parse_assignments
+from gluflow.config.root import ASSAYS
 from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
-from gluflow.io.ledger import Task
-from gluflow.pipeline import folder, slurm
+from gluflow.pipeline import checks, slurm
 from gluflow.pipeline.environment import kernel_cache
+from gluflow.pipeline.experiment import step_of, steps_of
 from gluflow.pipeline.lock import LOCK, RunLock
 from gluflow.pipeline.run import Run
-from gluflow.pipeline.schedule import Schedule, Submission, group_short_tasks, share_cores
+from gluflow.pipeline.schedule import Schedule, Submission, group_short_jobs, share_cores
 from gluflow.steps.movie_trials import distinct_names, trial_id
+
+from ..wiring import read_rules
 
 RATE = "acquisition.frame_rate_hz=100"
 CLUSTER = Schedule("glutamate", False, True, 1, ClusterSettings().model_dump())
@@ -93,9 +99,9 @@ def test_a_users_own_config_in_the_results_is_kept(tmp_path):
 def test_a_folder_that_cannot_hold_the_results_is_named(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(GluflowError, match=r"Cannot write results to .*file/out"):
-        folder.check_writable(tmp_path / "file/out")
+        checks.check_writable(tmp_path / "file/out")
     with pytest.raises(GluflowError, match="MB free, and this run needs"):
-        folder.check_space(tmp_path, 1e18)
+        checks.check_space(tmp_path, 1e18)
 
 
 def test_a_missing_sbatch_is_named(monkeypatch, tmp_path):
@@ -130,8 +136,8 @@ def test_any_names_get_distinct_safe_ids(names):
 def test_namesakes_with_one_ending_are_told_apart(tmp_path):
     raw = movies(tmp_path / "raw", "a", "b")
     (raw / "b.tif").rename(raw / "a.ome.tif")
-    (planned,) = plan(raw, "acquisition.frame_rate_hz=30").plans.values()
-    assert [trial["name"] for trial in planned.trials] == ["a.tif", "a.ome.tif"]
+    (planned,) = plan(raw, "acquisition.frame_rate_hz=30").experiments.values()
+    assert [trial.name for trial in planned.trials] == ["a.tif", "a.ome.tif"]
 
 
 def test_only_namesakes_are_renamed():
@@ -145,13 +151,35 @@ def test_only_namesakes_are_renamed():
     ]
 
 
-def test_two_hundred_short_trials_make_few_submissions_that_wait_only_for_earlier_ones(tmp_path):
+def test_two_hundred_short_trials_make_few_submissions_that_wait_only_for_earlier_ones(tmp_path, monkeypatch):
     run = plan(movies(tmp_path / "raw", *range(200)), RATE)
-    tasks = run.plans[""].tasks
-    groups = group_short_tasks(CLUSTER, "", run.plans[""], run.pending[""])
-    number = {name: index for index, group in enumerate(groups) for name in group.tasks}
-    assert len(tasks) > 800 and len(groups) + len(tasks) - len(number) < 20
-    assert all(number.get(need, -1) <= number[name] for name in number for need in tasks[name].needs)
+    jobs, (pipeline, _) = run.experiments[""].jobs, read_rules("glutamate")
+    groups = group_short_jobs(CLUSTER, "", run.experiments[""], run.pending[""])
+    number = {job: index for index, group in enumerate(groups) for job in group.jobs}
+    assert len(jobs) > 800 and len(groups) + len(jobs) - len(number) < 20
+    monkeypatch.setattr(pipeline, "experiment", run.experiments.get)
+    for job in number:
+        made_from = pipeline.rules[step_of(job)].call("", job, {}, 1).made_from
+        assert all(number.get(earlier, -1) <= number[job] for earlier in made_from)
+
+
+@pytest.mark.parametrize("assay", ASSAYS)
+def test_each_step_has_a_rule_and_a_function_and_follows_those_that_it_reads(assay):
+    (pipeline, _), earlier = read_rules(assay), set()
+    for name, step in steps_of(assay).items():
+        assert callable(pkgutil.resolve_name(f"gluflow.{step.function}"))
+        assert {pipeline.writers[pattern] for pattern in pipeline.rules[name].patterns.values()} <= earlier
+        earlier.add(name)
+
+
+def test_sacct_is_asked_where_squeue_forgets_and_its_cancelled_jobs_are_recognised(monkeypatch, tmp_path):
+    for name, answer in {"scontrol": "MinJobAge = 60 sec", "sacct": "7|CANCELLED by 1000"}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\necho '{answer}'\n")
+        (tmp_path / name).chmod(0o700)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with contextlib.ExitStack() as stack:
+        assert slurm.plugin_options(tmp_path, stack)[-2:] == ["--slurm-status-command", "sacct"]
+        assert subprocess.check_output(["sacct"], text=True) == "7|CANCELLED\n"
 
 
 def test_requests_grow_with_each_attempt_up_to_the_caps():
@@ -170,8 +198,8 @@ def test_time_limits_have_a_floor_and_follow_the_users_scale(seconds, scale, min
     ("trials", "cores", "threads"), [(3, 2, [1, 1, 2]), (4, 2, [1] * 4), (3, 8, [2] * 3)]
 )
 def test_no_core_idles_in_a_stages_last_round(trials, cores, threads):
-    tasks = [Task(f"register/{index}", "", [], [], 1, 1) for index in range(trials)]
-    assert list(share_cores({"": tasks}, cores).values()) == threads
+    jobs = [f"register/{index}" for index in range(trials)]
+    assert list(share_cores({"": jobs}, cores).values()) == threads
 
 
 def test_slurm_time_limits():

@@ -2,13 +2,15 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 import roifile
 
 from gluflow.errors import GluflowError
-from gluflow.io import ledger
 from gluflow.pipeline.compare import compare_results
+from gluflow.pipeline.experiment import steps_of
+from gluflow.pipeline.records import read_records
 from gluflow.pipeline.status import survey
 from gluflow.steps import register
 
@@ -88,7 +90,7 @@ def test_a_passing_fault_is_no_failed_trial(run_stages, tiny_raw, out, monkeypat
     def full_disk(job):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(register, "run", full_disk)
+    monkeypatch.setattr(register, "register", full_disk)
     with pytest.raises(AssertionError, match="No space left"):
         run_stages(tiny_raw, out, RATE | {"registration.bin_frames": 4})
     (progress,) = survey(out)
@@ -103,7 +105,7 @@ def test_results_are_not_replaced_by_other_data_or_read_as_input(run_stages, tin
         run_stages(tmp_path / "other.tif", out, RATE)
     with pytest.raises(GluflowError, match="Copy what you need"):
         run_stages(tiny_raw, out, RATE | {"annotations": str(out / "exports/RoiSet.zip")})
-    assert not ledger.pending_tasks(out, ledger.read_plan(out))
+    assert set(survey(out)[0].states.values()) == {"done"}
 
 
 def test_a_run_can_stop_for_drawing_and_then_go_on(run_stages, tiny_raw, tiny_results, tmp_path):
@@ -113,3 +115,20 @@ def test_a_run_can_stop_for_drawing_and_then_go_on(run_stages, tiny_raw, tiny_re
     assert survey(out)[0].problem == ""
     assert not set(first) & set(run_stages(tiny_raw, out, RATE, threads=2))
     assert compare_results(out, tiny_results).differences == []
+
+
+def test_a_new_version_redoes_its_step_onwards_and_a_moved_function_nothing(
+    run_stages, tiny_raw, out, monkeypatch
+):
+    steps = steps_of("glutamate")
+    monkeypatch.setitem(steps, "register", replace(steps["register"], function="elsewhere:register"))
+    assert run_stages(tiny_raw, out, RATE) == []
+    monkeypatch.setitem(steps, "summarize", replace(steps["summarize"], version=99))
+    assert run_stages(tiny_raw, out, RATE) == ["summarize", "export_tables", "report"]
+
+
+def test_every_result_is_in_a_record(tiny_results):
+    recorded = {file for record in read_records(tiny_results).values() for file in record.files}
+    found = {str(file.relative_to(tiny_results)) for file in tiny_results.glob("[!.]*/**/*.*")}
+    assert {file for file in found - recorded if not file.startswith(("work/", "logs/"))} == set()
+    assert "exports/dff.csv" in recorded

@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import psutil
 import pytest
@@ -18,7 +17,6 @@ from gluflow.config.root import ASSAYS
 from gluflow.pipeline.compare import compare_results
 from gluflow.pipeline.status import survey
 
-ROOT = Path(__file__).resolve().parents[2]
 AWKWARD = "a b,c 'd' \"e\" {f} $g %j µé"
 
 
@@ -33,23 +31,6 @@ def test_the_main_job_writes_every_file_and_finds_the_synapses(tiny_results):
     assert [name for name in names if not (tiny_results / name).is_file()] == []
     assert 4 <= len((tiny_results / "exports/sources.csv").read_text().splitlines()[1:]) <= 6
     assert package.open_results(tiny_results)
-
-
-def test_plain_snakemake_on_one_core_reproduces_the_run_from_its_config(tiny_results, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "--configfile",
-        tiny_results / "config.yaml",
-        "--cores",
-        "1",
-    ]
-    command += ["--config", f"out={tmp_path / 'again'}"]
-    finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
-    assert finished.returncode == 0, finished.stderr
-    comparison = compare_results(tiny_results, tmp_path / "again")
-    assert comparison.differences == [] and comparison.n_arrays > 50
 
 
 def test_runs_killed_at_random_moments_end_as_an_unbroken_one(

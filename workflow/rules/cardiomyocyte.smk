@@ -1,38 +1,59 @@
+CELLS = "work/cardiomyocyte/{trial}.zarr.zip"
+
+
 rule measure:
     """Find and measure the beats of every cell in one movie or file of traces."""
     input:
-        plan.needs("measure"),
+        **steps.measure.reads(raw=True),
     output:
-        plan.result("work/cardiomyocyte/{trial}.zarr.zip"),
-        plan.receipt("measure/{trial}"),
+        cells=steps.measure.writes(CELLS),
+        record=steps.measure.record,
     log:
-        plan.log("measure/{trial}"),
+        steps.measure.log,
     params:
-        **plan.params("measure"),
-    threads: plan.threads("measure")
+        **steps.measure.params,
+    threads: steps.measure.threads
     resources:
-        **plan.resources("measure"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **steps.measure.resources,
+    retries: pipeline.retries
+    run:
+        steps.measure.run(wildcards, input, output, threads)
 
 
 rule report:
-    """Write CalTrack's workbooks and the report."""
+    """Write the report, and CalTrack's workbooks into cardiomyocyte/."""
     input:
-        plan.needs("report"),
+        **steps.report.reads(cells=CELLS),
     output:
-        plan.result("report.html"),
-        plan.receipt("report"),
+        page=report(steps.report.writes("report.html"), category="Report"),
+        verdict=steps.report.writes("verdict.json"),
+        record=steps.report.record,
     log:
-        plan.log("report"),
+        steps.report.log,
     params:
-        **plan.params("report"),
-    threads: plan.threads("report")
+        **steps.report.params,
+    threads: steps.report.threads
     resources:
-        **plan.resources("report"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **steps.report.resources,
+    retries: pipeline.retries
+    run:
+        steps.report.run(wildcards, input, output, threads)
+
+
+rule annotate:
+    """Write the page on which ROIs are drawn."""
+    input:
+        **steps.annotate.reads(raw=True),
+    output:
+        page=steps.annotate.writes("annotate.html"),
+        record=steps.annotate.record,
+    log:
+        steps.annotate.log,
+    params:
+        **steps.annotate.params,
+    threads: steps.annotate.threads
+    resources:
+        **steps.annotate.resources,
+    retries: pipeline.retries
+    run:
+        steps.annotate.run(wildcards, input, output, threads)

@@ -1,17 +1,17 @@
+from gluflow.pipeline.rules import GROUP_DONE
+
+
 rule grouped:
     """Run several short jobs of the rules above as one submission. A retry skips those that finished."""
     input:
-        plan.needs("grouped"),
+        pipeline.group_inputs,
     output:
-        touch(GROUP_MARK),
+        touch(pipeline.path("", GROUP_DONE)),
     log:
-        "logs/groups/{group}.log",
-    params:
-        **plan.params("grouped"),
-    threads: plan.threads("grouped")
+        pipeline.path("", "logs/groups/{group}.log"),
+    threads: lambda wildcards: pipeline.group(wildcards).threads
     resources:
-        **plan.resources("grouped"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **pipeline.resources(pipeline.group),
+    retries: pipeline.retries
+    run:
+        pipeline.run_group(wildcards, str(log))

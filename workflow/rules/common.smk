@@ -1,40 +1,28 @@
-# The config and the data are checked here, before any job. `plan` then tells each rule its jobs' inputs,
-# settings and resources, as the assay declares them in assays/<assay>/stages/plan.py.
-# Rules that the summaries wait for have a priority, so that the small jobs fill idle cores.
+# A rule names the files that it reads and writes, relative to the results folder. `steps.NAME` adds that
+# folder, and gives the rule its params and resources as src/gluflow/assays/<assay>/steps declares them.
+from types import SimpleNamespace
+
 from gluflow.pipeline.attach import attach
-from gluflow.pipeline.rules import GROUP_MARK
-from gluflow.steps import paths
+from gluflow.pipeline.experiment import SAFE_NAME
 
-plan = attach(workflow)
-
-# Jobs use the Python that started the run, so `--sdm conda` is never needed. This is its recipe.
-ENVIRONMENT = "../../envs/environment.yaml"
-COMMAND = (
-    '"$GLUFLOW_PYTHON" -P -m gluflow.pipeline'
-    " {params.folder} {threads} {params.tasks} >> {log} 2>&1"
-)
-
-
-workdir: plan.results
+pipeline = attach(workflow, config)  # checks the config and the data, before any job
+steps = SimpleNamespace(**pipeline.rules)
 
 
 wildcard_constraints:
-    experiment="[A-Za-z0-9_-]+",
-    trial="[A-Za-z0-9_-]+",
+    experiment=SAFE_NAME,
+    trial=SAFE_NAME,
     path="[0-9]+",
     group="[0-9]+",
 
 
-workflow.localrules(*plan.local_stages())
-
-
 onstart:
-    plan.start()
+    pipeline.on_start()
 
 
 onsuccess:
-    plan.finish()
+    pipeline.on_end()
 
 
 onerror:
-    plan.finish()
+    pipeline.on_end()

@@ -1,40 +1,21 @@
+REGISTRATION = "work/registration/{trial}.zarr.zip"
+
+
 rule register:
-    """Find every frame's shift, and write the binned registered movie."""
+    """Find every frame's shift. A usable raster trial also gets its binned movie in motion_correction/."""
     input:
-        plan.needs("register"),
+        **steps.register.reads(raw=True),
     output:
-        plan.result(paths.REGISTRATION),
-        plan.receipt("register/{trial}"),
+        registration=steps.register.writes(REGISTRATION),
+        record=steps.register.record,
     log:
-        plan.log("register/{trial}"),
+        steps.register.log,
     params:
-        **plan.params("register"),
+        **steps.register.params,
     priority: 1
-    threads: plan.threads("register")
+    threads: steps.register.threads
     resources:
-        **plan.resources("register"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
-
-
-rule align:
-    """Place an imaging path's trials on one canvas."""
-    input:
-        plan.needs("align"),
-    output:
-        plan.result(paths.ALIGNMENT),
-        plan.receipt("align/path{path}"),
-    log:
-        plan.log("align/path{path}"),
-    params:
-        **plan.params("align"),
-    priority: 1
-    threads: plan.threads("align")
-    resources:
-        **plan.resources("align"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **steps.register.resources,
+    retries: pipeline.retries
+    run:
+        steps.register.run(wildcards, input, output, threads)

@@ -1,57 +1,61 @@
+ANALYSES = "work/synapse_plate/{trial}"
+LAYOUTS = "work/synapse_plate/layouts.json"
+
+
 rule well:
-    """Find a well's synapses, and write the masks and six tables of each of its analyses."""
+    """Find a well's synapses. Each analysis also leaves its masks and six tables in synapse_plate/."""
     input:
-        plan.needs("well"),
+        **steps.well.reads(raw=True),
     output:
-        plan.receipt("well/{trial}"),
+        analyses=directory(steps.well.writes(ANALYSES)),
+        record=steps.well.record,
     log:
-        plan.log("well/{trial}"),
+        steps.well.log,
     params:
-        **plan.params("well"),
-    threads: plan.threads("well")
+        **steps.well.params,
+    threads: steps.well.threads
     resources:
-        **plan.resources("well"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **steps.well.resources,
+    retries: pipeline.retries
+    run:
+        steps.well.run(wildcards, input, output, threads)
 
 
 rule layouts:
     """Place the movies on their plates, and fetch layouts by barcode."""
     input:
-        plan.needs("layouts"),
+        **steps.layouts.reads(),
     output:
-        plan.result("work/synapse_plate/layouts.json"),
-        plan.receipt("layouts"),
+        layouts=steps.layouts.writes(LAYOUTS),
+        record=steps.layouts.record,
     log:
-        plan.log("layouts"),
+        steps.layouts.log,
     params:
-        **plan.params("layouts"),
-    threads: plan.threads("layouts")
+        **steps.layouts.params,
+    localrule: True
+    threads: steps.layouts.threads
     resources:
-        **plan.resources("layouts"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **steps.layouts.resources,
+    retries: pipeline.retries
+    run:
+        steps.layouts.run(wildcards, input, output, threads)
 
 
 rule report:
     """Join the wells of each plate into tables, dose-response curves and pages."""
     input:
-        plan.needs("report"),
+        **steps.report.reads(analyses=ANALYSES, layouts=LAYOUTS),
     output:
-        plan.result("report.html"),
-        plan.receipt("report"),
+        page=report(steps.report.writes("report.html"), category="Report"),
+        verdict=steps.report.writes("verdict.json"),
+        record=steps.report.record,
     log:
-        plan.log("report"),
+        steps.report.log,
     params:
-        **plan.params("report"),
-    threads: plan.threads("report")
+        **steps.report.params,
+    threads: steps.report.threads
     resources:
-        **plan.resources("report"),
-    conda:
-        ENVIRONMENT
-    shell:
-        COMMAND
+        **steps.report.resources,
+    retries: pipeline.retries
+    run:
+        steps.report.run(wildcards, input, output, threads)

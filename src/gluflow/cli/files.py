@@ -123,7 +123,7 @@ def movie(
     assignments: Assignments = None,
 ) -> None:
     """Join movies, and cut out periodic windows. Pixel values are kept as they are."""
-    from gluflow.assays.synapse_plate.stages.edit_movie import choose_frames, join_movies, write_frames
+    from gluflow.assays.synapse_plate.steps.edit_movie import choose_frames, join_movies, write_frames
     from gluflow.config.loading import parse_assignments
     from gluflow.config.parsing import validate
 

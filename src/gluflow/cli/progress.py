@@ -1,4 +1,4 @@
-"""Progress while Snakemake works, read from the receipts as they appear."""
+"""Progress while Snakemake works, read from the records as they appear."""
 
 import contextlib
 import os
@@ -8,7 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import TextIO
 
-from gluflow.io import ledger
+from gluflow.pipeline.experiment import step_of
+from gluflow.pipeline.records import RECORD
 from gluflow.pipeline.run import Run
 
 Show = Callable[[Counter[str]], None]
@@ -16,11 +17,11 @@ Show = Callable[[Counter[str]], None]
 
 @contextlib.contextmanager
 def showing_progress(run: Run) -> Iterator[None]:
-    """Show a bar a stage on a terminal, and elsewhere a line whenever a stage has advanced."""
+    """Show a bar a step on a terminal, and elsewhere a line whenever a step has advanced."""
     waiting = {
-        run.results / place / ledger.RECEIPT.format(task=task.name): task.stage
-        for place, tasks in run.pending.items()
-        for task in tasks
+        run.results / folder / RECORD.format(job=job): step_of(job)
+        for folder, jobs in run.pending.items()
+        for job in jobs
     }
     totals = Counter(waiting.values())
     pause_s = 0.25 + len(waiting) / 500  # spare a shared file system
@@ -30,8 +31,8 @@ def showing_progress(run: Run) -> Iterator[None]:
         last = False
         while not last:
             last = ended.wait(pause_s)
-            finished = [receipt for receipt in waiting if run.started and receipt.exists()]
-            show(Counter(waiting.pop(receipt) for receipt in finished))
+            finished = [record for record in waiting if run.started and record.exists()]
+            show(Counter(waiting.pop(record) for record in finished))
 
     # A copy of the descriptor, since Snakemake's own output is about to be diverted to its log.
     with os.fdopen(os.dup(2), "w") as stream, (_bars if stream.isatty() else _lines)(stream, totals) as show:
@@ -57,11 +58,11 @@ def _bars(stream: TextIO, totals: Counter[str]) -> Iterator[Show]:
         redirect_stdout=False,
         redirect_stderr=False,
     ) as bars:
-        rows = {stage: bars.add_task(stage, total=total) for stage, total in totals.items()}
+        rows = {step: bars.add_task(step, total=total) for step, total in totals.items()}
 
         def show(finished: Counter[str]) -> None:
-            for stage, count in finished.items():
-                bars.advance(rows[stage], count)
+            for step, count in finished.items():
+                bars.advance(rows[step], count)
             bars.refresh()
 
         yield show
@@ -77,8 +78,8 @@ def _lines(stream: TextIO, totals: Counter[str]) -> Iterator[Show]:
 
     def show(finished: Counter[str]) -> None:
         done.update(finished)
-        for stage in finished:
-            say(f"{stage}: {done[stage]} of {totals[stage]} done")
+        for step in finished:
+            say(f"{step}: {done[step]} of {totals[step]} done")
 
     say(f"{totals.total()} job(s) to run")
     yield show

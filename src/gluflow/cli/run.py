@@ -103,24 +103,25 @@ def execute(
 
 
 def _print_notes(planned: "Run") -> None:
-    from gluflow.pipeline.trial import Trial
     from gluflow.steps.movie_trials import gather_notes
 
-    trials = (Trial(**record) for plan in planned.plans.values() for record in plan.trials)
+    trials = (trial for experiment in planned.experiments.values() for trial in experiment.trials)
     for note in gather_notes(trials):
         typer.echo(printable(f"Note: {note}"), err=True)
 
 
 def _describe(planned: "Run") -> None:
-    for place, plan in planned.plans.items():
-        names = [trial["name"] for trial in plan.trials]
+    from gluflow.pipeline.experiment import step_of
+
+    for folder, experiment in planned.experiments.items():
+        names = [trial.name for trial in experiment.trials]
         listed = ", ".join(names if len(names) <= 12 else [*names[:9], "...", *names[-2:]])
-        typer.echo(f"{planned.results / place}: {len(names)} trial(s), in this order: {listed}")
-        for trial in (trial for trial in plan.trials if trial["problem"]):
-            typer.echo(f"  {trial['name']} cannot be used: {trial['problem']}")
-        counts = Counter(task.stage for task in planned.pending[place])
-        for stage, count in counts.items():
-            typer.echo(f"  {stage:<18}{count:>6} to run")
+        typer.echo(f"{planned.results / folder}: {len(names)} trial(s), in this order: {listed}")
+        for trial in (trial for trial in experiment.trials if trial.problem):
+            typer.echo(f"  {trial.name} cannot be used: {trial.problem}")
+        counts = Counter(step_of(job) for job in planned.pending[folder])
+        for step, count in counts.items():
+            typer.echo(f"  {step:<18}{count:>6} to run")
         typer.echo(f"  {'total':<18}{counts.total():>6} to run" if counts else "  Nothing to be done.")
 
 

@@ -12,7 +12,7 @@ import typer
 from gluflow.cli.columns import aligned, printable
 
 if TYPE_CHECKING:
-    from gluflow.io.ledger import Plan
+    from gluflow.pipeline.experiment import Experiment
     from gluflow.pipeline.status import Progress
     from gluflow.report.page import Verdict
 
@@ -26,8 +26,8 @@ def status(results: Annotated[Path, typer.Argument(help="The results folder.")])
 
     for progress in survey(results):
         typer.secho(f"{progress.results}: {_headline(progress)}", bold=True)
-        if progress.plan:
-            for table in (_by_stage(progress, progress.plan), _by_trial(progress, progress.plan)):
+        if progress.experiment:
+            for table in (_by_step(progress, progress.experiment), _by_trial(progress, progress.experiment)):
                 typer.echo("\n".join(aligned(table)) + "\n")
             _print_problems(progress, None)
 
@@ -44,11 +44,13 @@ def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
         if verdict:
             _print_verdict(verdict)
         for label, page in (("Draw ROIs on", "annotate.html"), ("Report", "report.html")):
-            if progress.plan and (progress.results / page).exists():
+            if progress.experiment and (progress.results / page).exists():
                 typer.echo(f"{label}: {progress.results / page}")
     if experiments[0].name:
         typer.echo(f"Index: {results / 'index.html'}")
-    if any(each.plan and set(each.states.values()) != {"done"} and each.problem for each in experiments):
+    if any(
+        each.experiment and set(each.states.values()) != {"done"} and each.problem for each in experiments
+    ):
         typer.echo(
             f"Run the same command again to go on. Details: gluflow status {shlex.quote(str(results))}"
         )
@@ -72,41 +74,45 @@ def _print_verdict(verdict: "Verdict") -> None:
 
 
 def _headline(progress: "Progress") -> str:
-    if progress.plan is None:
+    if progress.experiment is None:
         return f"failed before any job. {progress.refusal}"
     count = f"{list(progress.states.values()).count('done')} of {len(progress.states)} jobs done"
-    failed = f", {len(progress.failed_trials)} of {len(progress.plan.trials)} trials failed"
+    failed = f", {len(progress.failed_trials)} of {len(progress.experiment.trials)} trials failed"
     count += failed if progress.failed_trials else ""
     if progress.running and progress.problem:
         return f"running ({count})."
-    if "failed" in progress.states.values() or len(progress.failed_trials) == len(progress.plan.trials):
+    if "failed" in progress.states.values() or len(progress.failed_trials) == len(progress.experiment.trials):
         return f"failed ({count})."
     if progress.problem:
         return f"unfinished ({count})."
-    return f"{'stopped after registration, as asked' if progress.plan.postponed else 'complete'} ({count})."
+    if progress.experiment.postponed:
+        return f"stopped after registration, as asked ({count})."
+    return f"complete ({count})."
 
 
-def _by_stage(progress: "Progress", plan: "Plan") -> list[list[str]]:
+def _by_step(progress: "Progress", experiment: "Experiment") -> list[list[str]]:
+    from gluflow.pipeline.experiment import step_of
+
     counts: Counter[tuple[str, str]] = Counter(
-        (task.stage, progress.states[name]) for name, task in plan.tasks.items()
+        (step_of(job), state) for job, state in progress.states.items()
     )
     states = ["done", "running", "pending", "failed", "interrupted"]
     states = [state for state in states if state in ("done", "pending", "failed", *progress.states.values())]
     return [
         ["stage", *states],
-        *([stage, *(str(counts[stage, state]) for state in states)] for stage in plan.stages),
+        *([step, *(str(counts[step, state]) for state in states)] for step in experiment.steps),
     ]
 
 
-def _by_trial(progress: "Progress", plan: "Plan") -> list[list[str]]:
-    stages = [name for name, stage in plan.stages.items() if stage["per"] == "trial"]
+def _by_trial(progress: "Progress", experiment: "Experiment") -> list[list[str]]:
+    steps = [name for name, step in experiment.steps.items() if step["per"] == "trial"]
 
-    def cell(stage: str, trial: str) -> str:
-        state = progress.states[f"{stage}/{trial}"]
+    def cell(step: str, trial: str) -> str:
+        state = progress.states[f"{step}/{trial}"]
         return "unusable" if state == "done" and trial in progress.failed_trials else state
 
-    rows = [[trial["name"], *(cell(stage, trial["id"]) for stage in stages)] for trial in plan.trials]
-    return [["trial", *stages], *rows]
+    rows = [[trial.name, *(cell(step, trial.id) for step in steps)] for trial in experiment.trials]
+    return [["trial", *steps], *rows]
 
 
 def _print_problems(progress: "Progress", limit: int | None, findings: Sequence[str] = ()) -> None:

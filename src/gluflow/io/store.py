@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 import numpy as np
 import zarr
 
-from gluflow.errors import TrialError
 from gluflow.io.files import atomic_path
 from gluflow.io.store_reader import Store, open_store
 from gluflow.registration.motion import Failure
@@ -46,15 +45,6 @@ def save_value(path: Path, value: Any) -> None:
     """Write a file that holds one dataclass."""
     with create_store(path) as group:
         put_value(group, value)
-
-
-@contextmanager
-def storing_failure(path: Path) -> Iterator[None]:
-    """Store the reason of a `TrialError` at `path`, in place of the result that the block was to write."""
-    try:
-        yield
-    except TrialError as error:
-        save_value(path, Failure(str(error)))
 
 
 def load_value(path: Path, kind: type[Value]) -> Value | Failure:

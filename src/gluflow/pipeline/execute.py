@@ -1,195 +1,217 @@
-"""Running one planned task: build its job, call its stage, and leave a receipt or the reason why not."""
+"""Doing one job: call its step's function, and leave a record or the reason why not.
+
+Importing numpy, numba and zarr takes longer than many jobs do. So where one Snakemake process runs many jobs,
+each is forked from the standard library's fork server, which has imported them once; see `preload`.
+"""
 
 import contextlib
-import importlib
 import logging
+import multiprocessing
+import multiprocessing.forkserver
 import os
+import pkgutil
 import resource
+import shutil
+import signal
 import sys
+import threading
 import time
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
+from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.io import ledger
-from gluflow.io.ledger import Fault, Plan, Receipt, Task
-from gluflow.parallel import try_lock
-from gluflow.pipeline.environment import limit_libraries, preload, run_forked, stage_module
-
-if TYPE_CHECKING:
-    from gluflow.pipeline.job import Job
+from gluflow.io.ledger import write_json
+from gluflow.pipeline import records
+from gluflow.pipeline.environment import limit_libraries
+from gluflow.pipeline.experiment import step_of, steps_of
+from gluflow.pipeline.job import Job, Step
+from gluflow.pipeline.lock import announce_job
+from gluflow.pipeline.records import Attempt, Record
+from gluflow.pipeline.trial import Trial
 
 MAX_WARNINGS = 20
+PRELOAD_VARIABLE = "GLUFLOW_PRELOAD"
 
 log = logging.getLogger("gluflow")
 
 
-def main(arguments: list[str]) -> int:
-    """Run tasks of one experiment, given its folder, the threads and their names. Return an exit status."""
-    folder, threads, *names = arguments
-    limit_libraries()
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.captureWarnings(True)
-    results = Path(folder).absolute()
-    with _announced():
-        plan = ledger.read_plan(results)
-        if plan is None or not plan.tasks.keys() >= set(names):
-            raise SystemExit(f"{results} has no planned task {names[0]}. Start jobs with `gluflow run`.")
-        if len(names) > 1:
-            return int(not _run_group(results, plan, [plan.tasks[name] for name in names], int(threads)))
-        return int(not run_task(results, plan, plan.tasks[names[0]], int(threads)))
+@dataclass(frozen=True)
+class Call:
+    """All that a job's process is told. The fields are those of `Job` and `Record`, with absolute paths."""
+
+    name: str
+    results: Path
+    settings: dict[str, Any]
+    trials: tuple[Trial, ...]
+    inputs: dict[str, dict[str, Path]]
+    outputs: dict[str, Path]
+    threads: int
+    params: dict[str, Any]
+    made_from: list[str]
+    packages: dict[str, str]
+
+    @property
+    def step(self) -> Step:
+        """The job's step."""
+        return steps_of(self.settings["assay"])[step_of(self.name)]
 
 
-def run_task(results: Path, plan: Plan, task: Task, threads: int) -> bool:
-    """Do a task unless it is done, and say whether it is now."""
-    if ledger.valid_receipt(results, task):
-        return True
-    fault_file = results / ledger.FAULT.format(task=task.name)
-    with _logging() as warnings:
-        if (fault := ledger.read_fault(results, task)) and fault.lasting:
-            log.error("%s", fault.reason)
-            return False
-        ledger.write_json(fault_file, Fault(task.digest))
+class Launcher:
+    """Runs each job in a process of its own, so that its memory is returned and a crash ends only it.
+
+    Parameters
+    ----------
+    steps
+        The steps that will be run. Their modules start to load at once.
+    cores
+        Given more than one, kernels are compiled ahead of their steps.
+    """
+
+    def __init__(self, steps: Iterable[Step], cores: int) -> None:
+        limit_libraries()
+        steps = list(steps)
+        self._context: Any = _fork_server(steps) or multiprocessing.get_context("spawn")
+        for function in [step.warm_up_jit for step in steps if step.warm_up_jit and cores > 1]:
+            process = self._context.Process(target=_warm_up_jit, args=(function,), daemon=True)
+            # From a thread, since starting waits until the server has loaded.
+            threading.Thread(target=process.start, daemon=True).start()
+
+    def run(self, call: Call) -> None:
+        """Do a job, and wait for its end."""
+        process = self._context.Process(target=_run_as_child, args=(call,))
+        process.start()
+        process.join()
+
+
+def run_here(call: Call) -> None:
+    """Do a job in this process. It has succeeded if its record exists; otherwise its attempt says why not."""
+    attempt_file = call.results / records.ATTEMPT.format(job=call.name)
+    with _logging_to(call.results / records.LOG.format(job=call.name)) as warnings:
+        earlier = records.read_attempt(call.results, call.name)
+        if earlier and earlier.lasting:
+            log.error("%s", earlier.reason)
+            return
+        files = [str(file.relative_to(call.results)) for file in call.outputs.values()]
         try:
-            receipt = _perform(results, plan, task, threads, warnings)
-            ledger.write_json(results / ledger.RECEIPT.format(task=task.name), receipt)
+            write_json(attempt_file, Attempt(files))
+            record = _call_step(call, files, warnings)
+            write_json(call.results / records.RECORD.format(job=call.name), record)
         except Exception as error:
             lasting = isinstance(error, GluflowError)
             reason = str(error) if lasting else f"{type(error).__name__}: {error}"
             log.error("%s", reason, exc_info=not lasting)
-            ledger.write_json(fault_file, Fault(task.digest, reason, lasting))
-            return False
-    fault_file.unlink()
-    return True
+            write_json(attempt_file, Attempt(files, reason, lasting))
+        else:
+            attempt_file.unlink()
 
 
-def build_job(results: Path, plan: Plan, task: Task, threads: int) -> "Job":
-    """The job of a task, with only the settings that its stage declares."""
-    from gluflow.config.root import Settings
-    from gluflow.pipeline.job import Job
-    from gluflow.pipeline.trial import Trial
+def _call_step(call: Call, files: list[str], warnings: list[str]) -> Record:
+    """Call the function, and move its extras into the results. They are added to `files`."""
+    started_s, started_cpu_s = time.monotonic(), time.process_time()
+    job = _build_job(call)
+    log.info("Starting %s on %s with %d thread(s)", call.name, os.uname().nodename, job.threads)
+    shutil.rmtree(job.extras, ignore_errors=True)
+    pkgutil.resolve_name(f"gluflow.{call.step.function}")(job)
 
-    stage = plan.stages[task.stage]
-    settings = Settings.model_validate(plan.settings)
-    # Reading any other would give results that go stale unnoticed, so make that an AttributeError.
-    for name in Settings.model_fields.keys() - {"assay", *stage["sections"]}:
-        del settings.__dict__[name]
-    trials = [
-        replace(Trial(**record), files=tuple(record["files"]), shape=tuple(record["shape"]))
-        for record in plan.trials
-        if task.key
-        == {"trial": record["id"], "path": f"path{record['path']}", "experiment": ""}[stage["per"]]
-    ]
-    return Job(results, settings, tuple(trials), min(threads, stage["threads"]))
+    extras = [str(file.relative_to(job.extras)) for file in _files_below(job.extras)]
+    files += [name for name in extras if name not in files]
+    write_json(call.results / records.ATTEMPT.format(job=call.name), Attempt(files))
+    for name in extras:
+        (call.results / name).parent.mkdir(parents=True, exist_ok=True)
+        if (job.extras / name).is_dir():
+            shutil.rmtree(call.results / name, ignore_errors=True)
+        shutil.move(job.extras / name, call.results / name)
+    shutil.rmtree(job.extras, ignore_errors=True)
 
-
-def _perform(results: Path, plan: Plan, task: Task, threads: int, warnings: list[str]) -> Receipt:
-    started = time.monotonic()
-    job = build_job(results, plan, task, threads)
-    log.info("Starting %s on %s with %d thread(s)", task.name, os.uname().nodename, job.threads)
-    written = _renamed_files()
-    written.clear()
-    importlib.import_module(stage_module(plan.stages[task.stage]["module"])).run(job)
-    files = [path for path in dict.fromkeys(written) if path.is_relative_to(results) and path.exists()]
-    failures = _stored_failures(files, job) | job.failures
-    seconds = round(time.monotonic() - started, 2)
+    seconds = round(time.monotonic() - started_s, 2)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
     log.info("Finished in %.1f s, using %d MB", seconds, peak_mb)
-    names = [str(path.relative_to(results)) for path in files]
-    return Receipt(
-        task.digest,
-        names,
-        failures,
-        warnings,
-        seconds,
-        peak_mb,
-        job.threads,
-        plan.packages,
-        round(time.process_time(), 2),
-        time.time(),
-    )
+    record = Record(files, job.failures, warnings, seconds, peak_mb, job.threads, call.packages)
+    cpu_s = round(time.process_time() - started_cpu_s, 2)
+    return replace(record, cpu_s=cpu_s, finished_s=time.time(), params=call.params, made_from=call.made_from)
 
 
-@cache
-def _renamed_files() -> list[Path]:
-    """Collect the files that `atomic_path` puts in place, whose names a rule cannot always foresee."""
-    written: list[Path] = []
-
-    def note(event: str, arguments: tuple) -> None:
-        if event == "os.rename" and Path(os.fsdecode(arguments[0])).name.startswith(".partial-"):
-            written.append(Path(os.fsdecode(arguments[1])))
-
-    sys.addaudithook(note)
-    return written
+def _build_job(call: Call) -> Job:
+    settings = Settings.model_validate(call.settings)
+    # Reading an undeclared section would give results that go stale unnoticed: make it an AttributeError.
+    for name in Settings.model_fields.keys() - {"assay", *call.step.settings}:
+        del settings.__dict__[name]
+    extras = call.results / records.EXTRAS.format(job=call.name)
+    threads = min(call.threads, call.step.threads)
+    return Job(call.results, settings, call.trials, call.inputs, call.outputs, extras, threads)
 
 
-def _stored_failures(files: list[Path], job: "Job") -> dict[str, str]:
-    stores = [path for path in files if path.name.endswith(".zarr.zip")]
-    if not stores:
-        return {}
-    from gluflow.io.store_reader import open_store
-
-    failures: dict[str, str] = {}
-    for path in stores:
-        with open_store(path) as store:
-            stored = store.attributes("value") if "value" in store else {}
-        fields = stored.get("fields", {})
-        if stored.get("type") == "Failure":
-            failures |= {trial.id: fields["reason"] for trial in job.trials}
-        if stored.get("type") == "Alignment":
-            failures |= dict(zip(fields["trial_ids"], fields["failures"], strict=True))
-    return {trial: reason for trial, reason in failures.items() if reason}
+def _files_below(folder: Path) -> Iterator[Path]:
+    """Yield the files, and each Zarr store as one."""
+    for path in sorted(folder.glob("*")):
+        is_store = path.suffix == ".zarr" and (path / "zarr.json").exists()
+        yield from _files_below(path) if path.is_dir() and not is_store else [path]
 
 
-def _run_group(results: Path, plan: Plan, tasks: list[Task], threads: int) -> bool:
-    """Run tasks in turn, each in a fork with its own log. One that fails stops only those that need it."""
-    failed: set[str] = set()
-    for task in tasks:
-        if ledger.valid_receipt(results, task):
-            continue
-        log_file = results / ledger.LOG.format(task=task.name)
-        log_file.parent.mkdir(parents=True, exist_ok=True)
-        if failed.intersection(task.needs + task.after):
-            failed.add(task.name)
-            continue
-        preload(stage_module(plan.stages[task.stage]["module"]))
-        with log_file.open("a") as output:
-            if (child := os.fork()) == 0:
-                os._exit(run_forked(partial(run_task, results, plan, task, threads), [output.fileno()] * 2))
-        if os.waitpid(child, 0)[1]:
-            failed.add(task.name)
-        os.write(2, os.fsencode(f"{task.name}: {f'see {log_file}' if task.name in failed else 'done'}\n"))
-    return not failed
+def _fork_server(steps: list[Step]) -> Any:
+    """Start the server and return its context, or None where there can be none."""
+    if sys.platform != "linux":  # elsewhere, system libraries do not survive a fork
+        return None
+    modules = [f"gluflow.{step.function.partition(':')[0]}" for step in steps]
+    if Path(sys.argv[0]).name == "snakemake":  # each fork imports the main script again
+        modules.append("snakemake.cli")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["gluflow.pipeline.preload"])
+    # PYTHONSAFEPATH: a script in the working directory must not pass for a library.
+    added = {PRELOAD_VARIABLE: " ".join(modules), "PYTHONSAFEPATH": "1"}
+    added = {name: value for name, value in added.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        multiprocessing.forkserver.ensure_running()
+    except OSError:  # as for a temporary folder too deep for a socket's name
+        return None
+    finally:
+        for name in added:
+            del os.environ[name]
+    return context
 
 
-@contextlib.contextmanager
-def _announced() -> Iterator[None]:
-    """Hold a shared lock, by which a later run can tell that a job outlived its controller."""
-    with Path(ledger.JOBS_LOCK).open("a+") as file:
-        try_lock(file, shared=True)
-        yield
+def _warm_up_jit(function: str) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    pkgutil.resolve_name(f"gluflow.{function}")()
 
 
-class _Collector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
+def _run_as_child(call: Call) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    limit_libraries()
+    with (call.results / records.LOG.format(job=call.name)).open("a") as file:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(file.fileno(), stream.fileno())
+    with announce_job(call.results):
+        run_here(call)
+
+
+class _JobLog(logging.FileHandler):
+    """Writes a job's log, and keeps its warnings, which are shown when the run ends."""
+
+    def __init__(self, file: Path) -> None:
+        super().__init__(file, encoding="utf-8", errors="backslashreplace")
+        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self.warnings: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if len(self.messages) < MAX_WARNINGS and record.getMessage() not in self.messages:
-            self.messages.append(record.getMessage())
+        super().emit(record)
+        is_new = record.levelno >= logging.WARNING and record.getMessage() not in self.warnings
+        if is_new and len(self.warnings) < MAX_WARNINGS:
+            self.warnings.append(record.getMessage())
 
 
 @contextlib.contextmanager
-def _logging() -> Iterator[list[str]]:
-    """Yield the package's warnings, which are shown when the run ends."""
-    collector = _Collector()
+def _logging_to(file: Path) -> Iterator[list[str]]:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    handler = _JobLog(file)
     log.setLevel(logging.INFO)
-    log.addHandler(collector)
+    log.addHandler(handler)
     try:
-        yield collector.messages
+        yield handler.warnings
     finally:
-        log.removeHandler(collector)
+        log.removeHandler(handler)
+        handler.close()

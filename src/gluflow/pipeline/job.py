@@ -1,24 +1,100 @@
-"""What a stage is given. Every stage module has one entry point, `run(job: Job) -> None`."""
+"""How an assay declares a step, and what the step's function is given."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 from gluflow.config.root import Settings
 from gluflow.pipeline.trial import Trial
 
 
+class Cost(NamedTuple):
+    """A job's expected peak memory and its time on one core, on the machine of docs/benchmarks.md."""
+
+    memory_mb: float = 300
+    seconds: float = 0.1
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a rule runs, and what goes into its `params`. The rule of the same name lists its files.
+
+    Attributes
+    ----------
+    name
+        The rule's name.
+    function
+        The function that takes a `Job`, as `module:name` below `gluflow`. No result depends on this text.
+    per
+        What one job is about.
+    version
+        The algorithm's version. Raise it when results change: finished runs then redo this step onwards.
+    settings
+        The top-level settings that it reads. It sees no others, and runs again if one of them changes, or a
+        file that one names.
+    ignores
+        Dotted names within those settings that cannot change its result.
+    key
+        Returns anything else that the result depends on, as JSON. It is called before any job, so it may
+        also check the input and raise `GluflowError`.
+    cost
+        The estimate for a job on the given trials.
+    threads
+        How many threads it can keep busy.
+    early
+        Whether it is part of a run with `stop_after: registration`.
+    applies
+        Whether an experiment has this step at all.
+    warm_up_jit
+        A function without arguments that compiles its kernels, to be run beside the earlier steps.
+    """
+
+    name: str
+    function: str
+    per: Literal["trial", "path", "experiment"]
+    version: int = 1
+    settings: tuple[str, ...] = ()
+    ignores: tuple[str, ...] = ()
+    key: Callable[[Sequence[Trial], Settings], Any] = lambda trials, settings: None
+    cost: Callable[[Sequence[Trial]], Cost] = lambda trials: Cost()
+    threads: int = 1
+    early: bool = False
+    applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
+    warm_up_jit: str = ""
+
+
 @dataclass(frozen=True)
 class Job:
-    """One job of a rule.
+    """One job of a rule, as the step's function sees it.
 
-    `trials` holds what the job is about, in order: one trial, one imaging path's, or the whole experiment's.
-    `settings` holds only the sections that the stage declares. A stage may put the reason for an unusable
-    trial into `failures`, by id; a stored `Failure` is noticed without that.
+    Attributes
+    ----------
+    results
+        The experiment's results folder.
+    settings
+        Only the sections that the step declares.
+    trials
+        What the job is about, in order: one trial, one imaging path's, or the whole experiment's.
+    inputs
+        By its name in the rule, each input's file for each trial id. Use `input`.
+    outputs
+        The rule's outputs, by name.
+    extras
+        Where to write the files that a rule cannot promise, because their names or their existence depend on
+        the data. When the job succeeds they move to the same place below `results`, and into its record.
+    threads
+        How many threads it may use.
+    failures
+        The function puts here why a trial is unusable, by trial id.
     """
 
     results: Path
     settings: Settings
     trials: tuple[Trial, ...]
+    inputs: Mapping[str, Mapping[str, Path]]
+    outputs: Mapping[str, Path]
+    extras: Path
     threads: int = 1
     failures: dict[str, str] = field(default_factory=dict)
 
@@ -32,3 +108,17 @@ class Job:
     def path(self) -> int:
         """The imaging path of a per-trial or per-path job."""
         return self.trials[0].path
+
+    def input(self, name: str, trial: Trial | None = None) -> Path:
+        """Return the input's file for a trial, which may be that of its imaging path. Default: the first."""
+        return self.inputs[name][(trial or self.trials[0]).id]
+
+
+def pixels(trial: Trial) -> int:
+    """Count the pixels of a frame that are sampled."""
+    return int(trial.details.get("n_pixels", trial.shape[2] * trial.shape[3]))
+
+
+def samples(trials: Sequence[Trial]) -> int:
+    """Count the trials' samples, over all frames and channels."""
+    return sum(trial.shape[0] * trial.shape[1] * pixels(trial) for trial in trials)

@@ -2,24 +2,51 @@
 
 import contextlib
 import os
+import re
 import sys
-import types
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import gluflow
 from gluflow.errors import GluflowError
-from gluflow.pipeline import controller
-from gluflow.pipeline.preloader import preloading
+from gluflow.pipeline import slurm
+from gluflow.pipeline.environment import user_cache
+from gluflow.pipeline.execute import Launcher
 from gluflow.pipeline.run import Run
 
 SNAKEMAKE_LOG = "logs/snakemake.log"
+MEMORY_SHARE = 0.8  # of the machine's, for local jobs
+# Snakemake takes brackets for placeholders, and does not protect the rest from the shell of a submitted job.
+AWKWARD = re.compile(r"""[{}<>'"$`\\\x00-\x1f\ud800-\udfff]""")
+
+launched: list[tuple[Run, Launcher | None]] = []  # left here for the Snakefile, while Snakemake works
 
 
 def shipped(name: str) -> Path:
-    """The folder `workflow`, `profiles` or `config`: inside an installed package, or in the checkout."""
+    """The folder `workflow` or `profiles`: inside an installed package, or in the checkout."""
     package = Path(gluflow.__file__).parent
     return package / name if (package / name).is_dir() else package.parents[1] / name
+
+
+def snakefiles() -> list[Path]:
+    """Return gluflow's Snakefile, and the one at the top of a checkout that includes it."""
+    folder = shipped("workflow").resolve()
+    return [folder / "Snakefile", folder.parent / "Snakefile"]
+
+
+def workflow_arguments() -> list[str]:
+    """Return the arguments that name our workflow and its own profile."""
+    profile = shipped("workflow") / "profiles/default"
+    return ["--snakefile", str(snakefiles()[0]), "--workflow-profile", str(profile)]
+
+
+def plain_link(results: Path) -> Path:
+    """Return a link to the results from the user's cache, for where their own path is awkward."""
+    link = user_cache() / "links" / slurm.job_prefix(results) / "results"
+    if not link.is_symlink():
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(results.resolve())
+    return link
 
 
 def find_profile(name: str) -> Path:
@@ -45,52 +72,74 @@ def available_cores() -> int:
 
 
 def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[str]) -> bool:
-    """Run the workflow, and say whether Snakemake was content. With `extra` arguments, it speaks itself."""
-    arguments = ["--snakefile", str(shipped("workflow") / "Snakefile"), "--profile", str(profile)]
-    arguments += ["--workflow-profile", str(shipped("profiles") / "default")]
+    """Run the workflow, in the results folder.
+
+    Parameters
+    ----------
+    run
+        The run, claimed unless it is a dry one.
+    profile
+        The folder of a Snakemake profile.
+    cores
+        The cores to use here. Default: all, or one on a cluster.
+    extra
+        Further arguments. With any, Snakemake writes to the terminal instead of its log.
+
+    Returns
+    -------
+    bool
+        Whether Snakemake succeeded.
+    """
     on_cluster = uses_slurm(profile)
     cores = cores or (1 if on_cluster else available_cores())
-    if on_cluster:
-        arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores)]
-    else:
-        arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores)]
-    if not extra and profile.parent == shipped("profiles"):
-        arguments.append("--drop-metadata")  # receipts take its place, and it would import pandas
-        _skip_efficiency_reports()
     run.results.mkdir(parents=True, exist_ok=True)
-    controller.planned_runs.append(run)
-    diverted = contextlib.nullcontext() if extra else _output_to(run.results / SNAKEMAKE_LOG)
-    # Started now, so that it loads while Snakemake does.
-    preloader = contextlib.nullcontext() if extra or on_cluster else preloading(run, cores)
-    try:
-        with (
-            contextlib.chdir(run.results),
-            diverted,
-            preloader,
-        ):
-            from snakemake.cli import main
+    with contextlib.ExitStack() as stack:
+        out = _enter_results(run.results, on_cluster, stack)
+        arguments = [*workflow_arguments(), "--config", f"out={out}", "--profile", str(profile)]
+        if on_cluster:
+            arguments += slurm.plugin_options(run.results, stack)
+            arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores)]
+        else:
+            # Snakemake's limit on submissions per second has a timer that would hold up the exit.
+            arguments += ["--max-jobs-per-timespan", "1000/0s"]
+            arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores)]
+        launcher = None
+        if not extra:
+            arguments.append("--drop-metadata")  # job records take its place
+            stack.enter_context(_output_to(run.results / SNAKEMAKE_LOG))
+            # Started now, so that it loads while Snakemake does.
+            launcher = None if on_cluster else Launcher(run.pending_steps, cores)
+        launched.append((run, launcher))
+        stack.callback(launched.pop)
+        return _call_snakemake([*arguments, *extra])
 
-            main([*arguments, "--nolock", *extra])
+
+def _enter_results(results: Path, on_cluster: bool, stack: contextlib.ExitStack) -> str:
+    """Change to the folder that Snakemake is to work in, and return the way from there to the results."""
+    if on_cluster and AWKWARD.search(str(results.resolve())):
+        link = plain_link(results)
+        stack.enter_context(contextlib.chdir(link.parent))
+        return link.name
+    stack.enter_context(contextlib.chdir(results))
+    return "."
+
+
+def _call_snakemake(arguments: list[str]) -> bool:
+    from snakemake.cli import main
+
+    try:
+        main(arguments)
     except SystemExit as ending:
         if isinstance(ending.code, str):
             raise GluflowError(ending.code.removeprefix("Error: ")) from None
         return not ending.code
-    finally:
-        controller.planned_runs.remove(run)
     return True
-
-
-def _skip_efficiency_reports() -> None:
-    """The SLURM plugin loads at every start, and a third of that is pandas, for a report that is off."""
-    unused = types.ModuleType("snakemake_executor_plugin_slurm.efficiency_report")
-    unused.__dict__["create_efficiency_report"] = None
-    sys.modules.setdefault(unused.__name__, unused)
 
 
 def _memory_mb() -> int:
     """The memory that local jobs may share: the SLURM allocation we are in, or most of the machine's."""
     machine_mb = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") >> 20
-    return int(os.environ.get("SLURM_MEM_PER_NODE") or 0) or int(0.8 * machine_mb)
+    return int(os.environ.get("SLURM_MEM_PER_NODE") or 0) or int(MEMORY_SHARE * machine_mb)
 
 
 @contextlib.contextmanager

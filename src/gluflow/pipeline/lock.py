@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import IO
 
 from gluflow.errors import GluflowError
-from gluflow.io import ledger
 from gluflow.parallel import await_lock, try_lock
 
 LOCK = "work/run.lock"
+JOBS_LOCK = "work/jobs.lock"  # shared by the jobs that are at work
 HEARTBEAT_S = 10
 SILENCE_S = 60
 STRAGGLER_WAIT_S = 5
@@ -62,9 +62,16 @@ def is_running(results: Path) -> bool:
         return False
 
 
+def announce_job(results: Path) -> IO[str]:
+    """Return an open file that, until it is closed, tells a later run that a job is at work here."""
+    file = (results / JOBS_LOCK).open("a+")
+    try_lock(file, shared=True)
+    return file
+
+
 def await_stragglers(results: Path) -> None:
     """Refuse to go on while jobs of a killed run still write here."""
-    with (results / ledger.JOBS_LOCK).open("a+") as file:
+    with (results / JOBS_LOCK).open("a+") as file:
         if not await_lock(file, STRAGGLER_WAIT_S):
             raise GluflowError(
                 f"Jobs of an earlier run are still working on {results}. "

@@ -10,7 +10,8 @@ import gluflow
 from gluflow.config.root import foreign_sections
 from gluflow.errors import GluflowError
 from gluflow.io import ledger
-from gluflow.io.ledger import Plan
+from gluflow.pipeline.experiment import Experiment
+from gluflow.pipeline.records import finished_jobs
 
 FILE_NAME = "provenance.json"
 FORMAT_VERSION = 1
@@ -30,28 +31,28 @@ def installed_packages() -> dict[str, str]:
     return versions
 
 
-def write_provenance(results: Path, plan: Plan) -> None:
+def write_provenance(results: Path, experiment: Experiment) -> None:
     """Record settings, inputs and each finished job. Versions are those that the jobs really ran with."""
-    receipts = {name: ledger.valid_receipt(results, task) for name, task in plan.tasks.items()}
-    done = {name: receipt for name, receipt in receipts.items() if receipt}
-    used = [receipt.packages for receipt in done.values()] or [plan.packages]
+    done = finished_jobs(results, experiment)
+    used = [job.packages for job in done.values()] or [installed_packages()]
     names = dict.fromkeys(name for packages in used for name in packages)
-    unused = foreign_sections(plan.settings["assay"])
+    unused = foreign_sections(experiment.settings["assay"])
     record = {
         "format_version": FORMAT_VERSION,
-        "complete": len(done) == len(plan.tasks),
+        "complete": len(done) == len(experiment.jobs),
         "packages": {
             name: ", ".join(sorted({each[name] for each in used if name in each})) for name in names
         },
-        "algorithms": {name: stage["version"] for name, stage in plan.stages.items()},
-        "settings": {name: value for name, value in plan.settings.items() if name not in unused},
-        "trials": [{key: trial[key] for key in ("id", "name", "path", "files")} for trial in plan.trials],
-        "inputs": plan.inputs,
+        "algorithms": {name: step["version"] for name, step in experiment.steps.items()},
+        "settings": {name: value for name, value in experiment.settings.items() if name not in unused},
+        "trials": [
+            {key: getattr(trial, key) for key in ("id", "name", "path", "files")}
+            for trial in experiment.trials
+        ],
+        "inputs": experiment.inputs,
         "jobs": {
-            name: {
-                key: getattr(receipt, key) for key in ("seconds", "cpu_s", "memory_mb", "threads", "files")
-            }
-            for name, receipt in done.items()
+            name: {key: getattr(job, key) for key in ("seconds", "cpu_s", "memory_mb", "threads", "files")}
+            for name, job in done.items()
         },
     }
     ledger.write_json(results / FILE_NAME, record, indent=1)

@@ -1,115 +1,275 @@
-"""What the rule files ask of the plan: each job's inputs, params, threads and resources."""
+"""What a rule is told about its jobs: their files, `params` and resources.
 
+Snakemake runs a job whose output is missing, or older than an input. Copying a folder scrambles those times,
+so results are passed on as `ancient`. Instead each job has the input `changed`, a file that is new at every
+start, and that is ancient too only while the job's record holds.
+"""
+
+import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from gluflow.errors import GluflowError
-from gluflow.io import ledger
-from gluflow.io.ledger import Plan
-from gluflow.pipeline.schedule import SCHEDULE, Schedule, Submission
+from snakemake.exceptions import WorkflowError
+from snakemake.io import ancient
 
-GROUP_MARK = "work/groups/{group}.done"
+from gluflow.pipeline import records
+from gluflow.pipeline.execute import Call
+from gluflow.pipeline.experiment import Experiment, job_name, step_of, steps_of
+from gluflow.pipeline.job import Step
+from gluflow.pipeline.launch import AWKWARD, plain_link
+from gluflow.pipeline.provenance import installed_packages
+from gluflow.pipeline.schedule import Schedule, Submission
+
+GROUP_DONE = "work/groups/{group}.done"
+
+Wildcards = Any
 
 
-class Rules:
-    """Answers from the stored plans: enough inside a cluster job, whose inputs are known to be ready."""
+class Pipeline(ABC):
+    """A run, as one Snakemake process sees it.
 
-    def __init__(self, results: Path) -> None:
+    Attributes
+    ----------
+    rules
+        Each step's `Rule`, by name.
+    retries
+        How often a job that fails is tried again.
+    """
+
+    retries = 0
+    schedule: Schedule
+
+    def __init__(self, results: Path, assay: str, batch: bool) -> None:
         self.results = results
-        self._plans: dict[str, Plan] = {}
+        self.assay = assay
+        self.batch = batch
+        self.prefix = _prefix(results)
+        self.rules = {name: Rule(self, step) for name, step in steps_of(assay).items()}
+        self.writers: dict[str, str] = {}  # the step that writes each pattern
 
-    @cached_property
-    def schedule(self) -> Schedule:
-        """Threads, groups and caps."""
-        values = ledger.read_json(self.results / SCHEDULE)
-        return Schedule(**values | {"groups": [Submission(**group) for group in values["groups"]]})
+    @abstractmethod
+    def experiment(self, folder: str) -> Experiment:
+        """Return the experiment in a folder of the results."""
 
-    @property
-    def assay(self) -> str:
-        """Whose rules to include."""
-        return self.schedule.assay
+    @abstractmethod
+    def execute(self, call: Call) -> None:
+        """Do a job."""
 
-    @property
-    def batch(self) -> bool:
-        """Whether each experiment has a folder of its own."""
-        return self.schedule.batch
+    def targets(self, wildcards: Wildcards) -> list[str]:
+        """Return the records of all the jobs that the run is to do."""
+        return []
 
-    def result(self, pattern: str) -> str:
-        """A path within the experiment's results."""
-        return "{experiment}/" + pattern if self.batch else pattern
+    def imaging_paths(self) -> list[int]:
+        """Return the imaging paths that the experiments have, if they all have the same."""
+        return []
 
-    def receipt(self, name: str) -> str:
-        """The last output of a task, named `stage`, `stage/path{path}` or `stage/{trial}`."""
-        return self.result(ledger.RECEIPT.format(task=name))
+    def changed(self, folder: str, job: str) -> list[str]:
+        """Return a job's input `changed`."""
+        return []
 
-    def log(self, name: str) -> str:
-        """The log of a task, named as for its receipt."""
-        return self.result(ledger.LOG.format(task=name))
+    def awaited(self, folder: str, file: str, job: str) -> str:
+        """Return the input by which Snakemake waits for a job's file."""
+        return ancient(self.path(folder, file))
 
-    def needs(self, stage: str) -> Callable[[Any], list[str]]:
-        """The receipts of the jobs that must have finished."""
-        return lambda wildcards: self._inputs(self._submission(stage, wildcards))
+    def scheduled(self) -> Schedule:
+        """Return the schedule. Snakemake asks for threads and resources only once its graph is complete."""
+        return self.schedule
 
-    def params(self, stage: str) -> dict[str, Callable[[Any], Any]]:
-        """Which task to do, and the algorithm version and settings that it runs with."""
+    def on_start(self) -> None:  # noqa: B027
+        """Snakemake's `onstart` handler."""
 
-        def described(key: str) -> Callable[[Any], Any]:
-            return lambda wildcards: self._plan(wildcards.get("experiment", "")).stages[stage][key]
+    def on_end(self) -> None:  # noqa: B027
+        """Snakemake's `onsuccess` and `onerror` handler."""
 
+    def path(self, folder: str, file: str) -> str:
+        """Return a file of an experiment as Snakemake knows it."""
+        return self.prefix + (f"{folder}/{file}" if folder else file)
+
+    def resources(self, submission_of: Callable[[Wildcards], Submission]) -> dict[str, Callable[..., Any]]:
+        """Return memory and time, which grow with each attempt, and where to submit."""
         return {
-            "folder": lambda wildcards: self._submission(stage, wildcards).folder or ".",
-            "tasks": lambda wildcards: self._submission(stage, wildcards).tasks,
-            **({} if stage == "grouped" else {key: described(key) for key in ("version", "settings")}),
+            "mem_mb": lambda wildcards, attempt: self.schedule.memory_mb(submission_of(wildcards), attempt),
+            "runtime": lambda wildcards, attempt: self.schedule.runtime_min(
+                submission_of(wildcards), attempt
+            ),
+            "slurm_account": lambda wildcards: self.schedule.cluster["account"],
+            "slurm_partition": lambda wildcards: self.schedule.cluster["partition"],
+            "qos": lambda wildcards: self.schedule.cluster["qos"],
         }
 
-    def threads(self, stage: str) -> Callable[[Any], int]:
-        """The job's cores."""
-        return lambda wildcards: self._submission(stage, wildcards).threads
+    def group(self, wildcards: Wildcards) -> Submission:
+        """Return the jobs that share a submission."""
+        return self.schedule.groups[int(wildcards.group)]
 
-    def resources(self, stage: str) -> dict[str, Callable[..., Any]]:
-        """Memory and time from the input's size, growing with each attempt, and where to submit."""
+    def group_sources(self, wildcards: Wildcards) -> dict[str, str]:
+        """Return the files that a group reads from jobs outside it, each with that job."""
+        group = self.group(wildcards)
+        members = set(group.jobs)
+        sources: dict[str, str] = {}
+        for job in members:
+            for files in self.rules[step_of(job)].sources(group.folder, job).values():
+                sources |= {file: writer for file, writer in files.items() if writer not in members}
+        return sources
 
-        def request(method: Callable[[Schedule, Submission, int], int]) -> Callable[..., int]:
-            return lambda wildcards, attempt: method(
-                self.schedule, self._submission(stage, wildcards), attempt
+    def group_inputs(self, wildcards: Wildcards) -> list[str]:
+        """Return what a group waits for."""
+        folder = self.group(wildcards).folder
+        return sorted({self.awaited(folder, *source) for source in self.group_sources(wildcards).items()})
+
+
+class Rule:
+    """Fills in the rule of one step. File names are relative to the experiment's results.
+
+    Examples
+    --------
+    >>> rule align:
+    ...     input:
+    ...         **steps.align.reads(registration="work/registration/{trial}.zarr.zip"),
+    ...     output:
+    ...         alignment=steps.align.writes("work/alignment/path{path}.zarr.zip"),
+    ...         record=steps.align.record,
+    """
+
+    def __init__(self, pipeline: Pipeline, step: Step) -> None:
+        self._pipeline = pipeline
+        self._step = step
+        self.patterns: dict[str, str] = {}  # of its inputs, by name
+        self._folder = "{experiment}" if pipeline.batch else ""
+        jobs = job_name(step.name, step.per, "{trial}", "{path}")
+        self.record = pipeline.path(self._folder, records.RECORD.format(job=jobs))
+        self.log = pipeline.path(self._folder, records.LOG.format(job=jobs))
+        self.params = {name: self._param(name) for name in ("version", "settings", "fingerprint")}
+        self.resources = pipeline.resources(self._submission)
+
+    def reads(self, *, raw: bool = False, **patterns: str) -> dict[str, Callable[[Wildcards], list[str]]]:
+        """Return the rule's input functions.
+
+        Parameters
+        ----------
+        raw
+            Whether the step reads its trials' raw files.
+        **patterns
+            Other rules' outputs, by the name under which the step's function asks for them. `{trial}` and
+            `{path}` stand for all of the job's own. A file is left out if the experiment lacks its step.
+        """
+        self.patterns = patterns
+        functions: dict[str, Callable[[Wildcards], list[str]]] = {"raw": self._raw_files} if raw else {}
+        functions |= {name: self._input(name) for name in patterns}
+        return functions | {"changed": lambda wildcards: self._pipeline.changed(*self._job(wildcards))}
+
+    def writes(self, pattern: str) -> str:
+        """Return an output of the rule."""
+        self._pipeline.writers[pattern] = self._step.name
+        return self._pipeline.path(self._folder, pattern)
+
+    def threads(self, wildcards: Wildcards) -> int:
+        """Return the job's cores."""
+        return self._submission(wildcards).threads
+
+    def run(self, wildcards: Wildcards, inputs: Any, outputs: Any, threads: int) -> None:
+        """Call the step's function with the job's files and settings."""
+        folder, job = self._job(wildcards)
+        record = self._pipeline.path(folder, records.RECORD.format(job=job))
+        replaced = [
+            name for name in self.patterns if list(inputs.get(name, [])) != self._input(name)(wildcards)
+        ]
+        if replaced or outputs.record != record:
+            raise WorkflowError(
+                "gluflow's rules cannot be given other files or a `prefix`. Set `out` instead."
             )
+        start = self._pipeline.path(folder, "")
+        files = {name: file.removeprefix(start) for name, file in outputs.items() if name != "record"}
+        call = self.call(folder, job, files, threads)
+        self._pipeline.execute(call)
+        if not Path(record).exists():
+            attempt = records.read_attempt(call.results, job)
+            reason = attempt and attempt.reason
+            raise WorkflowError(f"{job} failed: {reason or 'it was killed, perhaps for lack of memory.'}")
 
-        def setting(name: str) -> Callable[[Any], Any]:
-            return lambda wildcards: self.schedule.cluster[name]
+    def call(self, folder: str, job: str, outputs: dict[str, str], threads: int) -> Call:
+        """Return all that a job's process must be told."""
+        experiment, results = self._pipeline.experiment(folder), self._pipeline.results / folder
+        trials, sources = experiment.trials_of[job], self.sources(folder, job)
+        inputs = {
+            name: {trial.id: results / pattern.format(trial=trial.id, path=trial.path) for trial in trials}
+            for name, pattern in self.patterns.items()
+            if sources[name]
+        }
+        return Call(
+            name=job,
+            results=results,
+            settings=experiment.settings,
+            trials=tuple(trials),
+            inputs=inputs,
+            outputs={name: results / file for name, file in outputs.items()},
+            threads=threads,
+            params=experiment.params(job),
+            made_from=sorted({writer for files in sources.values() for writer in files.values()}),
+            packages=installed_packages(),
+        )
 
+    def sources(self, folder: str, job: str) -> dict[str, dict[str, str]]:
+        """Return each input's files, each with the job that writes it."""
+        return {name: self._files(folder, job, pattern) for name, pattern in self.patterns.items()}
+
+    def _files(self, folder: str, job: str, pattern: str) -> dict[str, str]:
+        experiment, writer = self._pipeline.experiment(folder), self._pipeline.writers[pattern]
+        if writer not in experiment.steps:
+            return {}
         return {
-            "mem_mb": request(Schedule.memory_mb),
-            "runtime": request(Schedule.runtime_min),
-            "slurm_account": setting("account"),
-            "slurm_partition": setting("partition"),
-            "qos": setting("qos"),
+            pattern.format(trial=trial.id, path=trial.path): experiment.job_for(writer, trial)
+            for trial in experiment.trials_of[job]
         }
 
-    def targets(self, wildcards: Any) -> list[str]:
-        """Everything that the run is to make."""
-        return []
+    def _input(self, name: str) -> Callable[[Wildcards], list[str]]:
+        def files(wildcards: Wildcards) -> list[str]:
+            folder, job = self._job(wildcards)
+            sources = self._files(folder, job, self.patterns[name])
+            return list(dict.fromkeys(self._pipeline.awaited(folder, *source) for source in sources.items()))
 
-    def local_stages(self) -> list[str]:
-        """The rules that are never submitted."""
-        return []
+        return files
 
-    def _inputs(self, submission: Submission) -> list[str]:
-        return []
+    def _raw_files(self, wildcards: Wildcards) -> list[str]:
+        """Raw files count by their fingerprint, so one that Snakemake would trip over can be left out."""
+        folder, job = self._job(wildcards)
+        trials = self._pipeline.experiment(folder).trials_of[job]
+        files = dict.fromkeys(file for trial in trials for file in trial.files)
+        return [ancient(file) for file in files if not AWKWARD.search(file) and _is_from_the_past(file)]
 
-    def _plan(self, folder: str) -> Plan:
-        if folder not in self._plans:
-            plan = ledger.read_plan(self.results / folder)
-            if plan is None:
-                raise GluflowError(f"{self.results / folder} has no plan.")
-            self._plans[folder] = plan
-        return self._plans[folder]
+    def _param(self, name: str) -> Callable[[Wildcards], Any]:
+        def value(wildcards: Wildcards) -> Any:
+            folder, job = self._job(wildcards)
+            return self._pipeline.experiment(folder).params(job)[name]
 
-    def _submission(self, stage: str, wildcards: Any) -> Submission:
-        if stage == "grouped":
-            return self.schedule.groups[int(wildcards.group)]
+        return value
+
+    def _submission(self, wildcards: Wildcards) -> Submission:
+        folder, job = self._job(wildcards)
+        return self._pipeline.scheduled().alone(folder, self._pipeline.experiment(folder), job)
+
+    def _job(self, wildcards: Wildcards) -> tuple[str, str]:
         folder = wildcards.get("experiment", "")
-        plan = self._plan(folder)
-        key = wildcards.get("trial") or (wildcards.get("path") and f"path{wildcards.path}")
-        return self.schedule.alone(folder, plan, plan.tasks[f"{stage}/{key}" if key else stage])
+        job = job_name(self._step.name, self._step.per, wildcards.get("trial"), wildcards.get("path"))
+        if job not in self._pipeline.experiment(folder).jobs:
+            raise WorkflowError(
+                f"This experiment has no job {job}. Check the target's name and the settings."
+            )
+        return folder, job
+
+
+def _prefix(results: Path) -> str:
+    """Return how Snakemake's names for the results begin: relative, if they lie in the working directory."""
+    for path in (results, results.resolve()):
+        if path.is_relative_to(Path.cwd()):
+            results = path.relative_to(Path.cwd())
+            break
+    if AWKWARD.search(str(results)):
+        results = plain_link(results)
+    return f"{results}/" if results.parts else ""
+
+
+def _is_from_the_past(file: str) -> bool:
+    """Snakemake fails a job whose input is dated later than its output, as by a microscope's wrong clock."""
+    return Path(file).exists() and Path(file).stat().st_mtime < time.time()

@@ -1,31 +1,48 @@
-"""One run, from planning to its last records, whether `gluflow run` or plain Snakemake drives it."""
+"""One run, from its checks to its last records, whether `gluflow run` or plain Snakemake drives it."""
 
 import dataclasses
 import logging
+import os
 import shutil
+import uuid
 from functools import cached_property
+from pathlib import Path
 
 from gluflow.config.loading import Request, experiment_folder, resolved_yaml
 from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
 from gluflow.io import ledger
-from gluflow.io.ledger import Plan, Task
-from gluflow.pipeline import folder, slurm
+from gluflow.pipeline import checks, records, slurm
+from gluflow.pipeline.experiment import Experiment, plan_experiment, step_of, steps_of
+from gluflow.pipeline.job import Step, samples
 from gluflow.pipeline.lock import RunLock, await_stragglers
-from gluflow.pipeline.planning import plan_experiment
 from gluflow.pipeline.provenance import write_provenance
-from gluflow.pipeline.schedule import SCHEDULE, Schedule, group_short_tasks, share_cores
+from gluflow.pipeline.schedule import SCHEDULE, Schedule, group_short_jobs, share_cores
 from gluflow.pipeline.status import BATCH, survey
 
 INDEX = "index.html"
+RUN_ID = "work/run.id"
+MOVIE_BYTES_PER_SAMPLE = 4  # registered movies are float32
 
 log = logging.getLogger(__name__)
 
 
 class Run:
-    """Constructing it plans every experiment and writes nothing. Then: `claim`, `start`, `finish`.
+    """A run on one results folder. Making it checks every experiment and writes nothing.
 
-    Experiments go by their folders within the results; a lone one's is "".
+    Then come `claim`, `start`, the jobs, `finish` and `release`.
+
+    Parameters
+    ----------
+    request
+        The config, with each experiment's own.
+
+    Attributes
+    ----------
+    experiments
+        By folder within the results; a lone experiment's is "".
+    refused
+        Why an experiment of a batch cannot be run, by folder.
     """
 
     def __init__(self, request: Request) -> None:
@@ -33,28 +50,35 @@ class Run:
         self.results = request.out
         self.batch = "" not in request.experiments
         self.names = {experiment_folder(name): name for name in request.experiments}
-        self.plans: dict[str, Plan] = {}
+        self.experiments: dict[str, Experiment] = {}
         self.refused: dict[str, str] = {}
         self.started = False
         self._lock: RunLock | None = None
         self._check_layout()
-        for place in self.names:
-            self._plan(place)
-        if not self.plans:
+        for folder in self.names:
+            self._plan(folder)
+        if not self.experiments:
             raise GluflowError("\n".join(f"{self.names[key]}: {why}" for key, why in self.refused.items()))
 
     @cached_property
-    def outdated(self) -> dict[str, list[Task]]:
-        """Each experiment's tasks that are not done, postponed ones included."""
-        return {place: ledger.pending_tasks(self.results / place, plan) for place, plan in self.plans.items()}
+    def finished(self) -> dict[str, dict[str, records.Record]]:
+        """Each experiment's jobs that earlier runs have done, and whose results still hold."""
+        experiments = self.experiments.items()
+        return {folder: records.finished_jobs(self.results / folder, each) for folder, each in experiments}
 
     @cached_property
-    def pending(self) -> dict[str, list[Task]]:
-        """Each experiment's tasks to do now."""
+    def pending(self) -> dict[str, list[str]]:
+        """Each experiment's jobs to do now."""
         return {
-            place: [task for task in tasks if task.stage not in self.plans[place].postponed]
-            for place, tasks in self.outdated.items()
+            folder: [job for job in experiment.wanted if job not in self.finished[folder]]
+            for folder, experiment in self.experiments.items()
         }
+
+    @property
+    def pending_steps(self) -> list[Step]:
+        """The steps of those jobs."""
+        names = {step_of(job) for jobs in self.pending.values() for job in jobs}
+        return [step for name, step in steps_of(self.request.config.assay).items() if name in names]
 
     @cached_property
     def checked_cluster(self) -> ClusterSettings:
@@ -62,99 +86,95 @@ class Run:
         return slurm.preflight(self.request.config.cluster, self.results)
 
     def claim(self) -> None:
-        """Become the only run on the results, and clear away what a killed one left."""
-        folder.check_writable(self.results)
-        folder.check_space(self.results, 0)
+        """Become the only run on the results, and stop what a killed one has left running."""
+        if self._lock:
+            return
+        checks.check_writable(self.results)
+        checks.check_space(self.results, 0)
         self._lock = RunLock(self.results)
+        # A queued job of an earlier run gives up when it finds another id here.
+        run_id = uuid.uuid4().hex
+        ledger.write_text(self.results / RUN_ID, run_id)
+        os.environ[run_variable(self.results)] = run_id
         earlier = ledger.read_json(self.results / SCHEDULE)
         if earlier and earlier["on_cluster"] and shutil.which("squeue"):
             slurm.cancel_orphans(self.results)
         await_stragglers(self.results)
-        # Receipts say what is done, and our lock who may work: Snakemake's marks could only be stale.
-        for marks in (".snakemake/locks", ".snakemake/incomplete", "work/groups"):
-            shutil.rmtree(self.results / marks, ignore_errors=True)
+        shutil.rmtree(self.results / "work/groups", ignore_errors=True)
         if any(self.pending.values()):
-            folder.check_space(self.results, self._least_bytes())
+            checks.check_space(self.results, self._least_bytes())
 
-    def schedule(self, *, on_cluster: bool, cores: int) -> Schedule:
-        """Decide threads and groups."""
+    def schedule(self, *, on_cluster: bool, cores: int, grouped: bool) -> Schedule:
+        """Decide the threads of local jobs or, if `grouped`, which jobs share a submission."""
         cluster = self.checked_cluster if on_cluster else self.request.config.cluster
         schedule = Schedule(self.request.config.assay, self.batch, on_cluster, cores, cluster.model_dump())
         if not on_cluster:
-            return dataclasses.replace(schedule, threads=share_cores(dict(self.pending), cores))
-        groups = [
-            group
-            for place, tasks in self.pending.items()
-            for group in group_short_tasks(schedule, place, self.plans[place], tasks)
-        ]
+            return dataclasses.replace(schedule, threads=share_cores(self.pending, cores))
+        groups = []
+        for folder, jobs in self.pending.items() if grouped else ():
+            groups += group_short_jobs(schedule, folder, self.experiments[folder], jobs)
         return dataclasses.replace(schedule, groups=groups)
 
     def start(self, schedule: Schedule | None = None) -> None:
         """Remove outdated results, and write what jobs and `status` read."""
-        self.started = True
-        for place, plan in self.plans.items():
-            folder.clear_outdated(self.results / place, plan, self.outdated[place])
-            ledger.write_plan(self.results / place, plan)
-            write_provenance(self.results / place, plan)
-            folder.write_config(
-                self.results / place, resolved_yaml(self.request.experiments[self.names[place]])
-            )
+        for folder, experiment in self.experiments.items():
+            results = self.results / folder
+            if self.batch and len(self.finished[folder]) < len(experiment.jobs):
+                (self.results / ledger.VERDICT).unlink(missing_ok=True)  # the joint one, which no job writes
+            records.remove_outdated(results, self.finished[folder])
+            experiment.write(results)
+            write_provenance(results, experiment)
+            checks.write_config(results, resolved_yaml(self.request.experiments[self.names[folder]]))
         if self.batch:
-            if any(self.outdated.values()):  # no receipt lists the joint verdict, which is now out of date
-                (self.results / ledger.VERDICT).unlink(missing_ok=True)
             ledger.write_json(self.results / BATCH, {"names": self.names, "refused": self.refused})
-            folder.write_config(self.results, resolved_yaml(self.request.config, self.request.experiments))
+            checks.write_config(self.results, resolved_yaml(self.request.config, self.request.experiments))
         if schedule:
             ledger.write_json(self.results / SCHEDULE, schedule)
+        self.started = True
 
     def finish(self) -> None:
-        """Complete the records, whether or not every job succeeded."""
-        for place, plan in self.plans.items():
-            write_provenance(self.results / place, plan)
+        """Complete the provenance and a batch's index, whether or not every job succeeded."""
+        for folder, experiment in self.experiments.items():
+            write_provenance(self.results / folder, experiment)
         if self.batch:
             self._write_index()
 
     def release(self) -> None:
         """Let the next run in."""
         if self._lock:
+            os.environ.pop(run_variable(self.results), None)
             self._lock.release()
 
     def _check_layout(self) -> None:
-        other = ledger.PLAN if self.batch else BATCH
-        if (self.results / other).exists():
-            held = "a single experiment" if self.batch else "a batch of experiments"
-            raise GluflowError(f"{self.results} holds {held}. Choose another folder with --out.")
+        if self.batch and records.holds_experiment(self.results):
+            raise GluflowError(f"{self.results} holds a single experiment. Choose another folder with --out.")
+        if not self.batch and (self.results / BATCH).exists():
+            raise GluflowError(
+                f"{self.results} holds a batch of experiments. Choose another folder with --out."
+            )
 
-    def _plan(self, place: str) -> None:
+    def _plan(self, folder: str) -> None:
         try:
-            plan = plan_experiment(self.request.experiments[self.names[place]])
-            folder.check_ownership(self.results / place, plan)
+            experiment = plan_experiment(self.request.experiments[self.names[folder]])
+            checks.check_ownership(self.results / folder, experiment)
         except GluflowError as error:
             if not self.batch:
                 raise
-            log.warning("The experiment %s is left out. %s", self.names[place], error)
-            self.refused[place] = str(error)
+            log.warning("The experiment %s is left out. %s", self.names[folder], error)
+            self.refused[folder] = str(error)
         else:
-            self.plans[place] = plan
+            self.experiments[folder] = experiment
 
     def _least_bytes(self) -> float:
-        """The registered movies, in float32, which outweigh all else."""
-        total = 0.0
-        for place, plan in self.plans.items():
-            shares = {"register": 1 / plan.settings["registration"]["bin_frames"], "export_movie": 1}
-            samples = {
-                trial["id"]: trial["shape"][0]
-                * trial["shape"][1]
-                * trial["details"].get("n_pixels", trial["shape"][2] * trial["shape"][3])
-                for trial in plan.trials
-            }
-            new = (task for task in self.pending[place] if task.stage in shares)
-            total += sum(
-                4 * shares[task.stage] * samples[task.key]
-                for task in new
-                if not ledger.read_receipt(self.results / place, task.name)
-            )
-        return total
+        """Return the size of the registered movies that are new, which outweigh all else."""
+        n_samples = 0.0
+        for folder, experiment in self.experiments.items():
+            shares = {"register": 1 / experiment.settings["registration"]["bin_frames"], "export_movie": 1}
+            for job in self.pending[folder]:
+                is_new = not (self.results / folder / records.RECORD.format(job=job)).exists()
+                if step_of(job) in shares and is_new:
+                    n_samples += shares[step_of(job)] * samples(experiment.trials_of[job])
+        return MOVIE_BYTES_PER_SAMPLE * n_samples
 
     def _write_index(self) -> None:
         from gluflow.report.page import write_index, write_verdict
@@ -165,3 +185,8 @@ class Run:
         verdict = write_index(self.results / INDEX, reports, problems=problems)
         if not self.request.config.stop_after:
             write_verdict(self.results, verdict)
+
+
+def run_variable(results: Path) -> str:
+    """Return the name of the environment variable by which a run's jobs inherit its id."""
+    return slurm.job_prefix(results).replace("-", "_").upper()

@@ -1,29 +1,31 @@
-"""How pending tasks become Snakemake jobs: their threads, their requests, and which share a submission."""
+"""Threads, memory and time for each job, and which jobs share a submission to the cluster."""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from gluflow.io.ledger import Plan, Task
-from gluflow.pipeline.stage import Cost
+from gluflow.pipeline.experiment import Experiment, step_of, steps_of
+from gluflow.pipeline.job import Cost
 
 SCHEDULE = "work/schedule.json"
+# The margins are empirical; benchmarks/slurm_requests.py holds them against what jobs use.
 MEMORY_MARGIN = 1.3
 SNAKEMAKE_MB = 300  # a submitted job runs under two further Snakemake processes
+GROUP_MB = 200  # and a group under a third, with the fork server
 TIME_MARGIN = 2.2  # for slower processors and disks than those that the estimates follow
-START_S = 30  # Snakemake's two starts, and kernels that are compiled on first use
+START_S = 30  # Snakemake's starts, and kernels that are compiled on first use
 SHORTEST_MIN = 2
 SECONDS_PER_THREAD = 30  # less work than this does not earn another core of a cluster
 
 
 @dataclass(frozen=True)
 class Submission:
-    """The tasks of one Snakemake job, and what they are expected to use."""
+    """One job or a group of jobs from one experiment's folder, and what they are expected to use."""
 
     folder: str
-    tasks: list[str]
+    jobs: list[str]
     threads: int
     memory_mb: int
     seconds: float
@@ -31,7 +33,7 @@ class Submission:
 
 @dataclass(frozen=True)
 class Schedule:
-    """What the rules need to know. It is stored, since each cluster job reads the Snakefile again."""
+    """What the controller has decided. It is stored, since each cluster job reads the Snakefile again."""
 
     assay: str
     batch: bool
@@ -39,74 +41,81 @@ class Schedule:
     cores: int
     cluster: dict[str, Any]
     groups: list[Submission] = field(default_factory=list)
-    threads: dict[str, int] = field(default_factory=dict)  # of local tasks, by folder and name
+    threads: dict[str, int] = field(default_factory=dict)  # of local jobs, by `folder/job`
 
-    def alone(self, folder: str, plan: Plan, task: Task) -> Submission:
-        """A task as a job of its own."""
-        most = plan.stages[task.stage]["threads"]
+    def alone(self, folder: str, experiment: Experiment, job: str) -> Submission:
+        """Return a job as a submission of its own."""
+        seconds = experiment.jobs[job]["seconds"]
         if self.on_cluster:
-            threads = min(self.cluster["max_threads"], math.ceil(task.seconds / SECONDS_PER_THREAD))
+            threads = min(self.cluster["max_threads"], math.ceil(seconds / SECONDS_PER_THREAD))
+        elif seconds > Cost().seconds:
+            threads = self.threads.get(f"{folder}/{job}", self.cores)
         else:
-            threads = (
-                self.threads.get(f"{folder}/{task.name}", self.cores) if task.seconds > Cost().seconds else 1
-            )
-        threads = max(1, min(most, threads))
-        return Submission(folder, [task.name], threads, task.memory_mb, _seconds(plan, task, threads))
+            threads = 1
+        threads = max(1, min(threads, _most_threads(experiment, job)))
+        memory_mb = experiment.jobs[job]["memory_mb"]
+        return Submission(folder, [job], threads, memory_mb, _seconds(experiment, job, threads))
 
     def memory_mb(self, submission: Submission, attempt: int) -> int:
-        """The memory to ask for. Locally it only limits how many jobs run at once."""
+        """Return the memory to ask for. Locally it only limits how many jobs run at once."""
         if not self.on_cluster:
             return submission.memory_mb * attempt
         first = MEMORY_MARGIN * submission.memory_mb + SNAKEMAKE_MB
+        first += GROUP_MB if len(submission.jobs) > 1 else 0
         return min(self.cluster["max_memory_mb"], math.ceil(first * 2 ** (attempt - 1)))
 
     def runtime_min(self, submission: Submission, attempt: int) -> int:
-        """The time limit to ask for."""
+        """Return the time limit to ask for."""
         first = max(SHORTEST_MIN, (TIME_MARGIN * submission.seconds + START_S) // 60)
         first *= self.cluster["time_scale"]
         return min(self.cluster["max_runtime_min"], math.ceil(first * 2 ** (attempt - 1)))
 
 
-def share_cores(pending: dict[str, Sequence[Task]], cores: int) -> dict[str, int]:
-    """Give each task one core, and share all among those of a stage's last, part-filled round."""
-    left = Counter(task.stage for tasks in pending.values() for task in tasks)
-    last_round = {stage: count % cores for stage, count in left.items()}
+def share_cores(pending: Mapping[str, Sequence[str]], cores: int) -> dict[str, int]:
+    """Give each job one core, and share all among those of a step's last, part-filled round."""
+    left = Counter(step_of(job) for jobs in pending.values() for job in jobs)
+    last_round = {step: count % cores for step, count in left.items()}
     threads = {}
-    for folder, tasks in pending.items():
-        for task in tasks:
-            sharing = last_round[task.stage]
-            threads[f"{folder}/{task.name}"] = cores // sharing if left[task.stage] <= sharing else 1
-            left[task.stage] -= 1
+    for folder, jobs in pending.items():
+        for job in jobs:
+            step = step_of(job)
+            threads[f"{folder}/{job}"] = cores // last_round[step] if left[step] <= last_round[step] else 1
+            left[step] -= 1
     return threads
 
 
-def group_short_tasks(
-    schedule: Schedule, folder: str, plan: Plan, pending: Sequence[Task]
+def group_short_jobs(
+    schedule: Schedule, folder: str, experiment: Experiment, pending: Sequence[str]
 ) -> list[Submission]:
-    """Join neighbouring short tasks. Stretches of a runnable order cannot wait for each other in a circle.
+    """Join neighbouring short jobs. Being in the assay's order, groups never wait for each other in a ring.
 
-    Snakemake's own groups would discard the finished members when one fails.
+    Snakemake's own groups would discard the finished members when one fails, and start anew for each member.
     """
     limit_s = 60 * min(schedule.cluster["group_min"], schedule.cluster["max_runtime_min"] / 4)
-    stretches: list[list[Submission]] = []
+    groups: list[list[Submission]] = []
     filled_s = math.inf
-    for task in pending:
-        member = schedule.alone(folder, plan, task)
+    for job in pending:
+        member = schedule.alone(folder, experiment, job)
         if filled_s + member.seconds > limit_s:
-            stretches.append([])
+            groups.append([])
             filled_s = 0
-        stretches[-1].append(member)
+        groups[-1].append(member)
         filled_s += member.seconds
-    return [_join(plan, members) for members in stretches if len(members) > 1]
+    return [_join(experiment, members) for members in groups if len(members) > 1]
 
 
-def _join(plan: Plan, members: Sequence[Submission]) -> Submission:
-    names = [name for member in members for name in member.tasks]
+def _join(experiment: Experiment, members: Sequence[Submission]) -> Submission:
+    jobs = [job for member in members for job in member.jobs]
     threads = max(member.threads for member in members)
-    seconds = sum(_seconds(plan, plan.tasks[name], threads) for name in names)
-    return Submission(members[0].folder, names, threads, max(each.memory_mb for each in members), seconds)
+    memory_mb = max(member.memory_mb for member in members)
+    seconds = sum(_seconds(experiment, job, threads) for job in jobs)
+    return Submission(members[0].folder, jobs, threads, memory_mb, seconds)
 
 
-def _seconds(plan: Plan, task: Task, threads: int) -> float:
+def _most_threads(experiment: Experiment, job: str) -> int:
+    return steps_of(experiment.settings["assay"])[step_of(job)].threads
+
+
+def _seconds(experiment: Experiment, job: str, threads: int) -> float:
     """Threads never divide the time fully."""
-    return task.seconds / math.sqrt(min(threads, plan.stages[task.stage]["threads"]))
+    return experiment.jobs[job]["seconds"] / math.sqrt(min(threads, _most_threads(experiment, job)))

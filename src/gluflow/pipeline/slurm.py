@@ -1,14 +1,17 @@
 """Asking SLURM whether a request is possible, and what an earlier run has left in the queue."""
 
+import contextlib
 import getpass
 import hashlib
 import logging
+import math
 import os
 import re
 import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +22,7 @@ from gluflow.errors import GluflowError
 ANSWER_S = 60
 CANCEL_WAIT_S = 180
 CONTROLLER_MEMORY_MB = 2000
+LONGEST_POLL_S = 200  # the plugin's pause between questions grows to 180 s
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +44,38 @@ def preflight(cluster: ClusterSettings, results: Path) -> ClusterSettings:
     return cluster.model_copy(
         update={name: min(most, getattr(cluster, name)) for name, most in limits.items()}
     )
+
+
+def plugin_options(results: Path, stack: contextlib.ExitStack) -> list[str]:
+    """Return the SLURM plugin's options for a run. `stack` must stay open for as long as the run lasts."""
+    # The job name is how a later run finds the jobs of a killed one.
+    options = ["--slurm-jobname-prefix", job_prefix(results), "--slurm-logdir", str(results / "logs/slurm")]
+    sacct = shutil.which("sacct")
+    if sacct and _remembered_s() < LONGEST_POLL_S:
+        options += ["--slurm-status-command", "sacct"]
+        _shorten_sacct_states(sacct, stack)
+    return options
+
+
+def _remembered_s() -> float:
+    """Return for how long squeue lists a job that has ended; 0 if that is unknown."""
+    try:
+        found = re.search(r"MinJobAge\s*=\s*(\d+)", _ask(["scontrol", "show", "config"]))
+    except (GluflowError, OSError):
+        return 0
+    return (int(found[1]) or math.inf) if found else 0  # SLURM's own 0 means for ever
+
+
+def _shorten_sacct_states(sacct: str, stack: contextlib.ExitStack) -> None:
+    """Put a filter before sacct on the PATH, for the plugin would wait for ever on `CANCELLED by 1000`."""
+    folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="gluflow-"))
+    script = Path(folder, "sacct")
+    script.write_text(
+        f'#!/bin/bash\nset -o pipefail\n{shlex.quote(sacct)} "$@" | sed "s/CANCELLED by [0-9]*/CANCELLED/"\n'
+    )
+    script.chmod(0o700)
+    stack.callback(os.environ.update, PATH=os.environ["PATH"])
+    os.environ["PATH"] = folder + os.pathsep + os.environ["PATH"]
 
 
 def job_prefix(results: Path) -> str:

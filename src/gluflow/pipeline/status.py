@@ -6,7 +6,8 @@ from typing import Literal
 
 from gluflow.errors import GluflowError
 from gluflow.io import ledger
-from gluflow.io.ledger import Plan, Task
+from gluflow.pipeline import records
+from gluflow.pipeline.experiment import Experiment
 from gluflow.pipeline.lock import is_running
 
 BATCH = "work/experiments.json"
@@ -30,7 +31,7 @@ class Progress:
 
     name: str
     results: Path
-    plan: Plan | None = None
+    experiment: Experiment | None = None
     refusal: str = ""
     running: bool = False
     states: dict[str, State] = field(default_factory=dict)
@@ -39,16 +40,23 @@ class Progress:
     warnings: list[str] = field(default_factory=list)
 
     @property
+    def has_failed(self) -> bool:
+        """Whether it was refused, a job gave a reason for failing, or no trial could be used."""
+        if self.experiment is None or "failed" in self.states.values():
+            return True
+        return len(self.failed_trials) == len(self.experiment.trials)
+
+    @property
     def problem(self) -> str:
         """Why the experiment has not got the results that were asked for, or ""."""
-        if self.plan is None:
+        if self.experiment is None:
             return self.refusal
         if self.failed_jobs:
             return f"{self.failed_jobs[0].subject}: {self.failed_jobs[0].reason}"
-        if len(self.failed_trials) == len(self.plan.trials):
+        if len(self.failed_trials) == len(self.experiment.trials):
             return "No trial could be used."
-        wanted = [task for task in self.plan.tasks.values() if task.stage not in self.plan.postponed]
-        left = sum(self.states[task.name] != "done" for task in wanted)
+        wanted = self.experiment.wanted
+        left = sum(self.states[job] != "done" for job in wanted)
         return f"{left} of {len(wanted)} jobs are still to do." if left else ""
 
 
@@ -68,31 +76,30 @@ def survey(results: Path) -> list[Progress]:
 
 
 def _survey_one(name: str, results: Path, running: bool) -> Progress:
-    plan = ledger.read_plan(results)
-    if plan is None:
+    experiment = records.stored_experiment(results)
+    if experiment is None:
         raise GluflowError(f"{results} holds no gluflow run. Name the folder that was given to --out.")
-    progress = Progress(name, results, plan, running=running)
-    names = {trial["id"]: trial["name"] for trial in plan.trials}
-    for task in plan.tasks.values():
-        ready = all(progress.states[need] == "done" for need in task.needs)
-        receipt = ledger.valid_receipt(results, task) if ready else None
-        progress.states[task.name] = "done" if receipt else _unfinished(progress, task)
-        if receipt:
-            progress.warnings += [text for text in receipt.warnings if text not in progress.warnings]
-            for trial, reason in receipt.failures.items():
-                progress.failed_trials.setdefault(trial, Problem(names[trial], reason, _log(results, task)))
+    progress = Progress(name, results, experiment, running=running)
+    finished = records.finished_jobs(results, experiment)
+    for job in experiment.jobs:
+        progress.states[job] = "done" if job in finished else _unfinished(progress, job)
+    names = {trial.id: trial.name for trial in experiment.trials}
+    for job, record in finished.items():
+        progress.warnings += [text for text in record.warnings if text not in progress.warnings]
+        for trial, reason in record.failures.items():
+            progress.failed_trials.setdefault(trial, Problem(names[trial], reason, _log(results, job)))
     return progress
 
 
-def _unfinished(progress: Progress, task: Task) -> State:
-    fault = ledger.read_fault(progress.results, task)
-    if fault is None:
+def _unfinished(progress: Progress, job: str) -> State:
+    attempt = records.read_attempt(progress.results, job)
+    if attempt is None:
         return "pending"
-    if progress.running and not fault.reason:
+    if progress.running and not attempt.reason:
         return "running"
-    progress.failed_jobs.append(Problem(task.name, fault.reason or KILLED, _log(progress.results, task)))
-    return "failed" if fault.reason else "interrupted"
+    progress.failed_jobs.append(Problem(job, attempt.reason or KILLED, _log(progress.results, job)))
+    return "failed" if attempt.reason else "interrupted"
 
 
-def _log(results: Path, task: Task) -> Path:
-    return results / ledger.LOG.format(task=task.name)
+def _log(results: Path, job: str) -> Path:
+    return results / records.LOG.format(job=job)

@@ -1,7 +1,7 @@
-"""One unit of raw data, as the plan records it."""
+"""One unit of raw data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -39,6 +39,11 @@ class Trial:
     problem: str = ""
     details: dict[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "Trial":
+        """Return the trial whose fields were stored as JSON."""
+        return replace(cls(**values), files=tuple(values["files"]), shape=tuple(values["shape"]))
 
     @property
     def is_slap2(self) -> bool:

@@ -1,1 +1,1 @@
-"""The stages that every assay may use, and the reading of trials and ROIs behind them."""
+"""The steps that every assay may use, and the reading of trials and ROIs behind them."""

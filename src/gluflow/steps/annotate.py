@@ -6,6 +6,7 @@ import numpy as np
 
 from gluflow.config.root import Settings
 from gluflow.errors import TrialError
+from gluflow.io.annotations.giant import read_warnings
 from gluflow.io.movies import open_movie
 from gluflow.movie import overview_images
 from gluflow.pipeline.job import Job
@@ -14,12 +15,10 @@ from gluflow.registration.motion import Alignment, Failure, Registration
 from gluflow.report.annotate import Easel, write_annotate_page
 from gluflow.rois.masks import Canvas, Placed
 from gluflow.rois.roi import ROLES, Role, Sheet
-from gluflow.steps.annotations import load_canvas, load_rois, load_warnings, usable_trials
+from gluflow.steps.annotations import load_canvas, load_rois, usable_trials
 from gluflow.steps.movie_rois import movie_canvas, rois_for_movie
-from gluflow.steps.outcomes import load_alignment
-from gluflow.steps.registered_files import open_binned_movie
+from gluflow.steps.outcomes import load_alignment, open_binned_movie, trials_by_path
 
-PAGE = "annotate.html"
 MAX_SAMPLES = 2**25  # read for the images of the whole page
 ASSAY_ROLES: dict[str, tuple[Role, ...]] = {
     "glutamate": ("roi", "soma", "exclusion", "background", "search"),
@@ -29,10 +28,19 @@ ASSAY_ROLES: dict[str, tuple[Role, ...]] = {
 }
 
 
-def run(job: Job) -> None:
-    """Offer each imaging path's common canvas or, in the other assays, each raw movie."""
-    easels, warnings = _path_easels(job) if job.settings.assay == "glutamate" else _movie_easels(job)
-    write_annotate_page(job.results / PAGE, easels, ASSAY_ROLES.get(job.settings.assay, ROLES), warnings)
+def annotate_paths(job: Job) -> None:
+    """Offer each imaging path's common canvas to draw on."""
+    write_easels(job, *_path_easels(job))
+
+
+def annotate_movies(job: Job) -> None:
+    """Offer each raw movie to draw on."""
+    write_easels(job, *_movie_easels(job))
+
+
+def write_easels(job: Job, easels: list[Easel], warnings: list[str]) -> None:
+    """Write the page, with the roles that the assay knows."""
+    write_annotate_page(job.outputs["page"], easels, ASSAY_ROLES.get(job.settings.assay, ROLES), warnings)
 
 
 def movie_easel(
@@ -76,16 +84,17 @@ def _movie_easels(job: Job) -> tuple[list[Easel], list[str]]:
 
 
 def _path_easels(job: Job) -> tuple[list[Easel], list[str]]:
-    easels, warnings = [], load_warnings(job.results)
-    for number in sorted({trial.path for trial in job.trials}):
-        alignment = load_alignment(job.results, number)
+    annotations = job.input("annotations")
+    easels, warnings = [], read_warnings(annotations)
+    for number, trials in trials_by_path(job).items():
+        alignment = load_alignment(job, trials[0])
         if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
             warnings.append(f"Imaging path {number} has no usable trial.")
             continue
         canvas = load_canvas(job, usable[0], alignment)
         images = _by_channel("Mean", alignment.mean_image) | _activity_image(job, usable, alignment)
         sheet = _sheet(canvas, usable[0].name, path=number)
-        easels.append(Easel(f"Imaging path {number}", images, load_rois(job.results, number), sheet))
+        easels.append(Easel(f"Imaging path {number}", images, load_rois(annotations, number), sheet))
     return easels, warnings
 
 

@@ -2,56 +2,46 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.io.annotations.giant import PathRois, read_sheets, read_warnings, write_annotations
+from gluflow.io.annotations.giant import PathRois, read_sheets, write_annotations
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Failure
 from gluflow.rois.masks import Canvas, Placed, combine, find_surface, place
 from gluflow.rois.roi import Roi, Sheet
 from gluflow.steps.canvases import registered_canvas
-from gluflow.steps.outcomes import load_alignment, load_registration, trials_by_path
-from gluflow.steps.registered_files import FOLDER
+from gluflow.steps.outcomes import FOLDER, load_alignment, load_registration, trials_by_path
 from gluflow.steps.roi_files import read_all
-
-ANNOTATIONS = "annotations/annotations.h5"
 
 log = logging.getLogger(__name__)
 
 
-def run(job: Job) -> None:
-    """Place every path's ROIs. The file is written even if there are none."""
-    # The other assays' movies have no common canvas: each job places its own ROIs.
-    sheets = read_all(job.settings, job.trials) if job.settings.assay == "glutamate" else []
+def import_annotations(job: Job) -> None:
+    """Place every imaging path's ROIs. The file is written even if there are none."""
+    sheets = read_all(job.settings, job.trials)
     entries, warnings = {}, []
-    for number in trials_by_path(job):
-        own = [sheet for sheet in sheets if (sheet.path or 1) == number and sheet.drawings]
-        entries[number], problems = _import_path(job, number, own)
+    for number, trials in trials_by_path(job).items():
+        entries[number], problems = place_rois(replace(job, trials=tuple(trials)), sheets)
         warnings += problems
     for warning in warnings:
         log.warning(warning)
     slap2, folder = job.trials[0].is_slap2, job.results.absolute() / FOLDER
-    write_annotations(job.results / ANNOTATIONS, entries, slap2=slap2, folder=folder, warnings=warnings)
+    write_annotations(job.outputs["annotations"], entries, slap2=slap2, folder=folder, warnings=warnings)
 
 
-def load_rois(results: Path, path: int = 1) -> list[Roi]:
-    """An imaging path's ROIs on its common canvas; none without annotations."""
-    file = results / ANNOTATIONS
+def load_rois(file: Path, path: int = 1) -> list[Roi]:
+    """Read an imaging path's ROIs, on its common canvas, from our annotations.h5."""
     return [
         Roi(each.label, each.role, each.kind, each.geometry, each.pixels, sheet.shape)
-        for sheet in (read_sheets(file) if file.exists() else [])
+        for sheet in read_sheets(file)
         for each in sheet.drawings
         if sheet.path == path and sheet.shape and each.pixels
     ]
-
-
-def load_warnings(results: Path) -> list[str]:
-    """What the import left out or had to assume, in whole sentences."""
-    return read_warnings(results / ANNOTATIONS) if (results / ANNOTATIONS).exists() else []
 
 
 def measured(rois: Sequence[Roi]) -> list[Roi]:
@@ -69,19 +59,21 @@ def usable_trials(job: Job, alignment: Alignment) -> list[Trial]:
 
 def load_canvas(job: Job, trial: Trial, alignment: Alignment) -> Canvas:
     """The common canvas as a usable trial sees it."""
-    registration = load_registration(job.results, trial)
+    registration = load_registration(job, trial)
     assert not isinstance(registration, Failure)
     return registered_canvas(trial, job.settings, registration, alignment)
 
 
-def _import_path(job: Job, number: int, sheets: list[Sheet]) -> tuple[PathRois, list[str]]:
+def place_rois(job: Job, sheets: Sequence[Sheet]) -> tuple[PathRois, list[str]]:
+    """Place the sheets of the job's imaging path on its common canvas. Return the ROIs, and any warnings."""
+    sheets = [sheet for sheet in sheets if (sheet.path or 1) == job.path and sheet.drawings]
     if not sheets:
         return PathRois(), []
-    alignment = load_alignment(job.results, number)
+    alignment = load_alignment(job)
     if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
-        return PathRois(), [f"The ROIs of imaging path {number} are left out: it has no usable trial."]
+        return PathRois(), [f"The ROIs of imaging path {job.path} are left out: it has no usable trial."]
     canvas_of = cache(lambda index: load_canvas(job, usable[index], alignment))
-    first, parts = trials_by_path(job)[number][0], []
+    first, parts = job.trials[0], []
     for sheet in sheets:
         wanted = _drawn_on(sheet, job.settings) or first.name
         index = next((index for index, trial in enumerate(usable) if wanted in (trial.name, trial.id)), None)

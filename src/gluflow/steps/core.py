@@ -1,9 +1,8 @@
-"""The stages that assays share: registration, annotations, and the page to draw them on."""
+"""The declarations that assays share, and the estimates of what their jobs cost."""
 
 from collections.abc import Sequence
 
-from gluflow.config.root import Settings
-from gluflow.pipeline.stage import Cost, Stage, samples
+from gluflow.pipeline.job import Cost, Step, samples
 from gluflow.pipeline.trial import Trial
 
 READING = ("acquisition", "registration", "slap2")
@@ -12,7 +11,7 @@ SLAP2_SLOWNESS = 2.5  # its frames are formed from lines, in short runs of pixel
 
 
 def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Cost:
-    """The cost of a stage that reads every frame, a chunk at a time."""
+    """The cost of a step that reads every frame, a chunk at a time."""
     _, n_channels, height, width = trials[0].shape
     # Templates and bins cover the whole field, however little of it is sampled.
     memory_mb = 200 + min(200, 3e-6 * samples(trials[:1])) + 1.5e-3 * (n_channels + 1) / 2 * height * width
@@ -21,22 +20,14 @@ def streaming_cost(trials: Sequence[Trial], seconds_per_gigasample: float) -> Co
 
 
 def image_cost(trials: Sequence[Trial]) -> Cost:
-    """The cost of a stage that holds a few images of every trial."""
+    """The cost of a step that holds a few images of every trial."""
     images_mb = sum(trial.shape[1] * trial.shape[2] * trial.shape[3] for trial in trials) * 16e-6
     return Cost(300 + images_mb, 0.3 + 0.03 * len(trials))
 
 
-def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
-    """A bad ROI file stops the run before any job."""
-    if settings.annotations or settings.rois.search_mask:
-        from gluflow.steps.roi_files import read_all
-
-        read_all(settings, trials)
-
-
-REGISTER = Stage(
+REGISTER = Step(
     "register",
-    "shared.register",
+    "steps.register:register",
     "trial",
     version=4,
     settings=READING,
@@ -45,34 +36,12 @@ REGISTER = Stage(
     threads=8,
     early=True,
 )
-ALIGN = Stage(
-    "align",
-    "shared.align",
-    "path",
-    version=2,
-    settings=READING,
-    ignores=SAVED_RATE,
-    needs=("register",),
-    cost=image_cost,
-    early=True,
-)
-ANNOTATIONS = Stage(
-    "annotations",
-    "shared.annotations",
-    "experiment",
-    settings=("annotations", "rois", *READING),
-    needs=("register", "align"),
-    key=_check_annotations,
-    local=True,
-    early=True,
-)
-ANNOTATE = Stage(
+ANNOTATE = Step(
     "annotate",
-    "shared.annotate",
+    "steps.annotate:annotate_movies",
     "experiment",
     settings=("annotations", "rois", *READING),
-    needs=("register", "alignment_data", "align", "annotations"),
     cost=image_cost,
     early=True,
-    applies=lambda trials: any(all(trial.shape) for trial in trials),  # ready traces have no image
+    applies=lambda trials, settings: any(all(trial.shape) for trial in trials),  # ready traces have no image
 )

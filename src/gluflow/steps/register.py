@@ -1,33 +1,56 @@
-"""Find every frame's shift, and write the binned registered movie."""
+"""The steps that correct motion: within each trial, and then between the trials."""
+
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from gluflow.io.movies.write import movie_writer
-from gluflow.io.store import save_value, storing_failure
+from gluflow.io.store import save_value
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
+from gluflow.registration.align import align_trials
 from gluflow.registration.average import average_trial
-from gluflow.registration.motion import Registration
+from gluflow.registration.motion import Failure, Registration
 from gluflow.registration.settings import RegistrationSettings
 from gluflow.registration.trial import Tracked, track_trial
-from gluflow.steps import paths
 from gluflow.steps.frames import open_frames
-from gluflow.steps.registered_files import binned_movie_file
+from gluflow.steps.outcomes import binned_movie_name, load_registration, storing_failure
 
 
-def run(job: Job) -> None:
-    """Register one trial."""
-    file, settings = job.results / paths.REGISTRATION.format(trial=job.trial.id), job.settings.registration
-    with storing_failure(file):
+def register(job: Job) -> None:
+    """Find every frame's shift in one trial, and write its binned registered movie."""
+    file, settings = job.outputs["registration"], job.settings.registration
+    with storing_failure(job, file):
         frames = open_frames(job.trial, job.settings)
-        tracked = track_trial(
-            frames, settings, _allowed_frames(job.trial, frames.n_frames, settings), job.threads
-        )
+        allowed = _allowed_frames(job.trial, frames.n_frames, settings)
+        tracked = track_trial(frames, settings, allowed, job.threads)
         # SLAP2's movie is formed from its lines at a rate of its own, along with the alignment data.
         if job.trial.is_slap2:
             save_value(file, average_trial(tracked, settings, threads=job.threads))
         else:
             save_value(file, _average_into_movie(job, tracked))
+
+
+def register_calcium(job: Job) -> None:
+    """Register without excluding flashes: a wave in dark tissue looks like one, and is what users measure."""
+    registration = job.settings.registration.model_copy(update={"exclude_flashes": False})
+    register(replace(job, settings=job.settings.model_copy(update={"registration": registration})))
+
+
+def align(job: Job) -> None:
+    """Place an imaging path's trials on one canvas."""
+    file, trials = job.outputs["alignment"], {trial.id: trial for trial in job.trials}
+
+    @lru_cache(maxsize=8)
+    def load(trial_id: str) -> Registration | Failure:
+        return load_registration(job, trials[trial_id])
+
+    with storing_failure(job, file):
+        alignment = align_trials(list(trials), load, job.settings.registration)
+        save_value(file, alignment)
+        reasons = zip(alignment.trial_ids, alignment.failures, strict=True)
+        job.failures.update({trial_id: reason for trial_id, reason in reasons if reason})
 
 
 def _allowed_frames(trial: Trial, n_frames: int, settings: RegistrationSettings) -> np.ndarray:
@@ -43,5 +66,5 @@ def _average_into_movie(job: Job, tracked: Tracked) -> Registration:
     height, width = tracked.canvas.covered.mask.shape
     shape = (-(-frames.n_frames // settings.bin_frames), frames.n_channels, height, width)
     rate_hz = frames.rate_hz / settings.bin_frames if job.trial.frame_rate_hz else None
-    with movie_writer(binned_movie_file(job, job.trial), shape, rate_hz) as append:
+    with movie_writer(job.extras / binned_movie_name(job, job.trial), shape, rate_hz) as append:
         return average_trial(tracked, settings, append, job.threads)

@@ -16,7 +16,7 @@ from gluflow.rois.roi import Sheet
 
 def read_all(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
     """Read every annotation and check it against the trials."""
-    sheets, names = _read_sheets(settings, trials), [trial.name for trial in trials]
+    sheets, names = read_sheets(settings, trials), [trial.name for trial in trials]
     if settings.rois.trial and not any(settings.rois.trial in (trial.name, trial.id) for trial in trials):
         raise GluflowError(
             f"rois.trial is {settings.rois.trial!r}, but the trials are {', '.join(names[:10])}."
@@ -35,7 +35,7 @@ def read_all(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
 def search_key(trials: Sequence[Trial], settings: Settings) -> str | None:
     """A digest of the ROIs that mask these trials' search, and of their placing; None if there are none."""
     facts = []
-    for sheet in _read_sheets(settings, trials):
+    for sheet in read_sheets(settings, trials):
         if (sheet.path or 1) not in {trial.path for trial in trials}:
             continue
         backdrop = None if sheet.backdrop is None else sheet.backdrop.tobytes()
@@ -60,7 +60,8 @@ def read_search_mask(settings: Settings, *, slap2: bool = False) -> list[Sheet]:
     return sheets
 
 
-def _read_sheets(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
+def read_sheets(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
+    """Read the annotations and the search mask, of every imaging path."""
     names, slap2 = [trial.name for trial in trials], trials[0].is_slap2
     sheets = [
         sheet

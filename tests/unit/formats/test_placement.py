@@ -11,15 +11,16 @@ from scipy import ndimage
 
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
+from gluflow.io.annotations.giant import read_warnings
 from gluflow.io.store import save_value
-from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Detector, Failure, Registration
 from gluflow.rois.masks import searchable
-from gluflow.steps import annotations, paths
-from gluflow.steps.annotations import load_rois, load_warnings, measured
+from gluflow.steps.annotations import load_rois, measured
 from gluflow.steps.movie_rois import attach_annotations, rois_for_movie
 from gluflow.steps.roi_files import read_all, search_key
+
+from ...wiring import Setup, paths, run_step
 
 FIELD, FLYBACK, SPOT = (30, 44), 3, np.s_[47:50, 61:66]
 TISSUE = ndimage.gaussian_filter(np.random.default_rng(0).random((100, 120)), 1.5)
@@ -94,8 +95,10 @@ def imported(folder, source, corner=CORNERS["canvas"], details=None, **rois):
             Failure("cut") if name == "x" else registration(name),
         )
     settings = Settings(annotations=source and str(source), rois=rois, acquisition={"flyback_lines": FLYBACK})
-    annotations.run(Job(results, settings, tuple(trial(name, details=details or {}) for name in "xab")))
-    return load_rois(results, 1), canvas
+    run_step(
+        "annotations", Setup(results, settings, tuple(trial(name, details=details or {}) for name in "xab"))
+    )
+    return load_rois(results / paths.ANNOTATIONS, 1), canvas
 
 
 def outline_spot(path, image, name="spot"):
@@ -127,9 +130,9 @@ def test_imagej_rois_from_any_image(tmp_path, file, image, settings):
     assert_on_spot(*imported(tmp_path, outline_spot(tmp_path / file, image), **settings))
     # The first trial has failed, so one that names no trial gets a stand-in.
     names_none = file == "RoiSet.roi" and not {"trial", "drawn_on"} & settings.keys()
-    assert ["as if drawn on 'a'" in each for each in load_warnings(tmp_path / "results")] == [
-        True
-    ] * names_none
+    assert [
+        "as if drawn on 'a'" in each for each in read_warnings(tmp_path / "results" / paths.ANNOTATIONS)
+    ] == [True] * names_none
 
 
 @pytest.mark.parametrize(
@@ -185,7 +188,10 @@ def test_what_is_left_out_or_assumed_is_warned_of(tmp_path):
     assert [roi.label for roi in rois] == ["edge"]
     expected = ["not a usable trial", "no area", "lies outside", "partly outside"]
     assert all(
-        words in warning for words, warning in zip(expected, load_warnings(tmp_path / "results"), strict=True)
+        words in warning
+        for words, warning in zip(
+            expected, read_warnings(tmp_path / "results" / paths.ANNOTATIONS), strict=True
+        )
     )
 
 

@@ -16,10 +16,11 @@ from gluflow.assays.glutamate.slap2 import trials as slap2_trials
 from gluflow.config.root import Settings
 from gluflow.io.slap2.frames import FrameFormer
 from gluflow.io.slap2.recording import find_superpixels, open_recording
-from gluflow.pipeline.job import Job
 from gluflow.registration.trial import track_trial
-from gluflow.steps.registered_files import open_binned_movie
+from gluflow.steps.outcomes import open_binned_movie
 from gluflow.steps.slap2_frames import frame_grid, open_frames
+
+from ...wiring import Setup, job_of
 
 SCENE = Scene(
     height=40, width=72, rate_hz=260, trials=2, frames=1300, dendrites=2, synapses=8, spacing_px=5, photons=4,
@@ -108,7 +109,10 @@ def test_movie_shows_the_dmd_pixels_that_crop_and_view_name(triggered, alignment
     np.testing.assert_allclose(alignment["slap2/varFacDS"][frame], 1 / weight, rtol=1e-4)
     trial = slap2_trials.find_trials(results.parent / "raw", Settings())[2]
     np.testing.assert_array_equal(
-        open_binned_movie(Job(results, Settings(), (trial,)), trial).read(frame, frame + 1)[0, 1], page.T
+        open_binned_movie(job_of("report", Setup(results, Settings(), (trial,))), trial).read(
+            frame, frame + 1
+        )[0, 1],
+        page.T,
     )
     assert alignment["meanIM"].shape == (*page.shape, 2)
 

@@ -31,7 +31,7 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
     from gluflow.steps.frames import open_registered
     from gluflow.steps.outcomes import load_registration
 
-    registration = load_registration(job.results, trial)
+    registration = load_registration(job)
     if isinstance(registration, Failure):
         raise TrialError(registration.reason)
     # Light that is missing where the template has some means axial motion for glutamate, but not for calcium.

@@ -1,4 +1,4 @@
-"""Checks of calcium movies, and the stages of `astrocyte` and `cell_traces`: register, measure, report."""
+"""Checks of calcium movies, and the steps of `astrocyte` and `cell_traces`: register, measure, report."""
 
 import logging
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
 from gluflow.io.files import content_of, fingerprint
-from gluflow.pipeline.stage import Cost, Stage, pixels
+from gluflow.pipeline.job import Cost, Step, pixels
 from gluflow.pipeline.trial import Trial
 from gluflow.schema import Section
 from gluflow.steps.core import READING, REGISTER, streaming_cost
@@ -50,26 +50,24 @@ def check_movies(trials: list[Trial], settings: Settings) -> list[Trial]:
     return trials
 
 
-def movie_stages(settings: Settings, annotate: Stage) -> list[Stage]:
-    """The stages, each after those that it needs."""
-    assay = settings.assay
+def movie_steps(assay: str) -> tuple[Step, Step, Step]:
+    """Return the assay's `register`, `measure` and `report`."""
     read = (assay, "annotations", "rois", *READING)
-    measure = Stage(
+    register = replace(
+        REGISTER,
+        function="steps.register:register_calcium",
+        applies=lambda trials, settings: getattr(settings, assay).registered,
+    )
+    measure = Step(
         "measure",
-        f"{assay}.measure",
+        f"assays.{assay}.steps.measure:measure",
         "trial",
         settings=read,
         ignores=(f"{assay}.movies",),
-        needs=("register",),
         key=_own_inputs,
         cost=_cost,
-        early="measure" in annotate.needs,
     )
-    report = Stage(
-        "report", "calcium.report", "experiment", version=2, settings=read, needs=("measure",), local=True
-    )
-    register = [replace(REGISTER, module="calcium.register")] if getattr(settings, assay).registered else []
-    return [*register, measure, annotate, report]
+    return register, measure, Step("report", "steps.calcium.report:report", "experiment", settings=read)
 
 
 def _own_inputs(trials: Sequence[Trial], settings: Settings) -> Any:

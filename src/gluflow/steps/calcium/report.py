@@ -25,7 +25,6 @@ from gluflow.report.page import (
 )
 from gluflow.steps.movie_trials import gather_notes
 
-OUTCOME = "work/{assay}/{trial}.json"
 MAX_PAGE_BYTES = 18e6
 TITLES = {"astrocyte": "Astrocyte calcium signals", "cell_traces": "Cell traces"}
 
@@ -52,21 +51,21 @@ def store_outcome(job: Job, measure: Callable[[Job], Outcome]) -> None:
         job.failures[job.trial.id] = str(error)
     for finding in outcome.findings:
         log.warning("%s: %s", job.trial.name, finding)
-    write_text(job.results / OUTCOME.format(assay=job.settings.assay, trial=job.trial.id), to_json(outcome))
+    write_text(job.outputs["outcome"], to_json(outcome))
 
 
-def run(job: Job) -> None:
+def report(job: Job) -> None:
     """Write the joined tables, report.html and verdict.json."""
     assay = job.settings.assay
     outcomes, links = _load_outcomes(job)
     files = {"annotate.html": "the page to draw ROIs on", f"{assay}/": "each movie's traces and ROIs"}
     files |= _join_tables(job, outcomes) | VERDICT_DOWNLOAD
-    # The job's settings hold only the sections that the stage declares.
+    # The job's settings hold only the sections that the step declares.
     settings = job.settings.model_dump(mode="json", include=set(vars(job.settings)) - {"slap2"})
     sections = [_overview(outcomes, links), *_sections(outcomes), settings_and_files(settings, files)]
     verdict = replace(_verdict(outcomes), notes=gather_notes(job.trials))
-    write_page(job.results / "report.html", TITLES[assay], verdict, sections)
-    write_verdict(job.results, verdict)
+    write_page(job.outputs["page"], TITLES[assay], verdict, sections)
+    write_verdict(job.outputs["verdict"].parent, verdict)
 
 
 def _load_outcomes(job: Job) -> tuple[dict[str, Outcome], list[str]]:
@@ -74,12 +73,12 @@ def _load_outcomes(job: Job) -> tuple[dict[str, Outcome], list[str]]:
     assay, links, size = job.settings.assay, [], 0
     outcomes: dict[str, Outcome] = {}
     for trial in job.trials:
-        text = (job.results / OUTCOME.format(assay=assay, trial=trial.id)).read_text(encoding="utf-8")
+        text = job.input("outcome", trial).read_text(encoding="utf-8")
         outcome, link = Outcome(**json.loads(text)), ""
         size += len(text)
         if size > MAX_PAGE_BYTES and outcomes:
             own, link = {trial.name: outcome}, f"{assay}/pages/{trial.id}.html"
-            write_page(job.results / link, trial.name, _verdict(own), _sections(own), subtitle=TITLES[assay])
+            write_page(job.extras / link, trial.name, _verdict(own), _sections(own), subtitle=TITLES[assay])
             outcome = replace(outcome, sections=())
         outcomes[trial.name] = outcome
         links.append(link)
@@ -101,7 +100,7 @@ def _join_tables(job: Job, outcomes: dict[str, Outcome]) -> dict[str, str]:
             for column, values in outcome.tables.get(name, {}).items():
                 joined.setdefault(column, []).extend(values)
                 joined["movie"] += [movie] * (len(joined[column]) - len(joined["movie"]))
-        write_csv(job.results / job.settings.assay / name, rows_of(joined))
+        write_csv(job.extras / job.settings.assay / name, rows_of(joined))
         written[f"{job.settings.assay}/{name}"] = ", ".join(joined)
     return written
 

@@ -137,12 +137,6 @@ def wants_dff_table(results: Results, kept: dict[int, np.ndarray], settings: Exp
     return bool(n_rows <= MAX_DEFAULT_DFF_ROWS) if settings.dff_table is None else settings.dff_table
 
 
-def shape_files(path: ImagingPath, n_paths: int) -> tuple[str, str]:
-    """Return where an imaging path's sources go as ImageJ ROIs, and as a label image."""
-    prefix = f"exports/path{path.number}_" if n_paths > 1 else "exports/"
-    return f"{prefix}RoiSet.zip", f"{prefix}labels.tif"
-
-
 def source_pixels(
     path: ImagingPath, source: int, share_of_peak: float = MASK_SHARE_OF_PEAK
 ) -> tuple[Pixels, Any]:

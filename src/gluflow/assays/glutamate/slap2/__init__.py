@@ -1,1 +1,1 @@
-"""What SLAP2 data adds to the glutamate stages."""
+"""What SLAP2 data adds to the glutamate steps."""

@@ -26,9 +26,8 @@ from gluflow.parallel import ordered_map, spans
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.fresh_resample import Resampler
-from gluflow.registration.motion import Failure, Registration
-from gluflow.steps.outcomes import load_registration
-from gluflow.steps.registered_files import alignment_file, binned_movie_file
+from gluflow.registration.motion import Registration
+from gluflow.steps.outcomes import binned_movie_name, load_registration
 from gluflow.steps.slap2_frames import frame_grid, open_former
 
 STACK_SEARCH_PX = 40
@@ -134,15 +133,13 @@ def _place_stack(trial: Trial, registration: Registration) -> PlacedStack | None
 # A SLAP2 trial's alignment data and registered movie, which come from one pass over its lines.
 
 
-def run(job: Job) -> None:
-    """Write both files; a failed trial gets no movie."""
-    registration = load_registration(job.results, job.trial)
-    movie = binned_movie_file(job, job.trial)
+def write_alignment(job: Job) -> None:
+    """Write a trial's alignment data and registered movie; a failed trial gets no movie."""
+    registration = load_registration(job)
+    movie = job.extras / binned_movie_name(job, job.trial)
     fields = alignment_fields(registration)
-    with create_file(alignment_file(job, job.trial)) as file:
-        if isinstance(registration, Failure):
-            movie.unlink(missing_ok=True)
-        else:
+    with create_file(job.outputs["alignment_data"]) as file:
+        if isinstance(registration, Registration):
             maker = MovieMaker(job.trial, registration, job.settings.slap2)
             depths_um = _write_movie(job, maker, movie, file)
             fields |= _motion_fields(job, registration, maker) | _view_fields(job, registration)

@@ -14,7 +14,6 @@ from gluflow.io.slap2.reference import open_reference
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.steps.outcomes import trials_by_path
-from gluflow.steps.registered_files import alignment_file
 from gluflow.steps.slap2_frames import frame_grid
 
 ONLINE_SHIFTS = "gluflow/online_shifts"  # (frames, 3) z, y and x at the analysis rate
@@ -51,7 +50,7 @@ def summary_fields(job: Job, trials: Sequence[Trial], n_frames: Sequence[int]) -
     used = [trial for trial, count in zip(trials, n_frames, strict=True) if count]
     online, depths_um, lines = [np.zeros((0, 3))], [np.zeros(0)], [np.zeros(0, int)]
     for trial in used:
-        with open_file(alignment_file(job, trial)) as file:
+        with open_file(job.input("alignment_data", trial)) as file:
             online.append(SLAP2.load(file[ONLINE_SHIFTS]))
             depths_um.append(get_vector(file, "motionZ"))
         lines.append(frame_grid(trial).centres() + 1)

@@ -1,1 +1,0 @@
-"""The stages of the `astrocyte` assay."""

@@ -1,1 +1,0 @@
-"""The plan of the `glutamate` assay, and its stages from evidence onwards."""

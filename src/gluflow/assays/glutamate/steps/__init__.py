@@ -1,0 +1,247 @@
+"""The trials and steps of the glutamate assay."""
+
+import importlib.util
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from gluflow.assays.glutamate.slap2 import trials as slap2_trials
+from gluflow.config.root import Settings
+from gluflow.config.sections import ExportSettings
+from gluflow.errors import GluflowError
+from gluflow.pipeline.job import Cost, Step, pixels, samples
+from gluflow.pipeline.trial import Trial
+from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_RATE, image_cost, streaming_cost
+from gluflow.steps.movie_trials import find_movie_trials, require_alike, require_frame_rate
+
+ANALYSIS = (*READING, "extraction")
+RECORDED = (*ANALYSIS, "annotations", "rois")
+EVERYTHING = (*RECORDED, "export")
+
+log = logging.getLogger(__name__)
+
+
+def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
+    """Recognise the microscope, list the trials, and refuse what no job could use."""
+    if slap2 := slap2_trials.is_slap2(data):
+        trials = slap2_trials.find_trials(data, settings)
+    else:
+        trials = find_movie_trials(data, settings)
+        require_frame_rate(trials)
+        require_alike(trials)
+    _warn_of_other_microscope(settings, slap2=slap2)
+    _check_channels(trials, settings)
+    _check_exclusions(trials, settings)
+    if settings.export.nwb and importlib.util.find_spec("pynwb") is None:
+        raise GluflowError("export.nwb needs pynwb. Install it with `pip install 'gluflow[nwb]'`.")
+    return trials
+
+
+def shape_files(path: int, n_paths: int) -> tuple[str, str]:
+    """Return where an imaging path's sources go as ImageJ ROIs, and as a label image."""
+    prefix = f"exports/path{path}_" if n_paths > 1 else "exports/"
+    return f"{prefix}RoiSet.zip", f"{prefix}labels.tif"
+
+
+def _other_exports(kept: str) -> tuple[str, ...]:
+    return tuple(f"export.{name}" for name in ExportSettings.model_fields if name != kept)
+
+
+def _search_cost(trials: Sequence[Trial]) -> Cost:
+    images = image_cost(trials)
+    # Under a glow every pixel is searched. The added releases need frames in memory beside that.
+    return Cost(
+        images.memory_mb + min(1000, 0.6e-6 * samples(trials)) + 1e-3 * pixels(trials[0]),
+        images.seconds + 1 + 8e-9 * samples(trials) + 4e-5 * pixels(trials[0]),
+    )
+
+
+def _extraction_cost(trials: Sequence[Trial]) -> Cost:
+    streaming = streaming_cost(trials, 6)
+    # A stretch holds every source's traces, and a large field can have thousands.
+    return Cost(streaming.memory_mb + 2e-3 * pixels(trials[0]), streaming.seconds)
+
+
+def _summary_cost(trials: Sequence[Trial]) -> Cost:
+    frames = sum(trial.shape[0] * trial.shape[1] for trial in trials)
+    return Cost(300 + min(600, frames / 4000), 0.4 + 0.03 * len(trials) + 0.35e-9 * samples(trials))
+
+
+def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
+    """Only the ROIs that mask the search can change which sources are found."""
+    if not (settings.annotations or settings.rois.search_mask):
+        return None
+    from gluflow.steps.roi_files import search_key
+
+    return search_key(trials, settings)
+
+
+def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
+    """A bad ROI file stops the run before any job."""
+    if settings.annotations or settings.rois.search_mask:
+        from gluflow.steps.roi_files import read_all
+
+        read_all(settings, trials)
+
+
+def _check_channels(trials: Sequence[Trial], settings: Settings) -> None:
+    fewest = min((trial.shape[1] for trial in trials if not trial.problem), default=None)
+    chosen = {
+        "extraction.activity_channel": settings.extraction.activity_channel,
+        "registration.channel": settings.registration.channel or 1,
+    }
+    for name, channel in chosen.items():
+        if fewest is not None and channel > fewest:
+            raise GluflowError(
+                f"`{name}` is {channel}, but the movies have {fewest} channel(s). "
+                "Lower it, or set `acquisition.channels` if the files interleave more."
+            )
+
+
+def _check_exclusions(trials: Sequence[Trial], settings: Settings) -> None:
+    for frames in settings.registration.exclude_frames:
+        meant = [trial for trial in trials if frames.trial in (None, trial.name, trial.id)]
+        if not meant:
+            raise GluflowError(
+                f"`registration.exclude_frames` names the trial {frames.trial!r}, but there is none. "
+                f"Use a file name without its ending, such as {trials[0].name!r}."
+            )
+        longest = max((trial.shape[0] for trial in meant if not trial.problem), default=frames.first)
+        if frames.first > longest:
+            raise GluflowError(
+                f"`registration.exclude_frames` starts at frame {frames.first}, but "
+                f"{frames.trial or 'the longest trial'} has {longest}. Count frames within the trial, from 1."
+            )
+
+
+def _warn_of_other_microscope(settings: Settings, *, slap2: bool) -> None:
+    section = "acquisition" if slap2 else "slap2"
+    for name in getattr(settings, section).model_dump(exclude_defaults=True, exclude={"pixel_size_um"}):
+        log.warning(
+            "`%s.%s` is set, but has no effect on %s data.", section, name, "SLAP2" if slap2 else "raster"
+        )
+
+
+STEPS = (
+    REGISTER,
+    Step(
+        "alignment_data",
+        "assays.glutamate.steps.motion:alignment_data",
+        "trial",
+        settings=READING,
+        # For SLAP2 it also writes the registered movie.
+        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
+        threads=8,
+        early=True,
+    ),
+    Step(
+        "align",
+        "steps.register:align",
+        "path",
+        version=2,
+        settings=READING,
+        ignores=SAVED_RATE,
+        cost=image_cost,
+        early=True,
+    ),
+    Step(
+        "annotations",
+        "steps.annotations:import_annotations",
+        "experiment",
+        settings=("annotations", "rois", *READING),
+        key=_check_annotations,
+        early=True,
+    ),
+    replace(ANNOTATE, function="steps.annotate:annotate_paths"),
+    Step(
+        "evidence",
+        "assays.glutamate.steps.sources:evidence",
+        "trial",
+        version=3,
+        settings=ANALYSIS,
+        ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
+        cost=lambda trials: streaming_cost(trials, 4),
+        threads=8,
+    ),
+    Step(
+        "choose",
+        "assays.glutamate.steps.sources:choose",
+        "path",
+        version=4,
+        settings=RECORDED,
+        ignores=(*SAVED_RATE, "annotations", "rois"),  # the key holds all of those that matters
+        key=_search_masks,
+        cost=_search_cost,
+        threads=8,
+        warm_up_jit="assays.glutamate.steps.sources:warm_up_jit",
+    ),
+    Step(
+        "extract",
+        "assays.glutamate.steps.sources:extract",
+        "trial",
+        version=2,
+        settings=ANALYSIS,
+        ignores=SAVED_RATE,
+        cost=_extraction_cost,
+        threads=8,
+    ),
+    Step(
+        "roi_traces",
+        "assays.glutamate.steps.sources:roi_traces",
+        "trial",
+        settings=RECORDED,
+        cost=lambda trials: streaming_cost(trials, 6),
+        applies=lambda trials, settings: bool(settings.annotations),
+    ),
+    Step(
+        "trial_table",
+        "assays.glutamate.steps.motion:trial_table",
+        "experiment",
+        settings=EVERYTHING,
+        ignores=_other_exports("registered_movie"),
+        early=True,
+    ),
+    Step(
+        "summarize",
+        "assays.glutamate.steps.summarize:summarize",
+        "experiment",
+        settings=RECORDED,
+        cost=_summary_cost,
+    ),
+    Step(
+        "export_tables",
+        "assays.glutamate.steps.exports:export_tables",
+        "experiment",
+        settings=EVERYTHING,
+        ignores=("export.nwb", "export.registered_movie", "export.session", "export.subject"),
+        cost=_summary_cost,
+    ),
+    Step(
+        "export_nwb",
+        "assays.glutamate.steps.exports:export_nwb",
+        "experiment",
+        settings=EVERYTHING,
+        ignores=("export.registered_movie",),
+        cost=_summary_cost,
+        applies=lambda trials, settings: settings.export.nwb,
+    ),
+    Step(
+        "export_movie",
+        "assays.glutamate.steps.motion:export_movie",
+        "trial",
+        settings=(*READING, "export"),
+        ignores=_other_exports("registered_movie"),
+        cost=lambda trials: streaming_cost(trials, 9),
+        early=True,
+        applies=lambda trials, settings: bool(settings.export.registered_movie),
+    ),
+    Step(
+        "report",
+        "assays.glutamate.steps.report:report",
+        "experiment",
+        version=2,
+        settings=EVERYTHING,
+        cost=_summary_cost,
+    ),
+)

@@ -1,0 +1,176 @@
+"""Write `report.html` for the glutamate assay."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gluflow.assays.glutamate.exports.source_tables import (
+    MAX_DEFAULT_DFF_ROWS,
+    Tally,
+    kept_sources,
+    wants_dff_table,
+)
+from gluflow.assays.glutamate.report import facts, fit, preview, sources, trials, verdict
+from gluflow.assays.glutamate.steps import shape_files
+from gluflow.config.sections import ExportSettings
+from gluflow.io.annotations.giant import read_warnings
+from gluflow.io.giant.imaging_path import ImagingPath
+from gluflow.io.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
+from gluflow.pipeline.job import Job
+from gluflow.pipeline.trial import Trial
+from gluflow.registration.motion import Alignment, Registration
+from gluflow.report import parts
+from gluflow.report.page import VERDICT_DOWNLOAD, Finding, Section, write_page, write_verdict
+from gluflow.steps import outcomes
+from gluflow.steps.movie_trials import gather_notes
+from gluflow.steps.outcomes import open_binned_movie
+
+_FILES = {
+    TRIAL_TABLE: "Where each trial's files are",
+    "annotate.html": "A page for drawing ROIs",
+    SUMMARY: "Sources, traces and images, in GIAnT's layout",
+    PER_TRIAL_SUMMARY: "Each trial's images, profiles and SNR",
+    **VERDICT_DOWNLOAD,
+    "config.yaml": "The settings that reproduce this run",
+    "exports/sources.csv": "A row for each kept source",
+    "exports/events.csv": "A row for each event",
+    "exports/trials.csv": "A row for each trial",
+}
+_SHOWN = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
+
+
+@dataclass(frozen=True)
+class _PathReport:
+    findings: list[Finding]
+    sections: list[Section]  # those above the table of sources
+    estimates: list[Section]
+    columns: dict[str, np.ndarray]
+    keys: list[str]
+
+
+def report(job: Job) -> None:
+    """Write the report, whatever has failed."""
+    with Results(job.input("summary")) as results:
+        many = len(results.paths) > 1
+        reports = [
+            _report_path(job, results.paths[number], path_trials, 1 / len(results.paths))
+            for number, path_trials in outcomes.trials_by_path(job).items()
+        ]
+        reports = list(map(_named, reports, results.paths)) if many else reports
+        kept = kept_sources(results, job.settings.export)
+        files = _files_section(results, kept, job.settings.export)
+        findings = [finding for part in reports for finding in part.findings]
+        findings += [Finding("Annotations", warning) for warning in read_warnings(job.input("annotations"))]
+        overall = verdict.judge(list(results.paths.values()), findings)
+    overall = replace(overall, notes=gather_notes(job.trials))
+    sections = [
+        *(section for part in reports for section in part.sections),
+        *_table_sections(reports, np.concatenate(list(kept.values()))),
+        *(section for part in reports for section in part.estimates),
+        files,
+        Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN))]),
+    ]
+    file, subtitle = job.outputs["page"], "Glutamate imaging"
+    write_page(file, _title(job), overall, sections, subtitle=subtitle, scripts=["sources.js"])
+    write_verdict(job.outputs["verdict"].parent, overall)
+
+
+def _title(job: Job) -> str:
+    folder = job.results.resolve()
+    return folder.parent.name if folder.name.casefold() == "results" and folder.parent.name else folder.name
+
+
+def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: float) -> _PathReport:
+    correlations, bends_px, common_origins_px = _placement(job, path_trials)
+    digests, origins_px = zip(*_digests(job, path_trials, share / len(path_trials)), strict=True)
+    digests = tuple(replace(digest, bend_px=size) for digest, size in zip(digests, bends_px, strict=True))
+    tally = Tally(path)
+    events = tally.events(job.settings.export.event_threshold_sd)
+    traces = sources.SourceTraces(path, events, share) if path.n_sources else None
+    columns, keys = tally.columns(), sources.source_keys(path, many_paths=share < 1)
+    findings = [
+        *verdict.trial_findings(path, digests, correlations),
+        *(
+            Finding(trial.name, warning)
+            for trial in path_trials
+            for warning in trial.details.get("warnings", ())
+        ),
+        *verdict.path_findings(path, columns, job.settings),
+    ]
+    sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
+    if path.n_frames:
+        corners_px = common_origins_px - np.array(origins_px)
+        movie = preview.preview_movie(
+            path, lambda index: open_binned_movie(job, path_trials[index]), corners_px, share
+        )
+        sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, job.settings)]))
+        estimates.append(fit.fit_section(path))
+        estimates.append(facts.estimates_section(path, digests, job.settings))
+    if any(digest.pictures for digest in digests):
+        sections.append(trials.registration_section(path, digests, movie))
+    if path.n_frames:
+        sections += [sources.roi_section(path, share)] if path.roi_labels else []
+        sections.append(sources.sources_section(path, traces, keys, share))
+    return _PathReport(findings, sections, estimates, columns, keys)
+
+
+def _placement(job: Job, path_trials: list[Trial]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each trial's match with the others, its bend, and where its field lies on the common canvas."""
+    alignment = outcomes.load_alignment(job, path_trials[0])
+    unknown = np.full(len(path_trials), np.nan)
+    if not isinstance(alignment, Alignment):
+        return unknown, unknown, np.full((len(path_trials), 2), np.nan)
+    rows = [alignment.trial_ids.index(trial.id) for trial in path_trials]
+    bends_px = alignment.bend_sizes_px[rows] if len(alignment.bend_sizes_px) else unknown
+    return alignment.correlations[rows], bends_px, alignment.origin_px - alignment.offsets_px[rows]
+
+
+def _digests(
+    job: Job, path_trials: list[Trial], share: float
+) -> Iterator[tuple[trials.TrialDigest, np.ndarray]]:
+    """Yield each trial's digest, and the origin of its own canvas."""
+    for trial in path_trials:
+        registration = outcomes.load_registration(job, trial)
+        if isinstance(registration, Registration):
+            channel = min(job.settings.extraction.activity_channel, len(registration.mean_image)) - 1
+            yield trials.digest_trial(registration, channel, share), registration.origin_px
+        else:
+            yield trials.TrialDigest(), np.full(2, np.nan)
+
+
+def _named(report: _PathReport, number: int) -> _PathReport:
+    def titled(sections: list[Section]) -> list[Section]:
+        return [replace(section, title=f"{section.title}, path {number}") for section in sections]
+
+    findings = [replace(finding, subject=f"Path {number}: {finding.subject}") for finding in report.findings]
+    return replace(
+        report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates)
+    )
+
+
+def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Section]:
+    columns = {
+        name: np.concatenate([report.columns[name] for report in reports]) for name in reports[0].columns
+    }
+    keys = [key for report in reports for key in report.keys]
+    return [sources.table_section(columns, keys, kept)] if keys else []
+
+
+def _files_section(results: Results, kept: dict[int, np.ndarray], settings: ExportSettings) -> Section:
+    """List what the run writes. The tables may not be there yet, for they are made alongside the report."""
+    files, intro = dict(_FILES), "Links work while this page is in its results folder."
+    if wants_dff_table(results, kept, settings):
+        files["exports/dff.csv"] = "dF/F, a row for each source, channel and frame"
+    elif settings.dff_table is None:
+        intro += (
+            f" Above {MAX_DEFAULT_DFF_ROWS:,} rows dff.csv is written only with export.dff_table=true; "
+            "gluflow.open_results reads the same values."
+        )
+    for path in results.paths.values():
+        if path.mean_image.size:
+            rois, labels = shape_files(path.number, len(results.paths))
+            files |= {rois: "The sources as ImageJ ROIs", labels: "The sources as a label image"}
+    if settings.nwb:
+        files["exports/experiment.nwb"] = "Sources and traces as NWB"
+    return Section("Files", [parts.downloads(files)], intro)

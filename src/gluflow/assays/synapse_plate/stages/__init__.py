@@ -1,1 +1,0 @@
-"""The stages of the `synapse_plate` assay."""
