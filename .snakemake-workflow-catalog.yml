@@ -7,4 +7,4 @@ usage:
     conda: false
     singularity: false
     singularity+conda: false
-  report: false
+  report: true

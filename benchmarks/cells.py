@@ -15,9 +15,10 @@ from gluflow.assays.astrocyte.simulate import score_astrocyte, simulate_astrocyt
 from gluflow.assays.cell_traces.simulate import score_cell_traces, simulate_cells, write_recording
 from gluflow.config.root import Settings
 from gluflow.io.movies.write import movie_writer
-from gluflow.pipeline.job import Job
 from gluflow.simulate import write_scene
-from gluflow.steps.calcium import report
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.wiring import Setup, run_step
 
 SEEDS = (11, 12, 13)
 BAD = {"bright": (1, 60, 61, 62, 250), "empty": (30, 170, 171, 300)}
@@ -25,12 +26,11 @@ BAD = {"bright": (1, 60, 61, 62, 250), "empty": (30, 170, 171, 300)}
 
 def analyse(folder, assay, **values):
     settings = Settings.model_validate({"assay": assay, **values})
-    trials = importlib.import_module(f"gluflow.assays.{assay}.stages.plan").find_trials(
+    trials = importlib.import_module(f"gluflow.assays.{assay}.steps").find_trials(
         [folder / "F1_UG.tif"], settings
     )
-    job = Job(folder, settings, tuple(trials))
-    importlib.import_module(f"gluflow.assays.{assay}.stages.measure").run(job)
-    report.run(job)
+    for step in ("measure", "report"):
+        run_step(step, Setup(folder, settings, tuple(trials)))
 
 
 def astrocyte_scores(folder):

@@ -18,7 +18,7 @@ def main(n_trials):
             tifffile.imwrite(raw / f"trial_{number}.tif", frames + number, photometric="minisblack")
         run = [sys.executable, "-m", "gluflow", "run", raw, "--out", f"{folder}/out", "--dry-run"]
         run += ["--set", "acquisition.frame_rate_hz=100"]
-        show(trials=n_trials, what="headers, fingerprints and tasks", **measure(*run))
+        show(trials=n_trials, what="headers, fingerprints and params", **measure(*run))
         show(
             trials=n_trials, what="those, and Snakemake's graph of all jobs", **measure(*run, "--", "--quiet")
         )

@@ -6,8 +6,8 @@ Each stage runs in a fresh process; its imports are not counted. `hour` needs 12
 """
 
 import argparse
-import importlib
 import multiprocessing
+import pkgutil
 import sys
 import tempfile
 import time
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "results"))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 SIZES = {  # sources, trials, frames a trial, canvas
     "standard": (30, 3, 10_000, (70, 150)),
@@ -28,7 +28,7 @@ STAGES = ("alignment_data", "trial_table", "summarize", "export_tables", "report
 
 
 def make(folder, size):
-    from staged import Staged
+    from tests.results.staged import Staged
 
     class Noisy(Staged):
         """Nothing repeats exactly, so that the report compresses no better than a real one."""
@@ -45,9 +45,13 @@ def make(folder, size):
 
 
 def measure(stage, job):
-    module = importlib.import_module(f"gluflow.assays.glutamate.stages.{stage}")
+    from gluflow.pipeline.experiment import steps_of
+    from tests.wiring import job_of
+
+    function = pkgutil.resolve_name(f"gluflow.{steps_of('glutamate')[stage].function}")
+    job = job_of(stage, replace(job, trials=job.trials[:1]) if stage == "alignment_data" else job)
     start = time.process_time()
-    module.run(replace(job, trials=job.trials[:1]) if stage == "alignment_data" else job)
+    function(job)
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
     return time.process_time() - start, int(peak.split()[1]) / 1024
 

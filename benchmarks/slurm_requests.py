@@ -7,49 +7,43 @@ import sys
 from pathlib import Path
 
 from gluflow.config.sections import ClusterSettings
-from gluflow.io import ledger
-from gluflow.pipeline.schedule import Schedule, group_short_tasks
+from gluflow.pipeline.experiment import read_experiment, step_of, steps_of
+from gluflow.pipeline.records import finished_jobs
+from gluflow.pipeline.schedule import GROUP_MB, Schedule, group_short_jobs
 
 # Measured on SLURM: the processes above a submitted job, and their starts.
 SNAKEMAKE_MB, START_S = 340, 10
 
 
-def submissions(plan, schedule):
-    """Yield the submissions that would be made, and each stage's first task as if it went alone."""
-    tasks = list(plan.tasks.values())
-    groups = group_short_tasks(schedule, "", plan, tasks)
-    grouped = {name for group in groups for name in group.tasks}
-    firsts = {task.stage: task for task in reversed(tasks)}.values()
+def submissions(experiment, schedule):
+    """Yield the submissions that would be made, and each step's first job as if it went alone."""
+    jobs = list(experiment.jobs)
+    groups = group_short_jobs(schedule, "", experiment, jobs)
+    grouped = {job for group in groups for job in group.jobs}
+    firsts = {step_of(job): job for job in reversed(jobs)}.values()
     yield from groups
-    yield from (
-        schedule.alone("", plan, task) for task in tasks if task in firsts or task.name not in grouped
-    )
+    yield from (schedule.alone("", experiment, job) for job in jobs if job in firsts or job not in grouped)
 
 
-def seconds_with(threads, receipt):
-    if receipt.threads == threads:
-        return receipt.seconds
-    return receipt.cpu_s if threads == 1 else receipt.seconds / threads**0.5
+def seconds_with(threads, record):
+    if record.threads == threads:
+        return record.seconds
+    return record.cpu_s if threads == 1 else record.seconds / threads**0.5
 
 
 def compare(results):
-    plan = ledger.read_plan(results)
-    cluster = ClusterSettings(max_threads=2).model_dump()
-    schedule = Schedule(plan.settings["assay"], False, True, 1, cluster)
+    experiment = read_experiment(results)
+    finished, assay = finished_jobs(results, experiment), experiment.settings["assay"]
+    schedule = Schedule(assay, False, True, 1, ClusterSettings(max_threads=2).model_dump())
     print(f"  {'submission':<28}{'MB used':>8}{'asked':>7}{'ratio':>7}{'s used':>8}{'asked':>7}{'ratio':>7}")
-    for job in submissions(plan, schedule):
-        tasks = [plan.tasks[name] for name in job.tasks]
-        receipts = [ledger.valid_receipt(results, task) for task in tasks]
-        threads = [min(job.threads, plan.stages[task.stage]["threads"]) for task in tasks]
-        used_mb, asked_mb = (
-            max(each.memory_mb for each in receipts) + SNAKEMAKE_MB,
-            schedule.memory_mb(job, 1),
-        )
-        used_s, asked_s = (
-            sum(map(seconds_with, threads, receipts)) + START_S,
-            60 * schedule.runtime_min(job, 1),
-        )
-        name = f"{len(tasks)} jobs together" if len(tasks) > 1 else tasks[0].name
+    for submission in submissions(experiment, schedule):
+        jobs, is_group = submission.jobs, len(submission.jobs) > 1
+        records = [finished[job] for job in jobs]
+        threads = [min(submission.threads, steps_of(assay)[step_of(job)].threads) for job in jobs]
+        used_mb = max(record.memory_mb for record in records) + SNAKEMAKE_MB + is_group * GROUP_MB
+        used_s = sum(map(seconds_with, threads, records)) + START_S
+        asked_mb, asked_s = schedule.memory_mb(submission, 1), 60 * schedule.runtime_min(submission, 1)
+        name = f"{len(jobs)} jobs together" if is_group else jobs[0]
         print(
             f"  {name:<28}{used_mb:>8}{asked_mb:>7}{asked_mb / used_mb:>7.1f}"
             f"{used_s:>8.0f}{asked_s:>7}{asked_s / used_s:>7.1f}"

@@ -6,7 +6,6 @@ Usage: python benchmarks/synapse_plate.py [speed|wells|plate]
 import csv
 import sys
 import tempfile
-from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
 
@@ -45,22 +44,37 @@ def score(synapses, centres):
     return 2 * len(match_centres(found, centres, 2.5)[0]) / (len(found) + len(centres))
 
 
+WELL_ALONE = """
+import sys
+from pathlib import Path
+from gluflow.pipeline.environment import limit_libraries
+limit_libraries()
+from gluflow.assays.synapse_plate.steps.well import analyse_well
+from gluflow.config.root import Settings
+from gluflow.pipeline.experiment import read_experiment
+from gluflow.pipeline.job import Job
+out = Path(sys.argv[1])
+experiment = read_experiment(out)
+outputs = {"analyses": out / "work/synapse_plate/well"}
+settings = Settings.model_validate(experiment.settings)
+analyse_well(Job(out, settings, tuple(experiment.trials), {}, outputs, out))
+"""
+
+
 def columns(path):
     with path.open() as file:
         return {name: values for name, *values in zip(*csv.reader(file), strict=True)}
 
 
 def speed(folder):
-    """The well's job alone, as a cluster starts it, after a whole run has compiled the kernels."""
+    """The well's job alone, in a new process, after a whole run has compiled the kernels."""
     scene = Scene(side_px=512, n_frames=1000, n_synapses=600, pulses=14, hot_pixels=5)
     centres = write_well(folder / "raw/well.tif", scene)
     for bleaching, vector in (("linInt", 0), ("linInt", 2), ("auto2expInt", 0)):
         text = scene.analysis_file(Photo_Bleaching=bleaching, Eigenvalue_Number=vector)
         ledger.write_text(folder / "raw/a_Analysis.xml", text)
         run_gluflow(folder / "raw", out := folder / "out", "assay=synapse_plate")
-        (out / ledger.RECEIPT.format(task="well/well")).unlink()
-        with chdir(out):
-            used = measure(sys.executable, "-m", "gluflow.pipeline", ".", 1, "well/well")
+        used = measure(sys.executable, "-c", WELL_ALONE, out)
         f1 = score(columns(out / "synapse_plate/a_Analysis/output/AllSynapses.txt"), centres)
         show(bleaching=bleaching, vector=vector, **used, f1=f1)
 

@@ -22,8 +22,8 @@ dependencies:
   - roifile>=2025.2
   - scikit-image>=0.25
   - scipy>=1.15
-  - snakemake-minimal>=9.27,<10
-  - snakemake-executor-plugin-slurm>=2.8,<3
+  - snakemake-minimal>=9.27,<9.28
+  - snakemake-executor-plugin-slurm>=2.8,<2.9
   - threadpoolctl>=3.5
   - tifffile>=2026.3.3
   - typer>=0.16

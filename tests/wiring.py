@@ -3,6 +3,7 @@
 import contextlib
 import io
 import pkgutil
+import re
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -34,7 +35,7 @@ def read_rules(assay):
     workflow, pipeline = seen
     outputs = {
         step: {
-            name: str(file).removeprefix(pipeline.prefix)
+            name: re.sub(r",.*?}", "}", file).removeprefix(pipeline.prefix)  # without constraints
             for name, file in workflow.get_rule(step).output.items()
             if name != "record"
         }

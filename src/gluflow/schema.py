@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from pydantic.fields import FieldInfo
 
 FileName = Annotated[str, Field(min_length=1, json_schema_extra={"format": "path"})]
-"""An input file or folder. It reaches stages as an absolute path, and a change in it reruns them."""
+"""An input file or folder. It reaches steps as an absolute path, and a change in it reruns them."""
 
 
 _PATH_MARK = typing.get_args(FileName)[1].json_schema_extra

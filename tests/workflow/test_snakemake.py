@@ -1,5 +1,6 @@
 """The workflow under plain Snakemake, alone and as a module."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -97,10 +98,9 @@ def test_the_workflow_passes_the_lint(finished):
 
 def test_a_labs_rule_follows_the_module_and_is_redone_with_it(receipts, finished, tiny_raw):
     def count(threshold_sd):
-        config = (
-            f"data: {tiny_raw}, acquisition.frame_rate_hz: 100, export.event_threshold_sd: {threshold_sd}"
-        )
-        (finished / "config.yaml").write_text(f"gluflow: {{{config}}}\n")
+        config = {"data": str(tiny_raw), "acquisition": {"frame_rate_hz": 100}}
+        config["export"] = {"event_threshold_sd": threshold_sd}
+        (finished / "config.yaml").write_text(json.dumps({"gluflow": config}))
         snakemake(finished, "--cores", "1", snakefile="Snakefile")
         assert survey(finished / "results")[0].states["export_tables"] == "done"
         return int((finished / "results/count.txt").read_text())
@@ -119,5 +119,5 @@ def test_awkward_folders_and_a_movie_dated_tomorrow_are_no_obstacle(tiny_raw, tm
     movie = Path(shutil.copy(tiny_raw / "trial_001.tif", tmp_path))
     os.utime(movie, (0, movie.stat().st_mtime + 86_400))
     write_config(tmp_path, movie)
-    snakemake(tmp_path, "--cores", "1", "--until", "register", "--config", "out=a {b} <c> 'd'")
-    assert survey(tmp_path / "a {b} <c> 'd'")[0].states["register/trial_001"] == "done"
+    snakemake(tmp_path, "--cores", "1", "--until", "register", "--config", "out=a {b} 'c' <d>")
+    assert survey(tmp_path / "a {b} 'c' <d>")[0].states["register/trial_001"] == "done"

@@ -1,12 +1,13 @@
 """What release 0.1.0 left in a results folder is taken up, not refused.
 
-`half_finished_0_1.zip` is that release's run on `tiny_raw`, killed after its first jobs. Its records, lock and
+`half_finished_0_1.zip` is that release's run on `tiny_raw`, killed part-way. Its records, lock and
 `.snakemake` are as it left them, with @RAW@ for the raw folder. The results' contents are replaced
 by the word "old", since they are to be redone. Never regenerate it; add another beside it.
 """
 
 import hashlib
 import json
+import os
 import shutil
 import zipfile
 from pathlib import Path
@@ -20,7 +21,8 @@ def test_a_run_that_the_release_left_half_finished_is_finished(gluflow, tiny_raw
         for name in archive.namelist():
             (out / name).parent.mkdir(parents=True, exist_ok=True)
             (out / name).write_text(archive.read(name).decode().replace("@RAW@", str(tiny_raw)))
-    assert "unfinished (4 of 20 jobs done)" in gluflow("status", out).stdout
+    os.utime(out / "work/run.lock", (0, 0))  # its holder, on another node, has long been silent
+    assert "unfinished (5 of 20 jobs done)" in gluflow("status", out).stdout
     finished = gluflow("run", "--config", out / "config.yaml")
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert compare_results(tiny_results, out).differences == []

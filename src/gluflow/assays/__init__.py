@@ -1,1 +1,1 @@
-"""One folder an assay. Each has its settings, science, stages, report and simulator, and imports no other."""
+"""One folder an assay. Each has its settings, science, steps, report and simulator, and imports no other."""

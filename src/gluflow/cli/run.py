@@ -161,5 +161,6 @@ def _carry_out(planned: "Run", profile: Path, cores: int | None, extra: Sequence
     planned.release()
     experiments = survey(planned.results)
     print_outcome(experiments, planned.results)
-    if not content or any(each.problem for each in experiments):
+    # Snakemake's own arguments may ask for only a part, as with --until.
+    if not content or any(each.has_failed if extra else each.problem for each in experiments):
         raise typer.Exit(1)

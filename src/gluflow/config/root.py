@@ -95,7 +95,7 @@ class Config(Settings):
 
     @property
     def settings(self) -> Settings:
-        """The part that stages see."""
+        """The part that steps see."""
         return Settings(**{name: getattr(self, name) for name in Settings.model_fields})
 
 

@@ -163,7 +163,9 @@ class Controller(Pipeline):
         if (folder, job) in self._group_of:
             return self.path("", GROUP_DONE.format(group=self._group_of[folder, job]))
         # An ancient input would keep --forcerun from reaching the jobs that follow.
-        return self.path(folder, file) if self._forces else super().awaited(folder, file, job)
+        if step_of(job) in self._forced_steps:
+            return self.path(folder, file)
+        return super().awaited(folder, file, job)
 
     def execute(self, call: Call) -> None:
         """Do a job in a process of its own."""
@@ -191,6 +193,17 @@ class Controller(Pipeline):
     def _forces(self) -> bool:
         settings = self._workflow.dag_settings
         return bool(settings.forceall or settings.forcerun or settings.forcetargets)
+
+    @cached_property
+    def _forced_steps(self) -> set[str]:
+        """The steps that --forcerun names, and those that follow. All, if it names a file or a lab's rule."""
+        forced = set(map(str, self._workflow.dag_settings.forcerun))
+        if not forced <= self.rules.keys():
+            return set(self.rules)
+        for name, rule in self.rules.items():
+            if any(self.writers[pattern] in forced for pattern in rule.patterns.values()):
+                forced.add(name)
+        return forced
 
     @cached_property
     def _group_of(self) -> dict[tuple[str, str], int]:
