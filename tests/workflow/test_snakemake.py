@@ -96,22 +96,30 @@ def test_the_workflow_passes_the_lint(finished):
     assert "Congratulations" in snakemake(finished, "--lint")
 
 
-def test_a_labs_rule_follows_the_module_and_is_redone_with_it(receipts, finished, tiny_raw):
-    def count(threshold_sd):
-        config = {"data": str(tiny_raw), "acquisition": {"frame_rate_hz": 100}}
-        config["export"] = {"event_threshold_sd": threshold_sd}
-        (finished / "config.yaml").write_text(json.dumps({"gluflow": config}))
-        snakemake(finished, "--cores", "1", snakefile="Snakefile")
-        assert survey(finished / "results")[0].states["export_tables"] == "done"
-        return int((finished / "results/count.txt").read_text())
+def test_a_labs_rule_follows_the_module_and_is_redone_with_it(receipts, run_stages, finished, tiny_raw):
+    out, values = finished / "results", {"acquisition": {"frame_rate_hz": 100}}
+
+    def count(values):
+        (finished / "config.yaml").write_text(json.dumps({"gluflow": values | {"data": str(tiny_raw)}}))
+        snakemake(finished, "--cores", "1", "--force-use-threads", snakefile="Snakefile")
+        assert survey(out)[0].states["export_tables"] == "done"
+        n_lines = len((out / "exports/events.csv").read_text().splitlines())
+        assert int((out / "count.txt").read_text()) == n_lines
+        return n_lines
 
     (finished / "Snakefile").write_text(LAB)
-    before = receipts(finished / "results")
-    (finished / "results/count.txt").write_text("-1")  # from the settings that the results were made with
-    assert 1 < count(20) == len((finished / "results/exports/events.csv").read_text().splitlines())
-    after = receipts(finished / "results")
-    assert {job for job in before if before[job] != after.get(job)} == {"export_tables", "report"}
-    assert not (finished / "results/report.html").exists(), "old numbers beside new"
+    (out / "count.txt").write_text("-1")  # newer than the copied results
+    before = receipts(out)
+    n_few = count(
+        values | {"extraction": {"false_discovery_rate": 0.04}, "export": {"event_threshold_sd": 20}}
+    )
+    redone = {job.partition("/")[0] for job in before if before[job] != receipts(out).get(job)}
+    assert redone == {"choose", "extract", "trial_table", "summarize", "export_tables", "report"}
+    assert not (out / "report.html").exists(), "old numbers beside new"
+
+    # Behind the back of Snakemake's own metadata.
+    run_stages(tiny_raw, out, values)
+    assert count(values) > n_few
 
 
 def test_awkward_folders_and_a_movie_dated_tomorrow_are_no_obstacle(tiny_raw, tmp_path, monkeypatch):

@@ -158,14 +158,15 @@ class Controller(Pipeline):
         _ = self.schedule
         return [ancient(CHANGED) if job in self._run.finished[folder] else CHANGED]
 
-    def awaited(self, folder: str, file: str, job: str) -> str:
-        """Return the input by which Snakemake waits for a job's file: itself, or the end of its group."""
-        if (folder, job) in self._group_of:
-            return self.path("", GROUP_DONE.format(group=self._group_of[folder, job]))
-        # An ancient input would keep --forcerun from reaching the jobs that follow.
-        if step_of(job) in self._forced_steps:
-            return self.path(folder, file)
-        return super().awaited(folder, file, job)
+    def awaited(self, folder: str, file: str, writer: str, reader: str = "") -> str:
+        """Return the input by which a job waits for a file: the file, or the end of its writer's group."""
+        if (folder, writer) in self._group_of:
+            return self.path("", GROUP_DONE.format(group=self._group_of[folder, writer]))
+        path = self.path(folder, file)
+        # No more often than needed: what Snakemake redoes of its own accord does not pass an ancient input.
+        if reader in self._run.finished[folder] and step_of(writer) not in self._forced_steps:
+            return ancient(path) if _changed_s(Path(path)) > self._oldest_s[folder][reader] else path
+        return path
 
     def execute(self, call: Call) -> None:
         """Do a job in a process of its own."""
@@ -204,6 +205,20 @@ class Controller(Pipeline):
             if any(self.writers[pattern] in forced for pattern in rule.patterns.values()):
                 forced.add(name)
         return forced
+
+    @cached_property
+    def _oldest_s(self) -> dict[str, dict[str, float]]:
+        """The time of each finished job's oldest file."""
+        return {
+            folder: {
+                job: min(
+                    _changed_s(self.results / folder / file)
+                    for file in (*record.files, records.RECORD.format(job=job))
+                )
+                for job, record in finished.items()
+            }
+            for folder, finished in self._run.finished.items()
+        }
 
     @cached_property
     def _group_of(self) -> dict[tuple[str, str], int]:
@@ -268,6 +283,12 @@ class Worker(Pipeline):
             ended = subprocess.run(command, cwd=self.results, env=environment, stdout=file, stderr=file)
         if ended.returncode:
             raise WorkflowError(f"A job of this group failed. See {log}.")
+
+
+def _changed_s(path: Path) -> float:
+    """Return the time that Snakemake takes a file or a folder to have."""
+    existing = [each for each in (path / ".snakemake_timestamp", path) if each.exists()]
+    return existing[0].stat().st_mtime if existing else 0.0
 
 
 @contextlib.contextmanager

@@ -1,8 +1,8 @@
 """What a rule is told about its jobs: their files, `params` and resources.
 
 Snakemake runs a job whose output is missing, or older than an input. Copying a folder scrambles those times,
-so results are passed on as `ancient`. Instead each job has the input `changed`, a file that is new at every
-start, and that is ancient too only while the job's record holds.
+so a job whose record holds gets any input that is newer as `ancient`. Any other job is made to run by its
+input `changed`, a file that is new at every start.
 """
 
 import time
@@ -69,8 +69,8 @@ class Pipeline(ABC):
         """Return a job's input `changed`."""
         return []
 
-    def awaited(self, folder: str, file: str, job: str) -> str:
-        """Return the input by which Snakemake waits for a job's file."""
+    def awaited(self, folder: str, file: str, writer: str, reader: str = "") -> str:
+        """Return the input by which the job `reader` waits for a file of the job `writer`."""
         return ancient(self.path(folder, file))
 
     def scheduled(self) -> Schedule:
@@ -227,7 +227,8 @@ class Rule:
         def files(wildcards: Wildcards) -> list[str]:
             folder, job = self._job(wildcards)
             sources = self._files(folder, job, self.patterns[name])
-            return list(dict.fromkeys(self._pipeline.awaited(folder, *source) for source in sources.items()))
+            awaited = (self._pipeline.awaited(folder, file, writer, job) for file, writer in sources.items())
+            return list(dict.fromkeys(awaited))
 
         return files
 
