@@ -15,7 +15,7 @@ from gluflow.assays.glutamate.steps import exports
 from gluflow.errors import GluflowError
 from gluflow.io.giant import imaging_path
 from gluflow.io.tables.write import write_csv, write_numbers, write_xlsx
-from gluflow.timecourses.events import group_releases
+from gluflow.timecourses.indicator import group_releases
 
 from ..wiring import run_step
 from .staged import EVENT_DFF, FADE, NOISE_DFF, Staged

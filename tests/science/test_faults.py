@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from gluflow.assays.glutamate.detection.coupling import measure_coupling
+from gluflow.assays.glutamate.detection.region import measure_coupling
 from gluflow.assays.glutamate.simulate.raster import spoil
 from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.assays.glutamate.traces.position import PositionShares
@@ -77,6 +77,13 @@ def test_blanked_columns_are_told_from_a_still_dendrite_that_ends(width_px):
     assert not len(find_blanked(image))
     image[:, -5:] = 3
     assert np.unique(find_blanked(image)[:, 1]).tolist() == [75, 76, 77, 78, 79]
+
+
+def test_a_faint_step_at_a_dark_edge_is_no_blanking():
+    image = np.full((20, 80), 100.0)
+    image[:, :14] = 4
+    image[:, :3] = 0
+    assert not len(find_blanked(image))
 
 
 def test_the_noise_that_neighbours_share_is_measured():

@@ -11,12 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from gluflow.assays.glutamate.traces.kernels import Filters, Places, Readings, TileIndex, read_frames
+from gluflow.assays.glutamate.traces.demix import Filters, Places, Readings, TileIndex, read_frames
 from gluflow.frames import Block, Layout
 from gluflow.registration.canvas import Canvas
-from gluflow.registration.filters import blur, correlate
+from gluflow.registration.filters import Pooling, blur, correlate
 from gluflow.registration.kernels import subtract_model
-from gluflow.registration.pooling import Pooling
 from gluflow.registration.template import binned_residuals, resting_template
 
 seeds = st.integers(0, 2**32 - 1)

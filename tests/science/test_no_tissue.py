@@ -13,10 +13,9 @@ from gluflow.errors import TrialError
 from gluflow.frames import Frames, Layout
 from gluflow.io.store import load_value, save_value
 from gluflow.movie import Movie
-from gluflow.registration.artefacts import corrected_as
-from gluflow.registration.interference import measure_interference
+from gluflow.registration.artefacts import corrected_as, find_margins, find_stuck
 from gluflow.registration.motion import Registration
-from gluflow.registration.no_tissue import find_margins, find_stuck
+from gluflow.registration.pickup import measure_interference
 
 SCENE = Scene(height=32, width=72, rate_hz=200, trials=1, frames=400, dendrites=2, synapses=10, photons=3)
 SCENE = replace(SCENE, motion_px=2)

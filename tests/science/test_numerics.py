@@ -10,11 +10,10 @@ from gluflow.assays.glutamate.detection.null import Null
 from gluflow.assays.glutamate.detection.region import Region
 from gluflow.assays.glutamate.detection.search import Probes
 from gluflow.assays.glutamate.traces import drift
-from gluflow.assays.glutamate.traces.deconvolve import decay_from, deconvolve
+from gluflow.assays.glutamate.traces.denoise import decay_from, deconvolve
 from gluflow.frames import Layout
 from gluflow.parallel import ordered_map, spans
-from gluflow.registration.pooling import Pooling
-from gluflow.registration.smooth import smooth_adaptively, smooth_path
+from gluflow.registration.filters import Pooling, smooth_adaptively, smooth_path
 from gluflow.timecourses.indicator import fit_decay, matched_taps
 
 seeds = st.integers(0, 2**32 - 1)

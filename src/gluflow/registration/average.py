@@ -8,11 +8,10 @@ from scipy import ndimage
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration import quality
 from gluflow.registration.canvas import move_image
+from gluflow.registration.filters import Pooling, bridge_gaps
 from gluflow.registration.kernels import paint_means
 from gluflow.registration.motion import Excluded, Registration
-from gluflow.registration.pooling import Pooling
 from gluflow.registration.settings import RegistrationSettings
-from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template, binned_residuals, resting_template
 from gluflow.registration.trial import Tracked
 from gluflow.registration.warp import Warper

@@ -8,13 +8,12 @@ from scipy import ndimage
 from gluflow.errors import TrialError
 from gluflow.frames import Block, Layout
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
-from gluflow.registration.coarse import Search, Window, choose_window
 from gluflow.registration.kernels import frame_levels
 from gluflow.registration.motion import Detector
 from gluflow.registration.refine import Measurement, refine, settle
 from gluflow.registration.sample import Placement
 from gluflow.registration.template import fill_unseen, tracking_template
-from gluflow.registration.track import Tracker, spread_over_frames
+from gluflow.registration.track import Search, Tracker, Window, choose_window, spread_over_frames
 
 SHORTEST_BIN_S, LONGEST_BIN_S = 0.008, 0.05
 WANTED_CONTRAST = 30.0  # structure over noise in a bin of the coarse search

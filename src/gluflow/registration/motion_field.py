@@ -15,11 +15,10 @@ from scipy import linalg, ndimage
 from gluflow.frames import Block, Frames
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.canvas import Canvas
-from gluflow.registration.filters import blur
+from gluflow.registration.filters import blur, smooth_adaptively
 from gluflow.registration.kernels import FILTER_X, FILTER_Y, SLOPE_X, SLOPE_Y, pull_pieces
 from gluflow.registration.motion import MotionField
 from gluflow.registration.sample import SAMPLE_STRETCHES, Placement, join_blocks
-from gluflow.registration.smooth import smooth_adaptively
 from gluflow.registration.template import Template, tracking_template
 from gluflow.registration.warp import Pieces, choose_degrees
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gluflow.frames import Block, Layout
+from gluflow.registration.filters import bridge_gaps, smooth_adaptively, smooth_path
 from gluflow.registration.kernels import measure_frames
-from gluflow.registration.smooth import bridge_gaps, smooth_adaptively, smooth_path
 from gluflow.registration.template import Template
 
 LARGEST_STEP_PX = 3.0

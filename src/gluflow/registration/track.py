@@ -1,18 +1,146 @@
-"""Following the tissue through consecutive frames."""
+"""Following the tissue through consecutive frames, from a coarse search to a fraction of a pixel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
+from gluflow.errors import TrialError
 from gluflow.frames import Block, Layout
-from gluflow.registration.coarse import Search
+from gluflow.registration.canvas import move_image
+from gluflow.registration.filters import Pooling, blur, bridge_gaps
 from gluflow.registration.kernels import frame_levels
 from gluflow.registration.refine import LARGEST_STEP_PX, Measurement, measure, refine
-from gluflow.registration.smooth import bridge_gaps
 from gluflow.registration.template import Template
 
+JUMP_NATS = 15.0  # evidence needed to leave the path of the neighbouring bins
+
 HAZY, BRIGHT = 0.2, 1.15
+
+
+# A search over all shifts, to within a pixel, on frames pooled in space and time.
+
+
+@dataclass(frozen=True)
+class Window:
+    """The part of the field that is searched, as a grid of cells of `pool` pixels a side."""
+
+    field: Layout
+    corner_px: np.ndarray
+    shape: tuple[int, int]
+    pool: int
+    reach: np.ndarray  # (2,) cells
+
+    @cached_property
+    def _pooling(self) -> Pooling:
+        (top, left), (height, width) = self.corner_px, np.multiply(self.shape, self.pool)
+        return Pooling(self.field, self.pool, (slice(top, top + height), slice(left, left + width)))
+
+    def gather(
+        self, block: Block, zero: float, bin_frames: int, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (bins, y, x) light above `zero`, and its samples, in one image or one a bin."""
+        (values, weights), pool = block, self._pooling
+        light = pool(values, bin_frames, scales, weights)
+        if len(weights) == 1:
+            counts, frames = pool(weights), np.add.reduceat(scales, np.arange(0, len(scales), bin_frames))
+            light -= (zero * frames[:, None]).astype(np.float32) * counts
+        else:
+            counts = pool(weights, bin_frames, scales)
+            light -= np.float32(zero) * counts
+            usual = counts.mean(axis=0, keepdims=True)
+            if np.all(counts >= 0.4 * usual):  # bins sampled nearly alike can share one image of counts
+                light, counts = light * (usual / np.maximum(counts, 1e-9)), usual
+        return pool.cells.image(light, 0), pool.cells.image(counts, 0)
+
+
+def choose_window(field: Layout, mean_image: np.ndarray, reach_px: np.ndarray, area_px: float) -> Window:
+    """Return the window with the most structure; `mean_image` is NaN where nothing is sampled."""
+    size = np.array(field.mask.shape)
+    pool = 2 if size.min() >= 32 else 1
+    # The window grows where little of it is sampled, and so that a shifted copy still overlaps it.
+    area = area_px / max(field.mask.mean(), 0.2)
+    height = min(size[0], max(np.sqrt(area), area / size[1], 3 * reach_px[0]))
+    sides = np.array([height, min(size[1], max(area / height, 3 * reach_px[1]))]).astype(int) // pool * pool
+    light = np.nan_to_num(mean_image - np.nanmedian(mean_image))
+    structure = np.abs(ndimage.uniform_filter(light, 3) - ndimage.uniform_filter(light, 9))
+    total = np.pad(structure, ((1, 0), (1, 0))).cumsum(0, dtype=float).cumsum(1)
+    total = total[sides[0] :] - total[: -sides[0]]
+    total = total[:, sides[1] :] - total[:, : -sides[1]]
+    corner_px = np.array(np.unravel_index(total.argmax(), total.shape))
+    shape = (int(sides[0] // pool), int(sides[1] // pool))
+    return Window(field, corner_px, shape, pool, np.ceil(reach_px / pool).astype(int))
+
+
+class Search:
+    """The Poisson likelihood of pooled frames at every shift of a template, whatever their brightness."""
+
+    def __init__(self, window: Window, light: np.ndarray, origin_px: np.ndarray) -> None:
+        """Prepare a template's `light`, above zero and NaN where unknown."""
+        self.window = window
+        size = np.array(window.shape) + 2 * window.reach
+        first_px = origin_px + window.corner_px - window.reach * window.pool
+        seen = move_image(light, -first_px, tuple(size * window.pool), np.nan)
+        known = blur(np.isfinite(seen), 0.7)
+        # Unknown tissue is expected to be of average brightness.
+        level = np.nanmean(seen)
+        if not level > 0:
+            raise TrialError("its frames average to an image without tissue, as a drifting pattern does")
+        filled = level + blur(np.nan_to_num(seen - level), 0.7) / (known + 0.02)
+        cells = filled.reshape(size[0], window.pool, size[1], window.pool).mean(axis=(1, 3))
+        self.floor = np.float32(0.15 * level)
+        expected = (np.maximum(cells, 0) + self.floor) / level
+        self.size = [fft.next_fast_len(int(side), real=True) for side in size]
+        self.expected, self.log_expected = fft.rfft2(np.stack([expected, np.log(expected)]), self.size)
+        self.level = level
+
+    def locate(self, light: np.ndarray, counts: np.ndarray, gain: float | None) -> np.ndarray:
+        """Return each bin's shift in pixels. Given the `gain`, bins are taken to be consecutive."""
+        exposure = (
+            np.maximum(light.sum(axis=(1, 2)), 0) / np.maximum(counts.sum(axis=(1, 2)), 1e-9) / self.level
+        )
+        light = light + (self.floor * exposure[:, None, None] * counts).astype(np.float32)
+        visible = np.log(np.maximum(self._correlate(counts, self.expected), 1e-9))
+        visible -= visible.mean(axis=(1, 2), keepdims=True)
+        scores = self._correlate(light, self.log_expected) - light.sum(axis=(1, 2), keepdims=True) * visible
+        peaks = _argmax(scores)
+        if gain is not None:
+            _prefer_neighbours(scores, peaks, JUMP_NATS * gain)
+        return (self.window.reach - _interpolate(scores, peaks)) * self.window.pool
+
+    def _correlate(self, images: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        # Axis by axis, so that padding is not transformed and unwanted shifts are not computed.
+        rows, columns = 2 * self.window.reach + 1
+        product = fft.fft(fft.rfft(images, self.size[1]), self.size[0], axis=1, overwrite_x=True)
+        np.conjugate(product, out=product)
+        product *= spectrum
+        return fft.irfft(fft.ifft(product, axis=1, overwrite_x=True)[:, :rows], self.size[1])[..., :columns]
+
+
+def _argmax(scores: np.ndarray) -> np.ndarray:
+    return np.column_stack(np.unravel_index(scores.reshape(len(scores), -1).argmax(axis=1), scores.shape[1:]))
+
+
+def _prefer_neighbours(scores: np.ndarray, peaks: np.ndarray, penalty: float) -> None:
+    usual = ndimage.median_filter(peaks, (7, 1), mode="mirror")
+    odd = np.flatnonzero(np.abs(peaks - usual).max(axis=1) > 2)
+    if len(odd):
+        distance = np.abs(np.indices(scores.shape[1:]) - usual[odd, :, None, None]).max(axis=1)
+        peaks[odd] = _argmax(scores[odd] - penalty * np.clip((distance - 1) / 2, 0, 1))
+
+
+def _interpolate(scores: np.ndarray, peaks: np.ndarray) -> np.ndarray:
+    bins, last = np.arange(len(scores)), np.array(scores.shape[1:]) - 1
+    refined = peaks.astype(float)
+    for axis, step in enumerate(np.eye(2, dtype=int)):
+        before, centre, after = (scores[bins, *np.clip(peaks + k * step, 0, last).T] for k in (-1, 0, 1))
+        offset = (after - before) / np.maximum(2 * (2 * centre - before - after), 1e-20)
+        refined[:, axis] += np.clip(offset, -0.5, 0.5)
+    return np.clip(refined, 0, last)
+
+
+# Following the tissue through consecutive frames.
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from gluflow.errors import TrialError
 from gluflow.frames import Frames
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration import artefacts, quality
+from gluflow.registration.artefacts import find_margins, find_stuck
 from gluflow.registration.bootstrap import Reference, build_reference
 from gluflow.registration.canvas import Canvas, fit_canvas
 from gluflow.registration.kernels import frame_levels
 from gluflow.registration.motion import Excluded, MotionField, Pickup
 from gluflow.registration.motion_field import follow_field
-from gluflow.registration.no_tissue import find_margins, find_stuck
 from gluflow.registration.pickup import clear_block, measure_pickup
 from gluflow.registration.refine import Measurement, settle, settle_online
 from gluflow.registration.sample import draw_sample, ordinary_frames

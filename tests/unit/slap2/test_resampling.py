@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from gluflow.assays.glutamate.slap2.revolt import find_onset
 from gluflow.errors import TrialError
 from gluflow.io.slap2.sparse_pages import deflate_page
+from gluflow.registration.apply import Resampler
 from gluflow.registration.depth import match_plane, place_stack
-from gluflow.registration.fresh_resample import Resampler
-from gluflow.registration.light_onset import find_onset
 
 LENGTHS = st.integers(0, 140) | st.sampled_from([16_000, 16_001, 400_000])
 

@@ -14,9 +14,9 @@ from gluflow.assays.glutamate.traces import drift
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Tiles, fit_nuisance, from_tiles
 from gluflow.frames import Layout
 from gluflow.parallel import ordered_map, spans
+from gluflow.registration.filters import Pooling
 from gluflow.registration.motion import Alignment
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
-from gluflow.registration.pooling import Pooling
 
 SEGMENT_VALUES = 12_000_000
 PART_VALUES = 1_500_000

@@ -1,14 +1,22 @@
-"""Which candidates to drop: weak ones, parts of another source, and changes that are no release."""
+"""Which candidates to drop, and the two kinds of evidence that decide it."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage, sparse, spatial
 
 from gluflow.assays.glutamate.detection.mixture import EventImages, Mixture
-from gluflow.assays.glutamate.detection.null import Null
-from gluflow.assays.glutamate.detection.own_evidence import own_scores
+from gluflow.assays.glutamate.detection.null import Explained, Null
+from gluflow.assays.glutamate.detection.region import Region
 from gluflow.assays.glutamate.detection.shapes import distances, evaluate, widened
-from gluflow.assays.glutamate.detection.witnesses import Witnesses, above_rest
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX
+
+MOST_WITNESSES, MOST_VALUES = 900, 8_000_000
+BRIGHT_QUANTILE = 0.4
+
+ECHO_WIDTHS = 2.6  # within which a brighter source's events may show in a trace
+CLEAR_SD = 2.0  # above which a bin of a trace is taken for release
+JITTER_PX = 0.5  # from whole-pixel moves of the evidence, errors of registration and changes of focus
 
 KEEP_SCORE = 3.0  # below any threshold that the false discovery rate can set
 # The limits below are empirical; the `crowded`, `trains` and `halo` benchmarks guard them.
@@ -25,6 +33,91 @@ MOST_DARKENING, DARK_SD = 0.3, 3.5  # over its own light, beyond what noise give
 # A nuisance must explain this many times as much of an image's chi-squared as a synapse does, and then some:
 # a lone spine that releases looks much like one that comes into focus.
 LEAST_RATIO, LEAST_ADVANTAGE = 1.35, 4.0
+
+
+# Places on the brighter tissue that show when light goes missing.
+#
+# Release only adds light, so their darkening measures what movement and lost focus have left in the evidence.
+
+
+class Witnesses(NamedTuple):
+    """Traces are in units of their noise."""
+
+    places_px: np.ndarray  # (witnesses, 2)
+    matched: np.ndarray  # (witnesses, bins) traces matched in time, above their rest
+    response: np.ndarray  # (witnesses,) what one count adds to those
+    unrest: np.ndarray  # (bins,) RMS dF/F by which all of them are darker than noise allows
+
+
+def call_witnesses(
+    region: Region, probes: sparse.csr_array, places_px: np.ndarray, taps: np.ndarray
+) -> Witnesses:
+    """Read an even choice of the brighter probes, which lie at `places_px`."""
+    light = probes @ region.light
+    bright = np.flatnonzero(light > max(np.quantile(light, BRIGHT_QUANTILE), 0) * 0.999 if len(light) else [])
+    bright = bright[:: 1 + len(bright) // min(MOST_WITNESSES, 1 + MOST_VALUES // region.n_bins)]
+    traces, squares = region.traces(probes[bright]), (light[bright] ** 2).astype(np.float32)
+    darkness = 2 * np.minimum(traces - _quantile(traces, 0.5), 0) ** 2
+    unrest = ndimage.uniform_filter1d(squares @ darkness / max(squares @ squares, 1e-20), 3)
+    low, usual = np.quantile(unrest, [0.16, 0.5])
+    unrest = np.sqrt(np.maximum(unrest - usual - 2 * (usual - low), 0), dtype=np.float32)
+    matched = above_rest(ndimage.correlate1d(traces, taps, mode="constant"))
+    return Witnesses(places_px[bright], matched, probes[bright] @ region.response, unrest)
+
+
+def above_rest(traces: np.ndarray) -> np.ndarray:
+    """Return traces less a level that even a pausing synapse seldom falls below."""
+    return traces - _quantile(traces, 0.1)
+
+
+def _quantile(traces: np.ndarray, share: float) -> np.ndarray:
+    return np.quantile(traces[:, :: 1 + traces.shape[1] // 400], share, axis=1, keepdims=True).astype(
+        np.float32
+    )
+
+
+# A candidate's own evidence of release: what its brighter neighbours cannot account for.
+
+
+def own_scores(mixture: Mixture, signals: np.ndarray, null: Null) -> np.ndarray:
+    """Score each trace without the echo of its brighter neighbours, and discount its noisier bins.
+
+    `signals` is the traces' covariance less that of their noise.
+    """
+    region, shapes = mixture.region, mixture.footprints.shapes
+    noise = null.variance * mixture.noise_covariance.diagonal()
+    brighter = signals.diagonal() / noise > (signals.diagonal() / noise)[:, None]
+    apart_widths = distances(shapes[:, :2]) / np.exp(shapes[:, 2])
+    echoes = np.clip(signals / np.maximum(signals.diagonal(), noise), 0, 1)
+    own = _sparse(np.eye(len(shapes)) - brighter * (apart_widths < ECHO_WIDTHS) * echoes)
+    added = _from_neighbours(mixture, noise, brighter, apart_widths)
+    traces = own @ mixture.traces / np.sqrt(1 + added / noise[:, None].astype(np.float32))
+    filters = own @ mixture.filters
+    itself = Explained(-sparse.eye_array(len(traces), format="csr"), filters, traces)
+    return null.score(region, sparse.csr_array(filters.shape), itself).up
+
+
+def _from_neighbours(
+    mixture: Mixture, noise: np.ndarray, brighter: np.ndarray, apart_widths: np.ndarray
+) -> np.ndarray:
+    """Return the (sources, bins) variance that the releases of brighter sources add.
+
+    Their light brings shot noise, and never lies exactly where it is expected.
+    """
+    clear = np.maximum(mixture.traces - CLEAR_SD * np.sqrt(noise, dtype=np.float32)[:, None], 0)
+    levels = np.minimum(np.maximum(mixture.traces, 0), 3 * clear)
+    dff = mixture.matched / np.maximum(mixture.region.light, 0.5)
+    shot = (mixture.filters.power(2) @ dff.T).toarray()
+    apart_px = np.maximum(distances(mixture.footprints.centres_px), 1)
+    leak = JITTER_PX / apart_px * np.exp(-np.minimum(apart_widths**2 / 12, 40))
+    return _sparse(brighter * shot) @ levels + _sparse(brighter * leak**2) @ levels**2
+
+
+def _sparse(matrix: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array(np.where(np.abs(matrix) > 1e-4, matrix, 0).astype(np.float32))
+
+
+# Which candidates to drop: weak ones, parts of another source, and changes that are no release.
 
 
 def prune(

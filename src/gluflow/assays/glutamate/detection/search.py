@@ -7,10 +7,9 @@ from scipy import ndimage
 
 from gluflow.assays.glutamate.detection.mixture import EventImages, Mixture
 from gluflow.assays.glutamate.detection.null import Null, Scores
-from gluflow.assays.glutamate.detection.pruning import KEEP_SCORE, prune
+from gluflow.assays.glutamate.detection.pruning import KEEP_SCORE, Witnesses, call_witnesses, prune
 from gluflow.assays.glutamate.detection.region import Region, disk
 from gluflow.assays.glutamate.detection.shapes import Footprints, evaluate, round_shapes
-from gluflow.assays.glutamate.detection.witnesses import Witnesses, call_witnesses
 
 SEED_SCORE = 2.6
 MOST_SEEDS = 500  # in a round, which bounds time and memory where the model fits poorly

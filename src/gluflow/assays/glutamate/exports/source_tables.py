@@ -14,7 +14,7 @@ from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.io.giant.results import Results
 from gluflow.io.tables.read import Row, read_table
 from gluflow.rois.roi import Pixels
-from gluflow.timecourses.events import group_releases, transient_scales
+from gluflow.timecourses.indicator import group_releases, transient_scales
 
 MASK_SHARE_OF_PEAK = 0.25  # a source's outline: for a Gaussian, it holds three quarters of the footprint
 MAX_DEFAULT_DFF_ROWS = 2_000_000  # a longer dff.csv is slow to write and to open, so it must be asked for

@@ -124,8 +124,9 @@ def _field_pictures(registration: Registration, max_points: int) -> parts.Part:
     line = parts.line(
         sizes_px, colour=GREEN, step=1 / registration.rate_hz, style="thin", max_points=max_points
     )
+    rms_px = np.sqrt(np.maximum(by_place, 0) / len(by_frame))
     return parts.row(
-        parts.image(np.sqrt(np.maximum(by_place, 0) / len(by_frame)), "Motion within frames, RMS (px)"),
+        parts.image(rms_px.repeat(step, axis=0).repeat(step, axis=1), "Motion within frames, RMS (px)"),
         parts.plot([line], x_label="Time in the trial (s)", y_label="Within the frame (px)", height_px=240),
     )
 

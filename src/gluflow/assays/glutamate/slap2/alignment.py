@@ -25,7 +25,7 @@ from gluflow.io.slap2.sparse_pages import deflate_page
 from gluflow.parallel import ordered_map, spans
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
-from gluflow.registration.fresh_resample import Resampler
+from gluflow.registration.apply import Resampler
 from gluflow.registration.motion import Registration
 from gluflow.steps.outcomes import binned_movie_name, load_registration
 from gluflow.steps.slap2_frames import frame_grid, open_former

@@ -10,14 +10,22 @@ from scipy import ndimage, sparse
 from gluflow.assays.glutamate.settings import ExtractionSettings
 from gluflow.assays.glutamate.sources import Sources
 from gluflow.assays.glutamate.traces import drift
-from gluflow.assays.glutamate.traces.demix import Demixer, bent_like, footprint_matrix, phases_of
+from gluflow.assays.glutamate.traces.demix import (
+    Demixer,
+    Places,
+    Readings,
+    TileIndex,
+    bent_like,
+    footprint_matrix,
+    phases_of,
+    read_frames,
+)
 from gluflow.assays.glutamate.traces.denoise import Basis, denoise
-from gluflow.assays.glutamate.traces.kernels import Places, Readings, TileIndex, read_frames
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
 from gluflow.frames import Block
 from gluflow.parallel import ordered_map, spans
+from gluflow.registration.filters import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance
-from gluflow.registration.pooling import Pooling
 from gluflow.registration.track import spread_over_frames
 
 STRETCH_VALUES, STRETCH_WINDOWS = 1_500_000, (6, 16)
