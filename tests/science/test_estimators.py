@@ -151,6 +151,7 @@ def test_the_smallest_found_size_is_where_the_missed_ones_end(seed, first):
     found = sizes >= steps[first]
     assert smallest_found(sizes, found) == steps[first]
     found[np.random.default_rng(seed).integers(len(found))] ^= True  # one fluke changes nothing
+    assert smallest_found(sizes, found) == steps[first]
     assert np.isnan(smallest_found(sizes, np.zeros_like(found)))
 
 

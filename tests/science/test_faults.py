@@ -80,9 +80,7 @@ def test_blanked_columns_are_told_from_a_still_dendrite_that_ends(width_px):
 
 
 def test_a_faint_step_at_a_dark_edge_is_no_blanking():
-    image = np.full((20, 80), 100.0)
-    image[:, :14] = 4
-    image[:, :3] = 0
+    image = np.tile(np.interp(np.arange(80), [2, 3, 14, 34], [0, 4, 4, 100]), (20, 1))
     assert not len(find_blanked(image))
 
 
