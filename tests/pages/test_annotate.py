@@ -191,7 +191,7 @@ def test_contrast_images_and_reopening(user):
 
 def test_other_assays_keep_each_movies_rois_apart(tmp_path, open_page):
     write_moving_cell(tmp_path / "raw")
-    settings = Settings(assay="cell_traces", acquisition={"flyback_lines": 2})
+    settings = Settings(assay="cardiomyocyte", acquisition={"flyback_lines": 2})
     trials = find_movie_trials([tmp_path / "raw"], settings)
     run_step("annotate", Setup(tmp_path, settings, tuple(trials)))
     user = User(open_page(tmp_path / "annotate.html"), tmp_path)

@@ -71,11 +71,9 @@ def fit_decay(traces: np.ndarray, absorbed: np.ndarray, rise_bins: float = 0.0) 
     # Far above the noise a bin can vouch for itself, which matters where a transient lasts a bin or two.
     noiseless = (traces.var(axis=1, keepdims=True) > NOISELESS_VARIANCE) & (rise_bins == 0)
     gap = round(RISE_LENGTHS * rise_bins)
-    instruments, absorbed = (
-        np.roll(traces, gap, axis=1) + noiseless * np.roll(traces, -1, axis=1),
-        absorbed[gap:],
-    )
-    decay_bins = _regress_falls(traces, instruments, absorbed, 0.0)
+    instruments = np.roll(traces, gap, axis=1) + noiseless * np.roll(traces, -1, axis=1)
+    absorbed_next, absorbed = absorbed[1], absorbed[gap:]
+    decay_bins = _regress_falls(traces, instruments, absorbed, 0.0, 0.0)
     if decay_bins is None or decay_bins * absorbed[1] < LEAST_ABSORBED or _is_clustered(traces, decay_bins):
         return decay_bins
     # In short trials the baseline sinks around a release, which looks like a faster fall. It is as low a few
@@ -84,7 +82,7 @@ def fit_decay(traces: np.ndarray, absorbed: np.ndarray, rise_bins: float = 0.0) 
     taps = np.r_[1, np.zeros(reach - 1), np.full(reach, -1 / reach)]
     instruments = ndimage.convolve1d(instruments, taps, mode="constant", origin=-reach)
     absorbed = np.correlate(np.r_[absorbed, np.zeros(len(taps))], taps, "valid")
-    return _regress_falls(traces, instruments, absorbed, HIDDEN_VARIANCE) or decay_bins
+    return _regress_falls(traces, instruments, absorbed, HIDDEN_VARIANCE, absorbed_next) or decay_bins
 
 
 def _is_clustered(traces: np.ndarray, decay_bins: float) -> bool:
@@ -97,20 +95,22 @@ def _is_clustered(traces: np.ndarray, decay_bins: float) -> bool:
 
 
 def _regress_falls(
-    traces: np.ndarray, instruments: np.ndarray, absorbed: np.ndarray, hidden_variance: float
+    traces: np.ndarray, instruments: np.ndarray, absorbed: np.ndarray, most_hidden: float, absorbed_next: float
 ) -> float | None:
     earlier, now, following = instruments[:, :-2], traces[:, 1:-1], traces[:, 2:]
     signal = np.maximum(np.mean(traces[:, :-2] * now, axis=1, keepdims=True), 0)
     worth = signal / (signal + FAINT_VARIANCE) / earlier.var(axis=1, keepdims=True)
     lean = LEAN_SD * signal / (signal + BRIGHT_VARIANCE)
     weights, gamma, usual = np.ones_like(now), 0.0, np.zeros_like(signal)
+    power = np.ones_like(signal)
     for number in range(ROUNDS):
         counts = weights.sum(axis=1, keepdims=True) + 1e-9
         instrument = weights * (earlier - np.sum(weights * earlier, axis=1, keepdims=True) / counts)
         # The baselines took as much from releases that hide among the falls as from noise of their power.
-        power = counts * (1 + np.minimum(signal, hidden_variance) * (1 + gamma) / (1 - gamma))
+        hidden = np.minimum(signal + power * absorbed_next, most_hidden)
+        power = 1 + hidden * (1 + gamma) / (1 - gamma)
         before, after = (
-            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + power * absorbed[lag]))
+            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * power * absorbed[lag]))
             for lag, level in ((1, now), (2, following))
         )
         if not 0 < after < before:
