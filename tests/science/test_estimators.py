@@ -9,7 +9,7 @@ from scipy import optimize, signal
 from gluflow.assays.glutamate.detection.shapes import evaluate, shape_slopes, supported
 from gluflow.assays.glutamate.report.fit import smallest_found
 from gluflow.assays.glutamate.traces.background import fit_background, supported_widths
-from gluflow.assays.glutamate.traces.denoise import THRESHOLD_SD, decay_from, deconvolve, expected_jumps
+from gluflow.assays.glutamate.traces.denoise import THRESHOLD_SD, decay_from, deconvolve, expected_spikes
 from gluflow.assays.glutamate.traces.drift import bound_last
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, from_tiles
 from gluflow.frames import Layout
@@ -58,29 +58,29 @@ def test_a_rise_is_measured_and_told_from_none(seed, decay_bins, share):
 
 
 def deconvolved(releases, decay_bins, rng):
-    """Return the thresholded and the expected jumps of these releases in unit noise."""
+    """Return the thresholded and the expected spikes of these releases in unit noise."""
     traces = (decaying(releases, decay_bins) + rng.normal(size=releases.shape)).astype("f4")
     precision, gamma = np.ones_like(traces), float(np.exp(-1 / decay_bins))
     first = deconvolve(traces, precision, gamma, THRESHOLD_SD, 1.0)
-    return first, expected_jumps(traces, precision, gamma, first)
+    return first, expected_spikes(traces, precision, gamma, first)
 
 
 @few
 @given(seeds, st.floats(2, 12), st.floats(3, 5))
-def test_expected_jumps_are_closer_to_the_truth_than_thresholded_ones(seed, decay_bins, size_sd):
+def test_expected_spikes_are_closer_to_the_truth_than_thresholded_ones(seed, decay_bins, size_sd):
     rng, gamma = np.random.default_rng(seed), float(np.exp(-1 / decay_bins))
     sizes = rng.gamma(9, size_sd * np.sqrt(1 - gamma**2) / 9, (6, 4000))
     releases = sizes * (rng.random(sizes.shape) < 0.1 / decay_bins)
     thresholded, expected = (
-        np.mean((decay_from(jumps, gamma) - decaying(releases, decay_bins)) ** 2)
-        for jumps in deconvolved(releases, decay_bins, rng)
+        np.mean((decay_from(spikes, gamma) - decaying(releases, decay_bins)) ** 2)
+        for spikes in deconvolved(releases, decay_bins, rng)
     )
     assert expected < thresholded
 
 
 @few
 @given(seeds, st.floats(1, 12))
-def test_expected_jumps_are_exact_far_above_the_noise(seed, decay_bins):
+def test_expected_spikes_are_exact_far_above_the_noise(seed, decay_bins):
     rng = np.random.default_rng(seed)
     releases = rng.uniform(200, 600, (3, 1000)) * (rng.random((3, 1000)) < 0.02)
     np.testing.assert_allclose(deconvolved(releases, decay_bins, rng)[1], releases, atol=6)

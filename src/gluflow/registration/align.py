@@ -35,11 +35,36 @@ TURNED_CORRELATION, ANGLES_DEG = 0.8, np.arange(-12, 12.1, 1.5)  # below which t
 def align_trials(
     trial_ids: list[str], load: Callable[[str], Registration | Failure], settings: RegistrationSettings
 ) -> Alignment:
-    """Place every trial against the most typical one. Trials are loaded one at a time, to bound memory."""
+    """Place every trial against the most typical one.
+
+    Parameters
+    ----------
+    trial_ids : list of str
+        The trials of one imaging path.
+    load : callable
+        Returns a trial's registration by its id. Trials are loaded one at a time, to bound memory.
+    settings : RegistrationSettings
+        The channel, whether trials may be bent, and how well they must match.
+
+    Returns
+    -------
+    Alignment
+        Each trial's offset and bend, or why it is left out, with the common canvas and its mean image.
+
+    Raises
+    ------
+    TrialError
+        If no trial has been registered.
+    """
     anchor, field_shape = _choose_anchor(trial_ids, load, settings.channel)
-    offsets_px, correlations = np.full((len(trial_ids), 2), np.nan), np.full(len(trial_ids), np.nan)
-    bends, sizes_px = np.zeros((len(trial_ids), len(bend_degrees(field_shape)), 2)), np.zeros(len(trial_ids))
-    failures, extents, corners_px = [""] * len(trial_ids), [], offsets_px.copy()
+    n_trials = len(trial_ids)
+    offsets_px = np.full((n_trials, 2), np.nan)
+    corners_px = np.full((n_trials, 2), np.nan)
+    correlations = np.full(n_trials, np.nan)
+    bends = np.zeros((n_trials, len(bend_degrees(field_shape)), 2))
+    sizes_px = np.zeros(n_trials)
+    failures = [""] * n_trials
+    extents = []
     for index, trial_id in enumerate(trial_ids):
         trial = load(trial_id)
         if isinstance(trial, Failure):
@@ -48,8 +73,10 @@ def align_trials(
         picture = _picture(trial, settings.channel)
         offset_px, correlations[index] = _match(picture, anchor)
         if bend := _bend(picture, anchor, field_shape, correlations[index], settings):
-            offset_px, correlations[index] = np.round(bend.coefficients[0], 4), bend.correlation
-            bends[index, 1:], sizes_px[index] = bend.coefficients[1:], bend.size_px
+            offset_px = np.round(bend.coefficients[0], 4)
+            correlations[index] = bend.correlation
+            bends[index, 1:] = bend.coefficients[1:]
+            sizes_px[index] = bend.size_px
         if settings.max_shift_px == 0:
             offset_px = np.zeros(2)
         elif correlations[index] < settings.min_trial_correlation:
@@ -58,11 +85,14 @@ def align_trials(
                 f"{correlations[index]:.2f} with theirs, below registration.min_trial_correlation"
             )
             continue
-        offsets_px[index], corners_px[index] = offset_px, -trial.origin_px - offset_px
+        offsets_px[index] = offset_px
+        corners_px[index] = -trial.origin_px - offset_px
         extents += [-trial.origin_px - offset_px, trial.coverage.shape - trial.origin_px - offset_px]
+
     origin_px = np.ceil(-np.min(extents, axis=0) - 1e-3).astype(np.int64)
     shape = tuple(origin_px + np.ceil(np.max(extents, axis=0) - 1e-3).astype(np.int64))
-    blank, unknown = np.zeros(shape, np.float32), Detector(*np.zeros((4, 0)))
+    blank = np.zeros(shape, np.float32)
+    unknown = Detector(*np.zeros((4, 0)))
     placed = Alignment(
         trial_ids, failures, offsets_px, correlations, origin_px, blank, blank, unknown,
         bends, np.array(field_shape), sizes_px, origin_px + corners_px,
@@ -77,7 +107,8 @@ def displacement_of(alignment: Alignment, index: int) -> np.ndarray | None:
     """
     if not alignment.bends.size or not alignment.bends[index].any():
         return None
-    field_shape, shape = tuple(alignment.field_shape), alignment.coverage.shape
+    field_shape = tuple(alignment.field_shape)
+    shape = alignment.coverage.shape
     return displacement_image(alignment.bends[index], field_shape, alignment.origin_px, shape)
 
 
@@ -91,7 +122,8 @@ def map_to_trial(alignment: Alignment, index: int) -> tuple[np.ndarray, np.ndarr
     displacement_px : (2, y, x) ndarray
         The exact step from each pixel of the common canvas to the trial's.
     """
-    bend_px, seen = displacement_of(alignment, index), alignment.coverage > 0
+    bend_px = displacement_of(alignment, index)
+    seen = alignment.coverage > 0
     by_px = np.zeros((2, *seen.shape), np.float32) if bend_px is None else bend_px
     affine = np.column_stack([np.eye(2), -alignment.corners_px[index]])
     if bend_px is not None:
@@ -126,13 +158,17 @@ def place_trial(
 def _average(placed: Alignment, load: Callable[[str], Registration | Failure]) -> Alignment:
     """Fill in the mean image, the coverage and the detector of all the usable trials."""
     shape = placed.coverage.shape
-    total, samples, n_frames, detectors = np.zeros(shape), np.zeros(shape), 0, []
+    total = np.zeros(shape)
+    samples = np.zeros(shape)
+    n_frames = 0
+    detectors = []
     for index, trial_id in enumerate(placed.trial_ids):
         if not placed.failures[index] and isinstance(trial := load(trial_id), Registration):
             images, coverage = place_trial(trial, placed.offsets_px[index], placed.origin_px, shape)
             images, coverage = straightened(images, coverage, displacement_of(placed, index))
             count = int(np.sum(trial.excluded & ~np.uint8(Excluded.MOTION) == 0))
-            total, samples = total + np.nan_to_num(images) * coverage * count, samples + coverage * count
+            total = total + np.nan_to_num(images) * coverage * count
+            samples = samples + coverage * count
             n_frames += count
             detectors.append(astuple(trial.detector))
     return replace(
@@ -176,7 +212,8 @@ def _bend(
         return None
     angles_deg = ANGLES_DEG if correlation < TURNED_CORRELATION else np.zeros(1)
     corners_px, likeness = zip(*(_search(turned(moving, angle), fixed) for angle in angles_deg), strict=True)
-    best, middle_px = int(np.argmax(likeness)), (np.array(moving.known.shape) - 1) / 2
+    best = int(np.argmax(likeness))
+    middle_px = (np.array(moving.known.shape) - 1) / 2
     matrix = rotation(angles_deg[best])
     shift_px = matrix @ (fixed.origin_px - corners_px[best] - middle_px) + middle_px - moving.origin_px
     starts = [(matrix, shift_px)]
@@ -227,7 +264,8 @@ def _match(moving: Picture, fixed: Picture) -> tuple[np.ndarray, float]:
     design = np.column_stack(
         [target, np.ones(len(target)), *(slope[both] for slope in np.gradient(fixed.detail))]
     )
-    by_px, fitter = whole_px.astype(float), np.linalg.pinv(design.T @ design) @ design.T
+    by_px = whole_px.astype(float)
+    fitter = np.linalg.pinv(design.T @ design) @ design.T
     for _ in range(5):
         moved = np.nan_to_num(slide_image(moving.detail, by_px, fixed.known.shape)[both])
         scale, _, *step = fitter @ moved

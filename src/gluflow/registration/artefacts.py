@@ -79,7 +79,8 @@ def saturated_share(sample: Block) -> float:
 
 def estimate_bidirectional(sample: Block, field: Layout) -> float:
     """Return how far right the odd lines lie; 0 if that is negligible, unsure or not a raster scan."""
-    (height, width), n_frames = field.mask.shape, len(sample.values)
+    (height, width) = field.mask.shape
+    n_frames = len(sample.values)
     if not field.mask.all() or height < 8 or width < 32:
         return 0.0
     length = fft.next_fast_len(width + 2 * WIDEST_OFFSET_PX, real=True)
@@ -108,7 +109,9 @@ def align_lines(block: Block, field: Layout, bidirectional_px: float) -> Block:
     """Move the odd lines back."""
     if not bidirectional_px:
         return block
-    values, weights, whole = block.values.astype(np.float32), block.weights.copy(), round(bidirectional_px)
+    values = block.values.astype(np.float32)
+    weights = block.weights.copy()
+    whole = round(bidirectional_px)
     if (dropped := ~weights.any(axis=0)).any():  # interpolation would spread their values
         nearest = ndimage.distance_transform_edt(dropped, return_distances=False, return_indices=True)[0]
         values[..., dropped] = values[..., nearest[dropped]]
@@ -150,7 +153,8 @@ def _blanked_columns(light: np.ndarray) -> int:
 
 def _too_sharp(mean: np.ndarray, noise: float) -> np.ndarray:
     dark, bright = np.nanpercentile(mean, [5, 99])
-    light, ring = np.nan_to_num(mean - dark), np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
+    light = np.nan_to_num(mean - dark)
+    ring = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
     # The second brightest neighbour, so that two hot pixels side by side do not hide each other.
     beside = ndimage.rank_filter(light, -2, footprint=ring, mode="mirror")
     least = 0.1 * (bright - dark) + 8 * noise
@@ -279,7 +283,8 @@ def _lines_beyond_seam(log_light: np.ndarray) -> np.ndarray:
     roughness = np.nansum(np.diff(log_light, 2, axis=0) ** 2, axis=1)
     further_in = np.max([roughness[ahead:][:n_margin] for ahead in (1, 2, 3)], axis=0)
     limit = LEAST_ROUGHNESS * np.maximum(further_in, np.percentile(roughness[n_margin:-n_margin], 90))
-    roughness, abrupt = roughness[:n_margin], _abrupt_steps(log_light[: n_margin + 2])
+    roughness = roughness[:n_margin]
+    abrupt = _abrupt_steps(log_light[: n_margin + 2])
     seams = np.flatnonzero((roughness > limit) & abrupt)
     if not len(seams):
         return seams

@@ -29,7 +29,8 @@ def average_trial(
     """
     frames, covered = tracked.frames, tracked.canvas.covered
     binner = _Binner(tracked, settings)
-    total, errors = np.zeros((2, frames.n_channels, covered.n_pixels)), []
+    total = np.zeros((2, frames.n_channels, covered.n_pixels))
+    errors = []
 
     def work(span: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         sums, counts = binner.residuals(span)
@@ -83,7 +84,8 @@ class _Binner:
     """
 
     def __init__(self, tracked: Tracked, settings: RegistrationSettings) -> None:
-        self.tracked, self.bin_frames = tracked, settings.bin_frames
+        self.tracked = tracked
+        self.bin_frames = settings.bin_frames
         canvas, reference = tracked.canvas, tracked.reference
         by_px = canvas.origin_px - reference.origin_px
         images = move_image(reference.mean_image, by_px, canvas.covered.mask.shape, np.nan)
@@ -102,9 +104,11 @@ class _Binner:
     def residuals(self, span: slice) -> np.ndarray:
         """Return sums and sample counts: (2, channels, bins, pixels)."""
         tracked = self.tracked
-        block, shifts_px = tracked.frames.read(span.start, span.stop), tracked.shifts_px[span]
+        block = tracked.frames.read(span.start, span.stop)
+        shifts_px = tracked.shifts_px[span]
         used, warp = tracked.excluded[span] == 0, self.warper(span)
-        n_bins, covered = -(-len(shifts_px) // self.bin_frames), tracked.canvas.covered
+        n_bins = -(-len(shifts_px) // self.bin_frames)
+        covered = tracked.canvas.covered
         binned = np.empty((2, len(self.templates), n_bins, covered.n_pixels), np.float32)
         for channel, template in enumerate(self.templates):
             model = template.model(tracked.frames.layout, shifts_px, warp=warp)
@@ -123,7 +127,8 @@ class _Binner:
     def errors(self, sums: np.ndarray, counts: np.ndarray, span: slice) -> np.ndarray:
         """Return each bin's `recNegErr`."""
         residual = np.sum([self.tiles(channel) for channel in sums[self.channels]], axis=0)
-        expected, samples = self.tiles(counts[0], weights=self.light[None]), self.tiles(counts[0])
+        expected = self.tiles(counts[0], weights=self.light[None])
+        samples = self.tiles(counts[0])
         seen = samples > 0.3 * np.percentile(samples, 90)
         samples = np.maximum(samples, 1e-9)
         trend = self.trend[span][:: self.bin_frames, None]

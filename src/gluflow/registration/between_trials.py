@@ -40,7 +40,8 @@ def bend_degrees(field_shape: tuple[int, ...]) -> np.ndarray:
 
 def turned(picture: Picture, angle_deg: float) -> Picture:
     """Return a picture in which tissue at offset r from the middle is that which lay at `rotation @ r`."""
-    middle, matrix = (np.array(picture.known.shape) - 1) / 2, rotation(angle_deg)
+    middle = (np.array(picture.known.shape) - 1) / 2
+    matrix = rotation(angle_deg)
     detail, known = (
         ndimage.affine_transform(each.astype(np.float32), matrix, middle - matrix @ middle, order=1)
         for each in picture[:2]
@@ -50,7 +51,8 @@ def turned(picture: Picture, angle_deg: float) -> Picture:
 
 def rotation(angle_deg: float) -> np.ndarray:
     """Return the matrix that turns (y, x) offsets."""
-    cosine, sine = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+    cosine = np.cos(np.radians(angle_deg))
+    sine = np.sin(np.radians(angle_deg))
     return np.array([[cosine, -sine], [sine, cosine]])
 
 
@@ -61,7 +63,8 @@ def fit_bend(
 
     The first guess takes a place p of the fixed picture's field to `matrix @ p + shift_px`.
     """
-    degrees, edges = bend_degrees(field_shape), np.hypot(*np.gradient(blur(fixed.detail, 1.5)))[fixed.known]
+    degrees = bend_degrees(field_shape)
+    edges = np.hypot(*np.gradient(blur(fixed.detail, 1.5)))[fixed.known]
     chosen = np.sort(np.argsort(-edges, kind="stable")[:MOST_POINTS])
     pixels = np.argwhere(fixed.known)[chosen]
     places_px = pixels - fixed.origin_px
@@ -70,10 +73,8 @@ def fit_bend(
     coefficients[:3] = np.linalg.lstsq(terms[:, :3], places_px @ matrix.T + shift_px - places_px)[0]
     for blur_px, highest in STAGES:
         target, image = (blur(each.detail, blur_px) if blur_px else each.detail for each in (fixed, moving))
-        spline, slopes = (
-            ndimage.spline_filter(image, mode="nearest"),
-            np.array(np.gradient(target))[:, *pixels.T],
-        )
+        spline = ndimage.spline_filter(image, mode="nearest")
+        slopes = np.array(np.gradient(target))[:, *pixels.T]
         free = degrees.sum(axis=1) <= highest
         for _ in range(MOST_STEPS):
             at_px = (places_px + moving.origin_px + terms @ coefficients).T
@@ -113,7 +114,8 @@ def displacement_image(
     coefficients: np.ndarray, field_shape: tuple[int, ...], origin_px: np.ndarray, shape: tuple[int, ...]
 ) -> np.ndarray:
     """Return a bend's (2, y, x) displacements on a canvas."""
-    places_px, degrees = np.moveaxis(np.indices(shape), 0, 2) - origin_px, bend_degrees(field_shape)
+    places_px = np.moveaxis(np.indices(shape), 0, 2) - origin_px
+    degrees = bend_degrees(field_shape)
     rows = [terms_at(row, degrees, field_shape) @ coefficients for row in np.array_split(places_px, 16)]
     return np.moveaxis(np.concatenate(rows), 2, 0).astype(np.float32)
 
@@ -144,7 +146,8 @@ def _step(
     curved: np.ndarray,
 ) -> np.ndarray:
     """Return a (terms, 2) step. A spine that has changed its brightness counts for less (Cauchy weights)."""
-    values, target = values - values.mean(), target - target.mean()
+    values = values - values.mean()
+    target = target - target.mean()
     misfit = target - values * np.linalg.norm(target) / max(np.linalg.norm(values), 1e-20)
     weights = 1 / (1 + misfit**2 / max(6 * np.mean(misfit**2), 1e-30))
     design = np.hstack([terms * slopes[0, :, None], terms * slopes[1, :, None]])

@@ -40,7 +40,8 @@ def build_reference(
     if max_shift_px == 0:
         shifts_px = np.zeros((len(sample.values), 2))
         canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
-        tracker, placement = None, Placement(canvas, shifts_px, np.ones(len(shifts_px), bool))
+        tracker = None
+        placement = Placement(canvas, shifts_px, np.ones(len(shifts_px), bool))
     else:
         light = sample.channel(channel)
         coarse = _register_coarsely(light, field, rate_hz, max_shift_px)
@@ -54,7 +55,9 @@ def build_reference(
 
 def _register_finely(light: Block, tracker: Tracker, rate_hz: float) -> tuple[Tracker, Placement, np.ndarray]:
     """Also return the sample's mean image."""
-    field, origin_px, shape = tracker.field, tracker.template.origin_px, tracker.template.image.shape
+    field = tracker.field
+    origin_px = tracker.template.origin_px
+    shape = tracker.template.image.shape
     found = tracker.track(light)
     for last in (False, True):
         good = _require_match(found)
@@ -72,7 +75,8 @@ def _searches(
     tracker: Tracker, image: np.ndarray, shifts_px: np.ndarray, rate_hz: float
 ) -> tuple[Search, Search]:
     """Return a search fitted to the motion seen so far, and the full one for where that does not suffice."""
-    full, origin_px = tracker.searches[-1].window, tracker.template.origin_px
+    full = tracker.searches[-1].window
+    origin_px = tracker.template.origin_px
     reach_px = np.minimum(1.5 * np.abs(shifts_px).max(axis=0) + 4, full.reach * full.pool)
     in_field = move_image(image, -origin_px, full.field.mask.shape, np.nan)
     # Frames that needed no more than the shortest bin have light to spare.
@@ -84,11 +88,14 @@ def _searches(
 
 
 def _register_coarsely(light: Block, field: Layout, rate_hz: float, max_shift_px: float | None) -> Tracker:
-    n_frames, mean_image, size = len(light.values), field.image(light.mean()), np.array(field.mask.shape)
+    n_frames = len(light.values)
+    mean_image = field.image(light.mean())
+    size = np.array(field.mask.shape)
     reach_px = (
         np.minimum(size // 2, WIDEST_SEARCH_PX) if max_shift_px is None else np.minimum(size, max_shift_px)
     )
-    window, zero = choose_window(field, mean_image, reach_px, WINDOW_PX), _darkest_level(mean_image)
+    window = choose_window(field, mean_image, reach_px, WINDOW_PX)
+    zero = _darkest_level(mean_image)
     bin_frames, gain = _choose_binning(light, window, zero, rate_hz)
     pooled, counts = window.gather(light, zero, bin_frames, np.ones(n_frames))
     origin_px, shape = fit_canvas(field.mask.shape, np.outer([1, -1], window.reach * window.pool + 2))

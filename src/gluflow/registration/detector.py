@@ -18,7 +18,9 @@ def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> t
     if len(level) < 3:
         return 0.0, 0.0, float(np.mean(variance)) if len(level) else 0.0, float(np.abs(level).max(initial=0))
     # From the dimmer groups, which neither saturation nor activity reaches.
-    darkest, dark_variance, dimmer = level[0], variance[0], slice(1, max(3, 2 * len(level) // 3))
+    darkest = level[0]
+    dark_variance = variance[0]
+    dimmer = slice(1, max(3, 2 * len(level) // 3))
     slopes = (variance[dimmer] - dark_variance) / np.maximum(level[dimmer] - darkest, 1e-20)
     gain = np.median(slopes)
     if gain <= 0 or gain * np.ptp(level) < 0.1 * dark_variance:
@@ -28,7 +30,8 @@ def estimate_detector(residual: Block, expected: np.ndarray, field: Layout) -> t
     doubt = dark_light * min(0.25 + 3 * np.std(slopes) / gain, 2)
     if darkest > 0 and (abs(darkest - dark_light) < doubt or doubt > np.ptp(level) / 2):
         doubt = max(doubt, abs(darkest - dark_light))
-        dark_light, gain = darkest, min(gain, dark_variance / darkest)
+        dark_light = darkest
+        gain = min(gain, dark_variance / darkest)
     return (
         float(darkest - dark_light),
         float(gain),
@@ -41,18 +44,23 @@ def _noise_by_level(
     residual: Block, expected: np.ndarray, field: Layout
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the mean level and variance of groups of samples, and a bound on the darkest's third moment."""
-    above, below = field.neighbours(-1, 0), field.neighbours(1, 0)
+    above = field.neighbours(-1, 0)
+    below = field.neighbours(1, 0)
     inner = np.flatnonzero((above >= 0) & (below >= 0))
     if field.shared is not None and not field.shared[inner].all():
         inner = inner[~field.shared[inner]]
     inner = inner if len(inner) else np.arange(field.n_pixels)
-    values, weights = residual.values, np.broadcast_to(residual.weights, residual.values.shape)
+    values = residual.values
+    weights = np.broadcast_to(residual.weights, residual.values.shape)
     # Release and motion are smooth across lines, and shot noise is not.
     own = values[:, inner]
     rough = own - (values[:, above[inner]] + values[:, below[inner]]) / 2
     weight, level = weights[:, inner], expected[:, inner]
     usable = (weight > 0) & (weights[:, above[inner]] > 0) & (weights[:, below[inner]] > 0)
-    own, rough, weight, level = own[usable], rough[usable], weight[usable], level[usable]
+    own = own[usable]
+    rough = rough[usable]
+    weight = weight[usable]
+    level = level[usable]
     if len(level) < 50:
         return np.zeros(0), np.zeros(0), 0.0
     probe = level[:: 1 + len(level) // 20_000]

@@ -61,7 +61,8 @@ class Pooling:
         self, layout: Layout, side_px: int, box: tuple[slice, slice] = (slice(None), slice(None))
     ) -> None:
         """Lay the cells over a box of the layout, from its corner."""
-        inside, places = Layout(layout.mask[box]), layout.index[box]
+        inside = Layout(layout.mask[box])
+        places = layout.index[box]
         y, x, length, _ = inside.runs.T
         # Rows are added first, which vectorises, and then the columns of that much smaller image.
         self.rows = rows = Layout(
@@ -101,13 +102,12 @@ def _pool(
     pooled = np.zeros((-(-len(values) // bin_frames), n_cells), np.float32)
     rows = np.zeros(len(cell_of), np.float32)
     for t in range(len(values)):
-        scale, frame_weights = np.float32(scales[t]), weights[t % len(weights)]
+        scale = np.float32(scales[t])
+        frame_weights = weights[t % len(weights)]
         for run in range(len(runs)):
-            value, weight, total = (
-                values[t, runs[run, 0] :],
-                frame_weights[runs[run, 0] :],
-                rows[runs[run, 1] :],
-            )
+            value = values[t, runs[run, 0] :]
+            weight = frame_weights[runs[run, 0] :]
+            total = rows[runs[run, 1] :]
             for i in range(runs[run, 2]):
                 total[i] += scale * weight[i] * np.float32(value[i])
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:
@@ -185,7 +185,8 @@ def bridge_gaps(values: np.ndarray, good: np.ndarray) -> np.ndarray:
 
 def _signal_to_noise(spectrum: np.ndarray, variance: float) -> np.ndarray:
     """Estimate it finely where there is signal, to keep the heartbeat's line, and broadly elsewhere."""
-    power, width = spectrum**2 / variance, int(np.clip(np.sqrt(len(spectrum)) / 3, 3, 61))
+    power = spectrum**2 / variance
+    width = int(np.clip(np.sqrt(len(spectrum)) / 3, 3, 61))
     broad = ndimage.uniform_filter1d(power, 8 * width) - 1
     return np.maximum(np.where(broad > 0.5, _blur(power, width) - 1, broad - 0.2), 0)
 

@@ -46,26 +46,45 @@ def measure_frames(
     `halves` is the canvas position of each frame's first pixel, in half pixels. The last is no sum, but the
     largest share of a line's dark pixels that are brighter by `glare`.
     """
-    sums, level = np.zeros((len(values), 2, N_SUMS)), np.float32(zero)
+    sums = np.zeros((len(values), 2, N_SUMS))
+    level = np.float32(zero)
     for t in range(len(values)):
         planes = table[halves[t, 0] & 1, halves[t, 1] & 1]
         top, left = halves[t, 0] >> 1, halves[t, 1] >> 1
         frame, frame_weights = values[t], weights[t % len(weights)]
         for run in range(len(runs)):
-            y, x, length, first = top + runs[run, 0], left + runs[run, 1], runs[run, 2], runs[run, 3]
+            y = top + runs[run, 0]
+            x = left + runs[run, 1]
+            length = runs[run, 2]
+            first = runs[run, 3]
             value, weight = frame[first:], frame_weights[first:]
-            light, known, dark = planes[LIGHT, y, x:], planes[KNOWN, y, x:], planes[DARK, y, x:]
-            slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
-            filter_y, filter_x = planes[FILTER_Y, y, x:], planes[FILTER_X, y, x:]
+            light = planes[LIGHT, y, x:]
+            known = planes[KNOWN, y, x:]
+            dark = planes[DARK, y, x:]
+            slope_y = planes[SLOPE_Y, y, x:]
+            slope_x = planes[SLOPE_X, y, x:]
+            filter_y = planes[FILTER_Y, y, x:]
+            filter_x = planes[FILTER_X, y, x:]
             a = b = c = d = e = f = g = h = k = m = n = p = q = lit = np.float32(0)
             for i in range(length):
                 seen, model = np.float32(value[i]) - level, light[i]
-                down, right = weight[i] * filter_y[i], weight[i] * filter_x[i]
-                anywhere, in_dark = weight[i] * known[i], weight[i] * dark[i]
-                a, b, c = a + anywhere, b + anywhere * seen, c + anywhere * model
-                d, e, f = d + in_dark, e + in_dark * seen, f + in_dark * model
-                g, h, k, m = g + down * seen, h + right * seen, k + down * model, m + right * model
-                n, p, q = n + down * slope_y[i], p + down * slope_x[i], q + right * slope_x[i]
+                down = weight[i] * filter_y[i]
+                right = weight[i] * filter_x[i]
+                anywhere = weight[i] * known[i]
+                in_dark = weight[i] * dark[i]
+                a = a + anywhere
+                b = b + anywhere * seen
+                c = c + anywhere * model
+                d = d + in_dark
+                e = e + in_dark * seen
+                f = f + in_dark * model
+                g = g + down * seen
+                h = h + right * seen
+                k = k + down * model
+                m = m + right * model
+                n = n + down * slope_y[i]
+                p = p + down * slope_x[i]
+                q = q + right * slope_x[i]
                 lit += in_dark if seen > model + np.float32(glare) else np.float32(0)
             total = sums[t, runs[run, 0] & 1]
             for index, amount in enumerate((a, b, c, d, e, f, g, h, k, m, n, p, q)):
@@ -87,7 +106,8 @@ def place_pieces(
     width: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the `halves`, `corners` and `shares` of a `Model` of warped frames, kept within the canvas."""
-    halves, corners = np.empty(middle_px.shape, np.int32), np.empty(middle_px.shape, np.int32)
+    halves = np.empty(middle_px.shape, np.int32)
+    corners = np.empty(middle_px.shape, np.int32)
     shares = np.empty((len(places), len(runs), 5), np.float32)
     for t in range(len(places)):
         for run in range(len(runs)):
@@ -97,30 +117,40 @@ def place_pieces(
                 place = min(
                     max(places[t, axis] - middle_px[t, run, axis], -runs[run, axis]), room - runs[run, axis]
                 )
-                halves[t, run, axis], corners[t, run, axis] = np.rint(2 * place), np.rint(place)
+                halves[t, run, axis] = np.rint(2 * place)
+                corners[t, run, axis] = np.rint(place)
                 rise = -per_px[t, run, axis]
                 step = place - halves[t, run, axis] / 2 - rise * (runs[run, 2] - 1) / 2
-                shares[t, run, 1 + axis], shares[t, run, 3 + axis] = scales[t] * step, scales[t] * rise
+                shares[t, run, 1 + axis] = scales[t] * step
+                shares[t, run, 3 + axis] = scales[t] * rise
     return halves, corners, shares
 
 
 @kernel
 def pull_pieces(values: np.ndarray, weights: np.ndarray, model: Model) -> np.ndarray:
     """Return (frames, runs, 2) sums of what a warped model leaves, under the template's two filters."""
-    runs, pulls = model.runs, np.empty(model.halves.shape, np.float32)
+    runs = model.runs
+    pulls = np.empty(model.halves.shape, np.float32)
     for t in range(len(values)):
         for run in range(len(runs)):
-            half_y, half_x, first = model.halves[t, run, 0], model.halves[t, run, 1], runs[run, 3]
-            y, x, planes = (
-                (half_y >> 1) + runs[run, 0],
-                (half_x >> 1) + runs[run, 1],
-                model.table[half_y & 1, half_x & 1],
-            )
-            scale, step_y, step_x = model.shares[t, run, 0], model.shares[t, run, 1], model.shares[t, run, 2]
-            rise_y, rise_x = model.shares[t, run, 3], model.shares[t, run, 4]
-            value, weight, light = values[t, first:], weights[t % len(weights), first:], planes[LIGHT, y, x:]
-            slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
-            filter_y, filter_x = planes[FILTER_Y, y, x:], planes[FILTER_X, y, x:]
+            half_y = model.halves[t, run, 0]
+            half_x = model.halves[t, run, 1]
+            first = runs[run, 3]
+            y = (half_y >> 1) + runs[run, 0]
+            x = (half_x >> 1) + runs[run, 1]
+            planes = model.table[half_y & 1, half_x & 1]
+            scale = model.shares[t, run, 0]
+            step_y = model.shares[t, run, 1]
+            step_x = model.shares[t, run, 2]
+            rise_y = model.shares[t, run, 3]
+            rise_x = model.shares[t, run, 4]
+            value = values[t, first:]
+            weight = weights[t % len(weights), first:]
+            light = planes[LIGHT, y, x:]
+            slope_y = planes[SLOPE_Y, y, x:]
+            slope_x = planes[SLOPE_X, y, x:]
+            filter_y = planes[FILTER_Y, y, x:]
+            filter_x = planes[FILTER_X, y, x:]
             down = right = np.float32(0)
             for i in range(runs[run, 2]):
                 along = np.float32(np.int32(i))
@@ -130,7 +160,8 @@ def pull_pieces(values: np.ndarray, weights: np.ndarray, model: Model) -> np.nda
                     + (step_x + along * rise_x) * slope_x[i]
                 )
                 left = weight[i] * (np.float32(value[i]) - model.zero - rest)
-                down, right = down + left * filter_y[i], right + left * filter_x[i]
+                down = down + left * filter_y[i]
+                right = right + left * filter_x[i]
             pulls[t, run, 0], pulls[t, run, 1] = down, right
     return pulls
 
@@ -152,20 +183,27 @@ def frame_levels(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @kernel
 def subtract_model(values: np.ndarray, model: Model) -> np.ndarray:
     """Return what the model leaves of the frames."""
-    residuals, runs = np.empty(values.shape, np.float32), model.runs
+    residuals = np.empty(values.shape, np.float32)
+    runs = model.runs
     for t in range(len(values)):
         for run in range(len(runs)):
             at = min(run, model.halves.shape[1] - 1)
-            half_y, half_x = model.halves[t, at, 0], model.halves[t, at, 1]
-            scale, step_y, step_x = model.shares[t, at, 0], model.shares[t, at, 1], model.shares[t, at, 2]
-            rise_y, rise_x, planes = (
-                model.shares[t, at, 3],
-                model.shares[t, at, 4],
-                model.table[half_y & 1, half_x & 1],
-            )
-            y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
-            value, residual, light = values[t, first:], residuals[t, first:], planes[LIGHT, y, x:]
-            slope_y, slope_x = planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
+            half_y = model.halves[t, at, 0]
+            half_x = model.halves[t, at, 1]
+            scale = model.shares[t, at, 0]
+            step_y = model.shares[t, at, 1]
+            step_x = model.shares[t, at, 2]
+            rise_y = model.shares[t, at, 3]
+            rise_x = model.shares[t, at, 4]
+            planes = model.table[half_y & 1, half_x & 1]
+            y = (half_y >> 1) + runs[run, 0]
+            x = (half_x >> 1) + runs[run, 1]
+            first = runs[run, 3]
+            value = values[t, first:]
+            residual = residuals[t, first:]
+            light = planes[LIGHT, y, x:]
+            slope_y = planes[SLOPE_Y, y, x:]
+            slope_x = planes[SLOPE_X, y, x:]
             for i in range(runs[run, 2]):
                 along = np.float32(np.int32(i))
                 moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
@@ -190,23 +228,29 @@ def bin_residuals(
     `wanted` lists the pixels, by their place in the flattened canvas.
     """
     runs, (height, width) = model.runs, model.table.shape[-2:]
-    totals, samples = np.zeros(height * width, np.float32), np.zeros(height * width, np.float32)
+    totals = np.zeros(height * width, np.float32)
+    samples = np.zeros(height * width, np.float32)
     for t in range(len(values)):
         frame_weights = weights[t % len(weights)]
         for run in range(len(runs) if used[t] else 0):
             at = min(run, model.halves.shape[1] - 1)
-            half_y, half_x = model.halves[t, at, 0], model.halves[t, at, 1]
-            scale, step_y, step_x = model.shares[t, at, 0], model.shares[t, at, 1], model.shares[t, at, 2]
-            rise_y, rise_x, planes = (
-                model.shares[t, at, 3],
-                model.shares[t, at, 4],
-                model.table[half_y & 1, half_x & 1],
-            )
-            y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
+            half_y = model.halves[t, at, 0]
+            half_x = model.halves[t, at, 1]
+            scale = model.shares[t, at, 0]
+            step_y = model.shares[t, at, 1]
+            step_x = model.shares[t, at, 2]
+            rise_y = model.shares[t, at, 3]
+            rise_x = model.shares[t, at, 4]
+            planes = model.table[half_y & 1, half_x & 1]
+            y = (half_y >> 1) + runs[run, 0]
+            x = (half_x >> 1) + runs[run, 1]
+            first = runs[run, 3]
             place = (model.corners[t, at, 0] + runs[run, 0]) * width + model.corners[t, at, 1] + runs[run, 1]
             value, weight = values[t, first:], frame_weights[first:]
             total, count = totals[place:], samples[place:]
-            light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
+            light = planes[LIGHT, y, x:]
+            slope_y = planes[SLOPE_Y, y, x:]
+            slope_x = planes[SLOPE_X, y, x:]
             for i in range(runs[run, 2]):
                 along = np.float32(np.int32(i))
                 moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
@@ -214,7 +258,8 @@ def bin_residuals(
                 total[i] += weight[i] * (np.float32(value[i]) - rest)
                 count[i] += weight[i]
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:
-            total, count = sums[t // bin_frames], counts[t // bin_frames]
+            total = sums[t // bin_frames]
+            count = counts[t // bin_frames]
             for i in range(len(wanted)):
                 total[i], count[i] = totals[wanted[i]], samples[wanted[i]]
                 totals[wanted[i]] = samples[wanted[i]] = 0
@@ -230,8 +275,10 @@ def paint_means(
         for t in range(sums.shape[1]):
             images[t, channel] = missing
             for run in range(len(runs)):
-                first, line = runs[run, 3], images[t, channel, runs[run, 0], runs[run, 1] :]
-                total, count = sums[channel, t, first:], counts[channel, t, first:]
+                first = runs[run, 3]
+                line = images[t, channel, runs[run, 0], runs[run, 1] :]
+                total = sums[channel, t, first:]
+                count = counts[channel, t, first:]
                 rest = resting[channel, first:]
                 for i in range(runs[run, 2]):
                     if count[i] > 0:

@@ -84,58 +84,77 @@ def follow_field(
     shifts_px, brightness, usable = path
     pieces = Pieces(frames.layout, choose_degrees(frames.layout.mask.shape, scanned=True))
     chosen, sample = _draw_sample(frames, usable)
-    light, fitter = (
-        sample.channel(channel),
-        _Fitter.of(pieces, template, np.median(shifts_px[chosen], axis=0)),
-    )
-    size_px = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz, 1.0)[1]
+    sampled = _Sampled(sample.channel(channel), shifts_px[chosen], brightness[chosen])
+    fitter = _Fitter.of(pieces, template, np.median(sampled.shifts_px, axis=0))
+    _, size_px = fitter.calibrated(*sampled, frames.rate_hz, prior_px=1.0)
     if size_px < LEAST_FIELD_PX and not forced:
         return None
 
-    guesses, scan_share = _scan_guesses(shifts_px, pieces.degrees), 0.0
+    guesses = _scan_guesses(shifts_px, pieces.degrees)
     prior_px = max(PRIOR_OVER_SIZE * size_px, LEAST_PRIOR_PX)
-    fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz, prior_px)[0]
-    for _ in range(TEMPLATE_ROUNDS):
-        guess = scan_share * guesses.at(chosen)
-        found, settled = fitter.fit(light, shifts_px[chosen], brightness[chosen], guess)
-        if settled.mean() < LEAST_SETTLED:
-            return None
-        modes, courses = _reduce(found - found[settled].mean(axis=0), settled.astype(float), fitter)
-        fields = guess + np.tensordot(courses, modes, 1)
-        scan_share = fitter.share_found(guesses.at(chosen)[settled], found[settled], scan_share)
-        canvas = Canvas.whole(frames.layout, template.origin_px, template.image.shape)
-        placement = Placement(canvas, shifts_px[chosen], settled, pieces.warp(fields))
-        image, counts = placement.sharp_mean(light)
-        sharper = tracking_template(
-            image, counts, placement.variance(light, image), canvas.origin_px, template.zero
-        )
-        fitter = _Fitter.of(pieces, sharper, np.median(shifts_px[chosen], axis=0))
-        fitter = fitter.calibrated(light, shifts_px[chosen], brightness[chosen], frames.rate_hz, prior_px)[0]
-        fitter = fitter.expecting(fields - scan_share * guesses.at(chosen))
+    learnt = _learn_from_sample(fitter, sampled, guesses.at(chosen), frames.rate_hz, prior_px)
+    if learnt is None:
+        return None
+    fitter, scan_share, placement = learnt
 
     def fit(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        block, frame = frames.read(span.start, span.stop).channel(channel), np.arange(span.start, span.stop)
-        return fitter.fit(block, shifts_px[span], brightness[span], scan_share * guesses.at(frame))
+        block = frames.read(span.start, span.stop).channel(channel)
+        guess = scan_share * guesses.at(np.arange(span.start, span.stop))
+        return fitter.fit(block, shifts_px[span], brightness[span], guess)
 
     parts = ordered_map(fit, spans(frames.n_frames, frames.chunk_frames), threads)
     found, settled = map(np.concatenate, zip(*parts, strict=True))
     if np.mean(settled[usable]) < LEAST_SETTLED:
         return None
     modes, courses = _reduce(found, (usable & settled).astype(float), fitter)
+
     # A frame's shift stays that of its tissue, at the middle of its scan; the field keeps the rest.
     mean_px = courses @ modes.reshape(len(modes), -1) @ fitter.mean_shift.T
     single_terms = np.eye(modes[0].size, dtype=np.float32).reshape(-1, 2, *modes.shape[1:])
     modes = np.concatenate([modes, *single_terms[[0, *guesses.terms]]])
     by_scan = scan_share * guesses.rates[:, : len(guesses.terms)].reshape(len(courses), -1)
     courses = np.hstack([courses, -mean_px, by_scan], dtype=np.float32)
-    shifts_px = shifts_px + mean_px
-    return Followed(
-        shifts_px,
-        MotionField(pieces.degrees, modes, courses, size_px, scan_share),
-        usable & ~settled,
-        placement,
-        sample,
-    )
+    motion = MotionField(pieces.degrees, modes, courses, size_px, scan_share)
+    return Followed(shifts_px + mean_px, motion, usable & ~settled, placement, sample)
+
+
+class _Sampled(NamedTuple):
+    """Some frames of the registered channel, with what the rigid fit found of them."""
+
+    block: Block
+    shifts_px: np.ndarray
+    brightness: np.ndarray
+
+
+def _learn_from_sample(
+    fitter: "_Fitter", sampled: _Sampled, guesses: np.ndarray, rate_hz: float, prior_px: float
+) -> tuple["_Fitter", float, Placement] | None:
+    """Register a sample against its own ever sharper mean.
+
+    Return a fitter for that mean, the true share of the scan's `guesses`, and where the sample lies.
+    Return None if most of its frames do not settle.
+    """
+    pieces, template = fitter.pieces, fitter.templates[0]
+    canvas = Canvas.whole(pieces.field, template.origin_px, template.image.shape)
+    fitter, _ = fitter.calibrated(*sampled, rate_hz, prior_px)
+    scan_share = 0.0
+    for _round in range(TEMPLATE_ROUNDS):
+        guess = scan_share * guesses
+        found, settled = fitter.fit(*sampled, guess)
+        if settled.mean() < LEAST_SETTLED:
+            return None
+        modes, courses = _reduce(found - found[settled].mean(axis=0), settled.astype(float), fitter)
+        fields = guess + np.tensordot(courses, modes, 1)
+        scan_share = fitter.share_found(guesses[settled], found[settled], scan_share)
+
+        placement = Placement(canvas, sampled.shifts_px, settled, pieces.warp(fields))
+        image, counts = placement.sharp_mean(sampled.block)
+        variance = placement.variance(sampled.block, image)
+        sharper = tracking_template(image, counts, variance, canvas.origin_px, template.zero)
+        fitter = _Fitter.of(pieces, sharper, np.median(sampled.shifts_px, axis=0))
+        fitter, _ = fitter.calibrated(*sampled, rate_hz, prior_px)
+        fitter = fitter.expecting(fields - scan_share * guesses)
+    return fitter, scan_share, placement
 
 
 @dataclass(frozen=True)
@@ -153,21 +172,21 @@ class _Fitter:
 
     @classmethod
     def of(cls, pieces: Pieces, template: Template, usual_shift_px: np.ndarray) -> "_Fitter":
-        sharp, blurred = template.table.copy(), template.table.copy()
+        sharp = template.table.copy()
+        blurred = template.table.copy()
         for plane in product(range(2), range(2), (FILTER_Y, FILTER_X)):
             # Without their broad part, the filters are blind to a changing background.
             sharp[plane] -= blur(sharp[plane], BACKGROUND_PX)
             blurred[plane] = blur(sharp[plane], BLUR_PX)
         templates = (replace(template, table=sharp), replace(template, table=blurred))
-        return cls(
-            pieces, templates, np.array([_curvature(pieces, each, usual_shift_px) for each in templates])
-        )
+        curvatures = np.array([_curvature(pieces, each, usual_shift_px) for each in templates])
+        return cls(pieces, templates, curvatures)
 
     def calibrated(
-        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, rate_hz: float, prior_px: float
+        self, block: Block, shifts_px: np.ndarray, brightness: np.ndarray, rate_hz: float, prior_px: float
     ) -> tuple["_Fitter", float]:
         """Measure the noise on a sample, and the RMS field that halves of it agree on; 0 if in doubt."""
-        pulls = self._pulls(light, shifts_px, brightness, None, 0)
+        pulls = self._pulls(block, shifts_px, brightness, None, 0)
         y, x = self.pieces.runs[:, :2].T
         curvature = self.curvatures[0]
         prior_sd = np.repeat(prior_px * PRIOR_FALL ** np.maximum(self.pieces.degrees.sum(axis=1) - 1, 0), 2)
@@ -177,7 +196,8 @@ class _Fitter:
         # Even and odd lines see the same displacement, so their difference is noise.
         disagreement = self._project(pulls * np.where(y % 2, 1, -1)[:, None]) @ whitening
         noise = max(float(np.median(disagreement.var(axis=0))), 1e-20) if informed.any() else 1.0
-        basis, prior = whitening * noise**0.5, noise / information[informed]
+        basis = whitening * noise**0.5
+        prior = noise / information[informed]
         fitter = replace(self, noise=noise, basis=basis, prior=prior, informed=basis / (1 + prior))
 
         # A release pulls on its own cell alone, whereas a field pulls on the neighbouring cells too.
@@ -197,9 +217,8 @@ class _Fitter:
     def expecting(self, coefficients: np.ndarray) -> "_Fitter":
         """Return a fitter that prefers fields like these, which keeps it from matching the wrong dendrite."""
         white = self._white(coefficients)
-        white /= np.maximum(
-            np.linalg.norm(white, axis=1) / np.quantile(np.linalg.norm(white, axis=1) + 1e-9, 0.95), 1
-        )[:, None]
+        sizes = np.linalg.norm(white, axis=1)
+        white /= np.maximum(sizes / np.quantile(sizes + 1e-9, 0.95), 1)[:, None]  # outliers count as usual
         expected = PRIOR_MARGIN * white.T @ white / len(white) + np.diag(np.minimum(1 / self.prior, 1))
         variances, directions = linalg.eigh(expected)
         return replace(
@@ -211,7 +230,8 @@ class _Fitter:
 
         `departures` were fitted from the share `tried` of the guesses.
         """
-        guessed, rigid = self._white(guesses), linalg.orth(self.basis.T @ self.curvatures[0, :, :2])
+        guessed = self._white(guesses)
+        rigid = linalg.orth(self.basis.T @ self.curvatures[0, :, :2])
         guessed -= guessed @ rigid @ rigid.T  # the frames' shifts hold that part already
         agreements = np.sum(guessed * (departures - departures.mean(axis=0) + tried * guessed), axis=1)
         powers = np.sum(guessed**2, axis=1) + 1e-20
@@ -241,20 +261,24 @@ class _Fitter:
         return (white @ self.basis.T).reshape(len(white), -1, 2)
 
     def fit(
-        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, guess: np.ndarray
+        self, block: Block, shifts_px: np.ndarray, brightness: np.ndarray, guess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return noisy but unbiased (frames, directions) departures from a guess, and which settled."""
-        start, solvers = self._white(guess), [self._solver(kind) for kind in range(2)]
-        current, found, active = start.copy(), start.copy(), np.arange(len(start))
-        rough, steps_px = np.zeros(len(start), bool), np.zeros(len(start))
+        start = self._white(guess)
+        solvers = [self._solver(kind) for kind in range(2)]
+        current = start.copy()
+        found = start.copy()
+        active = np.arange(len(start))
+        rough = np.zeros(len(start), bool)
+        steps_px = np.zeros(len(start))
         by_noise = 2 * np.sum(solvers[0] ** 2)  # a step that noise alone gives is not worth following
         for number in range(MOST_STEPS):
             was_rough = rough.copy()
             for kind, frames in enumerate([active[~rough[active]], active[rough[active]]]):
                 if not len(frames):
                     continue
-                block = light if len(frames) == len(start) else light.take(frames)
-                pulls = self._pulls(block, shifts_px[frames], brightness[frames], current[frames], kind)
+                part = block if len(frames) == len(start) else block.take(frames)
+                pulls = self._pulls(part, shifts_px[frames], brightness[frames], current[frames], kind)
                 pull = self._project(pulls) @ self.basis / self.noise
                 step = (pull - self.prior * (current[frames] - start[frames])) @ solvers[kind]
                 found[frames] = current[frames] + pull
@@ -278,14 +302,14 @@ class _Fitter:
         return np.abs(self.pieces.some_terms @ self.coefficients(white)).max(axis=(1, 2))
 
     def _pulls(
-        self, light: Block, shifts_px: np.ndarray, brightness: np.ndarray, white: np.ndarray | None, kind: int
+        self, block: Block, shifts_px: np.ndarray, brightness: np.ndarray, white: np.ndarray | None, kind: int
     ) -> np.ndarray:
         """Return (frames, pieces, 2) pulls towards a larger displacement, for frames of usual brightness."""
         flat = np.zeros((len(shifts_px), len(self.pieces.degrees), 2))
         warp = self.pieces.warp(flat if white is None else self.coefficients(white))
         scales = np.clip(np.nan_to_num(brightness, nan=1), 0.25, 4)
         model = self.templates[kind].model(self.pieces.field, shifts_px, scales, warp)
-        return pull_pieces(*light, model) / -scales[:, None, None].astype(np.float32)
+        return pull_pieces(*block, model) / -scales[:, None, None].astype(np.float32)
 
     def _project(self, pulls: np.ndarray) -> np.ndarray:
         return (self.pieces.terms.T @ pulls.astype(np.float32)).reshape(len(pulls), -1)
@@ -333,7 +357,8 @@ def _reduce(found: np.ndarray, weights: np.ndarray, fitter: _Fitter) -> tuple[np
     patterns = patterns[:, : -count - 1 : -1]
     courses = [smooth_adaptively(course, weights, 1.0)[0] for course in (found @ patterns).T]
     modes = (fitter.informed @ patterns).T.reshape(count, -1, 2)
-    modes, smoothed = modes.astype(np.float32), np.transpose(courses).astype(np.float32)
+    modes = modes.astype(np.float32)
+    smoothed = np.transpose(courses).astype(np.float32)
     # A bound on the canvas, whatever has gone wrong.
     reach_px = np.abs(smoothed) @ np.abs(fitter.pieces.some_terms @ modes).max(axis=(1, 2))
     return modes, smoothed / np.maximum(reach_px / LARGEST_FIELD_PX, 1)[:, None]
@@ -342,7 +367,9 @@ def _reduce(found: np.ndarray, weights: np.ndarray, fitter: _Fitter) -> tuple[np
 def _draw_sample(frames: Frames, usable: np.ndarray) -> tuple[np.ndarray, Block]:
     """Return usable frames from all through the trial, and their numbers."""
     wanted = int(np.clip(SAMPLE_VALUES // (frames.n_channels * frames.layout.n_pixels), *SAMPLE_RANGE))
-    length, numbers, blocks = max(1, wanted // (3 * SAMPLE_STRETCHES)), [], []
+    length = max(1, wanted // (3 * SAMPLE_STRETCHES))
+    numbers = []
+    blocks = []
     candidates = np.flatnonzero(usable)
     for part in np.array_split(candidates, min(len(candidates), 3 * SAMPLE_STRETCHES)):
         numbers.append(part[part < part[0] + length])

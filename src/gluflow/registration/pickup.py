@@ -64,7 +64,8 @@ def clear_block(block: Block, pickup: Pickup) -> Block:
 
 def _measure_levels(sample: Block, field: Layout) -> Pickup:
     """Return the stripes and the hum, which only photon-sparse frames show."""
-    (n_frames, n_channels, n_pixels), width = sample.values.shape, field.mask.shape[1]
+    (n_frames, n_channels, n_pixels) = sample.values.shape
+    width = field.mask.shape[1]
     if not field.mask.all() or min(field.mask.shape) < 2 or n_frames < FEWEST_FRAMES:
         return Pickup()
     whole = np.all(sample.weights == 1, axis=0).reshape(-1, width)
@@ -136,7 +137,8 @@ def _dark_levels(images: np.ndarray, noise: float) -> np.ndarray:
 @kernel
 def _lowest_peaks(lines: np.ndarray, reach: np.float32) -> tuple[np.ndarray, np.ndarray]:
     """Climb from each line's lowest sample to the mean of those within reach; also count them."""
-    levels, counts = np.empty(len(lines), np.float32), np.empty(len(lines), np.float32)
+    levels = np.empty(len(lines), np.float32)
+    counts = np.empty(len(lines), np.float32)
     for k in range(len(lines)):
         line = lines[k]
         level, count = line[0], np.float32(0)
@@ -147,9 +149,11 @@ def _lowest_peaks(lines: np.ndarray, reach: np.float32) -> tuple[np.ndarray, np.
             total = count = np.float32(0)
             for i in range(len(line)):
                 near = np.float32(abs(line[i] - level) < reach)
-                total, count = total + near * (line[i] - level), count + near
+                total = total + near * (line[i] - level)
+                count = count + near
             level += total / max(count, np.float32(1))
-        levels[k], counts[k] = level, count * (level < UNSAMPLED / 2)
+        levels[k] = level
+        counts[k] = count * (level < UNSAMPLED / 2)
     return levels, counts
 
 
@@ -174,7 +178,8 @@ def measure_interference(sample: Block, field: Layout) -> Interference:
     shape, n_frames = field.mask.shape, len(sample.values)
     if not field.mask.all() or min(shape) < NARROWEST_PX or n_frames < FEWEST_GRATING_FRAMES:
         return Interference()
-    sampled, parts = sample.weights.min(axis=0).reshape(shape) > 0, []
+    sampled = sample.weights.min(axis=0).reshape(shape) > 0
+    parts = []
     for channel in range(sample.values.shape[1]):
         images = sample.values[:, channel].reshape(-1, *shape)
         if len(peaks := _spectral_peaks(images, sampled)):
@@ -265,7 +270,8 @@ def _refine_frequency(images: np.ndarray, cycles_per_px: np.ndarray) -> np.ndarr
         down, right = cycles_per_px[:, None] + np.outer(reach, np.linspace(-1, 1, 17))
         power = np.sum(np.abs(_amplitudes(images, down, right)) ** 2, axis=0)
         row, column = np.unravel_index(power.argmax(), power.shape)
-        cycles_per_px, reach = np.array([down[row], right[column]]), reach / 8
+        cycles_per_px = np.array([down[row], right[column]])
+        reach = reach / 8
     return cycles_per_px
 
 
@@ -296,11 +302,15 @@ def _subtract_fits(
     amplitudes = np.empty(len(channels), np.float32)
     for t in range(len(values)):
         for k in range(len(channels)):
-            frame, taps, total = values[t, channels[k]], filters[k], np.float32(0)
+            frame = values[t, channels[k]]
+            taps = filters[k]
+            total = np.float32(0)
             for i in range(len(frame)):
                 total += taps[i] * frame[i]
             amplitudes[k] = total - resting[k]
         for k in range(len(channels)):
-            frame, pattern, amplitude = values[t, channels[k]], patterns[k], amplitudes[k]
+            frame = values[t, channels[k]]
+            pattern = patterns[k]
+            amplitude = amplitudes[k]
             for i in range(len(frame)):
                 frame[i] -= amplitude * pattern[i]

@@ -29,9 +29,13 @@ class PlacedTrial:
     def __init__(
         self, frames: Frames, registration: Registration, alignment: Alignment, trial_id: str
     ) -> None:
-        self.frames, self.alignment, self.excluded = frames, alignment, registration.excluded
-        index, shape = alignment.trial_ids.index(trial_id), alignment.coverage.shape
-        offset_px, self.bend_px = alignment.offsets_px[index], displacement_of(alignment, index)
+        self.frames = frames
+        self.alignment = alignment
+        self.excluded = registration.excluded
+        index = alignment.trial_ids.index(trial_id)
+        shape = alignment.coverage.shape
+        offset_px = alignment.offsets_px[index]
+        self.bend_px = displacement_of(alignment, index)
         self.shifts_px = registration.shifts_px + offset_px
         self.warper = Warper(frames.layout, registration.motion_field)
         self.canvas = (
@@ -96,7 +100,8 @@ class PlacedTrial:
     def excerpt(self, n_frames: int) -> "PlacedTrial":
         """Return the first frames of the trial."""
         part = self.showing(replace(self.frames, n_frames=n_frames))
-        part.shifts_px, part.excluded = self.shifts_px[:n_frames], self.excluded[:n_frames]
+        part.shifts_px = self.shifts_px[:n_frames]
+        part.excluded = self.excluded[:n_frames]
         part.trend = self.trend[:n_frames]
         return part
 
@@ -117,12 +122,14 @@ class PlacedTrial:
 
     def relative_light(self, channel: int) -> float:
         """Return the trial's mean brightness over that of all the trials' mean image."""
-        own, common = self.templates[channel].image, self.own_image(self.resting_lights[channel])
+        own = self.templates[channel].image
+        common = self.own_image(self.resting_lights[channel])
         return float(np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20))
 
     def relative_noise(self, channel: int, brightness: np.ndarray) -> np.ndarray:
         """Return the noise variance over `noise_variance`, at each `brightness` over the trial's mean."""
-        detector, light = self.alignment.detector, self.resting_lights[channel]
+        detector = self.alignment.detector
+        light = self.resting_lights[channel]
         shot = detector.gain[channel] * np.percentile(light[self.coverage > 0], 90)
         read = max(detector.read_variance[channel], 1e-20)
         variance = shot * self.relative_light(channel) * brightness + read
@@ -157,7 +164,8 @@ def resting_light(alignment: Alignment, channel: int) -> np.ndarray:
 
 def noise_variance(alignment: Alignment, channel: int) -> np.ndarray:
     """Return the variance of one sample at each canvas pixel."""
-    light, detector = resting_light(alignment, channel), alignment.detector
+    light = resting_light(alignment, channel)
+    detector = alignment.detector
     variance = detector.gain[channel] * light + max(detector.read_variance[channel], 0)
     # A floor keeps the darkest pixels, whose variance is least certain, from weighing too much.
     return np.maximum(variance, 0.1 * np.mean(variance[alignment.coverage > 0]) + 1e-12).astype(np.float32)

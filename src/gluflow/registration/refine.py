@@ -49,7 +49,8 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
         block.values, block.weights, field.runs, template.table, halves, template.zero, template.mean_light
     )
     samples, seen, model, dark_samples, dark_seen, dark_model = sums.sum(axis=1).T[:6]
-    model, dark_samples = np.maximum(model, 1e-20), np.maximum(dark_samples, 1e-20)
+    model = np.maximum(model, 1e-20)
+    dark_samples = np.maximum(dark_samples, 1e-20)
     brightness = seen / model
     contrast = np.maximum(model / np.maximum(samples, 1e-20) - dark_model / dark_samples, 1e-20)
     structure = (seen / np.maximum(samples, 1e-20) - dark_seen / dark_samples) / contrast
@@ -83,7 +84,8 @@ def refine(
     block: Block, field: Layout, template: Template, start_px: np.ndarray, scale_frames: float
 ) -> Measurement:
     """Measure consecutive frames, again wherever their smoothed path moved away from the last guess."""
-    near_px, found = start_px, measure(block, field, template, start_px)
+    near_px = start_px
+    found = measure(block, field, template, start_px)
     for _ in range(MOST_STEPS):
         good = found.plausible()
         path_px = smooth_path(

@@ -46,7 +46,10 @@ class Placement:
     def __init__(
         self, canvas: Canvas, shifts_px: np.ndarray, used: np.ndarray, warp: Warp | None = None
     ) -> None:
-        self.canvas, self.shifts_px, self.used, self.warp = canvas, shifts_px, used, warp
+        self.canvas = canvas
+        self.shifts_px = shifts_px
+        self.used = used
+        self.warp = warp
         self._blank = blank_template(canvas.covered.mask.shape, canvas.origin_px)
 
     def mean(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +91,8 @@ class Placement:
         return template.model(self.canvas.field, self.shifts_px[frames], warp=warp)
 
     def _sums(self, block: Block, template: Template, frames: slice = slice(None)) -> np.ndarray:
-        model, used = self._model(template, frames), self.used[frames]
+        model = self._model(template, frames)
+        used = self.used[frames]
         return binned_residuals(block, model, used, len(used), self.canvas.covered.flat)[:, 0]
 
     def _image(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

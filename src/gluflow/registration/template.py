@@ -41,7 +41,8 @@ class Template:
         self, field: Layout, shifts_px: np.ndarray, scales: np.ndarray | None = None, warp: Warp | None = None
     ) -> Model:
         """Return what frames at these shifts, and of this relative brightness, are expected to show."""
-        scales, zero = np.ones(len(shifts_px)) if scales is None else scales, np.float32(self.zero)
+        scales = np.ones(len(shifts_px)) if scales is None else scales
+        zero = np.float32(self.zero)
         if warp is not None:
             places = (self.origin_px - shifts_px).astype(np.float32)
             halves, corners, shares = place_pieces(
@@ -49,7 +50,8 @@ class Template:
             )
             return Model(warp.runs, self.table, halves, corners, shares, zero)
         places = self.places(field, shifts_px)[:, None]
-        halves, corners = np.rint(2 * places).astype(np.int32), np.rint(places).astype(np.int32)
+        halves = np.rint(2 * places).astype(np.int32)
+        corners = np.rint(places).astype(np.int32)
         shares = np.dstack([np.ones((len(places), 1)), places - halves / 2, 0 * places]).astype(np.float32)
         shares *= scales[:, None, None]
         return Model(field.runs, self.table, halves, corners, shares, zero)
@@ -134,10 +136,8 @@ def denoise(image: np.ndarray) -> np.ndarray:
 def _variance_in_light(light: np.ndarray, measured: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Return the variance in units of light: that of shot noise, or more where activity adds to it."""
     floor = 0.02 * np.percentile(light[known], 99) + 1e-20
-    dim, bright = (
-        light[known] <= np.percentile(light[known], 20),
-        light[known] >= np.percentile(light[known], 70),
-    )
+    dim = light[known] <= np.percentile(light[known], 20)
+    bright = light[known] >= np.percentile(light[known], 70)
     base = np.median(measured[known][dim])
     gain = np.median((measured[known][bright] - base) / (light[known][bright] + floor))
     if not gain > 0.02 * base / (light[known].max() + floor):
@@ -154,7 +154,8 @@ def _phases(planes: list[np.ndarray], masks: tuple[np.ndarray, ...] = ()) -> np.
     table = np.empty((2, 2, len(planes) + len(masks), *planes[0].shape), np.float32)
     for index, plane in enumerate(planes):
         for phase, image in enumerate((plane, correlate(plane, HALF_STEP, 0))):
-            table[phase, 0, index], table[phase, 1, index] = image, correlate(image, HALF_STEP, 1)
+            table[phase, 0, index] = image
+            table[phase, 1, index] = correlate(image, HALF_STEP, 1)
     for index, mask in enumerate(masks, len(planes)):
         table[:, :, index] = mask
     return table

@@ -34,7 +34,8 @@ class Window:
 
     @cached_property
     def _pooling(self) -> Pooling:
-        (top, left), (height, width) = self.corner_px, np.multiply(self.shape, self.pool)
+        (top, left) = self.corner_px
+        (height, width) = np.multiply(self.shape, self.pool)
         return Pooling(self.field, self.pool, (slice(top, top + height), slice(left, left + width)))
 
     def gather(
@@ -44,14 +45,16 @@ class Window:
         (values, weights), pool = block, self._pooling
         light = pool(values, bin_frames, scales, weights)
         if len(weights) == 1:
-            counts, frames = pool(weights), np.add.reduceat(scales, np.arange(0, len(scales), bin_frames))
+            counts = pool(weights)
+            frames = np.add.reduceat(scales, np.arange(0, len(scales), bin_frames))
             light -= (zero * frames[:, None]).astype(np.float32) * counts
         else:
             counts = pool(weights, bin_frames, scales)
             light -= np.float32(zero) * counts
             usual = counts.mean(axis=0, keepdims=True)
             if np.all(counts >= 0.4 * usual):  # bins sampled nearly alike can share one image of counts
-                light, counts = light * (usual / np.maximum(counts, 1e-9)), usual
+                light = light * (usual / np.maximum(counts, 1e-9))
+                counts = usual
         return pool.cells.image(light, 0), pool.cells.image(counts, 0)
 
 
@@ -131,7 +134,8 @@ def _prefer_neighbours(scores: np.ndarray, peaks: np.ndarray, penalty: float) ->
 
 
 def _interpolate(scores: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    bins, last = np.arange(len(scores)), np.array(scores.shape[1:]) - 1
+    bins = np.arange(len(scores))
+    last = np.array(scores.shape[1:]) - 1
     refined = peaks.astype(float)
     for axis, step in enumerate(np.eye(2, dtype=int)):
         before, centre, after = (scores[bins, *np.clip(peaks + k * step, 0, last).T] for k in (-1, 0, 1))

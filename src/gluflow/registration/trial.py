@@ -55,12 +55,36 @@ class _Path(NamedTuple):
 def track_trial(
     frames: Frames, settings: RegistrationSettings, allowed: np.ndarray, threads: int = 1
 ) -> Tracked:
-    """Find every frame's shift, using the `allowed` frames. Raises `TrialError` if that cannot be done."""
+    """Find the microscope's faults, a template, and every frame's motion against it.
+
+    Parameters
+    ----------
+    frames : Frames
+        One trial. A sample is read several times, and all of it once, or twice if it has a motion field.
+    settings : RegistrationSettings
+        The channel, the largest shift, and which corrections are allowed.
+    allowed : (frames,) ndarray of bool
+        The frames that the user has not excluded.
+    threads : int
+        How many to use. The result does not depend on it.
+
+    Returns
+    -------
+    Tracked
+        Its shifts are (y, x) displacements of the tissue, not corrections.
+
+    Raises
+    ------
+    TrialError
+        If the trial cannot be registered, with the reason.
+    """
     if not allowed.any():
         raise TrialError("it has no frames" if not len(allowed) else "all of its frames are excluded")
     if min(frames.layout.mask.shape) < SMALLEST_FIELD_PX:
         raise TrialError(f"its frames are under {SMALLEST_FIELD_PX} pixels across")
-    field, channel = frames.layout, settings.channel - 1 if settings.channel else None
+    field = frames.layout
+    channel = settings.channel - 1 if settings.channel else None
+
     sample = draw_sample(frames, allowed)
     stuck = find_stuck(sample, field)
     sample = artefacts.drop_pixels(sample, field, stuck)
@@ -70,7 +94,8 @@ def track_trial(
     saturated = artefacts.saturated_share(sample.take(ordinary))  # clearing would blur the ceiling
     sample = cleared.take(ordinary)
     del cleared
-    raw_mean_image, offset_px = field.image(sample.mean()), settings.bidirectional_px
+
+    raw_mean_image = field.image(sample.mean())
     hot_pixels = np.vstack([stuck, artefacts.find_hot_pixels(sample, field)])
     if settings.max_shift_px != 0:
         light = raw_mean_image.sum(axis=0)
@@ -78,6 +103,8 @@ def track_trial(
             np.vstack([hot_pixels, artefacts.find_blanked(light), find_margins(light, field)]), axis=0
         )
     sample = artefacts.drop_pixels(sample, field, hot_pixels)
+
+    offset_px = settings.bidirectional_px
     if offset_px is None or not field.mask.all():
         offset_px = artefacts.estimate_bidirectional(sample.channel(channel), field)
     sample = artefacts.align_lines(sample, field, offset_px)

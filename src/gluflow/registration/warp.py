@@ -56,7 +56,8 @@ class Warper:
         """Return the displacements of tissue that the shifts alone would put at (frames, n, 2) points."""
         if not self.pieces:
             return np.zeros((len(points_px), 1, 2))
-        coefficients, moved_px = self.motion.coefficients(frames), np.zeros(points_px.shape)
+        coefficients = self.motion.coefficients(frames)
+        moved_px = np.zeros(points_px.shape)
         for _ in range(2):  # the field is given where the tissue is seen, which depends on the field
             moved_px = (
                 terms_at(points_px + moved_px, self.motion.degrees, self.field.mask.shape) @ coefficients

@@ -95,13 +95,21 @@ def _is_clustered(traces: np.ndarray, decay_bins: float) -> bool:
 
 
 def _regress_falls(
-    traces: np.ndarray, instruments: np.ndarray, absorbed: np.ndarray, most_hidden: float, absorbed_next: float
+    traces: np.ndarray,
+    instruments: np.ndarray,
+    absorbed: np.ndarray,
+    most_hidden: float,
+    absorbed_next: float,
 ) -> float | None:
-    earlier, now, following = instruments[:, :-2], traces[:, 1:-1], traces[:, 2:]
+    earlier = instruments[:, :-2]
+    now = traces[:, 1:-1]
+    following = traces[:, 2:]
     signal = np.maximum(np.mean(traces[:, :-2] * now, axis=1, keepdims=True), 0)
     worth = signal / (signal + FAINT_VARIANCE) / earlier.var(axis=1, keepdims=True)
     lean = LEAN_SD * signal / (signal + BRIGHT_VARIANCE)
-    weights, gamma, usual = np.ones_like(now), 0.0, np.zeros_like(signal)
+    weights = np.ones_like(now)
+    gamma = 0.0
+    usual = np.zeros_like(signal)
     power = np.ones_like(signal)
     for number in range(ROUNDS):
         counts = weights.sum(axis=1, keepdims=True) + 1e-9
@@ -110,7 +118,9 @@ def _regress_falls(
         hidden = np.minimum(signal + power * absorbed_next, most_hidden)
         power = 1 + hidden * (1 + gamma) / (1 - gamma)
         before, after = (
-            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * power * absorbed[lag]))
+            np.sum(
+                worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * power * absorbed[lag])
+            )
             for lag, level in ((1, now), (2, following))
         )
         if not 0 < after < before:

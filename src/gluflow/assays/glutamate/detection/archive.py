@@ -15,9 +15,11 @@ from gluflow.frames import Layout
 from gluflow.parallel import ordered_map, spans
 
 # Regions grow with the evidence, or a large field would be read over and over for the sake of its halos.
-REGION_BYTES, REGION_SHARE = (120_000_000, 600_000_000), 1 / 8
-SMALLEST_CORE_PX, LARGEST_CORE_PX = 24, 320
-MOST_BINS = 150_000
+REGION_SHARE = 1 / 8
+REGION_BYTES = (120_000_000, 600_000_000)
+SMALLEST_CORE_PX = 24
+LARGEST_CORE_PX = 320
+MOST_BINS = 150_000  # that are searched: about half an hour
 
 Box = tuple[slice, slice]
 
@@ -55,7 +57,7 @@ class Archive:
 
     @property
     def bin_hz(self) -> float:
-        """Bins a second, as they are read."""
+        """Bins per second, as they are read."""
         return self.grid.bin_hz / self.merged
 
     @property
@@ -73,10 +75,8 @@ class Archive:
     def thinned(self, most_bins: int) -> list[Segment]:
         """Return evenly spread segments that hold about `most_bins` at most."""
         count = int(np.ceil(len(self.segments) * min(1, most_bins / max(self.n_bins, 1))))
-        return [
-            self.segments[index]
-            for index in np.linspace(0, len(self.segments) - 1, count).round().astype(int)
-        ]
+        chosen = np.linspace(0, len(self.segments) - 1, count).round().astype(int)
+        return [self.segments[index] for index in chosen]
 
     def cores(self, halo_px: int) -> list[Box]:
         """Cut the canvas into as few boxes as fit in memory with their halo, leaving out empty ones."""
@@ -121,10 +121,8 @@ class Archive:
             values[:, ends[index] - part.shape[1] : ends[index]] = part
 
         list(ordered_map(fill, range(len(ends)), threads))
-        corner_px, response = (
-            np.array([box[0].start, box[1].start]),
-            grid.response[pixels] * np.sqrt(self.merged),
-        )
+        corner_px = np.array([box[0].start, box[1].start])
+        response = grid.response[pixels] * np.sqrt(self.merged)
         region = Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
         return replace(region, background=self._background(box, ends), threads=threads)
 

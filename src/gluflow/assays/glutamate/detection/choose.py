@@ -1,6 +1,7 @@
 """From all the trials' evidence to the accepted sources."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +11,7 @@ from gluflow.assays.glutamate.detection.fit_tests import SourceTests, judge_sour
 from gluflow.assays.glutamate.detection.mixture import Mixture
 from gluflow.assays.glutamate.detection.null import expected_false_peaks
 from gluflow.assays.glutamate.detection.pruning import KEEP_SCORE
-from gluflow.assays.glutamate.detection.search import null_spread, search_region
+from gluflow.assays.glutamate.detection.search import Found, null_spread, search_region
 from gluflow.assays.glutamate.detection.shapes import Footprints
 from gluflow.assays.glutamate.settings import ExtractionSettings
 from gluflow.assays.glutamate.sources import FitTests, Indicator, Sources
@@ -21,13 +22,20 @@ FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
 ESTIMATED = ("decay_s", "rise_s", "width_px")
 WIDER_GUESS_PX = 4.0  # tried where the first guess shows nothing
 WIDTH_RANGE_PX = (0.6, 12.0)
-FEWEST_BINS = 16
+FEWEST_BINS = 16  # shorter evidence is not searched
 PARALLEL_BYTES = 200_000_000  # regions are searched side by side while they take no more than this
-PILOT_PIXELS, PILOT_BINS, PILOT_ROUNDS = 6000, 6000, 4
-KINETICS_BINS, KINETICS_SOURCES, KINETICS_DECAY_BINS = 20_000, 40, 5
-CLEAR_SCORE = 5.0
-FIRST_CROWDING, MOST_CROWDING = 0.3, 10.0
-# The spread expected of each shape parameter; positions are free.
+# A pilot search on this much of the evidence learns the indicator for the real one.
+PILOT_PIXELS = 6000
+PILOT_BINS = 6000
+PILOT_ROUNDS = 4
+# The decay is fitted to the best sources, in bins of which it spans about five.
+KINETICS_BINS = 20_000
+KINETICS_SOURCES = 40
+KINETICS_DECAY_BINS = 5
+CLEAR_SCORE = 5.0  # which noise does not reach
+FIRST_CROWDING = 0.3  # see `matched_taps`
+MOST_CROWDING = 10.0
+# The SD expected of each shape parameter; positions are free.
 SHAPE_PRIOR_SD = np.array([1e3, 1e3, 0.1, 0.08, 0.08])
 PILOT_PRIOR_SD = np.array([1e3, 1e3, 0.3, 0.08, 0.08])
 
@@ -62,11 +70,37 @@ class Survey:
         return self.scores / self.null_spread > CLEAR_SCORE
 
 
+class _Part(NamedTuple):
+    """One region's share of a `Survey`."""
+
+    footprints: Footprints
+    scores: np.ndarray
+    signals: np.ndarray
+    residual: np.ndarray  # (probes, 3) scores of what is left: up, flipped and variance
+    tests: np.ndarray  # (candidates, 4) as in `SourceTests`
+
+
 def choose_sources(archive: Archive, settings: ExtractionSettings, threads: int = 1) -> Sources:
-    """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain."""
+    """Estimate the indicator on a part of the data, search all of it, and keep what noise cannot explain.
+
+    Parameters
+    ----------
+    archive : Archive
+        The evidence of all usable trials of one imaging path.
+    settings : ExtractionSettings
+        The false discovery rate, and whatever is known of the indicator.
+    threads : int
+        How many to use. The result does not depend on it.
+
+    Returns
+    -------
+    Sources
+        In reading order, from the top left; there may be none.
+    """
     indicator, crowding = _pilot(archive, settings, threads)
     for _ in range(2):  # again, if the whole field shows another indicator than the pilot's part of it
-        guess, merged = indicator, for_indicator(archive, indicator, MOST_BINS)
+        guess = indicator
+        merged = for_indicator(archive, guess, MOST_BINS)
         search = Search(guess, crowding, SHAPE_PRIOR_SD, rounds=5, halo_px=halo_for(guess), tested=True)
         found = survey(merged, merged.cores(search.halo_px), search, threads)
         measured = _measure(found, archive, guess, KINETICS_BINS, threads)
@@ -128,37 +162,39 @@ def survey(archive: Archive, cores: list[Box], plan: Search, threads: int) -> Su
     fitting = PARALLEL_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px))
     n_parallel = max(1, min(threads, len(cores), fitting))
 
-    def search(core: Box) -> tuple:
+    def search(core: Box) -> _Part:
         region = archive.load(widen(core, plan.halo_px), threads // n_parallel)
         found = search_region(region, taps, indicator.width_px, plan.prior_sd, plan.rounds)
-        footprints = found.footprints.moved(region.corner_px)
-        own, image[core] = within(footprints.centres_px, core), region.cut(found.activity_image, core)
-        traces = found.mixture.traces[own] if found.mixture else np.zeros((0, 2))
-        signals = np.mean(traces[:, 1:] * traces[:, :-1], axis=1)
-        tests = (
-            np.transpose(judge_sources(found, indicator.width_px))[own] if plan.tested else np.zeros((0, 4))
-        )
-        return footprints.take(own), found.scores[own], signals, np.column_stack(found.left[:3]), tests
+        image[core] = region.cut(found.activity_image, core)
+        return _own_part(found, region.corner_px, core, plan)
 
-    nothing: tuple = (
-        Footprints.seeded(np.zeros((0, 2)), indicator.width_px),
-        [],
-        [],
-        [[0, 0, 1]],
-        np.zeros((0, 4)),
-    )
-    footprints, *parts = zip(nothing, *ordered_map(search, cores, n_parallel), strict=True)
-    scores, signals, left, tests = map(np.concatenate, parts)
-    spread, noise_ratio = null_spread(left[:, 0], left[:, 1]), float(np.median(left[:, 2]))
+    no_footprints = Footprints.seeded(np.zeros((0, 2)), indicator.width_px)
+    plain_noise = np.array([[0.0, 0.0, 1.0]])
+    empty = _Part(no_footprints, np.zeros(0), np.zeros(0), plain_noise, np.zeros((0, 4)))
+    parts = [empty, *ordered_map(search, cores, n_parallel)]
+    up, flipped, variance = np.concatenate([part.residual for part in parts]).T
     return Survey(
-        Footprints.joined(list(footprints)),
-        scores,
-        signals,
-        image,
-        spread,
-        noise_ratio,
-        SourceTests(*tests.T),
+        footprints=Footprints.joined([part.footprints for part in parts]),
+        scores=np.concatenate([part.scores for part in parts]),
+        signals=np.concatenate([part.signals for part in parts]),
+        activity_image=image,
+        null_spread=null_spread(up, flipped),
+        noise_ratio=float(np.median(variance)),
+        tests=SourceTests(*np.concatenate([part.tests for part in parts]).T),
     )
+
+
+def _own_part(found: Found, corner_px: np.ndarray, core: Box, plan: Search) -> _Part:
+    """Keep the candidates that lie in the core. Those in its margin belong to a neighbouring region."""
+    footprints = found.footprints.moved(corner_px)
+    own = within(footprints.centres_px, core)
+    traces = found.mixture.traces[own] if found.mixture else np.zeros((0, 2))
+    signals = np.mean(traces[:, 1:] * traces[:, :-1], axis=1)
+    residual = np.column_stack([found.left.up, found.left.flipped, found.left.variance])
+    tests = np.zeros((0, 4))
+    if plan.tested:
+        tests = np.transpose(judge_sources(found, plan.indicator.width_px))[own]
+    return _Part(footprints.take(own), found.scores[own], signals, residual, tests)
 
 
 def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tuple[Indicator, float]:
@@ -166,7 +202,8 @@ def _pilot(archive: Archive, settings: ExtractionSettings, threads: int) -> tupl
     first = _indicator({}, settings)
     indicator, crowding, settled = first, FIRST_CROWDING, first
     for number in range(PILOT_ROUNDS):
-        guess, pilot = indicator, for_indicator(archive, indicator, PILOT_BINS)
+        guess = indicator
+        pilot = for_indicator(archive, guess, PILOT_BINS)
         search = Search(guess, crowding, PILOT_PRIOR_SD, rounds=2)
         found = survey(pilot, [pilot.brightest_box(_pilot_pixels(guess))], search, threads)
         if not found.clear.any():
@@ -209,9 +246,8 @@ def _measure(
         return {}
     width_px = float(np.exp(np.median(found.footprints.shapes[found.clear, 2])))
     measured = {"width_px": width_px} if WIDTH_RANGE_PX[0] < width_px < WIDTH_RANGE_PX[1] else {}
-    return measured | _kinetics(
-        found, for_indicator(archive, guess, most_bins, KINETICS_DECAY_BINS), guess, threads
-    )
+    finely_binned = for_indicator(archive, guess, most_bins, KINETICS_DECAY_BINS)
+    return measured | _kinetics(found, finely_binned, guess, threads)
 
 
 def _kinetics(found: Survey, archive: Archive, guess: Indicator, threads: int) -> dict[str, float]:
@@ -223,9 +259,8 @@ def _kinetics(found: Survey, archive: Archive, guess: Indicator, threads: int) -
         return {}
     region = archive.load(widen(box, halo_for(guess) // 2), threads)
     mixture = Mixture(region, found.footprints.take(inside).moved(-region.corner_px))
-    best = np.argsort(-found.scores[inside], kind="stable")[
-        : min(found.clear[inside].sum(), KINETICS_SOURCES)
-    ]
+    n_best = min(found.clear[inside].sum(), KINETICS_SOURCES)
+    best = np.argsort(-found.scores[inside], kind="stable")[:n_best]
     traces = mixture.traces[best] / np.sqrt(mixture.noise_covariance.diagonal()[best, None], dtype=np.float32)
     decay_bins = fit_decay(traces, archive.absorbed())
     drops = {"sudden_drops": sudden_drops(traces, decay_bins or guess.decay_s * archive.bin_hz)}

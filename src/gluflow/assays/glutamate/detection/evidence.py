@@ -18,11 +18,11 @@ from gluflow.registration.filters import Pooling
 from gluflow.registration.motion import Alignment
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 
-SEGMENT_VALUES = 12_000_000
-PART_VALUES = 1_500_000
-SEGMENT_BINS = (256, 2048)
-STEPS_PER_NOISE = 8.0
-FRINGE_PX = 3
+SEGMENT_VALUES = 12_000_000  # pixels times bins that are held at once
+SEGMENT_BINS = (256, 2048)  # the shortest and the longest segment
+PART_VALUES = 1_500_000  # that one thread regresses at once
+STEPS_PER_NOISE = 8.0  # stored units in one SD of the noise, unless bright events would then be clipped
+FRINGE_PX = 3  # kept around the lit pixels, for the skirts of footprints
 ABSORBED_LAGS = 256
 STRAIN_COURSES, BINS_PER_COURSE = 4, 50  # so that they take at most 2% of a release's variance by chance
 
@@ -43,7 +43,7 @@ class Grid:
 
     @property
     def bin_hz(self) -> float:
-        """Bins a second."""
+        """Bins per second."""
         return self.rate_hz / self.bin_frames
 
 
@@ -57,8 +57,10 @@ class Flattened(NamedTuple):
 
 def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings) -> Grid:
     """Choose the pixels to keep, and a scale at which one byte holds both their noise and their events."""
-    channel, coverage = settings.activity_channel - 1, alignment.coverage
-    light, full = resting_light(alignment, channel), np.percentile(coverage[coverage > 0], 75)
+    channel = settings.activity_channel - 1
+    coverage = alignment.coverage
+    light = resting_light(alignment, channel)
+    full = np.percentile(coverage[coverage > 0], 75)
     seen = coverage > 0.25 * full
     smooth = ndimage.gaussian_filter(light, 1.0)
     background, bright = np.percentile(smooth[seen], [10, 99])
@@ -83,18 +85,34 @@ def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings
 
 def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
     """Return how many frames to pool where single frames are finer than release."""
-    return (
-        drift.bin_frames(rate_hz)
-        if settings.decay_s is None
-        else max(1, round(rate_hz * settings.decay_s / 2.5))
-    )
+    if settings.decay_s is None:
+        return drift.bin_frames(rate_hz)
+    return max(1, round(rate_hz * settings.decay_s / 2.5))
 
 
 def gather_evidence(
     trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
 ) -> Iterator[Flattened]:
-    """Yield the trial in segments, without its baseline and its excluded frames."""
-    channel, pooling = settings.activity_channel - 1, Pooling(grid.stored, TILE_PX)
+    """Yield the trial in segments, without its baseline and its excluded frames.
+
+    Parameters
+    ----------
+    trial : PlacedTrial
+        The raw frames with their motion. They are read once.
+    grid : Grid
+        The pixels and bins to keep, from `plan_grid`.
+    settings : ExtractionSettings
+        The activity channel and the baseline window.
+    threads : int
+        How many to use. The result does not depend on it.
+
+    Yields
+    ------
+    Flattened
+        What the resting image, the brightness, the background and each pixel's baseline leave.
+    """
+    channel = settings.activity_channel - 1
+    pooling = Pooling(grid.stored, TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
     light = trial.common_light(channel)[grid.stored.mask]
@@ -110,6 +128,7 @@ def gather_evidence(
         nuisance = fit_nuisance(pooling(sums), samples, tiles, grid.bin_hz, settings.baseline_window_s)
         brightness = nuisance.brightness.astype(np.float32)
         subtract_nuisance(sums, counts, brightness, light, nuisance.background, as_rows(spreading))
+
         slow = drift.hat_basis(len(sums), settings.baseline_window_s * grid.bin_hz)
         strain = _strain_courses(trial, segment, grid.bin_frames)
         basis = np.column_stack([slow, strain, nuisance.courses]).astype(np.float32)
@@ -157,7 +176,8 @@ def _flatten(
     noise = grid.steps * np.random.default_rng(seed).standard_normal(2**NOISE_BITS // 2)
     noise = np.rint(np.r_[noise, -noise]).astype(np.int8)
     scales = (grid.response / np.sqrt(grid.samples)).astype(np.float32)
-    evidence, basis = np.empty((len(scales), len(kept)), np.int8), bins.basis.astype(float)
+    evidence = np.empty((len(scales), len(kept)), np.int8)
+    basis = bins.basis.astype(float)
 
     def fill(part: slice) -> None:
         loadings = drift.fit_pixels(

@@ -32,7 +32,8 @@ def judge_sources(found: Found, width_px: float) -> SourceTests:
     if mixture is None:
         return SourceTests(*np.zeros((4, 0)))
     matched, signals = mixture.signals(null)
-    noise, total = null.variance * mixture.noise_covariance.diagonal(), np.mean(matched**2, axis=1)
+    noise = null.variance * mixture.noise_covariance.diagonal()
+    total = np.mean(matched**2, axis=1)
     signal = np.maximum(signals.diagonal(), 0.05 * noise)
     left = _left_around(found, width_px) * noise / null.variance
     shared = _shared_by_lines(mixture, null)
@@ -68,7 +69,9 @@ def _shared_by_lines(mixture: Mixture, null: Null) -> np.ndarray:
 def _drift_widths(mixture: Mixture, null: Null, power: np.ndarray, width_px: float) -> np.ndarray:
     """Return how far each source lies in the second half of the recording from where it lay in the first."""
     region, middle = mixture.region, mixture.region.n_bins // 2
-    halves, places_px, clear = (slice(0, middle), slice(middle, None)), [], np.ones(len(power), bool)
+    halves = (slice(0, middle), slice(middle, None))
+    places_px = []
+    clear = np.ones(len(power), bool)
     for half in halves:
         events = EventImages(
             mixture.during(replace(region, values=region.values[:, half].copy()), half), null

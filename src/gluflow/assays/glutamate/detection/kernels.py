@@ -57,7 +57,8 @@ def quantise(
 
     Where nothing was sampled, entries of `noise` stand in: gaps would make the rest look like outliers.
     """
-    block, model = np.empty((len(kept), 256), np.int8), np.empty(256, np.float32)
+    block = np.empty((len(kept), 256), np.int8)
+    model = np.empty(256, np.float32)
     state = np.uint64(noise[0] + 129 + 256 * first_pixel)
     for first in range(0, len(scales), 256):
         scale = scales[first : first + 256]
@@ -68,7 +69,8 @@ def quantise(
                 share, loading = bins.basis[t, j], loadings[j, first:]
                 for i in range(len(scale) if share else 0):
                     model[i] += share * loading[i]
-            total, count = bins.sums[t, first_pixel + first :], bins.counts[t, first_pixel + first :]
+            total = bins.sums[t, first_pixel + first :]
+            count = bins.counts[t, first_pixel + first :]
             variance = bins.variances[t]
             for i in range(len(scale)):
                 spread = np.sqrt(max(count[i] * variance, np.float32(1e-3)))
@@ -110,7 +112,8 @@ def pixel_noise(values: np.ndarray) -> np.ndarray:
             bend = _bend(row, t)
             second += bend * bend
             third += bend * bend * bend
-        moments[0, pixel], moments[1, pixel] = second / 6 / max(n, 1), third / 6 / max(n, 1)
+        moments[0, pixel] = second / 6 / max(n, 1)
+        moments[1, pixel] = third / 6 / max(n, 1)
     return moments
 
 
@@ -120,7 +123,9 @@ def shared_noise(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> n
     covariances = np.zeros(len(first), np.float32)
     n = max(values.shape[1] - 2, 0)
     for pair in range(len(first)):
-        one, other, total = values[first[pair]], values[second[pair]], np.float32(0)
+        one = values[first[pair]]
+        other = values[second[pair]]
+        total = np.float32(0)
         for t in range(n):
             total += _bend(one, t) * _bend(other, t)
         covariances[pair] = total / 6 / max(n, 1)
@@ -139,9 +144,14 @@ def _add_rows(
     """Add the chosen rows, each times its weight and its row's scale, four at a time."""
     whole = len(which) // 4 * 4
     for j in range(0, whole, 4):
-        a, b, c, d = rows[which[j]], rows[which[j + 1]], rows[which[j + 2]], rows[which[j + 3]]
-        p, q = weights[j] * scales[which[j]], weights[j + 1] * scales[which[j + 1]]
-        r, s = weights[j + 2] * scales[which[j + 2]], weights[j + 3] * scales[which[j + 3]]
+        a = rows[which[j]]
+        b = rows[which[j + 1]]
+        c = rows[which[j + 2]]
+        d = rows[which[j + 3]]
+        p = weights[j] * scales[which[j]]
+        q = weights[j + 1] * scales[which[j + 1]]
+        r = weights[j + 2] * scales[which[j + 2]]
+        s = weights[j + 3] * scales[which[j + 3]]
         for t in range(len(trace)):
             trace[t] += (
                 p * np.float32(a[t]) + q * np.float32(b[t]) + r * np.float32(c[t]) + s * np.float32(d[t])
@@ -198,7 +208,8 @@ def _tally_events(
     Evidence is tallied in units of the trace's own spread. It grows as the fourth power, and linearly past
     the knee, like the likelihood ratio of rare events.
     """
-    spread, n = _match_in_time(trace, taps, matched), len(trace)
+    spread = _match_in_time(trace, taps, matched)
+    n = len(trace)
     variance, scale = spread**2 / noise, np.float32(1 / spread)
     sixth = np.float32(min(max(skew, -1.0), 1.0) / max(variance, 1.0) ** 1.5 / 6)
     up = both = third = np.float32(0)
@@ -241,8 +252,10 @@ def tally_filters(
     """
     taps, cubed_taps, variance, skew = null
     tallies = np.empty((6, len(filters[0]) - 1))
-    trace, matched = np.empty(values.shape[1], np.float32), np.empty(values.shape[1], np.float32)
-    net, moments = np.zeros(len(values), np.float32), np.empty(4)
+    trace = np.empty(values.shape[1], np.float32)
+    matched = np.empty(values.shape[1], np.float32)
+    net = np.zeros(len(values), np.float32)
+    moments = np.empty(4)
     minus = np.full(len(traces), -1, np.float32)
     for k in range(tallies.shape[1]):
         own, weights = _row(filters, k)
@@ -262,7 +275,8 @@ def tally_filters(
             _drain(net, _row(others, source)[0], pixels, coupling, moments)
         independent = max(moments[0], 1e-6)
         noise = max(independent + moments[3], 0.1 * independent)
-        tallies[4, k], tallies[5, k] = moments[1] * cubed_taps / noise**1.5, moments[2] / np.sqrt(noise)
+        tallies[4, k] = moments[1] * cubed_taps / noise**1.5
+        tallies[5, k] = moments[2] / np.sqrt(noise)
         found = _tally_events(trace, taps, noise * variance, tallies[4, k] * skew / variance**1.5, matched)
         tallies[0, k], tallies[1, k], tallies[2, k], tallies[3, k] = found
     return tallies
@@ -313,9 +327,11 @@ def trigger_patches(
 
     Also returns the weights' mean square, slope and curvature, from which the share of noise follows.
     """
-    patches, moments = np.zeros(pixels.shape, np.float32), np.zeros((3, len(traces)))
+    patches = np.zeros(pixels.shape, np.float32)
+    moments = np.zeros((3, len(traces)))
     n = traces.shape[1]
-    matched, weights = np.empty(n, np.float32), np.empty(n, np.float32)
+    matched = np.empty(n, np.float32)
+    weights = np.empty(n, np.float32)
     for k in range(len(traces)):
         _match_in_time(traces[k], taps, matched)
         scale = np.float32(scales[k])
@@ -324,10 +340,14 @@ def trigger_patches(
             size = max(matched[t] * scale, np.float32(0))
             capped = min(size, KNEE)
             matched[t] = capped * (np.float32(2) * size - capped)
-            mean, square, slope = mean + matched[t], square + matched[t] ** 2, slope + np.float32(2) * capped
+            mean = mean + matched[t]
+            square = square + matched[t] ** 2
+            slope = slope + np.float32(2) * capped
             curvature += np.float32(2) if np.float32(0) < size < KNEE else np.float32(0)
         matched -= mean / np.float32(n)
-        moments[0, k], moments[1, k], moments[2, k] = square / n - (mean / n) ** 2, slope / n, curvature / n
+        moments[0, k] = square / n - (mean / n) ** 2
+        moments[1, k] = slope / n
+        moments[2, k] = curvature / n
         weights[:] = 0
         for lag in range(min(len(taps), n)):
             later, tap = weights[lag:], taps[lag]

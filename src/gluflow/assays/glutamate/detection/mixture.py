@@ -33,7 +33,9 @@ class Mixture:
     """The filters that read each of a region's sources free of the others, and what they read."""
 
     def __init__(self, region: Region, footprints: Footprints) -> None:
-        self.region, self.footprints, count = region, footprints, len(footprints.shapes)
+        self.region = region
+        self.footprints = footprints
+        count = len(footprints.shapes)
         pixels = region.patch_pixels(footprints.anchors_px, patch_offsets(footprints.side))
         self.matched = region.filters(pixels, footprints.patches.reshape(pixels.shape))
         unmixing = np.linalg.inv((self.matched @ self.matched.T).toarray() + 1e-3 * np.eye(count))
@@ -50,7 +52,8 @@ class Mixture:
     def during(self, region: Region, bins: slice) -> "Mixture":
         """Return the mixture for some of its bins, whose evidence `region` holds."""
         part = copy(self)
-        part.region, part.traces = region, self.traces[:, bins].copy()
+        part.region = region
+        part.traces = self.traces[:, bins].copy()
         return part
 
     def signals(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +74,8 @@ class EventImages:
 
     def __init__(self, mixture: Mixture, null: Null, anchors_px: np.ndarray | None = None) -> None:
         """Centre the patches on `anchors_px`, or else on the sources."""
-        region, self.footprints = mixture.region, mixture.footprints
+        region = mixture.region
+        self.footprints = mixture.footprints
         self.anchors_px = (
             np.rint(self.footprints.centres_px).astype(np.int64) if anchors_px is None else anchors_px
         )
@@ -115,9 +119,8 @@ class EventImages:
             seeds, np.zeros_like(self.footprints.shapes), np.array([1e3, 1e3, 0.1, 0.1, 0.1])
         )
         own = seeds * self.response
-        return step[:, :2], np.sum(self.images * own, axis=1) / np.linalg.norm(own, axis=1).clip(
-            1e-20
-        ) / self.noise
+        size = np.sum(self.images * own, axis=1) / np.linalg.norm(own, axis=1).clip(1e-20)
+        return step[:, :2], size / self.noise
 
     def _step(self, seeds: np.ndarray, to_usual: np.ndarray, prior_sd: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return a Gauss-Newton step of the shapes, and how much of each neighbour shows in the images."""
@@ -138,7 +141,8 @@ class EventImages:
 
     def _freed(self, seeds: np.ndarray, leaks: np.ndarray, width_px: float) -> np.ndarray:
         """Return patches of the seeds, plus what the images show beyond them and the neighbours."""
-        images, own = self.images - np.einsum("kj,kjp->kp", leaks, self.others), seeds * self.response
+        images = self.images - np.einsum("kj,kjp->kp", leaks, self.others)
+        own = seeds * self.response
         size = np.maximum(np.linalg.norm(own, axis=1), 1e-20)
         height = np.maximum(np.sum(images * own, axis=1) / size, self.noise)
         # Light between sources that release together goes to the one whose skirt is the brighter there.
@@ -157,7 +161,8 @@ class EventImages:
 
     def _trigger(self, mixture: Mixture, null: Null) -> tuple[np.ndarray, np.ndarray]:
         """Return the images, and the noise in each pixel of them."""
-        region, variances = mixture.region, mixture.noise_covariance.diagonal()
+        region = mixture.region
+        variances = mixture.noise_covariance.diagonal()
         scales = 1 / np.sqrt(null.variance * np.maximum(variances, 0.1))
 
         def trigger(span: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +171,8 @@ class EventImages:
             )
 
         parts, moments = zip(*region.in_parts(trigger, len(scales)), strict=True)
-        patches, (square, slope, curvature) = np.vstack(parts), np.hstack(moments)
+        patches = np.vstack(parts)
+        (square, slope, curvature) = np.hstack(moments)
         own, spread = (
             self._rows(filters, np.arange(len(scales))[:, None])[:, 0] * scales[:, None]
             for filters in (mixture.filters, mixture.filters @ region.coupling)

@@ -21,7 +21,10 @@ WORST_DFF = 0.2  # and the most that it leaves at any one place
 EVEN_LIMIT = 2.5  # standard deviations of the even part that count without an odd part to back them
 TALLY_SKEW = 14.0  # of one bin's tally
 FITTING_GAIN = 2.0  # fitting a peak's shape, and searching again, finds noise more often than one look
-ORDERS = np.arange(2, 10)
+ORDERS = np.arange(2, 10)  # of the Hermite polynomials in which the tally is expanded
+NOISE_QUANTILE = 0.3  # low enough that synapses do not reach it
+NOISE_Z = -0.524  # that quantile of a unit normal distribution
+FEWEST_FILTERS = 30  # to calibrate on
 
 
 class Scores(NamedTuple):
@@ -56,7 +59,9 @@ class Null:
             nothing = sparse.csr_array((filters.shape[0], filters.shape[1]))
             less = Explained(nothing, nothing, np.zeros((0, region.n_bins), np.float32))
         noise = Noise(self.taps, float(np.sum(self.taps**3)), self.variance, self.skew)
-        own, shares, others = as_rows(filters), as_rows(less.shares), as_rows(less.filters)
+        own = as_rows(filters)
+        shares = as_rows(less.shares)
+        others = as_rows(less.filters)
         coupling = as_rows(region.coupling)
 
         def tally(span: slice) -> np.ndarray:
@@ -75,21 +80,25 @@ class Null:
 
     def calibrated(self, scores: Scores, n_bins: int) -> "Null":
         """Fit both factors to filters that mostly see noise, on the low side, which sources do not reach."""
-        if len(scores.variance) < 30:
+        if len(scores.variance) < FEWEST_FILTERS:
             return self
-        spread = np.sqrt(2 * self.dependence[0] / n_bins)
-        variance = np.quantile(scores.variance, 0.3) / max(1 - 0.524 * spread, 0.5)
+        variance_sd = np.sqrt(2 * self.dependence[0] / n_bins)
+        variance = np.quantile(scores.variance, NOISE_QUANTILE) / max(1 + NOISE_Z * variance_sd, 0.5)
+
+        # The skew is the factor that leaves as much of the third moments as sampling error would.
         factors = np.r_[np.linspace(0.95, 5, 82), np.geomspace(5.1, 100, 100)]
-        excess = np.quantile(scores.third - factors[:, None] * scores.noise_skew, 0.3, axis=1)
-        allowed = -0.524 * np.sqrt(6 * self.dependence[1] / n_bins) * variance**1.5
-        return Null(self.taps, max(float(variance), 0.3), float(factors[np.abs(excess - allowed).argmin()]))
+        excess = np.quantile(scores.third - factors[:, None] * scores.noise_skew, NOISE_QUANTILE, axis=1)
+        expected = NOISE_Z * np.sqrt(6 * self.dependence[1] / n_bins) * variance**1.5
+        skew = factors[np.abs(excess - expected).argmin()]
+        return Null(self.taps, max(float(variance), 0.3), float(skew))
 
     def _combine(
         self, up: np.ndarray, down: np.ndarray, variance: np.ndarray, leftover: np.ndarray, n_bins: int
     ) -> np.ndarray:
         mean, coefficients = _HERMITE
         parts = 4 * coefficients**2 * self.dependence / n_bins
-        even_variance, odd_variance = parts[ORDERS % 2 == 0].sum(), parts[ORDERS % 2 == 1].sum()
+        even_variance = parts[ORDERS % 2 == 0].sum()
+        odd_variance = parts[ORDERS % 2 == 1].sum()
         # A wide lower side means disturbances, which also unsettle the odd part.
         # A narrow one, under much variance, means that nearly all of that variance is one-sided.
         narrowest = 1 / np.clip(variance - 1, 1, 30)

@@ -28,14 +28,18 @@ class TrialView(NamedTuple):
 
 def view_trial(archive: Archive, sources: Sources, threads: int = 1) -> TrialView:
     """Refit the footprints to one trial's evidence. A source that was quiet keeps nearly its usual shape."""
-    indicator, width_px = sources.indicator, sources.indicator.width_px
-    archive, halo_px = for_indicator(archive, indicator, MOST_BINS), halo_for(indicator)
+    indicator = sources.indicator
+    width_px = sources.indicator.width_px
+    archive = for_indicator(archive, indicator, MOST_BINS)
+    halo_px = halo_for(indicator)
     taps = matched_taps(indicator.decay_s, indicator.rise_s, archive.bin_hz, sources.crowding)
-    image, usual = np.full(archive.searched.shape, np.nan, np.float32), Footprints.of(sources)
+    image = np.full(archive.searched.shape, np.nan, np.float32)
+    usual = Footprints.of(sources)
     patches = usual.patches.copy()
     for core in archive.cores(halo_px) if archive.n_bins >= FEWEST_BINS else []:
         box = widen(core, halo_px)
-        region, near = archive.load(box, threads), np.flatnonzero(within(usual.centres_px, box))
+        region = archive.load(box, threads)
+        near = np.flatnonzero(within(usual.centres_px, box))
         seeds = usual.take(near).moved(-region.corner_px)
         null = calibrate(region, Null(taps), width_px, seeds.centres_px)
         probes = Probes(region, region.searched, width_px)

@@ -53,10 +53,12 @@ def plant_releases(
     threads : int
         How many to use.
     """
-    sample, channel = _draw_sample(trials, archive), settings.activity_channel - 1
+    sample = _draw_sample(trials, archive)
+    channel = settings.activity_channel - 1
     if not sample:
         return Planted()
-    rng, width_px = np.random.default_rng(0), sources.indicator.width_px
+    rng = np.random.default_rng(0)
+    width_px = sources.indicator.width_px
     # F0 is the Gaussian that best fits the resting light, and its peak is twice this mean.
     light = ndimage.gaussian_filter(resting_light(sample[0].alignment, channel), width_px)
     sites_px = _choose_sites(archive, sources, light, rng)
@@ -86,7 +88,8 @@ def plant_releases(
 
 def _draw_sample(trials: Iterable[PlacedTrial], archive: Archive) -> list[PlacedTrial]:
     duration_s = np.clip(SAMPLE_SHARE * archive.n_bins / archive.bin_hz, *SAMPLE_RANGE_S)
-    wanted, sample = max(round(duration_s * archive.grid.rate_hz), FEWEST_SAMPLE_FRAMES), []
+    wanted = max(round(duration_s * archive.grid.rate_hz), FEWEST_SAMPLE_FRAMES)
+    sample = []
     for trial in trials:
         sample.append(
             trial.excerpt(wanted if trial.frames.n_frames > 1.3 * wanted else trial.frames.n_frames)
@@ -123,7 +126,8 @@ def _noise_dff(
     trial: PlacedTrial, sources: Sources, sites_px: np.ndarray, peak_f0: np.ndarray, channel: int
 ) -> float:
     """Return the dF/F of a release that equals the noise of its own measurement, at a typical site."""
-    indicator, rate_hz = sources.indicator, trial.frames.rate_hz
+    indicator = sources.indicator
+    rate_hz = trial.frames.rate_hz
     precision = trial.alignment.coverage / noise_variance(trial.alignment, channel)
     in_space = np.pi * indicator.width_px**2 * ndimage.gaussian_filter(precision, indicator.width_px / 2**0.5)
     in_time = np.sum(_transient(sources, rate_hz) ** 2)
@@ -131,16 +135,19 @@ def _noise_dff(
 
 
 def _transient(sources: Sources, rate_hz: float) -> np.ndarray:
-    decay_s, rise_s = sources.indicator.decay_s, sources.indicator.rise_s
+    decay_s = sources.indicator.decay_s
+    rise_s = sources.indicator.rise_s
     shape = response(decay_s, rise_s, rate_hz, int(5 * (decay_s + rise_s) * rate_hz) + 2)
     return shape / shape.max()
 
 
 def _draw_courses(trial: PlacedTrial, sources: Sources, n_sites: int, rng: np.random.Generator) -> np.ndarray:
     """Return (sites, frames) transients that peak at one."""
-    n_frames, rate_hz = trial.frames.n_frames, trial.frames.rate_hz
+    n_frames = trial.frames.n_frames
+    rate_hz = trial.frames.rate_hz
     share = min(RELEASE_HZ / rate_hz, MOST_DUTY / max(sources.indicator.decay_s * rate_hz, 2))
-    releases, count = np.zeros((n_sites, n_frames)), max(1, round(share * n_frames / 2))
+    releases = np.zeros((n_sites, n_frames))
+    count = max(1, round(share * n_frames / 2))
     releases[:, rng.integers(n_frames, size=count)] = 1
     releases[np.arange(n_sites)[:, None], rng.integers(n_frames, size=(n_sites, count))] = 1
     return signal.lfilter(_transient(sources, rate_hz), 1, releases, axis=1)
@@ -155,7 +162,8 @@ def _with_light(
     rng: np.random.Generator,
 ) -> PlacedTrial:
     """Add Gaussians of (sites, frames) `peaks`, which move with the tissue and bring their own shot noise."""
-    frames, gain = trial.frames, trial.alignment.detector.gain[channel]
+    frames = trial.frames
+    gain = trial.alignment.detector.gain[channel]
     site, frame = np.nonzero(peaks)
     centres_px = trial.in_field(sites_px[site], frame)
     points_px = np.rint(centres_px).astype(int)[:, None] + disk(3.3 * width_px + 0.5)

@@ -56,7 +56,8 @@ def call_witnesses(
     light = probes @ region.light
     bright = np.flatnonzero(light > max(np.quantile(light, BRIGHT_QUANTILE), 0) * 0.999 if len(light) else [])
     bright = bright[:: 1 + len(bright) // min(MOST_WITNESSES, 1 + MOST_VALUES // region.n_bins)]
-    traces, squares = region.traces(probes[bright]), (light[bright] ** 2).astype(np.float32)
+    traces = region.traces(probes[bright])
+    squares = (light[bright] ** 2).astype(np.float32)
     darkness = 2 * np.minimum(traces - _quantile(traces, 0.5), 0) ** 2
     unrest = ndimage.uniform_filter1d(squares @ darkness / max(squares @ squares, 1e-20), 3)
     low, usual = np.quantile(unrest, [0.16, 0.5])
@@ -71,9 +72,8 @@ def above_rest(traces: np.ndarray) -> np.ndarray:
 
 
 def _quantile(traces: np.ndarray, share: float) -> np.ndarray:
-    return np.quantile(traces[:, :: 1 + traces.shape[1] // 400], share, axis=1, keepdims=True).astype(
-        np.float32
-    )
+    thinned = traces[:, :: 1 + traces.shape[1] // 400]
+    return np.quantile(thinned, share, axis=1, keepdims=True).astype(np.float32)
 
 
 # A candidate's own evidence of release: what its brighter neighbours cannot account for.
@@ -124,17 +124,22 @@ def prune(
     mixture: Mixture, null: Null, witnesses: Witnesses, width_px: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the candidates' scores, and which to drop. Of rivals, only the weakest goes at a time."""
-    region, centres_px = mixture.region, mixture.footprints.centres_px
+    region = mixture.region
+    centres_px = mixture.footprints.centres_px
     nearest_px = np.rint(centres_px).astype(int).clip(0, np.array(region.searched.shape) - 1)
     strayed = ~ndimage.binary_dilation(region.searched)[*nearest_px.T]
     apart_widths = distances(centres_px) / width_px
     matched, signals = mixture.signals(null)
-    scores, events = own_scores(mixture, signals, null), EventImages(mixture, null)
-    doubtful = (scores < KEEP_SCORE) | strayed | _parts_of_others(signals, events, width_px)
-    doubtful |= _darken_their_patch(events, width_px) | _darken_others(mixture, matched, witnesses, width_px)
-    doubtful |= _explained_by_nuisance(events, mixture) | _follow_nuisance(
-        mixture, matched, nearest_px, null, witnesses.unrest, width_px
-    )
+    scores = own_scores(mixture, signals, null)
+    events = EventImages(mixture, null)
+
+    doubtful = (scores < KEEP_SCORE) | strayed
+    doubtful |= _parts_of_others(signals, events, width_px)
+    doubtful |= _darken_their_patch(events, width_px)
+    doubtful |= _darken_others(mixture, matched, witnesses, width_px)
+    doubtful |= _explained_by_nuisance(events, mixture)
+    doubtful |= _follow_nuisance(mixture, matched, nearest_px, null, witnesses.unrest, width_px)
+
     ranks = np.argsort(np.argsort(scores, kind="stable"))
     has_weaker_rival = np.any((apart_widths < RIVAL_WIDTHS) & (ranks < ranks[:, None]) & doubtful, axis=1)
     return scores, doubtful & ~has_weaker_rival
@@ -147,14 +152,14 @@ def _parts_of_others(shared: np.ndarray, events: EventImages, width_px: float) -
     """
     power = np.maximum(shared.diagonal(), 1e-9)
     ranks = np.argsort(np.argsort(power, kind="stable"))
-    weaker, apart_widths = ranks[:, None] < ranks, distances(events.footprints.centres_px) / width_px
+    weaker = ranks[:, None] < ranks
+    apart_widths = distances(events.footprints.centres_px) / width_px
     parts = apart_widths < CLOSEST_WIDTHS
     parts |= (apart_widths < SATELLITE_WIDTHS) & (power[:, None] < SATELLITE_SHARE * power)
     alike = shared > np.interp(apart_widths, *TWIN_CORRELATIONS) * np.sqrt(np.outer(power, power))
     first, second = np.nonzero(alike & weaker)
-    parts[first, second] |= (apart_widths[first, second] < TWIN_WIDTHS) | ~_valleys(
-        events, first, second, width_px
-    )
+    are_twins = apart_widths[first, second] < TWIN_WIDTHS
+    parts[first, second] |= are_twins | ~_valleys(events, first, second, width_px)
     return np.any(parts & weaker, axis=1)
 
 
@@ -177,7 +182,8 @@ def _follow_nuisance(
     mixture: Mixture, matched: np.ndarray, at_px: np.ndarray, null: Null, unrest: np.ndarray, width_px: float
 ) -> np.ndarray:
     """Mark candidates whose events come with unrest, or with a burst of background, of nearly their size."""
-    region, events = mixture.region, np.maximum(matched, 0) * matched * matched
+    region = mixture.region
+    events = np.maximum(matched, 0) * matched * matched
     events -= events.mean(axis=1, keepdims=True)
     size = np.sum(events * matched, axis=1)
     restless = ndimage.correlate1d(unrest, null.taps, mode="constant")
@@ -203,7 +209,8 @@ def _darken_their_patch(events: EventImages, width_px: float) -> np.ndarray:
         return ndimage.gaussian_filter(patches, width_px, mode="constant", truncate=2.5, axes=(1, 2))
 
     # In counts, because light that moves onto dark pixels stands much further out of their noise.
-    smooth, response = around(images), np.maximum(around(events.response), 1e-20)
+    smooth = around(images)
+    response = np.maximum(around(events.response), 1e-20)
     noise = DARK_SD * events.noise[:, None, None] / (2 * np.sqrt(np.pi) * width_px)
     middle = smooth.shape[1] // 2
     own = smooth[:, middle, middle] / response[:, middle, middle]
@@ -218,7 +225,8 @@ def _darken_others(
     weights = heights * heights * (heights > 0.01)  # vanishingly small numbers slow the arithmetic down
     weights *= weights * weights
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-30)
-    centres_px, response = mixture.footprints.centres_px, mixture.matched @ mixture.region.response
+    centres_px = mixture.footprints.centres_px
+    response = mixture.matched @ mixture.region.response
     own = np.sum(weights * matched, axis=1) / np.maximum(response, 1e-20)
     doubtful = np.zeros(len(matched), bool)
     for places_px, traces, per_count in ((centres_px, above_rest(matched), response), witnesses[:3]):

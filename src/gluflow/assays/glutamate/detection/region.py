@@ -129,7 +129,8 @@ class Region:
 
     def traces(self, filters: sparse.csr_array) -> np.ndarray:
         """Return the filters' (filters, bins) outputs."""
-        rows, traces = as_rows(filters), np.zeros((filters.shape[0], self.n_bins), np.float32)
+        rows = as_rows(filters)
+        traces = np.zeros((filters.shape[0], self.n_bins), np.float32)
         self.in_parts(
             lambda span: apply_filters(self.values, self.whiten, some_rows(rows, span), traces[span]),
             len(traces),
@@ -143,7 +144,8 @@ class Region:
 
 def _steadied(moments: np.ndarray, light: np.ndarray, n_bins: int) -> np.ndarray:
     """Pull each pixel's noise moments towards those of equally bright pixels, as far as its bins are few."""
-    order, usual = np.argsort(light, kind="stable"), np.empty_like(moments)
+    order = np.argsort(light, kind="stable")
+    usual = np.empty_like(moments)
     usual[:, order] = ndimage.uniform_filter1d(moments[:, order], PEERS, axis=1)
     noisy = moments[0] > 0.05 * usual[0]  # the others are saturated or unseen, and stay so
     return moments + noisy * PEER_BINS / (PEER_BINS + n_bins) * (usual - moments)

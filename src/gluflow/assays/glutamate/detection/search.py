@@ -82,11 +82,15 @@ def search_region(
     region: Region, taps: np.ndarray, width_px: float, prior_sd: np.ndarray, rounds: int
 ) -> Found:
     """Find a region's candidates, whose shapes may differ by `prior_sd` from a round one of `width_px`."""
-    null, probes = calibrate(region, Null(taps), width_px), Probes(region, region.searched, width_px)
+    null = calibrate(region, Null(taps), width_px)
+    probes = Probes(region, region.searched, width_px)
     left = probes.score(null)
     witnesses = call_witnesses(region, probes.filters, np.argwhere(probes.where), taps)
-    activity_image, tried = probes.image(left.up), np.zeros(region.searched.shape, bool)
-    footprints, scores, mixture = Footprints.seeded(np.zeros((0, 2)), width_px), np.zeros(0), None
+    activity_image = probes.image(left.up)
+    tried = np.zeros(region.searched.shape, bool)
+    footprints = Footprints.seeded(np.zeros((0, 2)), width_px)
+    scores = np.zeros(0)
+    mixture = None
     for number in range(rounds):
         # Too near a source, a probe's remainder is only the error of that source's shape.
         barred = tried | near(footprints.centres_px, tried.shape, 0.7 * width_px)

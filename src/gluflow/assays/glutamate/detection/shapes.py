@@ -27,7 +27,8 @@ class Footprints(NamedTuple):
     @classmethod
     def seeded(cls, centres_px: np.ndarray, width_px: float) -> "Footprints":
         """Return round Gaussians of one width."""
-        shapes, anchors_px = round_shapes(centres_px, width_px), np.rint(centres_px).astype(np.int64)
+        shapes = round_shapes(centres_px, width_px)
+        anchors_px = np.rint(centres_px).astype(np.int64)
         reach = int(np.ceil(REACH_WIDTHS * width_px))
         return cls(shapes, anchors_px, paint(shapes, anchors_px, 2 * reach + 1))
 
@@ -107,8 +108,10 @@ def shape_slopes(shapes: np.ndarray, points_px: np.ndarray) -> np.ndarray:
     """Return the (sources, 5, points) derivatives of `evaluate` by each number of the shapes."""
     y, x, log_width, along, across = shapes.T[..., None]
     down, right = points_px[..., 0] - y, points_px[..., 1] - x
-    mean, radius_squared = np.sqrt(1 + along**2 + across**2), down**2 + right**2
-    by_y, by_x = (mean + along) * down + across * right, (mean - along) * right + across * down
+    mean = np.sqrt(1 + along**2 + across**2)
+    radius_squared = down**2 + right**2
+    by_y = (mean + along) * down + across * right
+    by_x = (mean - along) * right + across * down
     by_along = -(along / mean * radius_squared + down**2 - right**2) / 2
     by_across = -(across / mean * radius_squared / 2 + down * right)
     factors = np.stack([by_y, by_x, by_y * down + by_x * right, by_along, by_across], axis=1)
@@ -131,7 +134,8 @@ def supported(departures: np.ndarray, noise: np.ndarray, width_px: float) -> np.
         return ndimage.gaussian_filter(images, sd_px, mode="constant", truncate=3, axes=(1, 2))
 
     smooth_px = max(SMOOTH_WIDTHS * width_px, 0.7)
-    broad, kept = blurred(departures, smooth_px), np.zeros_like(departures)
+    broad = blurred(departures, smooth_px)
+    kept = np.zeros_like(departures)
     for band, share in ((broad, 1 / (4 * np.pi * smooth_px**2)), (departures - broad, 1)):
         floor = LEAST_POWER * share * noise[:, None, None] ** 2
         kept += band * np.maximum(0, 1 - floor / np.maximum(blurred(band**2, 1.5 * smooth_px), 1e-30))

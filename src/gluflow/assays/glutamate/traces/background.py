@@ -44,7 +44,9 @@ def fit_background(
     (bins, rows, columns) ndarray
         Counts, for every tile of the canvas.
     """
-    excess, weights, flat_image = cells.image(excess, 0), cells.image(weights, 0), cells.image(flat, 0)
+    excess = cells.image(excess, 0)
+    weights = cells.image(weights, 0)
+    flat_image = cells.image(flat, 0)
     background = np.zeros_like(excess)
     for width_tiles in widths_tiles:
         predicted = _predict(excess, weights, flat_image, width_tiles)
@@ -81,7 +83,9 @@ def contrast(light: np.ndarray, weights: np.ndarray, flat: np.ndarray, cells: La
 
 def supported_widths(excess: np.ndarray, weights: np.ndarray, flat: np.ndarray, cells: Layout) -> list[float]:
     """Return the neighbourhoods that predict a sample of bins; none where the background is steady."""
-    excess, weights, flat_image = cells.image(excess, 0), cells.image(weights, 0), cells.image(flat, 0)
+    excess = cells.image(excess, 0)
+    weights = cells.image(weights, 0)
+    flat_image = cells.image(flat, 0)
     supported = []
     for width_tiles in WIDTHS_TILES:
         predicted = flat_image * _predict(excess, weights, flat_image, width_tiles)
@@ -99,7 +103,8 @@ def _predict(
     excess: np.ndarray, weights: np.ndarray, flat: np.ndarray, width_tiles: float, prior: float = PRIOR_WEIGHT
 ) -> np.ndarray:
     """Return the weighted mean of each tile's neighbours."""
-    pull, information = weights * flat * excess, weights * flat**2
+    pull = weights * flat * excess
+    information = weights * flat**2
     usual = np.percentile(information.mean(axis=0)[flat != 0], 75)
     return _around(pull, width_tiles) / (
         _around(information, width_tiles) + np.float32(prior * usual + 1e-30)

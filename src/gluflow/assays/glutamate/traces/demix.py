@@ -68,27 +68,39 @@ def read_frames(
     out: Readings,
 ) -> None:
     """Add the readings of (frames, pixels) values to `out`."""
-    runs, corners, width = model.runs, places.corners, model.table.shape[-1]
+    runs = model.runs
+    corners = places.corners
+    width = model.table.shape[-1]
     size = model.table.shape[-2] * width
-    residuals, samples = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    residuals = np.zeros(size, np.float32)
+    samples = np.zeros(size, np.float32)
     rows = np.zeros((2, len(tiles.cell_of)), np.float32)
     for t in range(len(values)):
-        share, frame_weights = np.float32(used[t]), weights[t % len(weights)]
+        share = np.float32(used[t])
+        frame_weights = weights[t % len(weights)]
         for run in range(len(runs)):
             at = min(run, model.halves.shape[1] - 1)
-            half_y, half_x = model.halves[t, at, 0], model.halves[t, at, 1]
-            scale, step_y, step_x = model.shares[t, at, 0], model.shares[t, at, 1], model.shares[t, at, 2]
-            rise_y, rise_x, planes = (
-                model.shares[t, at, 3],
-                model.shares[t, at, 4],
-                model.table[half_y & 1, half_x & 1],
-            )
-            y, x, first = (half_y >> 1) + runs[run, 0], (half_x >> 1) + runs[run, 1], runs[run, 3]
+            half_y = model.halves[t, at, 0]
+            half_x = model.halves[t, at, 1]
+            scale = model.shares[t, at, 0]
+            step_y = model.shares[t, at, 1]
+            step_x = model.shares[t, at, 2]
+            rise_y = model.shares[t, at, 3]
+            rise_x = model.shares[t, at, 4]
+            planes = model.table[half_y & 1, half_x & 1]
+            y = (half_y >> 1) + runs[run, 0]
+            x = (half_x >> 1) + runs[run, 1]
+            first = runs[run, 3]
             value, weight = values[t, first:], frame_weights[first:]
-            light, slope_y, slope_x = planes[LIGHT, y, x:], planes[SLOPE_Y, y, x:], planes[SLOPE_X, y, x:]
-            y, x = corners[t, 0] + runs[run, 0], corners[t, 1] + runs[run, 1]
-            residual, seen = residuals[y * width + x :], samples[y * width + x :]
-            y, x = model.corners[t, at, 0] + runs[run, 0], model.corners[t, at, 1] + runs[run, 1]
+            light = planes[LIGHT, y, x:]
+            slope_y = planes[SLOPE_Y, y, x:]
+            slope_x = planes[SLOPE_X, y, x:]
+            y = corners[t, 0] + runs[run, 0]
+            x = corners[t, 1] + runs[run, 1]
+            residual = residuals[y * width + x :]
+            seen = samples[y * width + x :]
+            y = model.corners[t, at, 0] + runs[run, 0]
+            x = model.corners[t, at, 1] + runs[run, 1]
             start = tiles.row_index[y // tiles.side_px, x]
             row, row_samples = rows[0, start:], rows[1, start:]
             change = resting = np.float32(0)
@@ -98,7 +110,8 @@ def read_frames(
                 rest = scale * light[i] + moved
                 left = weight[i] * (np.float32(value[i]) - model.zero - rest)
                 residual[i], seen[i] = left, weight[i]
-                row[i], row_samples[i] = row[i] + share * left, row_samples[i] + share * weight[i]
+                row[i] = row[i] + share * left
+                row_samples[i] = row_samples[i] + share * weight[i]
                 change, resting = change + left, resting + weight[i] * rest
             out.field[0, t] += change
             out.field[1, t] += resting
@@ -122,12 +135,11 @@ def _project(
     t: int,
 ) -> None:
     for source in range(len(filters.starts) - 1):
-        at, first, end = (
-            min(source, places.steps.shape[1] - 1),
-            filters.starts[source],
-            filters.starts[source + 1],
-        )
-        table, step = filters.table[places.phases[t, at, 0], places.phases[t, at, 1]], places.steps[t, at]
+        at = min(source, places.steps.shape[1] - 1)
+        first = filters.starts[source]
+        end = filters.starts[source + 1]
+        table = filters.table[places.phases[t, at, 0], places.phases[t, at, 1]]
+        step = places.steps[t, at]
         total = information = np.float32(0)
         if (
             end > first
@@ -167,8 +179,10 @@ def footprint_matrix(sources: Sources, shape: tuple[int, ...]) -> sparse.csr_arr
 
 def bent_like(trial: PlacedTrial, sources: Sources) -> Sources:
     """Return the sources as a trial shows them that is turned or deformed against the others."""
-    side, shape = sources.footprints.shape[1], trial.coverage.shape
-    peaks_px, offsets_px = trial.own_points(sources.peaks_px), np.argwhere(np.ones((side, side)))
+    side = sources.footprints.shape[1]
+    shape = trial.coverage.shape
+    peaks_px = trial.own_points(sources.peaks_px)
+    offsets_px = np.argwhere(np.ones((side, side)))
     corners_px = sources.corners_px + np.rint(peaks_px - sources.peaks_px).astype(np.int64)
     footprints = np.zeros_like(sources.footprints)
     for k, footprint in enumerate(sources.footprints):

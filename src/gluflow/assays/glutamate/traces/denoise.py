@@ -17,7 +17,7 @@ N_SIZES, SMALLEST_SD = 4, 2.5  # classes of release, from this many SD of the no
 SIZE_CV = 0.35  # within a class
 ROUNDS, DAMPING = 3, 0.65
 IGNORED_SD = 0.5  # frames with less evidence than this release nothing
-LEAST_JUMP_SD = 0.02
+LEAST_SPIKE_SD = 0.02
 
 
 # Splitting least-squares traces into a baseline, releases and noise.
@@ -35,7 +35,7 @@ class Denoised(NamedTuple):
 
     baseline: np.ndarray
     curves: np.ndarray
-    jumps: np.ndarray
+    spikes: np.ndarray
     precision: np.ndarray  # as measured
 
 
@@ -60,10 +60,9 @@ def denoise(
     precision = precision / _excess_noise(amplitudes, precision, gamma)[:, None]
     baseline = _fit_baselines(amplitudes, precision, basis, resting, gamma)
     changes = amplitudes - baseline
-    jumps = expected_jumps(
-        changes, precision, gamma, deconvolve(changes, precision, gamma, THRESHOLD_SD, 1.0)
-    )
-    return Denoised(baseline, decay_from(jumps, gamma), jumps, precision)
+    thresholded = deconvolve(changes, precision, gamma, THRESHOLD_SD, 1.0)
+    spikes = expected_spikes(changes, precision, gamma, thresholded)
+    return Denoised(baseline, decay_from(spikes, gamma), spikes, precision)
 
 
 def _fit_baselines(
@@ -75,12 +74,16 @@ def _fit_baselines(
     would never rise, because small releases can fill any gap.
     """
     step = max(1, int(-1 / np.log(gamma) / BINS_PER_DECAY))
-    starts, functions = np.arange(0, amplitudes.shape[1], step), np.hstack(basis).astype(np.float32)
+    starts = np.arange(0, amplitudes.shape[1], step)
+    functions = np.hstack(basis).astype(np.float32)
     weights = np.add.reduceat(precision, starts, axis=1)
     levels = np.add.reduceat(amplitudes * precision, starts, axis=1) / np.maximum(weights, np.float32(1e-30))
-    design = np.add.reduceat(functions, starts) / np.diff(starts, append=len(functions))[:, None].astype("f4")
-    scale = np.maximum(resting, 1 / np.sqrt(np.maximum(weights.mean(axis=1), 1e-30)))
-    priors, curves = _prior(basis) / scale[:, None, None] ** 2, np.zeros_like(levels)
+    bin_lengths = np.diff(starts, append=len(functions)).astype(np.float32)
+    design = np.add.reduceat(functions, starts) / bin_lengths[:, None]
+
+    noise_sd = 1 / np.sqrt(np.maximum(weights.mean(axis=1), 1e-30))
+    priors = _prior(basis) / np.maximum(resting, noise_sd)[:, None, None] ** 2
+    curves = np.zeros_like(levels)
     for number in range(BASELINE_ROUNDS + 1):
         at_rest = weights / (1 + 2 * weights * curves**2)
         grams = drift.steadied(drift.grams(at_rest.T, design), 1e-6) + priors
@@ -88,14 +91,15 @@ def _fit_baselines(
         coefficients = np.linalg.solve(grams, pulls[..., None])[..., 0]
         coefficients = drift.bound_last(coefficients, grams, resting).astype(np.float32)
         if number < BASELINE_ROUNDS:
-            jumps = deconvolve(levels - coefficients @ design.T, weights, gamma**step, THRESHOLD_SD, 1.0)
-            curves = decay_from(jumps, gamma**step)
+            spikes = deconvolve(levels - coefficients @ design.T, weights, gamma**step, THRESHOLD_SD, 1.0)
+            curves = decay_from(spikes, gamma**step)
     return coefficients @ functions.T
 
 
 def _prior(basis: Basis) -> np.ndarray:
     """Return the precision of the coefficients of a source whose F0 is one."""
-    n_knots, n_courses = basis.slow.shape[1], basis.courses.shape[1]
+    n_knots = basis.slow.shape[1]
+    n_courses = basis.courses.shape[1]
     prior = np.diag(np.r_[np.zeros(n_knots), np.full(n_courses - 1, COURSE_SD**-2), 1.0])
     steps = np.diff(np.eye(n_knots), axis=0)
     prior[:n_knots, :n_knots] = steps.T @ steps / KNOT_SD**2
@@ -106,10 +110,12 @@ def _excess_noise(amplitudes: np.ndarray, precision: np.ndarray, gamma: float) -
     """Return each trace's noise variance over what `precision` says, from its steps with releases clipped."""
     both = precision[:, 1:] * precision[:, :-1]
     weight = both / np.maximum(precision[:, :-1] + np.float32(gamma**2) * precision[:, 1:], np.float32(1e-30))
-    steps, count = amplitudes[:, 1:] - np.float32(gamma) * amplitudes[:, :-1], np.sum(weight > 0, axis=1)
+    steps = amplitudes[:, 1:] - np.float32(gamma) * amplitudes[:, :-1]
+    count = np.sum(weight > 0, axis=1)
     # Under the mean image a resting trace lies below zero, and so do its steps.
     usual = np.median(steps[:, :: 1 + steps.shape[1] // 1000], axis=1, keepdims=True) if steps.size else 0
-    squares, excess = (steps - usual) ** 2 * weight, np.full(len(amplitudes), np.inf, np.float32)
+    squares = (steps - usual) ** 2 * weight
+    excess = np.full(len(amplitudes), np.inf, np.float32)
     for _ in range(5):
         clipped = np.minimum(squares, 10 * excess[:, None]).sum(axis=1)
         excess = (clipped / np.maximum(count, 1)).astype(np.float32)
@@ -123,13 +129,13 @@ def _excess_noise(amplitudes: np.ndarray, precision: np.ndarray, gamma: float) -
 def deconvolve(
     traces: np.ndarray, precision: np.ndarray, gamma: float, threshold: float, refit: float
 ) -> np.ndarray:
-    """Return the jumps of the best fit to (traces, frames) that only jumps up and decays by `gamma` a frame.
+    """Return the spikes of the best fit to (traces, frames) that only jumps up and decays by `gamma` a frame.
 
-    `precision` is one over each value's noise variance, 0 where it is missing. A lone jump is kept if it
-    exceeds `threshold` standard deviations. That penalty shrinks the jumps; `refit` is the share given back.
+    `precision` is one over each value's noise variance, 0 where it is missing. A lone spike is kept if it
+    exceeds `threshold` standard deviations. That penalty shrinks the spikes; `refit` is the share given back.
     """
     n = traces.shape[1]
-    jumps = np.zeros(traces.shape, np.float32)
+    spikes = np.zeros(traces.shape, np.float32)
     starts = np.empty(n + 1, np.int64)
     pools = np.empty((n, 5))  # fit, penalty, weight, decay over the pool, height
     for k in range(len(traces)):
@@ -142,13 +148,18 @@ def deconvolve(
         count = 0
         for t in range(n):
             weight = precision[k, t] + 1e-6 * typical
-            fit, cost, fall, start = precision[k, t] * traces[k, t] * 1.0, penalty, gamma, t
+            fit = precision[k, t] * traces[k, t] * 1.0
+            cost = penalty
+            fall = gamma
+            start = t
             cost += penalty * gamma / (1 - gamma) if t == n - 1 else 0.0
             while count and fit - cost < weight * pools[count - 1, 3] * pools[count - 1, 4]:
                 count -= 1
                 decay, start = pools[count, 3], starts[count]
-                fit, cost = pools[count, 0] + decay * fit, pools[count, 1] + decay * cost
-                weight, fall = pools[count, 2] + decay * decay * weight, decay * fall
+                fit = pools[count, 0] + decay * fit
+                cost = pools[count, 1] + decay * cost
+                weight = pools[count, 2] + decay * decay * weight
+                fall = decay * fall
             # Too small a number to matter would only slow the arithmetic down.
             fall = fall if fall > 1e-12 else 0.0
             for column, value in enumerate((fit, cost, weight, fall, (fit - cost) / weight)):
@@ -159,20 +170,20 @@ def deconvolve(
         for pool in range(count):
             if pools[pool, 4] > 0:
                 height = max(level, pools[pool, 4] + refit * pools[pool, 1] / pools[pool, 2])
-                jumps[k, starts[pool]] = height - level
+                spikes[k, starts[pool]] = height - level
                 level = height
             level *= pools[pool, 3]
-    return jumps
+    return spikes
 
 
 @kernel
-def decay_from(jumps: np.ndarray, gamma: float) -> np.ndarray:
-    """Return the (traces, frames) curves that these jumps make."""
-    curves = np.empty_like(jumps)
-    for k in range(len(jumps)):
+def decay_from(spikes: np.ndarray, gamma: float) -> np.ndarray:
+    """Return the (traces, frames) curves that these spikes make."""
+    curves = np.empty_like(spikes)
+    for k in range(len(spikes)):
         level = 0.0
-        for t in range(jumps.shape[1]):
-            level = (level * gamma if level > 1e-20 else 0.0) + jumps[k, t]
+        for t in range(spikes.shape[1]):
+            level = (level * gamma if level > 1e-20 else 0.0) + spikes[k, t]
             curves[k, t] = level
     return curves
 
@@ -184,8 +195,8 @@ def decay_from(jumps: np.ndarray, gamma: float) -> np.ndarray:
 # smoother.
 
 
-def expected_jumps(traces: np.ndarray, precision: np.ndarray, gamma: float, first: np.ndarray) -> np.ndarray:
-    """Return the expected jumps of traces that only jump up, and decay by `gamma` per frame.
+def expected_spikes(traces: np.ndarray, precision: np.ndarray, gamma: float, first: np.ndarray) -> np.ndarray:
+    """Return the expected spikes of traces that only jump up, and decay by `gamma` per frame.
 
     Parameters
     ----------
@@ -196,7 +207,7 @@ def expected_jumps(traces: np.ndarray, precision: np.ndarray, gamma: float, firs
     gamma : float
         The share of a transient that is left after one frame.
     first : (traces, frames) ndarray
-        A first guess at the jumps, from which their sizes and rates are learnt.
+        A first guess at the spikes, from which their sizes and rates are learnt.
     """
     scales = np.sqrt(np.maximum(precision.mean(axis=1), 1e-30) / (1 - gamma**2))
     scales = scales.astype(np.float32)[:, None]
@@ -208,10 +219,10 @@ def expected_jumps(traces: np.ndarray, precision: np.ndarray, gamma: float, firs
     classes = np.sum(found[sources, frames, None] > borders[sources], axis=1)
     counts = np.bincount(N_SIZES * sources + classes, minlength=sizes.size).reshape(sizes.shape)
     rates = (counts + 0.1) / (traces.shape[1] + 1)
-    jumps = np.zeros(traces.shape, np.float32)
+    spikes = np.zeros(traces.shape, np.float32)
     for k, scale in enumerate(scales):
-        _propagate(traces[k] * scale, precision[k] / scale**2, gamma, sizes[k], rates[k], jumps[k])
-    return np.where(jumps > LEAST_JUMP_SD, jumps / scales, 0)
+        _propagate(traces[k] * scale, precision[k] / scale**2, gamma, sizes[k], rates[k], spikes[k])
+    return np.where(spikes > LEAST_SPIKE_SD, spikes / scales, 0)
 
 
 @kernel
@@ -224,22 +235,28 @@ def _propagate(
     out: np.ndarray,
 ) -> None:
     n = len(trace)
-    # The normal distribution that stands in for each frame's jump.
-    means, variances = np.full(n, np.sum(rates * sizes)), np.full(n, np.sum(rates * sizes**2))
-    later, classes, counts = np.empty((n, 2)), np.empty((N_SIZES, 3)), np.empty(N_SIZES)
+    # The normal distribution that stands in for each frame's spike.
+    means = np.full(n, np.sum(rates * sizes))
+    variances = np.full(n, np.sum(rates * sizes**2))
+    later = np.empty((n, 2))
+    classes = np.empty((N_SIZES, 3))
+    counts = np.empty(N_SIZES)
     for _ in range(ROUNDS):
         information = pull = 0.0
         for t in range(n - 1, -1, -1):
-            information, pull = information + precision[t], pull + precision[t] * trace[t]
+            information = information + precision[t]
+            pull = pull + precision[t] * trace[t]
             later[t, 0], later[t, 1] = information, pull
             passed = gamma / (1 + information * variances[t])
-            pull, information = passed * (pull - information * means[t]), passed * gamma * information
+            pull = passed * (pull - information * means[t])
+            information = passed * gamma * information
         level, doubt, quiet = 0.0, 1.0, max(1 - rates.sum(), 0.05)
         counts[:] = 0.1
         for t in range(n):
             level, doubt = gamma * level, gamma * gamma * doubt
             passed = 1 / (1 + later[t, 0] * doubt)
-            information, pull = later[t, 0] * passed, (later[t, 1] - later[t, 0] * level) * passed
+            information = later[t, 0] * passed
+            pull = (later[t, 1] - later[t, 0] * level) * passed
             mean = variance = 0.0
             if pull > 0 and pull * pull > IGNORED_SD**2 * information:
                 mean, variance = _moments(information, pull, sizes, rates, quiet, classes, counts)
@@ -249,7 +266,8 @@ def _propagate(
             variances[t] += DAMPING * (variance - variances[t])
             level, doubt = level + means[t], doubt + variances[t]
             passed = 1 / (1 + doubt * precision[t])
-            level, doubt = (level + doubt * precision[t] * trace[t]) * passed, doubt * passed
+            level = (level + doubt * precision[t] * trace[t]) * passed
+            doubt = doubt * passed
         rates[:] = counts / (n + 1)
 
 
@@ -263,15 +281,18 @@ def _moments(
     classes: np.ndarray,
     counts: np.ndarray,
 ) -> tuple[float, float]:
-    """Return the mean and variance of one jump given its evidence, and add each class's odds to `counts`."""
+    """Return the mean and variance of one spike given its evidence, and add each class's odds to `counts`."""
     best = 0.0
     for j in range(N_SIZES):
         prior = 1 / (SIZE_CV * sizes[j]) ** 2
-        variance, drive = 1 / (prior + information), pull + prior * sizes[j]
+        variance = 1 / (prior + information)
+        drive = pull + prior * sizes[j]
         classes[j, 0], classes[j, 1] = variance * drive, variance
         classes[j, 2] = 0.5 * (variance * drive**2 - 1 / SIZE_CV**2)
         best = max(best, classes[j, 2])
-    total, mean, square = quiet * np.exp(-min(best, 60.0)) if best else quiet, 0.0, 0.0
+    total = quiet * np.exp(-min(best, 60.0)) if best else quiet
+    mean = 0.0
+    square = 0.0
     for j in range(N_SIZES):
         odds = (
             rates[j]
@@ -280,7 +301,8 @@ def _moments(
             * np.exp(max(classes[j, 2] - best, -60.0))
         )
         classes[j, 2], total = odds, total + odds
-        mean, square = mean + odds * classes[j, 0], square + odds * (classes[j, 1] + classes[j, 0] ** 2)
+        mean = mean + odds * classes[j, 0]
+        square = square + odds * (classes[j, 1] + classes[j, 0] ** 2)
     for j in range(N_SIZES):
         counts[j] += classes[j, 2] / total
     return mean / total, max(square / total - (mean / total) ** 2, 0.0)

@@ -28,7 +28,8 @@ def fit_pixels(
     coefficient of each pixel stays within its limit.
     """
     typical = np.full(len(counts), 1 / max(exposure.sum(), 1e-9), np.float32) @ counts
-    pulls, normal = sums.T @ basis.astype(np.float32), steadied(basis.T @ (exposure[:, None] * basis))
+    pulls = sums.T @ basis.astype(np.float32)
+    normal = steadied(basis.T @ (exposure[:, None] * basis))
     coefficients = bound_last(
         pulls @ np.linalg.inv(normal) / np.maximum(typical, 1e-9)[:, None], normal, limits
     )

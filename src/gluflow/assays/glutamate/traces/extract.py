@@ -28,7 +28,9 @@ from gluflow.registration.filters import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance
 from gluflow.registration.track import spread_over_frames
 
-STRETCH_VALUES, STRETCH_WINDOWS = 1_500_000, (6, 16)
+STRETCH_VALUES = 1_500_000  # sources times frames that are fitted at once, which bounds the memory
+STRETCH_WINDOWS = (6, 16)  # the shortest and the longest stretch, in baseline windows
+FEWEST_STRETCH_FRAMES = 16
 TILES_PER_SOURCE = 2  # a bin of a tile takes about half the memory that a frame of a source does
 LEAST_F0_SHARE = 0.3  # of a source's usual F0; a fit that dips further has overshot a loss of focus
 
@@ -62,19 +64,38 @@ class _Channel:
 
 
 class Extractor:
-    """Demixes, flattens and denoises the traces of a trial's sources."""
+    """Demixes, flattens and denoises the traces of a trial's sources.
+
+    Parameters
+    ----------
+    trial : PlacedTrial
+        The raw frames with their motion. They are read once, in `stretches`.
+    sources : Sources
+        The footprints on the common canvas, and the indicator.
+    settings : ExtractionSettings
+        The baseline window and the channels' roles.
+
+    Examples
+    --------
+    >>> stretches = Extractor(trial, sources, settings).stretches(threads=2)
+    >>> df_ls, df_denoised, events, f0 = np.concatenate([each.traces for each in stretches], axis=3)
+    """
 
     def __init__(self, trial: PlacedTrial, sources: Sources, settings: ExtractionSettings) -> None:
         sources = sources if trial.bend_px is None else bent_like(trial, sources)
-        self.trial, self.sources, self.settings = trial, sources, settings
+        self.trial = trial
+        self.sources = sources
+        self.settings = settings
         self.window_frames = settings.baseline_window_s * trial.frames.rate_hz
         self.bin_frames = drift.bin_frames(trial.frames.rate_hz)
         covered = trial.canvas.covered
         self.footprints = footprint_matrix(sources, covered.mask.shape)
-        pooling, pixels_px = Pooling(covered, TILE_PX), np.argwhere(covered.mask)
+        pooling = Pooling(covered, TILE_PX)
+        pixels_px = np.argwhere(covered.mask)
         self.cells = pooling.cells
         self.tile_index = TileIndex(TILE_PX, pooling.rows.index, pooling.cell_of)
-        tile_of, coverage = self.cells.index[*(pixels_px.T // TILE_PX)], trial.coverage[covered.mask]
+        tile_of = self.cells.index[*(pixels_px.T // TILE_PX)]
+        coverage = trial.coverage[covered.mask]
         shares = coverage / np.maximum(np.bincount(tile_of, coverage), 1e-9)[tile_of]
         # (tiles, canvas pixels) weights that give the mean of a tile's samples
         self.tile_means = sparse.csr_array(
@@ -88,17 +109,20 @@ class Extractor:
         """The length of every stretch but the last."""
         n_tiles, n_sources = self.in_tiles.shape
         per_frame = max(n_sources, n_tiles / TILES_PER_SOURCE / self.bin_frames, 1)
-        return max(
-            16, int(np.clip(STRETCH_VALUES / per_frame, *self.window_frames * np.array(STRETCH_WINDOWS)))
-        )
+        shortest, longest = self.window_frames * np.array(STRETCH_WINDOWS)
+        return max(FEWEST_STRETCH_FRAMES, int(np.clip(STRETCH_VALUES / per_frame, shortest, longest)))
 
     def stretches(self, threads: int = 1) -> Iterator[Stretch]:
         """Yield the whole trial in order. Each stretch is fitted with margins, so that they join smoothly."""
         frames, step = self.trial.frames, self.stretch_frames
         for start in range(0, frames.n_frames, step):
-            stop, margin = min(start + step, frames.n_frames), round(self.window_frames / 2)
-            first = max(0, min(start - margin, stop - 6 * margin))
-            span, own = slice(first, min(frames.n_frames, stop + margin)), slice(start - first, stop - first)
+            stop = min(start + step, frames.n_frames)
+            margin = round(self.window_frames / 2)
+            first = max(
+                0, min(start - margin, stop - 6 * margin)
+            )  # a short last stretch reaches further back
+            span = slice(first, min(frames.n_frames, stop + margin))
+            own = slice(start - first, stop - first)
             parts = spans(span.stop - first, frames.chunk_frames, self.bin_frames)
             chunks = [slice(first + part.start, first + part.stop) for part in parts]
             by_channel = zip(*ordered_map(self._sum_chunk, chunks, threads), strict=True)
@@ -113,7 +137,7 @@ class Extractor:
             )
 
     def snr(self, parts: np.ndarray) -> np.ndarray:
-        """Return GIAnT's SNR, the denoised trace's spread over the noise of a mean across one decay."""
+        """Return GIAnT's SNR, the denoised trace's SD over the noise of a mean across one decay."""
         count, total, squares, precision = parts / np.where(parts[0] > 0, parts[0], np.nan)
         decay_frames = self.sources.indicator.decay_s * self.trial.frames.rate_hz
         return count * np.sqrt(np.maximum(squares - total**2, 0) * precision * max(decay_frames, 1))
@@ -122,7 +146,8 @@ class Extractor:
         trial, alignment = self.trial, self.trial.alignment
         variance = trial.own_image(noise_variance(alignment, index))
         demixer = Demixer(self.sources, variance, trial.coverage)
-        light, common = trial.templates[index].image, trial.resting_lights[index]
+        light = trial.templates[index].image
+        common = trial.resting_lights[index]
         seen = (trial.coverage > 0).ravel()
         resting = (
             self.footprints @ (light.ravel() * seen) / np.maximum(self.footprints.power(2) @ seen, 1e-20)
@@ -149,7 +174,9 @@ class Extractor:
         return [self._sum_channel(channel, block.channel(channel.index), span) for channel in self.channels]
 
     def _sum_channel(self, channel: _Channel, block: Block, span: slice) -> _Sums:
-        trial, model, kept = self.trial, self.trial.model(span, channel.index), self.trial.excluded[span] == 0
+        trial = self.trial
+        model = self.trial.model(span, channel.index)
+        kept = self.trial.excluded[span] == 0
         frames_px = trial.templates[channel.index].places(trial.frames.layout, trial.shifts_px[span])
         corners = np.rint(frames_px).astype(np.int64)
         beyond_px = (frames_px - corners)[:, None] - trial.displacements(self.sources.peaks_px, span)
@@ -167,46 +194,54 @@ class Extractor:
         return _Sums(projected, tiles, 1 + change / np.where(resting > 0, resting, np.nan))
 
     def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
+        """Fit the frames of `span`, and return those of `own`, which is `span` without its margins."""
         kept = self.trial.excluded[span] == 0
-        light = np.concatenate([chunk.brightness for chunk in chunks]) * self.trial.trend[span]
-        global_f = np.where(kept, light * channel.total_light, np.nan)
+        relative_f = np.concatenate([chunk.brightness for chunk in chunks]) * self.trial.trend[span]
+        global_f = np.where(kept, relative_f * channel.total_light, np.nan)
         if not len(channel.resting):
-            return Stretch(
-                np.zeros((4, 0, own.stop - own.start), np.float32), global_f[own], np.zeros((4, 0))
-            )
+            no_traces = np.zeros((4, 0, own.stop - own.start), np.float32)
+            return Stretch(no_traces, global_f[own], np.zeros((4, 0)))
+
         sums, information = np.concatenate([chunk.projected for chunk in chunks], axis=2)
         amplitudes, precision = channel.demixer.solve(sums, information * kept)
         nuisance = self._nuisance(channel, chunks, amplitudes, kept)
-        change = spread_over_frames(nuisance.brightness[:, None], self.bin_frames, len(kept))[:, 0]
-        brightness = self.trial.trend[span] + change
-        amplitudes -= np.outer(channel.of_brightness, change.astype(np.float32))
-        if nuisance.background.size:
-            glow = channel.of_background @ nuisance.background.T
-            amplitudes -= spread_over_frames(glow.T, self.bin_frames, len(kept)).T
+        brightness = self.trial.trend[span] + self._subtract(nuisance, channel, amplitudes)
+        precision /= self.trial.relative_noise(channel.index, brightness)
+
         slow = drift.hat_basis(len(kept), self.window_frames)
         courses = spread_over_frames(nuisance.courses, self.bin_frames, len(kept))
-        precision /= self.trial.relative_noise(channel.index, brightness)
         basis = Basis(slow * brightness[:, None], courses * brightness[:, None])
         fit = denoise(amplitudes, precision, basis, channel.resting, channel.gamma)
 
-        seen = precision > 0
+        sampled = precision > 0
         # A frame or two without samples is bridged by the decay; a longer absence is missing.
-        known = kept & ndimage.maximum_filter1d(seen, 2 * int(1 / (1 - channel.gamma)) + 1)
-        resting = channel.resting[:, None] * brightness + fit.baseline
-        resting = np.maximum(
-            resting, LEAST_F0_SHARE * np.median(resting[:, :: self.bin_frames], axis=1)[:, None]
-        )
-        traces = np.stack(
-            [amplitudes - fit.baseline, fit.curves, fit.jumps / (1 - channel.gamma), resting],
-            dtype=np.float32,
-        )
-        traces[0, ~seen] = traces[1:3, ~known] = traces[3, ~seen.any(axis=1)] = np.nan
-        parts = [seen, seen * fit.curves, seen * fit.curves**2, fit.precision]
-        return Stretch(
-            traces[..., own],
-            global_f[own],
-            np.array([part[:, own].sum(axis=1, dtype=float) for part in parts]),
-        )
+        decay_frames = int(1 / (1 - channel.gamma))
+        known = kept & ndimage.maximum_filter1d(sampled, 2 * decay_frames + 1)
+        df_ls = np.where(sampled, amplitudes - fit.baseline, np.nan)
+        df_denoised = np.where(known, fit.curves, np.nan)
+        # A spike of height s in an AR(1) trace has the area s / (1 - gamma).
+        events = np.where(known, fit.spikes / (1 - channel.gamma), np.nan)
+        f0 = self._floored(channel.resting[:, None] * brightness + fit.baseline)
+        f0[~sampled.any(axis=1)] = np.nan
+        traces = np.stack([df_ls, df_denoised, events, f0], dtype=np.float32)
+
+        terms = [sampled, sampled * fit.curves, sampled * fit.curves**2, fit.precision]
+        snr_parts = np.array([term[:, own].sum(axis=1, dtype=float) for term in terms])
+        return Stretch(traces[..., own], global_f[own], snr_parts)
+
+    def _subtract(self, nuisance: Nuisance, channel: _Channel, amplitudes: np.ndarray) -> np.ndarray:
+        """Take brightness and background out of `amplitudes`, and return the change in brightness."""
+        n_frames = amplitudes.shape[1]
+        change = spread_over_frames(nuisance.brightness[:, None], self.bin_frames, n_frames)[:, 0]
+        amplitudes -= np.outer(channel.of_brightness, change.astype(np.float32))
+        if nuisance.background.size:
+            background = channel.of_background @ nuisance.background.T
+            amplitudes -= spread_over_frames(background.T, self.bin_frames, n_frames).T
+        return change
+
+    def _floored(self, f0: np.ndarray) -> np.ndarray:
+        usual_f0 = np.median(f0[:, :: self.bin_frames], axis=1)
+        return np.maximum(f0, LEAST_F0_SHARE * usual_f0[:, None])
 
     def _nuisance(
         self, channel: _Channel, chunks: tuple[_Sums, ...], amplitudes: np.ndarray, kept: np.ndarray

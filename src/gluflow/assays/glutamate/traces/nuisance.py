@@ -85,13 +85,15 @@ def fit_nuisance(
         The light of known sources, which has been taken out of `sums`.
     """
     judge = _Judge(samples, tiles, bin_hz, window_s)
-    brightness, trust = np.zeros(len(sums)), np.ones(len(tiles.light), np.float32)
+    brightness = np.zeros(len(sums))
+    trust = np.ones(len(tiles.light), np.float32)
     left, judged = sums, judge.pooled(sums)
     for _ in range(2):
         trust = 1 / judge.variances(judged - _outer(judge.brightness(judged, trust), judge.light)) ** 2
     brightness = _measure_brightness(sums, samples, tiles, trust)
     left = sums - samples * _outer(brightness, tiles.light)
-    judged, background = judge.pooled(left), np.zeros((len(sums), 0), np.float32)
+    judged = judge.pooled(left)
+    background = np.zeros((len(sums), 0), np.float32)
 
     structure = contrast(tiles.resting, trust / tiles.variance, np.ones_like(trust), tiles.cells)
     calm = _calm_weights(judge.variances(judged), structure * judge.per_count, tiles.cells) / tiles.variance
@@ -175,16 +177,15 @@ def _measure_brightness(sums: np.ndarray, samples: np.ndarray, tiles: Tiles, tru
     rows, columns = np.argwhere(tiles.cells.mask).T // side_tiles
     _, part_of = np.unique(rows * tiles.cells.mask.shape[1] + columns, return_inverse=True)
     by_part = sparse.csr_array((detail.astype(np.float32), (part_of, np.arange(len(detail)))))
-    pulls, information = by_part @ sums.T, by_part @ (samples * tiles.light.astype(np.float32)).T
+    pulls = by_part @ sums.T
+    information = by_part @ (samples * tiles.light.astype(np.float32)).T
     total = information.sum(axis=0, dtype=float)
     seen = total > 0.2 * np.median(total)
     if not seen.any() or np.median(total) <= 0:
         return np.zeros(len(sums))
     total = np.where(seen, total, np.inf)
-    measured, shares = (
-        bridge_gaps(pulls.sum(axis=0) / total, seen),
-        information.mean(axis=1) / total[seen].mean(),
-    )
+    measured = bridge_gaps(pulls.sum(axis=0) / total, seen)
+    shares = information.mean(axis=1) / total[seen].mean()
     spectrum = fft.dct(measured, norm="ortho")
     noise = np.sum(fft.dct((pulls - information * measured) / total, norm="ortho") ** 2, axis=0)
     noise /= max(1 - 2 * np.sum(shares**2), 0.2)  # each part pulls the fit towards itself
@@ -274,17 +275,16 @@ def _is_no_release(
     """Whether a pattern moves light from some tiles to others, or else is too gentle to be release."""
     course = teachers @ pattern
     course /= np.linalg.norm(course)
-    loadings, taught = course @ whole, (course @ beside)[teachers.any(axis=0)]
+    loadings = course @ whole
+    taught = (course @ beside)[teachers.any(axis=0)]
     if np.sum(taught**2) < LEAST_TAUGHT_SHARE * np.sum(loadings**2):
         return False  # it is the faint edge of a source, whose own light it would explain away
     rising, falling = _energy(loadings), _energy(-loadings)
     square = course**2 - np.mean(course**2)
     if _energy(square / np.linalg.norm(square) @ whole) > rising + falling:
         return False  # it is the difference between sources, and its square their synchronous release
-    added, minor_share = (
-        course * np.sign(rising - falling),
-        min(rising, falling) / max(rising + falling, 1e-9),
-    )
+    added = course * np.sign(rising - falling)
+    minor_share = min(rising, falling) / max(rising + falling, 1e-9)
     sides = np.corrcoef(whole @ np.maximum(loadings, 1e-9), whole @ np.maximum(-loadings, 1e-9))[0, 1]
     if minor_share > LEAST_MINOR_SHARE:
         return bool(sides < MIRRORED_CORRELATION)

@@ -25,7 +25,8 @@ class PositionShares:
     def add(self, frames: slice, traces: np.ndarray) -> None:
         """Take in (traces, frames) values, NaN where missing."""
         seen, groups = np.isfinite(traces.T), self._groups[frames]
-        values, ones = np.where(seen, traces.T, 0), np.ones(len(groups), np.float32)
+        values = np.where(seen, traces.T, 0)
+        ones = np.ones(len(groups), np.float32)
         members = sparse.csr_array((ones, (groups, np.arange(len(groups)))), (len(self._sums), len(groups)))
         self._sums += members @ values
         self._counts += members @ seen.astype(np.float32)
