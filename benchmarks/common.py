@@ -15,11 +15,18 @@ SCENES = {
     "wide": Scene(height=256, width=256, rate_hz=100, frames=2500, dendrites=12, synapses=250, photons=2.5),
     "long": replace(STANDARD, trials=4, frames=40_000, bleach_s=1200),
 }
+# The fork server outlives the command by a moment, so the stopwatch adopts it (PR_SET_CHILD_SUBREAPER).
 STOPWATCH = """
-import os, subprocess, sys, time
+import contextlib, ctypes, os, resource, subprocess, sys, time
+ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)
 began = time.perf_counter()
-_, status, used = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
-print(time.perf_counter() - began, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+wall_s = time.perf_counter() - began
+with contextlib.suppress(ChildProcessError):
+    while True:
+        os.wait()
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(wall_s, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
 sys.exit(status != 0)
 """
 

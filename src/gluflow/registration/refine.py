@@ -48,7 +48,9 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
     sums = measure_frames(
         block.values, block.weights, field.runs, template.table, halves, template.zero, template.mean_light
     )
-    samples, seen, model, dark_samples, dark_seen, dark_model = sums.sum(axis=1).T[:6]
+    even, odd = sums[:, 0], sums[:, 1]
+    both = even + odd
+    samples, seen, model, dark_samples, dark_seen, dark_model = both.T[:6]
     model = np.maximum(model, 1e-20)
     dark_samples = np.maximum(dark_samples, 1e-20)
     brightness = seen / model
@@ -59,13 +61,10 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
     haze = 1 - structure / scale
 
     pull = (sums[..., 6:8] - brightness[:, None, None] * sums[..., 8:10]) / scale[:, None, None]
-    edge_y, edge_x = sums[..., 8:10].sum(axis=1).T
+    edge_y, edge_x = both[:, 8:10].T
     # What a change of brightness could explain as well says nothing about the shift.
-    curvature = (
-        sums[..., 10:13].sum(axis=1)
-        - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
-    )
-    step = np.clip(_solve(curvature, pull.sum(axis=1)), -LARGEST_STEP_PX, LARGEST_STEP_PX)
+    curvature = both[:, 10:13] - np.column_stack([edge_y**2, edge_y * edge_x, edge_x**2]) / model[:, None]
+    step = np.clip(_solve(curvature, pull[:, 0] + pull[:, 1]), -LARGEST_STEP_PX, LARGEST_STEP_PX)
     disagreement = _solve(curvature, pull[:, 0] - pull[:, 1])
     shifts_px = template.origin_px - halves / 2 - step
     return Measurement(
@@ -75,7 +74,7 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
         brightness,
         haze,
         structure,
-        sums[..., 13].max(axis=1) * field.mask.all(),  # the rows of thin ROIs are not scan lines
+        np.maximum(even[:, 13], odd[:, 13]) * field.mask.all(),  # the rows of thin ROIs are not scan lines
         samples,
     )
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, signal, sparse, spatial
+from scipy import ndimage, sparse, spatial
 
 from gluflow.assays.glutamate.detection.archive import Archive, Segment
 from gluflow.assays.glutamate.detection.choose import SHAPE_PRIOR_SD, Search, for_indicator, halo_for, survey
@@ -150,7 +150,8 @@ def _draw_courses(trial: PlacedTrial, sources: Sources, n_sites: int, rng: np.ra
     count = max(1, round(share * n_frames / 2))
     releases[:, rng.integers(n_frames, size=count)] = 1
     releases[np.arange(n_sites)[:, None], rng.integers(n_frames, size=(n_sites, count))] = 1
-    return signal.lfilter(_transient(sources, rate_hz), 1, releases, axis=1)
+    transient = _transient(sources, rate_hz)
+    return np.array([np.convolve(row, transient)[:n_frames] for row in releases])
 
 
 def _with_light(

@@ -20,7 +20,7 @@ from gluflow.assays.glutamate.traces.demix import (
     phases_of,
     read_frames,
 )
-from gluflow.assays.glutamate.traces.denoise import Basis, denoise
+from gluflow.assays.glutamate.traces.denoise import Basis, Denoised, denoise
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
 from gluflow.frames import Block
 from gluflow.parallel import ordered_map, spans
@@ -31,6 +31,7 @@ from gluflow.registration.track import spread_over_frames
 STRETCH_VALUES = 1_500_000  # sources times frames that are fitted at once, which bounds the memory
 STRETCH_WINDOWS = (6, 16)  # the shortest and the longest stretch, in baseline windows
 FEWEST_STRETCH_FRAMES = 16
+GROUP_VALUES = 150_000  # and that one thread denoises at once, which then stay in the processor's cache
 TILES_PER_SOURCE = 2  # a bin of a tile takes about half the memory that a frame of a source does
 LEAST_F0_SHARE = 0.3  # of a source's usual F0; a fit that dips further has overshot a loss of focus
 
@@ -127,7 +128,7 @@ class Extractor:
             chunks = [slice(first + part.start, first + part.stop) for part in parts]
             by_channel = zip(*ordered_map(self._sum_chunk, chunks, threads), strict=True)
             fits = [
-                self._fit(channel, sums, span, own)
+                self._fit(channel, sums, span, own, threads)
                 for channel, sums in zip(self.channels, by_channel, strict=True)
             ]
             yield Stretch(
@@ -193,7 +194,9 @@ class Extractor:
         projected, tiles, (change, resting) = readings
         return _Sums(projected, tiles, 1 + change / np.where(resting > 0, resting, np.nan))
 
-    def _fit(self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice) -> Stretch:
+    def _fit(
+        self, channel: _Channel, chunks: tuple[_Sums, ...], span: slice, own: slice, threads: int
+    ) -> Stretch:
         """Fit the frames of `span`, and return those of `own`, which is `span` without its margins."""
         kept = self.trial.excluded[span] == 0
         relative_f = np.concatenate([chunk.brightness for chunk in chunks]) * self.trial.trend[span]
@@ -211,23 +214,17 @@ class Extractor:
         slow = drift.hat_basis(len(kept), self.window_frames)
         courses = spread_over_frames(nuisance.courses, self.bin_frames, len(kept))
         basis = Basis(slow * brightness[:, None], courses * brightness[:, None])
-        fit = denoise(amplitudes, precision, basis, channel.resting, channel.gamma)
 
-        sampled = precision > 0
-        # A frame or two without samples is bridged by the decay; a longer absence is missing.
-        decay_frames = int(1 / (1 - channel.gamma))
-        known = kept & ndimage.maximum_filter1d(sampled, 2 * decay_frames + 1)
-        df_ls = np.where(sampled, amplitudes - fit.baseline, np.nan)
-        df_denoised = np.where(known, fit.curves, np.nan)
-        # A spike of height s in an AR(1) trace has the area s / (1 - gamma).
-        events = np.where(known, fit.spikes / (1 - channel.gamma), np.nan)
-        f0 = self._floored(channel.resting[:, None] * brightness + fit.baseline)
-        f0[~sampled.any(axis=1)] = np.nan
-        traces = np.stack([df_ls, df_denoised, events, f0], dtype=np.float32)
+        def fit_group(group: slice) -> tuple[np.ndarray, np.ndarray]:
+            resting = channel.resting[group]
+            fit = denoise(amplitudes[group], precision[group], basis, resting, channel.gamma)
+            f0 = self._floored(resting[:, None] * brightness + fit.baseline)
+            traces = _traces(amplitudes[group], fit, f0, kept, channel.gamma)
+            return traces[..., own], _snr_parts(fit, own)
 
-        terms = [sampled, sampled * fit.curves, sampled * fit.curves**2, fit.precision]
-        snr_parts = np.array([term[:, own].sum(axis=1, dtype=float) for term in terms])
-        return Stretch(traces[..., own], global_f[own], snr_parts)
+        groups = spans(len(amplitudes), max(1, GROUP_VALUES // len(kept)))
+        traces, snr_parts = zip(*ordered_map(fit_group, groups, threads), strict=True)
+        return Stretch(np.concatenate(traces, axis=1), global_f[own], np.hstack(snr_parts))
 
     def _subtract(self, nuisance: Nuisance, channel: _Channel, amplitudes: np.ndarray) -> np.ndarray:
         """Take brightness and background out of `amplitudes`, and return the change in brightness."""
@@ -254,3 +251,26 @@ class Extractor:
         sums -= of_sources
         bin_hz = self.trial.frames.rate_hz / self.bin_frames
         return fit_nuisance(sums, samples, channel.tiles, bin_hz, self.settings.baseline_window_s, of_sources)
+
+
+def _traces(
+    amplitudes: np.ndarray, fit: Denoised, f0: np.ndarray, kept: np.ndarray, gamma: float
+) -> np.ndarray:
+    """Return the (TRACE_NAMES, sources, frames) traces, NaN where the data say nothing."""
+    sampled = fit.precision > 0
+    # A frame or two without samples is bridged by the decay; a longer absence is missing.
+    decay_frames = int(1 / (1 - gamma))
+    known = kept & ndimage.maximum_filter1d(sampled, 2 * decay_frames + 1)
+    df_ls = np.where(sampled, amplitudes - fit.baseline, np.nan)
+    df_denoised = np.where(known, fit.curves, np.nan)
+    # A spike of height s in an AR(1) trace has the area s / (1 - gamma).
+    events = np.where(known, fit.spikes / (1 - gamma), np.nan)
+    f0 = np.where(sampled.any(axis=1, keepdims=True), f0, np.nan)
+    return np.stack([df_ls, df_denoised, events, f0], dtype=np.float32)
+
+
+def _snr_parts(fit: Denoised, own: slice) -> np.ndarray:
+    sampled = fit.precision[:, own] > 0
+    curves = sampled * fit.curves[:, own]
+    terms = [sampled, curves, curves**2, fit.precision[:, own]]
+    return np.array([term.sum(axis=1, dtype=float) for term in terms])
