@@ -327,7 +327,7 @@ def test_pieces_hold_each_pixel_once_and_carry_an_affine_field_exactly(shape, se
     np.testing.assert_array_equal(np.column_stack([y[piece], x[piece] + along]), np.argwhere(mask))
     from_middle = (along - (length[piece] - 1) / 2)[:, None]
     np.testing.assert_allclose(
-        warp.middle_px[:, piece] + from_middle * warp.per_px[:, piece],
+        warp.middle_px.swapaxes(1, 2)[:, piece] + from_middle * warp.per_px.swapaxes(1, 2)[:, piece],
         terms_at(np.argwhere(mask), degrees, shape) @ coefficients,
         atol=1e-3,
     )

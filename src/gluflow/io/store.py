@@ -11,6 +11,8 @@ import dataclasses
 import itertools
 import json
 import math
+import os
+import struct
 import typing
 import zipfile
 from collections.abc import Iterator
@@ -18,6 +20,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import imagecodecs
 import numpy as np
 import zarr
 
@@ -25,6 +28,9 @@ from gluflow.io.files import atomic_path
 from gluflow.registration.motion import Failure
 
 Value = TypeVar("Value")
+ZIP_HEADER = struct.Struct(
+    "<26xHH"
+)  # before each member; it ends with the lengths of the name and the extras
 
 
 # Writing
@@ -126,7 +132,16 @@ class Store:
     def chunk(self, name: str, numbers: tuple[int, ...]) -> bytes | None:
         """Return a chunk of an array; None if it was left out for being all zero."""
         member = "/".join([name, "c", *map(str, numbers)])
-        return self._archive.read(member) if member in self._members else None
+        if member not in self._members:
+            return None
+        # zipfile's own reading and checksum are several times slower, and the search reads much.
+        entry, descriptor = self._archive.getinfo(member), self._archive.fp.fileno()  # type: ignore[union-attr]
+        header = os.pread(descriptor, ZIP_HEADER.size, entry.header_offset)
+        start = entry.header_offset + ZIP_HEADER.size + sum(ZIP_HEADER.unpack(header))
+        data = os.pread(descriptor, entry.file_size, start)
+        if imagecodecs.deflate_crc32(data) != entry.CRC:
+            raise zipfile.BadZipFile(f"{self._archive.filename} is damaged in {member}")
+        return data
 
     def _metadata(self, name: str) -> dict[str, Any]:
         return json.loads(self._archive.read(f"{name}/zarr.json"))

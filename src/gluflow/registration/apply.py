@@ -21,7 +21,7 @@ def register_frames(frames: Frames, registration: Registration, start: int, stop
     places = (registration.origin_px - registration.shifts_px[start:stop])[:, None]
     runs = frames.layout.runs
     if warp := Warper(frames.layout, registration.motion_field)(slice(start, stop)):
-        places, runs = places - warp.middle_px, warp.runs
+        places, runs = places - warp.middle_px.swapaxes(1, 2), warp.runs
     sums = np.zeros((len(values), frames.n_channels + 1, *registration.coverage.shape), np.float32)
     _spread(values, weights, runs, places, sums)
     # A pixel that is mostly extrapolated, at the rim, counts as unseen.

@@ -106,8 +106,8 @@ def place_pieces(
     width: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the `halves`, `corners` and `shares` of a `Model` of warped frames, kept within the canvas."""
-    halves = np.empty(middle_px.shape, np.int32)
-    corners = np.empty(middle_px.shape, np.int32)
+    halves = np.empty((len(places), len(runs), 2), np.int32)
+    corners = np.empty_like(halves)
     shares = np.empty((len(places), len(runs), 5), np.float32)
     for t in range(len(places)):
         for run in range(len(runs)):
@@ -115,11 +115,11 @@ def place_pieces(
             for axis in range(2):
                 room = width - runs[run, 2] if axis else height - 1
                 place = min(
-                    max(places[t, axis] - middle_px[t, run, axis], -runs[run, axis]), room - runs[run, axis]
+                    max(places[t, axis] - middle_px[t, axis, run], -runs[run, axis]), room - runs[run, axis]
                 )
                 halves[t, run, axis] = np.rint(2 * place)
                 corners[t, run, axis] = np.rint(place)
-                rise = -per_px[t, run, axis]
+                rise = -per_px[t, axis, run]
                 step = place - halves[t, run, axis] / 2 - rise * (runs[run, 2] - 1) / 2
                 shares[t, run, 1 + axis] = scales[t] * step
                 shares[t, run, 3 + axis] = scales[t] * rise
@@ -128,9 +128,9 @@ def place_pieces(
 
 @kernel
 def pull_pieces(values: np.ndarray, weights: np.ndarray, model: Model) -> np.ndarray:
-    """Return (frames, runs, 2) sums of what a warped model leaves, under the template's two filters."""
+    """Return (frames, 2, runs) sums of what a warped model leaves, under the template's two filters."""
     runs = model.runs
-    pulls = np.empty(model.halves.shape, np.float32)
+    pulls = np.empty((len(values), 2, len(runs)), np.float32)
     for t in range(len(values)):
         for run in range(len(runs)):
             half_y = model.halves[t, run, 0]
@@ -162,7 +162,7 @@ def pull_pieces(values: np.ndarray, weights: np.ndarray, model: Model) -> np.nda
                 left = weight[i] * (np.float32(value[i]) - model.zero - rest)
                 down = down + left * filter_y[i]
                 right = right + left * filter_x[i]
-            pulls[t, run, 0], pulls[t, run, 1] = down, right
+            pulls[t, 0, run], pulls[t, 1, run] = down, right
     return pulls
 
 

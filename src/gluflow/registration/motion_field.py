@@ -20,7 +20,7 @@ from gluflow.registration.kernels import FILTER_X, FILTER_Y, SLOPE_X, SLOPE_Y, p
 from gluflow.registration.motion import MotionField
 from gluflow.registration.sample import SAMPLE_STRETCHES, Placement, join_blocks
 from gluflow.registration.template import Template, tracking_template
-from gluflow.registration.warp import Pieces, choose_degrees
+from gluflow.registration.warp import Pieces, choose_degrees, displace
 
 SAMPLE_VALUES, SAMPLE_RANGE = 10_000_000, (48, 1600)
 JUDGING_S, CELL_LINES = 0.02, 12  # over which frames are pooled, and the height of a half's cells
@@ -194,7 +194,7 @@ class _Fitter:
         informed = information > 1e-5 * max(information[-1], 1e-30)
         whitening = prior_sd[:, None] * directions[:, informed] / np.sqrt(information[informed])
         # Even and odd lines see the same displacement, so their difference is noise.
-        disagreement = self._project(pulls * np.where(y % 2, 1, -1)[:, None]) @ whitening
+        disagreement = self._project(pulls * np.where(y % 2, 1, -1).astype(np.float32)) @ whitening
         noise = max(float(np.median(disagreement.var(axis=0))), 1e-20) if informed.any() else 1.0
         basis = whitening * noise**0.5
         prior = noise / information[informed]
@@ -206,7 +206,7 @@ class _Fitter:
         starts = np.arange(0, len(pulls), max(1, round(JUDGING_S * rate_hz)))
         halves = []
         for half in (in_first, ~in_first):
-            white = self._project(pulls * half[:, None]) @ whitening
+            white = self._project(pulls * half) @ whitening
             white = np.add.reduceat(white - white.mean(axis=0), starts) * len(starts) / len(pulls)
             halves.append(white - white @ rigid @ rigid.T)
         agreed = 4 * np.sum(halves[0] * halves[1], axis=1)
@@ -299,12 +299,12 @@ class _Fitter:
 
     def _largest_px(self, white: np.ndarray) -> np.ndarray:
         """Return the largest displacement anywhere in each frame."""
-        return np.abs(self.pieces.some_terms @ self.coefficients(white)).max(axis=(1, 2))
+        return np.abs(displace(self.pieces.some_terms, self.coefficients(white))).max(axis=(1, 2))
 
     def _pulls(
         self, block: Block, shifts_px: np.ndarray, brightness: np.ndarray, white: np.ndarray | None, kind: int
     ) -> np.ndarray:
-        """Return (frames, pieces, 2) pulls towards a larger displacement, for frames of usual brightness."""
+        """Return (frames, 2, pieces) pulls towards a larger displacement, for frames of usual brightness."""
         flat = np.zeros((len(shifts_px), len(self.pieces.degrees), 2))
         warp = self.pieces.warp(flat if white is None else self.coefficients(white))
         scales = np.clip(np.nan_to_num(brightness, nan=1), 0.25, 4)
@@ -312,7 +312,8 @@ class _Fitter:
         return pull_pieces(*block, model) / -scales[:, None, None].astype(np.float32)
 
     def _project(self, pulls: np.ndarray) -> np.ndarray:
-        return (self.pieces.terms.T @ pulls.astype(np.float32)).reshape(len(pulls), -1)
+        by_axis = np.tensordot(pulls, self.pieces.terms, axes=1)
+        return by_axis.swapaxes(1, 2).reshape(len(pulls), -1)
 
 
 def _curvature(pieces: Pieces, template: Template, shift_px: np.ndarray) -> np.ndarray:

@@ -46,6 +46,7 @@ class PlacedTrial:
         self.mean_image, self.coverage = place_trial(registration, offset_px, alignment.origin_px, shape)
         trend = slow_brightness(registration.brightness, self.excluded, frames.rate_hz)
         self.trend = trend / trend.mean()
+        self._own_pixels: tuple[Layout, np.ndarray] | None = None  # the last that were asked for
 
     @cached_property
     def templates(self) -> list[Template]:
@@ -67,7 +68,12 @@ class PlacedTrial:
         """Return a common (y, x) image without NaN as this trial would show it."""
         if self.bend_px is None:
             return common
-        return resample(common, inverted(self.bend_px), order=1, fill=float(np.median(common)))
+        return resample(common, self._unbend_px, order=1, fill=float(np.median(common)))
+
+    @cached_property
+    def _unbend_px(self) -> np.ndarray:
+        assert self.bend_px is not None
+        return inverted(self.bend_px)
 
     def own_points(self, common_px: np.ndarray) -> np.ndarray:
         """Return where this trial shows the tissue at (points, 2) places of the common images."""
@@ -82,14 +88,10 @@ class PlacedTrial:
         """Return the nearest of this trial's pixels, in the flattened canvas, to each wanted common one."""
         if self.bend_px is None:
             return wanted.flat
-        nearest_px = np.rint(np.argwhere(wanted.mask) + self.bend_px[:, wanted.mask].T).astype(int)
-        inside = np.all((nearest_px >= 0) & (nearest_px < wanted.mask.shape), axis=1)
-        nearest, firsts = np.unique(inside * (nearest_px @ [wanted.mask.shape[1], 1]), return_index=True)
-        # A sample that counted twice would pass for shared light, so the second taker gets the canvas's
-        # first pixel instead, which lies in the margin and is never sampled.
-        own = np.zeros(wanted.n_pixels, np.uint32)
-        own[firsts] = nearest
-        return own
+        known = self._own_pixels
+        if known is None or known[0] is not wanted:
+            known = self._own_pixels = wanted, _nearest_pixels(wanted, self.bend_px)
+        return known[1]
 
     def showing(self, frames: Frames) -> "PlacedTrial":
         """Return the same trial with other frames of the same shape."""
@@ -154,6 +156,17 @@ class PlacedTrial:
             self.own_pixels(wanted),
             out,
         )
+
+
+def _nearest_pixels(wanted: Layout, bend_px: np.ndarray) -> np.ndarray:
+    nearest_px = np.rint(np.argwhere(wanted.mask) + bend_px[:, wanted.mask].T).astype(int)
+    inside = np.all((nearest_px >= 0) & (nearest_px < wanted.mask.shape), axis=1)
+    nearest, firsts = np.unique(inside * (nearest_px @ [wanted.mask.shape[1], 1]), return_index=True)
+    # A sample that counted twice would pass for shared light, so the second taker gets the canvas's
+    # first pixel instead, which lies in the margin and is never sampled.
+    own = np.zeros(wanted.n_pixels, np.uint32)
+    own[firsts] = nearest
+    return own
 
 
 def resting_light(alignment: Alignment, channel: int) -> np.ndarray:

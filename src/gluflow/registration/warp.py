@@ -18,8 +18,8 @@ class Warp(NamedTuple):
     """What some frames' pieces of lines are displaced by, beyond the frames' shifts."""
 
     runs: np.ndarray  # (pieces, 4) as in `Layout.runs`
-    middle_px: np.ndarray  # (frames, pieces, 2)
-    per_px: np.ndarray  # (frames, pieces, 2) change from one pixel of a piece to the next
+    middle_px: np.ndarray  # (frames, 2, pieces)
+    per_px: np.ndarray  # (frames, 2, pieces) change from one pixel of a piece to the next
 
 
 def choose_degrees(shape: tuple[int, ...], *, scanned: bool) -> np.ndarray:
@@ -39,6 +39,12 @@ def terms_at(points_px: np.ndarray, degrees: np.ndarray, shape: tuple[int, ...])
         values[..., 1] = place
         factors.append(values[..., orders])
     return (factors[0] * factors[1]).astype(np.float32)
+
+
+def displace(terms: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return the (frames, 2, points) field of (points, terms) values and (frames, terms, 2) coefficients."""
+    # One large product is many times faster than a narrow one for each frame.
+    return np.tensordot(coefficients.astype(np.float32), terms.T, axes=(1, 0))
 
 
 class Warper:
@@ -84,8 +90,7 @@ class Pieces:
 
     def warp(self, coefficients: np.ndarray) -> Warp:
         """Return the warp of frames with these (frames, terms, 2) coefficients, in pixels."""
-        coefficients = coefficients.astype(np.float32)
-        return Warp(self.runs, self.terms @ coefficients, self._terms_per_px @ coefficients)
+        return Warp(self.runs, displace(self.terms, coefficients), displace(self._terms_per_px, coefficients))
 
     def extremes(self, shifts_px: np.ndarray, modes: np.ndarray, courses: np.ndarray) -> np.ndarray:
         """Return shifts at which a rigid field would cover all that the warped frames do."""

@@ -80,5 +80,10 @@ def bound_last(coefficients: np.ndarray, normal: np.ndarray, limits: np.ndarray)
     """Keep the last of (series, functions) coefficients within limits, and refit the others around it."""
     limits = np.abs(limits)
     excess = coefficients[:, -1] - np.clip(coefficients[:, -1], -limits, limits)
+    over = np.flatnonzero(excess)
+    normal = normal if normal.ndim == 2 else normal[over]
     shares = np.linalg.solve(normal[..., :-1, :-1], normal[..., :-1, -1:])[..., 0]
-    return np.column_stack([coefficients[:, :-1] + excess[:, None] * shares, coefficients[:, -1] - excess])
+    bounded = coefficients.copy()
+    bounded[over, :-1] += excess[over, None] * shares
+    bounded[:, -1] -= excess
+    return bounded
