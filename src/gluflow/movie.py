@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,6 +30,15 @@ class Movie:
         `read(start, stop)` returns those frames, from 0, as a 4-D array that may be read-only.
     frame_rate_hz, pixel_size_um
         None where neither the file nor the settings give them.
+    frame_times_s
+        `frame_times_s()` reads each frame's time from the file's own stamps, so dropped frames leave gaps.
+        Zero is the recording's first frame, of whichever plane, and stays so in a part of the movie.
+        None where the file has no stamps.
+    started
+        The date and time of that zero by the microscope's clock, without a time zone; or None.
+    trigger_times_s
+        `trigger_times_s()` reads the times of the triggers that came, by name and from the same zero.
+        None where the format records none.
 
     Examples
     --------
@@ -41,6 +51,9 @@ class Movie:
     read: Callable[[int, int], np.ndarray]
     frame_rate_hz: float | None = None
     pixel_size_um: float | None = None
+    frame_times_s: Callable[[], np.ndarray] | None = None
+    started: datetime | None = None
+    trigger_times_s: Callable[[], dict[str, np.ndarray]] | None = None
 
     @classmethod
     def from_array(cls, frames: np.ndarray, frame_rate_hz: float | None = None) -> "Movie":
@@ -91,6 +104,7 @@ def cut(movie: Movie, frames: slice) -> Movie:
         movie,
         shape=(max(last - first, 0), *movie.shape[1:]),
         read=lambda start, stop: movie.read(first + start, first + stop),
+        frame_times_s=_times_of(movie, slice(first, last)),
     )
 
 
@@ -103,7 +117,13 @@ def select_frames(movie: Movie, frames: np.ndarray) -> Movie:
         pieces = [movie.read(int(run[0]), int(run[-1]) + 1) for run in runs]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
-    return replace(movie, shape=(len(frames), *movie.shape[1:]), read=read)
+    shape = (len(frames), *movie.shape[1:])
+    return replace(movie, shape=shape, read=read, frame_times_s=_times_of(movie, frames))
+
+
+def _times_of(movie: Movie, frames: slice | np.ndarray) -> Callable[[], np.ndarray] | None:
+    read_times = movie.frame_times_s
+    return None if read_times is None else lambda: read_times()[frames]
 
 
 # Quick images to draw ROIs on

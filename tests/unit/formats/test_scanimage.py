@@ -1,19 +1,33 @@
 import gzip
 import os
 import struct
+from datetime import datetime
 
+import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from gluflow.config.root import Settings
 from gluflow.errors import TrialError
 from gluflow.io.movies import describe_movie, find_movies, open_movie
+from gluflow.movie import cut, select_frames
 from gluflow.steps.movie_trials import find_movie_trials
 
 HEADER = {"hChannels.channelSave": "[1;3]", "hRoiManager.scanFrameRate": 40, "hStackManager.numSlices": 1}
 
 
-def write_scanimage(path, frames, settings=None, first=1, acquisition=1, step=1, text=None, rate_hz=40):
+def write_scanimage(
+    path,
+    frames,
+    settings=None,
+    first=1,
+    acquisition=1,
+    step=1,
+    text=None,
+    rate_hz=40,
+    numbers=None,
+    notes=None,
+):
     """Lay out (frames, channels, y, x) as ScanImage does since 2016: each directory, its text, its pixels."""
     lines = "".join(f"SI.{name} = {value}\n" for name, value in (HEADER | (settings or {})).items())
     header = (text or lines.encode()) + b"\0"
@@ -21,8 +35,10 @@ def write_scanimage(path, frames, settings=None, first=1, acquisition=1, step=1,
         struct.pack("<2sHHHQ4I", b"II", 43, 8, 0, 32 + len(header), 117637889, 4, len(header), 0) + header
     )
     for index, page in enumerate(frames.reshape(-1, *frames.shape[2:])):
-        number = first + step * (index // frames.shape[1])
+        frame = index // frames.shape[1]
+        number = first + step * frame if numbers is None else numbers[frame]
         note = f"acquisitionNumbers = {acquisition}\nframeNumberAcquisition = {number}\n"
+        note += "epoch = [2023  7 24 14 14 17.5]\n" + (notes or {}).get(number, "")
         note = f"{note}frameTimestamps_sec = {(number - 1) / rate_hz:.9f}\n".encode().ljust(200)
         note_at = len(data) + 16 + 20 * 8
         entries = [
@@ -57,6 +73,20 @@ def test_time_stamps_that_disagree_are_reported(tmp_path, noise):
         "stamps 30 Hz"
         in describe_movie(write_scanimage(tmp_path / "m.tif", noise(7, 2, 6, 8), rate_hz=30)).warnings[0]
     )
+
+
+def test_times_leave_a_gap_for_dropped_frames_and_span_the_parts(tmp_path, noise):
+    notes = {42: "auxTrigger1 = [1.030 1.040 ]\n", 47: "nextFileMarkerTimestamps_sec = 1.16\n"}
+    notes[41] = "auxTrigger0 = []\nnextFileMarkerTimestamps_sec = -1.0\n"
+    for part, numbers in enumerate(([41, 42, 45], [46, 47, 48]), 1):
+        write_scanimage(tmp_path / f"a_00001_0000{part}.tif", noise(3, 2, 6, 8), numbers=numbers, notes=notes)
+    movie = open_movie(tmp_path)
+    assert_allclose(movie.frame_times_s(), np.array([0, 1, 4, 5, 6, 7]) / 40)
+    assert_allclose(cut(movie, slice(1, 3)).frame_times_s(), [0.025, 0.1])
+    assert_allclose(select_frames(movie, np.array([5, 0])).frame_times_s(), [0.175, 0])
+    assert movie.started == datetime(2023, 7, 24, 14, 14, 18, 500_000)
+    triggers = {name: times.round(6).tolist() for name, times in movie.trigger_times_s().items()}
+    assert triggers == {"auxTrigger1": [0.03, 0.04], "nextFileMarker": [0.16]}
 
 
 def test_fast_volumes_skip_their_flyback_frames(tmp_path, noise, read_all):

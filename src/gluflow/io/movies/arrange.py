@@ -58,6 +58,13 @@ class Arrangement:
             frames = np.concatenate([self._slice(step, plane, top) for step in steps], axis=1)
         return np.ascontiguousarray(frames[..., columns], dtype)
 
+    def frame_times_s(self, plane: int) -> np.ndarray:
+        """Read the time stamps of a plane's frames."""
+        assert self.stack.times_s is not None
+        times_s = np.broadcast_to(self.stack.times_s(), self.stack.array.shape)
+        wanted = {"T": slice(self._first_step(plane), None, self.period), "Z": plane % self.size("Z")}
+        return np.array(times_s[tuple(wanted.get(axis, 0) for axis in self.stack.axes)], ndmin=1)
+
     def _first_step(self, plane: int) -> int:
         return plane * self.cycled_channels if self.cycled_planes > 1 else 0
 
@@ -146,7 +153,8 @@ def _rename_axes(stack: Stack, axes: str) -> Stack:
     # The file's frame rate holds only if time is still the axis that the file took it for.
     same_time = array is stack.array and all(map(keeps_meaning, long_axes))
     rate_hz = stack.frame_rate_hz if same_time else None
-    return replace(stack, array=array, axes=named, frame_rate_hz=rate_hz)
+    times_s = stack.times_s if same_time else None
+    return replace(stack, array=array, axes=named, frame_rate_hz=rate_hz, times_s=times_s)
 
 
 def _complete_axes(stack: Stack, acquisition: AcquisitionSettings) -> str:

@@ -282,6 +282,9 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
         read=partial(arranged.read, plane_index, acquisition.flyback_lines, columns),
         frame_rate_hz=info.plane_rate_hz,
         pixel_size_um=info.pixel_size_um,
+        frame_times_s=partial(arranged.frame_times_s, plane_index) if arranged.stack.times_s else None,
+        started=arranged.stack.started,
+        trigger_times_s=arranged.stack.trigger_times_s,
     )
 
 

@@ -4,6 +4,8 @@ import glob
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -19,6 +21,9 @@ PART_NAME = re.compile(r"(.*_[0-9]{3,})_([0-9]{3,})\.tiff?", re.IGNORECASE)
 
 RATE_TOLERANCE = 0.02  # a larger disagreement of header and time stamps is warned of
 
+_TIME_NAMES = "frameTimestamps_sec", "Frame Timestamp(s)"
+_AUX_TRIGGER = re.compile(r"(auxTrigger[0-9]) *= *\[([^\]]+)")
+_NO_TRIGGER_S = -1  # the next-file marker's time while none has come
 _MAGIC = (117637889).to_bytes(4, "little")  # begins the block of settings in ScanImage's BigTIFF
 _SETTING = re.compile(r"(?:^|[\r\n])(?:scanimage\.)?(?:SI[45]?|state)\.")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|Inf|true|false", re.IGNORECASE)
@@ -59,6 +64,38 @@ class Header:
         return int(self.number("frameNumberAcquisition", "frameNumbers", "Frame Number", "Frame Tag"))
 
 
+@dataclass(frozen=True)
+class _Stamps:
+    """What every page says of its frame, read when first asked for."""
+
+    files: Sequence[TiffPages]
+
+    @cached_property
+    def _read(self) -> tuple[np.ndarray, dict[str, list[float]]]:
+        times_s = []
+        triggers_s: dict[str, list[float]] = {}
+        for pages in self.files:
+            with open_tiff(pages.path) as file:
+                for number in range(pages.count):
+                    page = Header(pages.description(file, number))
+                    times_s.append(page.number(*_TIME_NAMES, default=np.nan))
+                    for name, listed in _AUX_TRIGGER.findall(page.text):
+                        triggers_s.setdefault(name, []).extend(map(float, _NUMBER.findall(listed)))
+                    marker_s = page.number("nextFileMarkerTimestamps_sec", default=_NO_TRIGGER_S)
+                    if marker_s != _NO_TRIGGER_S:
+                        triggers_s.setdefault("nextFileMarker", []).append(marker_s)
+        return np.array(times_s), triggers_s
+
+    def times_s(self) -> np.ndarray:
+        """Each page's time, from the first's."""
+        return self._read[0] - self._read[0][0]
+
+    def trigger_times_s(self) -> dict[str, np.ndarray]:
+        """Each trigger's times, from the first page's. A frame's channels all list them."""
+        times_s, triggers_s = self._read
+        return {name: np.unique(listed) - times_s[0] for name, listed in triggers_s.items() if listed}
+
+
 def read_header(file: TiffFile, first: Directory) -> Header | None:
     """Find the settings, in the first page's text or in the block that follows the TIFF header."""
     for tag in (Tag.SOFTWARE, Tag.DESCRIPTION):
@@ -97,7 +134,13 @@ def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tupl
         scan_rate_hz=rate_hz,
         pixel_size_um=_pixel_size(header, pages),
     )
-    stack = _add_planes(stack, header)
+    stack = replace(_add_planes(stack, header), started=_started(first_page))
+    if timed_hz:
+        stamps = _Stamps([parts.pages(part) for part in range(len(files))])
+        shape = stack.array.table.shape + (1,) * len(pages.kind.shape)
+        stack = replace(
+            stack, times_s=lambda: stamps.times_s().reshape(shape), trigger_times_s=stamps.trigger_times_s
+        )
 
     warnings = _warn_of_late_start(files[0], first_page.frame, header.averaged)
     has_one_plane = stack.cycle.planes in (None, 1)
@@ -179,9 +222,20 @@ def _count_channels(header: Header) -> int:
 
 
 def _timed_rate(first: Header, last: Header, n_frames: int) -> float | None:
-    names = "frameTimestamps_sec", "Frame Timestamp(s)"
-    duration_s = positive(last.number(*names) - first.number(*names))
+    duration_s = positive(last.number(*_TIME_NAMES) - first.number(*_TIME_NAMES))
     return (n_frames - 1) / duration_s if duration_s and n_frames > 1 else None
+
+
+def _started(first: Header) -> datetime | None:
+    """The acquisitions of one loop share their epoch, and their time stamps run on from it."""
+    try:
+        if text := first.value("internal.triggerTimeString"):  # version 3
+            return datetime.strptime(text.strip("' "), "%m/%d/%Y %H:%M:%S.%f")
+        year, month, day, hour, minute, seconds = first.numbers("epoch")
+        elapsed = timedelta(hours=hour, minutes=minute, seconds=seconds + first.number(*_TIME_NAMES))
+        return datetime(int(year), int(month), int(day)) + elapsed
+    except (ValueError, OverflowError):
+        return None
 
 
 def _count_planes(header: Header) -> int:

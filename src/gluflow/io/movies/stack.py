@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,11 @@ class Stack:
         Why the file's own account of its axes cannot be used, or "".
     has_only_slices
         ImageJ stored several slices and no frames, as it does for time and for depth alike.
+    times_s
+        Reads the images' time stamps, from the first image's. They have as many axes as `array`,
+        of length one where the time does not change.
+    started, trigger_times_s
+        As in `Movie`.
     """
 
     format: str
@@ -82,6 +88,9 @@ class Stack:
     warnings: tuple[str, ...] = ()
     doubt: str = ""
     has_only_slices: bool = False
+    times_s: Callable[[], np.ndarray] | None = None
+    started: datetime | None = None
+    trigger_times_s: Callable[[], dict[str, np.ndarray]] | None = None
 
 
 @dataclass(frozen=True)
