@@ -10,8 +10,8 @@ import numpy as np
 from gluflow.assays.glutamate.slap2.trials import is_slap2
 from gluflow.errors import GluflowError
 from gluflow.io.acquisition import AcquisitionSettings
-from gluflow.io.movies import Recording, describe_movie, find_movies
-from gluflow.io.movies.opening import reader_of
+from gluflow.io.movies import Recording, describe_movie, search_movies
+from gluflow.io.movies.formats import reader_of, why_unread
 from gluflow.io.tables.grids import SUFFIXES, read_sheets
 
 Facts = dict[str, Any]
@@ -26,7 +26,7 @@ def describe(path: Path, acquisition: AcquisitionSettings | None = None) -> Fact
         raise GluflowError(f"{path} does not exist. Check the path.")
     if not path.is_file():
         return _describe_folder(path, acquisition)
-    if ending in (".dat", ".meta"):
+    if ending in (".dat", ".meta") and not why_unread(path):
         from gluflow.io.slap2.epochs import describe as describe_slap2
 
         return describe_slap2(path)
@@ -48,10 +48,15 @@ def _describe_folder(folder: Path, acquisition: AcquisitionSettings | None) -> F
         from gluflow.io.slap2.epochs import describe_folder
 
         return describe_folder(folder)
-    recordings = find_movies(folder)
-    if len(recordings) == 1:
-        return asdict(describe_movie(recordings[0].files, acquisition))
-    return _describe_movies(recordings, acquisition)
+    found = search_movies(folder)
+    if len(found.recordings) == 1:
+        facts = asdict(describe_movie(found.recordings[0].files, acquisition))
+    else:
+        facts = _describe_movies(found.recordings, acquisition)
+    return facts | {
+        "warnings": [*facts["warnings"], *found.warnings],
+        "notes": [*facts["notes"], *found.notes],
+    }
 
 
 def _describe_movies(recordings: list[Recording], acquisition: AcquisitionSettings | None) -> Facts:

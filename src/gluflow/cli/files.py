@@ -33,8 +33,10 @@ def inspect(
 
 def _lay_out(facts: dict[str, Any]) -> list[str]:
     tables = {name: rows for name, rows in facts.items() if _is_table(rows)}
-    plain = [[name, _word(value)] for name, value in facts.items() if name not in (*tables, *REMARKS)]
-    lines = aligned(plain)
+    sources = facts["sources"] if isinstance(facts.get("sources"), dict) else {}
+    plain = {name: _word(value) for name, value in facts.items() if value is not sources}
+    plain |= {name: f"{plain[name]}  (from: {_word(source)})" for name, source in sources.items()}
+    lines = aligned([[name, text] for name, text in plain.items() if name not in (*tables, *REMARKS)])
     for name, rows in tables.items():
         columns = list(dict.fromkeys(key for row in rows for key in row if key not in ("files", *REMARKS)))
         body = [[_word(row.get(column, "")) for column in columns] for row in rows[:MAX_ROWS]]
@@ -54,6 +56,8 @@ def _word(value: Any) -> str:
         return "unknown"
     if isinstance(value, float):
         return f"{value:.6g}"
+    if isinstance(value, dict):
+        return "; ".join(dict.fromkeys(map(_word, value.values())))
     if isinstance(value, list | tuple):
         more = f", ... ({len(value)} in all)" if len(value) > MAX_LISTED else ""
         return ", ".join(map(_word, value[:MAX_LISTED])) + more or "none"

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
 from gluflow.io.acquisition import AcquisitionSettings
-from gluflow.io.movies.stack import UNNAMED, PagedArray, Stack
+from gluflow.io.movies.stack import UNNAMED, Cycle, PagedArray, Stack, line_scan
 
 MAX_CHANNELS = 16  # more are probably time points under a wrong name
 MAX_FRAME_PIXELS = 2**28  # 1 GiB as float32
@@ -21,8 +22,8 @@ class Arrangement:
     stack: Stack
     cycled_channels: int
     cycled_planes: int
-    period: int  # steps of the stored time axis from one frame of a plane to its next
-    frame_rate_hz: float | None
+    cycle: Cycle  # the stack's own, unless the settings give other planes
+    stated_rate_hz: float | None  # of one plane, by the header
 
     def size(self, axis: str) -> int:
         """The stored length of an axis; 1 if there is none."""
@@ -38,35 +39,56 @@ class Arrangement:
         """How many planes there are."""
         return self.size("Z") * self.cycled_planes
 
-    def count_frames(self, plane: int) -> int:
-        """How many frames a plane (from 0) has. The last volume may be unfinished."""
-        return len(range(self._first_step(plane), self.size("T"), self.period))
+    @cached_property
+    def _plane_of_frame(self) -> np.ndarray:
+        """The plane that each stored frame shows. Flyback frames count on past the last."""
+        cycle = self.cycle
+        positions = np.arange(self.size("T") // self.cycled_channels)
+        if cycle.positions is not None:
+            positions = cycle.positions
+        return positions % (self.cycled_planes * cycle.repeats + cycle.flyback_planes) // cycle.repeats
 
-    def read(self, plane: int, top: int, columns: slice, start: int, stop: int) -> np.ndarray:
+    def steps(self, plane: int) -> np.ndarray:
+        """Where on the stored time axis the frames of a plane (from 0) begin."""
+        if self.cycled_planes == 1:
+            return np.arange(0, self.size("T"), self.cycled_channels)
+        return np.flatnonzero(self._plane_of_frame == plane) * self.cycled_channels
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether the recording ends before its last volume's planes are all there."""
+        return self.cycled_planes > 1 and self._plane_of_frame[-1] < self.cycled_planes - 1
+
+    def read(self, plane: int, top: int, columns: slice, steps: np.ndarray) -> np.ndarray:
         """Read some columns of the frames of one plane, from scan line `top` down."""
-        start, stop, _ = slice(start, stop).indices(self.count_frames(plane))
-        shape = (max(0, stop - start), self.channels, self.size("Y") - top, self.size("X"))
         dtype = self.stack.array.dtype.newbyteorder("=")
-        if not shape[0]:
-            return np.empty(shape, dtype)[..., columns]
-        first = self._first_step(plane) + start * self.period
-        end = first + (shape[0] - 1) * self.period + self.cycled_channels
-        if self.period == self.cycled_channels:  # no other plane lies between this one's frames
-            frames = self._slice(slice(first, end), plane, top).reshape(shape)
-        else:
-            steps = [slice(first + channel, end, self.period) for channel in range(self.cycled_channels)]
-            frames = np.concatenate([self._slice(step, plane, top) for step in steps], axis=1)
+        if not len(steps):
+            return np.empty((0, self.channels, self.size("Y") - top, self.size("X")), dtype)[..., columns]
+        strides = np.diff(steps)
+        stride = int(strides.min()) if len(strides) else self.cycled_channels
+        runs = np.split(steps, np.flatnonzero(strides != stride) + 1)
+        pieces = [self._read_run(plane, top, run, stride) for run in runs]
+        frames = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         return np.ascontiguousarray(frames[..., columns], dtype)
 
-    def frame_times_s(self, plane: int) -> np.ndarray:
-        """Read the time stamps of a plane's frames."""
-        assert self.stack.times_s is not None
-        times_s = np.broadcast_to(self.stack.times_s(), self.stack.array.shape)
-        wanted = {"T": slice(self._first_step(plane), None, self.period), "Z": plane % self.size("Z")}
-        return np.array(times_s[tuple(wanted.get(axis, 0) for axis in self.stack.axes)], ndmin=1)
+    def _read_run(self, plane: int, top: int, steps: np.ndarray, stride: int) -> np.ndarray:
+        first, end = int(steps[0]), int(steps[-1]) + self.cycled_channels
+        if stride == self.cycled_channels:  # no other plane lies between these frames
+            pages = self._slice(slice(first, end), plane, top)
+            return pages.reshape(len(steps), self.channels, *pages.shape[2:])
+        channels = [slice(first + channel, end, stride) for channel in range(self.cycled_channels)]
+        return np.concatenate([self._slice(channel, plane, top) for channel in channels], axis=1)
 
-    def _first_step(self, plane: int) -> int:
-        return plane * self.cycled_channels if self.cycled_planes > 1 else 0
+    def read_times_s(self, plane: int, steps: np.ndarray) -> np.ndarray:
+        """Read the stamps of a plane's frames, from that of the recording's first image. NaN without any."""
+        stamps = self.stack.stamps
+        if stamps is None:
+            return np.full(len(steps), np.nan)
+        keys = np.broadcast_to(stamps.keys, self.stack.array.shape)
+        wanted = {"T": steps, "Z": plane % self.size("Z")}
+        chosen = keys[tuple(wanted.get(axis, 0) for axis in self.stack.axes)]
+        times_s = stamps.read(np.append(stamps.keys.flat[0], chosen))
+        return times_s[1:] - times_s[0]
 
     def _slice(self, time: slice, plane: int, top: int) -> np.ndarray:
         """Read steps of the stored time axis as (time, channel, y, x)."""
@@ -95,18 +117,23 @@ def arrange(stack: Stack, acquisition: AcquisitionSettings) -> Arrangement:
             "and acquisition.channels and acquisition.planes to what its pages cycle through."
         )
     else:
-        stack = replace(stack, axes=_complete_axes(stack, acquisition))
+        axes = _complete_axes(stack, acquisition)
+        stack = replace(
+            stack, axes=axes, assumes_time=stack.assumes_time or "T" in set(axes) - set(stack.axes)
+        )
         if stack.has_only_slices and not _asks_for_slice(stack, acquisition):
-            stack = replace(stack, axes=stack.axes.replace("Z", "T"))
+            stack = replace(stack, axes=stack.axes.replace("Z", "T"), assumes_time=True)
     channels = _cycled_channels(stack, acquisition.channels)
     planes = _cycled_planes(stack, acquisition.planes)
-    as_recorded = planes == (stack.cycle.planes or 1)
-    planes_per_volume = planes + (stack.cycle.flyback_planes if as_recorded else 0)
+    cycle = stack.cycle
+    as_recorded = planes == (cycle.planes or 1)
+    if not as_recorded:  # the user's planes begin with the file's first frame
+        cycle = Cycle(positions=None if cycle.positions is None else cycle.positions - cycle.positions[0])
     # A file that did not know of its channels or planes may have timed its pages, or its frames.
     rate_hz = stack.frame_rate_hz if as_recorded and channels == (stack.cycle.channels or 1) else None
     if rate_hz is None and stack.scan_rate_hz:
-        rate_hz = stack.scan_rate_hz / planes_per_volume
-    arranged = Arrangement(stack, channels, planes, channels * planes_per_volume, rate_hz)
+        rate_hz = stack.scan_rate_hz * cycle.repeats / (planes * cycle.repeats + cycle.flyback_planes)
+    arranged = Arrangement(stack, channels, planes, cycle, rate_hz)
     _check_sizes(arranged)
     return arranged
 
@@ -153,8 +180,8 @@ def _rename_axes(stack: Stack, axes: str) -> Stack:
     # The file's frame rate holds only if time is still the axis that the file took it for.
     same_time = array is stack.array and all(map(keeps_meaning, long_axes))
     rate_hz = stack.frame_rate_hz if same_time else None
-    times_s = stack.times_s if same_time else None
-    return replace(stack, array=array, axes=named, frame_rate_hz=rate_hz, times_s=times_s)
+    stamps = stack.stamps if array is stack.array else None
+    return replace(stack, array=array, axes=named, frame_rate_hz=rate_hz, stamps=stamps)
 
 
 def _complete_axes(stack: Stack, acquisition: AcquisitionSettings) -> str:
@@ -162,6 +189,8 @@ def _complete_axes(stack: Stack, acquisition: AcquisitionSettings) -> str:
     axes = list(stack.axes)
     shape = stack.array.shape
     unnamed = [index for index, axis in enumerate(axes) if axis == UNNAMED and shape[index] > 1]
+    if "X" in axes and "Y" not in axes and not unnamed:
+        raise line_scan(stack.files[0])
     for letter, size in (("C", acquisition.channels), ("Z", acquisition.planes)):
         fitting = [index for index in unnamed if shape[index] == size]
         has_spare_axis = len(unnamed) > len(set("TYX") - set(axes))
@@ -211,6 +240,8 @@ def _cycled_planes(stack: Stack, given: int | None) -> int:
 
 def _check_sizes(arranged: Arrangement) -> None:
     path, pages = arranged.stack.files[0], arranged.size("T")
+    if arranged.size("Y") == 1 < pages:
+        raise line_scan(path)
     if pages % arranged.cycled_channels:
         raise TrialError(
             f"{path} has {pages} pages, which {arranged.cycled_channels} channels cannot share equally. "

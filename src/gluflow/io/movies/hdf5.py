@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
+from gluflow.io.movies import hdf5_dialects
 from gluflow.io.movies.stack import (
     Cycle,
     Stack,
@@ -52,34 +53,41 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
     """Open the named dataset, or the only one that can be a movie."""
     path = files[0]
     with open_hdf5(path) as file:
+        if hdf5_dialects.list_units(file):
+            return hdf5_dialects.open_mesc(
+                path, file, dataset, lambda data: _open_array(path, data, data.name)
+            )
         if dataset and isinstance(file.get(dataset), h5py.Dataset):
             name = dataset
         else:
             name = choose_array(path, _list_shapes(file), dataset)
         data = file[name]
-        _check_stored(path, data)
         attributes = {**_attributes(file), **_attributes(data.parent), **_attributes(data)}
-        axes = find_axes(_attributes(data), data.ndim)
-        # The bytes can be read directly if they are of NumPy's type, and not linked from another file.
-        is_plain = data.id.get_type() == h5py.h5t.py_create(data.dtype) and data.file == file
-        array = _Dataset(path, name, data.shape, data.dtype, data.id.get_offset() if is_plain else None)
         is_ours = str(attributes.get("software")) == "gluflow"
-        return Stack(
+        stack = Stack(
             "HDF5",
             (path,),
-            array,
-            axes,
+            _open_array(path, data, name),
+            find_axes(_attributes(data), data.ndim),
             Cycle(channels=int(attributes["channels"])) if is_ours else Cycle(),
             frame_rate_hz=find_rate(attributes) or _nwb_rate(data.parent),
             pixel_size_um=_pixel_size(attributes),
         )
+        return hdf5_dialects.complete_nwb(stack, data) if hdf5_dialects.is_nwb_series(data) else stack
+
+
+def _open_array(path: Path, data: h5py.Dataset, name: str) -> _Dataset:
+    _check_stored(path, data)
+    # The bytes can be read directly if they are of NumPy's type, and not linked from another file.
+    is_plain = data.id.get_type() == h5py.h5t.py_create(data.dtype) and Path(data.file.filename) == path
+    return _Dataset(path, name, data.shape, data.dtype, data.id.get_offset() if is_plain else None)
 
 
 def holds_movie(path: Path) -> bool:
     """Whether a file should count as a recording. A damaged one does, so that it is reported."""
     try:
         with open_hdf5(path) as file:
-            return bool(list_movies(_list_shapes(file)))
+            return bool(hdf5_dialects.list_units(file) or list_movies(_list_shapes(file)))
     except (TrialError, PermissionError):
         return True
 
@@ -105,7 +113,10 @@ def _list_shapes(file: h5py.File) -> dict[str, tuple[int, ...]]:
             shapes[name] = item.shape
 
     file.visititems(note)
-    return shapes
+    series = {name: shape for name, shape in shapes.items() if name.endswith("/data")}
+    return {
+        name: shape for name, shape in series.items() if hdf5_dialects.is_photon_series(file[name])
+    } or shapes
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -152,6 +163,6 @@ def _nwb_rate(series: h5py.Group) -> float | None:
 
 
 def _pixel_size(attributes: dict[str, Any]) -> float | None:
-    """Ours, or the (z, y, x) of Fiji's HDF5 plug-in."""
+    """Ours, or the (z, y, x) of Fiji's HDF5 plug-in, which writes ones for an uncalibrated image."""
     sizes_um = np.ravel(attributes.get("pixel_size_um", attributes.get("element_size_um", [])))
-    return positive(sizes_um[-1]) if sizes_um.size else None
+    return positive(sizes_um[-1]) if sizes_um.size and sizes_um.tolist() != [1, 1, 1] else None

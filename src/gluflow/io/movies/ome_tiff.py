@@ -1,8 +1,11 @@
 """OME-TIFF, in one file or many."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import compress
 from pathlib import Path, PureWindowsPath
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -10,7 +13,18 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gluflow.errors import TrialError
-from gluflow.io.movies.stack import Stack, choose_series, damaged, microns_of, positive, rate_of, steady_rate
+from gluflow.io.movies.stack import (
+    Stack,
+    Stamps,
+    choose_series,
+    damaged,
+    date_of,
+    evenly_spaced,
+    microns_of,
+    positive,
+    rate_of,
+    seconds_of,
+)
 from gluflow.io.movies.tiff_file import Tag, TiffFile, open_tiff
 from gluflow.io.movies.tiff_pages import TiffPages, TiffParts
 
@@ -60,10 +74,31 @@ def is_ome(description: str) -> bool:
     return description.lstrip().startswith("<") and bool(re.search(r"<(\w+:)?OME[\s>]", description[:4096]))
 
 
-def list_files(path: Path, description: str) -> tuple[Path, ...]:
-    """Every file of the recording that `path` is part of."""
+def list_files(path: Path, description: str) -> tuple[tuple[Path, ...], bool]:
+    """Every file of the recording that `path` is part of, and whether that is just one frame."""
     model = _read_model(path, description)
-    return tuple(dict.fromkeys(file for image in model.images for file in model.files_of(image)))
+    images = model.images
+    files = tuple(dict.fromkeys(file for image in images for file in model.files_of(image)))
+    sizes = [_integer(image.findall("{*}Pixels")[0], f"Size{axis}", 1) for image in images for axis in "TZ"]
+    return files, sizes == [1, 1]
+
+
+def absent_companion(path: Path, description: str) -> Path | None:
+    """The file that should hold a TIFF's OME-XML, if it is missing."""
+    pointer = _parse(path, description).find("{*}BinaryOnly") if "BinaryOnly" in description else None
+    holder = None if pointer is None else _holder_of(path, pointer)
+    return holder if holder and not holder.is_file() else None
+
+
+def read_own_time_s(path: Path, description: str) -> float:
+    """The stamp in the OME-XML of a file that holds one frame, or NaN."""
+    pixels = _parse(path, description).findall("{*}Image/{*}Pixels")
+    is_own = len(pixels) == 1 and len(pixels[0].findall("{*}Plane")) == 1
+    return float(_read_planes(pixels[0], {}, "DeltaT", seconds_of, "s")) if is_own else np.nan
+
+
+def _holder_of(path: Path, pointer: Element) -> Path:
+    return path.parent / PureWindowsPath(pointer.get("MetadataFile", "")).name
 
 
 def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
@@ -73,9 +108,6 @@ def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
     image = images[choose_series(file.path, [image.get("Name", "") for image in images], dataset)]
     pixels = image.findall("{*}Pixels")[0]
     files = model.files_of(image)
-    for path in files:
-        if not path.exists():
-            raise TrialError(f"{path} is missing, but {file.path.name} lists it. Copy the whole recording.")
     first_page = 0  # of this image in the opened file, which may hold other images too
     for block in pixels.iterfind("{*}TiffData"):
         if len(files) == 1 or model.file_of(block) == file.path:
@@ -84,21 +116,48 @@ def open_ome(file: TiffFile, description: str, dataset: str | None) -> Stack:
     pages = TiffPages(file, model=first_page)
     parts = TiffParts(files, pages)
     sizes = _read_sizes(pixels, pages)
-    part_table, numbers = _map_planes(model, pixels, sizes, files)
-    pages_needed = np.zeros(len(files), int)
-    np.maximum.at(pages_needed, part_table, numbers + 1)
-    for part, count in enumerate(pages_needed.tolist()):
-        parts.require(part, count)
-    array = parts.array(part_table.reshape(*sizes.values()), numbers.reshape(*sizes.values()))
+    part_table, numbers = (
+        table.reshape(*sizes.values()) for table in _map_planes(model, pixels, sizes, files)
+    )
+    times_s = _read_planes(pixels, sizes, "DeltaT", seconds_of, "s")
+
+    notes: tuple[str, ...] = ()
+    is_present = np.array([path.exists() for path in files])
+    if not is_present.all():
+        axis, kept = _find_whole_channels(file.path, files, is_present, part_table, list(sizes))
+        part_table, numbers, times_s = (table.take(kept, axis) for table in (part_table, numbers, times_s))
+        notes = (f"Some channels' files are absent, so channel 1 is the recording's channel {kept[0] + 1}.",)
+    parts.require_all(part_table, numbers)
+    rate_hz, pixel_size_um = _read_scales(pixels)
     return Stack(
         "OME-TIFF",
-        files,
-        array,
+        tuple(compress(files, is_present)),
+        parts.array(part_table, numbers),
         "".join(sizes) + pages.kind.axes,
-        frame_rate_hz=_frame_rate(pixels),
-        pixel_size_um=microns_of(pixels.get("PhysicalSizeX"), pixels.get("PhysicalSizeXUnit", "um")),
+        frame_rate_hz=rate_hz,
+        pixel_size_um=pixel_size_um,
         warnings=_warn_of_namesake(model),
+        notes=notes,
+        companion=None if model.holder in files else model.holder,
+        depths_um=_read_depths(pixels, sizes),
+        stamps=Stamps(times_s.reshape(times_s.shape + (1,) * len(pages.kind.shape))),
+        started=date_of(image.findtext("{*}AcquisitionDate") or image.get("AcquiredDate")),
     )
+
+
+def _find_whole_channels(
+    opened: Path, files: tuple[Path, ...], is_present: np.ndarray, part_table: np.ndarray, axes: list[str]
+) -> tuple[int, np.ndarray]:
+    """The channel axis and the channels that are there. Labs delete the single frames of an unused one."""
+    if "C" in axes:
+        axis = axes.index("C")
+        by_channel = np.moveaxis(is_present[part_table], axis, 0).reshape(part_table.shape[axis], -1)
+        is_whole = by_channel.all(axis=1)
+        # One absent file, however much it held, is more likely a copy gone wrong.
+        if is_whole.any() and not by_channel[~is_whole].any() and (~is_present).sum() > (~is_whole).sum():
+            return axis, np.flatnonzero(is_whole)
+    missing = files[np.argmin(is_present)]
+    raise TrialError(f"{missing} is missing, but {opened.name} lists it. Copy the whole recording.")
 
 
 def _warn_of_namesake(model: _Model) -> tuple[str, ...]:
@@ -119,7 +178,7 @@ def _read_model(path: Path, description: str) -> _Model:
     root = _parse(path, description)
     pointer = root.find("{*}BinaryOnly")
     if pointer is not None:
-        holder = path.parent / PureWindowsPath(pointer.get("MetadataFile", "")).name
+        holder = _holder_of(path, pointer)
         if not holder.is_file():
             raise TrialError(f"{holder} is missing, but describes {path.name}. Copy the whole recording.")
         return _Model(_parse(holder, _read_holder(holder)), holder, path)
@@ -199,16 +258,36 @@ def _map_planes(
     return parts, numbers
 
 
-def _frame_rate(pixels: Element) -> float | None:
-    """From the stated interval, or else the time stamps of the first plane and channel."""
-    if positive(pixels.get("TimeIncrement")):
-        return rate_of(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s"))
-    planes = [p for p in pixels.iterfind("{*}Plane") if not _integer(p, "TheC") and not _integer(p, "TheZ")]
-    try:
-        times = sorted((_integer(plane, "TheT"), float(plane.attrib["DeltaT"])) for plane in planes)
-    except (KeyError, ValueError):
+def _read_planes(
+    pixels: Element, sizes: dict[str, int], name: str, convert: Callable, unit: str
+) -> np.ndarray:
+    """One attribute of every plane, along the axes `sizes`; NaN where it is not given."""
+    values = np.full(tuple(sizes.values()), np.nan)
+    factor_of = cache(lambda unit: convert(1, unit) or np.nan)
+    for plane in pixels.iterfind("{*}Plane"):
+        if name in plane.attrib:
+            place = tuple(_integer(plane, f"The{axis}") for axis in sizes)
+            with suppress(IndexError, ValueError):
+                values[place] = float(plane.attrib[name]) * factor_of(plane.get(f"{name}Unit", unit))
+    return values
+
+
+def _read_scales(pixels: Element) -> tuple[float | None, float | None]:
+    """The stated rate and the pixel size. Writers that know neither put 1 for both."""
+    interval, width = pixels.get("TimeIncrement"), pixels.get("PhysicalSizeX")
+    if positive(interval) == positive(width) == 1:
+        return None, None
+    rate_hz = rate_of(interval, pixels.get("TimeIncrementUnit", "s"))
+    return rate_hz, microns_of(width, pixels.get("PhysicalSizeXUnit", "um"))
+
+
+def _read_depths(pixels: Element, sizes: dict[str, int]) -> list[float] | None:
+    if sizes["Z"] == 1:
         return None
-    if len(times) < 2 or len({frame for frame, _ in times}) < len(times):
-        return None
-    frames, stamps = np.array(times).T
-    return steady_rate(frames, stamps, planes[0].get("DeltaTUnit", "s"))
+    positions_um = _read_planes(pixels, sizes, "PositionZ", microns_of, "um")
+    depths_um = positions_um[tuple(slice(None) if axis == "Z" else 0 for axis in sizes)]
+    if np.ptp(depths_um) > 0:
+        return depths_um.tolist()
+    return evenly_spaced(
+        sizes["Z"], microns_of(pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
+    )

@@ -1,215 +1,26 @@
-"""Finding the recordings in folders, globs and lists, and opening a movie of any format."""
+"""Opening a movie of any format, and describing how it is understood."""
 
-import glob
 import importlib
-import logging
-import os
-import re
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from gluflow.errors import GluflowError
 from gluflow.io.acquisition import AcquisitionSettings
+from gluflow.io.movies.appearance import warn_of_appearance
 from gluflow.io.movies.arrange import Arrangement, arrange
+from gluflow.io.movies.finding import find_movies
+from gluflow.io.movies.formats import READERS, reader_of, why_unread
 from gluflow.io.movies.stack import Stack
-from gluflow.io.movies.tiff import group_tiffs
-from gluflow.io.text import natural_key
+from gluflow.io.movies.timing import Timing, plane_offsets_s, settle_timing
 from gluflow.movie import Movie
-
-# The module of this package that reads each extension. It is imported only when needed.
-READERS = {
-    **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".stk"), "tiff"),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nwb"), "hdf5"),
-    ".zarr": "zarr_store",
-    **dict.fromkeys((".czi", ".nd2", ".lif", ".vsi"), "vendors"),
-    **dict.fromkeys((".avi", ".m4v", ".mp4", ".mov"), "video"),
-}
-MAX_FOLDER_DEPTH = 6  # of the search for movies
-RATE_TOLERANCE = 0.01  # a given frame rate that differs from the file's by a larger fraction is warned of
-
-# Files that gluflow or GIAnT wrote, which may lie beside the raw movies.
-_OUTPUT = re.compile(
-    r".*_(ALIGNMENTDATA|REGISTERED_(RAW|DOWNSAMPLED[^.]*))\.\w+"
-    r"|(trial_table|annotations|experiment_summary|per_trial_summary)\.h5"
-)
-_RESULTS_MARKS = ("provenance.json", "trial_table.h5")
-
-log = logging.getLogger(__name__)
-
 
 Source = Path | str | Sequence[Path | str]
 
 SLICES_NOTE = (
     "ImageJ stored the images as slices, which are read as time points. A z-stack would look the same."
 )
-
-
-# Finding recordings
-
-
-@dataclass(frozen=True)
-class Recording:
-    """One movie: the name that users know it by, and its files. Pass all of them to `open_movie`."""
-
-    name: str
-    files: tuple[Path, ...]
-
-
-def reader_of(path: Path) -> str | None:
-    """The module that reads a file or Zarr folder; None if it is no movie."""
-    if not path.is_dir():
-        return READERS.get(path.suffix.lower())
-    is_zarr = any((path / mark).exists() for mark in ("zarr.json", ".zgroup", ".zarray"))
-    return "zarr_store" if is_zarr else None
-
-
-def find_movies(sources: Path | str | Iterable[Path | str]) -> list[Recording]:
-    """List the recordings in folders, globs or files.
-
-    Subfolders are searched only where a folder has no movie of its own. Hidden files, gluflow's outputs and
-    still images beside movies are passed over, unless named one by one. A damaged movie is listed.
-
-    Parameters
-    ----------
-    sources
-        One or several folders, files or patterns such as `raw/*.tif`.
-
-    Returns
-    -------
-    list of Recording
-        In the order of the sources, and within each in natural order (2 before 10). The parts of a split
-        recording, or a folder of single frames, make one.
-
-    Raises
-    ------
-    GluflowError
-        A source does not exist or holds no movie.
-
-    Examples
-    --------
-    >>> [recording.name for recording in find_movies("raw")]
-    ['trial_1', 'trial_2', 'trial_10']
-    """
-    sources = [sources] if isinstance(sources, str | Path) else list(sources)
-    found: dict[Path, Recording] = {}
-    named: list[Path] = []  # files listed in a row, which may be the parts of one recording
-    for source in sources:
-        path = Path(os.path.abspath(Path(source).expanduser()))  # noqa: PTH100 - links keep their names
-        if path.is_file() or (path.is_dir() and reader_of(path)):
-            named.append(path)
-            continue
-        recordings = [*_group(named, keep_all=True), *_search(path)]
-        found |= {recording.files[0]: recording for recording in recordings}
-        named = []
-    found |= {recording.files[0]: recording for recording in _group(named, keep_all=True)}
-    return list(found.values())
-
-
-def _search(path: Path) -> list[Recording]:
-    if path.is_dir():
-        recordings = _search_folder(path, MAX_FOLDER_DEPTH)
-    elif glob.has_magic(str(path)):
-        matches = expand_glob(path)
-        recordings = _group([match for match in matches if reader_of(match)])
-        if not recordings:
-            recordings = [found for match in matches if match.is_dir() for found in _search_folder(match, 1)]
-    else:
-        raise GluflowError(f"{path} does not exist. Check the path.")
-    if not recordings:
-        raise GluflowError(f"There is no movie in {path}. Movies end in {', '.join(READERS)}.")
-    return recordings
-
-
-def expand_glob(pattern: Path) -> list[Path]:
-    """A glob's matches, except those in a results folder that a wildcard led into."""
-    matches = _sorted_inputs(map(Path, glob.iglob(str(pattern), recursive=True)))  # noqa: PTH207 - it is absolute
-    n_fixed = next(index for index, part in enumerate(pattern.parts) if glob.has_magic(part))
-    entered = {parent for match in matches for parent in match.parents if len(parent.parts) > n_fixed}
-    results_folders = set(filter(_holds_results, entered))
-    return [match for match in matches if results_folders.isdisjoint(match.parents)]
-
-
-def _sorted_inputs(paths: Iterable[Path]) -> list[Path]:
-    """Drop hidden files and our own outputs, and sort the rest in natural order."""
-
-    def order(path: Path) -> list:
-        return [natural_key(part) for part in (*path.parent.parts, path.stem, path.suffix)]
-
-    kept = [path for path in paths if not path.name.startswith(".") and not _OUTPUT.fullmatch(path.name)]
-    return sorted(kept, key=order)
-
-
-def _search_folder(folder: Path, depth: int) -> list[Recording]:
-    try:
-        entries = _sorted_inputs(folder.iterdir())
-    except PermissionError as error:
-        raise GluflowError(f"{folder} may not be read. Check its permissions.") from error
-    if recordings := _group([entry for entry in entries if reader_of(entry)]):
-        return recordings
-    subfolders = [entry for entry in entries if depth and entry.is_dir() and not _holds_results(entry)]
-    return [recording for subfolder in subfolders for recording in _search_folder(subfolder, depth - 1)]
-
-
-def _holds_results(folder: Path) -> bool:
-    return folder.name == "__MACOSX" or any((folder / mark).exists() for mark in _RESULTS_MARKS)
-
-
-def _group(paths: Sequence[Path], *, keep_all: bool = False) -> list[Recording]:
-    """Join the files that make one recording, keeping their order. `keep_all` keeps still images too."""
-    tiffs_by_folder = defaultdict(list)
-    recordings = []
-    for path in paths:
-        if reader_of(path) == "tiff":
-            tiffs_by_folder[path.parent].append(path)
-        elif keep_all or _holds_movie(path):
-            recordings.append(Recording(_stem(path), (path,)))
-    folders_with_movies = {recording.files[0].parent for recording in recordings}
-    for folder, files in tiffs_by_folder.items():
-        recordings += _name_tiffs(files, keep_all=keep_all, beside_movies=folder in folders_with_movies)
-
-    places = {path: place for place, path in enumerate(paths)}
-
-    def first_place(recording: Recording) -> int:
-        return min(places.get(file, len(places)) for file in recording.files)
-
-    return sorted(recordings, key=first_place)
-
-
-def _holds_movie(path: Path) -> bool:
-    if reader_of(path) != "hdf5":
-        return True
-    from gluflow.io.movies.hdf5 import holds_movie
-
-    if holds_movie(path):
-        return True
-    log.warning("%s holds no movie and is left out.", path)
-    return False
-
-
-def _name_tiffs(files: list[Path], *, keep_all: bool, beside_movies: bool) -> Iterator[Recording]:
-    movies, sequences, stills = group_tiffs(files, beside_movies=beside_movies)
-    for group in movies:
-        yield Recording(_stem(group[0]), group)
-    for group in sequences:
-        shared = re.sub(r"[\W_]*[0-9]+[^0-9]*$", "", _stem(group[0]))  # without the frame's number
-        name = shared if shared and len(sequences) > 1 else group[0].parent.name
-        yield Recording(name, group)
-    for path in stills:
-        if keep_all or not (movies or sequences or beside_movies):
-            yield Recording(_stem(path), (path,))
-        else:
-            log.warning("%s is a single image, not a movie, and is left out.", path)
-
-
-def _stem(path: Path) -> str:
-    stem = path.stem if path.suffix.lower() in READERS else path.name
-    return re.sub(r"(?i)\.ome$", "", stem)
-
-
-# Opening a recording
 
 
 @dataclass(frozen=True)
@@ -219,7 +30,9 @@ class MovieInfo:
     `frames` counts one plane's, `height` is without flyback lines, and `width` without cropped columns.
     `plane_rate_hz` is how often a plane is imaged. `frame_rate_hz` is the same, except where a microscope
     records the rate at which it steps through the planes of a volume. `notes` say how the file was read
-    and, unlike `warnings`, imply no fault.
+    and, unlike `warnings`, imply no fault. `plane_depths_um` and `plane_offsets_s` count from the first
+    plane, and are None where unknown. `sources` tells where each fact came from: the file, a companion,
+    the user or an assumption.
     """
 
     format: str
@@ -232,11 +45,15 @@ class MovieInfo:
     frame_rate_hz: float | None
     plane_rate_hz: float | None
     pixel_size_um: float | None
+    plane_depths_um: tuple[float, ...] | None
+    plane_offsets_s: tuple[float, ...] | None
+    started: str | None
     stored_axes: str
     stored_shape: tuple[int, ...]
     files: tuple[str, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    sources: dict[str, str]
 
 
 def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -> Movie:
@@ -273,19 +90,7 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
     arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
     if arranged.planes > 1 and acquisition.plane is None:
         raise GluflowError(_ask_for_plane(arranged))
-    info = _describe(arranged, acquisition)
-    columns = slice(acquisition.crop_left_px, acquisition.crop_left_px + info.width)
-    plane_index = (acquisition.plane or 1) - 1
-    return Movie(
-        shape=(info.frames, info.channels, info.height, info.width),
-        dtype=arranged.stack.array.dtype.newbyteorder("="),
-        read=partial(arranged.read, plane_index, acquisition.flyback_lines, columns),
-        frame_rate_hz=info.plane_rate_hz,
-        pixel_size_um=info.pixel_size_um,
-        frame_times_s=partial(arranged.frame_times_s, plane_index) if arranged.stack.times_s else None,
-        started=arranged.stack.started,
-        trigger_times_s=arranged.stack.trigger_times_s,
-    )
+    return _open_plane(arranged, acquisition)[0]
 
 
 def describe_movie(source: Source, acquisition: AcquisitionSettings | None = None) -> MovieInfo:
@@ -299,7 +104,8 @@ def describe_movie(source: Source, acquisition: AcquisitionSettings | None = Non
     Returns
     -------
     MovieInfo
-        Its sizes, rates in Hz, pixel size in µm, stored layout and any warnings.
+        Its sizes, rates in Hz, pixel size in µm, stored layout and any warnings. A few frames are
+        read, to see whether they bear the layout out.
 
     Examples
     --------
@@ -309,7 +115,36 @@ def describe_movie(source: Source, acquisition: AcquisitionSettings | None = Non
     """
     acquisition = acquisition or AcquisitionSettings()
     arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
-    return _describe(arranged, acquisition)
+    movie, timing = _open_plane(arranged, acquisition)
+    stack = arranged.stack
+    n_frames, n_channels, height, width = movie.shape
+    warnings = [*stack.warnings, *timing.warnings]
+    if arranged.is_unfinished:
+        warnings.append("The last volume is unfinished, so some planes have fewer frames.")
+    warnings += warn_of_appearance(movie, arranged, acquisition)
+    takes_slices_for_time = stack.has_only_slices and not acquisition.axes and arranged.planes == 1
+    steps_through_planes = arranged.cycled_planes > 1 and not acquisition.frame_rate_hz
+    return MovieInfo(
+        format=stack.format,
+        frames=n_frames,
+        channels=n_channels,
+        planes=arranged.planes,
+        height=height,
+        width=width,
+        dtype=movie.dtype.name,
+        frame_rate_hz=(stack.scan_rate_hz if steps_through_planes else None) or timing.rate_hz,
+        plane_rate_hz=timing.rate_hz,
+        pixel_size_um=movie.pixel_size_um,
+        plane_depths_um=_plane_depths_um(arranged),
+        plane_offsets_s=plane_offsets_s(arranged),
+        started=stack.started.isoformat(" ") if stack.started else None,
+        stored_axes=stack.axes,
+        stored_shape=tuple(map(int, stack.array.shape)),
+        files=tuple(map(str, stack.files)),
+        warnings=tuple(warnings),
+        notes=(*stack.notes, SLICES_NOTE) if takes_slices_for_time else stack.notes,
+        sources=_list_sources(arranged, acquisition, timing),
+    )
 
 
 def _open_stack(source: Source, dataset: str | None) -> Stack:
@@ -319,6 +154,8 @@ def _open_stack(source: Source, dataset: str | None) -> Stack:
     if files[0].is_dir() and reader_of(files[0]) is None:
         files = _only_recording(files[0])
     reader = reader_of(files[0])
+    if reader is None and (reason := why_unread(files[0])):
+        raise GluflowError(f"{files[0]} cannot be read: {reason}.")
     if reader is None:
         raise GluflowError(f"{files[0]} is not a known kind of movie. Those end in {', '.join(READERS)}.")
     try:
@@ -345,35 +182,32 @@ def _ask_for_plane(arranged: Arrangement) -> str:
     return message
 
 
-def _describe(arranged: Arrangement, acquisition: AcquisitionSettings) -> MovieInfo:
+def _open_plane(arranged: Arrangement, acquisition: AcquisitionSettings) -> tuple[Movie, Timing]:
     stack = arranged.stack
-    plane = acquisition.plane or 1
+    plane = (acquisition.plane or 1) - 1
+    top = acquisition.flyback_lines
     cropped_px = acquisition.crop_left_px + acquisition.crop_right_px
-    _check_settings(arranged, plane, acquisition.flyback_lines, cropped_px)
-    rate_hz = acquisition.frame_rate_hz or arranged.frame_rate_hz
-    assumes_time = stack.has_only_slices and not acquisition.axes and arranged.planes == 1
-    return MovieInfo(
-        format=stack.format,
-        frames=arranged.count_frames(plane - 1),
-        channels=arranged.channels,
-        planes=arranged.planes,
-        height=arranged.size("Y") - acquisition.flyback_lines,
-        width=arranged.size("X") - cropped_px,
-        dtype=stack.array.dtype.name,
-        frame_rate_hz=acquisition.frame_rate_hz or stack.scan_rate_hz or rate_hz,
-        plane_rate_hz=rate_hz,
+    _check_settings(arranged, plane + 1, top, cropped_px)
+    width = arranged.size("X") - cropped_px
+    columns = slice(acquisition.crop_left_px, acquisition.crop_left_px + width)
+    steps = arranged.steps(plane)
+    timing = settle_timing(arranged, plane, acquisition.frame_rate_hz)
+    movie = Movie(
+        shape=(len(steps), arranged.channels, arranged.size("Y") - top, width),
+        dtype=stack.array.dtype.newbyteorder("="),
+        read=lambda start, stop: arranged.read(plane, top, columns, steps[start:stop]),
+        frame_rate_hz=timing.rate_hz,
         pixel_size_um=acquisition.pixel_size_um or stack.pixel_size_um,
-        stored_axes=stack.axes,
-        stored_shape=tuple(map(int, stack.array.shape)),
-        files=tuple(map(str, stack.files)),
-        warnings=(*stack.warnings, *_warn(arranged, acquisition.frame_rate_hz)),
-        notes=(SLICES_NOTE,) if assumes_time else (),
+        frame_times_s=partial(arranged.read_times_s, plane, steps) if timing.stamps_hold else None,
+        started=stack.started,
+        trigger_times_s=stack.trigger_times_s,
     )
+    return movie, timing
 
 
 def _check_settings(arranged: Arrangement, plane: int, flyback_lines: int, cropped_px: int) -> None:
     path = arranged.stack.files[0]
-    if plane > arranged.planes or not arranged.count_frames(plane - 1):
+    if plane > arranged.planes or not len(arranged.steps(plane - 1)):
         raise GluflowError(
             f"{path} has no frame of plane {plane} (of {arranged.planes}). Lower acquisition.plane."
         )
@@ -387,12 +221,28 @@ def _check_settings(arranged: Arrangement, plane: int, flyback_lines: int, cropp
         )
 
 
-def _warn(arranged: Arrangement, given_hz: float | None) -> list[str]:
-    warnings = []
-    if arranged.size("T") % arranged.period:
-        warnings.append("The last volume is unfinished, so some planes have one frame fewer.")
-    if given_hz and arranged.frame_rate_hz and abs(given_hz / arranged.frame_rate_hz - 1) > RATE_TOLERANCE:
-        warnings.append(
-            f"The file records {arranged.frame_rate_hz:g} Hz, but the {given_hz:g} Hz that you gave is used."
-        )
-    return warnings
+def _plane_depths_um(arranged: Arrangement) -> tuple[float, ...] | None:
+    depths_um = arranged.stack.depths_um
+    if arranged.planes == 1:
+        return (0.0,)
+    if depths_um is None or len(depths_um) != arranged.planes:
+        return None
+    return tuple(float(depth - depths_um[0]) for depth in depths_um)
+
+
+def _list_sources(arranged: Arrangement, given: AcquisitionSettings, timing: Timing) -> dict[str, str]:
+    stack = arranged.stack
+    recorded = f"companion {stack.companion.name}" if stack.companion else "file"
+    layout = "user" if given.axes else "assumption" if stack.assumes_time else recorded
+    channels = recorded if stack.cycle.channels or (arranged.size("C") > 1 and not given.axes) else layout
+    sources = {
+        "stored_axes": layout,
+        "channels": "user" if given.channels else channels,
+        "planes": "user" if given.planes else layout,
+    }
+    if timing.rate_hz:
+        measured = f"{recorded}, by its time stamps" if timing.is_measured else recorded
+        sources["frame_rate_hz"] = sources["plane_rate_hz"] = "user" if given.frame_rate_hz else measured
+    if given.pixel_size_um or stack.pixel_size_um:
+        sources["pixel_size_um"] = "user" if given.pixel_size_um else recorded
+    return sources | ({"started": recorded} if stack.started else {})

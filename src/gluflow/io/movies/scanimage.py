@@ -2,26 +2,25 @@
 
 import glob
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import cached_property
+from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
-from gluflow.io.movies.stack import Cycle, Stack, positive
+from gluflow.io.movies.stack import Cycle, Stack, Stamps, damaged, date_of, evenly_spaced, line_scan, positive
 from gluflow.io.movies.tiff_file import Directory, Tag, TiffFile, open_tiff
 from gluflow.io.movies.tiff_pages import TiffPages, TiffParts
 
 # The stem, the acquisition's number, and the file's number within the acquisition.
 PART_NAME = re.compile(r"(.*_[0-9]{3,})_([0-9]{3,})\.tiff?", re.IGNORECASE)
 
-RATE_TOLERANCE = 0.02  # a larger disagreement of header and time stamps is warned of
-
-_TIME_NAMES = "frameTimestamps_sec", "Frame Timestamp(s)"
 _AUX_TRIGGER = re.compile(r"(auxTrigger[0-9]) *= *\[([^\]]+)")
 _NO_TRIGGER_S = -1  # the next-file marker's time while none has come
 _MAGIC = (117637889).to_bytes(4, "little")  # begins the block of settings in ScanImage's BigTIFF
@@ -63,37 +62,46 @@ class Header:
         """The number of a page's frame within its acquisition; 0 if it has none."""
         return int(self.number("frameNumberAcquisition", "frameNumbers", "Frame Number", "Frame Tag"))
 
+    @property
+    def time_s(self) -> float:
+        """A page's time stamp, or NaN."""
+        return self.number("frameTimestamps_sec", "Frame Timestamp(s)", default=np.nan)
+
 
 @dataclass(frozen=True)
-class _Stamps:
-    """What every page says of its frame, read when first asked for."""
+class _PageHeaders:
+    """What each page says of its frame. Pages count on from file to file."""
 
     files: Sequence[TiffPages]
 
-    @cached_property
-    def _read(self) -> tuple[np.ndarray, dict[str, list[float]]]:
-        times_s = []
-        triggers_s: dict[str, list[float]] = {}
+    def visit(self, numbers: np.ndarray) -> Iterator[tuple[int, Header]]:
+        """Yield each wanted page's place among `numbers`, and its header."""
+        first = 0
         for pages in self.files:
-            with open_tiff(pages.path) as file:
-                for number in range(pages.count):
-                    page = Header(pages.description(file, number))
-                    times_s.append(page.number(*_TIME_NAMES, default=np.nan))
-                    for name, listed in _AUX_TRIGGER.findall(page.text):
-                        triggers_s.setdefault(name, []).extend(map(float, _NUMBER.findall(listed)))
-                    marker_s = page.number("nextFileMarkerTimestamps_sec", default=_NO_TRIGGER_S)
-                    if marker_s != _NO_TRIGGER_S:
-                        triggers_s.setdefault("nextFileMarker", []).append(marker_s)
-        return np.array(times_s), triggers_s
+            rows = np.flatnonzero((first <= numbers) & (numbers < first + pages.count))
+            if rows.size:
+                with open_tiff(pages.path) as file:
+                    for row in rows.tolist():
+                        yield row, Header(pages.description(file, int(numbers[row]) - first))
+            first += pages.count
 
-    def times_s(self) -> np.ndarray:
-        """Each page's time, from the first's."""
-        return self._read[0] - self._read[0][0]
+    def read(self, numbers: np.ndarray, fact: Callable[[Header], float]) -> np.ndarray:
+        """One number from each of some pages."""
+        values = np.empty(len(numbers))
+        for row, page in self.visit(numbers):
+            values[row] = fact(page)
+        return values
 
-    def trigger_times_s(self) -> dict[str, np.ndarray]:
-        """Each trigger's times, from the first page's. A frame's channels all list them."""
-        times_s, triggers_s = self._read
-        return {name: np.unique(listed) - times_s[0] for name, listed in triggers_s.items() if listed}
+    def read_triggers(self, zero_s: float) -> dict[str, np.ndarray]:
+        """Each trigger's times. All the channels of a frame list them."""
+        times_s = defaultdict(list)
+        for _, page in self.visit(np.arange(sum(pages.count for pages in self.files))):
+            for name, listed in _AUX_TRIGGER.findall(page.text):
+                times_s[name] += map(float, _NUMBER.findall(listed))
+            marker_s = page.number("nextFileMarkerTimestamps_sec", default=_NO_TRIGGER_S)
+            if marker_s != _NO_TRIGGER_S:
+                times_s["nextFileMarker"].append(marker_s)
+        return {name: np.unique(listed) - zero_s for name, listed in times_s.items() if listed}
 
 
 def read_header(file: TiffFile, first: Directory) -> Header | None:
@@ -109,8 +117,8 @@ def read_header(file: TiffFile, first: Directory) -> Header | None:
 
 def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tuple[Path, ...]) -> Stack:
     """Open an acquisition. Given one file of several, the others are looked for beside it."""
-    if header.value("hRoiManager.scanType") == "'line'":
-        raise GluflowError(f"{file.path} is a line scan, not a movie. Leave it out of the input.")
+    if _is_line_scan(header):
+        raise line_scan(file.path)
     files = files if len(files) > 1 else _find_parts(file.path)
     parts = TiffParts(files, pages)
     counts = [parts.pages(part).count for part in range(len(files))]
@@ -122,33 +130,66 @@ def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tupl
 
     channels = _count_channels(header)
     first_page, last_page = ends[0][0], ends[-1][1]
+    headers = _PageHeaders([parts.pages(part) for part in range(len(files))])
+    positions = _read_positions(headers, channels, header.averaged, (first_page.frame, last_page.frame))
     stated_hz = positive(header.number("hRoiManager.scanFrameRate", "scanFrameRate", "acq.frameRate"))
-    timed_hz = _timed_rate(first_page, last_page, sum(counts) // channels)
-    rate_hz = stated_hz / header.averaged if stated_hz else timed_hz
+    has_stamps = last_page.time_s > first_page.time_s
+    keys = np.arange(sum(counts)).reshape(-1, *[1] * len(pages.kind.shape))
+
+    warnings = _warn_of_late_start(files[0], first_page.frame, header.averaged)
+    warnings += _warn_of_fields(file, pages, header)
+    if positions is not None and not has_stamps and (n_dropped := np.sum(np.diff(positions) - 1)):
+        warnings.append(f"The frame numbers show that {n_dropped} frame(s) were dropped.")
     stack = Stack(
         "ScanImage TIFF",
         files,
         array,
         "T" + pages.kind.axes,
-        Cycle(channels),
-        scan_rate_hz=rate_hz,
+        Cycle(channels, positions=positions),
+        scan_rate_hz=stated_hz and stated_hz / header.averaged,
         pixel_size_um=_pixel_size(header, pages),
+        warnings=tuple(warnings),
+        stamps=Stamps(keys, partial(headers.read, fact=attrgetter("time_s"))) if has_stamps else None,
+        started=_started(first_page),
+        trigger_times_s=partial(headers.read_triggers, first_page.time_s) if has_stamps else None,
     )
-    stack = replace(_add_planes(stack, header), started=_started(first_page))
-    if timed_hz:
-        stamps = _Stamps([parts.pages(part) for part in range(len(files))])
-        shape = stack.array.table.shape + (1,) * len(pages.kind.shape)
-        stack = replace(
-            stack, times_s=lambda: stamps.times_s().reshape(shape), trigger_times_s=stamps.trigger_times_s
-        )
+    return _add_planes(stack, header)
 
-    warnings = _warn_of_late_start(files[0], first_page.frame, header.averaged)
-    has_one_plane = stack.cycle.planes in (None, 1)
-    if has_one_plane and rate_hz and timed_hz and abs(timed_hz / rate_hz - 1) > RATE_TOLERANCE:
-        warnings.append(
-            f"The header says {rate_hz:g} Hz but the time stamps {timed_hz:g} Hz. Were frames dropped?"
-        )
-    return replace(stack, warnings=tuple(warnings))
+
+def _is_line_scan(header: Header) -> bool:
+    """Either the mode for it, or a frame scan whose slow mirror stands still."""
+    if header.value("hRoiManager.scanType") == "'line'" or header.number("acq.linescan"):
+        return True
+    is_still = header.number("scanAngleMultiplierSlow", default=1) == 0
+    return is_still and not header.number("hRoiManager.mroiEnable")
+
+
+def _read_positions(
+    headers: _PageHeaders, channels: int, step: float, ends: tuple[int, int]
+) -> np.ndarray | None:
+    """Each saved frame's place in the acquisition. Every page is read only if the ends show a loss."""
+    n_pages = sum(pages.count for pages in headers.files)
+    first, last = ((frame - 1) // int(step) for frame in ends)
+    if first < 0 or n_pages % channels or last - first < n_pages // channels - 1:
+        return None  # the pages have no numbers, or their count starts anew in each plane
+    if last - first == n_pages // channels - 1:
+        return np.arange(first, last + 1)
+    numbers = headers.read(np.arange(n_pages), attrgetter("frame")).astype(int).reshape(-1, channels)
+    if (numbers != numbers[:, :1]).any():
+        raise damaged(headers.files[0].path, "some of its frames lack a channel")
+    positions = (numbers[:, 0] - 1) // int(step)
+    return positions if (np.diff(positions) > 0).all() else None
+
+
+def _warn_of_fields(file: TiffFile, pages: TiffPages, header: Header) -> list[str]:
+    if not header.number("hRoiManager.mroiEnable"):
+        return []
+    imaging_rois = file.text(pages.first.directory, Tag.ARTIST).partition("photostimRoiGroups")[0]
+    if imaging_rois.count('"scanimage.mroi.Roi"') == 1:
+        return []
+    return [
+        "It is an mROI scan. Its fields are stacked in each frame, and are analysed as if they moved as one."
+    ]
 
 
 def group_parts(candidates: Sequence[Path]) -> list[tuple[Path, ...]]:
@@ -221,18 +262,13 @@ def _count_channels(header: Header) -> int:
     return int(sum(flags)) or 1
 
 
-def _timed_rate(first: Header, last: Header, n_frames: int) -> float | None:
-    duration_s = positive(last.number(*_TIME_NAMES) - first.number(*_TIME_NAMES))
-    return (n_frames - 1) / duration_s if duration_s and n_frames > 1 else None
-
-
 def _started(first: Header) -> datetime | None:
     """The acquisitions of one loop share their epoch, and their time stamps run on from it."""
+    if text := first.value("internal.triggerTimeString"):  # version 3
+        return date_of(text.strip("' "), "%m/%d/%Y %H:%M:%S.%f")
     try:
-        if text := first.value("internal.triggerTimeString"):  # version 3
-            return datetime.strptime(text.strip("' "), "%m/%d/%Y %H:%M:%S.%f")
         year, month, day, hour, minute, seconds = first.numbers("epoch")
-        elapsed = timedelta(hours=hour, minutes=minute, seconds=seconds + first.number(*_TIME_NAMES))
+        elapsed = timedelta(hours=hour, minutes=minute, seconds=seconds + first.time_s)
         return datetime(int(year), int(month), int(day)) + elapsed
     except (ValueError, OverflowError):
         return None
@@ -256,33 +292,45 @@ def _add_planes(stack: Stack, header: Header) -> Stack:
     is_fast = (
         header.number("hFastZ.enable", "fastZEnable") or header.value("hStackManager.stackMode") == "'fast'"
     )
-    scanned = header.number("hStackManager.framesPerSlice", "acqNumFrames", "acq.numberOfFrames")
-    per_plane = max(1, int(scanned / header.averaged))
     if planes == 1:
         return stack
-    if per_plane > 1 and not is_fast:
-        return _as_slow_stack(stack, planes, per_plane)
+    depths_um = header.numbers("hStackManager.zs")  # some versions list a depth for each repeat
+    if len(depths_um) < planes:
+        step_um = header.number("stackZStepSize", "acq.zStepSize")
+        depths_um = evenly_spaced(planes, step_um) or []
+    stack = replace(stack, depths_um=depths_um[:: max(1, len(depths_um) // planes)])
+    return _add_fast_planes(stack, header, planes) if is_fast else _add_slow_planes(stack, header, planes)
+
+
+def _add_slow_planes(stack: Stack, header: Header, planes: int) -> Stack:
+    """All of one plane's frames come before the next plane's. The stage takes an unrecorded time to move."""
+    scanned = header.number("hStackManager.framesPerSlice", "acqNumFrames", "acq.numberOfFrames")
+    repeats = max(1, int(scanned / header.averaged))
+    cycle = replace(stack.cycle, planes=planes, repeats=repeats)
+    if repeats == 1:
+        return replace(stack, cycle=cycle, scan_rate_hz=None)
+    return replace(stack, cycle=cycle, frame_rate_hz=stack.scan_rate_hz)
+
+
+def _add_fast_planes(stack: Stack, header: Header, planes: int) -> Stack:
+    scanned = max(
+        1, int(header.number("hStackManager.numFramesPerVolume")) // planes
+    )  # of a plane in a volume
     discards = header.number("hFastZ.discardFlybackFrames", "fastZDiscardFlybackFrames", default=1)
     flyback = header.number("hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames") if discards else 0
     volume = header.number("hStackManager.numFramesPerVolumeWithFlyback", "hFastZ.numFramesPerVolume")
-    if header.number("hStackManager.numFramesPerVolume") > planes:
-        return replace(stack, doubt="it holds several frames of each plane in every volume")
-    cycle = replace(stack.cycle, planes=planes, flyback_planes=int(max(flyback, volume - planes)))
-    if not is_fast:  # the stage moves between frames, for a time that is not recorded
-        return replace(stack, cycle=cycle, scan_rate_hz=None)
-    return replace(stack, cycle=cycle, frame_rate_hz=positive(header.number("hRoiManager.scanVolumeRate")))
-
-
-def _as_slow_stack(stack: Stack, planes: int, per_plane: int) -> Stack:
-    """All of one plane's frames come before the next plane's."""
-    table = stack.array.table
-    channels = stack.cycle.channels or 1
-    if table.size != planes * per_plane * channels:
-        return replace(
-            stack, doubt=f"its header describes {planes} planes of {per_plane} frames, unlike its pages"
+    flyback = max(flyback, volume - planes * scanned)
+    averaged = header.averaged if scanned > 1 else 1
+    if scanned % averaged or flyback % averaged:
+        raise GluflowError(
+            f"{stack.files[0]} averages {averaged:g} frames at a time, but has {scanned} frames "
+            f"a plane and {flyback:g} flyback frame(s), so its planes may be mixed. Leave it out."
         )
-    array = replace(stack.array, table=table.reshape(planes, -1))
-    return replace(stack, array=array, axes="Z" + stack.axes)
+    repeats = int(scanned / averaged)
+    cycle = replace(stack.cycle, planes=planes, flyback_planes=int(flyback / averaged), repeats=repeats)
+    return replace(
+        stack, cycle=cycle, frame_rate_hz=positive(header.number("hRoiManager.scanVolumeRate") * repeats)
+    )
 
 
 def _pixel_size(header: Header, pages: TiffPages) -> float | None:

@@ -29,6 +29,7 @@ _MICRONS = {
     **dict.fromkeys(("nm", "nanometer"), 1e-3),
     **dict.fromkeys(("um", "micron", "micrometer", "micrometre"), 1),
     **dict.fromkeys(("mm", "millimeter"), 1e3),
+    **dict.fromkeys(("m", "meter", "metre"), 1e6),
 }
 
 # Attributes of HDF5 and Zarr arrays, and the words in them.
@@ -45,11 +46,34 @@ _AXIS_LETTERS = {
 
 @dataclass(frozen=True)
 class Cycle:
-    """What takes turns along the time axis, channels fastest. None where the file does not say."""
+    """What takes turns along the time axis, channels fastest. None where the file does not say.
+
+    A volume is `repeats` frames of each plane in turn, then the flyback frames. `positions` counts the
+    scanned frames from 0 for each stored one, and so skips those that were dropped.
+    """
 
     channels: int | None = None
     planes: int | None = None
     flyback_planes: int = 0
+    repeats: int = 1
+    positions: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The images' time stamps, of which only those asked for are read.
+
+    `keys` has as many axes as the stack, of length one where the time does not change. `read` turns a
+    vector of keys into seconds from any zero, or NaN.
+    """
+
+    keys: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+    @classmethod
+    def along_time(cls, times_s: np.ndarray, axes: str) -> "Stamps":
+        """One stamp for each step of the time axis."""
+        return cls(np.reshape(times_s, [-1 if axis == "T" else 1 for axis in axes]))
 
 
 @dataclass(frozen=True)
@@ -63,16 +87,19 @@ class Stack:
     axes
         For each axis, one of the letters TZCYX, or `UNNAMED`.
     frame_rate_hz
-        Of one plane, as the file's own `axes` and `cycle` have it.
+        Of one plane, as the header states it for the file's own `axes` and `cycle`.
     scan_rate_hz
         Of consecutive frames, whichever plane they show. Only some microscopes record it.
     doubt
         Why the file's own account of its axes cannot be used, or "".
     has_only_slices
         ImageJ stored several slices and no frames, as it does for time and for depth alike.
-    times_s
-        Reads the images' time stamps, from the first image's. They have as many axes as `array`,
-        of length one where the time does not change.
+    assumes_time
+        The file does not say that its pages are time points.
+    companion
+        The file beside the pixels from which their layout and scales were read.
+    depths_um
+        Of each plane, from any zero.
     started, trigger_times_s
         As in `Movie`.
     """
@@ -88,7 +115,11 @@ class Stack:
     warnings: tuple[str, ...] = ()
     doubt: str = ""
     has_only_slices: bool = False
-    times_s: Callable[[], np.ndarray] | None = None
+    assumes_time: bool = False
+    notes: tuple[str, ...] = ()
+    companion: Path | None = None
+    depths_um: Sequence[float] | None = None
+    stamps: Stamps | None = None
     started: datetime | None = None
     trigger_times_s: Callable[[], dict[str, np.ndarray]] | None = None
 
@@ -128,6 +159,11 @@ def damaged(path: Path, how: str) -> TrialError:
     return TrialError(f"{path} is truncated or corrupt: {how}. Copy it again from the microscope.")
 
 
+def line_scan(path: Path) -> GluflowError:
+    """The error for one line that was scanned again and again."""
+    return GluflowError(f"{path} is a line scan, not a movie. Leave it out of the input.")
+
+
 def choose_series(path: Path, names: Sequence[str], dataset: str | None) -> int:
     """Pick one of a file's movies by name, or by number from 1."""
     if not names:
@@ -145,28 +181,41 @@ def choose_series(path: Path, names: Sequence[str], dataset: str | None) -> int:
 
 def positive(value: Any) -> float | None:
     """A header's value as a positive finite number, or None."""
-    try:
-        number = float(np.asarray(value).item())
-    except (TypeError, ValueError):
-        return None
+    number = number_of(value)
     return number if 0 < number < math.inf else None
+
+
+def number_of(value: Any) -> float:
+    """A header's value as a number, or NaN."""
+    try:
+        return float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def date_of(text: str | None, layout: str | None = None) -> datetime | None:
+    """A header's date, by a `strptime` layout or else ISO 8601, without its time zone."""
+    try:
+        date = datetime.strptime(text or "", layout) if layout else datetime.fromisoformat(text or "")
+    except ValueError:
+        return None
+    return date.replace(tzinfo=None)
+
+
+def evenly_spaced(count: int, step: float | None) -> list[float] | None:
+    """The depths of planes that lie a step apart, if that is known."""
+    return [index * step for index in range(count)] if step and math.isfinite(step) else None
+
+
+def seconds_of(interval: Any, unit: str) -> float | None:
+    """A duration in seconds; None unless both it and its unit make sense."""
+    return _converted(interval, unit, _SECONDS)
 
 
 def rate_of(interval: Any, unit: str = "s") -> float | None:
     """The rate in Hz of a frame interval; None unless both it and its unit make sense."""
-    seconds = _converted(interval, unit, _SECONDS)
+    seconds = seconds_of(interval, unit)
     return 1 / seconds if seconds else None
-
-
-def steady_rate(frames: np.ndarray, times: np.ndarray, unit: str = "s") -> float | None:
-    """The mean rate of frames with time stamps; None if it would misplace any by over a frame and 1%."""
-    if len(frames) < 2:
-        return None
-    duration = times[-1] - times[0]
-    interval = duration / (frames[-1] - frames[0])
-    errors = np.abs(times - times[0] - interval * (frames - frames[0]))
-    tolerance = max(interval, duration / 100)
-    return rate_of(interval, unit) if np.all(errors <= tolerance) else None
 
 
 def microns_of(length: Any, unit: str = "um") -> float | None:

@@ -60,12 +60,14 @@ class Tag(IntEnum):
     X_RESOLUTION = 282
     PLANAR = 284
     SOFTWARE = 305
+    ARTIST = 315
     PREDICTOR = 317
     TILE_OFFSETS = 324
     TILE_BYTES = 325
     SAMPLE_FORMAT = 339
     METAMORPH_PLANES = 33629
     ZEISS_LSM = 34412
+    MICRO_MANAGER = 51123
 
 
 class Directory(NamedTuple):

@@ -392,10 +392,17 @@ class TiffParts:
         return pages
 
     def _read_part(self, part: int, numbers: np.ndarray) -> np.ndarray:
-        self.require(part, int(numbers.max()) + 1)
+        self._require(part, int(numbers.max()) + 1)
         return self.pages(part).read(numbers)
 
-    def require(self, part: int, count: int) -> None:
+    def require_all(self, parts: np.ndarray, numbers: np.ndarray) -> None:
+        """Check that the files `parts` reach as far as the pages `numbers`."""
+        pages_needed = np.zeros(len(self._paths), int)
+        np.maximum.at(pages_needed, parts.ravel(), numbers.ravel() + 1)
+        for part, count in enumerate(pages_needed.tolist()):
+            self._require(part, count)
+
+    def _require(self, part: int, count: int) -> None:
         """Check that a file has at least so many pages."""
         if count > 1 and self.pages(part).count < count:
             raise damaged(self._paths[part], f"it holds {self.pages(part).count} of its {count} images")

@@ -9,24 +9,26 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from gluflow.errors import GluflowError
+from gluflow.io.movies import czi_times
 from gluflow.io.movies.stack import (
     UNNAMED,
     PagedArray,
     Stack,
+    Stamps,
     blaming,
     choose_series,
     damaged,
+    date_of,
+    evenly_spaced,
     import_extra,
     microns_of,
     positive,
     rate_of,
-    steady_rate,
 )
 
 # Yields the page at each place, which gives an index for every axis that pages are spread over.
 ReadPages = Callable[[Sequence[dict[str, int]]], Iterator[np.ndarray]]
-
-_SAMPLED_TIME_STAMPS = 16  # of an ND2 file; each needs its frame's metadata parsed
 
 
 def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
@@ -70,6 +72,11 @@ def _open_czi(path: Path, dataset: str | None) -> Stack:
         metadata = ElementTree.fromstring(file.raw_metadata)
         present = _list_czi_planes(file, list(spans))
     leading = {axis: stop - start for axis, (start, stop) in spans.items()}
+    if leading.get("H", 1) > 1:
+        raise GluflowError(
+            f"{path} holds raw Airyscan or structured-illumination data, with {leading['H']} images for each "
+            "frame. Process it in ZEN, and save the result as CZI."
+        )
     if len(present) < math.prod(leading.values()):  # the library would give black frames
         raise damaged(path, f"it holds {len(present)} of its {math.prod(leading.values())} images")
 
@@ -80,10 +87,15 @@ def _open_czi(path: Path, dataset: str | None) -> Stack:
                 yield file.read(plane=plane, scene=scene)[..., ::-1]  # colours are stored blue first
 
     width_m = positive(metadata.findtext(".//Scaling/Items/Distance[@Id='X']/Value"))
+    spacing_m = positive(metadata.findtext(".//Scaling/Items/Distance[@Id='Z']/Value"))
+    stack = _stack(path, leading, "YXS", read)
     return replace(
-        _stack(path, leading, "YXS", read),
+        stack,
         frame_rate_hz=rate_of(metadata.findtext(".//Image/Dimensions/T/Positions/Interval/Increment")),
         pixel_size_um=width_m and width_m * 1e6,
+        depths_um=evenly_spaced(leading.get("Z", 1), spacing_m and spacing_m * 1e6),
+        stamps=czi_times.read_stamps(path, leading.get("T", 1), stack.axes),
+        started=date_of(metadata.findtext(".//Image/AcquisitionDateAndTime")),
     )
 
 
@@ -112,24 +124,36 @@ def _open_nd2(path: Path, dataset: str | None) -> Stack:
         stored = getattr(file._rdr, "_frame_offsets", None)
         if stored is not None and not set(numbers.ravel().tolist()) <= set(stored):
             raise damaged(path, f"it holds {len(stored)} of its {math.prod(loops.values())} frames")
-        in_time = np.ravel(numbers[tuple(slice(None) if axis == "T" else 0 for axis in leading)])
-        rate_hz, size_um = (None, None) if file.is_legacy else _read_nd2_scales(file, in_time)
+        has_metadata = not file.is_legacy
+        size_um, spacing_um = _read_nd2_scales(file) if has_metadata else (None, None)
 
     def read(places: Sequence[dict[str, int]]) -> Iterator[np.ndarray]:
         with nd2.ND2File(path) as file:
             for place in places:
                 yield file.read_frame(numbers[tuple(place.values())]).copy()  # it is a view of the open file
 
-    return replace(_stack(path, leading, page_axes, read), frame_rate_hz=rate_hz, pixel_size_um=size_um)
+    def read_times_s(frames: np.ndarray) -> np.ndarray:
+        with blaming(path), nd2.ND2File(path) as file:
+            times = [file.frame_metadata(frame).channels[0].time for frame in frames.tolist()]
+        return np.array([time.relativeTimeMs for time in times]) / 1000
+
+    keys = np.reshape(numbers, np.shape(numbers) + (1,) * len(page_axes))
+    return replace(
+        _stack(path, leading, page_axes, read),
+        pixel_size_um=size_um,
+        depths_um=evenly_spaced(leading.get("Z", 1), spacing_um),
+        stamps=Stamps(keys, read_times_s) if has_metadata else None,
+    )
 
 
-def _read_nd2_scales(file: Any, numbers: np.ndarray) -> tuple[float | None, float | None]:
-    """The rate at which the frames `numbers` really came, and the pixel size if it was calibrated."""
-    sampled = np.unique(np.linspace(0, len(numbers) - 1, _SAMPLED_TIME_STAMPS).astype(int))
-    channels = [file.frame_metadata(int(numbers[frame])).channels[0] for frame in sampled]
-    volume = channels[0].volume
-    rate_hz = steady_rate(sampled, np.array([channel.time.relativeTimeMs for channel in channels]), "ms")
-    return rate_hz, positive(volume.axesCalibration[0]) if volume.axesCalibrated[0] else None
+def _read_nd2_scales(file: Any) -> tuple[float | None, float | None]:
+    """The pixel size and the planes' spacing, where they were calibrated."""
+    volume = file.frame_metadata(0).channels[0].volume
+    steps_um = [
+        positive(step) if is_known else None
+        for step, is_known in zip(volume.axesCalibration, volume.axesCalibrated, strict=True)
+    ]
+    return steps_um[0], steps_um[2]
 
 
 def _open_lif(path: Path, dataset: str | None) -> Stack:
@@ -140,6 +164,7 @@ def _open_lif(path: Path, dataset: str | None) -> Stack:
         page_axes = "".join(image.frames.frame_dims)
         coords = image.coords  # in metres and seconds
         leading = {axis: size for axis, size in image.sizes.items() if axis not in page_axes}
+        dates = image.timestamps
         if image.memory_block.offset + image.memory_block.size > path.stat().st_size:
             raise damaged(path, f"it ends within {image.name!r}")
 
@@ -150,9 +175,17 @@ def _open_lif(path: Path, dataset: str | None) -> Stack:
 
     steps = {axis: abs(values[1] - values[0]) for axis, values in coords.items() if len(values) > 1}
     size_um = microns_of(steps.get("X", 0) * 1e6)
-    return replace(
-        _stack(path, leading, page_axes, read), frame_rate_hz=rate_of(steps.get("T")), pixel_size_um=size_um
+    stack = replace(
+        _stack(path, leading, page_axes, read),
+        frame_rate_hz=rate_of(steps.get("T")),
+        pixel_size_um=size_um,
+        depths_um=evenly_spaced(leading.get("Z", 1), microns_of(steps.get("Z"), "m")),
     )
+    if dates is None or len(dates) != math.prod(leading.values()):  # one for each page, in the order stored
+        return stack
+    times_s = (dates - dates[0]) / np.timedelta64(1, "s")
+    stamps = Stamps(times_s.reshape(*leading.values(), *[1] * len(page_axes)))
+    return replace(stack, stamps=stamps, started=dates[0].item())
 
 
 def _open_vsi(path: Path, dataset: str | None) -> Stack:
@@ -164,10 +197,9 @@ def _open_vsi(path: Path, dataset: str | None) -> Stack:
             yield np.atleast_3d(image.read_plane(t=place["T"], c=place["C"], z=place["Z"]))
 
     times_ms = image.plane_times_ms
-    rate_hz = None if times_ms is None else steady_rate(np.arange(len(times_ms)), times_ms[:, 0, 0], "ms")
     return replace(
         _stack(path, dict(zip("TCZ", image.shape_tcz, strict=True)), "YXS", read),
         files=(path, Path(image.ets_path)),
-        frame_rate_hz=rate_hz,
+        stamps=None if times_ms is None else Stamps.along_time(times_ms[:, 0, 0] / 1000, "TCZYXS"),
         pixel_size_um=image.pixel_size_um and image.pixel_size_um.x,
     )

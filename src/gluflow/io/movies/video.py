@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gluflow.errors import TrialError
-from gluflow.io.movies.stack import PagedArray, Stack, blaming, damaged, import_extra, steady_rate
+from gluflow.io.movies.stack import PagedArray, Stack, Stamps, blaming, damaged, import_extra
 
 
 @dataclass(frozen=True)
@@ -62,16 +62,19 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
             raise TrialError(f"{path} holds no video. Leave it out of the input.")
         stream = container.streams.video[0]
         times = _list_times(path, container, stream)
-        rate_hz = steady_rate(np.arange(len(times)), np.array(times) * float(stream.time_base))
+        times_s = np.array(times) * float(stream.time_base)
         codec = stream.codec_context.codec
         grey = _grey_format(stream.format)
         warnings = [f"It is compressed with loss ({codec.name})."] if codec.lossy else []
     video = _Video(av, path, times, grey)
     first = video.read(np.array([0]))[0]
     array = PagedArray.of_images((len(times), *first.shape), 2, first.dtype, video.read)
-    if rate_hz:
+    if times_s[-1] > times_s[0]:
+        rate_hz = (len(times) - 1) / (times_s[-1] - times_s[0])
         warnings.append(f"A video's rate ({rate_hz:g} Hz) may be that of playback. If so, set the real one.")
-    return Stack("video", (path,), array, "TYX", frame_rate_hz=rate_hz, warnings=tuple(warnings))
+    return Stack(
+        "video", (path,), array, "TYX", warnings=tuple(warnings), stamps=Stamps.along_time(times_s, "TYX")
+    )
 
 
 def _grey_format(stored: Any) -> str:

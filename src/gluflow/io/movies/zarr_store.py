@@ -13,6 +13,7 @@ from gluflow.io.movies.stack import (
     axis_letters,
     choose_array,
     damaged,
+    evenly_spaced,
     find_axes,
     find_rate,
     microns_of,
@@ -50,11 +51,17 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
         if names := getattr(stored.metadata, "dimension_names", None):
             attributes["axes"] = names
         axes = find_axes(attributes, stored.ndim)
-        rate_hz = size_um = None
+        steps: dict[str, tuple[float, str]] = {}
         if name in pyramids:
-            axes, rate_hz, size_um = _read_pyramid(pyramids[name], stored.ndim)
+            axes, steps = _read_pyramid(pyramids[name], stored.ndim)
     except _BAD_METADATA as error:
         raise damaged(path, f"its Zarr metadata cannot be read ({error!r})") from error
+    # The format demands a scale for every axis, and writers put 1 where they know none.
+    known = {axis: step for axis, step in steps.items() if step[0] != 1}
+    has_default = any(axis not in known and steps[axis][1] for axis in steps if axis in "TX")
+    rate_hz = rate_of(*known["T"]) if "T" in known else None
+    size_um = microns_of(*known["X"]) if "X" in known else None
+    spacing_um = microns_of(*known["Z"]) if "Z" in known else None
     return Stack(
         "OME-Zarr" if name in pyramids else "Zarr",
         (path,),
@@ -63,6 +70,10 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
         frame_rate_hz=rate_hz or find_rate(attributes),
         pixel_size_um=size_um or positive(attributes.get("pixel_size_um")),
         warnings=_check_chunks(path / name, stored),
+        notes=("A scale of exactly 1 is the format's default, and counts as unknown.",)
+        if has_default
+        else (),
+        depths_um=evenly_spaced(stored.shape[axes.find("Z")], spacing_um),
     )
 
 
@@ -82,8 +93,8 @@ def _list_arrays(node: Any) -> tuple[dict[str, Any], dict[str, dict]]:
     return arrays, pyramids
 
 
-def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | None]:
-    """The axes, frame rate in Hz and pixel size in µm of an OME pyramid's finest level."""
+def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, dict[str, tuple[float, str]]]:
+    """The axes of an OME pyramid's finest level, and each one's step and unit."""
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in pyramid.get("axes", "tczyx")]
     letters = axis_letters([axis["name"] for axis in axes], ndim)
     scale = np.ones(ndim)
@@ -94,9 +105,7 @@ def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, float | None, float | 
         letter: (size, axis.get("unit") or "")
         for letter, size, axis in zip(letters, scale, axes, strict=False)
     }
-    rate_hz = rate_of(*steps["T"]) if "T" in steps else None
-    pixel_size_um = microns_of(*steps["X"]) if "X" in steps else None
-    return letters, rate_hz, pixel_size_um
+    return letters, steps
 
 
 def _check_chunks(folder: Path, stored: Any) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
-from gluflow.io.movies.opening import expand_glob
+from gluflow.io.movies.finding import expand_glob
 from gluflow.io.slap2.dat import find_chunks, find_meta, has_magic, list_files, parse_name
 from gluflow.pipeline.trial import Trial
 from gluflow.steps.slap2_frames import FrameGrid
