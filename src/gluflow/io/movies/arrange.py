@@ -59,25 +59,25 @@ class Arrangement:
         """Whether the recording ends before its last volume's planes are all there."""
         return self.cycled_planes > 1 and self._plane_of_frame[-1] < self.cycled_planes - 1
 
-    def read(self, plane: int, top: int, columns: slice, steps: np.ndarray) -> np.ndarray:
-        """Read some columns of the frames of one plane, from scan line `top` down."""
+    def read(self, plane: int, lines: slice, columns: slice, steps: np.ndarray) -> np.ndarray:
+        """Read some lines and columns of the frames of one plane."""
         dtype = self.stack.array.dtype.newbyteorder("=")
         if not len(steps):
-            return np.empty((0, self.channels, self.size("Y") - top, self.size("X")), dtype)[..., columns]
+            return np.empty((0, self.channels, self.size("Y"), self.size("X")), dtype)[..., lines, columns]
         strides = np.diff(steps)
         stride = int(strides.min()) if len(strides) else self.cycled_channels
         runs = np.split(steps, np.flatnonzero(strides != stride) + 1)
-        pieces = [self._read_run(plane, top, run, stride) for run in runs]
+        pieces = [self._read_run(plane, lines, run, stride) for run in runs]
         frames = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
         return np.ascontiguousarray(frames[..., columns], dtype)
 
-    def _read_run(self, plane: int, top: int, steps: np.ndarray, stride: int) -> np.ndarray:
+    def _read_run(self, plane: int, lines: slice, steps: np.ndarray, stride: int) -> np.ndarray:
         first, end = int(steps[0]), int(steps[-1]) + self.cycled_channels
         if stride == self.cycled_channels:  # no other plane lies between these frames
-            pages = self._slice(slice(first, end), plane, top)
+            pages = self._slice(slice(first, end), plane, lines)
             return pages.reshape(len(steps), self.channels, *pages.shape[2:])
         channels = [slice(first + channel, end, stride) for channel in range(self.cycled_channels)]
-        return np.concatenate([self._slice(channel, plane, top) for channel in channels], axis=1)
+        return np.concatenate([self._slice(channel, plane, lines) for channel in channels], axis=1)
 
     def read_times_s(self, plane: int, steps: np.ndarray) -> np.ndarray:
         """Read the stamps of a plane's frames, from that of the recording's first image. NaN without any."""
@@ -90,10 +90,10 @@ class Arrangement:
         times_s = stamps.read(np.append(stamps.keys.flat[0], chosen))
         return times_s[1:] - times_s[0]
 
-    def _slice(self, time: slice, plane: int, top: int) -> np.ndarray:
+    def _slice(self, time: slice, plane: int, lines: slice) -> np.ndarray:
         """Read steps of the stored time axis as (time, channel, y, x)."""
         axes = self.stack.axes
-        wanted = {"T": time, "Y": slice(top, None)}
+        wanted = {"T": time, "Y": lines}
         if self.size("Z") > 1:
             wanted["Z"] = slice(plane, plane + 1)
         index = tuple(wanted.get(axis, slice(None)) for axis in axes)
@@ -250,11 +250,12 @@ def _check_sizes(arranged: Arrangement) -> None:
     if arranged.channels > MAX_CHANNELS:
         raise GluflowError(
             f"{path} says it has {arranged.channels} channels; the limit is {MAX_CHANNELS}. "
-            f"If they are time points, set acquisition.axes (the file has {_long_axes(arranged.stack)})."
+            f"If they are time points, set acquisition.axes (the file has {name_long_axes(arranged.stack)})."
         )
     if math.prod(map(arranged.size, "YX")) > MAX_FRAME_PIXELS:
         raise TrialError(f"{path} has frames of more than {MAX_FRAME_PIXELS:,} pixels. Crop it.")
 
 
-def _long_axes(stack: Stack) -> str:
+def name_long_axes(stack: Stack) -> str:
+    """The letters of the axes that are longer than one, as `acquisition.axes` takes them."""
     return "".join(axis for axis, size in zip(stack.axes, stack.array.shape, strict=True) if size > 1)

@@ -15,6 +15,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gluflow.errors import TrialError
+from gluflow.io.movies import ome_tiff
 from gluflow.io.movies.stack import Cycle, Stack, Stamps, damaged, date_of, line_scan, number_of, positive
 from gluflow.io.movies.tiff_file import open_tiff
 from gluflow.io.movies.tiff_pages import TiffPages, TiffParts
@@ -34,6 +35,7 @@ class _Frame(NamedTuple):
 class _Cycle(NamedTuple):
     kind: str
     frames: list[_Frame]
+    is_reversed: bool
 
 
 @dataclass(frozen=True)
@@ -127,20 +129,20 @@ def open_series(path: Path) -> Stack | None:
     depths_um = [frame.depth_um for frame in cycles[0].frames]
     has_stamps = np.isfinite(times_s).all()
     began_s = np.nan_to_num(frames[0].absolute_s)
+    # The period is that of the scan. It leaves out averaging and waits, so it is only a last resort.
+    period_s = scan.frame_period_s if len(cycles) == 1 and not has_stamps else None
     return Stack(
         "Bruker TIFF",
         (*files, xml),
         parts.array(part_table, numbers),
         "TZC" + model.kind.axes,
         Cycle(channels=1),
-        # The period is that of the scan. It leaves out averaging and waits, so it is only a last resort.
-        frame_rate_hz=1 / scan.frame_period_s
-        if scan.frame_period_s and len(cycles) == 1 and not has_stamps
-        else None,
-        pixel_size_um=scan.pixel_size_um,
+        frame_rate_hz=period_s and 1 / period_s,
+        pixel_size_um=scan.pixel_size_um or ome_tiff.read_pixel_size(files[0]),
         warnings=warnings,
         notes=notes,
         companion=xml,
+        own_facts=() if scan.pixel_size_um else ("pixel_size",),
         depths_um=depths_um if np.isfinite(depths_um).all() else None,
         stamps=Stamps(times_s),
         started=scan.started and scan.started + timedelta(seconds=began_s),
@@ -202,7 +204,8 @@ def _read_scan(xml: Path | None) -> _Scan | None:
 @lru_cache(maxsize=2)  # every cycle of a series is a recording that asks for the same file
 def _parse_scan(xml: Path, version: tuple[int, int]) -> _Scan | None:
     """Read frame by frame, since an hour's recording makes 100 MB of XML."""
-    cycles, frames = [], []
+    cycles: list[_Cycle] = []
+    frames = []
     state: dict[str, Element] = {}  # the first value of each setting
     try:
         for _, element in ElementTree.iterparse(xml):
@@ -212,12 +215,8 @@ def _parse_scan(xml: Path, version: tuple[int, int]) -> _Scan | None:
                 frames.append(_parse_frame(element, state))
                 element.clear()
             elif element.tag == "Sequence":
-                # A bidirectional z-scan takes every second volume from the bottom up.
-                is_reversed = element.get("bidirectionalZ") == "True" and len(cycles) % 2
-                frames = [frame for frame in frames if frame.pages]
-                cycles.append(
-                    _Cycle(element.get("type", "").lower(), frames[::-1] if is_reversed else frames)
-                )
+                if frames := [frame for frame in frames if frame.pages]:
+                    cycles.append(_parse_cycle(element, frames, cycles))
                 frames = []
     except (ElementTree.ParseError, ValueError) as error:
         raise damaged(xml, f"its XML cannot be read ({error})") from error
@@ -231,6 +230,14 @@ def _parse_scan(xml: Path, version: tuple[int, int]) -> _Scan | None:
         _setting(state, "framePeriod"),
         next(filter(None, dates), None),
     )
+
+
+def _parse_cycle(sequence: Element, frames: list[_Frame], earlier: list[_Cycle]) -> _Cycle:
+    """A bidirectional z-scan takes every second volume from the bottom up."""
+    kind = sequence.get("type", "").lower()
+    follows_downstroke = bool(earlier) and earlier[-1].kind == kind and not earlier[-1].is_reversed
+    is_reversed = sequence.get("bidirectionalZ") == "True" and "zseries" in kind and follows_downstroke
+    return _Cycle(kind, frames[::-1] if is_reversed else frames, is_reversed)
 
 
 def _setting(state: dict[str, Element], key: str, within: str = ".") -> float | None:
@@ -265,5 +272,4 @@ def _join_cycles(cycles: list[_Cycle]) -> list[_Series]:
         is_time_point = "zseries" in cycle.kind or len(cycle.frames) == 1
         return cycle.kind if is_time_point else id(cycle)
 
-    filled = [cycle for cycle in cycles if cycle.frames]
-    return [_Series(list(group)) for _, group in groupby(filled, recording_of)]
+    return [_Series(list(group)) for _, group in groupby(cycles, recording_of)]

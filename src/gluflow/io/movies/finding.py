@@ -203,9 +203,11 @@ def _may_be_snapshots(recording: Recording) -> bool:
 
 
 def _is_subfolder(path: Path) -> bool:
-    if not path.is_dir() or reader_of(path) or _holds_results(path):
-        return False
-    return path.name not in _PRAIRIE_VIEW_FOLDERS or not any(path.parent.glob("*.xml"))
+    return path.is_dir() and not (reader_of(path) or _holds_results(path) or _holds_references(path))
+
+
+def _holds_references(path: Path) -> bool:
+    return path.name in _PRAIRIE_VIEW_FOLDERS and any(path.parent.glob("*.xml"))
 
 
 def _has_movie_files(folder: Path, depth: int) -> bool:
@@ -242,6 +244,8 @@ def _group(paths: Sequence[Path], *, keep_all: bool = False) -> Found:
             found.others[path] = "it holds no movie"
         elif path.is_file():
             unknown.append(path)
+        elif _holds_references(path):
+            found.others[path] = "Prairie View's reference images, not movies"
     folders_with_movies = {recording.files[0].parent for recording in found.recordings}
     for folder, files in tiffs_by_folder.items():
         found.add(_name_tiffs(files, beside_movies=folder in folders_with_movies))

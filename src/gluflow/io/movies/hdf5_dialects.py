@@ -53,13 +53,13 @@ def is_photon_series(data: h5py.Dataset) -> bool:
 
 
 def complete_nwb(stack: Stack, data: h5py.Dataset) -> Stack:
-    """Add a series' axes, times and scales. By the standard it is (time, x, y, z), but some write y first."""
+    """Add a series' axes, times and scales. By the standard it is (time, x, y, z).
+
+    Its `dimension` is no guide to the order: converters fill that in either way round.
+    """
     series = data.parent
-    width_and_height = tuple(series["dimension"][:2]) if "dimension" in series else ()
-    is_y_first = width_and_height == data.shape[2:0:-1] != data.shape[1:3]
-    axes = ("TYX" if is_y_first else "TXY") + ("Z" if is_photon_series(data) else UNNAMED)
+    axes = "TXYZ" if is_photon_series(data) else "TXY"
     axes = axes[: data.ndim].ljust(data.ndim, UNNAMED)
-    note = "NWB stores x before y, and it is read so. If the lines then run down, set acquisition.axes to {}."
 
     times_s = np.asarray(series.get("timestamps", []), float)
     has_stamps = times_s.shape == data.shape[:1]
@@ -80,7 +80,6 @@ def complete_nwb(stack: Stack, data: h5py.Dataset) -> Stack:
         axes=axes,
         frame_rate_hz=None if start is None else positive(start.attrs.get("rate")),
         pixel_size_um=steps_um[0] if steps_um else None,
-        notes=() if is_y_first else (note.format("TYXZ"[: data.ndim]),),
         depths_um=evenly_spaced(data.shape[-1], steps_um[2]) if len(steps_um) > 2 else None,
         stamps=Stamps.along_time(times_s, axes) if has_stamps else None,
         started=_after(started, began_s),

@@ -110,6 +110,7 @@ def open_ndtiff(file: TiffFile, dataset: str | None) -> Stack:
         pixel_size_um=positive(images.read_tag(in_depth[:1], "PixelSizeUm")),
         warnings=tuple(warnings),
         companion=index,
+        own_facts=("rate", "pixel_size", "started"),
         depths_um=depths_um.tolist() if np.isfinite(depths_um).all() else None,
         stamps=Stamps(table[..., None, None], lambda keys: images.read_tag(keys, "ElapsedTime-ms") / 1000),
         started=date_of(str(_read_summary(file).get("DateAndTime")), "%Y/%m/%d %H:%M:%S"),

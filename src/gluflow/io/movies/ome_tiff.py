@@ -13,6 +13,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gluflow.errors import TrialError
+from gluflow.io.movies.arrange import MAX_CHANNELS
 from gluflow.io.movies.stack import (
     Stack,
     Stamps,
@@ -79,8 +80,9 @@ def list_files(path: Path, description: str) -> tuple[tuple[Path, ...], bool]:
     model = _read_model(path, description)
     images = model.images
     files = tuple(dict.fromkeys(file for image in images for file in model.files_of(image)))
-    sizes = [_integer(image.findall("{*}Pixels")[0], f"Size{axis}", 1) for image in images for axis in "TZ"]
-    return files, sizes == [1, 1]
+    pixels = images[0].findall("{*}Pixels")[0] if len(images) == 1 else Element("Pixels", SizeT="0")
+    n_frames, n_planes, n_channels = (_integer(pixels, f"Size{axis}", 1) for axis in "TZC")
+    return files, n_frames == n_planes == 1 and n_channels <= MAX_CHANNELS
 
 
 def absent_companion(path: Path, description: str) -> Path | None:
@@ -93,8 +95,17 @@ def absent_companion(path: Path, description: str) -> Path | None:
 def read_own_time_s(path: Path, description: str) -> float:
     """The stamp in the OME-XML of a file that holds one frame, or NaN."""
     pixels = _parse(path, description).findall("{*}Image/{*}Pixels")
-    is_own = len(pixels) == 1 and len(pixels[0].findall("{*}Plane")) == 1
-    return float(_read_planes(pixels[0], {}, "DeltaT", seconds_of, "s")) if is_own else np.nan
+    is_own = len(pixels) == 1 and _integer(pixels[0], "SizeT", 1) == 1
+    return float(_read_planes(pixels[0], {"C": 1}, "DeltaT", seconds_of, "s")[0]) if is_own else np.nan
+
+
+def read_pixel_size(path: Path) -> float | None:
+    """The pixel size in whatever OME-XML describes a TIFF."""
+    description = _read_holder(path)
+    if not is_ome(description) or absent_companion(path, description):
+        return None
+    pixels = _read_model(path, description).root.find("{*}Image/{*}Pixels")
+    return None if pixels is None else _read_scales(pixels)[1]
 
 
 def _holder_of(path: Path, pointer: Element) -> Path:

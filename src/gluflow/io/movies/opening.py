@@ -2,17 +2,18 @@
 
 import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from gluflow.errors import GluflowError
 from gluflow.io.acquisition import AcquisitionSettings
 from gluflow.io.movies.appearance import warn_of_appearance
-from gluflow.io.movies.arrange import Arrangement, arrange
+from gluflow.io.movies.arrange import Arrangement, arrange, name_long_axes
 from gluflow.io.movies.finding import find_movies
 from gluflow.io.movies.formats import READERS, reader_of, why_unread
-from gluflow.io.movies.stack import Stack
+from gluflow.io.movies.stack import Field, Stack
 from gluflow.io.movies.timing import Timing, plane_offsets_s, settle_timing
 from gluflow.movie import Movie
 
@@ -21,6 +22,10 @@ Source = Path | str | Sequence[Path | str]
 SLICES_NOTE = (
     "ImageJ stored the images as slices, which are read as time points. A z-stack would look the same."
 )
+MROI_WARNING = (
+    "It is an mROI scan. Its fields are stacked in each frame, and are analysed as if they moved as one."
+)
+PIXEL_SIZE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ class MovieInfo:
     sources: dict[str, str]
 
 
-def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -> Movie:
+def open_movie(
+    source: Source, acquisition: AcquisitionSettings | None = None, field: Field | None = None
+) -> Movie:
     """Open one plane of a recording. Nothing stays open, so there is nothing to close.
 
     Parameters
@@ -66,6 +73,8 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
         for any file but a single frame: further parts of the recording are then looked for.
     acquisition
         What the file does not say or says wrongly, which plane to read, and what to crop.
+    field
+        One of `list_fields`, to read in place of `acquisition.plane`. Cropping then applies to the field.
 
     Returns
     -------
@@ -88,17 +97,68 @@ def open_movie(source: Source, acquisition: AcquisitionSettings | None = None) -
     """
     acquisition = acquisition or AcquisitionSettings()
     arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
-    if arranged.planes > 1 and acquisition.plane is None:
+    if arranged.planes > 1 and acquisition.plane is None and field is None:
         raise GluflowError(_ask_for_plane(arranged))
-    return _open_plane(arranged, acquisition)[0]
+    return _open_field(arranged, acquisition, field)[0]
 
 
-def describe_movie(source: Source, acquisition: AcquisitionSettings | None = None) -> MovieInfo:
-    """Describe a recording as `open_movie` sees it, without needing a plane to be chosen.
+def list_fields(source: Source, acquisition: AcquisitionSettings | None = None) -> list[Field]:
+    """List the parts of a recording that are imaged on their own: its planes, or their mROI fields.
 
     Parameters
     ----------
     source, acquisition
+        As for `open_movie`. If `acquisition.plane` is set, only that plane's fields are listed.
+
+    Returns
+    -------
+    list of Field
+        Plane by plane, in the order scanned. Flyback frames and fly-to lines belong to none.
+
+    Examples
+    --------
+    >>> movies = [open_movie("raw/volume.tif", field=field) for field in list_fields("raw/volume.tif")]
+    """
+    acquisition = acquisition or AcquisitionSettings()
+    arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
+    _check_plane(arranged, acquisition.plane or 1)
+    depths_um, offsets_s = _plane_depths_um(arranged), plane_offsets_s(arranged)
+    planes = [acquisition.plane] if acquisition.plane else range(1, arranged.planes + 1)
+    return [
+        replace(
+            field,
+            depth_um=depths_um[plane - 1] if depths_um else None,
+            offset_s=offsets_s[plane - 1] + (field.offset_s or 0) if offsets_s else None,
+            pixel_size_um=acquisition.pixel_size_um or field.pixel_size_um,
+        )
+        for plane in planes
+        if len(arranged.steps(plane - 1))
+        for field in _fields_in(arranged, plane)
+    ]
+
+
+def _whole_frame(arranged: Arrangement, plane: int) -> Field:
+    return Field(plane, 0, arranged.size("Y"), arranged.size("X"), pixel_size_um=arranged.stack.pixel_size_um)
+
+
+def _fields_in(arranged: Arrangement, plane: int) -> list[Field]:
+    """A plane's fields, with offsets from the start of its frame."""
+    stack = arranged.stack
+    if not stack.fields:
+        return [_whole_frame(arranged, plane)]
+    # Planes that only the user knows of all show the fields of the file's first.
+    recorded = plane if arranged.planes == stack.cycle.planes else 1
+    return [replace(field, plane=plane) for field in stack.fields if field.plane == recorded]
+
+
+def describe_movie(
+    source: Source, acquisition: AcquisitionSettings | None = None, field: Field | None = None
+) -> MovieInfo:
+    """Describe a recording as `open_movie` sees it, without needing a plane to be chosen.
+
+    Parameters
+    ----------
+    source, acquisition, field
         As for `open_movie`, whose errors this raises too.
 
     Returns
@@ -115,14 +175,15 @@ def describe_movie(source: Source, acquisition: AcquisitionSettings | None = Non
     """
     acquisition = acquisition or AcquisitionSettings()
     arranged = arrange(_open_stack(source, acquisition.dataset), acquisition)
-    movie, timing = _open_plane(arranged, acquisition)
+    movie, timing = _open_field(arranged, acquisition, field)
     stack = arranged.stack
     n_frames, n_channels, height, width = movie.shape
     warnings = [*stack.warnings, *timing.warnings]
     if arranged.is_unfinished:
         warnings.append("The last volume is unfinished, so some planes have fewer frames.")
+    if field is None and len(_fields_in(arranged, acquisition.plane or 1)) > 1:
+        warnings.append(MROI_WARNING)
     warnings += warn_of_appearance(movie, arranged, acquisition)
-    takes_slices_for_time = stack.has_only_slices and not acquisition.axes and arranged.planes == 1
     steps_through_planes = arranged.cycled_planes > 1 and not acquisition.frame_rate_hz
     return MovieInfo(
         format=stack.format,
@@ -142,7 +203,7 @@ def describe_movie(source: Source, acquisition: AcquisitionSettings | None = Non
         stored_shape=tuple(map(int, stack.array.shape)),
         files=tuple(map(str, stack.files)),
         warnings=tuple(warnings),
-        notes=(*stack.notes, SLICES_NOTE) if takes_slices_for_time else stack.notes,
+        notes=_list_notes(arranged, acquisition),
         sources=_list_sources(arranged, acquisition, timing),
     )
 
@@ -177,48 +238,60 @@ def _ask_for_plane(arranged: Arrangement) -> str:
         f"{arranged.stack.files[0]} has {arranged.planes} planes. Choose one with acquisition.plane (from 1)."
     )
     if arranged.size("T") == 1:
-        axes = arranged.stack.axes.replace("T", "").replace("Z", "T")
+        axes = name_long_axes(arranged.stack).replace("Z", "T")
         message += f" If they are really time points, set acquisition.axes to {axes}."
     return message
 
 
-def _open_plane(arranged: Arrangement, acquisition: AcquisitionSettings) -> tuple[Movie, Timing]:
+def _open_field(
+    arranged: Arrangement, acquisition: AcquisitionSettings, field: Field | None
+) -> tuple[Movie, Timing]:
     stack = arranged.stack
-    plane = (acquisition.plane or 1) - 1
-    top = acquisition.flyback_lines
-    cropped_px = acquisition.crop_left_px + acquisition.crop_right_px
-    _check_settings(arranged, plane + 1, top, cropped_px)
-    width = arranged.size("X") - cropped_px
-    columns = slice(acquisition.crop_left_px, acquisition.crop_left_px + width)
+    field = field or _whole_frame(arranged, acquisition.plane or 1)
+    _check_plane(arranged, field.plane)
+    lines, columns = _crop(arranged, field, acquisition)
+    plane = field.plane - 1
     steps = arranged.steps(plane)
     timing = settle_timing(arranged, plane, acquisition.frame_rate_hz)
+    delay_s = next((each.offset_s for each in _fields_in(arranged, field.plane) if each.top == field.top), 0)
+
+    def read_times_s() -> np.ndarray:
+        return arranged.read_times_s(plane, steps) + (delay_s or 0)
+
     movie = Movie(
-        shape=(len(steps), arranged.channels, arranged.size("Y") - top, width),
+        shape=(len(steps), arranged.channels, lines.stop - lines.start, columns.stop - columns.start),
         dtype=stack.array.dtype.newbyteorder("="),
-        read=lambda start, stop: arranged.read(plane, top, columns, steps[start:stop]),
+        read=lambda start, stop: arranged.read(plane, lines, columns, steps[start:stop]),
         frame_rate_hz=timing.rate_hz,
-        pixel_size_um=acquisition.pixel_size_um or stack.pixel_size_um,
-        frame_times_s=partial(arranged.read_times_s, plane, steps) if timing.stamps_hold else None,
+        pixel_size_um=acquisition.pixel_size_um or field.pixel_size_um,
+        frame_times_s=read_times_s if timing.stamps_hold else None,
         started=stack.started,
         trigger_times_s=stack.trigger_times_s,
     )
     return movie, timing
 
 
-def _check_settings(arranged: Arrangement, plane: int, flyback_lines: int, cropped_px: int) -> None:
-    path = arranged.stack.files[0]
+def _check_plane(arranged: Arrangement, plane: int) -> None:
     if plane > arranged.planes or not len(arranged.steps(plane - 1)):
         raise GluflowError(
-            f"{path} has no frame of plane {plane} (of {arranged.planes}). Lower acquisition.plane."
+            f"{arranged.stack.files[0]} has no frame of plane {plane} (of {arranged.planes}). "
+            "Lower acquisition.plane."
         )
-    if flyback_lines >= arranged.size("Y"):
+
+
+def _crop(arranged: Arrangement, field: Field, acquisition: AcquisitionSettings) -> tuple[slice, slice]:
+    """The lines and columns of the saved frame that are kept."""
+    path = arranged.stack.files[0]
+    if field.top + field.height > arranged.size("Y") or field.width > arranged.size("X"):
+        raise GluflowError(f"{path} has other fields than the other trials. Analyse it on its own.")
+    if acquisition.flyback_lines >= field.height:
+        raise GluflowError(f"{path} has only {field.height} scan lines. Lower acquisition.flyback_lines.")
+    if acquisition.crop_left_px + acquisition.crop_right_px >= field.width:
         raise GluflowError(
-            f"{path} has only {arranged.size('Y')} scan lines. Lower acquisition.flyback_lines."
+            f"{path} has only {field.width} columns. Lower acquisition.crop_left_px or crop_right_px."
         )
-    if cropped_px >= arranged.size("X"):
-        raise GluflowError(
-            f"{path} has only {arranged.size('X')} columns. Lower acquisition.crop_left_px or crop_right_px."
-        )
+    lines = slice(field.top + acquisition.flyback_lines, field.top + field.height)
+    return lines, slice(acquisition.crop_left_px, field.width - acquisition.crop_right_px)
 
 
 def _plane_depths_um(arranged: Arrangement) -> tuple[float, ...] | None:
@@ -230,19 +303,46 @@ def _plane_depths_um(arranged: Arrangement) -> tuple[float, ...] | None:
     return tuple(float(depth - depths_um[0]) for depth in depths_um)
 
 
+def _list_notes(arranged: Arrangement, given: AcquisitionSettings) -> tuple[str, ...]:
+    stack = arranged.stack
+    notes = list(stack.notes)
+    if stack.has_only_slices and not given.axes and arranged.planes == 1:
+        notes.append(SLICES_NOTE)
+    if stack.format == "NWB" and not given.axes:
+        axes = name_long_axes(stack).replace("XY", "YX")
+        notes.append(
+            f"NWB stores x before y. If the scan lines run down the image, set acquisition.axes to {axes}."
+        )
+    given_um, recorded_um = given.pixel_size_um, stack.pixel_size_um
+    if given_um and recorded_um and abs(given_um / recorded_um - 1) > PIXEL_SIZE_TOLERANCE:
+        notes.append(
+            f"The file records pixels of {recorded_um:g} µm, but the {given_um:g} µm that you gave is used."
+        )
+    return tuple(notes)
+
+
 def _list_sources(arranged: Arrangement, given: AcquisitionSettings, timing: Timing) -> dict[str, str]:
     stack = arranged.stack
-    recorded = f"companion {stack.companion.name}" if stack.companion else "file"
-    layout = "user" if given.axes else "assumption" if stack.assumes_time else recorded
-    channels = recorded if stack.cycle.channels or (arranged.size("C") > 1 and not given.axes) else layout
+
+    def recorded(fact: str) -> str:
+        return (
+            f"companion {stack.companion.name}" if stack.companion and fact not in stack.own_facts else "file"
+        )
+
+    stored = recorded("layout")
+    layout = "user" if given.axes else "assumption" if stack.assumes_time else stored
+    has_channels = stack.cycle.channels or (arranged.size("C") > 1 and not given.axes)
     sources = {
-        "stored_axes": layout,
-        "channels": "user" if given.channels else channels,
+        "frames": "user" if given.channels or given.planes else layout,
+        "channels": "user" if given.channels else stored if has_channels else layout,
         "planes": "user" if given.planes else layout,
+        "height": "user" if given.flyback_lines else stored,
+        "width": "user" if given.crop_left_px or given.crop_right_px else stored,
+        "stored_axes": layout,
     }
     if timing.rate_hz:
-        measured = f"{recorded}, by its time stamps" if timing.is_measured else recorded
-        sources["frame_rate_hz"] = sources["plane_rate_hz"] = "user" if given.frame_rate_hz else measured
+        rate = recorded("rate") + (", by its time stamps" if timing.is_measured else "")
+        sources["frame_rate_hz"] = sources["plane_rate_hz"] = "user" if given.frame_rate_hz else rate
     if given.pixel_size_um or stack.pixel_size_um:
-        sources["pixel_size_um"] = "user" if given.pixel_size_um else recorded
-    return sources | ({"started": recorded} if stack.started else {})
+        sources["pixel_size_um"] = "user" if given.pixel_size_um else recorded("pixel_size")
+    return sources | ({"started": recorded("started")} if stack.started else {})

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
+from gluflow.io.movies import mroi
 from gluflow.io.movies.stack import Cycle, Stack, Stamps, damaged, date_of, evenly_spaced, line_scan, positive
 from gluflow.io.movies.tiff_file import Directory, Tag, TiffFile, open_tiff
 from gluflow.io.movies.tiff_pages import TiffPages, TiffParts
@@ -137,7 +138,6 @@ def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tupl
     keys = np.arange(sum(counts)).reshape(-1, *[1] * len(pages.kind.shape))
 
     warnings = _warn_of_late_start(files[0], first_page.frame, header.averaged)
-    warnings += _warn_of_fields(file, pages, header)
     if positions is not None and not has_stamps and (n_dropped := np.sum(np.diff(positions) - 1)):
         warnings.append(f"The frame numbers show that {n_dropped} frame(s) were dropped.")
     stack = Stack(
@@ -153,7 +153,10 @@ def open_scanimage(file: TiffFile, pages: TiffPages, header: Header, files: tupl
         started=_started(first_page),
         trigger_times_s=partial(headers.read_triggers, first_page.time_s) if has_stamps else None,
     )
-    return _add_planes(stack, header)
+    stack = _add_planes(stack, header)
+    if header.number("hRoiManager.mroiEnable"):
+        return _add_fields(stack, header, file.text(pages.first.directory, Tag.ARTIST))
+    return stack
 
 
 def _is_line_scan(header: Header) -> bool:
@@ -181,15 +184,31 @@ def _read_positions(
     return positions if (np.diff(positions) > 0).all() else None
 
 
-def _warn_of_fields(file: TiffFile, pages: TiffPages, header: Header) -> list[str]:
-    if not header.number("hRoiManager.mroiEnable"):
-        return []
-    imaging_rois = file.text(pages.first.directory, Tag.ARTIST).partition("photostimRoiGroups")[0]
-    if imaging_rois.count('"scanimage.mroi.Roi"') == 1:
-        return []
-    return [
-        "It is an mROI scan. Its fields are stacked in each frame, and are analysed as if they moved as one."
-    ]
+def _add_fields(stack: Stack, header: Header, roi_text: str) -> Stack:
+    """Say where the fields of an mROI scan lie in its pages."""
+    planes = stack.cycle.planes or 1
+    depths_um = stack.depths_um or header.numbers("hStackManager.zs")[:1]
+    scan = mroi.Scan(
+        stack.array.shape[-2:],
+        depths_um if len(depths_um) == planes else [0] * planes,
+        header.number("hRoiManager.linePeriod"),
+        header.number("hScan2D.flytoTimePerScanfield"),
+        bool(header.number("hScan2D.bidirectional")),
+        header.number("objectiveResolution"),
+    )
+    if fields := mroi.read_fields(roi_text, scan):
+        sizes_um = {field.pixel_size_um for field in fields}
+        return replace(
+            stack, fields=tuple(fields), pixel_size_um=sizes_um.pop() if len(sizes_um) == 1 else None
+        )
+    fields = [] if roi_text else mroi.guess_fields(int(header.number("hRoiManager.linesPerFrame")), scan)
+    if fields:
+        note = f"Its list of mROI fields is missing. Each is taken to have {fields[0].height} lines."
+        return replace(stack, fields=tuple(fields), notes=(note,))
+    warning = (
+        "It is an mROI scan whose fields cannot be told apart. They are analysed as if they moved as one."
+    )
+    return replace(stack, warnings=(*stack.warnings, warning))
 
 
 def group_parts(candidates: Sequence[Path]) -> list[tuple[Path, ...]]:

@@ -77,6 +77,35 @@ class Stamps:
 
 
 @dataclass(frozen=True)
+class Field:
+    """A part of a recording that is imaged on its own: a plane, or one mROI field of a plane.
+
+    Attributes
+    ----------
+    plane
+        From 1, as `acquisition.plane` counts.
+    top, height, width
+        Its first scan line in the saved frame, from 0, and its size before any cropping.
+    depth_um
+        From the first plane.
+    offset_s
+        How long after the start of a volume its first line is scanned.
+    centre_um, rotation_deg
+        Its (y, x) from the optical axis, and its turn about that point. Only mROI scans record them.
+    """
+
+    plane: int
+    top: int
+    height: int
+    width: int
+    depth_um: float | None = None
+    offset_s: float | None = None
+    centre_um: tuple[float, float] | None = None
+    rotation_deg: float = 0.0
+    pixel_size_um: float | None = None
+
+
+@dataclass(frozen=True)
 class Stack:
     """A stored movie.
 
@@ -98,6 +127,10 @@ class Stack:
         The file does not say that its pages are time points.
     companion
         The file beside the pixels from which their layout and scales were read.
+    own_facts
+        Those of "layout", "rate", "pixel_size" and "started" that did not come from the companion.
+    fields
+        Of an mROI scan, with offsets from the start of their frame. Empty if each frame is one field.
     depths_um
         Of each plane, from any zero.
     started, trigger_times_s
@@ -118,6 +151,8 @@ class Stack:
     assumes_time: bool = False
     notes: tuple[str, ...] = ()
     companion: Path | None = None
+    own_facts: tuple[str, ...] = ()
+    fields: tuple[Field, ...] = ()
     depths_um: Sequence[float] | None = None
     stamps: Stamps | None = None
     started: datetime | None = None

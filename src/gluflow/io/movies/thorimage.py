@@ -134,6 +134,7 @@ def complete_tiffs(stack: Stack) -> Stack:
         frame_rate_hz=experiment.frame_rate_hz / scanned_per_volume,
         pixel_size_um=stack.pixel_size_um or _pixel_size(experiment),
         companion=experiment.path,
+        own_facts=("layout", "started", "pixel_size") if stack.pixel_size_um else ("layout", "started"),
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
 from gluflow.io.movies import bruker, ndtiff, ome_tiff, scanimage
+from gluflow.io.movies.arrange import MAX_CHANNELS
 from gluflow.io.movies.stack import Stack, Stamps, number_of
 from gluflow.io.movies.tiff_file import Tag, open_tiff
 from gluflow.io.movies.tiff_pages import TiffPages, TiffParts, read_page
@@ -22,6 +23,8 @@ _MEANINGS = {
     "recording": re.compile(r"(?<![a-z])(trial|run|rec|movie|well|pos|position|s|cycle|cell|fov)[ _-]?$"),
 }
 _STILL_NAME = re.compile(r"(?i)(?<![a-z])(preview|mask|reference)[\W_0-9]*$")
+_ONE_MOMENT = "channels or planes of one moment, not a movie"
+_IMAGEJ_CHANNELS = re.compile(r"ImageJ=.*\nimages=([0-9]{1,9})\nchannels=\1\n")
 
 MIN_FRAMES_BESIDE_MOVIES = 10  # fewer numbered images beside a movie are taken for snapshots
 USUAL_SIZE_RANGE = (0.5, 1.5)  # of a compressed frame's file, over the median; empirical
@@ -54,7 +57,8 @@ def open_sequence(files: tuple[Path, ...], first: Stack) -> Stack:
     """Join single images. `first` is the first of them, opened on its own."""
     with open_tiff(files[0]) as file:
         model = TiffPages(file)
-    if model.count > 1 or len({split_name(path)[0] for path in files}) > 1:
+    n_channels = first.array.shape[first.axes.index("C")] if "C" in first.axes else 1
+    if model.count not in (1, n_channels) or len({split_name(path)[0] for path in files}) > 1:
         raise GluflowError(f"{files[0]} and the files listed with it are not one recording. List them apart.")
     fields = _name_fields(files)
     if fields.pop("recording") or any(len(found) > 1 for found in fields.values()):
@@ -66,14 +70,19 @@ def open_sequence(files: tuple[Path, ...], first: Stack) -> Stack:
     axes = {axis: found[0] for axis, found in fields.items() if found}
     table = _tabulate(files, numbers[:, list(axes.values())])
     _check_sizes(files, model)
-    array = TiffParts(files, model).array(table, np.zeros_like(table))
+    names = "".join(axes)
+    pages = np.zeros_like(table)
+    if model.count > 1:  # each file holds the channels of its frame
+        table, pages = np.broadcast_arrays(table[..., None], np.arange(model.count))
+        names += "C"
+    array = TiffParts(files, model).array(table, pages)
     keys = table.reshape(table.shape + (1,) * len(model.kind.shape))
     return replace(
         first,
         format="TIFF frames",
         files=files,
         array=array,
-        axes="".join(axes) + model.kind.axes,
+        axes=names + model.kind.axes,
         warnings=(),
         doubt="",
         frame_rate_hz=first.frame_rate_hz if list(axes) == ["T"] else None,
@@ -138,8 +147,10 @@ def _check_sizes(files: tuple[Path, ...], model: TiffPages) -> None:
     median = np.median(sizes)
     is_unusual = (sizes < median * smallest) | (sizes > median * largest)
     for part in np.flatnonzero(is_unusual).tolist():
-        if parts.pages(part).count > 1:
-            raise TrialError(f"{files[part]} holds several images, unlike the files around it. Move it away.")
+        if parts.pages(part).count != model.count:
+            raise TrialError(
+                f"{files[part]} holds more or fewer images than the files around it. Move it away."
+            )
 
 
 # Which files of a folder belong together
@@ -160,8 +171,9 @@ def group_tiffs(files: Sequence[Path], *, beside_movies: bool) -> TiffGroups:
     movies = [group for group, kind in series.items() if not kind]
     if indexed := tuple(path for path in files if ndtiff.NAME_MARK in path.name):
         movies.append(indexed)
-    sets, kinds = _probe_all([path for path in files if path not in indexed])
+    sets, snapshots, kinds = _probe_all([path for path in files if path not in indexed])
     movies += sets
+    extras |= dict.fromkeys(snapshots, _ONE_MOMENT)
     families = defaultdict(list)
     for path in kinds:
         families[split_name(path)[0]].append(path)
@@ -180,14 +192,14 @@ def group_tiffs(files: Sequence[Path], *, beside_movies: bool) -> TiffGroups:
         if len(group) < min_frames or _STILL_NAME.search(group[0].stem):
             extras |= {(path,): "a single image, not a movie" for path in group}
         elif not _name_fields(group)["T"] and len({split_name(path)[1] for path in group}) == len(group):
-            extras[group] = "channels or planes of one moment, not a movie"
+            extras[group] = _ONE_MOMENT
         else:
             sequences.append(group)
     return TiffGroups(movies, sequences, extras)
 
 
-def _probe_all(files: Sequence[Path]) -> tuple[Groups, dict[Path, Kind]]:
-    """Find the OME sets, which list their own files, and the kind of every other file."""
+def _probe_all(files: Sequence[Path]) -> tuple[Groups, Groups, dict[Path, Kind]]:
+    """Find the OME sets, which list their own files: movies, then snapshots. And every other file's kind."""
     sets: Groups = []
     moments: Groups = []  # sets that are the channels of one frame
     kinds: dict[Path, Kind] = {}
@@ -199,10 +211,10 @@ def _probe_all(files: Sequence[Path]) -> tuple[Groups, dict[Path, Kind]]:
                 others = [member for member in members if member != path and member.exists()]
                 (moments if is_one_frame else sets).append((path, *others))
                 claimed.update(members)
+    kinds = {path: kind for path, kind in kinds.items() if path not in claimed}
     if len(moments) < MIN_FRAMES_BESIDE_MOVIES:
-        sets, moments = sets + moments, []
-    frames: dict[Path, Kind] = {path: "image" for moment in moments for path in moment}
-    return sets, {path: kind for path, kind in kinds.items() if path not in claimed} | frames
+        return sets, moments, kinds
+    return sets, [], kinds | {path: "image" for moment in moments for path in moment}
 
 
 def _probe(path: Path) -> tuple[Kind, tuple[Path, ...], bool]:
@@ -218,6 +230,9 @@ def _probe(path: Path) -> tuple[Kind, tuple[Path, ...], bool]:
             members, is_one_frame = ome_tiff.list_files(path, description)
     except (TrialError, PermissionError, FileNotFoundError):
         return "damaged", (), False
+    channels = _IMAGEJ_CHANNELS.match(description)
+    if is_one_frame or (channels and int(channels[1]) <= MAX_CHANNELS):
+        return "image", members, is_one_frame
     # A lone directory may stand for a whole stack.
     says_stack = "\nimages=" in description or '"truncated": true' in description
     says_stack |= Tag.METAMORPH_PLANES in page.directory.entries
