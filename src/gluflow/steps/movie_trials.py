@@ -4,12 +4,13 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError, TrialError
 from gluflow.io.acquisition import AcquisitionSettings
-from gluflow.io.movies import describe_movie, find_movies, open_movie
+from gluflow.io.movies import describe_movie, open_movie, search_movies
 from gluflow.pipeline.trial import Trial
 from gluflow.rois.roi import name_some
 
@@ -19,12 +20,17 @@ RATE_TOLERANCE = 0.01
 
 def find_movie_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     """One trial a movie, in order. A damaged one is listed with its `problem`."""
-    recordings = find_movies(data)
+    found = search_movies(data)
+    found.log_remarks()
+    recordings = found.recordings
     names = distinct_names([(recording.name, recording.files[0]) for recording in recordings])
-    return [
+    trials = [
         movie_trial(name, recording.files, settings.acquisition)
         for name, recording in zip(names, recordings, strict=True)
     ]
+    # The report tells of recordings that the analysis lacks. As notes, they redo no trial.
+    beside = tuple(f"Nearby files were not analysed. {warning}" for warning in found.warnings)
+    return [replace(trial, notes=(*trial.notes, *beside)) for trial in trials]
 
 
 def movie_trial(name: str, files: Sequence[Path], acquisition: AcquisitionSettings) -> Trial:

@@ -1,15 +1,18 @@
 import gzip
+import json
 import os
 import struct
 from datetime import datetime
 
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gluflow.config.root import Settings
-from gluflow.errors import TrialError
-from gluflow.io.movies import describe_movie, find_movies, open_movie
+from gluflow.errors import GluflowError, TrialError
+from gluflow.io.acquisition import AcquisitionSettings
+from gluflow.io.movies import describe_movie, find_movies, list_fields, open_movie
 from gluflow.movie import cut, select_frames
 from gluflow.steps.movie_trials import find_movie_trials
 
@@ -105,6 +108,88 @@ def test_slow_stacks_finish_one_plane_before_the_next(tmp_path, noise, read_all)
     assert_array_equal(read_all(path, plane=2), movie[1])
 
 
+FAST = {"hStackManager.numSlices": 2, "hFastZ.enable": "true", "hStackManager.zs": "[100 120]"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dropped_frames_do_not_swap_the_planes(tmp_path, noise, read_all, seed):
+    frames = noise(40, 2, 6, 8)
+    kept = np.delete(np.arange(40), np.random.default_rng(seed).choice(40, 2, replace=False))
+    path = write_scanimage(tmp_path / "m.tif", frames[kept], FAST, numbers=kept + 1)
+    for plane in (0, 1):
+        own = kept[kept % 2 == plane]
+        assert_array_equal(read_all(path, plane=plane + 1), frames[own])
+        movie = open_movie(path, AcquisitionSettings(plane=plane + 1))
+        assert_allclose(movie.frame_times_s(), (own - kept[0]) / 40)
+
+
+def test_several_frames_per_slice_need_no_setting(tmp_path, noise, read_all):
+    frames = noise(28, 2, 6, 8)
+    settings = {"hStackManager.numFramesPerVolume": 6, "hStackManager.numFramesPerVolumeWithFlyback": 7}
+    path = write_scanimage(tmp_path / "m.tif", frames, FAST | settings)
+    assert_array_equal(read_all(path, plane=2), frames[np.isin(np.arange(28) % 7, (3, 4, 5))])
+    assert "bursts of 3" in describe_movie(path).warnings[0]
+
+
+def test_a_frame_scan_of_one_line_is_refused(tmp_path, noise):
+    path = write_scanimage(tmp_path / "m.tif", noise(4, 2, 6, 8), {"hRoiManager.scanAngleMultiplierSlow": 0})
+    with pytest.raises(GluflowError, match="is a line scan"):
+        open_movie(path)
+
+
+def write_mroi(path, pages, settings, rois=None):
+    settings = {"hRoiManager.mroiEnable": "true", "hRoiManager.scanFrameRate": 40} | settings
+    text = "".join(f"SI.{name} = {value}\n" for name, value in settings.items())
+    tags = [(315, "s", 0, json.dumps({"RoiGroups": {"imagingRoiGroup": {"rois": rois}}}))] if rois else []
+    with tifffile.TiffWriter(path) as file:
+        for index, page in enumerate(pages):
+            note = f"frameNumberAcquisition = {index + 1}\nframeTimestamps_sec = {index / 40}\n"
+            file.write(page, software=text, description=note, extratags=tags, metadata=None)
+    return path
+
+
+def rectangle(width, height, x=0.0):
+    return {"pixelResolutionXY": [width, height], "centerXY": [x, -1], "sizeXY": [width / 50, height / 50]}
+
+
+@pytest.mark.parametrize("fly_to_s", [0.0025, 0])
+def test_each_mroi_field_opens_on_its_own(tmp_path, noise, fly_to_s):
+    pages = noise(10, 18, 8)
+    rois = [
+        {"zs": 120, "discretePlaneMode": 1, "scanfields": rectangle(6, 8, x=2)},
+        {"zs": 0, "enable": 0, "scanfields": rectangle(8, 4)},
+        {"zs": [80, 160], "scanfields": [rectangle(8, 6), rectangle(8, 6, x=4)]},
+    ]
+    settings = {
+        "hRoiManager.linePeriod": 0.001,
+        "hScan2D.flytoTimePerScanfield": fly_to_s,
+        "hScan2D.bidirectional": "true",
+        "objectiveResolution": 10,
+    }
+    path = write_mroi(tmp_path / "m.tif", pages, FAST | settings, rois)
+    fields = list_fields(path)
+    places = [(each.depth_um, *each.centre_um, each.offset_s, each.pixel_size_um) for each in fields]
+    assert_allclose(places, [(0, -10, 10, 0, 0.2), (20, -10, 20, 0.025, 0.2), (20, -10, 20, 0.037, 0.2)])
+    for field, pixels in zip(fields, (pages[::2, :6], pages[1::2, :8, :6], pages[1::2, 12:]), strict=True):
+        movie = open_movie(path, field=field)
+        assert_array_equal(movie.read(0, 5)[:, 0], pixels)
+        assert_allclose(movie.frame_times_s(), field.offset_s + np.arange(5) / 20)
+        assert not describe_movie(path, field=field).warnings
+    second = AcquisitionSettings(plane=2, flyback_lines=1, crop_left_px=2)
+    assert list_fields(path, second) == fields[1:]
+    assert_array_equal(open_movie(path, second, fields[2]).read(0, 5)[:, 0], pages[1::2, 13:, 2:])
+    assert "mROI" in describe_movie(path, second).warnings[0]
+
+
+def test_mroi_fields_that_are_not_listed_or_do_not_fit(tmp_path, noise):
+    path = write_mroi(tmp_path / "m.tif", noise(4, 14, 8), {"hRoiManager.linesPerFrame": 6})
+    assert [(field.top, field.height) for field in list_fields(path)] == [(0, 6), (8, 6)]
+    assert "taken to have 6 lines" in describe_movie(path).notes[0]
+    write_mroi(path, noise(4, 14, 8), {}, [{"zs": 0, "scanfields": rectangle(8, 8)}] * 2)
+    assert [(field.top, field.height) for field in list_fields(path)] == [(0, 14)]
+    assert "cannot be told apart" in describe_movie(path).warnings[0]
+
+
 @pytest.fixture
 def split(tmp_path, noise):
     movie = noise(12, 2, 6, 8)
@@ -155,4 +240,9 @@ def test_a_real_header_of_2022(tmp_path, public_data, noise, read_all):
     info = describe_movie(path)
     assert (info.channels, info.planes, info.frame_rate_hz, info.warnings) == (1, 1, 30.0119, ())
     assert info.pixel_size_um == pytest.approx(270 / 512)
+    settings, rois = text.replace(b"mroiEnable = false", b"mroiEnable = true").decode().split("\n{", 1)
+    tags = [(315, "s", 0, "{" + rois)]
+    tifffile.imwrite(tmp_path / "mroi.tif", movie[0], software=settings, extratags=tags, metadata=None)
+    (field,) = list_fields(tmp_path / "mroi.tif")
+    assert (field.height, field.centre_um, field.pixel_size_um) == (512, (0, 0), pytest.approx(270 / 512))
     assert_array_equal(read_all(path), movie)

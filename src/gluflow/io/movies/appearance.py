@@ -17,6 +17,7 @@ _MAX_CHANNELS = 4  # a longer period that changes only the brightness is a paced
 # Empirical, and guarded by the tests. Neighbouring frames must differ more than those a period apart by:
 _MIN_EXCESS_OVER_NOISE = 1.0
 _MIN_EXCESS_OVER_CONTRAST = 0.15
+_MIN_BRIGHTNESS_STEP = 0.2  # of the mean. A detector's ripple reaches 0.1 in real files
 _LINE_SCAN_SHARE = 0.98  # of the mean image's variance that one repeated line explains
 
 
@@ -53,18 +54,22 @@ def find_period(blocks: np.ndarray) -> int | None:
     """
     # Mains hum brightens whole lines, and may repeat within a few frames too.
     patterns = (blocks - blocks.mean(axis=3, keepdims=True)).reshape(len(blocks), -1)
-    with_brightness = patterns + blocks.mean(axis=(1, 2, 3))[:, None]
+    brightness = blocks.mean(axis=(1, 2, 3))[:, None]
+    contrast = patterns.var(axis=1).mean()
+    level = max(brightness.mean() ** 2, contrast)  # an offset may have brought the mean to zero
     norms = patterns.std(axis=1, keepdims=True)
-    for images, periods in (
-        (with_brightness, range(2, _MAX_CHANNELS + 1)),
-        (patterns / np.where(norms > 0, norms, 1), range(_MAX_CHANNELS + 1, len(blocks))),
+    max_period = len(blocks) // MIN_CYCLES
+    short_periods = range(2, min(_MAX_CHANNELS, max_period) + 1)
+    for images, periods, min_excess in (
+        (patterns, short_periods, _MIN_EXCESS_OVER_CONTRAST * contrast),
+        (brightness, short_periods, _MIN_BRIGHTNESS_STEP**2 * level),
+        (patterns / np.where(norms > 0, norms, 1), range(2, max_period + 1), _MIN_EXCESS_OVER_CONTRAST),
     ):
-        contrast = images.var(axis=1).mean()
-        distances = _distances(images, len(images) // MIN_CYCLES)
-        for period in periods[: max(0, len(distances) + 1 - periods.start)]:
+        distances = _distances(images, max_period)
+        for period in periods:
             noise = distances[period - 1]
             excess = distances[: period - 1].min() - noise
-            if excess > max(_MIN_EXCESS_OVER_NOISE * noise, _MIN_EXCESS_OVER_CONTRAST * contrast):
+            if excess > max(_MIN_EXCESS_OVER_NOISE * noise, min_excess):
                 return period
     return None
 

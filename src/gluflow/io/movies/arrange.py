@@ -248,9 +248,10 @@ def _check_sizes(arranged: Arrangement) -> None:
             "Check acquisition.channels, or whether the file is truncated."
         )
     if arranged.channels > MAX_CHANNELS:
+        axes = name_long_axes(arranged.stack).translate(str.maketrans("CT", "TC"))
         raise GluflowError(
             f"{path} says it has {arranged.channels} channels; the limit is {MAX_CHANNELS}. "
-            f"If they are time points, set acquisition.axes (the file has {name_long_axes(arranged.stack)})."
+            f"If they are time points, set acquisition.axes to {axes}."
         )
     if math.prod(map(arranged.size, "YX")) > MAX_FRAME_PIXELS:
         raise TrialError(f"{path} has frames of more than {MAX_FRAME_PIXELS:,} pixels. Crop it.")

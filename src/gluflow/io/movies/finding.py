@@ -70,6 +70,11 @@ class Found:
         """What else was passed over."""
         return _remarks({extra.files[0]: kind for extra, kind in self.extras.items()} | self.others)
 
+    def log_remarks(self) -> None:
+        """Tell the user of all that was passed over."""
+        for remark in (*self.warnings, *self.notes):
+            log.warning("%s", remark)
+
 
 def _remarks(reasons: dict[Path, str]) -> list[str]:
     """One sentence for all the files that share a reason."""
@@ -113,8 +118,7 @@ def find_movies(sources: Path | str | Iterable[Path | str]) -> list[Recording]:
     ['trial_1', 'trial_2', 'trial_10']
     """
     found = search_movies(sources)
-    for remark in (*found.warnings, *found.notes):
-        log.warning("%s", remark)
+    found.log_remarks()
     return found.recordings
 
 
@@ -133,6 +137,8 @@ def search_movies(sources: Path | str | Iterable[Path | str]) -> Found:
         named = []
     found.add(_group(named, keep_all=True))
     found.recordings = list({recording.files[0]: recording for recording in found.recordings}.values())
+    entered = {folder for recording in found.recordings for folder in recording.files[0].parents}
+    found.others = {path: reason for path, reason in found.others.items() if path not in entered}
     return found
 
 

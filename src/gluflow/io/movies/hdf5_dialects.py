@@ -33,8 +33,12 @@ _DEPTH_ROLE = 3  # of MESc's ZAxisGeomRole; its third axis is otherwise time
 
 def _text(value: Any) -> str:
     """MESc stores text as an array of character codes."""
+    if isinstance(value, np.ndarray) and value.dtype == np.uint8:
+        return value.tobytes().decode(errors="replace").strip("\0")
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
         return "".join(chr(code) for code in value.ravel().tolist() if code > 0)
+    if isinstance(value, np.ndarray):
+        return "".join(map(_text, value.ravel()))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
@@ -130,14 +134,13 @@ def open_mesc(
 ) -> Stack:
     """Open the chosen unit, or the only time series."""
     units = list_units(file)
-    movies = [unit for unit in units if unit["Channel_0"].shape[0] > 1 and _axis_kind(unit, "Z") != "space"]
+    movies = [unit for unit in units if unit["Channel_0"].shape[0] > 1 and not _is_z_stack(unit)]
     names = [unit.name.strip("/") for unit in units]
     if dataset is None and len(movies) == 1:
         unit = movies[0]
     else:
-        wanted = dataset and "/".join(
-            dataset.strip("/").split("/")[:2]
-        )  # a channel's path names its unit too
+        # A channel's path names its unit too.
+        wanted = dataset and "/".join(dataset.strip("/").split("/")[:2])
         unit = units[choose_series(path, names, wanted)]
     if "time" in (_axis_kind(unit, "X"), _axis_kind(unit, "Y")):
         raise line_scan(path)
@@ -153,7 +156,8 @@ def open_mesc(
         raise TrialError(
             f"{path} does not say whether its samples count up or down. Export it as TIFF from MESc."
         )
-    is_stack = _axis_kind(unit, "Z") == "space"
+    is_stack = _is_z_stack(unit)
+    n_planes = _count_layers(unit)
     step = unit.attrs.get("ZAxisConversionConversionLinearScale")
     width = unit.attrs.get("XAxisConversionConversionLinearScale")
     note = f"{unit.name} is its only time series. Its {len(units) - 1} other unit(s) are passed over."
@@ -162,13 +166,24 @@ def open_mesc(
         (path,),
         _Channels([open_array(unit[name]) for name in channels], scales, offsets),
         "ZCYX" if is_stack else "TCYX",
-        Cycle(channels=1),
-        frame_rate_hz=None if is_stack else rate_of(step, _unit_name(unit, "Z") or "ms"),
+        Cycle(channels=1, planes=n_planes),
+        # Of a volume, the file does not tell whether the step is that of a frame or of all planes.
+        frame_rate_hz=None if is_stack or n_planes > 1 else rate_of(step, _unit_name(unit, "Z") or "ms"),
         pixel_size_um=microns_of(width, _unit_name(unit, "X") or "um") or positive(width),
         notes=(note,) if dataset is None and len(units) > 1 else (),
         depths_um=evenly_spaced(unit["Channel_0"].shape[0], number_of(step)) if is_stack else None,
         started=_after(datetime(1970, 1, 1), _posix_time_s(unit)),
     )
+
+
+def _count_layers(unit: h5py.Group) -> int:
+    """The planes that take turns in a volume scan."""
+    n_layers = positive(unit.attrs.get("Slices")) or 1
+    return int(n_layers) if 1 < n_layers < unit["Channel_0"].shape[0] else 1
+
+
+def _is_z_stack(unit: h5py.Group) -> bool:
+    return _axis_kind(unit, "Z") == "space" and _count_layers(unit) == 1
 
 
 def _unit_name(unit: h5py.Group, axis: str) -> str:
