@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -29,3 +31,13 @@ def test_the_cell_is_found_or_the_movie_is_flagged(bench, assay, usable):
     assert rois["area_px"].tolist() == pytest.approx([196] * len(rois), rel=0.1)
     assert f"in {usable} of 7 movies" in bench.report
     assert "none of its frames holds a number" in bench.report
+
+
+def test_forgotten_channels_do_not_pass_as_good(bench):
+    frames = np.random.default_rng(0).poisson(20, (24, 40, 50)).astype(np.uint16)
+    frames[::2, 10:24, 20:34] += 100
+    bench.movie(frames)
+    bench.run("cell_traces")
+    verdict = json.loads((bench.out / "verdict.json").read_text())
+    assert verdict["verdict"] != "good"
+    assert any("acquisition.channels to 2" in finding["message"] for finding in verdict["findings"])

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gluflow.errors import GluflowError, TrialError
+from gluflow.io.acquisition import AcquisitionSettings
 from gluflow.io.movies import describe_movie, open_movie
 
 EXTRAS = [
@@ -110,6 +111,9 @@ def test_video_frames_keep_their_order(tmp_path, name, codec, pixels, tolerance)
         file.mux(stream.encode())
     movie = open_movie(path)
     assert (movie.shape, movie.frame_rate_hz) == ((40, 1, 16, 32), pytest.approx(50))
+    assert "playback" in describe_movie(path).warnings[0]
+    corrected = describe_movie(path, AcquisitionSettings(frame_rate_hz=200))
+    assert (corrected.plane_rate_hz, corrected.warnings) == (200, ())
     for start in (21, 0, 33):
         assert_allclose(
             movie.read(start, start + 7).mean(axis=(1, 2, 3)), levels[start : start + 7], atol=tolerance

@@ -125,6 +125,8 @@ class Stack:
         ImageJ stored several slices and no frames, as it does for time and for depth alike.
     assumes_time
         The file does not say that its pages are time points.
+    may_be_playback
+        Its stamps may say how fast to show the frames, not how fast they were taken.
     companion
         The file beside the pixels from which their layout and scales were read.
     own_facts
@@ -149,6 +151,7 @@ class Stack:
     doubt: str = ""
     has_only_slices: bool = False
     assumes_time: bool = False
+    may_be_playback: bool = False
     notes: tuple[str, ...] = ()
     companion: Path | None = None
     own_facts: tuple[str, ...] = ()

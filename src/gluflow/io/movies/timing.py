@@ -44,6 +44,8 @@ def settle_timing(arranged: Arrangement, plane: int, given_hz: float | None) -> 
     if plane and not timing.rate_hz:  # some files stamp only their first plane
         timing = replace(_read_timing(arranged, 0), stamps_hold=False)
     recorded_hz = timing.rate_hz or stated_hz
+    if arranged.stack.may_be_playback and recorded_hz:
+        return _settle_playback(timing, recorded_hz, given_hz)
     if given_hz and recorded_hz and _disagree(given_hz, recorded_hz):
         warning = f"The file records {recorded_hz:g} Hz, but the {given_hz:g} Hz that you gave is used."
         return Timing(given_hz, warnings=(*timing.warnings, warning))
@@ -54,6 +56,14 @@ def settle_timing(arranged: Arrangement, plane: int, given_hz: float | None) -> 
         )
         return replace(timing, warnings=(*timing.warnings, warning))
     return replace(timing, rate_hz=given_hz or recorded_hz)
+
+
+def _settle_playback(timing: Timing, shown_hz: float, given_hz: float | None) -> Timing:
+    """A video's own rate is no evidence against the user's."""
+    if given_hz:
+        return Timing(given_hz) if _disagree(given_hz, shown_hz) else replace(timing, rate_hz=given_hz)
+    warning = f"A video's rate ({shown_hz:g} Hz) may be that of playback. Set acquisition.frame_rate_hz."
+    return replace(timing, warnings=(*timing.warnings, warning))
 
 
 def _disagree(rate_hz: float, other_hz: float) -> bool:

@@ -11,6 +11,8 @@ import numpy as np
 from gluflow.errors import TrialError
 from gluflow.io.movies.stack import PagedArray, Stack, Stamps, blaming, damaged, import_extra
 
+LOSSY_WARNING = "It is compressed with loss."
+
 
 @dataclass(frozen=True)
 class _Video:
@@ -65,16 +67,12 @@ def open_stack(files: tuple[Path, ...], dataset: str | None) -> Stack:
         times_s = np.array(times) * float(stream.time_base)
         codec = stream.codec_context.codec
         grey = _grey_format(stream.format)
-        warnings = [f"It is compressed with loss ({codec.name})."] if codec.lossy else []
+        warnings = (LOSSY_WARNING,) if codec.lossy else ()
     video = _Video(av, path, times, grey)
     first = video.read(np.array([0]))[0]
     array = PagedArray.of_images((len(times), *first.shape), 2, first.dtype, video.read)
-    if times_s[-1] > times_s[0]:
-        rate_hz = (len(times) - 1) / (times_s[-1] - times_s[0])
-        warnings.append(f"A video's rate ({rate_hz:g} Hz) may be that of playback. If so, set the real one.")
-    return Stack(
-        "video", (path,), array, "TYX", warnings=tuple(warnings), stamps=Stamps.along_time(times_s, "TYX")
-    )
+    stamps = Stamps.along_time(times_s, "TYX")
+    return Stack("video", (path,), array, "TYX", warnings=warnings, stamps=stamps, may_be_playback=True)
 
 
 def _grey_format(stored: Any) -> str:

@@ -12,6 +12,7 @@ from gluflow.assays.cardiomyocyte.heart_cell import Cell, Entry, Field
 from gluflow.assays.cardiomyocyte.report import judge_cells, write_report
 from gluflow.assays.cardiomyocyte.steps import stored
 from gluflow.errors import GluflowError
+from gluflow.io.movies.video import LOSSY_WARNING
 from gluflow.io.tables.write import write_columns
 from gluflow.pipeline.job import Job
 from gluflow.registration.motion import Failure
@@ -26,6 +27,12 @@ log = logging.getLogger(__name__)
 def report(job: Job) -> None:
     """Write the tables, the page and the verdict. With no cell at all there are no tables."""
     fields, findings = _load_fields(job)
+    findings += [
+        Finding(trial.name, warning)
+        for trial in job.trials
+        for warning in trial.details.get("warnings", ())
+        if warning != LOSSY_WARNING  # the mean over a whole cell survives compression
+    ]
     entries, files = [], VERDICT_DOWNLOAD
     if fields:
         entries = _entries(fields)
