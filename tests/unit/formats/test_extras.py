@@ -51,7 +51,7 @@ def test_czi(tmp_path, noise, read_all):
         open_movie(tmp_path / "aborted.czi")
 
 
-def write_lif(path, movie):
+def write_lif(path, movie, stamps=""):
     n_frames, n_channels, height, width = movie.shape
     channels = "".join(
         f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" '
@@ -69,7 +69,7 @@ def write_lif(path, movie):
         '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
         '<Element Name="Series001"><Data><Image>'
         f"<ImageDescription><Channels>{channels}</Channels>"
-        f"<Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
+        f"<Dimensions>{dimensions}</Dimensions></ImageDescription>{stamps}</Image></Data>"
         f'<Memory Size="{movie.nbytes}" MemoryBlockID="MemBlock_1"/>'
         "</Element></Children></Element></LMSDataContainerHeader>"
     )
@@ -85,6 +85,9 @@ def test_lif(tmp_path, noise, read_all):
     assert_array_equal(read_all(path), movie)
     info = describe_movie(path)
     assert (info.frame_rate_hz, info.pixel_size_um) == pytest.approx((10, 0.5))
+    ticks = " ".join(f"{133_000_000_000_000_000 + 2_500_000 * (page // 2):x}" for page in range(10))
+    write_lif(path, movie, f'<TimeStampList NumberOfTimeStamps="10">{ticks}</TimeStampList>')
+    assert describe_movie(path).frame_rate_hz == pytest.approx(4)
     os.truncate(path, path.stat().st_size - 20)
     with pytest.raises(TrialError):
         open_movie(path)
@@ -111,9 +114,9 @@ def test_video_frames_keep_their_order(tmp_path, name, codec, pixels, tolerance)
         file.mux(stream.encode())
     movie = open_movie(path)
     assert (movie.shape, movie.frame_rate_hz) == ((40, 1, 16, 32), pytest.approx(50))
-    assert "playback" in describe_movie(path).warnings[0]
+    assert "playback" in describe_movie(path).warnings[-1]
     corrected = describe_movie(path, AcquisitionSettings(frame_rate_hz=200))
-    assert (corrected.plane_rate_hz, corrected.warnings) == (200, ())
+    assert (corrected.plane_rate_hz, corrected.warnings) == (200, describe_movie(path).warnings[:-1])
     for start in (21, 0, 33):
         assert_allclose(
             movie.read(start, start + 7).mean(axis=(1, 2, 3)), levels[start : start + 7], atol=tolerance

@@ -274,7 +274,7 @@ def test_nwb_stores_x_first(tmp_path, noise, read_all, dimension, timing):
     nwb = pynwb.NWBFile("test", "test", datetime(2026, 1, 1, tzinfo=UTC))
     plane = nwb.create_imaging_plane(
         name="plane",
-        optical_channel=pynwb.ophys.OpticalChannel("green", "green", 510.0),
+        optical_channel=pynwb.ophys.OpticalChannel(name="green", description="green", emission_lambda=510.0),
         description="plane",
         device=nwb.create_device(name="microscope"),
         excitation_lambda=920.0,

@@ -98,8 +98,21 @@ def test_czi_is_timed_by_its_list_of_stamps(tmp_path):
     assert described(path).plane_rate_hz == 8
 
 
+def test_czi_without_that_list_is_timed_by_its_images(tmp_path):
+    path = write_czi(tmp_path / "m.czi", [{"T": t} for t in range(5)])
+    seconds = iter(np.arange(5) / 4)
+
+    def stamp(tags):
+        text = f"<AcquisitionTime>2024-01-02T10:00:{next(seconds):010.7f}Z</AcquisitionTime>"
+        return text.encode().ljust(len(tags[0]))
+
+    path.write_bytes(re.sub(rb"<Tags>.*?</Tags>", stamp, path.read_bytes()))
+    assert described(path).plane_rate_hz == 4
+
+
 def test_raw_airyscan_is_named(tmp_path):
-    path = write_czi(tmp_path / "m.czi", [{"T": 0, "H": h} for h in range(4)])
+    path = write_czi(tmp_path / "m.czi", [{"Z": z} for z in range(4)])
+    path.write_bytes(path.read_bytes().replace(b"Z\0\0\0", b"H\0\0\0"))  # the library writes no phases
     with pytest.raises(GluflowError, match=r"Airyscan.*Process it in ZEN"):
         open_movie(path)
 
