@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Arrangement:
         if stamps is None:
             return np.full(len(steps), np.nan)
         keys = np.broadcast_to(stamps.keys, self.stack.array.shape)
-        wanted = {"T": steps, "Z": plane % self.size("Z")}
+        wanted: dict[str, Any] = {"T": steps, "Z": plane % self.size("Z")}
         chosen = keys[tuple(wanted.get(axis, 0) for axis in self.stack.axes)]
         times_s = stamps.read(np.append(stamps.keys.flat[0], chosen))
         return times_s[1:] - times_s[0]

@@ -95,7 +95,7 @@ class _PageHeaders:
 
     def read_triggers(self, zero_s: float) -> dict[str, np.ndarray]:
         """Each trigger's times. All the channels of a frame list them."""
-        times_s = defaultdict(list)
+        times_s: dict[str, list[float]] = defaultdict(list)
         for _, page in self.visit(np.arange(sum(pages.count for pages in self.files))):
             for name, listed in _AUX_TRIGGER.findall(page.text):
                 times_s[name] += map(float, _NUMBER.findall(listed))

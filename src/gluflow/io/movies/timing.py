@@ -146,13 +146,13 @@ def _misplacement(frames: np.ndarray, times_s: np.ndarray) -> float:
 
 def plane_offsets_s(arranged: Arrangement) -> tuple[float, ...] | None:
     """How long after a volume's first plane each plane is imaged; None if the file does not tell."""
-    planes = np.arange(arranged.planes)
+    planes = range(arranged.planes)
     if len(planes) == 1:
         return (0.0,)
     # A fast scan keeps its frame clock, which holds even where the first volume lacks a frame.
     scan_rate_hz = arranged.stack.scan_rate_hz
     if scan_rate_hz and arranged.cycled_planes > 1 and arranged.stated_rate_hz != scan_rate_hz:
-        return tuple((planes * arranged.cycle.repeats / scan_rate_hz).tolist())
+        return tuple(plane * arranged.cycle.repeats / scan_rate_hz for plane in planes)
     times_s = np.concatenate([arranged.read_times_s(plane, arranged.steps(plane)[:1]) for plane in planes])
     is_known = np.isfinite(times_s).all() and len(np.unique(times_s)) == len(planes)
     return tuple((times_s - times_s[0]).tolist()) if is_known else None

@@ -102,7 +102,7 @@ def _read_pyramid(pyramid: dict, ndim: int) -> tuple[str, dict[str, tuple[float,
         for step in level.get("coordinateTransformations", ()):
             scale *= step.get("scale", 1)
     steps = {
-        letter: (size, axis.get("unit") or "")
+        letter: (float(size), axis.get("unit") or "")
         for letter, size, axis in zip(letters, scale, axes, strict=False)
     }
     return letters, steps

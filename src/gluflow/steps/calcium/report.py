@@ -10,6 +10,7 @@ from gluflow.errors import TrialError
 from gluflow.io.ledger import write_text
 from gluflow.io.tables.write import rows_of, write_csv
 from gluflow.pipeline.job import Job
+from gluflow.pipeline.trial import Trial
 from gluflow.report import parts
 from gluflow.report.packing import to_json
 from gluflow.report.page import (
@@ -63,7 +64,7 @@ def report(job: Job) -> None:
     # The job's settings hold only the sections that the step declares.
     settings = job.settings.model_dump(mode="json", include=set(vars(job.settings)) - {"slap2"})
     sections = [_overview(outcomes, links), *_sections(outcomes), settings_and_files(settings, files)]
-    verdict = replace(_verdict(outcomes, job), notes=gather_notes(job.trials))
+    verdict = replace(_verdict(outcomes, job.trials), notes=gather_notes(job.trials))
     write_page(job.outputs["page"], TITLES[assay], verdict, sections)
     write_verdict(job.outputs["verdict"].parent, verdict)
 
@@ -116,11 +117,11 @@ def _sections(outcomes: dict[str, Outcome]) -> list[Section]:
     return sections
 
 
-def _verdict(outcomes: dict[str, Outcome], job: Job) -> Verdict:
+def _verdict(outcomes: dict[str, Outcome], trials: Sequence[Trial] = ()) -> Verdict:
     findings = [Finding(name, each.failure, "failed") for name, each in outcomes.items() if each.failure]
     usable = len(outcomes) - len(findings)
     findings += [Finding(name, finding) for name, each in outcomes.items() for finding in each.findings]
-    findings += [Finding(each.name, text) for each in job.trials for text in each.details.get("warnings", ())]
+    findings += [Finding(each.name, text) for each in trials for text in each.details.get("warnings", ())]
     rois = sum(each.summary.get("ROIs", 0) for each in outcomes.values())
     headline = f"{counted(rois, 'ROI')} in {usable} of {counted(len(outcomes), 'movie')}."
     return judge(headline, findings, has_results=bool(rois))
