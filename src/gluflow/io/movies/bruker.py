@@ -252,6 +252,7 @@ def _parse_frame(frame: Element, state: dict[str, Element]) -> _Frame:
             max(1, int(file.get("page", 1))) - 1,
         )
         for file in frame.iterfind("File")
+        if file.get("filename")
     }
     # A frame lists only the settings that differ from the series'. Focus motor and piezo add up.
     position = frame.find("PVStateShard/PVStateValue[@key='positionCurrent']")
