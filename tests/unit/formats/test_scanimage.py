@@ -184,6 +184,7 @@ def test_each_mroi_field_opens_on_its_own(tmp_path, noise, fly_to_s):
 def test_mroi_fields_that_are_not_listed_or_do_not_fit(tmp_path, noise):
     path = write_mroi(tmp_path / "m.tif", noise(4, 14, 8), {"hRoiManager.linesPerFrame": 6})
     assert [(field.top, field.height) for field in list_fields(path)] == [(0, 6), (8, 6)]
+    assert list_fields(path)[1].offset_s == pytest.approx(8 / 14 / 40)
     assert "taken to have 6 lines" in describe_movie(path).notes[0]
     write_mroi(path, noise(4, 14, 8), {}, [{"zs": 0, "scanfields": rectangle(8, 8)}] * 2)
     assert [(field.top, field.height) for field in list_fields(path)] == [(0, 14)]

@@ -188,10 +188,11 @@ def _add_fields(stack: Stack, header: Header, roi_text: str) -> Stack:
     """Say where the fields of an mROI scan lie in its pages."""
     planes = stack.cycle.planes or 1
     depths_um = stack.depths_um or header.numbers("hStackManager.zs")[:1]
+    line_rate_hz = header.number("hRoiManager.scanFrameRate") * stack.array.shape[-2]  # but for the flyback
     scan = mroi.Scan(
         stack.array.shape[-2:],
         depths_um if len(depths_um) == planes else [0] * planes,
-        header.number("hRoiManager.linePeriod"),
+        header.number("hRoiManager.linePeriod", default=line_rate_hz and 1 / line_rate_hz),
         header.number("hScan2D.flytoTimePerScanfield"),
         bool(header.number("hScan2D.bidirectional")),
         header.number("objectiveResolution"),
