@@ -11,6 +11,7 @@ ROI_TRACES = "work/roi_traces/{trial}.zarr.zip"
 TRIAL_TABLE = "trial_table.h5"
 SUMMARY = "source_extraction/experiment_summary.h5"
 PER_TRIAL_SUMMARY = "source_extraction/per_trial_summary.h5"
+RESPONSES = "work/responses.zarr.zip"
 NWB = "exports/experiment.nwb"
 # exports/RoiSet.zip and exports/labels.tif, or such a pair for each imaging path.
 PATHS = pipeline.imaging_paths()
@@ -222,6 +223,7 @@ rule summarize:
     """Join the trials' results in GIAnT's two summaries."""
     input:
         **steps.summarize.reads(
+            raw=True,
             registration=REGISTRATION,
             alignment_data=ALIGNMENT_DATA,
             alignment=ALIGNMENT,
@@ -245,6 +247,34 @@ rule summarize:
     retries: pipeline.retries
     run:
         steps.summarize.run(wildcards, input, output, threads)
+
+
+rule responses:
+    """Measure the responses to the stimuli. Further tables, and the response image, depend on their kind."""
+    input:
+        **steps.responses.reads(
+            raw=True,
+            registration=REGISTRATION,
+            alignment=ALIGNMENT,
+            summary=SUMMARY,
+            per_trial_summary=PER_TRIAL_SUMMARY,
+        ),
+    output:
+        responses=steps.responses.writes(RESPONSES),
+        stimuli=steps.responses.writes("responses/stimuli.csv"),
+        presentations=steps.responses.writes("responses/presentations.csv"),
+        tuning=report(steps.responses.writes("responses/tuning.csv"), category="Tables"),
+        record=steps.responses.record,
+    log:
+        steps.responses.log,
+    params:
+        **steps.responses.params,
+    threads: steps.responses.threads
+    resources:
+        **steps.responses.resources,
+    retries: pipeline.retries
+    run:
+        steps.responses.run(wildcards, input, output, threads)
 
 
 rule export_tables:
@@ -272,7 +302,7 @@ rule export_tables:
 rule export_nwb:
     """Write the NWB file."""
     input:
-        **steps.export_nwb.reads(summary=SUMMARY, per_trial_summary=PER_TRIAL_SUMMARY),
+        **steps.export_nwb.reads(summary=SUMMARY, per_trial_summary=PER_TRIAL_SUMMARY, responses=RESPONSES),
     output:
         nwb=steps.export_nwb.writes(NWB),
         record=steps.export_nwb.record,
@@ -316,6 +346,7 @@ rule report:
             trial_table=TRIAL_TABLE,
             summary=SUMMARY,
             per_trial_summary=PER_TRIAL_SUMMARY,
+            responses=RESPONSES,
             nwb=NWB,
         ),
     output:

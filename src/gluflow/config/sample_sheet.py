@@ -9,7 +9,7 @@ from typing import Any
 
 from gluflow import schema
 from gluflow.config.parsing import absolute, parse_yaml, suggest, tidy
-from gluflow.config.root import Settings, foreign_sections
+from gluflow.config.root import DEFAULT_ASSAY, Settings, foreign_sections
 from gluflow.errors import GluflowError
 from gluflow.io.tables.grids import SUFFIXES
 from gluflow.io.tables.read import Row, Table, column_key, read_table
@@ -44,6 +44,7 @@ def read_sample_sheet(path: Path, assay: str) -> dict[str, dict[str, Any]]:
     ----------
     path
         A text table or workbook with a `file` column, and perhaps `experiment` and columns of settings.
+        In the glutamate assay any other column is a label, and goes into `export.labels`.
     assay
         The assay whose settings the columns may name.
 
@@ -58,7 +59,7 @@ def read_sample_sheet(path: Path, assay: str) -> dict[str, dict[str, Any]]:
     {'mouse1': {'acquisition': {'frame_rate_hz': 30.0}, 'data': ['/lab/raw/a.tif']}}
     """
     table = _read(path, assay)
-    columns = _setting_columns(table, assay)
+    columns, labels = _sort_columns(table, assay)
     groups: dict[str, list[Row]] = {}
     for row in table.rows:
         for column in ("file", "experiment"):
@@ -68,7 +69,7 @@ def read_sample_sheet(path: Path, assay: str) -> dict[str, dict[str, Any]]:
         groups.setdefault(experiment, []).append(row)
     if not groups:
         raise GluflowError(f"{path} lists no files. Add a row for each movie, folder or pattern.")
-    return {name: _experiment(rows, columns, path) for name, rows in groups.items()}
+    return {name: _experiment(rows, columns, labels, path) for name, rows in groups.items()}
 
 
 def _headings(assay: str) -> dict[str, str]:
@@ -79,6 +80,8 @@ def _headings(assay: str) -> dict[str, str]:
     counts = Counter(last_parts.values())
     # A single word, such as `trial`, `channel` or `frame`, is more likely a note than one of our settings.
     short = {last: name for name, last in last_parts.items() if "_" in last and counts[last] == 1}
+    # So is `duration_s` or `interval_s`: the stimuli's settings need their full names.
+    short = {last: name for last, name in short.items() if not name.startswith("stimuli.")}
     return short | {"channels": "acquisition.channels"} | {name: name for name in names}
 
 
@@ -88,18 +91,21 @@ def _read(path: Path, assay: str) -> Table:
     return read_table(path, required=["file"], optional=["experiment"], aliases=aliases)
 
 
-def _setting_columns(table: Table, assay: str) -> list[str]:
+def _sort_columns(table: Table, assay: str) -> tuple[list[str], list[str]]:
+    """Return the columns of settings, and those of labels."""
     known = set(_headings(assay).values())
-    notes = [table.headers[name] for name in table.columns if name not in {*known, "file", "experiment"}]
+    others = [name for name in table.columns if name not in {*known, "file", "experiment"}]
+    notes = [table.headers[name] for name in others]
     for heading in notes:
         if meant := _mistyped_setting(column_key(heading), assay):
             raise GluflowError(
                 f"{table.source}: the column {heading!r} is no setting. Did you mean `{meant}`? "
                 f"If it is only a note, call it 'note {heading}'."
             )
-    if notes:
+    has_labels = assay == DEFAULT_ASSAY
+    if notes and not has_labels:
         log.warning("%s: these columns are no settings, and are ignored: %s", table.source, ", ".join(notes))
-    return [name for name in table.columns if name in known]
+    return [name for name in table.columns if name in known], others if has_labels else []
 
 
 def _mistyped_setting(key: str, assay: str) -> str | None:
@@ -113,7 +119,7 @@ def _mistyped_setting(key: str, assay: str) -> str | None:
     return suggest(key) if lacks_unit else None
 
 
-def _experiment(rows: list[Row], columns: list[str], path: Path) -> dict[str, Any]:
+def _experiment(rows: list[Row], columns: list[str], labels: list[str], path: Path) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for column in columns:
         for row in rows:
@@ -124,6 +130,9 @@ def _experiment(rows: list[Row], columns: list[str], path: Path) -> dict[str, An
                     "An experiment has one value; name different experiments in an `experiment` column."
                 )
     data = [absolute(row.text("file"), path.parent) for row in rows]
+    if labels:
+        pairs = zip(data, rows, strict=True)
+        values["export.labels"] = {file: {name: row.text(name) for name in labels} for file, row in pairs}
     return tidy(values, path.parent, str(path)) | {"data": data}
 
 

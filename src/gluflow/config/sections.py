@@ -100,6 +100,9 @@ class ExportSettings(Section):
 
     curation: FileName | None = None
     """A curation file saved from the report. The sources that it lists are left out of every export."""
+    labels: dict[str, dict[str, str]] = Field(default_factory=dict)
+    """Further columns for the glutamate assay's tables, by file, folder or pattern, as in
+    `{"*": {animal: m1}}`. A sample sheet's own columns arrive here."""
     event_threshold_sd: float = Field(3.5, ge=0)
     """The least event listed and counted, in standard deviations of the noise."""
     dff_table: bool | None = None

@@ -89,6 +89,12 @@ def load_value(path: Path, kind: type[Value]) -> Value | Failure:
         return _get_value(store, "value", kind)
 
 
+def load_named(path: Path, name: str, kind: type[Value]) -> Value:
+    """Read a dataclass that `put_value` stored under a name of its own."""
+    with open_store(path) as store:
+        return _get_value(store, name, kind)
+
+
 def _get_value(store: "Store", name: str, kind: type[Value]) -> Value:
     fields = store.attributes(name)["fields"]
     for key, hint in typing.get_type_hints(kind).items():

@@ -48,6 +48,8 @@ class Step:
         Whether an experiment has this step at all.
     warm_up_jit
         A function without arguments that compiles its kernels, to be run beside the earlier steps.
+    pooled
+        Its CSV tables that a batch also joins, under the same names in the batch's own folder.
     """
 
     name: str
@@ -62,6 +64,7 @@ class Step:
     early: bool = False
     applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
     warm_up_jit: str = ""
+    pooled: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,7 @@ class Run:
             write_provenance(self.results / folder, experiment)
         if self.batch:
             self._write_index()
+            self._pool_tables()
 
     def release(self) -> None:
         """Let the next run in."""
@@ -175,6 +176,19 @@ class Run:
                 if step_of(job) in shares and is_new:
                     n_samples += shares[step_of(job)] * samples(experiment.trials_of[job])
         return MOVIE_BYTES_PER_SAMPLE * n_samples
+
+    def _pool_tables(self) -> None:
+        from gluflow.io.tables.write import pool_csv
+
+        for step in steps_of(self.request.config.assay).values():
+            done = [
+                folder
+                for folder, experiment in self.experiments.items()
+                if step.pooled and step.name in records.finished_jobs(self.results / folder, experiment)
+            ]
+            for table in step.pooled:
+                files = {self.names[folder]: self.results / folder / table for folder in done}
+                pool_csv(self.results / table, {name: file for name, file in files.items() if file.exists()})
 
     def _write_index(self) -> None:
         from gluflow.report.page import write_index, write_verdict

@@ -236,6 +236,7 @@ def plot(
     x_label: str = "",
     y_label: str | Sequence[str] = "",
     spans: Sequence[tuple[float, float]] = (),
+    bands: Sequence[tuple[float, float]] = (),
     marks: Sequence[tuple[float, str]] = (),
     log_x: bool = False,
     height_px: int = 0,
@@ -252,6 +253,8 @@ def plot(
         Several make stacked panels that share x.
     spans
         (start, stop) ranges of x to shade.
+    bands
+        Likewise in another colour, for stimuli.
     marks
         (x, label) of vertical lines.
     log_x
@@ -268,7 +271,14 @@ def plot(
     >>> plot([line(dff, step=1 / rate_hz)], x_label="Time (s)", y_label="dF/F")
     """
     axes = {"xLabel": x_label, "yLabels": [y_label] if isinstance(y_label, str) else y_label, "logX": log_x}
-    data = {"lines": lines, "title": title, "spans": spans, "marks": marks, "height": height_px}
+    data = {
+        "lines": lines,
+        "title": title,
+        "spans": spans,
+        "bands": bands,
+        "marks": marks,
+        "height": height_px,
+    }
     return Part("plot", axes | data)
 
 

@@ -13,10 +13,15 @@ from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Failure
 from gluflow.rois.masks import Canvas, Placed, combine, find_surface, place
-from gluflow.rois.roi import Roi, Sheet
+from gluflow.rois.roi import Drawing, Ellipse, Marks, Roi, Sheet
 from gluflow.steps.canvases import registered_canvas
 from gluflow.steps.outcomes import FOLDER, load_alignment, load_registration, trials_by_path
 from gluflow.steps.roi_files import read_all
+
+# A point is measured in a disc about as large as a spine or bouton.
+POINT_RADIUS_UM = 0.6
+MIN_POINT_RADIUS_PX = 1.5
+POINT_RADIUS_PX = 3.0  # where the pixel size is unknown
 
 log = logging.getLogger(__name__)
 
@@ -81,12 +86,29 @@ def place_rois(job: Job, sheets: Sequence[Sheet]) -> tuple[PathRois, list[str]]:
         surface = find_surface(sheet, canvas, job.settings.rois.drawn_on)
         if index is None and surface.name not in ("summary", "matched"):  # those need no trial
             parts.append(Placed(warnings=(_stand_in_warning(sheet, wanted, usable[0]),)))
-        parts.append(place(sheet, surface, canvas.shape))
+        parts.append(place(_points_as_discs(sheet, first.pixel_size_um), surface, canvas.shape))
     placed = combine(parts)
     wants_search = any(each.role == "search" for sheet in sheets for each in sheet.drawings)
     if wants_search and not placed.with_role("search"):
         raise GluflowError(f"The search mask covers no pixel. {' '.join(placed.warnings[:3])}")
     return PathRois(placed.rois, usable[0].name, canvas_of(0).field_origin_px), list(placed.warnings)
+
+
+def _points_as_discs(sheet: Sheet, pixel_size_um: float | None) -> Sheet:
+    """Let each point stand for a synapse. The points of one selection are numbered."""
+    radius_px = (
+        max(POINT_RADIUS_UM / pixel_size_um, MIN_POINT_RADIUS_PX) if pixel_size_um else POINT_RADIUS_PX
+    )
+    drawings = []
+    for drawing in sheet.drawings:
+        marks = drawing.geometry
+        if drawing.role != "roi" or not isinstance(marks, Marks) or marks.joined:
+            drawings.append(drawing)
+            continue
+        for number, centre_px in enumerate(marks.vertices_px, 1):
+            label = f"{drawing.label} {number}" if len(marks.vertices_px) > 1 else drawing.label
+            drawings.append(Drawing(label, "roi", "circle", Ellipse(centre_px, (radius_px, radius_px))))
+    return replace(sheet, drawings=tuple(drawings))
 
 
 def _drawn_on(sheet: Sheet, settings: Settings) -> str | None:

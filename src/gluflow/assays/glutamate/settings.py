@@ -1,8 +1,10 @@
 """Settings of the `glutamate` assay."""
 
-from pydantic import Field
+from typing import Literal, Self
 
-from gluflow.schema import Section
+from pydantic import Field, model_validator
+
+from gluflow.schema import FileName, Section
 
 
 class ExtractionSettings(Section):
@@ -45,5 +47,65 @@ class Slap2Settings(Section):
     """Undo the microscope's own motion correction within each frame, so that its steps cause no blur."""
 
 
-SECTIONS = {"extraction": ExtractionSettings, "slap2": Slap2Settings}  # what this assay adds to a config
+class StimulusSettings(Section):
+    """When the stimuli came. Give one of `file`, `trigger` and `first_s`, and the run measures responses."""
+
+    file: FileName | None = None
+    """A table of onsets, an NWB file, or a TTL or photodiode trace; or a folder with one for each trial."""
+    trigger: str | None = None
+    """The ScanImage trigger that marks the stimuli, such as `auxTrigger0`."""
+    first_s: float | None = Field(None, ge=0)
+    """For a protocol: the time of the first stimulus in each trial."""
+    count: int = Field(1, ge=1, le=100_000)
+    """For a protocol: how many stimuli, or trains of pulses, each trial has."""
+    interval_s: float | None = Field(None, gt=0)
+    """For a protocol: the time from the start of one stimulus or train to the start of the next."""
+    pulses: int = Field(1, ge=1, le=10_000)
+    """How many pulses each onset sets off, such as 2 for pairs."""
+    pulse_interval_s: float | None = Field(None, gt=0)
+    """The time between those pulses."""
+    duration_s: float | None = Field(None, gt=0)
+    """How long each stimulus lasts, in place of what the file says. Leave it empty for brief pulses."""
+    delay_s: float = 0.0
+    """Added to every onset: the delay of the display or of the response, or an offset between clocks."""
+    time_unit: Literal["s", "ms", "frames_from_0", "frames_from_1"] | None = None
+    """The unit of the file's times, where its headings do not say."""
+    clock: Literal["trial", "experiment"] | None = None
+    """What the times count from: the start of each trial, or of the first. Empty: whichever is clear."""
+    channel: str | None = None
+    """The trace's column that marks the stimuli, or the NWB file's table of intervals, if there are several."""
+    frame_channel: str | None = None
+    """The trace's column with a pulse for each frame. Empty: one with `frame` in its heading, if any."""
+    label_file: FileName | None = None
+    """A table of labels, such as `direction_deg`, with a row for each stimulus in the order given."""
+    compare: tuple[str, ...] = ("condition",)
+    """The columns of the sample sheet or of the stimuli whose levels are analysed apart and compared."""
+    baseline_s: float | None = Field(None, gt=0)
+    """The time before a lasting stimulus that is its baseline. Empty: the later half of the pause."""
+    success_sd: float = Field(3.0, gt=0)
+    """The least amplitude that counts as a success, in standard deviations of its noise."""
+
+    @property
+    def given(self) -> bool:
+        """Whether there are stimuli."""
+        return self.file is not None or self.trigger is not None or self.first_s is not None
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        sources = [name for name in ("file", "trigger", "first_s") if getattr(self, name) is not None]
+        if len(sources) > 1:
+            raise ValueError(f"`{sources[0]}` and `{sources[1]}` both give the stimuli. Keep one")
+        if self.first_s is None and (self.count > 1 or self.interval_s):
+            raise ValueError("`count` and `interval_s` describe a protocol. Give its `first_s` too")
+        if (self.count > 1) != bool(self.interval_s):
+            raise ValueError("repeated stimuli need both `count`, above 1, and `interval_s`")
+        if (self.pulses > 1) != bool(self.pulse_interval_s):
+            raise ValueError("a train needs both `pulses`, above 1, and `pulse_interval_s`")
+        if self.interval_s and (self.pulses - 1) * (self.pulse_interval_s or 0) >= self.interval_s:
+            raise ValueError("each train would last until the next begins. Check the two intervals")
+        return self
+
+
+# What this assay adds to a config.
+SECTIONS = {"extraction": ExtractionSettings, "stimuli": StimulusSettings, "slap2": Slap2Settings}
 RANK = 1  # its place in lists of the assays

@@ -330,6 +330,60 @@ class ImagingPath(PathArrays):
         return None
 
     @cached_property
+    def trial_times_s(self) -> np.ndarray:
+        """When each frame began, from the start of its own trial.
+
+        Returns
+        -------
+        (n_frames,) ndarray
+            In seconds, from the file's own time stamps where it has them, so that dropped frames leave a
+            gap. Otherwise frames are spaced by the frame rate, or NaN if that is unknown too.
+
+        Examples
+        --------
+        >>> frames = path.trials[0].frames
+        >>> plt.plot(path.trial_times_s[frames], path.dff(0, frames))
+        """
+        if "gluflow/frame_times_s" in self._group:
+            return get_vector(self._group, "gluflow/frame_times_s")
+        pairs = zip(self._frame_counts, self._trial_rates_hz, strict=True)
+        return np.concatenate([np.zeros(0), *(np.arange(count) / rate_hz for count, rate_hz in pairs)])
+
+    @cached_property
+    def trial_starts_s(self) -> np.ndarray:
+        """When each trial began, from the start of the experiment's first recording.
+
+        Returns
+        -------
+        (n_trials,) ndarray
+            In seconds. Pauses and failed trials leave gaps. Where the files do not date their trials,
+            each starts where the one before ends, and `details["pauses_known"]` is false or absent.
+
+        Examples
+        --------
+        >>> intervals_s = np.diff(path.trial_starts_s)
+        """
+        if "gluflow/trial_starts_s" in self._group:
+            return get_vector(self._group, "gluflow/trial_starts_s")
+        durations_s = np.where(self._frame_counts, self._frame_counts / self._trial_rates_hz, 0)
+        return np.cumsum(durations_s) - durations_s
+
+    @cached_property
+    def experiment_times_s(self) -> np.ndarray:
+        """When each frame began, on the clock that all trials and imaging paths share.
+
+        Returns
+        -------
+        (n_frames,) ndarray
+            In seconds: `trial_times_s` plus the `trial_starts_s` of the frame's trial.
+
+        Examples
+        --------
+        >>> plt.plot(path.experiment_times_s, path.dff(0))
+        """
+        return self.trial_times_s + np.repeat(self.trial_starts_s, self._frame_counts)
+
+    @cached_property
     def details(self) -> dict[str, Any]:
         """What only gluflow records, such as the measured indicator and detector.
 
@@ -365,6 +419,14 @@ class ImagingPath(PathArrays):
         >>> trace_in_sd = path.df_ls[3, 0] / path.noise[3, 0]
         """
         return self._levels.noise
+
+    @property
+    def _frame_counts(self) -> np.ndarray:
+        return np.array([trial.frames.stop - trial.frames.start for trial in self.trials], int)
+
+    @property
+    def _trial_rates_hz(self) -> np.ndarray:
+        return self.details.get("trial_rates_hz", np.full(len(self.trials), self.frame_rate_hz or np.nan))
 
     def _channel_index(self, channel: int | None) -> int:
         channel = self.activity_channel if channel is None else channel

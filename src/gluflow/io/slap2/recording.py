@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
@@ -108,6 +109,23 @@ def read_meta(path: Path) -> ScanPlan:
         raise TrialError(
             f"{path} is not a readable SLAP2 .meta file ({error}). Copy it again from the microscope."
         ) from error
+
+
+def read_clock_zero(path: Path) -> datetime | None:
+    """Return when the line clock read zero, if the `.meta` file says so without doubt.
+
+    Its `fpgaTimeReference` is a MATLAB datetime, whose value lies among the file's objects as milliseconds
+    since 1970, in a real and an imaginary part. Nothing else there is a complex number.
+    """
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if "fpgaTimeReference" not in file:
+                return None
+            cells = _Reader(file).cells(file["#subsystem#/MCOS"])
+            (date,) = (cell for cell in cells if isinstance(cell, h5py.Dataset) and cell.dtype.names)
+            return datetime(1970, 1, 1) + timedelta(milliseconds=float(date[0, 0]["real"]))
+    except _DAMAGE:
+        return None
 
 
 def _read_plan(reader: _Reader, path: Path) -> ScanPlan:

@@ -57,6 +57,33 @@ def write_csv(path: Path, rows: Rows, *, delimiter: str = ",", missing: str = ""
                 writer.writerow([_csv_cell(cell, missing) for cell in cells])
 
 
+def pool_csv(path: Path, tables: Mapping[str, Path]) -> None:
+    """Join our CSV tables under all their columns, after a column `experiment` that holds their names.
+
+    Without tables, a file that this function wrote earlier is removed.
+    """
+    if not tables:
+        if path.is_file() and _header(path)[:1] == ["experiment"]:
+            path.unlink()
+        return
+    columns = list(dict.fromkeys(column for table in tables.values() for column in _header(table)))
+
+    def rows() -> Iterator[list[str]]:
+        yield ["experiment", *columns]
+        for name, table in tables.items():
+            with table.open(encoding="utf-8", newline="") as file:
+                yield from (
+                    [name, *(row.get(column, "") for column in columns)] for row in csv.DictReader(file)
+                )
+
+    write_csv(path, rows())
+
+
+def _header(path: Path) -> list[str]:
+    with path.open(encoding="utf-8", errors="replace", newline="") as file:
+        return next(csv.reader(file), [])
+
+
 def _number_line(cells: Sequence[float], delimiter: str, missing: str) -> str:
     """Format plain numbers with their shortest exact digits, several times faster than `str` does."""
     line = pydantic_core.to_json(list(cells), inf_nan_mode="constants").decode()[1:-1]
@@ -186,6 +213,7 @@ def write_numbers(path: Path, decimals: Mapping[str, int], blocks: Iterable[Sequ
         Each column's heading, and how many decimals it keeps.
     blocks
         Each has one array per column. They are broadcast together, and the rows follow in C order.
+        In place of an array, a text stands in every row of the block.
 
     Notes
     -----
@@ -220,6 +248,10 @@ def _join_rows(columns: list[np.ndarray]) -> bytes:
 
 def _characters(values: Any, decimals: int) -> np.ndarray:
     """Return each value's characters and a comma along a new last axis. Zero bytes pad them to one length."""
+    if isinstance(values, str):
+        text = _csv_cell(values, "")
+        cell = '"' + text.replace('"', '""') + '"' if re.search('[",\n]', text) else text
+        return np.array([list(f"{cell},".encode(errors="backslashreplace"))], np.uint8)
     scaled = np.rint(np.atleast_1d(values) * 10.0**decimals)
     known = np.abs(scaled) < _LARGEST  # False for NaN
     magnitudes = np.where(known, np.abs(scaled), 0)

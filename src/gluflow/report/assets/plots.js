@@ -58,19 +58,20 @@
   }
 
   // One path for all spans, since plotly.js takes milliseconds for each shape.
-  const shading = (spans) => ({
+  const shading = (spans, color, more = {}) => ({
     type: "path", path: spans.map(([x0, x1]) => `M${x0},0L${x1},0L${x1},1L${x0},1Z`).join(""),
-    fillcolor: "#bd2b2b30", line: { width: 0.5, color: "#bd2b2b30" },
+    fillcolor: color, line: { width: 1, color }, ...more,
   });
 
-  gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], marks = [], logX, height, weights = [] }) => {
+  gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], bands = [], marks = [], logX, height, weights = [] }) => {
     const count = yLabels.length;
     const layout = {
       height: height || 150 + 110 * count,
       showlegend: lines.some(({ name }) => name),
       xaxis: axis(xLabel, { type: logX ? "log" : "linear", anchor: count > 1 ? `y${count}` : "y" }),
       shapes: [
-        ...(spans.length ? [shading(spans)] : []),
+        ...(bands.length ? [shading(bands, "#f0b40040", { layer: "below" })] : []),
+        ...(spans.length ? [shading(spans, "#bd2b2b30")] : []),
         ...marks.map(([x, text]) => ({
           type: "line", x0: x, x1: x, line: { width: 1, color: "#939ba7", dash: "dot" },
           label: { text: plain(text), textposition: "end", textangle: 0, xanchor: "left", yanchor: "top", font: { size: 10 } },

@@ -15,7 +15,7 @@
     return { x, y };
   }
 
-  async function wholeTrace(source, { rate, widths, marks, spans }) {
+  async function wholeTrace(source, { rate, widths, marks, spans, bands }) {
     const timed = (width) => ({ start: (width - 1) / 2 / rate, step: width / rate });
     const curve = (name, look) => ({ name: "", style: "thin", y: source[name], ...timed(widths[name]), ...look });
     const others = Object.keys(widths).filter((name) => name.startsWith("channel"));
@@ -31,7 +31,7 @@
     const binned = widths.fitted > 1
       ? `, in bins of ${widths.fitted} frames (${format(1000 * step)} ms): the mean by least squares, the peak when denoised` : "";
     const yLabels = ["dF/F", "Events", ...others.map((name) => name.replace("channel", "Ch.")), "F0"];
-    const data = { lines, yLabels, marks, spans, title: `Whole recording${binned}${also}`, xLabel: "Time, trials joined (s)" };
+    const data = { lines, yLabels, marks, spans, bands, title: `Whole recording${binned}${also}${bands.length ? ". Stimuli are yellow" : ""}`, xLabel: "Time, trials joined (s)" };
     return { part: "plot", data: { ...data, weights: [2.4], height: 230 + 75 * (yLabels.length - 1) } };
   }
 

@@ -1,7 +1,7 @@
 """Results as NWB: the session, subject and trials, and each imaging path. This needs the `nwb` extra."""
 
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 import pynwb
-from hdmf.common import VectorData, VectorIndex
+from hdmf.common import DynamicTable, VectorData, VectorIndex
 from pynwb import ophys
 
 from gluflow import __version__
+from gluflow.assays.glutamate.responses.tables import Table
 from gluflow.config.root import Settings
 from gluflow.config.sections import SessionSettings, SubjectSettings
 from gluflow.io.files import atomic_path
@@ -28,19 +29,20 @@ Read = Callable[[slice], np.ndarray]
 # What stands in for a species and an age that the settings do not give.
 UNIDENTIFIED_SPECIES = "http://purl.obolibrary.org/obo/NCBITaxon_32644"
 ANY_AGE = "P0D/"  # an ISO 8601 range, from zero days with no upper end
-_CLOCK = "Trials follow each other without the pauses between them."
+
+_NOT_LABELS = ("presentation", "experiment_time_s", "duration_s")
+_TABLE_NAMES = ("id", "colnames", "description", "namespace", "neurodata_type", "object_id")
+_INTERVAL_NAMES = ("start_time", "stop_time", "tags", "timeseries")
 
 
 class PathWriter:
     """Declares one imaging path's objects, then fills their long arrays once the file exists."""
 
-    def __init__(
-        self, nwb: pynwb.NWBFile, path: ImagingPath, starts_s: np.ndarray, session: SessionSettings
-    ) -> None:
+    def __init__(self, nwb: pynwb.NWBFile, path: ImagingPath, session: SessionSettings) -> None:
         self.path = path
         self._prefix = f"Path{path.number}"
         self._pending: list[tuple[pynwb.H5DataIO, Read]] = []
-        self._timing = _timing(path, starts_s)
+        self._timing = _timing(path)
         self._plane = _add_plane(nwb, path, session)
         if "ophys" not in nwb.processing:
             nwb.create_processing_module(name="ophys", description="Sources and traces found by gluflow.")
@@ -167,14 +169,9 @@ def _pixel_list(patch: np.ndarray, corner_px: Any) -> np.ndarray:
     return np.asarray(np.rec.fromarrays([x + corner_px[1], y + corner_px[0], patch[y, x]], dtype=_PIXEL))
 
 
-def _timing(path: ImagingPath, starts_s: np.ndarray) -> dict[str, Any]:
+def _timing(path: ImagingPath) -> dict[str, Any]:
     """Return a rate where frames are evenly spaced, and otherwise each frame's time."""
-    trial_rates_hz = path.details["trial_rates_hz"]
-    times_by_trial = []
-    for trial, start_s, trial_rate_hz in zip(path.trials, starts_s, trial_rates_hz, strict=True):
-        n_frames = trial.frames.stop - trial.frames.start
-        times_by_trial.append(start_s + np.arange(n_frames) / trial_rate_hz)
-    times_s = np.concatenate(times_by_trial)
+    times_s = path.experiment_times_s
     rate_hz = float(path.details["frame_rate_hz"])
     even_times_s = np.arange(len(times_s)) / rate_hz
     if np.allclose(times_s - times_s[0], even_times_s, rtol=0, atol=0.01 / rate_hz):  # to 1% of a frame
@@ -212,7 +209,12 @@ def _add_plane(nwb: pynwb.NWBFile, path: ImagingPath, session: SessionSettings) 
 
 
 def write_nwb(
-    file: Path, results: Results, kept: Mapping[int, np.ndarray], settings: Settings, first_saved: datetime
+    file: Path,
+    results: Results,
+    kept: Mapping[int, np.ndarray],
+    settings: Settings,
+    first_saved: datetime,
+    responses: tuple[Table, Mapping[str, Table]] | None = None,
 ) -> None:
     """Write an experiment's results as one NWB file.
 
@@ -225,16 +227,17 @@ def write_nwb(
     settings : Settings
         Its `export` section describes the session and the subject.
     first_saved : datetime
-        When the first movie was saved, which stands in for a start time that the settings do not give.
-
-    Notes
-    -----
-    On the file's clock, trials follow each other without the pauses between them.
+        When the first movie was saved. It stands in for a start time that neither settings nor files give.
+    responses : tuple or None
+        The table of the stimuli, and the tables of the responses by name.
     """
-    nwb = _new_file(settings, first_saved)
+    nwb = _new_file(settings, next(iter(results.paths.values())).details, first_saved)
     paths = [path for path in results.paths.values() if path.n_frames]
-    starts_s = _add_trials(nwb, paths) if paths else np.zeros(0)
-    writers = [PathWriter(nwb, path, starts_s, settings.export.session) for path in paths]
+    if paths:
+        _add_trials(nwb, paths)
+    if responses:
+        _add_responses(nwb, *responses)
+    writers = [PathWriter(nwb, path, settings.export.session) for path in paths]
     for writer in writers:
         writer.add_field()
         writer.add_sources(kept[writer.path.number])
@@ -249,21 +252,30 @@ def write_nwb(
             writer.fill()
 
 
-def _new_file(settings: Settings, first_saved: datetime) -> pynwb.NWBFile:
+def _new_file(settings: Settings, details: Mapping[str, Any], first_saved: datetime) -> pynwb.NWBFile:
     session = settings.export.session
-    guess = (
-        "" if session.start_time else " The start time was not given: it is when the first movie was saved."
-    )
+    if details["pauses_known"]:
+        notes = "Times count from the start of the first recording."
+    else:
+        notes = "The pauses between trials are missing, or known only to the second."
+    if session.start_time:
+        start_time = session.start_time
+    elif "start_time" in details:
+        start_time = datetime.fromisoformat(details["start_time"]).astimezone()
+        notes += " The start time is the microscope's, in the time zone of the computer that wrote this file."
+    else:
+        start_time = first_saved
+        notes += " The start time is unknown: it is when the first movie was saved."
     return pynwb.NWBFile(
         session_description=session.description,
         identifier=str(uuid.uuid4()),
-        session_start_time=session.start_time or first_saved,
+        session_start_time=start_time,
         session_id=session.id,
         experimenter=session.experimenter,
         lab=session.lab,
         institution=session.institution,
         keywords=["two-photon imaging", "glutamate", "synapses"],
-        notes=_CLOCK + guess,
+        notes=notes,
         data_collection=settings.model_dump_json(
             include={"acquisition", "registration", "extraction", "slap2"}
         ),
@@ -283,16 +295,49 @@ def _subject(subject: SubjectSettings) -> pynwb.file.Subject:
     )
 
 
-def _add_trials(nwb: pynwb.NWBFile, paths: list[ImagingPath]) -> np.ndarray:
-    """Add the usable trials, and return every trial's start on a clock that all paths share."""
-    counts = np.array([[trial.frames.stop - trial.frames.start for trial in path.trials] for path in paths])
-    rates_hz = [path.details["trial_rates_hz"] for path in paths]
-    durations_s = np.nan_to_num(counts / rates_hz).max(axis=0)  # a trial lasts as long as its longest path
-    edges_s = np.concatenate([[0], np.cumsum(durations_s)])
+def _add_trials(nwb: pynwb.NWBFile, paths: list[ImagingPath]) -> None:
+    """Add the usable trials. Each lasts from the first of its paths' frames to the last."""
     nwb.add_trial_column("recording", "The name of the trial's recording.")
-    for index in np.flatnonzero(durations_s).tolist():
-        start_s, stop_s = edges_s[index : index + 2]
-        nwb.add_trial(
-            start_time=start_s, stop_time=stop_s, recording=paths[0].trials[index].name, id=index + 1
+    for index, trial in enumerate(paths[0].trials):
+        usable = [path for path in paths if not path.trials[index].failure]
+        stops_s = [
+            path.experiment_times_s[path.trials[index].frames][-1] + 1 / path.details["trial_rates_hz"][index]
+            for path in usable
+        ]
+        if usable:
+            start_s = min(path.trial_starts_s[index] for path in usable)
+            nwb.add_trial(start_time=start_s, stop_time=max(stops_s), recording=trial.name, id=index + 1)
+
+
+def _add_responses(nwb: pynwb.NWBFile, presentations: Table, tables: Mapping[str, Table]) -> None:
+    """Add the stimuli as intervals, and the tables of `responses/` as a processing module."""
+    starts_s = np.asarray(presentations["experiment_time_s"])
+    times = {"start_time": starts_s, "stop_time": starts_s + presentations["duration_s"]}
+    labels = {name: values for name, values in presentations.items() if name not in _NOT_LABELS}
+    nwb.add_time_intervals(
+        pynwb.epoch.TimeIntervals(
+            name="stimulus_presentations",
+            description="A row for each stimulus. Its id is the `presentation` of the tables of responses.",
+            id=list(presentations["presentation"]),
+            columns=_columns(times) + _columns(labels, reserved=_INTERVAL_NAMES),
         )
-    return edges_s[:-1]
+    )
+    module = nwb.create_processing_module(name="responses", description="Responses to the stimuli.")
+    for name, table in tables.items():
+        if len(next(iter(table.values()))):
+            description = f"The table responses/{name}.csv, which gluflow's manual describes."
+            module.add(DynamicTable(name=name, description=description, columns=_columns(table)))
+
+
+def _columns(table: Table, reserved: Collection[str] = ()) -> list[VectorData]:
+    columns = []
+    for heading, values in table.items():
+        # A column becomes an attribute of its table, so it cannot take a name that the table has.
+        is_taken = heading in (*reserved, *_TABLE_NAMES) or hasattr(DynamicTable, heading)
+        data = np.asarray(values)
+        if data.dtype.kind == "O":  # a call that could not be made is None
+            data = data.astype(float)
+        name = f"label_{heading}" if is_taken else heading
+        data = data.tolist() if data.dtype.kind == "U" else data
+        columns.append(VectorData(name=name, description=f"The column `{heading}`.", data=data))
+    return columns

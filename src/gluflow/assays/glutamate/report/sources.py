@@ -17,6 +17,7 @@ from gluflow.report.parts import Outline
 BIN_BUDGET, MAX_BINS = 1_500_000, 40_000  # for all sources, and for one
 EXCERPT_BUDGET, RASTER_BUDGET, ROI_BUDGET = 400_000, 400_000, 200_000
 TOPIC = "source"
+Bands = list[tuple[float, float]]  # when the stimuli begin and end
 _HEADINGS = {
     "path": "Path",
     "source": "Source",
@@ -72,8 +73,8 @@ class SourceTraces:
         for other, bins in self._others.items():
             bins.add(frames.start, path.dff(frames=frames, channel=other))
 
-    def part(self, keys: list[str], topic: str) -> parts.Part:
-        """Return the viewer of one source at a time."""
+    def part(self, keys: list[str], topic: str, bands: Bands) -> parts.Part:
+        """Return the viewer of one source at a time, with the stimuli as `bands`."""
         path = self._path
         binned = {"measured": self._measured, "fitted": self._fitted, "baseline": self._baseline}
         binned |= {f"channel {channel}": bins for channel, bins in self._others.items()}
@@ -89,6 +90,7 @@ class SourceTraces:
             "rate": path.frame_rate_hz,
             "widths": {name: bins.width for name, bins in binned.items()},
             "marks": trial_marks(path),
+            "bands": bands,
             "spans": spans_s(path.discarded, path.details["frame_rate_hz"]),
         }
         return parts.Part("source", data | {"lazy": sources})
@@ -142,7 +144,9 @@ def source_keys(path: ImagingPath, *, many_paths: bool) -> list[str]:
     return [f"{path.number}.{n}" if many_paths else str(n) for n in range(1, path.n_sources + 1)]
 
 
-def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[str], share: float) -> Section:
+def sources_section(
+    path: ImagingPath, traces: SourceTraces | None, keys: list[str], bands: Bands, share: float
+) -> Section:
     """Show where the sources are, and the chosen one's activity."""
     radius_px = max(1.5, 1.6 * path.details.get("width_px", 1))
     rings = [Outline.circle(key, centre, radius_px) for key, centre in zip(keys, path.coords_px, strict=True)]
@@ -157,7 +161,7 @@ def sources_section(path: ImagingPath, traces: SourceTraces | None, keys: list[s
     if traces is None:
         return Section("Sources", [maps], "No source was accepted.")
     intro = "Click a source to see it. Drag over an image or a plot to zoom, and double-click to zoom out."
-    return Section("Sources", [traces.raster(keys, TOPIC), maps, traces.part(keys, TOPIC)], intro)
+    return Section("Sources", [traces.raster(keys, TOPIC), maps, traces.part(keys, TOPIC, bands)], intro)
 
 
 def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
@@ -175,22 +179,24 @@ def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.n
     return Section("Source table", [parts.table(shown, topic=TOPIC, keys=keys, ticks=ticks)], intro)
 
 
-def roi_section(path: ImagingPath, share: float) -> Section:
+def roi_section(path: ImagingPath, bands: Bands, share: float) -> Section:
     """Show the users' ROIs and their fluorescence."""
     topic, roles = f"roi {path.number}", path.details["roi_roles"]
     keys = [f"{number}: {label}" for number, label in enumerate(path.roi_labels, 1)]
     outlines = [Outline.of_mask(key, path.roi_masks[row], colour="#7be08a") for row, key in enumerate(keys)]
     max_points = int(np.clip(share * ROI_BUDGET / (len(keys) * path.roi_f.shape[1]), 50, 4000))
-    plots = {key: [_roi_plot(path, row, roles[row], max_points)] for row, key in enumerate(keys)}
+    plots = {key: [_roi_plot(path, row, roles[row], bands, max_points)] for row, key in enumerate(keys)}
     mean = path.mean_image[path.activity_channel - 1]
     image = parts.image(mean, "Mean image", outlines=outlines, topic=topic, max_pixels=int(share * 300_000))
     return Section("ROIs", [parts.row(image, parts.picker(topic, plots, label="ROI"))])
 
 
-def _roi_plot(path: ImagingPath, row: int, role: str, max_points: int) -> parts.Part:
+def _roi_plot(path: ImagingPath, row: int, role: str, bands: Bands, max_points: int) -> parts.Part:
     binned = [binned_mean(trace, max_points) for trace in path.roi_f[row]]
     lines = [
         parts.line(means, frames / path.details["frame_rate_hz"], name=f"channel {channel}", style="thin")
         for channel, (frames, means) in enumerate(binned, 1)
     ]
-    return parts.plot(lines, f"Role: {role}", x_label="Time, trials joined (s)", y_label="F (counts)")
+    return parts.plot(
+        lines, f"Role: {role}", x_label="Time, trials joined (s)", y_label="F (counts)", bands=bands
+    )

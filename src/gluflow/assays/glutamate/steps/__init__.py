@@ -18,6 +18,16 @@ from gluflow.steps.movie_trials import find_movie_trials, require_alike, require
 ANALYSIS = (*READING, "extraction")
 RECORDED = (*ANALYSIS, "annotations", "rois")
 EVERYTHING = (*RECORDED, "export")
+WITH_STIMULI = (*EVERYTHING, "stimuli")
+
+# What each table of responses/ holds. With drawn ROIs, each has a twin whose name begins `roi_`.
+RESPONSE_TABLES = {
+    "presentations": "the response to each stimulus",
+    "tuning": "whether each responds, and its tuning",
+    "release": "release probability, potency and ratio to the first pulse",
+    "levels": "the mean response at each level of each label",
+    "conditions": "each condition against the first",
+}
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +43,12 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     _warn_of_other_microscope(settings, slap2=slap2)
     _check_channels(trials, settings)
     _check_exclusions(trials, settings)
+    if settings.export.labels:
+        from gluflow.assays.glutamate.steps.labels import trial_labels
+
+        trial_labels(trials, settings.export.labels)
+    if settings.stimuli.model_dump(exclude_defaults=True) and not settings.stimuli.given:
+        log.warning("`stimuli` has no effect without its `file`, `trigger` or `first_s`.")
     if settings.export.nwb and importlib.util.find_spec("pynwb") is None:
         raise GluflowError("export.nwb needs pynwb. Install it with `pip install 'gluflow[nwb]'`.")
     return trials
@@ -44,8 +60,8 @@ def shape_files(path: int, n_paths: int) -> tuple[str, str]:
     return f"{prefix}RoiSet.zip", f"{prefix}labels.tif"
 
 
-def _other_exports(kept: str) -> tuple[str, ...]:
-    return tuple(f"export.{name}" for name in ExportSettings.model_fields if name != kept)
+def _other_exports(*kept: str) -> tuple[str, ...]:
+    return tuple(f"export.{name}" for name in ExportSettings.model_fields if name not in kept)
 
 
 def _search_cost(trials: Sequence[Trial]) -> Cost:
@@ -83,6 +99,21 @@ def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
         from gluflow.steps.roi_files import read_all
 
         read_all(settings, trials)
+
+
+def _check_stimuli(trials: Sequence[Trial], settings: Settings) -> None:
+    """Stimuli that do not fit the movies stop the run before any job."""
+    from gluflow.assays.glutamate.steps.stimuli import read_stimuli
+    from gluflow.steps.clock import read_clocks
+
+    for clock in read_clocks(trials, settings.acquisition).values():
+        read_stimuli(trials, clock, settings)
+
+
+def _responses_cost(trials: Sequence[Trial]) -> Cost:
+    frames = sum(trial.shape[0] for trial in trials)
+    streaming = streaming_cost(trials[:1], 4)
+    return Cost(streaming.memory_mb + 400, 3 + streaming.seconds * len(trials) + 1e-3 * frames)
 
 
 def _check_channels(trials: Sequence[Trial], settings: Settings) -> None:
@@ -149,6 +180,7 @@ STEPS = (
         "annotations",
         "steps.annotations:import_annotations",
         "experiment",
+        version=2,
         settings=("annotations", "rois", *READING),
         key=_check_annotations,
         early=True,
@@ -206,13 +238,26 @@ STEPS = (
         "summarize",
         "assays.glutamate.steps.summarize:summarize",
         "experiment",
+        version=2,
         settings=RECORDED,
         cost=_summary_cost,
+    ),
+    Step(
+        "responses",
+        "assays.glutamate.steps.responses:responses",
+        "experiment",
+        settings=WITH_STIMULI,
+        ignores=_other_exports("curation", "labels"),
+        key=_check_stimuli,
+        cost=_responses_cost,
+        applies=lambda trials, settings: settings.stimuli.given,
+        pooled=tuple(f"responses/{prefix}{name}.csv" for prefix in ("", "roi_") for name in RESPONSE_TABLES),
     ),
     Step(
         "export_tables",
         "assays.glutamate.steps.exports:export_tables",
         "experiment",
+        version=2,
         settings=EVERYTHING,
         ignores=("export.nwb", "export.registered_movie", "export.session", "export.subject"),
         cost=_summary_cost,
@@ -221,7 +266,8 @@ STEPS = (
         "export_nwb",
         "assays.glutamate.steps.exports:export_nwb",
         "experiment",
-        settings=EVERYTHING,
+        version=2,
+        settings=WITH_STIMULI,
         ignores=("export.registered_movie",),
         cost=_summary_cost,
         applies=lambda trials, settings: settings.export.nwb,
@@ -240,8 +286,8 @@ STEPS = (
         "report",
         "assays.glutamate.steps.report:report",
         "experiment",
-        version=2,
-        settings=EVERYTHING,
+        version=3,
+        settings=WITH_STIMULI,
         cost=_summary_cost,
     ),
 )

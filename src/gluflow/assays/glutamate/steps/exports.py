@@ -15,7 +15,9 @@ from gluflow.assays.glutamate.exports.source_tables import (
     source_pixels,
     wants_dff_table,
 )
+from gluflow.assays.glutamate.responses.stimuli import Labels, summarize_label
 from gluflow.assays.glutamate.steps import shape_files
+from gluflow.assays.glutamate.steps.labels import trial_labels
 from gluflow.config.root import Settings
 from gluflow.io.annotations.imagej import write_roi_set
 from gluflow.io.files import atomic_path
@@ -26,8 +28,8 @@ from gluflow.pipeline.job import Job
 from gluflow.rois.roi import Roi
 
 _WHEN = {"path": 0, "trial": 0, "frame": 0, "time_s": 5}
-EVENT_COLUMNS = _WHEN | {"source": 0, "peak_dff": 4, "area": 3, "size_sd": 2}
-DFF_COLUMNS = _WHEN | {"source": 0, "channel": 0, "dff": 4, "dff_denoised": 4}
+EVENT_COLUMNS = _WHEN | {"source": 0, "peak_dff": 4, "area": 3, "size_sd": 2, "experiment_time_s": 5}
+DFF_COLUMNS = _WHEN | {"source": 0, "channel": 0, "dff": 4, "dff_denoised": 4, "experiment_time_s": 5}
 DFF_TABLE = "exports/dff.csv"
 ROWS_AT_ONCE = 2**17
 log = logging.getLogger(__name__)
@@ -36,42 +38,47 @@ log = logging.getLogger(__name__)
 def export_tables(job: Job) -> None:
     """Write `exports/`. Rejected sources are left out, and the others keep their numbers."""
     settings = job.settings.export
+    labels = trial_labels(job.trials, settings.labels)
+    texts = dict.fromkeys(labels, 0)
     with Results(job.input("summary")) as results:
         kept = kept_sources(results, settings)
         paths = [(path, kept[number], Tally(path)) for number, path in results.paths.items()]
-        events = (rows for each in paths for rows in _event_rows(*each, settings.event_threshold_sd))
-        write_numbers(job.outputs["events"], EVENT_COLUMNS, events)
+        events = (rows for each in paths for rows in _event_rows(*each, labels, settings.event_threshold_sd))
+        write_numbers(job.outputs["events"], EVENT_COLUMNS | texts, events)
         if wants_dff_table(results, kept, settings):
-            dff = (rows for path, keep, _ in paths for rows in _dff_rows(path, keep))
-            write_numbers(job.extras / DFF_TABLE, DFF_COLUMNS, dff)
+            dff = (rows for path, keep, _ in paths for rows in _dff_rows(path, keep, labels))
+            write_numbers(job.extras / DFF_TABLE, DFF_COLUMNS | texts, dff)
         else:
             (job.results / DFF_TABLE).unlink(missing_ok=True)
         for path, keep, _ in paths:
             roi_file, label_file = (job.extras / name for name in shape_files(path.number, len(paths)))
             _write_shapes(roi_file, label_file, path, keep)
-        write_csv(job.outputs["trials"], rows_of(_trial_columns(results)))
+        write_csv(job.outputs["trials"], rows_of(_trial_columns(job, results, labels)))
         tables = [
             {name: values[keep] for name, values in tally.columns().items()} for _, keep, tally in paths
         ]
         joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-        write_csv(job.outputs["sources"], rows_of(joined))
+        shared = {name: [summarize_label(values)] * len(joined["source"]) for name, values in labels.items()}
+        write_csv(job.outputs["sources"], rows_of(joined | shared))
 
 
 def _when(path: ImagingPath, trial: int, stitched_frames: np.ndarray) -> list[Any]:
     frames = stitched_frames - path.trials[trial].frames.start
-    return [path.number, trial + 1, frames + 1, frames / path.details["trial_rates_hz"][trial]]
+    return [path.number, trial + 1, frames + 1, path.trial_times_s[stitched_frames]]
 
 
 def _event_rows(
-    path: ImagingPath, keep: np.ndarray, tally: Tally, threshold_sd: float
+    path: ImagingPath, keep: np.ndarray, tally: Tally, labels: Labels, threshold_sd: float
 ) -> Iterator[list[Any]]:
     for events in tally.events(threshold_sd):
         chosen = keep[events.source]
         values = [events.source + 1, events.peak_dff, events.area, events.size_sd]
-        yield [*_when(path, events.trial, events.frame[chosen]), *(each[chosen] for each in values)]
+        values.append(path.experiment_times_s[events.frame])
+        when = _when(path, events.trial, events.frame[chosen])
+        yield [*when, *(each[chosen] for each in values), *(each[events.trial] for each in labels.values())]
 
 
-def _dff_rows(path: ImagingPath, keep: np.ndarray) -> Iterator[list[Any]]:
+def _dff_rows(path: ImagingPath, keep: np.ndarray, labels: Labels) -> Iterator[list[Any]]:
     sources, channels = np.flatnonzero(keep), np.arange(1, path.f0.shape[1] + 1)
     for trial, frames in path.blocks() if len(sources) else ():
         baseline = np.stack([path.baseline(sources, frames, channel) for channel in channels], axis=1)
@@ -88,10 +95,12 @@ def _dff_rows(path: ImagingPath, keep: np.ndarray) -> Iterator[list[Any]]:
                 channels,
                 dff[0][part],
                 dff[1][part],
+                path.experiment_times_s[numbers[part]],
+                *(each[trial] for each in labels.values()),
             ]
 
 
-def _trial_columns(results: Results) -> dict[str, Any]:
+def _trial_columns(job: Job, results: Results, labels: Labels) -> dict[str, Any]:
     rows = [
         (
             path.number,
@@ -101,12 +110,16 @@ def _trial_columns(results: Results) -> dict[str, Any]:
             int(path.discarded[trial.frames].sum()),
             path.details["trial_rates_hz"][index],
             trial.failure,
+            round(path.trial_starts_s[index], 6),
         )
         for path in results.paths.values()
         for index, trial in enumerate(path.trials)
     ]
-    names = ("path", "trial", "name", "frames", "discarded_frames", "frame_rate_hz", "failure")
-    return dict(zip(names, zip(*rows, strict=True), strict=True))
+    names = ("path", "trial", "name", "frames", "discarded_frames", "frame_rate_hz", "failure", "start_s")
+    columns: dict[str, Any] = dict(zip(names, zip(*rows, strict=True), strict=True))
+    if results.is_slap2:
+        columns["first_line"] = [trial.details.get("first_line") for trial in job.trials]
+    return columns | {name: values * len(results.paths) for name, values in labels.items()}
 
 
 def _write_shapes(roi_file: Path, label_file: Path, path: ImagingPath, keep: np.ndarray) -> None:
@@ -129,17 +142,24 @@ def _write_shapes(roi_file: Path, label_file: Path, path: ImagingPath, keep: np.
 def export_nwb(job: Job) -> None:
     """Write the kept sources and their traces as one NWB file."""
     from gluflow.assays.glutamate.exports.nwb import write_nwb
+    from gluflow.assays.glutamate.steps.responses import build_tables, load_responses
 
-    _warn_of_gaps(job.settings)
     with Results(job.input("summary")) as results:
+        _warn_of_gaps(job.settings, is_dated="start_time" in next(iter(results.paths.values())).details)
         kept = {n: np.flatnonzero(keep) for n, keep in kept_sources(results, job.settings.export).items()}
-        write_nwb(job.outputs["nwb"], results, kept, job.settings, _first_saved(job))
+        responses = None
+        if job.settings.stimuli.given:
+            responses = build_tables(
+                results, {number: load_responses(job, number) for number in results.paths}
+            )
+        write_nwb(job.outputs["nwb"], results, kept, job.settings, _first_saved(job), responses)
 
 
-def _warn_of_gaps(settings: Settings) -> None:
+def _warn_of_gaps(settings: Settings, *, is_dated: bool) -> None:
     subject, session = settings.export.subject, settings.export.session
     needed = {f"subject.{name}": getattr(subject, name) for name in ("id", "species", "age")}
-    needed["session.start_time"] = session.start_time
+    if not is_dated:
+        needed["session.start_time"] = session.start_time
     if missing := [f"export.{name}" for name, value in needed.items() if value is None]:
         log.warning("The NWB file has stand-ins for %s. Set them before sharing it.", ", ".join(missing))
 

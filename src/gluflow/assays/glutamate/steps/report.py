@@ -1,7 +1,8 @@
 """Write `report.html` for the glutamate assay."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gluflow.assays.glutamate.exports.source_tables import (
     wants_dff_table,
 )
 from gluflow.assays.glutamate.report import facts, fit, preview, sources, trials, verdict
-from gluflow.assays.glutamate.steps import shape_files
+from gluflow.assays.glutamate.steps import RESPONSE_TABLES, shape_files
 from gluflow.config.sections import ExportSettings
 from gluflow.io.annotations.giant import read_warnings
 from gluflow.io.giant.imaging_path import ImagingPath
@@ -37,7 +38,17 @@ _FILES = {
     "exports/events.csv": "A row for each event",
     "exports/trials.csv": "A row for each trial",
 }
-_SHOWN = {"assay", "annotations", "acquisition", "registration", "rois", "extraction", "slap2", "export"}
+_SHOWN = {
+    "assay",
+    "annotations",
+    "acquisition",
+    "registration",
+    "rois",
+    "extraction",
+    "stimuli",
+    "slap2",
+    "export",
+}
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,15 @@ class _PathReport:
     estimates: list[Section]
     columns: dict[str, np.ndarray]
     keys: list[str]
+    checks: dict[str, Any]  # of the responses
+
+
+@dataclass(frozen=True)
+class _ResponseReport:
+    findings: list[Finding] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+    bands: sources.Bands = field(default_factory=list)
+    checks: dict[str, Any] = field(default_factory=dict)
 
 
 def report(job: Job) -> None:
@@ -59,11 +79,13 @@ def report(job: Job) -> None:
         ]
         reports = list(map(_named, reports, results.paths)) if many else reports
         kept = kept_sources(results, job.settings.export)
-        files = _files_section(results, kept, job.settings.export)
+        files = _files_section(results, kept, job.settings.export, _response_files(job))
         findings = [finding for part in reports for finding in part.findings]
         findings += [Finding("Annotations", warning) for warning in read_warnings(job.input("annotations"))]
         overall = verdict.judge(list(results.paths.values()), findings)
-    overall = replace(overall, notes=gather_notes(job.trials))
+        extra = {f"path{number}": part.checks for number, part in zip(results.paths, reports, strict=True)}
+    checks = {name: figures | extra[name] for name, figures in overall.checks.items()}
+    overall = replace(overall, notes=gather_notes(job.trials), checks=checks)
     sections = [
         *(section for part in reports for section in part.sections),
         *_table_sections(reports, np.concatenate(list(kept.values()))),
@@ -89,6 +111,7 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     events = tally.events(job.settings.export.event_threshold_sd)
     traces = sources.SourceTraces(path, events, share) if path.n_sources else None
     columns, keys = tally.columns(), sources.source_keys(path, many_paths=share < 1)
+    responses = _report_responses(job, path, keys, share)
     findings = [
         *verdict.trial_findings(path, digests, correlations),
         *(
@@ -97,6 +120,7 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
             for warning in trial.details.get("warnings", ())
         ),
         *verdict.path_findings(path, columns, job.settings),
+        *responses.findings,
     ]
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
     if path.n_frames:
@@ -110,9 +134,29 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     if any(digest.pictures for digest in digests):
         sections.append(trials.registration_section(path, digests, movie))
     if path.n_frames:
-        sections += [sources.roi_section(path, share)] if path.roi_labels else []
-        sections.append(sources.sources_section(path, traces, keys, share))
-    return _PathReport(findings, sections, estimates, columns, keys)
+        sections += [sources.roi_section(path, responses.bands, share)] if path.roi_labels else []
+        sections.append(sources.sources_section(path, traces, keys, responses.bands, share))
+    return _PathReport(findings, sections + responses.sections, estimates, columns, keys, responses.checks)
+
+
+def _report_responses(job: Job, path: ImagingPath, keys: list[str], share: float) -> _ResponseReport:
+    if not job.settings.stimuli.given or not path.n_frames:
+        return _ResponseReport()
+    from gluflow.assays.glutamate.exports.site_traces import SiteTraces
+    from gluflow.assays.glutamate.report.response_checks import response_figures, response_findings
+    from gluflow.assays.glutamate.report.responses import responses_sections, stimulus_bands
+    from gluflow.assays.glutamate.steps.responses import load_responses
+
+    measured, traces = load_responses(job, path.number), SiteTraces(path)
+    method = traces.method(
+        measured.stimuli, measured.template, measured.baseline_s, job.settings.stimuli.success_sd
+    )
+    return _ResponseReport(
+        findings=list(response_findings(path, measured, method, job.settings)),
+        sections=responses_sections(traces, measured, method, keys, share),
+        bands=stimulus_bands(traces, method),
+        checks={"responses": response_figures(path, measured)},
+    )
 
 
 def _placement(job: Job, path_trials: list[Trial]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -157,9 +201,25 @@ def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Sectio
     return [sources.table_section(columns, keys, kept)] if keys else []
 
 
-def _files_section(results: Results, kept: dict[int, np.ndarray], settings: ExportSettings) -> Section:
+def _response_files(job: Job) -> dict[str, str]:
+    files = {"responses/stimuli.csv": "The stimuli, as they were read"}
+    for name, content in RESPONSE_TABLES.items():
+        files |= {
+            f"responses/{name}.csv": f"Sources: {content}",
+            f"responses/roi_{name}.csv": f"ROIs: {content}",
+        }
+    return {
+        file: content
+        for file, content in files.items()
+        if job.settings.stimuli.given and (job.results / file).exists()
+    }
+
+
+def _files_section(
+    results: Results, kept: dict[int, np.ndarray], settings: ExportSettings, further: dict[str, str]
+) -> Section:
     """List what the run writes. The tables may not be there yet, for they are made alongside the report."""
-    files, intro = dict(_FILES), "Links work while this page is in its results folder."
+    files, intro = _FILES | further, "Links work while this page is in its results folder."
     if wants_dff_table(results, kept, settings):
         files["exports/dff.csv"] = "dF/F, a row for each source, channel and frame"
     elif settings.dff_table is None:

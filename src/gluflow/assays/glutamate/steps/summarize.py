@@ -29,6 +29,7 @@ from gluflow.rois.roi import RoiTraces
 from gluflow.steps import outcomes
 from gluflow.steps.annotations import load_rois
 from gluflow.steps.annotations import measured as measured_rois
+from gluflow.steps.clock import Clock, read_clocks
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,18 @@ class _TrialStatus:
 
 def summarize(job: Job) -> None:
     """Write both files. A failed trial takes no frames, and a failed path keeps only its bookkeeping."""
+    clocks = read_clocks(job.trials, job.settings.acquisition)
     with (
         create_file(job.outputs["summary"]) as summary,
         create_file(job.outputs["per_trial_summary"]) as per_trial,
     ):
         measured = [
             _write_path(
-                job, trials, summary.create_group(f"Path{number}"), per_trial.create_group(f"Path{number}")
+                job,
+                trials,
+                clocks[number],
+                summary.create_group(f"Path{number}"),
+                per_trial.create_group(f"Path{number}"),
             )
             for number, trials in outcomes.trials_by_path(job).items()
         ]
@@ -55,7 +61,9 @@ def summarize(job: Job) -> None:
         put_fields(per_trial, {"gluflow": versions()})
 
 
-def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5py.Group) -> dict[str, Any]:
+def _write_path(
+    job: Job, trials: list[Trial], clock: Clock, group: h5py.Group, per_trial: h5py.Group
+) -> dict[str, Any]:
     """Write one imaging path, and return what was measured of its indicator and detector."""
     alignment = outcomes.load_alignment(job, trials[0])
     sources = load_value(job.input("sources", trials[0]), Sources)
@@ -63,6 +71,7 @@ def _write_path(job: Job, trials: list[Trial], group: h5py.Group, per_trial: h5p
     n_frames = [status.n_frames for status in trial_status]
     measured = _measured(job, trial_status, alignment, sources)
     fields = frame_fields(n_frames) | _trial_fields(trial_status) | {"gluflow/measured": measured}
+    fields |= _clock_fields(clock, n_frames)
     if isinstance(alignment, Alignment):
         fields["visualizations/mean_im"] = Image(alignment.mean_image[:, None].astype(float))
         if len(alignment.corners_px):
@@ -121,6 +130,16 @@ def _trial_fields(trial_status: list[_TrialStatus]) -> dict[str, Any]:
         "gluflow/trial_names": column([status.trial.name for status in trial_status]),
         "gluflow/trial_failures": column([status.failure for status in trial_status]),
         "gluflow/trial_rates_hz": column([status.rate_hz for status in trial_status]),
+    }
+
+
+def _clock_fields(clock: Clock, n_frames: list[int]) -> dict[str, Any]:
+    times_s = [trial.times_s[:count] for trial, count in zip(clock.trials, n_frames, strict=True)]
+    return {
+        "gluflow/frame_times_s": column(np.concatenate(times_s)),
+        "gluflow/trial_starts_s": column(clock.starts_s),
+        "gluflow/measured/pauses_known": clock.pauses_known,
+        "gluflow/measured/start_time": clock.started and clock.started.isoformat(),
     }
 
 

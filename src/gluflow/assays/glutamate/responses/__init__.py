@@ -1,0 +1,1 @@
+"""From traces and stimuli to answers: amplitudes, tuning and release probability."""
