@@ -50,6 +50,10 @@ def demo(
     microscope: Annotated[
         Literal["raster", "slap2"], typer.Option(help="For the glutamate assay.")
     ] = "raster",
+    stimuli: Annotated[
+        Literal["gratings", "pulses"] | None,
+        typer.Option(help="Add stimuli, to see tuning or release probability."),
+    ] = None,
     assignments: Assignments = None,
     cores: Cores = None,
     profile: Profile = "local",
@@ -60,7 +64,9 @@ def demo(
     check_assay(assay)
     if microscope != "raster" and assay != "glutamate":
         raise GluflowError(f"--microscope {microscope} is for the glutamate assay. Leave out one of the two.")
-    kind = microscope if assay == "glutamate" else assay
+    if stimuli and (assay, microscope) != ("glutamate", "raster"):
+        raise GluflowError("--stimuli is for the glutamate assay's raster demo. Leave out the other options.")
+    kind = stimuli or (microscope if assay == "glutamate" else assay)
     overrides = parse_assignments(assignments or [])
     config = _simulate(folder or Path("gluflow-demo" + ("" if kind == "raster" else f"-{kind}")), assay, kind)
     execute(load_request([config], overrides), profile, cores)

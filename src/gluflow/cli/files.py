@@ -16,17 +16,16 @@ REMARKS = {"warnings": "Warning", "notes": "Note"}
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A movie, an ROI file or a result.")],
+    file: Annotated[Path, typer.Argument(help="A movie, an ROI file, stimuli or a result.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     assignments: Assignments = None,
 ) -> None:
-    """Show how a movie, ROI file or result is understood."""
-    from gluflow.cli.describe import describe
+    """Show how a movie, ROI file, file of stimuli or result is understood."""
+    from gluflow.cli.describe_stimuli import describe_with_stimuli
     from gluflow.config.loading import parse_assignments
     from gluflow.config.parsing import validate
 
-    acquisition = validate(parse_assignments(assignments)).acquisition if assignments else None
-    facts = describe(file, acquisition)
+    facts = describe_with_stimuli(file, validate(parse_assignments(assignments or [])))
     lines = [json.dumps(facts, indent=2)] if as_json else [str(file), *_lay_out(facts)]
     typer.echo("\n".join(lines).encode(errors="backslashreplace").decode())
 

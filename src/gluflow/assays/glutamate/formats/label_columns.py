@@ -13,7 +13,7 @@ _ANGLE = re.compile(
 )
 _PULSE = re.compile(r"pulse(number|no|nr|num|index)?")
 _BLANKS = ("", "blank", "none", "null", "nan", "na", "n/a", "-", "gray", "grey")
-RADIAN_STEP = np.pi / 12  # angles in radians give themselves away as multiples of this
+RADIAN_STEP = np.pi / 24  # angles in radians give themselves away as multiples of this
 RADIAN_ROUNDING = 0.01
 
 
@@ -31,18 +31,44 @@ def take_directions(labels: Labels, source: str, count: int) -> tuple[np.ndarray
             continue
         if len(np.unique(angles[np.isfinite(angles)])) > 1:
             unit = (matches[name][2] or "")[:3] or _guess_unit(angles[np.isfinite(angles)], name, source)
-            degrees = np.degrees(angles) if unit == "rad" else angles
+            _refuse_codes(angles, name, source)
+            degrees = np.degrees(_unround(angles)) if unit == "rad" else angles
             del labels[name]
             words = "radians" if unit == "rad" else "degrees"
-            return degrees.round(0 if unit == "rad" else 6) % 360, [f"The angles are {name!r}, in {words}."]
+            return degrees.round(6) % 360, [f"The angles are {name!r}, in {words}."]
     return np.full(count, np.nan), []
+
+
+def _nearest_steps(radians: np.ndarray) -> np.ndarray:
+    return np.rint(radians / RADIAN_STEP) * RADIAN_STEP
+
+
+def _are_steps(radians: np.ndarray) -> bool:
+    return np.allclose(radians, _nearest_steps(radians), rtol=0, atol=RADIAN_ROUNDING, equal_nan=True)
+
+
+def _unround(radians: np.ndarray) -> np.ndarray:
+    """Take 0.79 for the 45 degrees that it stands for."""
+    return _nearest_steps(radians) if _are_steps(radians) else radians
+
+
+def _refuse_codes(angles: np.ndarray, name: str, source: str) -> None:
+    """Programs mark a blank with -1 or 999, which would pass for a direction."""
+    is_code = np.abs(angles) > 360
+    if set(angles[angles < 0]) == {-1}:
+        is_code |= angles == -1
+    if is_code.any():
+        raise GluflowError(
+            f"{source}: the column {name!r} holds {angles[is_code][0]:g}, which looks like a code, not an angle. "
+            "For a stimulus without a direction, write 'blank' or leave the cell empty."
+        )
 
 
 def _guess_unit(angles: np.ndarray, name: str, source: str) -> str:
     if np.abs(angles).max() > 2 * np.pi + RADIAN_ROUNDING:
         if spans_circle(angles) or spans_circle(angles, 180) or np.diff(np.unique(angles)).min() > 1:
             return "deg"
-    elif np.allclose(angles, np.rint(angles / RADIAN_STEP) * RADIAN_STEP, rtol=0, atol=RADIAN_ROUNDING):
+    elif _are_steps(angles):
         return "rad"
     raise GluflowError(
         f"{source}: the column {name!r} runs from {angles.min():g} to {angles.max():g}, which could be degrees, "

@@ -51,6 +51,10 @@ ONSET_HEADINGS = _spellings(ONSET_STEMS) | dict.fromkeys(("frame", "frames", "fr
 _STOP_HEADINGS, _DURATION_HEADINGS = _spellings(_STOP_STEMS), _spellings(_DURATION_STEMS)
 
 
+class NoStimuliError(GluflowError):
+    """A file shows no sign of holding stimuli."""
+
+
 @dataclass
 class Listing:
     """The stimuli of one file, before they are placed in the trials.
@@ -135,7 +139,7 @@ def list_table(table: Table, settings: StimulusSettings, period_s: float) -> Lis
     """
     onset, trial = find_column(table.columns, ONSET_HEADINGS), find_column(table.columns, _TRIAL_HEADINGS)
     if onset is None:
-        raise GluflowError(
+        raise NoStimuliError(
             f"{table.source} has no column of onsets; its first row has "
             f"{', '.join(map(repr, list(table.headers.values())[:8]))}. Head that column 'onset_s'."
         )
@@ -256,6 +260,8 @@ def list_nwb(file: Path, settings: StimulusSettings) -> Listing:
 
 
 def _choose_intervals(file: Path, names: list[str], wanted: str | None) -> str:
+    if not names:
+        raise NoStimuliError(f"{file} has no intervals. Give the stimuli in a table instead.")
     if wanted:
         fitting = [name for name in names if name.casefold() == wanted.casefold()]
     else:
@@ -265,7 +271,5 @@ def _choose_intervals(file: Path, names: list[str], wanted: str | None) -> str:
     if len(fitting) != 1:
         raise GluflowError(
             f"{file} has the intervals {', '.join(map(repr, names))}. Name one of them in stimuli.channel."
-            if names
-            else f"{file} has no intervals. Give the stimuli in a table instead."
         )
     return fitting[0]

@@ -18,6 +18,7 @@ from gluflow.io.tables.read import Table, column_key
 
 # A table is a trace if its rows are at least this many, this close, and evenly spaced.
 MIN_SAMPLES, MAX_STEP_S, MAX_JITTER = 200, 0.02, 0.6
+MAX_STEP_FRAMES = 1.5  # or this close, as in a trace with a sample for each frame
 LARGE_BYTES = 2**20  # a larger file is first tried with a faster reader, which knows only plain files
 MAX_BYTES = 2**31
 
@@ -25,6 +26,9 @@ MAX_BYTES = 2**31
 OFF_SHARE, ON_SHARE = 1 / 3, 2 / 3
 MAX_SHARE_BETWEEN = 0.25  # noise alone spends most of its time between the two
 MIN_RANGE_IN_STEPS = 20  # of the typical step between samples, which noise alone does not reach
+# A lesser pulse reaches this share of the range, and this many times the scatter of the signal at rest.
+LESSER_SHARE, LESSER_SCATTERS = 0.1, 12
+CLEAR_REST_SHARE = 0.75  # a signal that spends this much of its time at one level rests there
 RATE_TOLERANCE = 0.02  # between the frame clock and the movies
 
 
@@ -36,7 +40,7 @@ class Trace(NamedTuple):
     channels: dict[str, np.ndarray]  # by heading
 
 
-def read_large_trace(file: Path, settings: StimulusSettings) -> Trace | None:
+def read_large_trace(file: Path, settings: StimulusSettings, period_s: float) -> Trace | None:
     """Read a large, plain table of numbers under one header; None if the file is anything else."""
     import pandas as pd
 
@@ -55,10 +59,11 @@ def read_large_trace(file: Path, settings: StimulusSettings) -> Trace | None:
         )
     except ValueError:
         return None
-    return _as_trace(str(file), {str(name).strip(): table[name].to_numpy() for name in table}, settings)
+    columns = {str(name).strip(): table[name].to_numpy() for name in table}
+    return _as_trace(str(file), columns, settings, period_s)
 
 
-def trace_of_table(table: Table, settings: StimulusSettings) -> Trace | None:
+def trace_of_table(table: Table, settings: StimulusSettings, period_s: float) -> Trace | None:
     """Return the table as a trace; None if it is a list of stimuli."""
     if len(table.rows) < MIN_SAMPLES:
         return None
@@ -67,10 +72,12 @@ def trace_of_table(table: Table, settings: StimulusSettings) -> Trace | None:
     if grid.is_text[np.ix_(rows, list(places.values()))].any(axis=1).mean() > 0.5:
         return None
     columns = {table.headers[name]: grid.numbers[rows, place] for name, place in places.items()}
-    return _as_trace(table.source, columns, settings)
+    return _as_trace(table.source, columns, settings, period_s)
 
 
-def _as_trace(source: str, columns: dict[str, np.ndarray], settings: StimulusSettings) -> Trace | None:
+def _as_trace(
+    source: str, columns: dict[str, np.ndarray], settings: StimulusSettings, period_s: float
+) -> Trace | None:
     spellings = {name.replace("_", ""): name for name in ONSET_HEADINGS if name.startswith("t")}
     headings = {spellings.get(column_key(heading).replace("_", ""), ""): heading for heading in columns}
     name = find_column(list(headings), ONSET_HEADINGS)
@@ -85,7 +92,8 @@ def _as_trace(source: str, columns: dict[str, np.ndarray], settings: StimulusSet
         return None
     step_s = steps_s.mean()
     is_even = np.mean(np.abs(steps_s - step_s) <= MAX_JITTER * step_s) > 0.99
-    if not settings.channel and not (is_even and 0 < step_s <= MAX_STEP_S * 1.001):
+    is_dense = 0 < step_s <= np.fmax(MAX_STEP_S * 1.001, MAX_STEP_FRAMES * period_s)
+    if not settings.channel and not (is_even and is_dense):
         return None
     if np.any(steps_s < 0):
         raise GluflowError(f"{source}: its times go backwards. Give each recording a file of its own.")
@@ -93,25 +101,48 @@ def _as_trace(source: str, columns: dict[str, np.ndarray], settings: StimulusSet
     return Trace(source, times_s[is_sample], channels)
 
 
-def find_edges(signal: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the samples at which a two-level signal leaves its rest, and those at which it returns.
-
-    It rests at the level at which it begins and ends, or else at the lower. A last return may be missing.
-    None means that the signal has no two clear levels.
-    """
-    samples = np.flatnonzero(np.isfinite(signal))
-    values = signal[samples]
+def switches(signal: np.ndarray) -> bool:
+    """Say whether a signal has two clear levels."""
+    values = signal[np.isfinite(signal)]
     if len(values) < 2 or np.ptp(values) <= MIN_RANGE_IN_STEPS * np.median(np.abs(np.diff(values))):
-        return None
-    shares = (values - values.min()) / np.ptp(values)
-    is_clear = (shares <= OFF_SHARE) | (shares >= ON_SHARE)
-    if np.mean(~is_clear) > MAX_SHARE_BETWEEN:
-        return None
-    samples, is_on = samples[is_clear], shares[is_clear] >= ON_SHARE
-    if is_on[0] and is_on[-1]:
-        is_on = ~is_on
-    changes = samples[np.flatnonzero(np.diff(is_on, prepend=False))]
-    return changes[::2], changes[1::2]
+        return False
+    shares = _shares(values)
+    return bool(np.mean((shares > OFF_SHARE) & (shares < ON_SHARE)) <= MAX_SHARE_BETWEEN)
+
+
+def _shares(signal: np.ndarray) -> np.ndarray:
+    """Scale a signal to run from 0 to 1."""
+    return (signal - np.nanmin(signal)) / (np.nanmax(signal) - np.nanmin(signal))
+
+
+def _crossings(shares: np.ndarray, off: float = OFF_SHARE, on: float = ON_SHARE) -> np.ndarray:
+    """Return the samples at which a signal turns on and off, by turns. It is off before the first sample."""
+    samples = np.flatnonzero((shares <= off) | (shares >= on))
+    return samples[np.flatnonzero(np.diff(shares[samples] >= on, prepend=False))]
+
+
+def _stimulus_edges(trace: Trace, channel: str) -> np.ndarray:
+    """Return the times at which a channel leaves its rest and returns, by turns. It may rest high or low."""
+    shares = _shares(trace.channels[channel])
+    is_high = shares[np.isfinite(shares)] > 0.5
+    if is_high[0] and (is_high[-1] or is_high.mean() >= CLEAR_REST_SHARE):
+        shares = 1 - shares
+    elif is_high[0] and is_high.mean() > 1 - CLEAR_REST_SHARE:
+        raise GluflowError(
+            f"{trace.source}: {channel!r} begins high and ends low, so either level could be the stimulus. "
+            "Cut the trace so that it ends as it rests, or give the onsets in a table."
+        )
+    edges = _crossings(shares)
+    resting = shares[shares <= OFF_SHARE]
+    rest = np.median(resting)
+    lesser = max(LESSER_SHARE, LESSER_SCATTERS * np.median(np.abs(resting - rest)))
+    n_pulses, n_all = len(edges[::2]), len(_crossings(shares - rest, lesser / 2, lesser)[::2])
+    if n_all > n_pulses:
+        raise GluflowError(
+            f"{trace.source}: {channel!r} has {n_pulses:,} tall pulse(s) and {n_all - n_pulses:,} lower one(s), "
+            "so it is unclear which are stimuli. Remove any artefact, or give the onsets in a table."
+        )
+    return trace.times_s[edges]
 
 
 def list_trace(trace: Trace, settings: StimulusSettings, n_frames: int, period_s: float) -> Listing:
@@ -124,15 +155,15 @@ def list_trace(trace: Trace, settings: StimulusSettings, n_frames: int, period_s
     settings
         They name the channels, where that is not clear.
     n_frames, period_s
-        Of the movies that the trace accompanies, to check its frame clock.
+        Of the movies that the trace accompanies, to check its frame clock. Without frames, the onsets stay
+        on the trace's own clock.
 
     Raises
     ------
     GluflowError
         If no channel, or several, could mark the stimuli, or the frame clock does not fit the movies.
     """
-    edges = {name: find_edges(signal) for name, signal in trace.channels.items()}
-    switching = [name for name in edges if edges[name] is not None]
+    switching = [name for name, signal in trace.channels.items() if switches(signal)]
     clocks = [name for name in switching if "frame" in name.casefold() and not _is(name, settings.channel)]
     clock = (
         _choose(trace, "frame_channel", settings.frame_channel, clocks)
@@ -141,27 +172,25 @@ def list_trace(trace: Trace, settings: StimulusSettings, n_frames: int, period_s
     )
     marker = _choose(trace, "channel", settings.channel, [name for name in switching if name != clock])
 
-    def times_s(name: str) -> list[np.ndarray]:
-        if (found := edges[name]) is None:
-            raise GluflowError(
-                f"{trace.source}: {name!r} does not switch between two levels. Check the channel."
-            )
-        return [trace.times_s[samples] for samples in found]
-
-    onsets_s, stops_s = times_s(marker)
-    stops_s = np.r_[stops_s, trace.times_s[-1]][: len(onsets_s)]
+    for name in {marker, clock or marker} - set(switching):
+        raise GluflowError(f"{trace.source}: {name!r} does not switch between two levels. Check the channel.")
+    edges_s = _stimulus_edges(trace, marker)
+    onsets_s = edges_s[::2]
+    stops_s = np.r_[edges_s[1::2], trace.times_s[-1]][: len(onsets_s)]
     kept = _first_flashes(onsets_s, settings.duration_s or 0)
     check_count(trace.source, len(kept))
     listing = Listing(trace.source, onsets_s[kept], (stops_s - onsets_s)[kept])
     listing.notes.append(f"The stimuli are the edges of the channel {marker!r}.")
     if clock is None:
         listing.notes.append("The trace has no frame clock, so its time zero is taken for the first frame.")
-    else:
-        frames_s = _frame_starts_s(trace.source, clock, times_s(clock)[0], n_frames, period_s)
+        return listing
+    listing.notes.append(f"The channel {clock!r} is the frame clock.")
+    if n_frames:
+        rises_s = trace.times_s[_crossings(_shares(trace.channels[clock]))[::2]]
+        frames_s = _frame_starts_s(trace.source, clock, rises_s, n_frames, period_s)
         beyond_s = listing.onsets - listing.onsets.clip(frames_s[0], frames_s[-1])
         listing.onsets = np.interp(listing.onsets, frames_s, np.arange(n_frames)) + beyond_s / period_s
         listing.in_frames = True
-        listing.notes.append(f"The channel {clock!r} is the frame clock.")
     return listing
 
 

@@ -12,7 +12,7 @@ from gluflow.assays.glutamate.responses.tables import is_responsive
 from gluflow.config.root import Settings
 from gluflow.errors import plain
 from gluflow.io.giant.imaging_path import ImagingPath
-from gluflow.report.page import Finding
+from gluflow.report.page import Finding, counted
 
 MOST_MISSING_SHARE = 0.15
 MOST_MOVEMENT_WIDTHS = 0.2  # a synapse that is left this far from its footprint loses 1% of its light
@@ -43,10 +43,11 @@ def response_findings(
         )
     responsive = is_responsive(sites.p_values).any(axis=1)
     if not responsive.any():
-        yield Finding(
-            "Nothing responds",
-            "to the stimuli more than by chance. If something should, check their times against the traces.",
-        )
+        n_stimuli = len(method.stimuli)
+        remedy = "If something should, check their times against the traces."
+        if n_stimuli < MIN_REPEATS:
+            remedy = f"With only {counted(n_stimuli, 'presentation')}, the test can hardly tell."
+        yield Finding("Nothing responds", f"to the stimuli more than by chance. {remedy}")
         return
     yield from _pulses(sites, responsive, method) if method.stimuli.are_pulses else ()
     yield from _running_down(sites, responsive, method)
@@ -102,6 +103,13 @@ def _design(method: Method, settings: Settings) -> Iterator[Finding]:
                 "The pulses",
                 f"are only {interval_frames:.1f} frames apart, so their amplitudes cannot be told apart. "
                 "List each train as one stimulus with a duration.",
+            )
+        n_trains = min(np.sum(stimuli.pulse[rows] == 1) for rows in stimuli.conditions.values())
+        if n_trains < MIN_REPEATS:
+            yield Finding(
+                "Release probability",
+                f"rests on only {counted(n_trains, 'repeat')} of each pulse. If the pulses are single ones and "
+                "not a train, give a table with a column `pulse` that is 1 throughout.",
             )
         return
     if not method.baseline_s:

@@ -257,7 +257,9 @@ def spoil(counts: np.ndarray, fault: str, start_s: float, rate_hz: float, gain: 
     return np.rint(spoiled).astype(np.int16)
 
 
-def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]], Truth]:
+def simulate_trials(
+    scene: Scene, seed: int, evoked: np.ndarray | None = None
+) -> tuple[list[Iterator[np.ndarray]], Truth]:
     """Simulate a raster-scanned experiment.
 
     Parameters
@@ -265,6 +267,8 @@ def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]]
     scene : Scene
     seed : int
         The same scene and seed give the same recording.
+    evoked : (trials, frames, synapses) ndarray, optional
+        Further releases, in dF/F.
 
     Returns
     -------
@@ -280,7 +284,7 @@ def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]]
     trials, shifts, traces, responses = [], [], [], []
     for index in range(scene.trials):
         moves_px = move_tissue(scene, rng)
-        releases = draw_releases(scene, tissue, rng)
+        releases = draw_releases(scene, tissue, rng) + (0 if evoked is None else evoked[index])
         glutamate = respond(releases, scene.rate_hz, scene.decay_s, scene.rise_s)
         calcium = respond(releases / 2, scene.rate_hz, scene.calcium_decay_s)
         remaining = remaining_light(scene, index)
@@ -308,10 +312,10 @@ def simulate_trials(scene: Scene, seed: int) -> tuple[list[Iterator[np.ndarray]]
     )
 
 
-def write_recording(folder: Path, scene: Scene, seed: int = 0) -> Truth:
+def write_recording(folder: Path, scene: Scene, seed: int = 0, evoked: np.ndarray | None = None) -> Truth:
     """Write one int16 TIFF a trial, with channels interleaved and no metadata."""
     folder.mkdir(parents=True, exist_ok=True)
-    trials, truth = simulate_trials(scene, seed)
+    trials, truth = simulate_trials(scene, seed, evoked)
     for number, blocks in enumerate(trials, start=1):
         tifffile.imwrite(
             folder / f"trial_{number:03d}.tif",

@@ -10,7 +10,13 @@ import numpy as np
 from gluflow.assays.glutamate.formats import listings, voltages
 from gluflow.assays.glutamate.formats.label_columns import take_directions, take_pulses
 from gluflow.assays.glutamate.formats.listings import Listing
-from gluflow.assays.glutamate.responses.stimuli import MAX_PULSE_S, Labels, Stimuli, number_pulses
+from gluflow.assays.glutamate.responses.stimuli import (
+    MAX_PULSE_S,
+    TRAIN_GAP_S,
+    Labels,
+    Stimuli,
+    number_pulses,
+)
 from gluflow.assays.glutamate.settings import StimulusSettings
 from gluflow.assays.glutamate.steps.labels import label_name, trial_labels
 from gluflow.config.root import Settings
@@ -44,8 +50,8 @@ def read_stimuli(trials: Sequence[Trial], clock: Clock, settings: Settings) -> S
     """
     given = settings.stimuli
     listing, trial, onsets_s = _list_and_place(trials, clock, given)
-    _check_within(listing, trials, clock, trial, onsets_s)
-    stimuli = describe_listing(listing, trial, onsets_s, given)
+    stimuli = _describe_listing(listing, trial, onsets_s, given)
+    _check_within(listing, trials, clock, stimuli.trial, stimuli.onset_s)
     from_sheet = {
         name: [values[index] for index in stimuli.trial]
         for name, values in trial_labels(trials, settings.export.labels).items()
@@ -64,10 +70,10 @@ def list_file(file: Path, given: StimulusSettings, n_frames: int, period_s: floa
     """Read one file of stimuli, of whichever kind, that goes with this many frames."""
     if file.suffix.lower() == ".nwb":
         return listings.list_nwb(file, given)
-    trace = voltages.read_large_trace(file, given)
+    trace = voltages.read_large_trace(file, given, period_s)
     if trace is None:
         table = listings.open_table(file)
-        trace = voltages.trace_of_table(table, given)
+        trace = voltages.trace_of_table(table, given, period_s)
         if trace is None:
             return listings.list_table(table, given, period_s)
     return voltages.list_trace(trace, given, n_frames, period_s)
@@ -271,7 +277,7 @@ def _check_within(
 # What the stimuli were
 
 
-def describe_listing(
+def _describe_listing(
     listing: Listing, trial: np.ndarray, onsets_s: np.ndarray, given: StimulusSettings
 ) -> Stimuli:
     """Give placed stimuli their labels, durations and pulses."""
@@ -298,6 +304,7 @@ def describe_listing(
         pulse = np.ones(len(trial), int)
     elif pulse is None:
         pulse = number_pulses(times_s)
+        notes.append(f"Pulses that are less than {TRAIN_GAP_S:g} s apart are numbered as one train.")
 
     rows, places = np.divmod(np.arange(len(trial) * given.pulses), given.pulses)
     return Stimuli(
@@ -360,4 +367,22 @@ def _compared(stimuli: Stimuli, given: StimulusSettings) -> list[str]:
         """Stimulus programs often call each grating a condition."""
         return len(set(directions)) > 1 and len(set(zip(values, directions, strict=True))) == len(set(values))
 
-    return [name for name in names if name in stimuli.labels and not names_the_grating(stimuli.labels[name])]
+    names = [name for name in names if name in stimuli.labels and not names_the_grating(stimuli.labels[name])]
+    for name in names:
+        _check_levels(name, stimuli.labels[name])
+    return names
+
+
+def _check_levels(name: str, values: list[str]) -> None:
+    """A slip in typing would make a condition of its own, and take its stimuli from the right one."""
+    levels = list(dict.fromkeys(values))
+    if "" in levels and len(levels) > 1:
+        raise GluflowError(f"The column {name!r} is empty for some of the stimuli or trials. Fill it in.")
+    spellings: dict[str, str] = {}
+    for level in levels:
+        first = spellings.setdefault("".join(level.casefold().split()), level)
+        if first != level:
+            raise GluflowError(
+                f"The column {name!r} has both {first!r} and {level!r}. Spell them alike if they are one "
+                "condition, or else tell them apart by more than capitals and spaces."
+            )
