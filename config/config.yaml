@@ -98,6 +98,45 @@ extraction:
   # The activity channel's variance per count above the offset: about the counts per photon.
   detector_gain:
 
+# When the stimuli came. Give one of `file`, `trigger` and `first_s`, and the run measures responses.
+stimuli:
+  # A table of onsets, an NWB file, or a TTL or photodiode trace; or a folder with one for each trial.
+  file:
+  # The ScanImage trigger that marks the stimuli, such as `auxTrigger0`.
+  trigger:
+  # For a protocol: the time of the first stimulus in each trial.
+  first_s:
+  # For a protocol: how many stimuli, or trains of pulses, each trial has.
+  count: 1
+  # For a protocol: the time from the start of one stimulus or train to the start of the next.
+  interval_s:
+  # How many pulses each onset sets off, such as 2 for pairs.
+  pulses: 1
+  # The time between those pulses.
+  pulse_interval_s:
+  # How long each stimulus lasts, in place of what the file says. Leave it empty for brief pulses.
+  duration_s:
+  # Added to every onset: the delay of the display or of the response, or an offset between clocks.
+  delay_s: 0.0
+  # The unit of the file's times, where its headings do not say. One of: s, ms, frames_from_0,
+  # frames_from_1.
+  time_unit:
+  # What the times count from: the start of each trial, or of the first. Empty: whichever is clear. One of:
+  # trial, experiment.
+  clock:
+  # The trace's column that marks the stimuli, or the NWB file's table of intervals, if it has several.
+  channel:
+  # The trace's column with a pulse for each frame. Empty: one with `frame` in its heading, if any.
+  frame_channel:
+  # A table of labels, such as `direction_deg`, with a row for each stimulus in the order given.
+  label_file:
+  # The columns of the sample sheet or of the stimuli whose levels are analysed apart and compared.
+  compare: ["condition"]
+  # The time before a lasting stimulus that is its baseline. Empty: the later half of the pause.
+  baseline_s:
+  # The least amplitude that counts as a success, in standard deviations of its noise.
+  success_sd: 3.0
+
 # SLAP2 recordings, which hold lines rather than frames.
 slap2:
   # The rate of the traces, and of the shifts.
@@ -117,6 +156,9 @@ slap2:
 export:
   # A curation file saved from the report. The sources that it lists are left out of every export.
   curation:
+  # Further columns for the glutamate assay's tables, by file, folder or pattern, as in `{"*": {animal:
+  # m1}}`. A sample sheet's own columns arrive here.
+  labels:
   # The least event listed and counted, in standard deviations of the noise.
   event_threshold_sd: 3.5
   # Write dF/F as a table with a row for each source and frame. Empty: up to two million rows.

@@ -73,7 +73,7 @@ class StimulusSettings(Section):
     clock: Literal["trial", "experiment"] | None = None
     """What the times count from: the start of each trial, or of the first. Empty: whichever is clear."""
     channel: str | None = None
-    """The trace's column that marks the stimuli, or the NWB file's table of intervals, if there are several."""
+    """The trace's column that marks the stimuli, or the NWB file's table of intervals, if it has several."""
     frame_channel: str | None = None
     """The trace's column with a pulse for each frame. Empty: one with `frame` in its heading, if any."""
     label_file: FileName | None = None

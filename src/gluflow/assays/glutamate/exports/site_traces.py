@@ -1,4 +1,4 @@
-"""An imaging path's traces as the analysis of responses takes them: on one rising clock, a few sites at a time."""
+"""An imaging path's traces for the analysis of responses: on one rising clock, a few sites at a time."""
 
 import numpy as np
 

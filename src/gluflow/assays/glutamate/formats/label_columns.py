@@ -59,8 +59,8 @@ def _refuse_codes(angles: np.ndarray, name: str, source: str) -> None:
         is_code |= angles == -1
     if is_code.any():
         raise GluflowError(
-            f"{source}: the column {name!r} holds {angles[is_code][0]:g}, which looks like a code, not an angle. "
-            "For a stimulus without a direction, write 'blank' or leave the cell empty."
+            f"{source}: the column {name!r} holds {angles[is_code][0]:g}, which looks like a code, not an "
+            "angle. For a stimulus without a direction, write 'blank' or leave the cell empty."
         )
 
 
@@ -71,8 +71,9 @@ def _guess_unit(angles: np.ndarray, name: str, source: str) -> str:
     elif _are_steps(angles):
         return "rad"
     raise GluflowError(
-        f"{source}: the column {name!r} runs from {angles.min():g} to {angles.max():g}, which could be degrees, "
-        f"radians or the stimuli's numbers. Head it '{name}_deg' or '{name}_rad', or else 'stimulus'."
+        f"{source}: the column {name!r} runs from {angles.min():g} to {angles.max():g}, which could be "
+        f"degrees, radians or the stimuli's numbers. Head it '{name}_deg' or '{name}_rad', or else "
+        "'stimulus'."
     )
 
 

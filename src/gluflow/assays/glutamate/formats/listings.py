@@ -221,7 +221,8 @@ def check_count(source: str, count: int) -> None:
     """Refuse what is too long to be a list of stimuli."""
     if count > MAX_STIMULI:
         raise GluflowError(
-            f"{source} gives {count:,} stimuli, and the limit is {MAX_STIMULI:,}. Check that it is the right file."
+            f"{source} gives {count:,} stimuli, and the limit is {MAX_STIMULI:,}. Check that it is the "
+            "right file."
         )
 
 
@@ -255,7 +256,7 @@ def list_nwb(file: Path, settings: StimulusSettings) -> Listing:
         raise GluflowError(f"{file} is not a readable NWB file ({error}). Copy it again.") from error
     zero_s = float(min(starts_s, default=0))
     labels = {column_key(key): list(map(_text, values)) for key, values in columns.items()}
-    note = f"The stimuli are the intervals {name!r}. The first frame is taken to lie at {zero_s:g} s of that file."
+    note = f"The stimuli are the intervals {name!r}. The first frame is taken to lie at their {zero_s:g} s."
     return Listing(str(file), onsets_s - zero_s, stops_s - onsets_s, labels=labels, notes=[note])
 
 

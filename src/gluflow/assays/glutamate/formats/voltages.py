@@ -139,8 +139,9 @@ def _stimulus_edges(trace: Trace, channel: str) -> np.ndarray:
     n_pulses, n_all = len(edges[::2]), len(_crossings(shares - rest, lesser / 2, lesser)[::2])
     if n_all > n_pulses:
         raise GluflowError(
-            f"{trace.source}: {channel!r} has {n_pulses:,} tall pulse(s) and {n_all - n_pulses:,} lower one(s), "
-            "so it is unclear which are stimuli. Remove any artefact, or give the onsets in a table."
+            f"{trace.source}: {channel!r} has {n_pulses:,} tall pulse(s) and {n_all - n_pulses:,} lower "
+            "one(s), so it is unclear which are stimuli. Remove any artefact, or give the onsets in a "
+            "table."
         )
     return trace.times_s[edges]
 

@@ -88,9 +88,9 @@ def _artefacts(path: ImagingPath, responses: PathResponses) -> Iterator[Finding]
     if abs(share) > max(MOST_STRAY_SHARE, CLEAR_ERRORS * error) and np.isfinite(error):
         yield Finding(
             "Stray light",
-            f"may be locked to the stimuli: where there is no tissue, the field changes with them by {share:.0%} "
-            "of a typical source's light. Light from a screen or an LED does that, and so does a responding "
-            "neuropil. Look at the response image, and shield the objective.",
+            "may be locked to the stimuli: where there is no tissue, the field changes with them by "
+            f"{share:.0%} of a typical source's light. Light from a screen or an LED does that, and so does "
+            "a responding neuropil. Look at the response image, and shield the objective.",
         )
 
 
@@ -108,15 +108,15 @@ def _design(method: Method, settings: Settings) -> Iterator[Finding]:
         if n_trains < MIN_REPEATS:
             yield Finding(
                 "Release probability",
-                f"rests on only {counted(n_trains, 'repeat')} of each pulse. If the pulses are single ones and "
-                "not a train, give a table with a column `pulse` that is 1 throughout.",
+                f"rests on only {counted(n_trains, 'repeat')} of each pulse. If the pulses are single ones "
+                "and not a train, give a table with a column `pulse` that is 1 throughout.",
             )
         return
     if not method.baseline_s:
         yield Finding(
             "The stimuli",
-            "leave no pause for a baseline, so responses are measured from F0, which takes up any that lasts. "
-            "Differences between stimuli hold, but the amplitudes and indices are uncertain.",
+            "leave no pause for a baseline, so responses are measured from F0, which takes up any that "
+            "lasts. Differences between stimuli hold, but the amplitudes and indices are uncertain.",
         )
     longest_s = float(stimuli.duration_s.max())
     if longest_s > 0.55 * settings.extraction.baseline_window_s:
@@ -143,8 +143,8 @@ def _pulses(sites: SiteResponses, responsive: np.ndarray, method: Method) -> Ite
     if not EARLIEST_LATENCY_FRAMES * method.period_s < latency_s < latest_s:
         yield Finding(
             "The responses",
-            f"begin {plain(1000 * abs(latency_s))} ms or more {'before' if latency_s < 0 else 'after'} the pulses, "
-            "so their amplitudes may be wrong. Check the stimuli's times, or set stimuli.delay_s.",
+            f"begin {plain(1000 * abs(latency_s))} ms or more {'before' if latency_s < 0 else 'after'} the "
+            "pulses, so their amplitudes may be wrong. Check the stimuli's times, or set stimuli.delay_s.",
         )
 
 
@@ -164,8 +164,9 @@ def _running_down(sites: SiteResponses, responsive: np.ndarray, method: Method) 
         if late < LEAST_LEFT_SHARE * early and early - late > CLEAR_ERRORS * np.hypot(*errors):
             yield Finding(
                 "The responses",
-                f"run down{f' in {name}' if name else ''}: the last third of the stimuli give {late / early:.0%} "
-                "of what the first third gave. If a treatment explains that, give its trials a condition.",
+                f"run down{f' in {name}' if name else ''}: the last third of the stimuli give "
+                f"{late / early:.0%} of what the first third gave. If a treatment explains that, give its "
+                "trials a condition.",
             )
     dimmest, brightest = (
         min(lights, key=lambda name: lights[name]),

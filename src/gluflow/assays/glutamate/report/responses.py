@@ -83,7 +83,7 @@ def _pooled_labels(method: Method) -> Iterator[str]:
     stimuli = method.stimuli
     for name in stimuli.from_sheet:
         if any(len({stimuli.labels[name][row] for row in rows}) > 1 for rows in stimuli.conditions.values()):
-            yield f"Trials that differ in {name!r} are pooled; to analyse them apart, name it in stimuli.compare."
+            yield f"Trials that differ in {name!r} are pooled. To compare them, name it in stimuli.compare."
 
 
 def _facts(responses: PathResponses, method: Method) -> Part:

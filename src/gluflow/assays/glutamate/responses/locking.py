@@ -1,4 +1,4 @@
-"""Whether a trace is locked to the stimuli: is it higher after their onsets than after random moments?
+"""The test of whether a trace is higher after the stimuli's onsets than after random moments.
 
 The random moments come from the same trace, so the test assumes nothing of the noise or of spontaneous
 release, which is far from Gaussian.
@@ -29,7 +29,7 @@ class Windows(NamedTuple):
 def window_means(
     values: np.ndarray, times_s: np.ndarray, period_s: float, starts_s: np.ndarray, stops_s: np.ndarray
 ) -> np.ndarray:
-    """Return the mean of (traces, frames) `values` in each window, or NaN if too few frames are left there."""
+    """Return the mean of (traces, frames) `values` in each window; NaN if too few frames are left."""
     padding = ((0, 0), (1, 0))
     sums = np.pad(np.nancumsum(values, axis=1, dtype=float), padding)
     counts = np.pad(np.cumsum(np.isfinite(values), axis=1, dtype=np.int32), padding)

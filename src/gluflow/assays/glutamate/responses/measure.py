@@ -68,7 +68,7 @@ class Method(NamedTuple):
         return amplitudes.is_quiet(times_s, self.onsets_s - self.period_s, stops_s)
 
     def test(self, values: np.ndarray, times_s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (traces, presentations) changes of any traces, and their (traces, conditions) p-values."""
+        """Return the (traces, presentations) changes of traces, and their (traces, conditions) p-values."""
         moments_s = locking.random_moments_s(times_s, self.period_s, len(self.onsets_s))
         both = locking.window_changes(
             values, times_s, self.period_s, np.r_[self.onsets_s, moments_s], self.windows

@@ -65,7 +65,7 @@ def load_responses(job: Job, path: int) -> PathResponses:
 
 
 def build_tables(results: Results, measured: dict[int, PathResponses]) -> tuple[Table, dict[str, Table]]:
-    """Return the table of the stimuli, and the tables of the responses by name. Those of ROIs begin `roi_`."""
+    """Return the table of the stimuli, and those of the responses by name. The ROIs' begin `roi_`."""
     parts: dict[str, list[Table]] = {}
     presentations = {}
     for number, path in results.paths.items():

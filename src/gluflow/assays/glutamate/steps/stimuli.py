@@ -208,8 +208,9 @@ def _match_trials(listing: Listing, trials: Sequence[Trial], clock: Clock) -> np
     names = [trial.name for trial in trials[:n_trials]]
     if unknown := [text for text, key in zip(typed, keys, strict=True) if key not in known]:
         raise GluflowError(
-            f"{listing.source} names the trial {unknown[0]!r}, but the {n_trials} trial(s) are {name_some(names)}. "
-            "Correct the table or the data. If that column only counts the stimuli, set stimuli.clock=experiment."
+            f"{listing.source} names the trial {unknown[0]!r}, but the {n_trials} trial(s) are "
+            f"{name_some(names)}. Correct the table or the data. If that column only counts the stimuli, "
+            "set stimuli.clock=experiment."
         )
     found = [known[key] for key in keys]
     if missing := [
@@ -237,14 +238,14 @@ def _find_clock(listing: Listing, clock: Clock) -> str:
         return "experiment"
     if fits_first:
         raise GluflowError(
-            f"{listing.source} has no column 'trial', and its stimuli fit into one of the {len(clock.trials)} "
-            "trials. Add the column, or set stimuli.clock: to trial if every trial had these stimuli, and to "
-            "experiment if only the first did."
+            f"{listing.source} has no column 'trial', and its stimuli fit into one of the "
+            f"{len(clock.trials)} trials. Add the column, or set stimuli.clock: to trial if every trial had "
+            "these stimuli, and to experiment if only the first did."
         )
     raise GluflowError(
-        f"{listing.source} runs on beyond the first trial, but the movies do not say exactly when each trial began. "
-        "Give the times within each trial, with a column 'trial'. If no time passed between the trials, set "
-        "stimuli.clock=experiment."
+        f"{listing.source} runs on beyond the first trial, but the movies do not say exactly when each "
+        "trial began. Give the times within each trial, with a column 'trial'. If no time passed between "
+        "the trials, set stimuli.clock=experiment."
     )
 
 
@@ -268,9 +269,10 @@ def _check_within(
     if len(outside):
         index = trial[outside[0]]
         raise GluflowError(
-            f"{listing.source}: {len(outside):,} of the {len(trial):,} stimuli lie outside the movies. The first is at "
-            f"{onsets_s[outside[0]]:g} s of {trials[index].name}, which lasts {clock.trials[index].duration_s:g} s. "
-            "Check their unit, what they count from, and the frame rate."
+            f"{listing.source}: {len(outside):,} of the {len(trial):,} stimuli lie outside the movies. The "
+            f"first is at {onsets_s[outside[0]]:g} s of {trials[index].name}, which lasts "
+            f"{clock.trials[index].duration_s:g} s. Check their unit, what they count from, and the frame "
+            "rate."
         )
 
 
@@ -288,8 +290,8 @@ def _describe_listing(
     if len(np.unique(times_s.round(6))) < len(times_s):
         _, firsts, counts = np.unique(times_s.round(6), return_index=True, return_counts=True)
         raise GluflowError(
-            f"{listing.source} has {counts.max()} stimuli at {onsets_s[firsts[counts.argmax()]]:g} s of one trial. "
-            "Remove the repeats or, if they belong to different trials, add a column 'trial'."
+            f"{listing.source} has {counts.max()} stimuli at {onsets_s[firsts[counts.argmax()]]:g} s of one "
+            "trial. Remove the repeats or, if they belong to different trials, add a column 'trial'."
         )
     labels = dict(listing.labels)
     if given.label_file:
@@ -327,8 +329,8 @@ def _labels_in_order(file: Path, source: str, times_s: np.ndarray) -> Labels:
     if n_rows == trains.max() + 1 and np.all(np.diff(times_s) > 0) and np.ptp(np.bincount(trains)) == 0:
         return {name: [values[train] for train in trains] for name, values in labels.items()}
     raise GluflowError(
-        f"{source} gives {len(times_s):,} stimuli, but {file} has labels for {n_rows:,}. They are matched by order, "
-        "so they must agree. If a screen flickers within each stimulus, set stimuli.duration_s."
+        f"{source} gives {len(times_s):,} stimuli, but {file} has labels for {n_rows:,}. They are matched "
+        "by order, so they must agree. If a screen flickers within each stimulus, set stimuli.duration_s."
     )
 
 
@@ -347,8 +349,9 @@ def _durations_s(listing: Listing, given: StimulusSettings, *, has_directions: b
         )
     if is_brief.any() and not is_brief.all():
         raise GluflowError(
-            f"{listing.source}: stimulus {is_brief.argmax() + 1} is a brief pulse or has no duration, while others last "
-            f"up to {durations_s.max():g} s. Fill it in, set stimuli.duration_s for all, or list only one kind."
+            f"{listing.source}: stimulus {is_brief.argmax() + 1} is a brief pulse or has no duration, while "
+            f"others last up to {durations_s.max():g} s. Fill it in, set stimuli.duration_s for all, or "
+            "list only one kind."
         )
     return durations_s
 
@@ -358,8 +361,8 @@ def _compared(stimuli: Stimuli, given: StimulusSettings) -> list[str]:
     names = [label_name(name) for name in given.compare]
     if unknown := [name for name in names if name not in stimuli.labels and name != "condition"]:
         raise GluflowError(
-            f"stimuli.compare names {unknown[0]!r}, but the labels are: {', '.join(stimuli.labels) or 'none'}. "
-            "Name a column of the sample sheet or of the stimuli."
+            f"stimuli.compare names {unknown[0]!r}, but the labels are: "
+            f"{', '.join(stimuli.labels) or 'none'}. Name a column of the sample sheet or of the stimuli."
         )
     directions = np.nan_to_num(stimuli.direction_deg, nan=-1).tolist()
 
