@@ -114,7 +114,7 @@ stimuli:
   pulses: 1
   # The time between those pulses.
   pulse_interval_s:
-  # How long each stimulus lasts, in place of what the file says. Leave it empty for brief pulses.
+  # How long each stimulus lasts, in place of what the file says. 0 makes each a brief pulse.
   duration_s:
   # Added to every onset: the delay of the display or of the response, or an offset between clocks.
   delay_s: 0.0

@@ -38,7 +38,7 @@ def open_results(location: str | os.PathLike[str]) -> "Results":
     >>> with gluflow.open_results("results") as results:
     ...     path = results.path()
     ...     dff = path.dff()  # (n_sources, n_frames)
-    ...     time_s = np.arange(path.n_frames) / path.frame_rate_hz  # without the pauses between trials
+    ...     time_s = path.experiment_times_s  # (n_frames,)
     """
     from gluflow.io.giant.results import Results  # every job imports this package; few need HDF5
 

@@ -23,15 +23,15 @@ TIMES_S = np.arange(500) / 50
 SAMPLES_S = np.arange(2000) / 200
 
 
-def read(n_trials=2, *, times_s=TIMES_S, pauses_known=False, triggers_s=None, labels=None, **stimuli):
+def read(
+    n_trials=2, *, times_s=TIMES_S, pause_s=0, pauses_known=False, triggers_s=None, labels=None, **stimuli
+):
     trials = [
         Trial(f"p1t{n}", f"m_{n:03d}", (f"/raw/m_{n:03d}.tif",), (len(times_s), 1, 8, 8), 50.0)
         for n in range(1, n_trials + 1)
     ]
     own = TrialClock(times_s, 0.02, triggers_s=triggers_s or {})
-    clock = Clock(
-        [own] * n_trials, (15.0 if pauses_known else 10.0) * np.arange(n_trials), None, pauses_known
-    )
+    clock = Clock([own] * n_trials, (10.0 + pause_s) * np.arange(n_trials), None, pauses_known)
     return read_stimuli(trials, clock, Settings(stimuli=stimuli, export={"labels": labels or {}}))
 
 
@@ -70,7 +70,7 @@ def trace(heading, *columns):
         ("trial,frame,duration_frames,angle\n1,76,100,45\n2,201,100,270", {"time_unit": "frames_from_1"}),
         ("frame,angle\n75,45\n700,270", {"time_unit": "frames_from_0", "duration_s": 2}),
         ("onset_s,direction\n1.4,45\n13.9,270", {"clock": "experiment", "duration_s": 2, "delay_s": 0.1}),
-        ("onset_s,duration_s,direction\n1.5,2,45\n19,2,270", {"pauses_known": True}),
+        ("onset_s,duration_s,direction\n1.5,2,45\n19,2,270", {"pause_s": 5, "pauses_known": True}),
     ],
 )
 def test_every_spelling_gives_the_same_gratings(saved, text, settings):
@@ -110,6 +110,21 @@ def test_labels_stay_as_typed_and_a_trial_may_have_no_stimulus(saved):
     file = saved("trial,onset_s,duration_s,Odour,source\nm_001,2,1,007,a\nm_001,4,1,010,b\nm_002,,,,")
     stimuli = read(file=file, labels={"*": {"Animal": "m1"}})
     assert stimuli.labels == {"odour": ["007", "010"], "label_source": ["a", "b"], "animal": ["m1", "m1"]}
+
+
+def test_dates_that_are_good_only_to_the_second_place_no_stimulus(saved):
+    settings = {"file": saved("onset_s\n2\n16"), "clock": "experiment"}
+    assert_allclose(read(pause_s=0.7, **settings).onset_s, [2, 6])  # the dates' rounding, not a pause
+    with pytest.raises(GluflowError, match="show pauses between them"):
+        read(pause_s=5, **settings)
+
+
+def test_a_wide_gate_can_stand_for_a_pulse_or_a_train(saved):
+    file = saved("onset_s,duration_s\n2,0.1\n4,0.1")
+    assert read(1, file=file, duration_s=0).pulse.tolist() == [1, 1]
+    assert read(1, file=file, pulses=2, pulse_interval_s=0.05).pulse.tolist() == [1, 2, 1, 2]
+    with pytest.raises(GluflowError, match="If it marks every pulse"):
+        read(1, file=saved("onset_s\n2\n2.051"), pulses=2, pulse_interval_s=0.05)
 
 
 def test_frames_are_counted_across_a_gap(saved):

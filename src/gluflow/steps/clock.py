@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from gluflow.pipeline.trial import Trial
 from gluflow.steps.slap2_frames import frame_grid
 
 # A given frame rate that differs by more from the stamps' is meant to correct them, and so replaces them.
-STAMP_TOLERANCE = 0.02
+STAMP_TOLERANCE = 0.01
 WALL_CLOCK_STEP_S = 1.0  # some files date their start only to the second
 UNDATED = datetime(1900, 1, 1)  # stands in for the zero of a line clock whose date is unknown
 
@@ -99,14 +100,24 @@ def read_clocks(trials: Sequence[Trial], acquisition: AcquisitionSettings) -> di
     dated = {path: _dated_starts(clocks, zero) for path, clocks in by_path.items()}
     started = zero if zero and zero.year > UNDATED.year else None
     if all(starts_s is not None for starts_s in dated.values()):
-        fractions = [clock.started.microsecond for clock in own if clock.started]
-        n_epochs = len({trial.details.get("epoch") for trial in trials})  # each is dated by its file's name
-        is_exact = len(trials) == len(by_path) or (n_epochs == 1 and (trials[0].is_slap2 or any(fractions)))
+        is_exact = len(trials) == len(by_path) or _are_dated_to_a_frame(trials, by_path)
         return {path: Clock(by_path[path], np.array(dated[path]), started, is_exact) for path in by_path}
 
     durations_s = np.max([[clock.duration_s for clock in clocks] for clocks in by_path.values()], axis=0)
     starts_s = np.r_[0, np.cumsum(durations_s[:-1])]
     return {path: Clock(clocks, starts_s, started, len(clocks) == 1) for path, clocks in by_path.items()}
+
+
+def _are_dated_to_a_frame(trials: Sequence[Trial], by_path: dict[int, list[TrialClock]]) -> bool:
+    if trials[0].is_slap2:  # an epoch has one line clock, and is itself dated only by its file's name
+        return len({trial.details.get("epoch") for trial in trials}) == 1
+    dated = [[(each.started, each) for each in clocks if each.started] for clocks in by_path.values()]
+    overlap = any(
+        (following - started).total_seconds() < clock.duration_s - clock.period_s
+        for pairs in dated
+        for (started, clock), (following, _) in pairwise(pairs)
+    )
+    return not overlap and any(started.microsecond for pairs in dated for started, _ in pairs)
 
 
 def _dated_starts(clocks: list[TrialClock], zero: datetime | None) -> list[float] | None:

@@ -139,6 +139,9 @@ def test_continuous_recording_with_a_missing_chunk_and_a_late_light(tmp_path, ru
     assert score_run(tmp_path / "out", answers)["f1"] >= 0.9
     with gluflow.open_results(tmp_path / "out") as results:
         assert results.is_slap2
+        times_s = results.path(2).experiment_times_s
+    assert times_s - times_s[0] == pytest.approx((lines - lines[0]) * 9.63e-5, abs=2e-4)
+    assert times_s[0] == pytest.approx(0.5, abs=0.01)
 
 
 def test_integration_rois_are_imaged_but_spoil_neither_gain_nor_sources(tmp_path, run_stages):

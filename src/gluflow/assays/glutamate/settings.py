@@ -64,8 +64,8 @@ class StimulusSettings(Section):
     """How many pulses each onset sets off, such as 2 for pairs."""
     pulse_interval_s: float | None = Field(None, gt=0)
     """The time between those pulses."""
-    duration_s: float | None = Field(None, gt=0)
-    """How long each stimulus lasts, in place of what the file says. Leave it empty for brief pulses."""
+    duration_s: float | None = Field(None, ge=0)
+    """How long each stimulus lasts, in place of what the file says. 0 makes each a brief pulse."""
     delay_s: float = 0.0
     """Added to every onset: the delay of the display or of the response, or an offset between clocks."""
     time_unit: Literal["s", "ms", "frames_from_0", "frames_from_1"] | None = None

@@ -26,7 +26,7 @@ from gluflow.io.tables.grids import SUFFIXES
 from gluflow.io.text import natural_key
 from gluflow.pipeline.trial import Trial
 from gluflow.rois.roi import name_some
-from gluflow.steps.clock import Clock, TrialClock
+from gluflow.steps.clock import WALL_CLOCK_STEP_S, Clock, TrialClock
 
 _TRIAL_LENGTH_S = 1e6  # puts the trials on one axis, only to sort the stimuli
 
@@ -251,12 +251,28 @@ def _find_clock(listing: Listing, clock: Clock) -> str:
 
 def _on_experiment_clock(listing: Listing, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     counts = np.array([len(each.times_s) for each in clock.trials])
-    starts = np.cumsum(counts) - counts if listing.in_frames else clock.starts_s
+    starts = np.cumsum(counts) - counts if listing.in_frames else _trial_starts_s(listing, clock)
     trial = (np.searchsorted(starts, listing.onsets + 1e-9, "right") - 1).clip(0)
     if len(starts) > 1:
         listing.notes.append("The times count from the start of the first trial.")
     listing.spans_trials = True
     return trial, _seconds_in_trials(listing, trial, clock, starts)
+
+
+def _trial_starts_s(listing: Listing, clock: Clock) -> np.ndarray:
+    """Return the trials' starts to a frame. Dates that are good only to the second cannot place stimuli."""
+    if clock.pauses_known:
+        return clock.starts_s
+    durations_s = np.array([each.duration_s for each in clock.trials])
+    joined_s = np.cumsum(durations_s) - durations_s
+    has_pause = np.ptp(clock.starts_s - joined_s) > WALL_CLOCK_STEP_S
+    if has_pause or not durations_s[:-1].all():
+        cause = "show pauses between them" if has_pause else "include one that cannot be read"
+        raise GluflowError(
+            f"{listing.source} counts from the first trial, but the trials {cause}, of a length that is not "
+            "known to a frame. Give the times within each trial, with a column 'trial'."
+        )
+    return joined_s
 
 
 def _check_within(
@@ -287,18 +303,13 @@ def _describe_listing(
         raise GluflowError(f"{listing.source} gives no stimulus. Check that it is the right one.")
     listings.check_count(listing.source, len(onsets_s) * given.pulses)
     times_s = trial * _TRIAL_LENGTH_S + onsets_s
-    if len(np.unique(times_s.round(6))) < len(times_s):
-        _, firsts, counts = np.unique(times_s.round(6), return_index=True, return_counts=True)
-        raise GluflowError(
-            f"{listing.source} has {counts.max()} stimuli at {onsets_s[firsts[counts.argmax()]]:g} s of one "
-            "trial. Remove the repeats or, if they belong to different trials, add a column 'trial'."
-        )
+    _check_apart(listing.source, times_s, given)
     labels = dict(listing.labels)
     if given.label_file:
         labels |= _labels_in_order(Path(given.label_file), listing.source, times_s)
     direction_deg, notes = take_directions(labels, given.label_file or listing.source, len(trial))
     pulse = take_pulses(labels, listing.source)
-    durations_s = _durations_s(listing, given, has_directions=bool(notes))
+    durations_s = _durations_s(listing, given, has_directions=np.isfinite(direction_deg).any())
     if durations_s.max() > MAX_PULSE_S:
         labels |= {} if pulse is None else {"pulse": list(map(str, pulse))}
         pulse = np.zeros(len(trial), int)
@@ -320,6 +331,22 @@ def _describe_listing(
     )
 
 
+def _check_apart(source: str, times_s: np.ndarray, given: StimulusSettings) -> None:
+    """Refuse stimuli that coincide, and trains that run into each other."""
+    distinct_s, counts = np.unique(times_s.round(6), return_counts=True)
+    if counts.max() > 1:
+        raise GluflowError(
+            f"{source} has {counts.max()} stimuli at {distinct_s[counts.argmax()] % _TRIAL_LENGTH_S:g} s of "
+            "one trial. Remove the repeats or, if they belong to different trials, add a column 'trial'."
+        )
+    closest_s = np.diff(distinct_s).min(initial=np.inf)
+    if closest_s < (given.pulses - 0.5) * (given.pulse_interval_s or 0):
+        raise GluflowError(
+            f"{source} has onsets only {closest_s:.3g} s apart, which leaves no room for {given.pulses} "
+            "pulses after each. If it marks every pulse, leave out stimuli.pulses and its interval."
+        )
+
+
 def _labels_in_order(file: Path, source: str, times_s: np.ndarray) -> Labels:
     """Read a label for each stimulus, or for each train."""
     labels = listings.read_labels(file)
@@ -335,7 +362,9 @@ def _labels_in_order(file: Path, source: str, times_s: np.ndarray) -> Labels:
 
 
 def _durations_s(listing: Listing, given: StimulusSettings, *, has_directions: bool) -> np.ndarray:
-    if given.duration_s:
+    if given.pulses > 1 and given.duration_s is None:  # what lasts is the gate of the train
+        return np.zeros(len(listing.onsets))
+    if given.duration_s is not None:
         return np.full(len(listing.onsets), given.duration_s)
     durations_s = np.nan_to_num(listing.durations_s).round(9)
     if durations_s.min() < 0:
