@@ -88,6 +88,20 @@ def tiny_results(gluflow, tiny_run, tiny_raw):
     return out
 
 
+@pytest.fixture(scope="session")
+def paired_pulses(tmp_path_factory, run_stages):
+    """Pairs of pulses before and after a drug: the folder, the settings, the truth and what was released."""
+    from dataclasses import replace
+
+    from gluflow.assays.glutamate.simulate import pulses
+
+    folder, scene = tmp_path_factory.mktemp("pairs"), replace(pulses.DEMO, trials=2, width=48, synapses=6)
+    truth, released_dff = pulses.write_pairs(folder / "raw", scene)
+    settings = {"acquisition": {"frame_rate_hz": scene.rate_hz}, "stimuli": pulses.protocol(scene)}
+    run_stages(folder / "samples.csv", folder / "out", settings)
+    return folder, settings, truth, released_dff
+
+
 @pytest.fixture
 def start_gluflow():
     """Start the real command in a process group of its own, which is killed after the test."""

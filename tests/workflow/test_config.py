@@ -177,9 +177,12 @@ def test_a_mistake_in_a_sheet_is_named(tmp_path, text, message):
         load_request([], {"data": [str(tmp_path / "sheet.csv")]})
 
 
-def test_notes_in_a_sheet_are_passed_over_aloud(tmp_path, caplog):
+def test_notes_in_a_sheet_are_labels_or_are_passed_over_aloud(tmp_path, caplog):
     (tmp_path / "sheet.csv").write_text("file,experimenter,genotype,trial\na.tif,AB,wt,1\nb.tif,CD,wt,2")
-    assert len(load_request([], {"data": [str(tmp_path / "sheet.csv")]}).experiments[""].data) == 2
+    data = {"data": [str(tmp_path / "sheet.csv")]}
+    labels = load_request([], data).experiments[""].export.labels
+    assert labels[str(tmp_path / "b.tif")] == {"experimenter": "CD", "genotype": "wt", "trial": "2"}
+    assert len(load_request([], data | {"assay": "cell_traces"}).experiments[""].data) == 2
     assert "experimenter, genotype, trial" in caplog.text
 
 
