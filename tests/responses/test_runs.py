@@ -73,7 +73,7 @@ def test_points_are_measured_and_reach_nwb_without_a_new_search(paired_pulses, r
     points = roifile.ImagejRoi.frompoints(points_px[:, ::-1], name="bouton")
     points.roitype = roifile.ROI_TYPE.POINT
     points.tofile(tmp_path / "points.roi")
-    changes = {"annotations": [str(tmp_path / "points.roi")], "export": {"nwb": True}}
+    changes = {"annotations": str(tmp_path / "points.roi"), "export": {"nwb": True}}
     jobs = run_stages(folder / "samples.csv", out, settings | changes)
     assert not [job for job in jobs if job.startswith(("register", "evidence", "choose", "extract"))]
 

@@ -25,6 +25,7 @@ RIDGE = 1e-6  # keeps a fit solvable when a pulse has no frames; the templates p
 MAX_LATENCY_S = 0.1
 LATENCY_STEPS = 25
 DECAY_FACTORS = 2 ** np.linspace(-1, 1, 13)
+SEARCH_SCALES = (1.0, 0.6, 0.3)  # of the range that is tried in each round
 RISE_SHARES = (0.0, 0.03, 0.06, 0.12, 0.25, 0.5)  # of the decay
 TEMPLATE_SITES, TEMPLATE_PULSES = 24, 150  # enough to settle its four figures
 EXPOSURE_SAMPLES = 4
@@ -287,18 +288,22 @@ def fit_template(traces: Traces, onsets_s: np.ndarray, guess: Template, *, free:
 
     latencies_s, step_s = np.linspace(earliest_s, latest_s, LATENCY_STEPS, retstep=True)
     template = best([replace(guess, latency_s=float(latency_s)) for latency_s in latencies_s])
-    if "decay_s" in free:
+    step_s = max(step_s, traces.period_s)
+    # A late, short transient looks much like an early, long one, so the search goes round, ever finer.
+    for scale in SEARCH_SCALES:
+        if "decay_s" in free:
+            decays_s = (template.decay_s * DECAY_FACTORS**scale).tolist()
+            template = best([replace(template, decay_s=decay_s) for decay_s in decays_s])
+        nearby_s = (template.latency_s + scale * step_s * np.linspace(-1, 1, 7)).tolist()
+        rises_s = [share * template.decay_s for share in RISE_SHARES] if "rise_s" in free else [guess.rise_s]
         template = best(
-            [replace(template, decay_s=float(guess.decay_s * factor)) for factor in DECAY_FACTORS]
+            [replace(template, latency_s=at_s, rise_s=rise_s) for at_s in nearby_s for rise_s in rises_s]
         )
-    nearby_s = (template.latency_s + max(step_s, traces.period_s) * np.linspace(-1, 1, 9)).tolist()
-    rises_s = [share * template.decay_s for share in RISE_SHARES] if "rise_s" in free else [guess.rise_s]
-    template = best(
-        [replace(template, latency_s=at_s, rise_s=rise_s) for at_s in nearby_s for rise_s in rises_s]
-    )
-    # Scanned rows are half a frame late on average, which the latency has made up for so far.
-    later_s = template.latency_s + traces.period_s * np.linspace(0, 1, 5)
-    return best([template, *(replace(template, latency_s=float(at_s), scanned=True) for at_s in later_s)])
+        if not template.scanned:
+            # Scanned rows are half a frame late on average, which the latency has made up for so far.
+            later_s = (template.latency_s + traces.period_s * np.linspace(0, 1, 5)).tolist()
+            template = best([template, *(replace(template, latency_s=s, scanned=True) for s in later_s)])
+    return template
 
 
 # Drawn ROIs
