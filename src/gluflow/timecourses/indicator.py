@@ -101,11 +101,15 @@ def _regress_falls(
     most_hidden: float,
     absorbed_next: float,
 ) -> float | None:
-    earlier, now, following = instruments[:, :-2], traces[:, 1:-1], traces[:, 2:]
+    earlier = instruments[:, :-2]
+    now = traces[:, 1:-1]
+    following = traces[:, 2:]
     signal = np.maximum(np.mean(traces[:, :-2] * now, axis=1, keepdims=True), 0)
     worth = signal / (signal + FAINT_VARIANCE) / earlier.var(axis=1, keepdims=True)
     lean = LEAN_SD * signal / (signal + BRIGHT_VARIANCE)
-    weights, gamma, usual = np.ones_like(now), 0.0, np.zeros_like(signal)
+    weights = np.ones_like(now)
+    gamma = 0.0
+    usual = np.zeros_like(signal)
     power = np.ones_like(signal)
     for number in range(ROUNDS):
         counts = weights.sum(axis=1, keepdims=True) + 1e-9
