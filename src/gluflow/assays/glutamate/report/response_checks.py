@@ -53,7 +53,7 @@ def response_findings(
     yield from _running_down(sites, responsive, method)
 
 
-def response_figures(path: ImagingPath, responses: PathResponses) -> dict[str, Any]:
+def response_figures(path: ImagingPath, responses: PathResponses, method: Method) -> dict[str, Any]:
     """Return the figures behind those findings, for `verdict.json`."""
     figures = {
         "presentations": len(responses.stimuli),
@@ -62,7 +62,7 @@ def response_figures(path: ImagingPath, responses: PathResponses) -> dict[str, A
         "stray_light_share": _stray_light(path, responses)[0],
     }
     if responses.stimuli.are_pulses:
-        figures |= {"latency_s": responses.template.latency_s, "decay_s": responses.template.decay_s}
+        figures |= {"latency_s": method.latency_s, "decay_s": method.template.decay_s}
     return figures
 
 

@@ -97,7 +97,7 @@ def _facts(responses: PathResponses, method: Method) -> Part:
         facts["Conditions"] = "; ".join(stimuli.conditions)
     if stimuli.are_pulses:
         facts["Pulses per train"] = int(stimuli.pulse.max())
-        facts["Fitted latency"] = f"{1000 * template.latency_s:z.1f} ms"
+        facts["Fitted latency"] = f"{1000 * method.latency_s:z.1f} ms"
         facts["Fitted decay"] = f"{plain(1000 * template.decay_s)} ms"
     else:
         facts["Response window"] = f"{plain(np.median(stimuli.duration_s))} s"
@@ -308,15 +308,17 @@ def _curve(dff: np.ndarray, method: Method, label: str, levels: dict[str, np.nda
             np.arange(len(levels), dtype=float),
             [(float(at), f" {level}") for at, level in enumerate(levels)],
         )
+    # An interval is drawn as a bar with two caps, after which NaN lifts the pen.
+    bars_x = x[:, None] + 0.01 * np.ptp(x) * np.array([-1, 1, 0, 0, -1, 1, 0])
     lines = []
     for index, (name, own) in enumerate(method.stimuli.conditions.items()):
         by_level = np.full((len(levels), max(map(len, levels.values()))), np.nan)
         for values, rows in zip(by_level, levels.values(), strict=True):
             values[: len(rows)] = np.where(np.isin(rows, own), dff[rows], np.nan)
         means, colour = statistics.mean_response(by_level), COLOURS[index % len(COLOURS)]
-        bars = np.column_stack([means["mean_dff_low"], means["mean_dff_high"], np.full(len(x), np.nan)])
+        bars = np.column_stack([means["mean_dff_low"]] * 3 + [means["mean_dff_high"]] * 3 + [np.nan * x])
         lines.append(parts.line(means["mean_dff"], x, name=name, colour=colour))
-        lines.append(parts.line(bars.ravel(), np.repeat(x, 3), style="thin", colour=colour))
+        lines.append(parts.line(bars.ravel(), bars_x.ravel(), style="thin", colour=colour))
     return parts.plot(
         lines, f"Mean amplitude by {label}, with 95% intervals", x_label=label, y_label="dF/F", marks=marks
     )

@@ -46,6 +46,11 @@ class Method(NamedTuple):
     success_sd: float
 
     @property
+    def latency_s(self) -> float:
+        """From a pulse to its response. A frame that is not scanned shows its middle, not its beginning."""
+        return self.template.latency_s + (0 if self.template.scanned else self.period_s / 2)
+
+    @property
     def windows(self) -> locking.Windows:
         """Where the test of responsiveness, and the response image, look."""
         if not self.stimuli.are_pulses:

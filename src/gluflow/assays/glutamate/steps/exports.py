@@ -118,7 +118,8 @@ def _trial_columns(job: Job, results: Results, labels: Labels) -> dict[str, Any]
     names = ("path", "trial", "name", "frames", "discarded_frames", "frame_rate_hz", "failure", "start_s")
     columns: dict[str, Any] = dict(zip(names, zip(*rows, strict=True), strict=True))
     if results.is_slap2:
-        columns["first_line"] = [trial.details.get("first_line") for trial in job.trials]
+        lines = [trial.details.get("first_line") for trial in job.trials]
+        columns["first_line"] = [line and round(line) for line in lines]
     return columns | {name: values * len(results.paths) for name, values in labels.items()}
 
 

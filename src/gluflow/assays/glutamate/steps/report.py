@@ -155,7 +155,7 @@ def _report_responses(job: Job, path: ImagingPath, keys: list[str], share: float
         findings=list(response_findings(path, measured, method, job.settings)),
         sections=responses_sections(traces, measured, method, keys, share),
         bands=stimulus_bands(traces, method),
-        checks={"responses": response_figures(path, measured)},
+        checks={"responses": response_figures(path, measured, method)},
     )
 
 
