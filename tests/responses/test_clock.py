@@ -30,7 +30,9 @@ def test_stamps_correct_a_nominal_rate_but_not_one_that_overrules_them(tmp_path)
     assert_allclose(clock_of(tmp_path, frame_rate_hz=50).trials[0].times_s, np.arange(50) / 50)
 
 
-@pytest.mark.parametrize(("first", "start_s", "is_known"), [(301, 3, True), (1, 0.5, False), (41, 0.5, False)])
+@pytest.mark.parametrize(
+    ("first", "start_s", "is_known"), [(301, 3, True), (1, 0.5, False), (41, 0.5, False)]
+)
 def test_trials_keep_their_pause_unless_their_dates_overlap(tmp_path, first, start_s, is_known):
     write_scanimage(tmp_path / "a_00001.tif", BLANK, HEADER, rate_hz=100)
     write_scanimage(tmp_path / "a_00002.tif", BLANK, HEADER, first=first, acquisition=2, rate_hz=100)

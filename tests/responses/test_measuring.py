@@ -76,7 +76,7 @@ def test_lost_frames_give_no_value_rather_than_a_failure(duration_s):
 
 def test_a_lasting_response_is_its_mean_less_the_baseline():
     onsets_s, sizes = np.array([5.0, 10, 15]), np.array([0.5, -0.2, 0])
-    dff = 0.3 + sizes @ ((TIMES_S > onsets_s[:, None] - 0.001) & (TIMES_S < onsets_s[:, None] + 0.999))
+    dff = 0.3 + sizes @ ((onsets_s[:, None] - 0.001 < TIMES_S) & (onsets_s[:, None] + 0.999 > TIMES_S))
     assert_allclose(amplitudes.measure_lasting(traces_of(dff[None]), onsets_s, np.ones(3), 0.5).dff[0], sizes)
 
 

@@ -63,7 +63,7 @@ def trace(heading, *columns):
         ("trial,onset_s,duration_s,direction_deg\nm_001,1.5,2,45\nm_002,4,2,270", {}),
         ("My gratings\n\nTrial;Onset (s);Duration (s);Direction\n1;1,5;2;45\n\n2;4,0;2;-90", {}),
         (
-            "File\tStart [ms]\tStop [ms]\tdir\nC:\\a\\M_001.tif\t1500\t3500\t45°\nm_002.tif\t4000\t6000\t270°",
+            "File\tStart [ms]\tStop [ms]\tdir\nC:\\M_001.tif\t1500\t3500\t45°\nm_002.tif\t4000\t6000\t270°",
             {},
         ),
         ("trial,start_time,stop_time,orientation\n0,1.5,3.5,0.79\n1,4,6,4.71", {"time_unit": "s"}),
@@ -214,7 +214,7 @@ def test_a_photodiode_takes_its_labels_in_order(saved, volts):
     settings = {"file": saved(trace("time_s,diode", SAMPLES_S, volts)), "duration_s": 1}
     stimuli = read(1, label_file=saved("direction\n90\nblank\n0", "labels.csv"), **settings)
     assert_allclose([stimuli.onset_s, stimuli.direction_deg], [[1, 4, 7], [90, np.nan, 0]])
-    with pytest.raises(GluflowError, match="gives 3 stimuli, but .* has labels for 2"):
+    with pytest.raises(GluflowError, match=r"gives 3 stimuli, but .* has labels for 2"):
         read(1, label_file=saved("direction\n90\n0", "labels.csv"), **settings)
 
 

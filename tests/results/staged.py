@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import signal
@@ -10,10 +11,12 @@ from gluflow.assays.glutamate.sources import TRACE_NAMES, FitTests, Indicator, P
 from gluflow.config.root import Settings
 from gluflow.io.movies.write import movie_writer
 from gluflow.io.store import create_store, put_value, save_value
+from gluflow.movie import Movie
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Detector, Excluded, Failure, Registration
 
-from ..wiring import Setup, paths, run_step
+from .. import wiring
+from ..wiring import Setup, paths
 
 RATE_HZ, DECAY_S, SIDE, MARGIN = 200.0, 0.03, 9, 2
 DISCARDED = slice(20, 24)
@@ -26,6 +29,12 @@ PLANTED = Planted(
     recovered=np.repeat([1.0, 0.98, 0.9, np.nan], 3),
     sample_s=1.5,
 )
+
+
+def run_step(step, setup):
+    """Call a step on staged trials. A movie without time stamps stands in for their raw files."""
+    with mock.patch("gluflow.steps.clock.open_movie", return_value=Movie.from_array(np.zeros((1, 1, 1, 1)))):
+        return wiring.run_step(step, setup)
 
 
 @dataclass

@@ -8,8 +8,8 @@ from gluflow.assays.glutamate.steps import summarize
 from gluflow.config.sections import ExportSettings
 from gluflow.rois.roi import Roi, RoiTraces
 
-from ..wiring import paths, run_step
-from .staged import Staged
+from ..wiring import paths
+from .staged import Staged, run_step
 
 pynwb = pytest.importorskip("pynwb")
 nwbinspector = pytest.importorskip("nwbinspector")

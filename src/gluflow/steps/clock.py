@@ -1,5 +1,6 @@
 """One clock: each frame's time in its trial, and each trial's start in the experiment."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -19,6 +20,8 @@ from gluflow.steps.slap2_frames import frame_grid
 STAMP_TOLERANCE = 0.01
 WALL_CLOCK_STEP_S = 1.0  # some files date their start only to the second
 UNDATED = datetime(1900, 1, 1)  # stands in for the zero of a line clock whose date is unknown
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,10 @@ def _movie_clock(trial: Trial, acquisition: AcquisitionSettings) -> TrialClock:
         movie = open_movie(trial.files, acquisition)
         stamps_s = movie.frame_times_s() if movie.frame_times_s else even_s
         triggers_s = movie.trigger_times_s() if movie.trigger_times_s else {}
-    except TrialError:  # registration meets the same fault, and reports it
+    except TrialError as error:
+        log.warning(
+            "%s: its time stamps cannot be read, so its frames are spaced evenly: %s", trial.name, error
+        )
         return TrialClock(even_s, period_s)
 
     steps_s = np.diff(stamps_s)

@@ -41,7 +41,7 @@ def response_findings(
             f"could not be measured for {missing:.0%} of the stimuli, whose frames are missing or were left "
             "out. Check the trials, and whether the stimulus itself moves the tissue or lights the detector.",
         )
-    responsive = is_responsive(sites.p_values).any(axis=1)
+    responsive = np.asarray(is_responsive(sites.p_values).any(axis=1))
     if not responsive.any():
         n_stimuli = len(method.stimuli)
         remedy = "If something should, check their times against the traces."

@@ -286,9 +286,9 @@ def fit_template(traces: Traces, onsets_s: np.ndarray, guess: Template, *, free:
         misfits = [sum(fit.misfit for fit in _fit_pulses(traces, onsets_s, each, reach_s)) for each in tries]
         return tries[np.argmin(np.log(np.array(misfits, ndmin=2) + 1e-30).sum(axis=1))]
 
-    latencies_s, step_s = np.linspace(earliest_s, latest_s, LATENCY_STEPS, retstep=True)
+    latencies_s, spacing_s = np.linspace(earliest_s, latest_s, LATENCY_STEPS, retstep=True)
     template = best([replace(guess, latency_s=float(latency_s)) for latency_s in latencies_s])
-    step_s = max(step_s, traces.period_s)
+    step_s = max(float(spacing_s), traces.period_s)
     # A late, short transient looks much like an early, long one, so the search goes round, ever finer.
     for scale in SEARCH_SCALES:
         if "decay_s" in free:

@@ -43,12 +43,14 @@ def presentation_table(who: Table, responses: SiteResponses, presentations: Tabl
     """Return a row for each site and presentation. `who` names the sites."""
     n_sites, n_presentations = responses.dff.shape
     is_known = np.isfinite(responses.dff) & np.isfinite(responses.noise_dff)
+    calls = responses.success.astype(int).astype(object)
+    calls[~is_known] = None
     return {
         **{name: np.repeat(values, n_presentations) for name, values in who.items()},
         **{name: np.tile(values, n_sites) for name, values in presentations.items()},
         "amplitude_dff": responses.dff.ravel(),
         "noise_dff": responses.noise_dff.ravel(),
-        "success": np.where(is_known, responses.success.astype(int), None).ravel(),
+        "success": calls.ravel(),
         "f0": responses.f0.ravel(),
     }
 
