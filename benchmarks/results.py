@@ -46,12 +46,14 @@ def make(folder, size):
 
 def measure(stage, job):
     from gluflow.pipeline.experiment import steps_of
+    from tests.results.staged import without_raw_files
     from tests.wiring import job_of
 
     function = pkgutil.resolve_name(f"gluflow.{steps_of('glutamate')[stage].function}")
     job = job_of(stage, replace(job, trials=job.trials[:1]) if stage == "alignment_data" else job)
-    start = time.process_time()
-    function(job)
+    with without_raw_files():
+        start = time.process_time()
+        function(job)
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
     return time.process_time() - start, int(peak.split()[1]) / 1024
 

@@ -9,6 +9,7 @@ import tifffile
 from numpy.testing import assert_allclose
 
 import gluflow
+from gluflow.assays.glutamate.steps.stimuli import read_stimuli
 from gluflow.config.root import Settings
 from gluflow.steps.clock import read_clocks
 from gluflow.steps.movie_trials import find_movie_trials
@@ -38,6 +39,15 @@ def test_trials_keep_their_pause_unless_their_dates_overlap(tmp_path, first, sta
     write_scanimage(tmp_path / "a_00002.tif", BLANK, HEADER, first=first, acquisition=2, rate_hz=100)
     clock = clock_of(tmp_path)
     assert (clock.starts_s[1], clock.pauses_known) == (pytest.approx(start_s), is_known)
+
+
+def test_scanimages_triggers_become_stimuli_in_their_own_trial(tmp_path):
+    for trial, first, text in ((1, 1, "[0.105 ]"), (2, 301, "[3.102 3.108 ]")):
+        options = {"first": first, "acquisition": trial, "notes": {first + 10: f"auxTrigger0 = {text}\n"}}
+        write_scanimage(tmp_path / f"a_0000{trial}.tif", BLANK, HEADER, rate_hz=100, **options)
+    settings = Settings(stimuli={"trigger": "auxTrigger0"})
+    stimuli = read_stimuli(find_movie_trials([tmp_path], settings), clock_of(tmp_path), settings)
+    assert_allclose([stimuli.trial, stimuli.onset_s], [[0, 1, 1], [0.105, 0.102, 0.108]])
 
 
 def test_dropped_frames_and_a_pause_reach_the_tables_and_nwb(tiny_raw, run_stages, tmp_path):

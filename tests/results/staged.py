@@ -31,9 +31,13 @@ PLANTED = Planted(
 )
 
 
+def without_raw_files():
+    """Staged trials have none, so a movie without time stamps stands in for them."""
+    return mock.patch("gluflow.steps.clock.open_movie", return_value=Movie.from_array(np.zeros((1, 1, 1, 1))))
+
+
 def run_step(step, setup):
-    """Call a step on staged trials. A movie without time stamps stands in for their raw files."""
-    with mock.patch("gluflow.steps.clock.open_movie", return_value=Movie.from_array(np.zeros((1, 1, 1, 1)))):
+    with without_raw_files():
         return wiring.run_step(step, setup)
 
 
