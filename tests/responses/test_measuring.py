@@ -151,9 +151,14 @@ def test_release_probability_has_wilsons_interval(n_successes, n_failures):
 def test_the_ratio_of_means_invents_no_facilitation():
     rng = np.random.default_rng(7)
     first, second = (rng.random((2, 400, 60)) < 0.5) + rng.normal(0, 0.1, (2, 400, 60))
-    columns = statistics.ratio_to_first(second, first)
+    columns = statistics.ratio_to_first(second, first, np.full(400, 0.1))
     assert np.median(columns["ratio_to_first"]) == pytest.approx(1, abs=0.03)
     assert 0.92 < np.mean((columns["ratio_to_first_low"] < 1) & (columns["ratio_to_first_high"] > 1)) < 0.98
+
+
+def test_no_ratio_is_given_where_the_first_pulse_never_released():
+    noise = np.random.default_rng(9).normal(0, 0.1, (50, 12))
+    assert np.isnan(statistics.ratio_to_first(1 + noise, noise, np.full(50, 0.1))["ratio_to_first"]).all()
 
 
 def test_changes_have_the_published_intervals():

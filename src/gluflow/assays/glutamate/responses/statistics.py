@@ -14,6 +14,7 @@ CONFIDENCE = 0.95
 N_RESAMPLES, N_SHUFFLES, SEED = 400, 999, 0
 # Without a stimulus in every third of the circle, the sum of the responses' vectors says little.
 WIDEST_GAP_DEG = 120.0
+MIN_FIRST_ERRORS = 3.0  # a mean that is nearer to zero, in errors due to noise, is nothing to divide by
 _ENDS = 100 * (1 - CONFIDENCE) / 2, 100 * (1 + CONFIDENCE) / 2
 
 
@@ -161,14 +162,15 @@ def release(dff: np.ndarray, success: np.ndarray) -> Columns:
     }
 
 
-def ratio_to_first(dff: np.ndarray, first_dff: np.ndarray) -> Columns:
+def ratio_to_first(dff: np.ndarray, first_dff: np.ndarray, noise_dff: np.ndarray) -> Columns:
     """Return the ratio of the mean amplitudes, failures included (Kim and Alger 2001).
 
+    It is NaN where the first mean is lost in `noise_dff`, each site's noise of one amplitude.
     The interval is Fieller's (1954). It is NaN where it has no bound, since the first mean could be zero.
     """
     later, later_error, n_later = mean_and_error(dff)
     first, first_error, n_first = mean_and_error(first_dff)
-    first = np.where(first > 0, first, np.nan)
+    first = np.where(first * np.sqrt(n_first) > MIN_FIRST_ERRORS * noise_dff, first, np.nan)
     t = stats.t.ppf(_ENDS[1] / 100, np.maximum(n_later + n_first - 2, 1))
     room = first**2 - (t * first_error) ** 2
     room = np.where(room > 0, room, np.nan)

@@ -117,13 +117,14 @@ def _tuning(responses: SiteResponses, stimuli: Stimuli) -> Blocks:
 
 def _release(responses: SiteResponses, stimuli: Stimuli) -> Blocks:
     for rows in stimuli.conditions.values() if stimuli.are_pulses else ():
-        first_dff = responses.dff[:, rows[stimuli.pulse[rows] == 1]]
+        firsts = rows[stimuli.pulse[rows] == 1]
+        first_dff, first_noise_dff = responses.dff[:, firsts], known_mean(responses.noise_dff[:, firsts])
         for pulse in np.unique(stimuli.pulse[rows]).tolist():
             own = rows[stimuli.pulse[rows] == pulse]
             dff = first_dff if pulse == 1 else responses.dff[:, own]
             columns = {"pulse": pulse, **statistics.mean_response(dff)}
             columns |= statistics.release(dff, responses.success[:, own])
-            columns |= statistics.ratio_to_first(dff, first_dff)
+            columns |= statistics.ratio_to_first(dff, first_dff, first_noise_dff)
             yield own, columns | {"noise_dff": known_mean(responses.noise_dff[:, own])}
 
 
