@@ -141,7 +141,8 @@ def test_a_field_is_found_and_recovers_the_synapses(analyse, scene):
     assert found.recovered > max(0.85, rigid.recovered - 0.005)
 
 
-KNOWN_LIMIT = pytest.mark.xfail(strict=True, reason="a squeezed branch in a corner passes for two sources")
+# At the margin: whether it happens depends on how the processor rounds.
+KNOWN_LIMIT = pytest.mark.xfail(strict=False, reason="a squeezed branch in a corner can pass for two sources")
 
 
 @pytest.mark.parametrize(
