@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 ASSAYS := glutamate cardiomyocyte synapse_plate astrocyte cell_traces
 PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint install dev generated constraints clean
+.PHONY: demo test lint docs install dev generated constraints clean
 
 demo: install  ## Simulate a small experiment and analyse it
 	$(BIN)/gluflow demo
@@ -14,17 +14,20 @@ demo: install  ## Simulate a small experiment and analyse it
 test: dev  ## Run the tests; those that need SLURM or Chromium skip without them
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-lint: dev  ## Check style, types, layers and the workflow
+lint: dev docs  ## Check style, types, layers, the workflow and the manual
 	$(BIN)/ruff format --check .
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	for assay in $(ASSAYS); do $(BIN)/snakemake --lint --config assay=$$assay || exit 1; done
 
+docs: dev  ## Build the manual into site/; a broken link or anchor is an error
+	$(BIN)/mkdocs build --strict
+
 install: $(VENV)/.installed
 dev: $(VENV)/.dev
 
-generated:  ## Rewrite what follows from the settings and from pyproject.toml
+generated:  ## Rewrite what follows from the settings, the docstrings and pyproject.toml
 	$(or $(wildcard $(BIN)/python),$(PYTHON)) tools/generate.py
 
 constraints:  ## Pin the tested versions again; needs uv
@@ -32,7 +35,7 @@ constraints:  ## Pin the tested versions again; needs uv
 		--no-header --no-annotate --quiet --output-file envs/constraints.txt
 
 clean:
-	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache .import_linter_cache
+	rm -rf $(VENV) dist site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache
 
 $(VENV)/.created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -48,11 +48,11 @@ def demo(
     folder: Annotated[Path | None, typer.Argument(help="Where to put it. Default: gluflow-demo.")] = None,
     assay: Assay = "glutamate",
     microscope: Annotated[
-        Literal["raster", "slap2"], typer.Option(help="For the glutamate assay.")
+        Literal["raster", "slap2"], typer.Option(help="raster or slap2, for the glutamate assay.")
     ] = "raster",
     stimuli: Annotated[
         Literal["gratings", "pulses"] | None,
-        typer.Option(help="Add stimuli, to see tuning or release probability."),
+        typer.Option(help="gratings, to see tuning, or pulses, to see release probability."),
     ] = None,
     assignments: Assignments = None,
     cores: Cores = None,

@@ -65,7 +65,7 @@ def _word(value: Any) -> str:
 
 def compare(
     first: Annotated[Path, typer.Argument(help="A results folder.")],
-    second: Annotated[Path, typer.Argument(help="Another.")],
+    second: Annotated[Path, typer.Argument(help="The results folder to compare it with.")],
     tolerance: Annotated[
         float,
         typer.Option(min=0, max=1, help="Relative difference to allow in numbers. Try 1e-3 across machines."),
