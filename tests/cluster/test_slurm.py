@@ -112,6 +112,7 @@ def test_plain_snakemake_submits_ungrouped_rules_and_keeps_trivial_ones_here(tin
         out / "config.yaml",
     ]
     command += ["--config", "cluster={group_min: 0}", "--slurm-init-seconds-before-status-checks", "2"]
+    command += ["--slurm-jobname-prefix", job_prefix(out)]  # by which `jobs` finds them
     finished = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600, check=False)
     assert finished.returncode == 0, finished.stderr
     submitted = [job["rule"] for job in jobs(out)]
