@@ -16,6 +16,9 @@ annotations:
 # `registration`: stop early and write annotate.html, on which to draw ROIs.
 stop_after:
 
+# Whether trials stay in the results once their raw files are gone, as to an archive. One of: keep, forget.
+missing_trials: keep
+
 # Several experiments by name, each with its `data` and any settings of its own.
 experiments:
 

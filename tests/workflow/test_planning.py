@@ -1,9 +1,11 @@
 """What stops a run before any job, and how jobs are sized and grouped. No job runs here."""
 
 import contextlib
+import graphlib
 import os
 import pkgutil
 import subprocess
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +19,9 @@ from gluflow.config.loading import load_request, parse_assignments
 from gluflow.config.root import ASSAYS
 from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
-from gluflow.pipeline import checks, slurm
+from gluflow.pipeline import checks, launch, reasons, slurm
 from gluflow.pipeline.environment import kernel_cache
-from gluflow.pipeline.experiment import step_of, steps_of
+from gluflow.pipeline.experiment import plan_jobs, step_of, steps_of
 from gluflow.pipeline.lock import LOCK, RunLock
 from gluflow.pipeline.run import Run
 from gluflow.pipeline.schedule import Schedule, Submission, group_short_jobs, share_cores
@@ -156,11 +158,74 @@ def test_two_hundred_short_trials_make_few_submissions_that_wait_only_for_earlie
     jobs, (pipeline, _) = run.experiments[""].jobs, read_rules("glutamate")
     groups = group_short_jobs(CLUSTER, "", run.experiments[""], run.pending[""])
     number = {job: index for index, group in enumerate(groups) for job in group.jobs}
-    assert len(jobs) > 800 and len(groups) + len(jobs) - len(number) < 20
+    assert len(jobs) > 800 and len(groups) + len(jobs) - len(number) <= 3
     monkeypatch.setattr(pipeline, "experiment", run.experiments.get)
     for job in number:
         made_from = pipeline.rules[step_of(job)].call("", job, {}, 1).made_from
         assert all(number.get(earlier, -1) <= number[job] for earlier in made_from)
+
+
+def test_fifty_large_trials_run_at_least_ten_wide(tmp_path, monkeypatch):
+    run = plan(movies(tmp_path / "raw", *range(50)), RATE)
+    trials = [replace(trial, shape=(50_000, 1, 100, 160)) for trial in run.experiments[""].trials]  # 1.6 GB
+    experiment = plan_jobs(run.request.config, trials, run.experiments[""].inputs.get)
+    groups = group_short_jobs(CLUSTER, "", experiment, list(experiment.jobs))
+    submission_of = {job: job for job in experiment.jobs} | {
+        job: group.jobs[0] for group in groups for job in group.jobs
+    }
+    pipeline, _ = read_rules("glutamate")
+    monkeypatch.setattr(pipeline, "experiment", lambda folder: experiment)
+    waits = {submission: set() for submission in submission_of.values()}
+    for job, submission in submission_of.items():
+        made_from = pipeline.rules[step_of(job)].call("", job, {}, 1).made_from
+        waits[submission] |= {submission_of[earlier] for earlier in made_from} - {submission}
+    graph, widths = graphlib.TopologicalSorter(waits), Counter()
+    graph.prepare()  # refuses a ring
+    while ready := graph.get_ready():
+        widths |= Counter(map(step_of, ready))
+        graph.done(*ready)
+    assert min(widths[step] for step in ("register", "evidence", "extract")) >= 10
+    assert len(waits) < 80
+
+
+def test_a_sites_profile_and_the_command_line_are_read_in_their_order(tmp_path, caplog):
+    (tmp_path / "config.yaml").write_text(
+        "executor: slurm\njobs: 7\nset-threads: {extract: 3}\nset-resources: {register: {mem: 5GB}}\n"
+        "default-resources: {slurm_account: '0042', slurm_partition: \"'a-b'\", runtime: 1h}\n"
+    )
+    site = launch.read_site(tmp_path, ClusterSettings(), [])
+    assert site.by_rule == {"register": {"mem_mb": 5000}, "extract": {"threads": 3}}
+    assert (site.max_jobs, site.least("runtime"), site.least("mem_mb")) == (7, 60, 0)
+    settled = site.settle(ClusterSettings(partition="mine"))
+    assert (settled.account, settled.partition, settled.qos) == ("0042", "mine", None)
+    assert caplog.messages == [
+        "The partition is mine, since cluster.partition takes precedence. a-b is not used."
+    ]
+
+    typed = ["--default-resources", "slurm_account=typed", "--slurm-qos", "high"]
+    site = launch.read_site(tmp_path, ClusterSettings(max_jobs=9), typed)
+    settled = site.settle(ClusterSettings(qos="low"))
+    assert (settled.account, settled.qos, site.max_jobs) == ("typed", "high", 9)
+    with pytest.raises(GluflowError, match="--no-such-flag"):
+        launch.read_site(tmp_path, ClusterSettings(), ["--no-such-flag"])
+
+
+@pytest.mark.parametrize(
+    ("state", "reason", "log", "words"),
+    [
+        ("OUT_OF_MEMORY", "", "", ["out of memory", "900M", "cluster.max_memory_mb"]),
+        ("FAILED", "", "error: Detected 1 oom_kill event in StepId=7.0", ["out of memory"]),
+        ("TIMEOUT", "TimeLimit", "", ["time limit", "2:00", "cluster.time_scale"]),
+        ("NODE_FAIL", "NodeDown", "", ["lost its node", "NODE_FAIL", "cluster.retries"]),
+        ("PENDING", "QOSMaxWallDurationPerJobLimit", "", ["QOSMaxWall", "cluster.max_runtime_min"]),
+        ("PENDING", "QOSMaxMemoryPerUser", "", ["cluster.max_memory_mb"]),
+        ("PENDING", "AssocMaxJobsLimit", "", ["when others end"]),
+        ("PENDING", "SomethingNew", "", ["waits: SomethingNew."]),
+    ],
+)
+def test_slurms_reasons_come_with_the_setting_that_helps(state, reason, log, words):
+    sentence = reasons.explain(reasons.Queued("7", state, reason, "900M", "2:00"), log)
+    assert [word for word in words if word not in sentence] == []
 
 
 @pytest.mark.parametrize("assay", ASSAYS)
@@ -173,13 +238,18 @@ def test_each_step_has_a_rule_and_a_function_and_follows_those_that_it_reads(ass
 
 
 def test_sacct_is_asked_where_squeue_forgets_and_its_cancelled_jobs_are_recognised(monkeypatch, tmp_path):
-    for name, answer in {"scontrol": "MinJobAge = 60 sec", "sacct": "7|CANCELLED by 1000"}.items():
+    for name, answer in {
+        "scontrol": "MinJobAge = 60 sec",
+        "sacct": "7|CANCELLED by 1000",
+        "squeue": "8|PREEMPTED",
+    }.items():
         (tmp_path / name).write_text(f"#!/bin/sh\necho '{answer}'\n")
         (tmp_path / name).chmod(0o700)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     with contextlib.ExitStack() as stack:
         assert slurm.plugin_options(tmp_path, stack)[-2:] == ["--slurm-status-command", "sacct"]
         assert subprocess.check_output(["sacct"], text=True) == "7|CANCELLED\n"
+        assert subprocess.check_output(["squeue"], text=True) == "8|CANCELLED\n"
 
 
 def test_requests_grow_with_each_attempt_up_to_the_caps():

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 import roifile
 
+from gluflow import open_results
 from gluflow.errors import GluflowError
 from gluflow.pipeline.compare import compare_results
 from gluflow.pipeline.experiment import steps_of
@@ -43,11 +44,17 @@ def test_an_unchanged_run_does_nothing_even_when_copied(gluflow, out, tiny_resul
     assert gluflow("compare", out, tiny_results).returncode == 0
 
 
-def test_a_changed_setting_redoes_only_what_reads_it(run_stages, tiny_raw, out):
+def test_a_changed_setting_redoes_only_what_reads_it(run_stages, tiny_raw, tiny_results, out):
     changed = RATE | {"extraction.decay_s": 0.03}
     assert stages(run_stages(tiny_raw, out, changed)) == {"evidence", "choose", "extract", *SUMMARIES}
     changed |= {"export.event_threshold_sd": 5, "cluster.retries": 0}
     assert stages(run_stages(tiny_raw, out, changed)) == {"export_tables", "report"}
+    changed |= {"acquisition.pixel_size_um": 0.25}
+    assert stages(run_stages(tiny_raw, out, changed)) == {"alignment_data", "annotate", *SUMMARIES}
+    with open_results(out) as results:
+        assert results.path().details["pixel_size_um"] == 0.25
+    assert run_stages(tiny_raw, out, RATE) == []
+    assert compare_results(out, tiny_results).differences == []
 
 
 def test_a_changed_annotation_redoes_only_what_depends_on_it(run_stages, tiny_raw, out, tmp_path):
@@ -81,7 +88,7 @@ def test_a_truncated_trial_fails_alone_and_its_repair_registers_only_it(
 def test_a_removed_trial_leaves_no_results_and_a_deleted_result_is_remade(run_stages, tiny_raw, out):
     two = sorted(tiny_raw.iterdir())[:2]
     assert "register" not in stages(run_stages(two, out, RATE))
-    assert not list(out.rglob("trial_003*.h5"))
+    assert not list(out.glob("*/trial_003*"))
     (out / "exports/RoiSet.zip").unlink()
     assert run_stages(two, out, RATE) == ["export_tables"]
 

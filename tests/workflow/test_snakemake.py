@@ -65,7 +65,10 @@ def test_until_a_rule_then_a_file_then_the_rest_on_one_core_reproduces_the_run(
     registered = receipts(out)
     assert sorted(registered) == [f"register/trial_00{number}" for number in (1, 2, 3)]
 
+    (out / "exports").mkdir()
+    (out / "exports/RoiSet.zip").write_text("mine")
     snakemake(tmp_path, "results/exports/RoiSet.zip", "--cores", "1")
+    assert [file.read_text() for file in out.glob("replaced/*/exports/RoiSet.zip")] == ["mine"]
     assert zipfile.ZipFile(out / "exports/RoiSet.zip").namelist() and not (out / "report.html").exists()
 
     # From the resolved config, and with the Snakefile at the top of the checkout.
@@ -83,6 +86,20 @@ def test_forcerun_redoes_a_rule_and_what_follows_and_a_report_can_be_made(receip
     assert compare_results(tiny_results, finished / "results").differences == []
     snakemake(finished, "--report", "snakemake.html")
     assert "sources.csv" in (finished / "snakemake.html").read_text()
+
+
+def test_touch_loses_nothing_and_going_back_redoes_nothing(
+    receipts, run_stages, finished, tiny_raw, tiny_results
+):
+    out, before = finished / "results", receipts(finished / "results")
+    snakemake(finished, "--cores", "1", "--touch", "--config", "registration={bin_frames: 4}")
+    assert receipts(out) == before and not (out / "replaced").exists()
+
+    run_stages(tiny_raw, out, {"acquisition.frame_rate_hz": 100, "export.event_threshold_sd": 9})
+    said = snakemake(finished, "results/exports/events.csv", "--cores", "1")
+    assert "Taken back from the old results: export_tables, report" in said
+    assert receipts(out) == before
+    assert compare_results(tiny_results, out).differences == []
 
 
 def test_the_graph_is_drawn_and_changes_no_result(receipts, finished):

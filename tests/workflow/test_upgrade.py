@@ -27,7 +27,8 @@ def test_a_run_that_the_release_left_half_finished_is_finished(gluflow, tiny_raw
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert compare_results(tiny_results, out).differences == []
     assert not list(out.rglob(".partial-*"))
-    assert not [file for file in out.rglob("*.*") if file.is_file() and file.read_bytes() == b"old"]
+    old = [file for file in out.rglob("*.*") if file.is_file() and file.read_bytes() == b"old"]
+    assert old and all(file.is_relative_to(out / "replaced") for file in old)
 
 
 def test_a_job_of_the_release_is_kept_while_nothing_that_it_depends_on_has_changed(
@@ -39,10 +40,11 @@ def test_a_job_of_the_release_is_kept_while_nothing_that_it_depends_on_has_chang
     out = shutil.copytree(tiny_results, tmp_path / "out")
     experiment = json.loads((out / "work/experiment.json").read_text())
     step, tasks = experiment["steps"]["register"], {}
+    settings = step["settings"] | {"acquisition.pixel_size_um": None}
     for trial, version in zip(experiment["trials"][:2], (step["version"], 0), strict=True):
         del trial["notes"]
         read = digest(trial, [experiment["inputs"][file] for file in trial["files"]])
-        mark = digest(digest("shared.register", version, step["settings"], []), [read], [], None)
+        mark = digest(digest("shared.register", version, settings, []), [read], [], None)
         tasks[f"register/{trial['id']}"] = {"digest": mark, "needs": []}
         file = out / f"work/done/register/{trial['id']}.json"
         record = json.loads(file.read_text())

@@ -1,4 +1,4 @@
-from gluflow.pipeline.rules import GROUP_DONE
+from gluflow.pipeline.schedule import GROUP_DONE
 
 
 rule grouped:

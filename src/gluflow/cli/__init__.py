@@ -10,7 +10,8 @@ from gluflow.errors import GluflowError
 
 class _WarningFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        return printable(f"Warning: {record.getMessage()}")
+        kind = "Warning" if record.levelno >= logging.WARNING else "Note"
+        return printable(f"{kind}: {record.getMessage()}")
 
 
 def main() -> None:
@@ -21,6 +22,7 @@ def main() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_WarningFormatter())
     logging.getLogger("gluflow").addHandler(handler)
+    logging.getLogger("gluflow.pipeline").setLevel(logging.INFO)
     try:
         build_app(sys.argv[1:2])(prog_name="gluflow")
     except GluflowError as error:

@@ -13,6 +13,7 @@ COMMANDS = {  # each one's module
     "init": "demo",
     "run": "run",
     "status": "status",
+    "clean": "status",
     "inspect": "files",
     "compare": "files",
     "convert": "files",

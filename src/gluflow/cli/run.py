@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from gluflow.cli.columns import printable
+from gluflow.cli.columns import aligned, printable
 from gluflow.errors import GluflowError
 
 if TYPE_CHECKING:
     from gluflow.config.loading import Request
     from gluflow.pipeline.run import Run
+    from gluflow.pipeline.schedule import Schedule, Submission
 
 Cores = Annotated[
     int | None, typer.Option(min=1, help="Cores to use here. Default: all.", show_default=False)
@@ -82,14 +83,20 @@ def execute(
     from gluflow.pipeline.run import Run
 
     profile = launch.find_profile(profile_name)
-    if submit and not launch.uses_slurm(profile):
+    site = launch.read_site(profile, request.config.cluster, extra)
+    if submit and not site.on_cluster:
         raise GluflowError("--submit is for cluster runs. Add --profile slurm.")
     planned = Run(request)
+    planned.site = site
     _print_notes(planned)
-    if launch.uses_slurm(profile):
+    if site.on_cluster:
         _ = planned.checked_cluster
+    if site.on_cluster and dry_run and extra:
+        _describe_submissions(planned)
     if dry_run and not extra:
         _describe(planned)
+        if site.on_cluster:
+            _describe_submissions(planned)
         raise typer.Exit(int(bool(planned.refused)))
     try:
         if not dry_run and not {"-n", "--dry-run", "--dryrun"} & set(extra):
@@ -112,6 +119,8 @@ def _print_notes(planned: "Run") -> None:
 
 def _describe(planned: "Run") -> None:
     from gluflow.pipeline.experiment import step_of
+    from gluflow.pipeline.replaced import FOLDER
+    from gluflow.pipeline.run import count_steps
 
     for folder, experiment in planned.experiments.items():
         names = [trial.name for trial in experiment.trials]
@@ -119,10 +128,60 @@ def _describe(planned: "Run") -> None:
         typer.echo(f"{planned.results / folder}: {len(names)} trial(s), in this order: {listed}")
         for trial in (trial for trial in experiment.trials if trial.problem):
             typer.echo(f"  {trial.name} cannot be used: {trial.problem}")
+        stock = planned.stocks[folder]
+        if changes := planned.changes(folder):
+            typer.echo(printable(f"  Changed since the last run: {'; '.join(changes)}."))
+        if stock.outdated:
+            typer.echo(
+                f"  To be moved into {planned.results / folder / FOLDER}: {count_steps(stock.outdated)}."
+            )
+        if stock.returning:
+            typer.echo(f"  To be taken back from the old results: {count_steps(stock.returning)}.")
         counts = Counter(step_of(job) for job in planned.pending[folder])
         for step, count in counts.items():
             typer.echo(f"  {step:<18}{count:>6} to run")
         typer.echo(f"  {'total':<18}{counts.total():>6} to run" if counts else "  Nothing to be done.")
+
+
+def _describe_submissions(planned: "Run") -> None:
+    """Say where jobs will go and why, and what each kind of submission first asks for."""
+    from gluflow.pipeline.site import PLACES
+
+    site, schedule = planned.site, planned.schedule(on_cluster=True, cores=1, grouped=True)
+    places = [(name, *site.place(planned.request.config.cluster, name)) for name in PLACES]
+    typer.echo(f"On SLURM, with at most {schedule.cluster['max_jobs']} jobs at once:")
+    rows = [[name, printable(value or "-"), f"({source})"] for name, value, source in places]
+    others = site.defaults.keys() - {*PLACES.values(), "mem_mb", "runtime", "disk_mb", "tmpdir"}
+    rows += [[name, printable(str(site.defaults[name])), "(default-resources)"] for name in sorted(others)]
+    typer.echo("\n".join(aligned(rows)))
+    rows = [["submissions", "of", "cores", "memory (MB)", "time (min)", "set-resources"]]
+    for label, submissions in _by_kind(planned, schedule).items():
+        own = site.by_rule.get("grouped" if len(submissions[0].jobs) > 1 else label, {})
+        asked = {
+            "threads": max(each.threads for each in submissions),
+            "mem_mb": max(schedule.memory_mb(each, 1) for each in submissions),
+            "runtime": max(schedule.runtime_min(each, 1) for each in submissions),
+        }
+        figures = [str(own.get(name, value)) for name, value in asked.items()]
+        given = ", ".join(f"{name}={value}" for name, value in own.items())
+        rows.append([str(len(submissions)), label, *map(printable, [*figures, given])])
+    if len(rows) > 1:
+        typer.echo("\n".join(aligned(rows)))
+
+
+def _by_kind(planned: "Run", schedule: "Schedule") -> dict[str, list["Submission"]]:
+    from gluflow.pipeline.experiment import step_of
+
+    group_of = {(group.folder, job): group for group in schedule.groups for job in group.jobs}
+    kinds: dict[str, list[Submission]] = {}
+    for folder, jobs in planned.pending.items():
+        for job in jobs:
+            each = group_of.get((folder, job)) or schedule.alone(folder, planned.experiments[folder], job)
+            if job == each.jobs[0]:
+                steps = dict.fromkeys([step_of(each.jobs[0]), step_of(each.jobs[-1])])
+                label = " to ".join(steps) + (", grouped" if len(each.jobs) > 1 else "")
+                kinds.setdefault(label, []).append(each)
+    return kinds
 
 
 def _submit(planned: "Run", profile: Path, extra: Sequence[str]) -> None:
@@ -133,7 +192,7 @@ def _submit(planned: "Run", profile: Path, extra: Sequence[str]) -> None:
     planned.release()
     arguments = ["run", "--config", "config.yaml", "--profile", str(profile)]
     arguments += [*(["--annotate"] if planned.request.config.stop_after else []), "--", *extra]
-    job = slurm.submit_controller(planned.results, planned.checked_cluster, arguments)
+    job = slurm.submit_controller(planned.results, planned.checked_cluster, planned.site, arguments)
     typer.echo(f"Submitted the controller as job {job}. You can log out.")
     typer.echo(f"Progress: gluflow status {shlex.quote(str(planned.results))}\nTo stop:  scancel {job}")
 
@@ -150,13 +209,14 @@ def _carry_out(planned: "Run", profile: Path, cores: int | None, extra: Sequence
         if not planned.started:  # a dry run, a graph, or nothing to do
             raise typer.Exit(int(not content or bool(planned.refused)))
     elif any(planned.pending.values()):
+        planned.start()
         with showing_progress(planned):
             content = launch.run_snakemake(planned, profile, cores, extra)
-        if not planned.started:
+        if not planned.handed_over:
             raise GluflowError(f"Snakemake did not start. See {planned.results / launch.SNAKEMAKE_LOG}.")
     else:
-        typer.echo("Nothing to be done: the results are up to date.")
         planned.start()
+        typer.echo("Nothing to be done: the results are up to date.")
     planned.finish()
     planned.release()
     experiments = survey(planned.results)

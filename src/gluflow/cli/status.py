@@ -1,4 +1,4 @@
-"""`gluflow status`, and the summary that ends a run."""
+"""`gluflow status` and `gluflow clean`, and the summary that ends a run."""
 
 import shlex
 import sys
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from gluflow.cli.columns import aligned, printable
+from gluflow.errors import GluflowError
 
 if TYPE_CHECKING:
     from gluflow.pipeline.experiment import Experiment
@@ -22,14 +23,65 @@ MAX_FINDINGS = 30
 
 def status(results: Annotated[Path, typer.Argument(help="The results folder.")]) -> None:
     """Show what is done, pending and failed, with each failure's reason and log."""
+    from gluflow.pipeline import reasons
+    from gluflow.pipeline.replaced import shelves
     from gluflow.pipeline.status import survey
 
-    for progress in survey(results):
+    experiments = survey(results)
+    for progress in experiments:
         typer.secho(f"{progress.results}: {_headline(progress)}", bold=True)
         if progress.experiment:
             for table in (_by_step(progress, progress.experiment), _by_trial(progress, progress.experiment)):
                 typer.echo("\n".join(aligned(table)) + "\n")
+            for job, activity in progress.activities.items():
+                _say(f"Running {job}: {activity}")
             _print_problems(progress, None)
+        if old := shelves(progress.results):
+            size = _megabytes(sum(shelf.size_bytes for shelf in old))
+            listing = f"gluflow clean {shlex.quote(str(results))}"
+            _say(f"Old results take {size} in {old[0].folder.parent}. To list or remove them: {listing}")
+    if any(each.problem for each in experiments):
+        waits, deaths = reasons.ask(results)
+        told = {problem.reason for each in experiments for problem in each.failed_jobs}
+        for sentence in (*deaths.values(), *reasons.one_of_each(waits).values()):
+            if sentence not in told:
+                _say(sentence)
+
+
+def clean(
+    results: Annotated[Path, typer.Argument(help="The results folder.")],
+    names: Annotated[
+        list[str] | None, typer.Argument(help="Old results, as listed. Default: all.", show_default=False)
+    ] = None,
+    remove: Annotated[bool, typer.Option("--remove", help="Delete them. Files of your own stay.")] = False,
+) -> None:
+    """List the old results that later runs have replaced, or remove them."""
+    from gluflow.pipeline.lock import RunLock
+    from gluflow.pipeline.replaced import shelves
+    from gluflow.pipeline.status import survey
+
+    old = [shelf for progress in survey(results) for shelf in shelves(progress.results)]
+    wanted = {Path(name).name for name in names or ()}
+    if unknown := wanted - {shelf.name for shelf in old}:
+        raise GluflowError(
+            f"{results} has no old results called {min(unknown)!r}. Leave it out to list them."
+        )
+    old = [shelf for shelf in old if not wanted or shelf.name in wanted]
+    lock = RunLock(results) if remove and old else None  # a run may be taking them back
+    try:
+        for shelf in old:
+            _say(f"{shelf.folder}  {_megabytes(shelf.size_bytes)}  {'; '.join(shelf.reasons)}")
+            for file in shelf.remove() if remove else ():
+                _say(f"  Kept, since it is not as gluflow wrote it: {file}")
+    finally:
+        if lock:
+            lock.release()
+    ending = "Removed." if remove else "To delete them, add --remove."
+    typer.echo(ending if old else "There are no old results.")
+
+
+def _megabytes(size_bytes: int) -> str:
+    return f"{size_bytes / 1e6:,.1f} MB"
 
 
 def print_outcome(experiments: Sequence["Progress"], results: Path) -> None:
@@ -75,7 +127,7 @@ def _print_verdict(verdict: "Verdict") -> None:
 
 def _headline(progress: "Progress") -> str:
     if progress.experiment is None:
-        return f"failed before any job. {progress.refusal}"
+        return progress.refusal if progress.lacks_work else f"failed before any job. {progress.refusal}"
     count = f"{list(progress.states.values()).count('done')} of {len(progress.states)} jobs done"
     failed = f", {len(progress.failed_trials)} of {len(progress.experiment.trials)} trials failed"
     count += failed if progress.failed_trials else ""

@@ -22,6 +22,7 @@ class Request:
 
     config: Config
     experiments: dict[str, Config]
+    cleared: frozenset[str] = frozenset()  # the settings that the overrides have emptied
 
     @property
     def out(self) -> Path:
@@ -65,6 +66,7 @@ def load_request(files: Sequence[Path] = (), overrides: dict[str, Any] | None = 
         shared = merge(shared, values)
     if "data" in overrides:
         shared.pop("experiments", None)
+        shared.pop("inputs", None)
     config = validate(merge(shared, overrides))
     if config.data and config.experiments:
         raise GluflowError("The config has both `data` and `experiments`. Give each experiment its `data`.")
@@ -77,7 +79,8 @@ def load_request(files: Sequence[Path] = (), overrides: dict[str, Any] | None = 
         values = merge(merge(shared, own), forced)
         values["experiments"] = {}
         experiments[name] = validate(values, f"Experiment {name}: " if name else "")
-    return Request(config, experiments)
+    cleared = frozenset(name for name, value in schema.flatten(overrides).items() if value is None)
+    return Request(config, experiments, cleared)
 
 
 def parse_assignments(assignments: Sequence[str]) -> dict[str, Any]:
@@ -122,10 +125,13 @@ def resolved_yaml(config: Config, experiments: dict[str, Config] | None = None) 
 
 
 def _spelled_out(config: Config) -> dict[str, Any]:
-    values = config.model_dump(mode="json", by_alias=True, exclude={"experiments", "stop_after"})
+    values = config.model_dump(
+        mode="json", by_alias=True, exclude={"experiments", "stop_after", "missing_trials"}
+    )
+    inputs = values.pop("inputs")
     first = {name: values[name] for name in ("format_version", "assay", "data", "out")}
     unused = foreign_sections(config.assay)
-    return first | {name: value for name, value in values.items() if name not in unused}
+    return first | {name: value for name, value in values.items() if name not in unused} | {"inputs": inputs}
 
 
 def _own_values(config: Config, shared: dict[str, Any]) -> dict[str, Any]:

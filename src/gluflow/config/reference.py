@@ -26,7 +26,7 @@ def commented_config(assay: str) -> str:
         "# A gluflow config. Run it with: gluflow run --config config.yaml",
         "# Relative paths start from this file's folder. An empty or missing value means the default.",
     ]
-    hidden = {*foreign_sections(assay), "format_version"}
+    hidden = {*foreign_sections(assay), "format_version", "inputs"}
     chosen = {"assay": assay, "data": "raw"}
     for name, field in _ordered_fields().items():
         if name not in hidden:

@@ -84,6 +84,10 @@ class Config(Settings):
     """The folder for the results."""
     stop_after: Literal["registration"] | None = None
     """`registration`: stop early and write annotate.html, on which to draw ROIs."""
+    missing_trials: Literal["keep", "forget"] = "keep"
+    """Whether trials stay in the results once their raw files are gone, as to an archive."""
+    inputs: dict[str, str] = Field(default_factory=dict)
+    """The files that a run read, in its own config.yaml. Others are left out, and changes are reported."""
     experiments: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Several experiments by name, each with its `data` and any settings of its own."""
     cluster: ClusterSettings = Field(default_factory=ClusterSettings)

@@ -22,19 +22,21 @@ from gluflow.config.parsing import tidy
 from gluflow.config.root import DEFAULT_ASSAY
 from gluflow.errors import GluflowError
 from gluflow.io.ledger import read_json, write_text
-from gluflow.pipeline import launch, records
+from gluflow.pipeline import launch, reasons, records
 from gluflow.pipeline.environment import limit_libraries
 from gluflow.pipeline.execute import Call, Launcher, run_here
-from gluflow.pipeline.experiment import Experiment, read_experiment, step_of, steps_of
-from gluflow.pipeline.lock import announce_job
-from gluflow.pipeline.rules import GROUP_DONE, Pipeline, Wildcards
-from gluflow.pipeline.run import RUN_ID, Run, run_variable
-from gluflow.pipeline.schedule import SCHEDULE, Schedule, Submission
+from gluflow.pipeline.experiment import Experiment, read_experiment, step_of, steps_of, stored_digest
+from gluflow.pipeline.lock import LATENCY_S, announce_job, await_true, read_run_id
+from gluflow.pipeline.rules import Pipeline, Wildcards
+from gluflow.pipeline.run import Run, run_variable
+from gluflow.pipeline.schedule import GROUP_DONE, SCHEDULE, Schedule, Submission
+from gluflow.pipeline.site import PLACES, Site
 from gluflow.pipeline.status import survey
 
 CHANGED = ".snakemake/gluflow/changed"
 GROUP_VARIABLE = "GLUFLOW_GROUP"
-LATENCY_S = 60  # for which a file that another node wrote may stay unseen
+
+log = logging.getLogger(__name__)
 
 
 def attach(workflow: Any, config: dict[str, Any]) -> Pipeline:
@@ -58,6 +60,7 @@ def attach(workflow: Any, config: dict[str, Any]) -> Pipeline:
         if run_variable(request.out) in os.environ:
             return Worker(request.out, workflow)
         logging.getLogger("gluflow").addHandler(logging.StreamHandler())
+        logging.getLogger("gluflow.pipeline").setLevel(logging.INFO)
         return Controller(workflow, Run(request), None, standalone=standalone)
 
 
@@ -93,7 +96,9 @@ class Controller(Pipeline):
     """
 
     def __init__(self, workflow: Any, run: Run, launcher: Launcher | None, *, standalone: bool) -> None:
-        super().__init__(run.results, run.request.config.assay, run.batch)
+        named = {resource: getattr(run.request.config.cluster, name) for name, resource in PLACES.items()}
+        places = {resource: value for resource, value in named.items() if value}
+        super().__init__(run.results, run.request.config.assay, run.batch, places)
         self.retries = run.request.config.cluster.retries
         self._workflow = workflow
         self._run = run
@@ -110,22 +115,32 @@ class Controller(Pipeline):
         # A group stands in for its members, so it cannot be had where the user picks among them.
         picks = self._forces or settings.until or settings.omit_from or len(settings.targets) > 1
         grouped = self._standalone and self._wants_all and not picks
+        if workflow.touch:
+            log.warning(
+                "--touch changes only dates. gluflow goes by its records, so the results stay as they are."
+            )
         with _as_one_message():
+            if self._runs_jobs and (settings.forceall or self._forces_rules):
+                self._run.force(self.rules if settings.forceall else self._forced_steps)
             if self._runs_jobs and not self._under_gluflow:
                 atexit.register(self._leave)
                 self._run.claim()
+            if on_cluster and not self._under_gluflow:
+                self._run.site = Site.of_workflow(workflow)
             cores = workflow.resource_settings.cores or 1
             schedule = self._run.schedule(on_cluster=on_cluster, cores=cores, grouped=grouped)
-            if self._runs_jobs and self._standalone:
-                self._run.start(schedule)
+            # Results that come back must be in place before Snakemake looks for them.
+            returning = any(stock.returning for stock in self._run.stocks.values())
+            if self._runs_jobs and (self._standalone or returning):
+                self._run.hand_over(schedule, self._outputs)
         write_text(Path(CHANGED), f"{time.time()}\n")
         return schedule
 
     def scheduled(self) -> Schedule:
         """Return the schedule, and see that the run has started. A module gets no `onstart` to do that."""
         schedule = self.schedule
-        if self._runs_jobs and not self._run.started:
-            self._run.start(schedule)
+        if self._runs_jobs and not self._run.handed_over:
+            self._run.hand_over(schedule, self._outputs)
         if self._runs_jobs and self._launcher is None:
             # On a cluster only the few local rules run here, which is not worth loading anything for.
             steps = [] if schedule.on_cluster else self._run.pending_steps
@@ -156,7 +171,7 @@ class Controller(Pipeline):
     def changed(self, folder: str, job: str) -> list[str]:
         """Return the input that makes Snakemake run a job, unless its record holds."""
         _ = self.schedule
-        return [ancient(CHANGED) if job in self._run.finished[folder] else CHANGED]
+        return [ancient(CHANGED) if job in self._run.finished[folder] or self._workflow.touch else CHANGED]
 
     def awaited(self, folder: str, file: str, writer: str, reader: str = "") -> str:
         """Return the input by which a job waits for a file: the file, or the end of its writer's group."""
@@ -171,6 +186,8 @@ class Controller(Pipeline):
     def execute(self, call: Call) -> None:
         """Do a job in a process of its own."""
         assert self._launcher is not None
+        if self.schedule.on_cluster:
+            _await_sources(call)
         self._launcher.run(call)
 
     def on_start(self) -> None:
@@ -181,6 +198,9 @@ class Controller(Pipeline):
         """Under plain Snakemake, fail if an experiment can have no results."""
         if self._under_gluflow:
             return
+        self._run.await_groups()
+        for death in reasons.stored(self.results).values():
+            log.warning("%s", death)
         failed = [each for each in survey(self.results) if each.has_failed]
         if failed:
             problems = [f"{each.name} {each.problem}".strip() for each in failed]
@@ -188,7 +208,16 @@ class Controller(Pipeline):
 
     @property
     def _runs_jobs(self) -> bool:
-        return self._workflow.executor_plugin is not None and not self._workflow.dryrun
+        workflow = self._workflow
+        return workflow.executor_plugin is not None and not workflow.dryrun and not workflow.touch
+
+    @property
+    def _forces_rules(self) -> bool:
+        forced = set(map(str, self._workflow.dag_settings.forcerun))
+        return bool(forced) and forced <= self.rules.keys()
+
+    def _outputs(self, folder: str, job: str) -> list[str]:
+        return self.rules[step_of(job)].outputs(folder, job)
 
     @property
     def _forces(self) -> bool:
@@ -235,17 +264,23 @@ class Worker(Pipeline):
     """A Snakemake process that does one job or one group. It reads what the controller has stored."""
 
     def __init__(self, results: Path, workflow: Any) -> None:
+        run_id = os.environ[run_variable(results)]
+        await_true(lambda: read_run_id(results) >= run_id, LATENCY_S)
         self._announcement = announce_job(results)
-        if (results / RUN_ID).read_text() != os.environ[run_variable(results)]:
+        if read_run_id(results) != run_id or not await_true(
+            lambda: _scheduled_by(results) == run_id, LATENCY_S
+        ):
             raise GluflowError(f"This job is left over from an earlier run on {results}, and is not done.")
         values = read_json(results / SCHEDULE)
         self.schedule = Schedule(**values | {"groups": [Submission(**group) for group in values["groups"]]})
         super().__init__(results, self.schedule.assay, self.schedule.batch)
         self._experiments: dict[str, Experiment] = {}
         self._launcher: Launcher | None = None
+        self._members: set[str] = set()
         limit_libraries()
         if workflow.is_main_process:
             group = self.schedule.groups[int(os.environ[GROUP_VARIABLE])]
+            self._members = set(group.jobs)
             names = dict.fromkeys(map(step_of, group.jobs))
             self._launcher = Launcher([steps_of(self.assay)[name] for name in names], cores=1)
             self.schedule = replace(self.schedule, on_cluster=False, cores=group.threads)
@@ -253,14 +288,22 @@ class Worker(Pipeline):
     def experiment(self, folder: str) -> Experiment:
         """Return the experiment in a folder of the results."""
         if folder not in self._experiments:
-            experiment = read_experiment(self.results / folder)
-            if experiment is None:
-                raise WorkflowError(f"{self.results / folder} holds no started run.")
+            results, expected = self.results / folder, self.schedule.digests.get(folder)
+            is_current = await_true(lambda: stored_digest(results) == expected, LATENCY_S)
+            if not is_current or not (experiment := read_experiment(results)):
+                raise WorkflowError(f"{results} does not show this run's plan on {os.uname().nodename}.")
             self._experiments[folder] = experiment
         return self._experiments[folder]
 
+    def awaited(self, folder: str, file: str, writer: str, reader: str = "") -> str:
+        """Return a job's input once it can be seen, unless the job's own group is to make it."""
+        if writer not in self._members:
+            await_true((self.results / folder / file).exists, LATENCY_S)
+        return super().awaited(folder, file, writer, reader)
+
     def execute(self, call: Call) -> None:
         """Do a job: a lone one in this process, and each of a group in its own."""
+        _await_sources(call)
         if self._launcher:
             self._launcher.run(call)
         else:
@@ -269,20 +312,24 @@ class Worker(Pipeline):
     def run_group(self, wildcards: Wildcards, log: str) -> None:
         """Have a Snakemake of its own do a group's jobs, one at a time. It skips those that are done."""
         group = self.group(wildcards)
-        awaited = self.results / f"work/groups/{wildcards.group}.inputs"
-        write_text(
-            awaited, "".join(f"{Path(group.folder, file)}\n" for file in self.group_sources(wildcards))
-        )
         targets = [str(Path(group.folder, records.RECORD.format(job=job))) for job in group.jobs]
         command = [sys.executable, "-P", "-m", "snakemake", *launch.workflow_arguments(), "--drop-metadata"]
         command += ["--profile", "none", "--cores", str(group.threads), "--resources", "mem_mb=1"]
-        command += ["--wait-for-files-file", str(awaited), "--latency-wait", str(LATENCY_S)]
         command += ["--allowed-rules", *set(map(step_of, group.jobs)), "--config", "out=.", "--", *targets]
         environment = os.environ | {GROUP_VARIABLE: wildcards.group}
         with Path(log).open("w") as file:
             ended = subprocess.run(command, cwd=self.results, env=environment, stdout=file, stderr=file)
         if ended.returncode:
             raise WorkflowError(f"A job of this group failed. See {log}.")
+
+
+def _scheduled_by(results: Path) -> str | None:
+    return (read_json(results / SCHEDULE) or {}).get("run_id")
+
+
+def _await_sources(call: Call) -> None:
+    """Wait for all the files of the jobs that this one follows, also those that no rule names."""
+    await_true(lambda: all(records.has_arrived(call.results, job) for job in call.made_from), LATENCY_S)
 
 
 def _changed_s(path: Path) -> float:

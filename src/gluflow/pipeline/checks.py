@@ -10,8 +10,8 @@ from gluflow.io import ledger
 from gluflow.io.files import content_of
 from gluflow.pipeline import provenance, records
 from gluflow.pipeline.experiment import Experiment
+from gluflow.pipeline.replaced import CONFIG
 
-CONFIG = "config.yaml"
 MIN_FREE_BYTES = 20_000_000
 _RESULT_NAMES = ("trial_table.h5", "source_extraction", "motion_correction", "annotations/annotations.h5")
 
@@ -33,7 +33,8 @@ def check_space(results: Path, needed_bytes: float) -> None:
     if free < needed:
         raise GluflowError(
             f"The disk of {results} has {free / 1e6:,.0f} MB free, and this run needs at least "
-            f"{needed / 1e6:,.0f} MB. Free some space, or choose another folder with --out."
+            f"{needed / 1e6:,.0f} MB. Free some space, or choose another folder with --out. "
+            "`gluflow clean` lists old results."
         )
 
 

@@ -16,6 +16,7 @@ import signal
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -24,12 +25,14 @@ from typing import Any
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
 from gluflow.io.ledger import write_json
-from gluflow.pipeline import records
+from gluflow.pipeline import activity, records
 from gluflow.pipeline.environment import limit_libraries
 from gluflow.pipeline.experiment import step_of, steps_of
-from gluflow.pipeline.job import Job, Step
+from gluflow.pipeline.inputs import Mark, confirm_unchanged
+from gluflow.pipeline.job import PIXEL_SIZE, Job, Step
 from gluflow.pipeline.lock import announce_job
 from gluflow.pipeline.records import Attempt, Record
+from gluflow.pipeline.replaced import Shelf
 from gluflow.pipeline.trial import Trial
 
 MAX_WARNINGS = 20
@@ -52,6 +55,7 @@ class Call:
     params: dict[str, Any]
     made_from: list[str]
     packages: dict[str, str]
+    watched: dict[str, Mark]  # raw and side files, with their fingerprints as planned
 
     @property
     def step(self) -> Step:
@@ -96,52 +100,84 @@ def run_here(call: Call) -> None:
             return
         files = [str(file.relative_to(call.results)) for file in call.outputs.values()]
         try:
-            write_json(attempt_file, Attempt(files))
-            record = _call_step(call, files, warnings)
+            record = _call_step(call, files, earlier.files if earlier else [], warnings)
             write_json(call.results / records.RECORD.format(job=call.name), record)
         except Exception as error:
             lasting = isinstance(error, GluflowError)
             reason = str(error) if lasting else f"{type(error).__name__}: {error}"
             log.error("%s", reason, exc_info=not lasting)
-            write_json(attempt_file, Attempt(files, reason, lasting))
+            write_json(attempt_file, Attempt(files, reason, lasting, _slurm_job()))
         else:
-            attempt_file.unlink()
+            attempt_file.unlink(missing_ok=True)
 
 
-def _call_step(call: Call, files: list[str], warnings: list[str]) -> Record:
+def _call_step(call: Call, files: list[str], tried: list[str], warnings: list[str]) -> Record:
     """Call the function, and move its extras into the results. They are added to `files`."""
     started_s, started_cpu_s = time.monotonic(), time.process_time()
     job = _build_job(call)
-    log.info("Starting %s on %s with %d thread(s)", call.name, os.uname().nodename, job.threads)
-    shutil.rmtree(job.extras, ignore_errors=True)
-    pkgutil.resolve_name(f"gluflow.{call.step.function}")(job)
 
-    extras = [str(file.relative_to(job.extras)) for file in _files_below(job.extras)]
-    files += [name for name in extras if name not in files]
-    write_json(call.results / records.ATTEMPT.format(job=call.name), Attempt(files))
-    for name in extras:
-        (call.results / name).parent.mkdir(parents=True, exist_ok=True)
-        if (job.extras / name).is_dir():
-            shutil.rmtree(call.results / name, ignore_errors=True)
-        shutil.move(job.extras / name, call.results / name)
-    shutil.rmtree(job.extras, ignore_errors=True)
+    def note_attempt(progress: str = "") -> None:
+        attempt = Attempt(list(dict.fromkeys(files + tried)), slurm_job=_slurm_job(), progress=progress)
+        write_json(call.results / records.ATTEMPT.format(job=call.name), attempt)
+
+    _clear_the_way(call.results, files, tried)
+    note_attempt()
+    log.info("Starting %s on %s with %d thread(s)", call.name, os.uname().nodename, job.threads)
+    try:
+        with activity.reporting(note_attempt, sum(trial.shape[0] for trial in job.trials)):
+            pkgutil.resolve_name(f"gluflow.{call.step.function}")(job)
+        confirm_unchanged(call.results, call.watched)
+        extras = [str(file.relative_to(job.extras)) for file in _files_below(job.extras)]
+        _clear_the_way(call.results, extras, tried)
+        files += [name for name in extras if name not in files]
+        note_attempt()
+        _move_in(job, extras)
+    finally:
+        shutil.rmtree(job.extras, ignore_errors=True)
+    marks = {file: records.mark_of(call.results / file) for file in files}
+    if shown := {file: mark for file, mark in marks.items() if not file.startswith("work/")}:
+        write_json(call.results / records.RECEIPT.format(job=call.name), shown)
 
     seconds = round(time.monotonic() - started_s, 2)
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
     log.info("Finished in %.1f s, using %d MB", seconds, peak_mb)
-    record = Record(files, job.failures, warnings, seconds, peak_mb, job.threads, call.packages)
+    record = Record(files, job.failures, warnings, seconds, peak_mb, job.threads, call.packages, marks=marks)
     cpu_s = round(time.process_time() - started_cpu_s, 2)
     return replace(record, cpu_s=cpu_s, finished_s=time.time(), params=call.params, made_from=call.made_from)
 
 
+def _clear_the_way(results: Path, files: list[str], tried: list[str]) -> None:
+    """Move aside whatever lies where the job is to write, unless an earlier try may have left it."""
+    shelf = Shelf(results, reasons=["in the way of a result"])
+    for file in shelf.take(file for file in files if not file.startswith("work/") and file not in tried):
+        log.warning("%s was in the way of a result, and is now in %s.", file, shelf.folder)
+
+
+def _move_in(job: Job, extras: list[str]) -> None:
+    for name in extras:
+        (job.results / name).parent.mkdir(parents=True, exist_ok=True)
+        if (job.extras / name).is_dir():
+            shutil.rmtree(job.results / name, ignore_errors=True)
+        shutil.move(job.extras / name, job.results / name)
+
+
+def _slurm_job() -> str:
+    return os.environ.get("SLURM_JOB_ID", "")
+
+
 def _build_job(call: Call) -> Job:
-    settings = Settings.model_validate(call.settings)
+    values, trials = call.settings, call.trials
+    if PIXEL_SIZE in call.step.ignores:
+        values = values | {"acquisition": values["acquisition"] | {"pixel_size_um": None}}
+        trials = tuple(replace(trial, pixel_size_um=None) for trial in trials)
+    settings = Settings.model_validate(values)
     # Reading an undeclared section would give results that go stale unnoticed: make it an AttributeError.
     for name in Settings.model_fields.keys() - {"assay", *call.step.settings}:
         del settings.__dict__[name]
-    extras = call.results / records.EXTRAS.format(job=call.name)
+    # A folder for each try: a job on a node that SLURM has given up may still be writing.
+    extras = call.results / records.EXTRAS.format(job=call.name) / uuid.uuid4().hex[:8]
     threads = min(call.threads, call.step.threads)
-    return Job(call.results, settings, call.trials, call.inputs, call.outputs, extras, threads)
+    return Job(call.results, settings, trials, call.inputs, call.outputs, extras, threads)
 
 
 def _files_below(folder: Path) -> Iterator[Path]:

@@ -5,7 +5,7 @@ import importlib
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from pathlib import Path
@@ -14,9 +14,9 @@ from typing import Any
 from gluflow import schema
 from gluflow.config.root import Config, Settings, foreign_sections
 from gluflow.errors import GluflowError
-from gluflow.io.files import fingerprint
 from gluflow.io.ledger import read_json, write_json
-from gluflow.pipeline.job import Step
+from gluflow.pipeline.inputs import Mark, identity
+from gluflow.pipeline.job import PIXEL_SIZE, Step
 from gluflow.pipeline.trial import Trial
 
 EXPERIMENT = "work/experiment.json"
@@ -78,42 +78,42 @@ class Experiment:
         step = self.steps[step_of(job)]
         return {
             "version": step["version"],
-            "settings": step["settings"],
+            "settings": self._portable_settings[step_of(job)],
             "fingerprint": self.jobs[job]["fingerprint"],
         }
 
-    def fingerprints(self, job: str, settings: Settings) -> tuple[list[Any], list[str], Any]:
-        """Return the fingerprints of the files that a job's settings name and of its trials, and its key."""
-        step, trials = steps_of(settings.assay)[step_of(job)], self.trials_of[job]
-        named = [self._fingerprint(file) for file in self.steps[step.name]["files"]]
-        return named, [self._trial_fingerprints[trial.id] for trial in trials], step.key(trials, settings)
-
-    def write(self, results: Path) -> None:
+    def write(self, results: Path, name: str = EXPERIMENT) -> None:
         """Store the experiment in its results folder."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        write_json(results / EXPERIMENT, {"format_version": FORMAT_VERSION} | values)
+        write_json(results / name, {"format_version": FORMAT_VERSION} | values)
 
     @cached_property
-    def _trial_fingerprints(self) -> dict[str, str]:
-        digests = {}
-        for trial in self.trials:
-            described = {name: value for name, value in vars(trial).items() if name != "notes"}
-            digests[trial.id] = digest(described, [self._fingerprint(file) for file in trial.files])
-        return digests
-
-    def _fingerprint(self, file: str) -> dict[str, Any]:
-        if file not in self.inputs:
-            self.inputs[file] = fingerprint(Path(file))
-        return self.inputs[file]
+    def _portable_settings(self) -> dict[str, dict[str, Any]]:
+        return {
+            name: without_folders(step.get("settings", {}), step.get("files", ()))
+            for name, step in self.steps.items()
+        }
 
 
-def plan_experiment(config: Config) -> Experiment:
-    """Find and check an experiment's trials, and work out each job's `params`.
+def plan_jobs(
+    config: Config,
+    trials: Sequence[Trial],
+    mark_of: Callable[[str], Mark],
+    before: Experiment | None = None,
+    missing: Sequence[Trial] = (),
+) -> Experiment:
+    """Work out each job's `params`. None of them depends on where a file lies, or on its date.
 
     Parameters
     ----------
     config
         The config of one experiment.
+    trials
+        As `find_trials` returns them.
+    mark_of
+        Returns a file's fingerprint.
+    before, missing
+        An earlier plan, and those of its trials whose raw files are gone.
 
     Returns
     -------
@@ -123,16 +123,11 @@ def plan_experiment(config: Config) -> Experiment:
     Raises
     ------
     GluflowError
-        If the data is missing, or does not fit the settings.
+        If a side file does not fit the trials.
     """
     settings = config.settings
-    trials = [
-        Trial.from_json(values) for values in json.loads(json.dumps(_find_trials(config), default=vars))
-    ]
     steps = {name: step for name, step in steps_of(config.assay).items() if step.applies(trials, settings)}
-    _warn_of_unread(settings, list(steps.values()))
-
-    experiment = Experiment(settings.model_dump(mode="json", by_alias=True), trials)
+    experiment = Experiment(settings.model_dump(mode="json", by_alias=True), list(trials))
     experiment.steps = {name: _describe(step, settings) for name, step in steps.items()}
     if config.stop_after:
         experiment.postponed = [name for name, step in steps.items() if not step.early]
@@ -140,24 +135,78 @@ def plan_experiment(config: Config) -> Experiment:
         raise GluflowError(
             f"This {config.assay} run has nothing to draw ROIs on. Leave out --annotate, or `stop_after`."
         )
+    named = list(schema.named_files(settings))
+    files = [*named, *(file for trial in trials for file in trial.files)]
+    experiment.inputs = {file: mark_of(file) for file in files}
+    digests = {trial.id: _trial_digest(trial, experiment, named) for trial in trials}
+    # Side files and sizes cannot be looked up where the folder has gone.
+    experiment.jobs = _unchanged_jobs(experiment, before, missing) if before else {}
     for job, own_trials in experiment.trials_of.items():
-        cost = steps[step_of(job)].cost(own_trials)
-        experiment.jobs[job] = {
-            "fingerprint": digest(*experiment.fingerprints(job, settings)),
-            "memory_mb": round(cost.memory_mb),
-            "seconds": round(cost.seconds, 1),
-        }
+        step, as_before = steps[step_of(job)], experiment.jobs.pop(job, None)
+        experiment.jobs[job] = as_before or _plan_job(step, own_trials, experiment, settings, digests)
     return experiment
 
 
-def read_experiment(results: Path) -> Experiment | None:
+def without_folders(values: Any, files: Iterable[str]) -> Any:
+    """Return JSON values with the folders of these files cut out of every text."""
+    text = json.dumps(values)
+    for folder in sorted({file.rpartition("/")[0] for file in files} - {""}, key=len, reverse=True):
+        text = text.replace(json.dumps(folder)[1:-1], "")
+    return json.loads(text)
+
+
+def _trial_digest(trial: Trial, experiment: Experiment, named: Sequence[str]) -> str:
+    described = {name: value for name, value in vars(trial).items() if name not in ("notes", "pixel_size_um")}
+    marks = [identity(experiment.inputs[file]) for file in trial.files]
+    return digest(without_folders(described, [*trial.files, *named]), marks)
+
+
+def _plan_job(
+    step: Step, trials: Sequence[Trial], experiment: Experiment, settings: Settings, digests: dict[str, str]
+) -> dict[str, Any]:
+    named = [identity(experiment.inputs[file]) for file in experiment.steps[step.name]["files"]]
+    sizes_um = [trial.pixel_size_um for trial in trials if PIXEL_SIZE not in step.ignores]
+    key = step.key(trials, settings)
+    key = key and without_folders(key, [*schema.named_files(settings), *(trial.files[0] for trial in trials)])
+    cost = step.cost(trials)
+    return {
+        "fingerprint": digest(named, [digests[trial.id] for trial in trials], sizes_um, key),
+        "memory_mb": round(cost.memory_mb),
+        "seconds": round(cost.seconds, 1),
+    }
+
+
+def _unchanged_jobs(experiment: Experiment, before: Experiment, missing: Sequence[Trial]) -> dict[str, Any]:
+    """Return the earlier plan of each missing trial's own jobs, if nothing that the step reads has changed."""
+    jobs = {}
+    for name in experiment.steps.keys() & before.steps.keys():
+        step, described = steps_of(experiment.settings["assay"])[name], experiment.steps[name]
+        if (
+            step.per == "trial"
+            and described == before.steps[name]
+            and all(experiment.settings[section] == before.settings.get(section) for section in step.settings)
+            and all(experiment.inputs[file] == before.inputs[file] for file in described["files"])
+        ):
+            jobs |= {f"{name}/{trial.id}": before.jobs[f"{name}/{trial.id}"] for trial in missing}
+    return jobs
+
+
+def read_experiment(results: Path, name: str = EXPERIMENT) -> Experiment | None:
     """Return the experiment that a results folder was last run for, if any."""
-    values = read_json(results / EXPERIMENT)
+    values = read_json(results / name)
     if values is None:
         return None
     if values.pop("format_version") > FORMAT_VERSION:
         raise GluflowError(f"{results} was made by a newer gluflow. Upgrade gluflow.")
     return Experiment(**values | {"trials": [Trial.from_json(trial) for trial in values["trials"]]})
+
+
+def stored_digest(results: Path) -> str:
+    """Return a hash of the stored experiment, by which a job knows that it does not see an older one."""
+    try:
+        return hashlib.sha256((results / EXPERIMENT).read_bytes()).hexdigest()
+    except OSError:
+        return ""
 
 
 @cache
@@ -181,12 +230,17 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
 
 
-def _find_trials(config: Config) -> list[Trial]:
-    if not config.data:
-        raise GluflowError("No data is given. Name a folder of movies, or set `data` in the config.")
-    for name in schema.named_files(config.settings):
+def check_named_files(settings: Settings) -> None:
+    """Refuse settings that name a file which does not exist."""
+    for name in schema.named_files(settings):
         if not Path(name).exists():
             raise GluflowError(f"{name}, named in the settings, does not exist. Check the path.")
+
+
+def find_trials(config: Config) -> list[Trial]:
+    """Return an experiment's checked trials, as they will read back from JSON."""
+    if not config.data:
+        raise GluflowError("No data is given. Name a folder of movies, or set `data` in the config.")
     assay = importlib.import_module(f"gluflow.assays.{config.assay}.steps")
     trials = assay.find_trials([Path(entry) for entry in config.data], config.settings)
     if not trials:
@@ -201,10 +255,12 @@ def _find_trials(config: Config) -> list[Trial]:
         log.warning("%s", warning)
     if len(warnings) > MAX_WARNINGS:
         log.warning("There are %d more such warnings.", len(warnings) - MAX_WARNINGS)
-    return trials
+    return [Trial.from_json(values) for values in json.loads(json.dumps(trials, default=vars))]
 
 
-def _warn_of_unread(settings: Settings, steps: Sequence[Step]) -> None:
+def warn_of_unread(settings: Settings, experiment: Experiment) -> None:
+    """Name the settings that are given, but that none of the experiment's steps reads."""
+    steps = [steps_of(settings.assay)[name] for name in experiment.steps]
     read = {"assay", *(name for step in steps for name in step.settings)} - foreign_sections(settings.assay)
     for name in settings.model_dump(exclude_defaults=True, exclude=read):
         log.warning("`%s` is set, but this run of the %s assay does not use it.", name, settings.assay)

@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple
 from gluflow.config.root import Settings
 from gluflow.pipeline.trial import Trial
 
+PIXEL_SIZE = "acquisition.pixel_size_um"
+
 
 class Cost(NamedTuple):
     """A job's expected peak memory and its time on one core, on the machine of docs/benchmarks.md."""
@@ -34,7 +36,8 @@ class Step:
         The top-level settings that it reads. It sees no others, and runs again if one of them changes, or a
         file that one names.
     ignores
-        Dotted names within those settings that cannot change its result.
+        Dotted names within those settings that cannot change its result. A step that ignores the pixel size
+        finds it empty, in its trials too.
     key
         Returns anything else that the result depends on, as JSON. It is called before any job, so it may
         also check the input and raise `GluflowError`.
@@ -46,6 +49,8 @@ class Step:
         Whether it is part of a run with `stop_after: registration`.
     applies
         Whether an experiment has this step at all.
+    needs_raw
+        Whether its job on the given trials opens their raw files. Default: all but those per experiment do.
     warm_up_jit
         A function without arguments that compiles its kernels, to be run beside the earlier steps.
     """
@@ -61,7 +66,12 @@ class Step:
     threads: int = 1
     early: bool = False
     applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
+    needs_raw: Callable[[Sequence[Trial]], bool] | None = None
     warm_up_jit: str = ""
+
+    def opens_raw(self, trials: Sequence[Trial]) -> bool:
+        """Say whether a job cannot be done once the trials' raw files are archived."""
+        return self.needs_raw(trials) if self.needs_raw else self.per != "experiment"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Driving Snakemake from `gluflow run`, in this process, so that nothing is imported or planned twice."""
 
 import contextlib
+import logging
 import os
 import re
 import sys
@@ -8,11 +9,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import gluflow
+from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
 from gluflow.pipeline import slurm
 from gluflow.pipeline.environment import user_cache
 from gluflow.pipeline.execute import Launcher
 from gluflow.pipeline.run import Run
+from gluflow.pipeline.site import Site
 
 SNAKEMAKE_LOG = "logs/snakemake.log"
 MEMORY_SHARE = 0.8  # of the machine's, for local jobs
@@ -20,6 +23,7 @@ MEMORY_SHARE = 0.8  # of the machine's, for local jobs
 AWKWARD = re.compile(r"""[{}<>'"$`\\\x00-\x1f\ud800-\udfff]""")
 
 launched: list[tuple[Run, Launcher | None]] = []  # left here for the Snakefile, while Snakemake works
+log = logging.getLogger(__name__)
 
 
 def shipped(name: str) -> Path:
@@ -50,20 +54,38 @@ def plain_link(results: Path) -> Path:
 
 
 def find_profile(name: str) -> Path:
-    """One of our profiles, or the folder of a user's own."""
-    for folder in (shipped("profiles") / name, Path(name), Path.home() / ".config/snakemake" / name):
-        if name != "default" and any(folder.glob("*.yaml")):
-            return folder.absolute()
-    raise GluflowError(
-        f"There is no profile {name!r}. Use `local`, `slurm`, or a Snakemake profile's folder."
-    )
+    """Return one of our profiles, or the folder of a user's or a site's own."""
+    homes = [os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config"]
+    homes += (os.environ.get("XDG_CONFIG_DIRS") or "/etc/xdg").split(":")
+    folders = [shipped("profiles") / name, Path(name), *(Path(home, "snakemake", name) for home in homes)]
+    found = [folder.absolute() for folder in folders if any(folder.glob("*.yaml"))]
+    found = [folder for folder in found if folder != shipped("profiles") / "default"]
+    if not found:
+        raise GluflowError(
+            f"There is no profile {name!r}. Use `local`, `slurm`, or a Snakemake profile's folder."
+        )
+    if name == "slurm" and len(found) > 1:
+        log.warning("This is gluflow's profile `slurm`. To use your own, give --profile %s", found[1])
+    return found[0]
 
 
-def uses_slurm(profile: Path) -> bool:
-    """Whether a profile submits to SLURM."""
-    from gluflow.config.parsing import read_yaml
+def read_site(profile: Path, cluster: ClusterSettings, extra: Sequence[str]) -> Site:
+    """Return what a profile and further arguments ask of SLURM, if they submit to it."""
+    if profile == shipped("profiles") / "local" and not extra:  # spares the import of Snakemake
+        return Site()
+    site = Site.of_arguments([*workflow_arguments(), "--profile", str(profile), *extra])
+    if not site.on_cluster:
+        return Site()
+    return Site.of_arguments([*workflow_arguments(), *_cluster_profiles(profile, cluster), *extra])
 
-    return any(read_yaml(file).get("executor") == "slurm" for file in profile.glob("*.yaml"))
+
+def _cluster_profiles(profile: Path, cluster: ClusterSettings) -> list[str]:
+    """Lay the site's profile over ours, which fills its gaps."""
+    profiles = dict.fromkeys([shipped("profiles") / "slurm", profile])
+    profiles.pop(shipped("profiles") / "local", None)
+    arguments = [argument for each in profiles for argument in ("--profile", str(each))]
+    is_given = cluster.max_jobs != ClusterSettings().max_jobs
+    return [*arguments, "--jobs", str(cluster.max_jobs)] if is_given else arguments
 
 
 def available_cores() -> int:
@@ -90,16 +112,18 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
     bool
         Whether Snakemake succeeded.
     """
-    on_cluster = uses_slurm(profile)
-    cores = cores or (1 if on_cluster else available_cores())
+    on_cluster = run.site.on_cluster
     run.results.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
         out = _enter_results(run.results, on_cluster, stack)
-        arguments = [*workflow_arguments(), "--config", f"out={out}", "--profile", str(profile)]
+        arguments = [*workflow_arguments(), "--config", f"out={out}"]
         if on_cluster:
+            arguments += _cluster_profiles(profile, run.request.config.cluster)
             arguments += slurm.plugin_options(run.results, stack)
-            arguments += ["--jobs", str(run.request.config.cluster.max_jobs), "--local-cores", str(cores)]
+            arguments += ["--local-cores", str(cores)] if cores else []
         else:
+            cores = cores or available_cores()
+            arguments += ["--profile", str(profile)]
             # Snakemake's limit on submissions per second has a timer that would hold up the exit.
             arguments += ["--max-jobs-per-timespan", "1000/0s"]
             arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores)]
@@ -108,7 +132,7 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
             arguments.append("--drop-metadata")  # job records take its place
             stack.enter_context(_output_to(run.results / SNAKEMAKE_LOG))
             # Started now, so that it loads while Snakemake does.
-            launcher = None if on_cluster else Launcher(run.pending_steps, cores)
+            launcher = None if on_cluster else Launcher(run.pending_steps, cores or 1)
         launched.append((run, launcher))
         stack.callback(launched.pop)
         return _call_snakemake([*arguments, *extra])

@@ -6,6 +6,8 @@ import json
 import os
 import threading
 import time
+import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
@@ -14,9 +16,11 @@ from gluflow.parallel import await_lock, try_lock
 
 LOCK = "work/run.lock"
 JOBS_LOCK = "work/jobs.lock"  # shared by the jobs that are at work
+RUN_ID = "work/run.id"
 HEARTBEAT_S = 10
 SILENCE_S = 60
 STRAGGLER_WAIT_S = 5
+LATENCY_S = 60  # for which a file that another node wrote may stay unseen; NFS caches for up to this long
 
 
 class RunLock:
@@ -51,6 +55,34 @@ class RunLock:
         while not self._released.wait(HEARTBEAT_S):
             with contextlib.suppress(OSError, ValueError):
                 os.utime(self._file.fileno())
+
+
+def new_run_id() -> str:
+    """Return an id that begins with the time, so that ids sort by age."""
+    return f"{time.time():.6f}-{uuid.uuid4().hex}"
+
+
+def read_run_id(results: Path) -> str:
+    """Return the id of the latest run, or "" if there is none or it is from release 0.1."""
+    with contextlib.suppress(OSError):
+        text = (results / RUN_ID).read_text()
+        return text if "-" in text else ""
+    return ""
+
+
+def run_started_s(results: Path) -> int:
+    """Return when the latest run began, in whole seconds since 1970."""
+    return int(read_run_id(results).partition(".")[0] or 0)
+
+
+def await_true(condition: Callable[[], object], timeout_s: float) -> bool:
+    """Wait for what another node has written to be seen here. False if it is not in that time."""
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.5)
+    return True
 
 
 def is_running(results: Path) -> bool:

@@ -15,6 +15,7 @@ from gluflow.pipeline.records import finished_jobs
 
 FILE_NAME = "provenance.json"
 FORMAT_VERSION = 1
+_JOB_FIELDS = ("seconds", "cpu_s", "memory_mb", "threads", "files", "marks")
 PACKAGES = (
     *("numpy", "scipy", "numba", "llvmlite", "scikit-image", "pandas", "dask", "zarr", "h5py", "tifffile"),
     *("imagecodecs", "roifile", "pydantic", "snakemake", "snakemake-executor-plugin-slurm", "pynwb"),
@@ -50,10 +51,7 @@ def write_provenance(results: Path, experiment: Experiment) -> None:
             for trial in experiment.trials
         ],
         "inputs": experiment.inputs,
-        "jobs": {
-            name: {key: getattr(job, key) for key in ("seconds", "cpu_s", "memory_mb", "threads", "files")}
-            for name, job in done.items()
-        },
+        "jobs": {name: {key: getattr(job, key) for key in _JOB_FIELDS} for name, job in done.items()},
     }
     ledger.write_json(results / FILE_NAME, record, indent=1)
 
@@ -61,7 +59,7 @@ def write_provenance(results: Path, experiment: Experiment) -> None:
 def read_provenance(results: Path) -> dict[str, Any] | None:
     """The record, or None if it is missing, damaged or not ours."""
     record = ledger.read_json(results / FILE_NAME)
-    if not isinstance(record, dict) or "format_version" not in record:
+    if not isinstance(record, dict) or not {"format_version", "packages"} <= record.keys():
         return None
     if record["format_version"] > FORMAT_VERSION:
         raise GluflowError(f"{results} was made by a newer gluflow. Upgrade gluflow.")

@@ -7,7 +7,7 @@ input `changed`, a file that is new at every start.
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +17,23 @@ from snakemake.io import ancient
 from gluflow.pipeline import records
 from gluflow.pipeline.execute import Call
 from gluflow.pipeline.experiment import Experiment, job_name, step_of, steps_of
+from gluflow.pipeline.inputs import some_of
 from gluflow.pipeline.job import Step
 from gluflow.pipeline.launch import AWKWARD, plain_link
 from gluflow.pipeline.provenance import installed_packages
 from gluflow.pipeline.schedule import Schedule, Submission
-
-GROUP_DONE = "work/groups/{group}.done"
 
 Wildcards = Any
 
 
 class Pipeline(ABC):
     """A run, as one Snakemake process sees it.
+
+    Parameters
+    ----------
+    places
+        The account, partition and QOS that the config names, as resources. A rule that named any others, even
+        as empty, would hide the site's `default-resources`.
 
     Attributes
     ----------
@@ -41,7 +46,10 @@ class Pipeline(ABC):
     retries = 0
     schedule: Schedule
 
-    def __init__(self, results: Path, assay: str, batch: bool) -> None:
+    def __init__(
+        self, results: Path, assay: str, batch: bool, places: Mapping[str, str] | None = None
+    ) -> None:
+        self._places = dict(places or {})
         self.results = results
         self.assay = assay
         self.batch = batch
@@ -87,17 +95,14 @@ class Pipeline(ABC):
         """Return a file of an experiment as Snakemake knows it."""
         return self.prefix + (f"{folder}/{file}" if folder else file)
 
-    def resources(self, submission_of: Callable[[Wildcards], Submission]) -> dict[str, Callable[..., Any]]:
+    def resources(self, submission_of: Callable[[Wildcards], Submission]) -> dict[str, Any]:
         """Return memory and time, which grow with each attempt, and where to submit."""
         return {
             "mem_mb": lambda wildcards, attempt: self.schedule.memory_mb(submission_of(wildcards), attempt),
             "runtime": lambda wildcards, attempt: self.schedule.runtime_min(
                 submission_of(wildcards), attempt
             ),
-            "slurm_account": lambda wildcards: self.schedule.cluster["account"],
-            "slurm_partition": lambda wildcards: self.schedule.cluster["partition"],
-            "qos": lambda wildcards: self.schedule.cluster["qos"],
-        }
+        } | self._places
 
     def group(self, wildcards: Wildcards) -> Submission:
         """Return the jobs that share a submission."""
@@ -197,6 +202,10 @@ class Rule:
             for name, pattern in self.patterns.items()
             if sources[name]
         }
+        watched = list(experiment.steps[self._step.name]["files"])
+        if self._step.opens_raw(trials) and self._step.per == "trial":
+            large = [file for file in trials[0].files if "edition" in experiment.inputs[file]]
+            watched += [*some_of(trials[0].files), *large]
         return Call(
             name=job,
             results=results,
@@ -208,11 +217,20 @@ class Rule:
             params=experiment.params(job),
             made_from=sorted({writer for files in sources.values() for writer in files.values()}),
             packages=installed_packages(),
+            watched={file: experiment.inputs[file] for file in watched},
         )
 
     def sources(self, folder: str, job: str) -> dict[str, dict[str, str]]:
         """Return each input's files, each with the job that writes it."""
         return {name: self._files(folder, job, pattern) for name, pattern in self.patterns.items()}
+
+    def outputs(self, folder: str, job: str) -> list[str]:
+        """Return the files that the rule promises for a job."""
+        trial = self._pipeline.experiment(folder).trials_of[job][0]
+        patterns = [
+            pattern for pattern, writer in self._pipeline.writers.items() if writer == self._step.name
+        ]
+        return [pattern.format(trial=trial.id, path=trial.path) for pattern in patterns]
 
     def _files(self, folder: str, job: str, pattern: str) -> dict[str, str]:
         experiment, writer = self._pipeline.experiment(folder), self._pipeline.writers[pattern]

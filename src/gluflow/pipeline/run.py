@@ -4,24 +4,29 @@ import dataclasses
 import logging
 import os
 import shutil
-import uuid
+from collections import Counter
+from collections.abc import Callable, Collection
 from functools import cached_property
 from pathlib import Path
 
 from gluflow.config.loading import Request, experiment_folder, resolved_yaml
+from gluflow.config.root import Config
 from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
 from gluflow.io import ledger
-from gluflow.pipeline import checks, records, slurm
-from gluflow.pipeline.experiment import Experiment, plan_experiment, step_of, steps_of
+from gluflow.pipeline import checks, provenance, reasons, records, replaced, slurm
+from gluflow.pipeline.earlier import Succession, describe_changes, list_inputs
+from gluflow.pipeline.experiment import Experiment, step_of, steps_of, stored_digest
+from gluflow.pipeline.inputs import forget_unfinished_checksums
 from gluflow.pipeline.job import Step, samples
-from gluflow.pipeline.lock import RunLock, await_stragglers
+from gluflow.pipeline.lock import LATENCY_S, RUN_ID, RunLock, await_stragglers, await_true, new_run_id
 from gluflow.pipeline.provenance import write_provenance
-from gluflow.pipeline.schedule import SCHEDULE, Schedule, group_short_jobs, share_cores
+from gluflow.pipeline.schedule import GROUP_DONE, SCHEDULE, Schedule, group_short_jobs, share_cores
+from gluflow.pipeline.site import Site
 from gluflow.pipeline.status import BATCH, survey
+from gluflow.rois.roi import name_some
 
 INDEX = "index.html"
-RUN_ID = "work/run.id"
 MOVIE_BYTES_PER_SAMPLE = 4  # registered movies are float32
 
 log = logging.getLogger(__name__)
@@ -43,6 +48,8 @@ class Run:
         By folder within the results; a lone experiment's is "".
     refused
         Why an experiment of a batch cannot be run, by folder.
+    site
+        What Snakemake's profile asks of SLURM. It is set before the cluster is checked.
     """
 
     def __init__(self, request: Request) -> None:
@@ -52,7 +59,12 @@ class Run:
         self.names = {experiment_folder(name): name for name in request.experiments}
         self.experiments: dict[str, Experiment] = {}
         self.refused: dict[str, str] = {}
+        self.site = Site()
         self.started = False
+        self.handed_over: Schedule | None = None
+        self._successions: dict[str, Succession] = {}
+        self._forced: Collection[str] = ()
+        self._moved_notes: list[str] = []
         self._lock: RunLock | None = None
         self._check_layout()
         for folder in self.names:
@@ -61,10 +73,17 @@ class Run:
             raise GluflowError("\n".join(f"{self.names[key]}: {why}" for key, why in self.refused.items()))
 
     @cached_property
+    def stocks(self) -> dict[str, replaced.Stock]:
+        """What each experiment's folder holds."""
+        return {
+            folder: replaced.take_stock(self.results / folder, experiment, self._forced)
+            for folder, experiment in self.experiments.items()
+        }
+
+    @cached_property
     def finished(self) -> dict[str, dict[str, records.Record]]:
         """Each experiment's jobs that earlier runs have done, and whose results still hold."""
-        experiments = self.experiments.items()
-        return {folder: records.finished_jobs(self.results / folder, each) for folder, each in experiments}
+        return {folder: stock.finished for folder, stock in self.stocks.items()}
 
     @cached_property
     def pending(self) -> dict[str, list[str]]:
@@ -83,7 +102,28 @@ class Run:
     @cached_property
     def checked_cluster(self) -> ClusterSettings:
         """The cluster settings, once SLURM has accepted them."""
-        return slurm.preflight(self.request.config.cluster, self.results)
+        cluster = self.site.settle(self.request.config.cluster)
+        checked = slurm.preflight(cluster, self.results, self.site)
+        for other in self.site.other_places(cluster, [*steps_of(self.request.config.assay), "grouped"]):
+            slurm.preflight(other, self.results, self.site)
+        if self.site.max_jobs:
+            checked = checked.model_copy(update={"max_jobs": self.site.max_jobs})
+        return checked
+
+    def force(self, steps: Collection[str]) -> None:
+        """Have these steps done again. Their results are moved aside like any others."""
+        self._forced = steps
+        for name in ("stocks", "finished", "pending"):
+            vars(self).pop(name, None)
+
+    def changes(self, folder: str) -> list[str]:
+        """Return what has changed since an experiment's last run."""
+        changes = describe_changes(self._successions[folder].earlier, self.experiments[folder])
+        if damaged := self.stocks[folder].damaged:
+            changes.append(f"damaged or edited: {name_some(damaged)}")
+        if self._successions[folder].earlier and not records.holds_experiment(self.results / folder):
+            changes.append("work/ is gone")
+        return changes
 
     def claim(self) -> None:
         """Become the only run on the results, and stop what a killed one has left running."""
@@ -93,14 +133,17 @@ class Run:
         checks.check_space(self.results, 0)
         self._lock = RunLock(self.results)
         # A queued job of an earlier run gives up when it finds another id here.
-        run_id = uuid.uuid4().hex
+        run_id = new_run_id()
         ledger.write_text(self.results / RUN_ID, run_id)
         os.environ[run_variable(self.results)] = run_id
         earlier = ledger.read_json(self.results / SCHEDULE)
         if earlier and earlier["on_cluster"] and shutil.which("squeue"):
             slurm.cancel_orphans(self.results)
         await_stragglers(self.results)
-        shutil.rmtree(self.results / "work/groups", ignore_errors=True)
+        (self.results / reasons.DEATHS).unlink(missing_ok=True)
+        for file in (self.results / "work/groups").glob("[0-9]*"):
+            if file.suffix in (".done", ".inputs"):
+                file.unlink()
         if any(self.pending.values()):
             checks.check_space(self.results, self._least_bytes())
 
@@ -110,40 +153,131 @@ class Run:
         schedule = Schedule(self.request.config.assay, self.batch, on_cluster, cores, cluster.model_dump())
         if not on_cluster:
             return dataclasses.replace(schedule, threads=share_cores(self.pending, cores))
+        schedule = dataclasses.replace(
+            schedule,
+            least_memory_mb=self.site.least("mem_mb"),
+            least_runtime_min=self.site.least("runtime"),
+            lone_steps=sorted(self.site.by_rule),
+        )
         groups = []
         for folder, jobs in self.pending.items() if grouped else ():
             groups += group_short_jobs(schedule, folder, self.experiments[folder], jobs)
         return dataclasses.replace(schedule, groups=groups)
 
-    def start(self, schedule: Schedule | None = None) -> None:
-        """Remove outdated results, and write what jobs and `status` read."""
-        for folder, experiment in self.experiments.items():
-            results = self.results / folder
-            if self.batch and len(self.finished[folder]) < len(experiment.jobs):
-                (self.results / ledger.VERDICT).unlink(missing_ok=True)  # the joint one, which no job writes
-            records.remove_outdated(results, self.finished[folder])
-            experiment.write(results)
-            write_provenance(results, experiment)
-            checks.write_config(results, resolved_yaml(self.request.experiments[self.names[folder]]))
+    def start(self) -> None:
+        """Move outdated results aside, take back those that hold again, and store the plan."""
+        if self.started:
+            return
         if self.batch:
-            ledger.write_json(self.results / BATCH, {"names": self.names, "refused": self.refused})
-            checks.write_config(self.results, resolved_yaml(self.request.config, self.request.experiments))
-        if schedule:
-            ledger.write_json(self.results / SCHEDULE, schedule)
+            self._start_batch()
+        configs = {self.names[folder]: self._start_experiment(folder) for folder in self.experiments}
+        if self.batch:
+            text = resolved_yaml(self.request.config, self.request.experiments | configs)
+            checks.write_config(self.results, text)
         self.started = True
+
+    def hand_over(self, schedule: Schedule, outputs: Callable[[str, str], list[str]]) -> None:
+        """Start, and make the results safe for Snakemake, which deletes whatever lies at a job's outputs.
+
+        Parameters
+        ----------
+        schedule
+            What the jobs are to be told.
+        outputs
+            Returns the files that a rule promises, given the experiment's folder and the job.
+        """
+        self.start()
+        for folder, jobs in self.pending.items():
+            self._move_strays(folder, [file for job in jobs for file in outputs(folder, job)])
+        digests = {folder: stored_digest(self.results / folder) for folder in self.experiments}
+        run_id = os.environ.get(run_variable(self.results), "")
+        ledger.write_json(
+            self.results / SCHEDULE, dataclasses.replace(schedule, run_id=run_id, digests=digests)
+        )
+        self.handed_over = schedule
 
     def finish(self) -> None:
         """Complete the provenance and a batch's index, whether or not every job succeeded."""
+        self.await_groups()
         for folder, experiment in self.experiments.items():
             write_provenance(self.results / folder, experiment)
+            records.remove(self.results / folder, [records.RECEIPTS])
         if self.batch:
             self._write_index()
+        while self._moved_notes:
+            log.warning("%s", self._moved_notes.pop(0))
+
+    def await_groups(self) -> None:
+        """Wait to see all that the groups have written. Snakemake has only waited for their end."""
+        if not self.handed_over or not self.handed_over.on_cluster:
+            return
+        ended = [
+            (self.results / group.folder, job)
+            for number, group in enumerate(self.handed_over.groups)
+            if (self.results / GROUP_DONE.format(group=number)).exists()
+            for job in group.jobs
+        ]
+        await_true(lambda: all(records.has_arrived(*each) for each in ended), LATENCY_S)
+        reasons.remember(self.results)
 
     def release(self) -> None:
         """Let the next run in."""
         if self._lock:
             os.environ.pop(run_variable(self.results), None)
             self._lock.release()
+
+    def _start_batch(self) -> None:
+        if not (self.results / BATCH).exists():
+            self._move_strays("", [INDEX, ledger.VERDICT])
+        stocks = self.stocks.items()
+        if any(
+            len(each.finished) < len(self.experiments[key].jobs) or each.returning for key, each in stocks
+        ):
+            (self.results / ledger.VERDICT).unlink(missing_ok=True)  # the joint one, which no job writes
+        ledger.write_json(self.results / BATCH, {"names": self.names, "refused": self.refused})
+
+    def _start_experiment(self, folder: str) -> Config:
+        """Return the config that repeats it."""
+        results, succession, stock = self.results / folder, self._successions[folder], self.stocks[folder]
+        experiment = self.experiments[folder]
+        shelf = replaced.Shelf(results, reasons=self.changes(folder))
+        if succession.earlier is None and not records.holds_experiment(results):
+            logs = [records.LOG.format(job=job) for job in experiment.jobs]
+            self._move_strays(folder, [*records.SCRATCH, *logs])
+        if succession.earlier is None:
+            self._move_strays(folder, [provenance.FILE_NAME])
+        replaced.make_way(shelf, stock)
+        succession.store(shelf)
+        records.clear_scratch(results, stock.finished)
+        forget_unfinished_checksums(results)
+        experiment.write(results)
+        write_provenance(results, experiment)
+        inputs = list_inputs(experiment.trials, succession.config, experiment.inputs.__getitem__)
+        config = succession.config.model_copy(update={"inputs": inputs})
+        checks.write_config(results, resolved_yaml(config))
+        self._announce(folder, shelf)
+        return config
+
+    def _announce(self, folder: str, shelf: replaced.Shelf) -> None:
+        say = self.names[folder].replace("%", "%%") + (": %s" if self.batch else "%s")
+        is_kept = bool(shelf.name) and shelf.folder.exists()
+        if shelf.reasons:
+            log.info(say, f"Changed since the last run: {'; '.join(shelf.reasons)}.")
+        if returning := self.stocks[folder].returning:
+            log.info(say, f"Taken back from the old results: {count_steps(returning)}.")
+        if is_kept and self.pending[folder]:
+            log.info(say, f"To be redone: {count_steps(self.pending[folder])}.")
+        if is_kept:
+            log.info(
+                say,
+                f"The old results are in {shelf.folder}. Going back to their settings reuses them, "
+                "and `gluflow clean` removes them.",
+            )
+
+    def _move_strays(self, folder: str, files: list[str]) -> None:
+        shelf = replaced.Shelf(self.results / folder, reasons=["in the way of a result"])
+        if moved := shelf.take(files):
+            self._moved_notes.append(f"In the way of results, and now in {shelf.folder}: {name_some(moved)}.")
 
     def _check_layout(self) -> None:
         if self.batch and records.holds_experiment(self.results):
@@ -155,24 +289,25 @@ class Run:
 
     def _plan(self, folder: str) -> None:
         try:
-            experiment = plan_experiment(self.request.experiments[self.names[folder]])
-            checks.check_ownership(self.results / folder, experiment)
+            config = self.request.experiments[self.names[folder]]
+            succession = Succession(self.results / folder, config, self.request.cleared)
+            checks.check_ownership(self.results / folder, succession.experiment)
         except GluflowError as error:
             if not self.batch:
                 raise
             log.warning("The experiment %s is left out. %s", self.names[folder], error)
             self.refused[folder] = str(error)
         else:
-            self.experiments[folder] = experiment
+            self._successions[folder] = succession
+            self.experiments[folder] = succession.experiment
 
     def _least_bytes(self) -> float:
-        """Return the size of the registered movies that are new, which outweigh all else."""
+        """Return the size of the registered movies to be written, which outweigh all else."""
         n_samples = 0.0
         for folder, experiment in self.experiments.items():
             shares = {"register": 1 / experiment.settings["registration"]["bin_frames"], "export_movie": 1}
             for job in self.pending[folder]:
-                is_new = not (self.results / folder / records.RECORD.format(job=job)).exists()
-                if step_of(job) in shares and is_new:
+                if step_of(job) in shares:
                     n_samples += shares[step_of(job)] * samples(experiment.trials_of[job])
         return MOVIE_BYTES_PER_SAMPLE * n_samples
 
@@ -185,6 +320,12 @@ class Run:
         verdict = write_index(self.results / INDEX, reports, problems=problems)
         if not self.request.config.stop_after:
             write_verdict(self.results, verdict)
+
+
+def count_steps(jobs: Collection[str]) -> str:
+    """Return the steps of some jobs, as in `register (3), align`."""
+    counts = Counter(map(step_of, jobs))
+    return ", ".join(step if count == 1 else f"{step} ({count})" for step, count in counts.items())
 
 
 def run_variable(results: Path) -> str:

@@ -18,16 +18,19 @@ from pathlib import Path
 
 from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
+from gluflow.pipeline.site import Site
 
 ANSWER_S = 60
 CANCEL_WAIT_S = 180
 CONTROLLER_MEMORY_MB = 2000
 LONGEST_POLL_S = 200  # the plugin's pause between questions grows to 180 s
+# squeue shows a preempted job as PREEMPTED only if it is not requeued.
+_UNRECOGNISED = {"sacct": "CANCELLED by [0-9]*", "squeue": "PREEMPTED"}
 
 log = logging.getLogger(__name__)
 
 
-def preflight(cluster: ClusterSettings, results: Path) -> ClusterSettings:
+def preflight(cluster: ClusterSettings, results: Path, site: Site | None = None) -> ClusterSettings:
     """Name what would make submissions fail. Return the settings with caps that the partition can meet."""
     for program in ("sbatch", "squeue", "sinfo"):
         if not shutil.which(program):
@@ -37,10 +40,13 @@ def preflight(cluster: ClusterSettings, results: Path) -> ClusterSettings:
             )
     if re.search(r"[%\\\n]", str(results.resolve())):
         raise GluflowError(f"SLURM cannot write logs below {results}. Choose an --out without % or \\ in it.")
+    site = site or Site()
+    if not site.can_be_checked:
+        return cluster
     limits = _partition_limits(cluster.partition)
     _check_account(cluster.account)
-    trial = ["sbatch", "--test-only", *_where(cluster), "--time=1", "--mem=200", "--wrap=true"]
-    _ask(trial, "Check `cluster.account`, `cluster.partition` and `cluster.qos`.")
+    trial = ["sbatch", "--test-only", *_where(cluster, site), "--time=1", "--mem=200", "--wrap=true"]
+    ask(trial, "Check `cluster.account`, `cluster.partition` and `cluster.qos`, or the profile's resources.")
     return cluster.model_copy(
         update={name: min(most, getattr(cluster, name)) for name, most in limits.items()}
     )
@@ -50,30 +56,32 @@ def plugin_options(results: Path, stack: contextlib.ExitStack) -> list[str]:
     """Return the SLURM plugin's options for a run. `stack` must stay open for as long as the run lasts."""
     # The job name is how a later run finds the jobs of a killed one.
     options = ["--slurm-jobname-prefix", job_prefix(results), "--slurm-logdir", str(results / "logs/slurm")]
-    sacct = shutil.which("sacct")
-    if sacct and _remembered_s() < LONGEST_POLL_S:
+    if shutil.which("sacct") and _remembered_s() < LONGEST_POLL_S:
         options += ["--slurm-status-command", "sacct"]
-        _shorten_sacct_states(sacct, stack)
+    _reword_states(stack)
     return options
 
 
 def _remembered_s() -> float:
     """Return for how long squeue lists a job that has ended; 0 if that is unknown."""
     try:
-        found = re.search(r"MinJobAge\s*=\s*(\d+)", _ask(["scontrol", "show", "config"]))
+        found = re.search(r"MinJobAge\s*=\s*(\d+)", ask(["scontrol", "show", "config"]))
     except (GluflowError, OSError):
         return 0
     return (int(found[1]) or math.inf) if found else 0  # SLURM's own 0 means for ever
 
 
-def _shorten_sacct_states(sacct: str, stack: contextlib.ExitStack) -> None:
-    """Put a filter before sacct on the PATH, for the plugin would wait for ever on `CANCELLED by 1000`."""
+def _reword_states(stack: contextlib.ExitStack) -> None:
+    """Put filters before the status commands, for the plugin waits for ever on two final states."""
     folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="gluflow-"))
-    script = Path(folder, "sacct")
-    script.write_text(
-        f'#!/bin/bash\nset -o pipefail\n{shlex.quote(sacct)} "$@" | sed "s/CANCELLED by [0-9]*/CANCELLED/"\n'
-    )
-    script.chmod(0o700)
+    for name, state in _UNRECOGNISED.items():
+        if program := shutil.which(name):
+            rewording = shlex.quote(rf"s/^\([0-9_]*\)|{state}$/\1|CANCELLED/")
+            script = Path(folder, name)
+            script.write_text(
+                f'#!/bin/bash\nset -o pipefail\n{shlex.quote(program)} "$@" | sed {rewording}\n'
+            )
+            script.chmod(0o700)
     stack.callback(os.environ.update, PATH=os.environ["PATH"])
     os.environ["PATH"] = folder + os.pathsep + os.environ["PATH"]
 
@@ -88,7 +96,7 @@ def cancel_orphans(results: Path) -> None:
     deadline = time.monotonic() + CANCEL_WAIT_S
     if orphans := _queued(f"{job_prefix(results)}_"):
         log.warning("Cancelling %d job(s) left in the queue by an interrupted run.", len(orphans))
-        _ask(["scancel", *orphans])
+        ask(["scancel", *orphans])
     while orphans := orphans and _queued(f"{job_prefix(results)}_"):
         if time.monotonic() > deadline:
             raise GluflowError(f"The cancelled job {orphans[0]} has not ended yet. Try again later.")
@@ -101,7 +109,7 @@ def refuse_second_controller(results: Path) -> None:
         raise GluflowError(f"Another run on {results} is queued as job {waiting[0]}. Wait, or scancel it.")
 
 
-def submit_controller(results: Path, cluster: ClusterSettings, arguments: Sequence[str]) -> str:
+def submit_controller(results: Path, cluster: ClusterSettings, site: Site, arguments: Sequence[str]) -> str:
     """Submit `gluflow` with these arguments as a job, and return its id."""
     name = f"{job_prefix(results)}-controller"
     (results / "logs").mkdir(exist_ok=True)
@@ -116,8 +124,8 @@ def submit_controller(results: Path, cluster: ClusterSettings, arguments: Sequen
         f"--time={cluster.controller_runtime_min}",
         f"--mem={min(CONTROLLER_MEMORY_MB, cluster.max_memory_mb)}",
     ]
-    answer = _ask(
-        ["sbatch", "--parsable", "--export=ALL", *_where(cluster), *options, f"--wrap=exec {command}"]
+    answer = ask(
+        ["sbatch", "--parsable", "--export=ALL", *_where(cluster, site), *options, f"--wrap=exec {command}"]
     )
     return answer.strip().split(";")[0]
 
@@ -132,7 +140,7 @@ def minutes(limit: str) -> int | None:
 
 
 def _partition_limits(wanted: str | None) -> dict[str, int]:
-    answer = _ask(["sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%m|%c"])
+    answer = ask(["sinfo", "--noheader", "--all", "--exact", "--format=%P|%l|%m|%c"])
     rows = [row for line in answer.splitlines() if len(row := line.strip().split("|")) == 4]
     known = sorted({row[0].rstrip("*") for row in rows})
     names = wanted.split(",") if wanted else [row[0][:-1] for row in rows if row[0].endswith("*")]
@@ -154,7 +162,7 @@ def _check_account(account: str | None) -> None:
     if account is None or not shutil.which("sacctmgr"):
         return
     try:
-        answer = _ask(
+        answer = ask(
             ["sacctmgr", "-nP", "show", "associations", f"user={getpass.getuser()}", "format=account"]
         )
     except GluflowError:
@@ -166,18 +174,22 @@ def _check_account(account: str | None) -> None:
         )
 
 
-def _where(cluster: ClusterSettings) -> list[str]:
+def _where(cluster: ClusterSettings, site: Site) -> list[str]:
     chosen = {"account": cluster.account, "partition": cluster.partition, "qos": cluster.qos}
-    return [f"--{name}={value}" for name, value in chosen.items() if value]
+    chosen["constraint"] = str(site.defaults.get("constraint", ""))
+    extra = str(site.defaults.get("slurm_extra", ""))
+    options = shlex.split(extra) if extra.startswith("-") else []  # and not an expression
+    return [f"--{name}={value}" for name, value in chosen.items() if value] + options
 
 
 def _queued(prefix: str) -> list[str]:
-    answer = _ask(["squeue", "--noheader", f"--user={os.getuid()}", "--format=%i|%j"])
+    answer = ask(["squeue", "--noheader", f"--user={os.getuid()}", "--format=%i|%j"])
     jobs = (line.partition("|") for line in answer.splitlines())
     return [job for job, _, name in jobs if name.startswith(prefix)]
 
 
-def _ask(command: Sequence[str], remedy: str = "Is the cluster up? Try again, or ask its helpdesk.") -> str:
+def ask(command: Sequence[str], remedy: str = "Is the cluster up? Try again, or ask its helpdesk.") -> str:
+    """Return what one of SLURM's commands prints."""
     try:
         answer = subprocess.run(command, capture_output=True, text=True, timeout=ANSWER_S, check=False)
     except subprocess.TimeoutExpired as error:

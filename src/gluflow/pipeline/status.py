@@ -6,9 +6,10 @@ from typing import Literal
 
 from gluflow.errors import GluflowError
 from gluflow.io import ledger
-from gluflow.pipeline import records
+from gluflow.pipeline import reasons, records
 from gluflow.pipeline.experiment import Experiment
 from gluflow.pipeline.lock import is_running
+from gluflow.pipeline.provenance import read_provenance
 
 BATCH = "work/experiments.json"
 KILLED = "Stopped without a message: interrupted, cancelled, or out of memory, time or disk space."
@@ -34,7 +35,9 @@ class Progress:
     experiment: Experiment | None = None
     refusal: str = ""
     running: bool = False
+    lacks_work: bool = False
     states: dict[str, State] = field(default_factory=dict)
+    activities: dict[str, str] = field(default_factory=dict)  # how far each long job has got
     failed_jobs: list[Problem] = field(default_factory=list)
     failed_trials: dict[str, Problem] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -77,6 +80,10 @@ def survey(results: Path) -> list[Progress]:
 
 def _survey_one(name: str, results: Path, running: bool) -> Progress:
     experiment = records.stored_experiment(results)
+    if experiment is None and (earlier := read_provenance(results)):
+        state = "complete" if earlier["complete"] else "unfinished"
+        note = f"{state}, but work/ is gone. The results open; a run would move them aside and start afresh."
+        return Progress(name, results, refusal=note, lacks_work=True)
     if experiment is None:
         raise GluflowError(f"{results} holds no gluflow run. Name the folder that was given to --out.")
     progress = Progress(name, results, experiment, running=running)
@@ -96,8 +103,12 @@ def _unfinished(progress: Progress, job: str) -> State:
     if attempt is None:
         return "pending"
     if progress.running and not attempt.reason:
+        if attempt.progress:
+            progress.activities[job] = attempt.progress
         return "running"
-    progress.failed_jobs.append(Problem(job, attempt.reason or KILLED, _log(progress.results, job)))
+    deaths = reasons.stored(progress.results) or reasons.stored(progress.results.absolute().parent)
+    reason = attempt.reason or deaths.get(attempt.slurm_job, KILLED)
+    progress.failed_jobs.append(Problem(job, reason, _log(progress.results, job)))
     return "failed" if attempt.reason else "interrupted"
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from gluflow.pipeline.job import Cost, Step, samples
+from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, samples
 from gluflow.pipeline.trial import Trial
 
 READING = ("acquisition", "registration", "slap2")
-SAVED_RATE = ("slap2.align_rate_hz",)  # shapes only the saved movie and the alignment data
+SAVED_RATE = ("slap2.align_rate_hz", PIXEL_SIZE)  # these shape only what is saved from the results
 SLAP2_SLOWNESS = 2.5  # its frames are formed from lines, in short runs of pixels
 
 
@@ -43,5 +43,6 @@ ANNOTATE = Step(
     settings=("annotations", "rois", *READING),
     cost=image_cost,
     early=True,
+    needs_raw=lambda trials: True,
     applies=lambda trials, settings: any(all(trial.shape) for trial in trials),  # ready traces have no image
 )

@@ -9,6 +9,7 @@ from gluflow.errors import TrialError
 from gluflow.frames import Frames
 from gluflow.io.movies import open_movie
 from gluflow.movie import Movie
+from gluflow.pipeline.activity import counted
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.apply import register_frames
 from gluflow.registration.artefacts import corrected_as
@@ -23,11 +24,11 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
     if trial.problem:
         raise TrialError(trial.problem)
     if trial.is_slap2:
-        return slap2_frames.open_frames(trial, settings)
+        return counted(slap2_frames.open_frames(trial, settings))
     movie = open_movie(trial.files, settings.acquisition)
     if (columns := trial.details.get("columns")) and columns[1] - columns[0] < movie.shape[3]:
         movie = _only_columns(movie, slice(*columns))
-    return Frames.of_movie(movie, trial.frame_rate_hz or UNKNOWN_RATE_HZ)
+    return counted(Frames.of_movie(movie, trial.frame_rate_hz or UNKNOWN_RATE_HZ))
 
 
 def _only_columns(movie: Movie, columns: slice) -> Movie:

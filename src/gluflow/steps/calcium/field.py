@@ -10,6 +10,7 @@ from gluflow.errors import TrialError
 from gluflow.io.annotations.imagej import write_roi_set
 from gluflow.io.movies import open_movie
 from gluflow.movie import Movie, one_channel
+from gluflow.pipeline.activity import counted
 from gluflow.pipeline.job import Job
 from gluflow.registration.motion import Excluded, Failure
 from gluflow.rois.masks import Placed, rasterize
@@ -26,7 +27,7 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
     if trial.problem:
         raise TrialError(trial.problem)
     if not registered:
-        movie = one_channel(open_movie(trial.files, settings.acquisition), channel - 1)
+        movie = one_channel(counted(open_movie(trial.files, settings.acquisition)), channel - 1)
         return movie, rois_for_movie(trial, settings), np.zeros(movie.shape[0], bool)
     from gluflow.steps.frames import open_registered
     from gluflow.steps.outcomes import load_registration

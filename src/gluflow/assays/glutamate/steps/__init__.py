@@ -10,7 +10,7 @@ from gluflow.assays.glutamate.slap2 import trials as slap2_trials
 from gluflow.config.root import Settings
 from gluflow.config.sections import ExportSettings
 from gluflow.errors import GluflowError
-from gluflow.pipeline.job import Cost, Step, pixels, samples
+from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, pixels, samples
 from gluflow.pipeline.trial import Trial
 from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_RATE, image_cost, streaming_cost
 from gluflow.steps.movie_trials import find_movie_trials, require_alike, require_frame_rate
@@ -132,6 +132,7 @@ STEPS = (
         settings=READING,
         # For SLAP2 it also writes the registered movie.
         cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
+        needs_raw=lambda trials: trials[0].is_slap2,
         threads=8,
         early=True,
     ),
@@ -150,10 +151,11 @@ STEPS = (
         "steps.annotations:import_annotations",
         "experiment",
         settings=("annotations", "rois", *READING),
+        ignores=(PIXEL_SIZE,),
         key=_check_annotations,
         early=True,
     ),
-    replace(ANNOTATE, function="steps.annotate:annotate_paths"),
+    replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None),
     Step(
         "evidence",
         "assays.glutamate.steps.sources:evidence",
@@ -191,6 +193,7 @@ STEPS = (
         "assays.glutamate.steps.sources:roi_traces",
         "trial",
         settings=RECORDED,
+        ignores=(PIXEL_SIZE,),
         cost=lambda trials: streaming_cost(trials, 6),
         applies=lambda trials, settings: bool(settings.annotations),
     ),
@@ -231,7 +234,7 @@ STEPS = (
         "assays.glutamate.steps.motion:export_movie",
         "trial",
         settings=(*READING, "export"),
-        ignores=_other_exports("registered_movie"),
+        ignores=(*_other_exports("registered_movie"), PIXEL_SIZE),
         cost=lambda trials: streaming_cost(trials, 9),
         early=True,
         applies=lambda trials, settings: bool(settings.export.registered_movie),

@@ -44,8 +44,6 @@ def export_tables(job: Job) -> None:
         if wants_dff_table(results, kept, settings):
             dff = (rows for path, keep, _ in paths for rows in _dff_rows(path, keep))
             write_numbers(job.extras / DFF_TABLE, DFF_COLUMNS, dff)
-        else:
-            (job.results / DFF_TABLE).unlink(missing_ok=True)
         for path, keep, _ in paths:
             roi_file, label_file = (job.extras / name for name in shape_files(path.number, len(paths)))
             _write_shapes(roi_file, label_file, path, keep)

@@ -23,6 +23,7 @@ from gluflow.io.movies import open_movie
 from gluflow.io.store import save_value
 from gluflow.io.tables.write import rows_of, write_numbers
 from gluflow.movie import one_channel, select_frames
+from gluflow.pipeline.activity import counted
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Failure
@@ -58,7 +59,7 @@ def analyse_well(job: Job) -> None:
 
 
 def _open_field(job: Job, frames: np.ndarray) -> Field:
-    movie = open_movie(job.trial.files, job.settings.acquisition)
+    movie = counted(open_movie(job.trial.files, job.settings.acquisition))
     return Field(select_frames(one_channel(movie, job.trial.details["channel"]), frames))
 
 
