@@ -247,7 +247,7 @@ def test_a_mistyped_rate_is_told_and_undone_and_old_results_are_listed_and_remov
     said = capsys.readouterr().out
     assert "Old results take" in said and "from 10.0 to 100.0" in said
     clean(project.out, remove=True)
-    assert shown_results(shelf.folder).keys() == {"replaced.json"} and b"mine" in all_contents(shelf.folder)
+    assert not shown_results(shelf.folder) and b"mine" in all_contents(shelf.folder)
     assert shown_results(project.out) == right
 
 

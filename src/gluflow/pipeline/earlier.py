@@ -102,7 +102,7 @@ class Succession:
         if not self.earlier or self.earlier["settings"]["assay"] != self.config.assay:
             return {}
         before, given = schema.flatten(self.earlier["settings"]), schema.flatten(self.config.model_dump())
-        kept = {}
+        kept: dict[str, Any] = {}
         for name, companions in HANDWORK.items():
             file = before.get(name)
             if not file or name in cleared or given[name] not in (None, file):

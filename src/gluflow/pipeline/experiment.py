@@ -177,8 +177,8 @@ def _plan_job(
 
 
 def _unchanged_jobs(experiment: Experiment, before: Experiment, missing: Sequence[Trial]) -> dict[str, Any]:
-    """Return the earlier plan of each missing trial's own jobs, if nothing that the step reads has changed."""
-    jobs = {}
+    """Return the earlier plan of the missing trials' own jobs, if nothing that a step reads has changed."""
+    jobs: dict[str, Any] = {}
     for name in experiment.steps.keys() & before.steps.keys():
         step, described = steps_of(experiment.settings["assay"])[name], experiment.steps[name]
         if (

@@ -55,7 +55,8 @@ class Fingerprints:
         return self._taken[file]
 
     def _edition(self, file: str, mark: Mark) -> int:
-        date_ns, summed = mark["changed_ns"], self._checksums.get(mark["sampled_sha256"], {})
+        date_ns: int = mark["changed_ns"]
+        summed = self._checksums.get(mark["sampled_sha256"], {})
         if (content_of(mark), date_ns) in self._editions:
             return self._editions[content_of(mark), date_ns]
         if not summed or date_ns in summed.values():

@@ -89,7 +89,8 @@ def explain(job: Queued, log: str = "") -> str:
 
 def ask(results: Path) -> tuple[dict[str, str], dict[str, str]]:
     """Return why jobs of the latest run wait, and why others have died, by job id. Nothing is written."""
-    deaths, waits = stored(results), {}
+    deaths = stored(results)
+    waits: dict[str, str] = {}
     schedule = ledger.read_json(results / SCHEDULE) or {}
     if not (schedule.get("on_cluster") or (results / CONTROLLER_LOG).exists()) or not shutil.which("squeue"):
         return waits, deaths

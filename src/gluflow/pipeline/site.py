@@ -6,7 +6,7 @@ import logging
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field
 from typing import Any
 
 from gluflow.config.sections import ClusterSettings
@@ -77,8 +77,8 @@ class Site:
             _by_rule(parsed.set_resources, parsed.set_threads),
             on_cluster=parsed.executor == "slurm",
             max_jobs=parsed.jobs,
-            qos=parsed.slurm_qos,
-            chooses_partition=_chooses(parsed.slurm_partition_config),
+            qos=_given(parsed.slurm_qos),
+            chooses_partition=_chooses(_given(parsed.slurm_partition_config)),
         )
 
     @property
@@ -123,6 +123,11 @@ class Site:
             if changed and all(map(_NAME.fullmatch, changed.values())):
                 found.append(cluster.model_copy(update=changed))
         return list(dict.fromkeys(found))
+
+
+def _given(option: Any) -> Any:
+    """A plugin's option that was not given is parsed as the standard library's MISSING."""
+    return None if option is MISSING else option
 
 
 def _chooses(partition_config: Any) -> bool:
