@@ -5,6 +5,7 @@ ever renamed, and a record is written at its new place before it leaves the old 
 moment, each file of a finished job lies in some folder that also has its record.
 """
 
+import contextlib
 import itertools
 import os
 import shutil
@@ -178,6 +179,7 @@ def make_way(shelf: Shelf, stock: Stock) -> None:
         ledger.write_json(results / records.RECORD.format(job=job), stock.finished[job])
         for file, folder in places.items():
             _move((shelf.folder if folder == results else folder) / file, results / file)
+            _touch(results / file)
     for old in shelves(results) if stock.returning else ():
         _forget_returned(old)
 
@@ -262,6 +264,13 @@ def _move(source: Path, target: Path) -> None:
     if os.path.lexists(source):
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(source, target)  # a rename, unless the user has linked a folder to another disk
+
+
+def _touch(path: Path) -> None:
+    """Date a result as new, so that a lab's own rules follow it. Snakemake dates a folder by a file in it."""
+    for each in (path, path / ".snakemake_timestamp"):
+        with contextlib.suppress(OSError):
+            os.utime(each)
 
 
 def _prune(folder: Path) -> None:
