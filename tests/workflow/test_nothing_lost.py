@@ -279,6 +279,16 @@ def test_archived_trials_stay_until_they_are_forgotten(project, caplog):
         project.run({"extraction.decay_s": 0.1})
 
 
+def test_other_movies_in_place_of_archived_ones_are_neither_joined_to_them_nor_overlooked(project):
+    project.run()
+    shutil.rmtree(project.raw)
+    write_movie(project.raw / "other.tif", 7)
+    with pytest.raises(GluflowError, match="results of other data"):
+        project.run()
+    with pytest.raises(GluflowError, match="have 1 channel"):
+        project.run({"extraction.activity_channel": 2})
+
+
 def test_real_exports_and_a_pixel_size_need_no_raw_data(run_stages, tiny_raw, tiny_results, tmp_path):
     raw, out = shutil.copytree(tiny_raw, tmp_path / "raw"), shutil.copytree(tiny_results, tmp_path / "out")
     assert run_stages(raw, out, RATE) == []

@@ -1,6 +1,7 @@
 """What a run takes over from the one before it: the user's own files, and trials whose raw data has gone."""
 
 import contextlib
+import glob
 import logging
 import shutil
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -73,7 +74,15 @@ class Succession:
         self._left_out: Experiment | None = None
         self.config = config
         kept = self._handwork(cleared)
-        self._plan(_changed(config, kept))
+        try:
+            self._plan(_changed(config, kept))
+        except GluflowError as error:
+            hints = [
+                f" `{name}` is kept from the last run; --set {name}= drops it."
+                for name in HANDWORK
+                if name in kept
+            ]
+            raise GluflowError(f"{error}{''.join(hints)}") from error
         if kept and not self._shares_data():
             log.warning("These are other movies, so the earlier curation and ROIs are not applied to them.")
             self._plan(config)
@@ -166,7 +175,7 @@ class Succession:
             found = find_trials(self.config.model_copy(update={"data": data or self.config.data}))
         except GluflowError as error:
             all_gone = [each for each in lacking if len(_without_raw(each.trials)) == len(each.trials)]
-            if not all_gone:
+            if not all_gone or _holds_any(self.config.data, {file.suffix.lower() for file in gone}):
                 raise
             return [], str(error)
         return self._as_listed(found), ""
@@ -175,6 +184,8 @@ class Succession:
         """Return the trials that have gone, unless they were only renamed, or were unusable anyway."""
         ids = {trial.id for trial in found}
         contents = {content_of(self._marks(trial.files[0])) for trial in found}
+        if found and contents.isdisjoint(content_of(before.inputs[each.files[0]]) for each in before.trials):
+            return []  # these are other recordings altogether
         missing = [
             trial
             for trial in _without_raw(before.trials)
@@ -296,6 +307,13 @@ def _changed(config: Config, values: Mapping[str, Any]) -> Config:
 
 def _without_raw(trials: Sequence[Trial]) -> list[Trial]:
     return [trial for trial in trials if not Path(trial.files[0]).exists()]
+
+
+def _holds_any(data: Sequence[str], extensions: Collection[str]) -> bool:
+    """Say whether the data has files of these kinds, so that a refusal is about them, not about their lack."""
+    places = [Path(place) for entry in data for place in (entry, *glob.glob(entry))]  # noqa: PTH207
+    files = (file for place in places if place.exists() for file in (place, *place.glob("[!.]*")))
+    return any(file.suffix.lower() in extensions for file in files if file.suffix)
 
 
 def _steps_that_need(missing: Sequence[Trial], experiment: Experiment, results: Path) -> list[str]:

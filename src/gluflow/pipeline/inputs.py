@@ -101,6 +101,8 @@ def some_of(files: Sequence[str]) -> Sequence[str]:
 def confirm_unchanged(results: Path, planned: Mapping[str, Mark]) -> None:
     """Refuse a job's result if its inputs are no longer those planned for, and store missing checksums."""
     for file, mark in planned.items():
+        if results.resolve().is_relative_to(Path(file).resolve()):  # a folder that the run itself changes
+            continue
         now = fingerprint(Path(file))
         if content_of(now) != content_of(mark):
             raise GluflowError(
