@@ -102,7 +102,7 @@ def test_a_sites_profile_is_shown_and_obeyed(gluflow, tiny_run, tiny_results, tm
     profile = site_profile(
         tmp_path,
         "default-resources: {slurm_account: other, slurm_partition: site, qos: brief, mem_mb: 1500}",
-        "set-resources: {extract: {mem_mb: 5000, runtime: 30, qos: normal}, grouped: {runtime: 1}}",
+        "set-resources: {extract: {mem_mb: 5000, runtime: 30, qos: normal}, grouped: {runtime: 4}}",
     )
     plan = " ".join(gluflow(*tiny_run, "--out", out, *profile, "--dry-run").stdout.split())
     assert "account other (default-resources) partition site" in plan and "1 extract 1 5000 30" in plan
@@ -110,7 +110,7 @@ def test_a_sites_profile_is_shown_and_obeyed(gluflow, tiny_run, tiny_results, tm
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert [[job[key] for key in ("account", "partition", "qos", "memory", "time")] for job in jobs(out)] == [
         ["other", "site", "normal", "5000M", "30:00"],
-        ["other", "site", "brief", "1500M", "1:00"],
+        ["other", "site", "brief", "1500M", "4:00"],
     ]
     assert compare_results(tiny_results, out).differences == []
 
@@ -150,12 +150,13 @@ def test_a_waiting_job_says_why_and_then_waits_for_files_that_appear_late(
     gluflow, start_gluflow, wait_until, tiny_run, tiny_results, tmp_path
 ):
     out = without(tiny_results, tmp_path, "exports/sources.csv")
-    run = start_gluflow(*tiny_run, "--out", out, *site_profile(tmp_path), *ONCE, "--set", "cluster.qos=brief")
+    too_long = ["--set", "cluster.qos=brief", "--set", "cluster.time_scale=3"]
+    run = start_gluflow(*tiny_run, "--out", out, *site_profile(tmp_path), *ONCE, *too_long)
     wait_until(lambda: "waits: QOSMaxWall" in gluflow("status", out).stdout, pause_s=2)
     late = [out / "work/experiment.json", out / "source_extraction/experiment_summary.h5"]
     for file in late:
         file.rename(tmp_path / file.name)
-    slurm("scontrol", "update", f"job={jobs(out)[0]['id']}", "timelimit=1")
+    slurm("scontrol", "update", f"job={jobs(out)[0]['id']}", "timelimit=5")
     wait_until(lambda: jobs(out, "RUNNING"), pause_s=0.5)
     for file in late:
         time.sleep(7)  # longer than a job takes to start

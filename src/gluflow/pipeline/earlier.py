@@ -310,7 +310,7 @@ def _without_raw(trials: Sequence[Trial]) -> list[Trial]:
 
 
 def _holds_any(data: Sequence[str], extensions: Collection[str]) -> bool:
-    """Say whether the data has files of these kinds, so that a refusal is about them, not about their lack."""
+    """Say whether the data has files of these kinds, so that a refusal is not about their lack."""
     places = [Path(place) for entry in data for place in (entry, *glob.glob(entry))]  # noqa: PTH207
     files = (file for place in places if place.exists() for file in (place, *place.glob("[!.]*")))
     return any(file.suffix.lower() in extensions for file in files if file.suffix)
