@@ -251,6 +251,15 @@ def test_a_mistyped_rate_is_told_and_undone_and_old_results_are_listed_and_remov
     assert shown_results(project.out) == right
 
 
+def test_an_edited_config_is_kept_and_does_not_pass_for_that_of_the_old_results(project):
+    project.run()
+    config = project.out / "config.yaml"
+    config.write_text(config.read_text().replace("frame_rate_hz: 100.0", "frame_rate_hz: 10  # mine"))
+    Run(load_request([config])).start()
+    assert "frame_rate_hz: 100.0" in (shelves(project.out)[0].folder / "config.yaml").read_text()
+    assert "# mine" in (project.out / "config.original.yaml").read_text()
+
+
 def test_a_date_changes_nothing_but_an_edit_between_the_samples_does(project):
     project.run()
     for movie in project.raw.iterdir():

@@ -10,7 +10,7 @@ from gluflow.io import ledger
 from gluflow.io.files import content_of
 from gluflow.pipeline import provenance, records
 from gluflow.pipeline.experiment import Experiment
-from gluflow.pipeline.replaced import CONFIG
+from gluflow.pipeline.replaced import CONFIG, CONFIG_AS_WRITTEN
 
 MIN_FREE_BYTES = 20_000_000
 _RESULT_NAMES = ("trial_table.h5", "source_extraction", "motion_correction", "annotations/annotations.h5")
@@ -65,13 +65,21 @@ def check_ownership(results: Path, experiment: Experiment) -> None:
 
 
 def write_config(results: Path, text: str) -> None:
-    """Write the resolved config. One that the user wrote there is kept under another name."""
+    """Write the resolved config. One that the user wrote or edited there is kept under another name."""
     path = results / CONFIG
-    first_line = text.partition("\n")[0].encode()
-    if path.is_file() and not path.read_bytes().startswith(first_line):
+    found = path.read_bytes() if path.is_file() else None
+    if (results / CONFIG_AS_WRITTEN).is_file():
+        is_ours = found in (
+            (results / CONFIG_AS_WRITTEN).read_bytes(),
+            text.encode(errors="backslashreplace"),
+        )
+    else:
+        is_ours = (found or b"").startswith(text.partition("\n")[0].encode())
+    if found is not None and not is_ours:
         spare = (results / f"config.original{number or ''}.yaml" for number in range(10**6))
         shutil.copy2(path, next(name for name in spare if not name.exists()))
     ledger.write_text(path, text)
+    ledger.write_text(results / CONFIG_AS_WRITTEN, text)
 
 
 def _same_experiment(earlier: dict[str, Any], experiment: Experiment) -> bool:

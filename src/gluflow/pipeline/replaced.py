@@ -22,6 +22,7 @@ from gluflow.pipeline.records import Record
 FOLDER = "replaced"
 INDEX = "replaced.json"
 CONFIG = "config.yaml"
+CONFIG_AS_WRITTEN = "work/config.yaml"  # users edit the other one
 _DATED = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]_[0-9][0-9]-[0-9][0-9]-[0-9][0-9]*"
 
 
@@ -242,8 +243,11 @@ def _unrecorded(results: Path) -> dict[str, str]:
 def _copy_description(shelf: Shelf) -> None:
     """Put the old settings beside the old results. Running that config goes back to them."""
     for name in (CONFIG, provenance.FILE_NAME):
-        if (shelf.results / name).is_file():
-            content = (shelf.results / name).read_bytes().replace(b"\nout: .\n", b"\nout: ../..\n")
+        source = shelf.results / name
+        if name == CONFIG and (shelf.results / CONFIG_AS_WRITTEN).is_file():
+            source = shelf.results / CONFIG_AS_WRITTEN
+        if source.is_file():
+            content = source.read_bytes().replace(b"\nout: .\n", b"\nout: ../..\n")
             (shelf.folder / name).write_bytes(content)
             shelf.marks[name] = records.mark_of(shelf.folder / name)
     shelf.save()

@@ -268,11 +268,11 @@ class Run:
         if is_kept and self.pending[folder]:
             log.info(say, f"To be redone: {count_steps(self.pending[folder])}.")
         if is_kept:
-            log.info(
-                say,
-                f"The old results are in {shelf.folder}. Going back to their settings reuses them, "
-                "and `gluflow clean` removes them.",
+            can_return = (
+                any(record.params for record in shelf.jobs.values()) and not self.stocks[folder].damaged
             )
+            reuse = " Going back to their settings and files reuses them." if can_return else ""
+            log.info(say, f"The old results are in {shelf.folder}.{reuse} `gluflow clean` removes them.")
 
     def _move_strays(self, folder: str, files: list[str]) -> None:
         shelf = replaced.Shelf(self.results / folder, reasons=["in the way of a result"])
