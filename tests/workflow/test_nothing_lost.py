@@ -298,14 +298,12 @@ def test_other_movies_in_place_of_archived_ones_are_neither_joined_to_them_nor_o
         project.run({"extraction.activity_channel": 2})
 
 
-def test_real_exports_and_a_pixel_size_need_no_raw_data(run_stages, tiny_raw, tiny_results, tmp_path):
+def test_real_curation_needs_no_raw_data(run_stages, tiny_raw, tiny_results, tmp_path):
     raw, out = shutil.copytree(tiny_raw, tmp_path / "raw"), shutil.copytree(tiny_results, tmp_path / "out")
     assert run_stages(raw, out, RATE) == []
     shutil.rmtree(raw)
     (tmp_path / "curation.csv").write_text("source\n2\n")
-    run_stages(
-        raw, out, RATE | {"export.curation": str(tmp_path / "curation.csv"), "acquisition.pixel_size_um": 1}
-    )
+    run_stages(raw, out, RATE | {"export.curation": str(tmp_path / "curation.csv")})
     n_rows = [len((each / "exports/sources.csv").read_text().splitlines()) for each in (tiny_results, out)]
     assert n_rows[1] == n_rows[0] - 1
     assert run_stages(raw, out, RATE | {"export.curation": None}) == []

@@ -235,6 +235,7 @@ def test_each_step_has_a_rule_and_a_function_and_follows_those_that_it_reads(ass
         assert callable(pkgutil.resolve_name(f"gluflow.{step.function}"))
         assert {pipeline.writers[pattern] for pattern in pipeline.rules[name].patterns.values()} <= earlier
         earlier.add(name)
+        assert step.opens_raw([]) or not pipeline.rules[name].reads_raw, f"set `needs_raw` for {name}"
 
 
 def test_sacct_is_asked_where_squeue_forgets_and_its_cancelled_jobs_are_recognised(monkeypatch, tmp_path):

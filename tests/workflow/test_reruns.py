@@ -50,7 +50,12 @@ def test_a_changed_setting_redoes_only_what_reads_it(run_stages, tiny_raw, tiny_
     changed |= {"export.event_threshold_sd": 5, "cluster.retries": 0}
     assert stages(run_stages(tiny_raw, out, changed)) == {"export_tables", "report"}
     changed |= {"acquisition.pixel_size_um": 0.25}
-    assert stages(run_stages(tiny_raw, out, changed)) == {"alignment_data", "annotate", *SUMMARIES}
+    assert stages(run_stages(tiny_raw, out, changed)) == {
+        "alignment_data",
+        "annotations",
+        "annotate",
+        *SUMMARIES,
+    }
     with open_results(out) as results:
         assert results.path().details["pixel_size_um"] == 0.25
     assert run_stages(tiny_raw, out, RATE) == []

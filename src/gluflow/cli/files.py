@@ -16,25 +16,26 @@ REMARKS = {"warnings": "Warning", "notes": "Note"}
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A movie, an ROI file or a result.")],
+    file: Annotated[Path, typer.Argument(help="A movie, an ROI file, stimuli or a result.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     assignments: Assignments = None,
 ) -> None:
-    """Show how a movie, ROI file or result is understood."""
-    from gluflow.cli.describe import describe
+    """Show how a movie, ROI file, file of stimuli or result is understood."""
+    from gluflow.cli.describe_stimuli import describe_with_stimuli
     from gluflow.config.loading import parse_assignments
     from gluflow.config.parsing import validate
 
-    acquisition = validate(parse_assignments(assignments)).acquisition if assignments else None
-    facts = describe(file, acquisition)
+    facts = describe_with_stimuli(file, validate(parse_assignments(assignments or [])))
     lines = [json.dumps(facts, indent=2)] if as_json else [str(file), *_lay_out(facts)]
     typer.echo("\n".join(lines).encode(errors="backslashreplace").decode())
 
 
 def _lay_out(facts: dict[str, Any]) -> list[str]:
     tables = {name: rows for name, rows in facts.items() if _is_table(rows)}
-    plain = [[name, _word(value)] for name, value in facts.items() if name not in (*tables, *REMARKS)]
-    lines = aligned(plain)
+    sources = facts["sources"] if isinstance(facts.get("sources"), dict) else {}
+    plain = {name: _word(value) for name, value in facts.items() if value is not sources}
+    plain |= {name: f"{plain[name]}  (from: {_word(source)})" for name, source in sources.items()}
+    lines = aligned([[name, text] for name, text in plain.items() if name not in (*tables, *REMARKS)])
     for name, rows in tables.items():
         columns = list(dict.fromkeys(key for row in rows for key in row if key not in ("files", *REMARKS)))
         body = [[_word(row.get(column, "")) for column in columns] for row in rows[:MAX_ROWS]]
@@ -54,6 +55,8 @@ def _word(value: Any) -> str:
         return "unknown"
     if isinstance(value, float):
         return f"{value:.6g}"
+    if isinstance(value, dict):
+        return "; ".join(dict.fromkeys(map(_word, value.values())))
     if isinstance(value, list | tuple):
         more = f", ... ({len(value)} in all)" if len(value) > MAX_LISTED else ""
         return ", ".join(map(_word, value[:MAX_LISTED])) + more or "none"

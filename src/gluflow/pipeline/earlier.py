@@ -334,8 +334,8 @@ def _steps_that_need(missing: Sequence[Trial], experiment: Experiment, results: 
 
 
 def _without_raw_advice(assay: str) -> str:
-    more = ", curate, and change the `export` settings or the pixel size" if assay == "glutamate" else ""
-    return f"Without raw files you can still open, compare and copy the results, remake the report{more}."
+    more = ", remake the report, curate, and export tables or NWB" if assay == "glutamate" else ""
+    return f"Without raw files you can still open and compare the results{more or ' and remake the report'}."
 
 
 def _is_copy_of(copy: Path, file: str | None) -> bool:

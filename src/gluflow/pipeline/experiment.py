@@ -40,8 +40,8 @@ class Experiment:
     steps
         By name, in the assay's order: each step's `per`, `version`, and the `settings` that it depends on.
     jobs
-        By name (`step`, `step/path1` or `step/<trial id>`): each job's `fingerprint`, and its expected
-        `memory_mb` and `seconds`.
+        By name (`step`, `step/path1` or `step/<trial id>`): each job's `fingerprint`, the hash of its
+        `key`, and its expected `memory_mb` and `seconds`.
     inputs
         The fingerprint of each raw or side file, by its path.
     postponed
@@ -139,11 +139,20 @@ def plan_jobs(
     files = [*named, *(file for trial in trials for file in trial.files)]
     experiment.inputs = {file: mark_of(file) for file in files}
     digests = {trial.id: _trial_digest(trial, experiment, named) for trial in trials}
-    # Side files and sizes cannot be looked up where the folder has gone.
-    experiment.jobs = _unchanged_jobs(experiment, before, missing) if before else {}
+    # Side files cannot be looked up where the folder has gone.
+    keys = _unchanged_keys(experiment, before, missing, named) if before else {}
     for job, own_trials in experiment.trials_of.items():
-        step, as_before = steps[step_of(job)], experiment.jobs.pop(job, None)
-        experiment.jobs[job] = as_before or _plan_job(step, own_trials, experiment, settings, digests)
+        step = steps[step_of(job)]
+        key = keys[job] if job in keys else _key_digest(step, own_trials, settings, named)
+        marks = [identity(experiment.inputs[file]) for file in experiment.steps[step.name]["files"]]
+        sizes_um = [trial.pixel_size_um for trial in own_trials if PIXEL_SIZE not in step.ignores]
+        cost = step.cost(own_trials)
+        experiment.jobs[job] = {
+            "fingerprint": digest(marks, [digests[trial.id] for trial in own_trials], sizes_um, key),
+            "key": key,
+            "memory_mb": round(cost.memory_mb),
+            "seconds": round(cost.seconds, 1),
+        }
     return experiment
 
 
@@ -161,34 +170,35 @@ def _trial_digest(trial: Trial, experiment: Experiment, named: Sequence[str]) ->
     return digest(without_folders(described, [*trial.files, *named]), marks)
 
 
-def _plan_job(
-    step: Step, trials: Sequence[Trial], experiment: Experiment, settings: Settings, digests: dict[str, str]
-) -> dict[str, Any]:
-    named = [identity(experiment.inputs[file]) for file in experiment.steps[step.name]["files"]]
-    sizes_um = [trial.pixel_size_um for trial in trials if PIXEL_SIZE not in step.ignores]
+def _key_digest(step: Step, trials: Sequence[Trial], settings: Settings, named: Sequence[str]) -> str | None:
     key = step.key(trials, settings)
-    key = key and without_folders(key, [*schema.named_files(settings), *(trial.files[0] for trial in trials)])
-    cost = step.cost(trials)
-    return {
-        "fingerprint": digest(named, [digests[trial.id] for trial in trials], sizes_um, key),
-        "memory_mb": round(cost.memory_mb),
-        "seconds": round(cost.seconds, 1),
-    }
+    return (
+        None if key is None else digest(without_folders(key, [*named, *(each.files[0] for each in trials)]))
+    )
 
 
-def _unchanged_jobs(experiment: Experiment, before: Experiment, missing: Sequence[Trial]) -> dict[str, Any]:
-    """Return the earlier plan of the missing trials' own jobs, if nothing that a step reads has changed."""
-    jobs: dict[str, Any] = {}
-    for name in experiment.steps.keys() & before.steps.keys():
-        step, described = steps_of(experiment.settings["assay"])[name], experiment.steps[name]
+def _unchanged_keys(
+    experiment: Experiment, before: Experiment, missing: Sequence[Trial], named: Sequence[str]
+) -> dict[str, Any]:
+    """Return the earlier key of the jobs on missing trials, if all else that they read is the same."""
+    steps, gone, keys = steps_of(experiment.settings["assay"]), {trial.id for trial in missing}, {}
+    for job, trials in experiment.trials_of.items():
+        step, ids = steps[step_of(job)], [trial.id for trial in trials]
+        sections = {name: experiment.settings[name] for name in step.settings}
         if (
-            step.per == "trial"
-            and described == before.steps[name]
-            and all(experiment.settings[section] == before.settings.get(section) for section in step.settings)
-            and all(experiment.inputs[file] == before.inputs[file] for file in described["files"])
+            not gone.isdisjoint(ids)
+            and step.opens_raw(trials)
+            and ids == [trial.id for trial in before.trials_of.get(job, ())]
+            and experiment.steps[step.name] == before.steps[step.name]
+            and sections.items() <= before.settings.items()
+            and all(
+                identity(experiment.inputs[file]) == identity(before.inputs[file])
+                for file in named
+                if json.dumps(file) in json.dumps(sections)
+            )
         ):
-            jobs |= {f"{name}/{trial.id}": before.jobs[f"{name}/{trial.id}"] for trial in missing}
-    return jobs
+            keys[job] = before.jobs[job].get("key")
+    return keys
 
 
 def read_experiment(results: Path, name: str = EXPERIMENT) -> Experiment | None:

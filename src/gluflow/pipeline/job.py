@@ -53,6 +53,8 @@ class Step:
         Whether its job on the given trials opens their raw files. Default: all but those per experiment do.
     warm_up_jit
         A function without arguments that compiles its kernels, to be run beside the earlier steps.
+    pooled
+        Its CSV tables that a batch also joins, under the same names in the batch's own folder.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Step:
     applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
     needs_raw: Callable[[Sequence[Trial]], bool] | None = None
     warm_up_jit: str = ""
+    pooled: tuple[str, ...] = ()
 
     def opens_raw(self, trials: Sequence[Trial]) -> bool:
         """Say whether a job cannot be done once the trials' raw files are archived."""

@@ -141,6 +141,7 @@ class Rule:
         self._pipeline = pipeline
         self._step = step
         self.patterns: dict[str, str] = {}  # of its inputs, by name
+        self.reads_raw = False
         self._folder = "{experiment}" if pipeline.batch else ""
         jobs = job_name(step.name, step.per, "{trial}", "{path}")
         self.record = pipeline.path(self._folder, records.RECORD.format(job=jobs))
@@ -159,7 +160,7 @@ class Rule:
             Other rules' outputs, by the name under which the step's function asks for them. `{trial}` and
             `{path}` stand for all of the job's own. A file is left out if the experiment lacks its step.
         """
-        self.patterns = patterns
+        self.patterns, self.reads_raw = patterns, raw
         functions: dict[str, Callable[[Wildcards], list[str]]] = {"raw": self._raw_files} if raw else {}
         functions |= {name: self._input(name) for name in patterns}
         return functions | {"changed": lambda wildcards: self._pipeline.changed(*self._job(wildcards))}

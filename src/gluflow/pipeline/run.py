@@ -204,6 +204,7 @@ class Run:
             records.remove(self.results / folder, [records.RECEIPTS])
         if self.batch:
             self._write_index()
+            self._pool_tables()
         while self._moved_notes:
             log.warning("%s", self._moved_notes.pop(0))
 
@@ -227,13 +228,19 @@ class Run:
             self._lock.release()
 
     def _start_batch(self) -> None:
+        pooled = [table for step in steps_of(self.request.config.assay).values() for table in step.pooled]
         if not (self.results / BATCH).exists():
-            self._move_strays("", [INDEX, ledger.VERDICT])
+            self._move_strays("", [INDEX, ledger.VERDICT, *pooled])
         stocks = self.stocks.items()
         if any(
             len(each.finished) < len(self.experiments[key].jobs) or each.returning for key, each in stocks
         ):
-            (self.results / ledger.VERDICT).unlink(missing_ok=True)  # the joint one, which no job writes
+            from gluflow.io.tables.write import pool_csv
+
+            # The joint files, which no job writes. `finish` makes them anew from the experiments' own.
+            (self.results / ledger.VERDICT).unlink(missing_ok=True)
+            for table in pooled:
+                pool_csv(self.results / table, {})
         ledger.write_json(self.results / BATCH, {"names": self.names, "refused": self.refused})
 
     def _start_experiment(self, folder: str) -> Config:
@@ -310,6 +317,19 @@ class Run:
                 if step_of(job) in shares:
                     n_samples += shares[step_of(job)] * samples(experiment.trials_of[job])
         return MOVIE_BYTES_PER_SAMPLE * n_samples
+
+    def _pool_tables(self) -> None:
+        from gluflow.io.tables.write import pool_csv
+
+        for step in steps_of(self.request.config.assay).values():
+            done = [
+                folder
+                for folder, experiment in self.experiments.items()
+                if step.pooled and step.name in records.finished_jobs(self.results / folder, experiment)
+            ]
+            for table in step.pooled:
+                files = {self.names[folder]: self.results / folder / table for folder in done}
+                pool_csv(self.results / table, {name: file for name, file in files.items() if file.exists()})
 
     def _write_index(self) -> None:
         from gluflow.report.page import write_index, write_verdict

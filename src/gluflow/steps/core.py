@@ -6,7 +6,7 @@ from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, samples
 from gluflow.pipeline.trial import Trial
 
 READING = ("acquisition", "registration", "slap2")
-SAVED_RATE = ("slap2.align_rate_hz", PIXEL_SIZE)  # these shape only what is saved from the results
+SAVED_SCALES = ("slap2.align_rate_hz", PIXEL_SIZE)  # these shape only what is saved from the results
 SLAP2_SLOWNESS = 2.5  # its frames are formed from lines, in short runs of pixels
 
 
@@ -31,7 +31,7 @@ REGISTER = Step(
     "trial",
     version=4,
     settings=READING,
-    ignores=SAVED_RATE,
+    ignores=SAVED_SCALES,
     cost=lambda trials: streaming_cost(trials, 11),
     threads=8,
     early=True,
