@@ -8,7 +8,7 @@ PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test lint install dev generated constraints clean
 
-demo: install  ## Simulate a small experiment and analyse it
+demo: $(VENV)/.installed  ## Simulate a small experiment and analyse it
 	$(BIN)/gluflow demo
 
 test: dev  ## Run the tests; those that need SLURM or Chromium skip without them
@@ -21,7 +21,7 @@ lint: dev  ## Check style, types, layers and the workflow
 	$(BIN)/lint-imports
 	for assay in $(ASSAYS); do $(BIN)/snakemake --lint --config assay=$$assay || exit 1; done
 
-install: $(VENV)/.installed
+install: $(VENV)/.compiled
 dev: $(VENV)/.dev
 
 generated:  ## Rewrite what follows from the settings and from pyproject.toml
@@ -46,6 +46,10 @@ $(VENV)/.created:
 $(VENV)/.installed: $(VENV)/.created pyproject.toml envs/constraints.txt
 	$(INSTALL) --editable .
 	$(BIN)/python -m compileall -q src
+	@touch $@
+
+$(VENV)/.compiled: $(VENV)/.installed
+	$(BIN)/gluflow compile
 	@touch $@
 
 # slap2-utils only checks our SLAP2 files, and its own pins clash with ours.

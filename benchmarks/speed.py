@@ -1,7 +1,9 @@
 """The whole command beside Suite2p, on the same files: `python benchmarks/speed.py [SCENE...]`.
 
 Both run on two cores with the files in the page cache. Each first runs on a short recording, so that
-neither pays for compiling; with `--cold`, gluflow alone pays every time. Suite2p is installed from PyPI
+neither pays for compiling. With `--first-run`, gluflow starts every time from what an installation leaves:
+nothing after `pip`, or the work of `gluflow compile` after `make`. A folder of TIFFs can stand for a scene,
+with `--rate`; it is timed, beside Suite2p's non-rigid run, but not scored. Suite2p is installed from PyPI
 into `--suite2p` unless it is there already.
 """
 
@@ -39,7 +41,12 @@ REQUIREMENTS = (
     "scanimage-tiff-reader importlib-metadata opencv-python-headless fastremap fill-voids roifile"
 )
 # Suite2p's `threshold_scaling`: of those tried, the one that gave it the best F1 on each scene.
-THRESHOLDS = {"standard": 0.65, "wide": 0.7, "long": 0.5, "deforming": 0.7}
+THRESHOLDS = {"standard": 0.65, "wide": 0.7, "long": 0.5}
+USUAL_THRESHOLD = 0.7
+TIMED = SCENES | {
+    "warm-up": replace(STANDARD, trials=1, frames=2000, photons=6),
+    "deforming": replace(SCENES["wide"], rate_hz=30, frames=1000, photons=8, scanned=True, deform_px=1.2),
+}
 
 
 def suite2p_python(environment):
@@ -70,7 +77,7 @@ def stage_shares(results):
     for file in (results / "work" / "done").rglob("*.json"):
         receipt = json.loads(file.read_text())
         stage = file.relative_to(results / "work" / "done").parts[0].removesuffix(".json")
-        seconds[stage] += receipt["seconds"] * receipt["threads"]
+        seconds[stage] += receipt["cpu_s"]
     return {stage: round(part / seconds.total(), 2) for stage, part in seconds.most_common()}
 
 
@@ -84,51 +91,60 @@ def score_suite2p(folder, truth):
     return {"suite2p_motion_px": score_motion(truth, shifts_px), "suite2p_f1": f1}
 
 
-def compare(scene, threshold, python, scratch, repeats, cold):
+def time_pair(raw, rate_hz, rival, scratch, first_run):
+    """Run gluflow and then Suite2p, whose command is `rival` with the folders left out."""
+    ours, theirs, kernels = (scratch / name for name in ("gluflow", "suite2p", "kernels"))
+    for folder in (ours, theirs, kernels):
+        shutil.rmtree(folder, ignore_errors=True)
+    with patch.dict(os.environ, {"NUMBA_CACHE_DIR": str(kernels)} if first_run else {}):
+        if first_run == "make":
+            measure(sys.executable, "-m", "gluflow", "compile")
+        settle(raw)
+        cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={rate_hz}")
+    settle(raw)
+    other = measure(*rival[:2], raw, theirs, rate_hz, *rival[2:])
+    return cost | {"suite2p_s": other["wall_s"], "suite2p_mb": other["peak_mb"]}
+
+
+def compare(name, python, scratch, arguments):
     """Time the two by turns, since a shared machine's speed wanders, and return the medians."""
-    raw, ours, theirs, kernels = (scratch / name for name in ("raw", "gluflow", "suite2p", "kernels"))
-    truth, pairs = write_recording(raw, scene, seed=1), []
-    for _ in range(repeats):
-        for folder in (ours, theirs, kernels):
-            shutil.rmtree(folder, ignore_errors=True)
-        settle(raw)
-        with patch.dict(os.environ, {"NUMBA_CACHE_DIR": str(kernels)} if cold else {}):
-            cost = run_gluflow(raw, ours, f"acquisition.frame_rate_hz={scene.rate_hz}")
-        settle(raw)
-        options = [scene.rate_hz, threshold, *(["nonrigid"] if scene.deform_px else [])]
-        rival = measure(python, Path(__file__).with_name("run_suite2p.py"), raw, theirs, *options)
-        pairs.append(cost | {"suite2p_s": rival["wall_s"], "suite2p_mb": rival["peak_mb"]})
-    accuracy = score(ours, truth, scene)
+    scene = TIMED.get(name)
+    raw = scratch / "raw" if scene else Path(name)
+    truth = write_recording(raw, scene, seed=1) if scene else None
+    threshold = arguments.threshold or THRESHOLDS.get(name, USUAL_THRESHOLD)
+    rival = [python, Path(__file__).with_name("run_suite2p.py"), threshold]
+    rival += ["nonrigid"] if not scene or scene.scanned else []
+    rate_hz = scene.rate_hz if scene else arguments.rate
+    repeats, first_run = (1, None) if name == "warm-up" else (arguments.repeats, arguments.first_run)
+    pairs = [time_pair(raw, rate_hz, rival, scratch, first_run) for _ in range(repeats)]
     figures = {name: median(pair[name] for pair in pairs) for name in pairs[0]}
-    figures |= {name: accuracy[name] for name in ("motion_px", "f1")} | score_suite2p(theirs, truth)
+    if scene:
+        accuracy = score(scratch / "gluflow", truth, scene)
+        figures |= {name: accuracy[name] for name in ("motion_px", "f1")}
+        figures |= score_suite2p(scratch / "suite2p", truth)
     return figures | {
         "times_faster": sorted(round(pair["suite2p_s"] / pair["wall_s"], 2) for pair in pairs),
         "times_reading": figures["wall_s"] / reading_s(raw),
-        "shares": stage_shares(ours),
+        "shares": stage_shares(scratch / "gluflow"),
     }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenes", nargs="*", default=["standard", "wide", "long"], metavar="SCENE")
+    parser.add_argument(
+        "scenes", nargs="*", default=["standard", "wide", "long", "deforming"], metavar="SCENE"
+    )
     parser.add_argument("--suite2p", type=Path, default=Path(tempfile.gettempdir(), "suite2p-venv"))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--threshold", type=float, help="Suite2p's, in place of its best")
-    parser.add_argument("--cold", action="store_true", help="empty gluflow's kernel cache before each run")
+    parser.add_argument("--rate", type=float, default=30, help="of a folder of TIFFs, in Hz")
+    parser.add_argument("--first-run", choices=["pip", "make"], help="how gluflow was installed")
     arguments = parser.parse_args()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
     python = suite2p_python(arguments.suite2p)
-    scenes = {"warm-up": replace(STANDARD, trials=1, frames=2000, photons=6)} | SCENES
-    scenes["deforming"] = replace(
-        SCENES["wide"], rate_hz=30, frames=1000, photons=8, scanned=True, deform_px=1.2
-    )
     for name in ["warm-up", *arguments.scenes]:
-        threshold = arguments.threshold or THRESHOLDS.get(name, THRESHOLDS["standard"])
-        repeats = 1 if name == "warm-up" else arguments.repeats
         with tempfile.TemporaryDirectory() as scratch:
-            show(
-                scene=name, **compare(scenes[name], threshold, python, Path(scratch), repeats, arguments.cold)
-            )
+            show(scene=name, **compare(name, python, Path(scratch), arguments))
 
 
 if __name__ == "__main__":

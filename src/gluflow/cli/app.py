@@ -17,6 +17,7 @@ COMMANDS = {  # each one's module
     "compare": "files",
     "convert": "files",
     "movie": "files",
+    "compile": "kernels",
 }
 
 
