@@ -18,6 +18,7 @@ COMMANDS = {  # each one's module
     "compare": "files",
     "convert": "files",
     "movie": "files",
+    "compile": "kernels",
 }
 
 
