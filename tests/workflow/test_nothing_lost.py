@@ -199,7 +199,7 @@ MISTAKES = ["mistype"] * 3 + ["archive_movies", "fetch_movies", "swap_movie", "c
 MISTAKES += ["delete_work", "truncate_result", "save_own_file"]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("GLUFLOW_MISTAKE_SEEDS", "6"))))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_mistakes_and_kills_lose_nothing_and_end_as_a_clean_run(
     project, run_stages, monkeypatch, tmp_path, seed
 ):

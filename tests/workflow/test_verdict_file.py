@@ -153,6 +153,8 @@ def test_the_terminal_shows_text_as_text_and_caps_the_list(sliced, tmp_path, cap
     out = shutil.copytree(sliced, tmp_path / "out")
     findings = [Finding("[red]a\x1b[2J\nb", "is dim.")] * 42
     write_page(out / "report.html", "", Verdict("warning", "Hm.", findings), [], plots=False)
+    record = out / "work/done/report.json"  # which would disown the page
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"marks": {}}))
     terminal = printed(capsys, out)
     assert terminal.count("  - [red]a?[2J b is dim.\n") == 30 and "12 more in the report" in terminal
 
