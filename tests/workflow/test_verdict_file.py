@@ -43,12 +43,12 @@ def write_example(assay, raw):
 
 
 def write_unreadable(path):
-    """A movie whose headers are whole, so that it fails in its job and not in planning."""
+    """A movie whose headers and middle frames are whole, so that it fails in its job and not in planning."""
     tifffile.imwrite(path, np.ones((100, 32, 32), "u2"), compression="zlib")
     with tifffile.TiffFile(path) as tiff:
         starts = [page.dataoffsets[0] for page in tiff.pages]
     with path.open("r+b") as file:
-        for start in starts:
+        for start in starts[:20] + starts[-20:]:
             file.seek(start)
             file.write(b"\xff" * 8)
 

@@ -126,7 +126,7 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
             arguments += ["--profile", str(profile)]
             # Snakemake's limit on submissions per second has a timer that would hold up the exit.
             arguments += ["--max-jobs-per-timespan", "1000/0s"]
-            arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(cores)]
+            arguments += ["--resources", f"mem_mb={_memory_mb()}", "--cores", str(_job_slots(cores))]
         launcher = None
         if not extra:
             arguments.append("--drop-metadata")  # job records take its place
@@ -158,6 +158,15 @@ def _call_snakemake(arguments: list[str]) -> bool:
             raise GluflowError(ending.code.removeprefix("Error: ")) from None
         return not ending.code
     return True
+
+
+def _job_slots(cores: int) -> int:
+    """Return the cores to tell Snakemake of.
+
+    Between jobs, and in a step's last round, cores would idle. A run that has the whole machine therefore
+    starts twice as many jobs as it has cores, as far as memory allows. One that was given fewer keeps to them.
+    """
+    return 2 * cores if cores == available_cores() > 1 else cores
 
 
 def _memory_mb() -> int:
