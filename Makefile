@@ -8,7 +8,7 @@ PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test lint docs install dev generated constraints clean
 
-demo: install  ## Simulate a small experiment and analyse it
+demo: $(VENV)/.installed  ## Simulate a small experiment and analyse it
 	$(BIN)/gluflow demo
 
 test: dev  ## Run the tests; those that need SLURM or Chromium skip without them
@@ -24,7 +24,7 @@ lint: dev docs  ## Check style, types, layers, the workflow and the manual
 docs: dev  ## Build the manual into site/; a broken link or anchor is an error
 	$(BIN)/mkdocs build --strict
 
-install: $(VENV)/.installed
+install: $(VENV)/.compiled
 dev: $(VENV)/.dev
 
 generated:  ## Rewrite what follows from the settings, the docstrings and pyproject.toml
@@ -49,6 +49,10 @@ $(VENV)/.created:
 $(VENV)/.installed: $(VENV)/.created pyproject.toml envs/constraints.txt
 	$(INSTALL) --editable .
 	$(BIN)/python -m compileall -q src
+	@touch $@
+
+$(VENV)/.compiled: $(VENV)/.installed
+	$(BIN)/gluflow compile
 	@touch $@
 
 # slap2-utils only checks our SLAP2 files, and its own pins clash with ours.

@@ -25,6 +25,7 @@ nav:
       - Give the stimuli: stimuli.md
       - Draw and import ROIs: annotations.md
       - Read the report: report.md
+      - Change, repeat or reproduce a run: reruns.md
       - Run on a cluster: cluster.md
       - Analyse SLAP2 data: slap2.md
       - Move from GIAnT: from-giant.md

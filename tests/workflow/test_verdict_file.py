@@ -43,12 +43,12 @@ def write_example(assay, raw):
 
 
 def write_unreadable(path):
-    """A movie whose headers are whole, so that it fails in its job and not in planning."""
+    """A movie whose headers and middle frames are whole, so that it fails in its job and not in planning."""
     tifffile.imwrite(path, np.ones((100, 32, 32), "u2"), compression="zlib")
     with tifffile.TiffFile(path) as tiff:
         starts = [page.dataoffsets[0] for page in tiff.pages]
     with path.open("r+b") as file:
-        for start in starts:
+        for start in starts[:20] + starts[-20:]:
             file.seek(start)
             file.write(b"\xff" * 8)
 
@@ -153,6 +153,8 @@ def test_the_terminal_shows_text_as_text_and_caps_the_list(sliced, tmp_path, cap
     out = shutil.copytree(sliced, tmp_path / "out")
     findings = [Finding("[red]a\x1b[2J\nb", "is dim.")] * 42
     write_page(out / "report.html", "", Verdict("warning", "Hm.", findings), [], plots=False)
+    record = out / "work/done/report.json"  # which would disown the page
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"marks": {}}))
     terminal = printed(capsys, out)
     assert terminal.count("  - [red]a?[2J b is dim.\n") == 30 and "12 more in the report" in terminal
 

@@ -13,10 +13,12 @@ COMMANDS = {  # each one's module
     "init": "demo",
     "run": "run",
     "status": "status",
+    "clean": "status",
     "inspect": "files",
     "compare": "files",
     "convert": "files",
     "movie": "files",
+    "compile": "kernels",
 }
 
 

@@ -222,6 +222,8 @@ STEPS = (
         settings=("synapse_plate",),
         ignores=tuple(f"synapse_plate.{name}" for name in (*Analysis.model_fields, "barcode_timeout_s")),
         key=check_plates,
+        # The layouts lie beside the movies, and are archived with them.
+        needs_raw=lambda trials: not any(Path(trial.files[0]).exists() for trial in trials),
     ),
     Step(
         "report",
