@@ -164,7 +164,7 @@ def _job_slots(cores: int) -> int:
     """Return the cores to tell Snakemake of.
 
     Between jobs, and in a step's last round, cores would idle. A run that has the whole machine therefore
-    starts twice as many jobs as it has cores, as far as memory allows. One that was given fewer keeps to them.
+    starts twice as many jobs as it has cores, as memory allows. One that was given fewer keeps to them.
     """
     return 2 * cores if cores == available_cores() > 1 else cores
 
