@@ -82,7 +82,7 @@ def speed(folder):
 def score_well(scene):
     """For each kind of mask: F1, and the amplitude and tau over the truth."""
     movie, centres = simulate_well(scene)
-    field = Field(Movie.from_array(movie.read(0, scene.n_frames)))
+    field = Field.of(Movie.from_array(movie.read(0, scene.n_frames)))
     for changes in MASKS.values():
         recipe = replace(RECIPE, **changes)
         well = measure_well(field, find_synapses(field, recipe), recipe)

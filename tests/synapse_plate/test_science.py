@@ -22,7 +22,7 @@ RECIPE = Recipe(frame_rate_hz=100 / 3, stimulus_hz=0.5, delay_ms=900, pulses=3)
 
 
 def field_of(frames):
-    return Field(Movie.from_array(frames[:, None]))
+    return Field.of(Movie.from_array(frames[:, None]))
 
 
 def simulate(**changes):

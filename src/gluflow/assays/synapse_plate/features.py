@@ -59,10 +59,16 @@ def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: in
     Returns
     -------
     dff : (n_frames, n_traces) ndarray
-        NaN for a trace whose F0 is not positive, and for all traces if any sample is missing.
+        NaN for a trace that lacks a sample, or whose F0 is not positive.
     """
-    if not traces.size or not np.isfinite(traces).all():
-        return np.full(traces.shape, np.nan)
+    whole = np.isfinite(traces).all(axis=0)
+    dff = np.full(traces.shape, np.nan)
+    if whole.any():
+        dff[:, whole] = _corrected(traces[:, whole], method, baseline_frames)
+    return dff
+
+
+def _corrected(traces: np.ndarray, method: Bleaching, baseline_frames: int) -> np.ndarray:
     if method == "autoPWLinFit":
         baseline = fit_each(traces, _descending_baseline)
         f0 = baseline
@@ -82,9 +88,11 @@ def correct_bleaching(traces: np.ndarray, method: Bleaching, baseline_frames: in
     return dff
 
 
-def fold(dff: np.ndarray, windows: np.ndarray, method: Bleaching) -> np.ndarray:
-    """Average the windows, and bring both ends to zero unless the baseline was found automatically."""
+def fold(dff: np.ndarray, windows: np.ndarray, method: Bleaching, *, ends_at_rest: bool = True) -> np.ndarray:
+    """Average the windows, and bring the ends that are at rest to zero, unless the baseline was automatic."""
     mean = dff[windows].mean(axis=0)
+    if not ends_at_rest:
+        return mean - mean[:END_FRAMES].mean(axis=0)
     return mean if method in AUTOMATIC else mean - _line_through_ends(mean)
 
 

@@ -17,6 +17,7 @@ from scipy import ndimage
 from gluflow.errors import TrialError
 from gluflow.movie import Movie
 from gluflow.rois.means import Projections, project
+from gluflow.rois.survey import Survey, steadied, survey_movie
 
 RANK = 16  # S3T keeps this many singular vectors
 _OVERSAMPLING = 4  # further vectors, which make a randomised SVD's leading ones accurate
@@ -25,8 +26,10 @@ _BINNED_SAMPLES = 2**24  # bounds the binned movie to 64 MiB
 _MIN_BIN_PX = 3  # empirical: about a synapse, which lifts a dim response out of the noise
 _CANDIDATES = 4  # empirical: the leading vectors among which the response is sought
 _MIN_RESPONSE_CORRELATION = 0.3  # empirical: a vector that follows the response this well takes its sign
+_LEAST_SKEWNESS = 0.2  # empirical: what a slow response, which has none, is credited with
 _TILE_PX = 2048  # a tile stays in the processor's cache
 _HOT_PIXEL_RATIO = 5  # empirical: a peak over its neighbours'; the smallest real spot reaches about 3
+_MOST_MOTION_PX = 0.5  # empirical: less changes a synapse's amplitude by under 5%
 _NOISE_PAIRS = 48  # of frames: gives each pixel's noise to about 11%, before it is smoothed
 
 
@@ -131,14 +134,16 @@ def _find_response(binned: np.ndarray) -> np.ndarray:
     binned /= np.where(norms, norms, 1)
 
     courses, images = _randomised_svd(binned, _CANDIDATES + _OVERSAMPLING)
+    explained = (images**2).sum(axis=1)
+    # Only what exceeds the noise's share counts, or in a short movie a vector of noise could win.
+    explained = np.maximum(explained[:_CANDIDATES] - explained[:_CANDIDATES][-1], 0)
     images = images[:_CANDIDATES]
     signs = np.where((images**3).sum(axis=1) < 0, -1.0, 1.0)  # so that the strongest pixels are positive
     courses = courses[:, :_CANDIDATES] * signs
 
     # Responses are brief rises. Flicker and shaking go both ways, and a dark frame goes down.
     skewness = np.sqrt(len(binned)) * (courses**3).sum(axis=0)
-    explained = (images**2).sum(axis=1)
-    best = np.argmax(explained * skewness.clip(0.1, 1) ** 2)
+    best = np.argmax(explained * skewness.clip(_LEAST_SKEWNESS, 1) ** 2)
     response = without_drift(courses[:, best])
     return response / (np.linalg.norm(response) or 1)
 
@@ -155,9 +160,16 @@ def _signs(courses: np.ndarray, response: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Field:
-    """The selected frames of one channel."""
+    """The selected frames of one channel, after any correction of the motion that `survey` found."""
 
     movie: Movie
+    survey: Survey
+
+    @classmethod
+    def of(cls, movie: Movie, *, correct: bool = True) -> "Field":
+        """Survey a movie and, if it moves and `correct` allows, steady it."""
+        survey = survey_movie(movie, correct=correct, most_motion_px=_MOST_MOTION_PX)
+        return cls(steadied(movie, survey.shifts_px), survey)
 
     @cached_property
     def projections(self) -> Projections:

@@ -10,6 +10,7 @@ from scipy import ndimage
 from gluflow.assays.synapse_plate.field import Field, weigh_frames, without_drift
 from gluflow.assays.synapse_plate.settings import Recipe
 from gluflow.errors import TrialError
+from gluflow.registration.template import fill_unseen
 from gluflow.rois.segment import filter_by_area, label_regions
 
 # S3T's recipe: sharpen, cut at some SDs above the mean, and open.
@@ -21,10 +22,17 @@ _SYNAPSE_OPENING = ndimage.generate_binary_structure(2, 1)  # a 3 by 3 cross
 _CELL_BODY_OPENING = np.hypot(*np.ogrid[-6:7, -6:7]) <= 6  # a disc of radius 6
 _DEFAULT_VECTOR = 2  # the first is the mean image
 
-# Empirical. The two limits are in a pixel's noise SDs, of which the smoothing leaves 0.42.
+# Empirical. The two limits are in a pixel's noise SDs.
 _SMOOTH_PX = 0.7
+_SMOOTHED_SD = 0.42  # what that smoothing leaves of white noise
 _MIN_BACKGROUND_SD = 0.65
 _MIN_PEAK_SD = 2.5
+_COARSER = (2, 4)  # multiples of that smoothing, which lift large, faint boutons out of the noise
+_MIN_GAIN = 1.05  # in the number of spots, for which a coarser smoothing is taken
+
+_MOTION_MARGIN_PX = 6  # empirical: the surroundings of a region, in which motion must show too
+_MOST_MOTION_SHARE = 0.4  # empirical: of a region's response
+_MIN_MOVED_SHARE = 0.25  # empirical: of the regions
 
 # Empirical: how well a singular vector's time course correlates with the response.
 _SIMILAR_CORRELATION = 0.5
@@ -63,8 +71,7 @@ def find_synapses(field: Field, recipe: Recipe, reference: np.ndarray | None = N
         n_sd = _CELL_BODY_THRESHOLD_SD if recipe.cell_bodies else _SYNAPSE_THRESHOLD_SD
     if seeks_response(recipe):
         response = field.repaired(_response_image(field, recipe.singular_vector))
-        mask = _above_noise(response, field, n_sd)
-        return _split(mask, response, field.noise)
+        return _responding(response, field, n_sd)
 
     image = field.repaired(_projection(field, recipe, reference))
     sharp = _sharpen(image)
@@ -141,13 +148,36 @@ def _open(mask: np.ndarray, footprint: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(ndimage.binary_erosion(mask, footprint, border_value=1), footprint)
 
 
-def _above_noise(response: np.ndarray, field: Field, n_sd: float) -> np.ndarray:
-    """Cut the response image, in units of each pixel's noise."""
+def _responding(response: np.ndarray, field: Field, n_sd: float) -> np.ndarray:
+    """Label the spots of the response image, at the finest smoothing that finds about all of them."""
     scores = response / field.noise
     # Lone peaks are cut down first, or smoothing would spread them enough to survive the opening.
-    highest = 3 + 2 * ndimage.median_filter(scores, 3, mode="mirror").clip(0)
-    # Mirrored, an edge pixel counts once. Counted twice, its noise would pass for a synapse.
-    smooth = ndimage.gaussian_filter(np.minimum(scores, highest), _SMOOTH_PX, mode="mirror")
+    scores = np.minimum(scores, 3 + 2 * ndimage.median_filter(scores, 3, mode="mirror").clip(0))
+    mask = _above_noise(scores, response, field, n_sd, 1)
+    labels = _split(mask, response, field.noise, 1)
+    for scale in _COARSER:
+        mask = _above_noise(scores, response, field, n_sd, scale)
+        # Spots that touch count once here, so a coarser smoothing never wins by joining them.
+        if label_regions(mask).max() > _MIN_GAIN * labels.max():
+            labels = _split(mask, response, field.noise, scale)
+    return labels
+
+
+def _above_noise(
+    scores: np.ndarray, response: np.ndarray, field: Field, n_sd: float, scale: int
+) -> np.ndarray:
+    """Cut the response image, in units of each pixel's noise. Smoothing is `scale` times the finest."""
+
+    def smoothed(image: np.ndarray) -> np.ndarray:
+        # Mirrored, an edge pixel counts once. Counted twice, its noise would pass for a synapse.
+        return ndimage.gaussian_filter(image, scale * _SMOOTH_PX, mode="mirror")
+
+    smooth = smoothed(scores)
+    if scale > 1:
+        # Haze is no spot. What is left is scaled to the noise that the finest smoothing leaves.
+        smooth -= ndimage.gaussian_filter(smooth, _SHARPEN_SIGMA_PX, mode="mirror", truncate=2)
+        low, middle = np.quantile(smooth, [0.16, 0.5])
+        smooth = (smooth - middle) / max(1 / scale, (middle - low) / _SMOOTHED_SD)
     sharp = _sharpen(smooth)
     level = sharp.mean() + n_sd * sharp.std()
     # Measured again between the synapses, so that a crowded field does not raise its own threshold.
@@ -158,20 +188,24 @@ def _above_noise(response: np.ndarray, field: Field, n_sd: float) -> np.ndarray:
         level = background.mean() + n_sd * max(background.std(), least_sd)
     mask = _open(sharp > level, _SYNAPSE_OPENING)
     # A spot with activity of its own follows any time course a little, by chance.
-    sure = (smooth > _MIN_PEAK_SD) & (response > _MIN_PEAK_SD * field.detrended_sd)
+    other_variance = field.detrended_sd**2 - response**2 / (field.movie.shape[0] - 1)
+    if scale > 1:
+        activity = smoothed(other_variance - field.noise**2).clip(0)
+        response, other_variance = smoothed(response), activity + (field.noise / scale) ** 2
+    sure = (smooth > _MIN_PEAK_SD) & (response > _MIN_PEAK_SD * np.sqrt(other_variance.clip(0)))
     return ndimage.binary_propagation(mask & sure, mask=mask)  # the regions that hold a sure pixel
 
 
-def _split(mask: np.ndarray, response: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _split(mask: np.ndarray, response: np.ndarray, noise: np.ndarray, scale: int) -> np.ndarray:
     """Part synapses that touch, and trim each to a third of its own peak."""
     if not mask.any():
         return label_regions(mask)
     from skimage.morphology import h_maxima
     from skimage.segmentation import watershed
 
-    image = ndimage.gaussian_filter(response / np.median(noise[mask]), _SMOOTH_PX)
+    image = ndimage.gaussian_filter(response / np.median(noise[mask]), scale * _SMOOTH_PX)
     # Taking off most of a wider blur deepens the dips between neighbours.
-    sharpened = image - 0.7 * ndimage.gaussian_filter(image, 2)
+    sharpened = image - 0.7 * ndimage.gaussian_filter(image, 2 * scale)
     spots = np.where(mask, sharpened.clip(0), -2)
     # A dip of 0.1 in log(height + 10) is a tenth of the peaks' height, and one noise SD more.
     summits = h_maxima(np.log(spots + 10), 0.1)
@@ -181,6 +215,30 @@ def _split(mask: np.ndarray, response: np.ndarray, noise: np.ndarray) -> np.ndar
     np.maximum.at(peaks, labels[mask], image[mask])
     trimmed = np.where(image >= peaks[labels] / 3, labels, 0)
     return filter_by_area(trimmed, min_px=3)
+
+
+def follow_motion(field: Field, labels: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """Which regions only brighten because the tissue moves, or changes focus, in step with the stimuli.
+
+    Such a twitch adds the slopes and the curvature of the resting image to the response image. How much of
+    them is judged from the pixels around a region, so that a synapse's own light cannot explain it away.
+    """
+    moved = np.zeros(labels.max(), bool)
+    if not moved.size or recipe.reuse_mask or not seeks_response(recipe):
+        return moved
+    response = ndimage.gaussian_filter(field.repaired(_response_image(field, recipe.singular_vector)), 1)
+    rest = fill_unseen(np.where(field.faulty, np.nan, field.projections.mean))
+    orders = ((1, 0), (0, 1), (2, 0), (0, 2), (0, 0))
+    terms = np.dstack([*(ndimage.gaussian_filter(rest, 1, order) for order in orders), np.ones(rest.shape)])
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        near = tuple(slice(max(s.start - _MOTION_MARGIN_PX, 0), s.stop + _MOTION_MARGIN_PX) for s in box)
+        inside, around = labels[near] == number, labels[near] == 0
+        weights = np.linalg.lstsq(terms[near][around], response[near][around])[0]
+        # The last two terms stand for tissue that responds as a whole, which is no motion.
+        from_motion = terms[near][inside][:, :-2] @ weights[:-2]
+        moved[number - 1] = from_motion.sum() > _MOST_MOTION_SHARE * response[near][inside].sum()
+    # A twitch moves the whole field. A few such regions among many others are chance.
+    return moved & (moved.all() or moved.sum() > max(1, _MIN_MOVED_SHARE * len(moved)))
 
 
 def _projection(field: Field, recipe: Recipe, reference: np.ndarray | None) -> np.ndarray:

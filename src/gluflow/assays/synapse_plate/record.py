@@ -29,6 +29,7 @@ class StoredWell:
     preview_images: np.ndarray  # (k, y, x), binned; times the courses, they give the low-rank movie
     preview_courses: np.ndarray
     warnings: list[str]
+    notes: list[str]  # worth knowing, but no reason to doubt a number
 
     def columns(self, names: list[str]) -> np.ndarray:
         """Return (synapses, names), with NaN for a partial window that this well does not have."""

@@ -30,6 +30,7 @@ from gluflow.report.page import (
     write_page,
     write_verdict,
 )
+from gluflow.rois.roi import name_some
 
 Columns = Mapping[str, Sequence[Any]]
 
@@ -104,13 +105,16 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
 def _verdict(plate: Plate) -> Verdict:
     wells, columns, conditions, _, notes = plate
     results = [well.result for well in wells if isinstance(well.result, StoredWell)]
-    concerned = defaultdict(list)
+    concerned, noted = defaultdict(list), defaultdict(list)
     for row, well in enumerate(wells):
         messages = [*well.warnings, *(well.result.warnings if isinstance(well.result, StoredWell) else [])]
         if conditions and not well.place and all(columns[name][row] is None for name in conditions):
             messages.append("Its well is unknown, so no layout applies. Add the Andor file or MetaData.csv.")
         for message in dict.fromkeys(messages):
             concerned[message].append(well.place or well.movie)
+        for note in well.result.notes if isinstance(well.result, StoredWell) else ():
+            noted[note].append(well.place or well.movie)
+    notes = [*notes, *(f"{name_some(places)}: {note}" for note, places in noted.items())]
     findings = [Finding(w.key, w.result.reason, "failed") for w in wells if isinstance(w.result, Failure)]
     findings += [Finding(", ".join(places) + ":", message) for message, places in concerned.items()]
     n_left_out = sum(isinstance(well.result, str) for well in wells)

@@ -1,6 +1,7 @@
 """One analysis of one well, from its mask to its tables, with warnings of what would make them misleading."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +16,26 @@ from gluflow.assays.synapse_plate.features import (
     resting_curve,
 )
 from gluflow.assays.synapse_plate.field import Field
-from gluflow.assays.synapse_plate.masks import seeks_response
+from gluflow.assays.synapse_plate.masks import follow_motion, seeks_response
 from gluflow.assays.synapse_plate.settings import Recipe
 from gluflow.assays.synapse_plate.windows import stimulus_windows
-from gluflow.errors import plain
 from gluflow.movie import Movie
 from gluflow.rois.means import mean_traces
 from gluflow.rois.roi import Pixels
 from gluflow.rois.segment import keep_regions, region_pixels
+from gluflow.rois.survey import background_findings, motion_findings, motion_notes, saturated, saturation_finding
 from gluflow.timecourses.baselines import noise_sd, noise_sds
 
 _BLACK_SHARE = 0.05  # the darkest pixels, whose mean is each frame's black level
 _RESPONSE_SD = 5  # empirical; tests/synapse_plate/test_science.py checks it on silent and responding wells
+_LEAST_LIGHT_SD = 3  # empirical: the darkest pixels of mere noise lie up to 2 SD below the rest
+_LEAST_REPEATED = 0.3  # empirical: the median window's response over the mean one's
+_MOST_LEFT = 0.05  # empirical: a response that ends higher, as a share of its peak, is not over
+
+_UNFINISHED = (
+    "The response is not over when the movie ends, so F0 is taken from the first frames alone and bleaching "
+    "is not corrected. Any bleaching shortens tau."
+)
 
 # The columns of `Traces.averages`.
 _SYNAPSE_AVERAGE = 0
@@ -36,11 +45,13 @@ _WEIGHTED_AVERAGE = 2
 # Warnings about a well's numbers. Their limits are empirical, and change no number.
 
 
-def _warn_of_lost_regions(dark: np.ndarray, kept: np.ndarray) -> Iterator[str]:
+def _warn_of_lost_regions(dark: np.ndarray, moved: np.ndarray, kept: np.ndarray) -> Iterator[str]:
     """Regions of the mask that are no synapses for a reason that users can mend."""
+    if moved.any():
+        yield "Regions that brighten only through motion, such as a twitch at each stimulus, are left out."
     if dark.any():
         yield f"{dark.sum()} regions are no brighter than the black level at rest, and are left out."
-    if not kept.any() and not dark.all():
+    if not kept.any() and not (dark | moved).all():
         yield "No region passed the temporal threshold. Does the movie begin at rest?"
 
 
@@ -88,20 +99,39 @@ def _warn_of_large_region(labels: np.ndarray, recipe: Recipe) -> Iterator[str]:
         yield "A region five times the usual size, perhaps a cell body, counts as a synapse. See the mask."
 
 
-def _warn_of_saturation(field: Field, labels: np.ndarray) -> Iterator[str]:
-    """Synapses that reach the camera's ceiling, which shows as one greatest value in many pixels."""
-    greatest = np.where(field.faulty, -np.inf, field.projections.maximum)
-    ceiling = greatest.max()
-    clipped = labels[(greatest == ceiling) & (labels > 0)]
-    if ceiling < 255:
-        return
-    # A value such as 4095 is surely a ceiling. Any other must be shared by many pixels.
-    is_full_scale = np.log2(ceiling + 1).is_integer()
-    if len(clipped) >= (2 if is_full_scale else 30):
+def _warn_of_recording(field: Field, labels: np.ndarray) -> Iterator[str]:
+    """Saturation, and a background that is not the black level."""
+    regions = region_pixels(labels)
+    if saturated(field.survey, regions).any():
+        yield saturation_finding(field.survey, "some synapses")
+    mean_image = np.where(field.faulty, np.nan, field.projections.mean)
+    yield from background_findings(mean_image, regions, mean_image[_black_pixels(field)].mean())
+
+
+def _warn_of_lone_response(average: np.ndarray, windows: np.ndarray, recipe: Recipe) -> Iterator[str]:
+    """A response that most windows lack."""
+    each = np.array([fold(average, window[None], recipe.bleaching) for window in windows])
+    shape = each.mean(axis=0).clip(0)
+    shape[shape < shape.max() / 2] = 0
+    sizes = each @ shape
+    if np.median(sizes) < _LEAST_REPEATED * sizes.mean():
         yield (
-            f"Synapses saturate the camera (at {plain(ceiling, 6)}), "
-            "so amplitudes are too low and decays too slow."
+            "The response is missing from most windows, so it may be spontaneous activity, of which this "
+            "mask finds only a part. For that, use the projection `minis`."
         )
+
+
+def _warn_of_dimming(pixel_average: np.ndarray, windows: np.ndarray) -> Iterator[str]:
+    """An indicator that answers with less light."""
+    folded = fold(pixel_average, windows, "linInt")
+    trough = int(folded.argmin())
+    fall = np.max(np.maximum.accumulate(folded[: trough + 1]) - folded[: trough + 1])
+    # Bleaching sags below a line too, but never recovers.
+    raw = pixel_average[windows].mean(axis=0)
+    recovers = raw[trough:].max() - raw[trough] > fall / 2
+    is_clear = -folded[trough] > max(2 * _RESPONSE_SD * _folded_noise(pixel_average, windows), 3 * folded.max())
+    if is_clear and recovers:
+        yield "The fluorescence falls in the windows and recovers. Only responses that rise are measured."
 
 
 # Measuring a well.
@@ -115,6 +145,7 @@ class Traces(NamedTuple):
     dff: np.ndarray
     raw_pixel_average: np.ndarray
     averages: np.ndarray
+    ends_at_rest: bool
 
 
 class Well(NamedTuple):
@@ -128,6 +159,7 @@ class Well(NamedTuple):
     synapses: Columns
     partials: Columns
     warnings: list[str]
+    notes: list[str]
 
 
 def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.ndarray | None = None) -> Well:
@@ -159,21 +191,18 @@ def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.n
     """
     windows, partial_windows = stimulus_windows(recipe, field.movie.shape[0])
     traces, warnings = _select_traces(field, labels, recipe, profile, windows)
-    folded = fold(traces.dff, windows, recipe.bleaching)
-    averages = fold(traces.averages, windows, recipe.bleaching)
+    folded = fold(traces.dff, windows, recipe.bleaching, ends_at_rest=traces.ends_at_rest)
+    averages = fold(traces.averages, windows, recipe.bleaching, ends_at_rest=traces.ends_at_rest)
     noise = np.array([_folded_noise(average, windows) for average in traces.averages.T])
     responds = averages.max(axis=0) > _RESPONSE_SD * noise
 
     if traces.labels.any():
-        warnings += _warn_of_activity_at_rest(traces.averages[:, _SYNAPSE_AVERAGE], windows, recipe)
-        warnings += _warn_of_saturation(field, traces.labels)
-        warnings += _warn_of_large_region(traces.labels, recipe)
-        if responds[_SYNAPSE_AVERAGE]:
-            warnings += _warn_of_bleached_f0(traces.raw, windows, recipe)
-        else:
-            warnings.append("No response stands out of the noise in the windows.")
+        warnings += _warn_of_recording(field, traces.labels)
+        warnings += _warn_of_response(traces, windows, recipe, responds=responds[_SYNAPSE_AVERAGE])
     else:
-        warnings.insert(0, "No synapses were found.")
+        warnings = ["No synapses were found.", *warnings, *_warn_of_dimming(traces.raw_pixel_average, windows)]
+    warnings += motion_findings(field.survey, "It is corrected unless registration.max_shift_px is 0.")
+    notes = [*motion_notes(field.survey), *([] if traces.ends_at_rest else [_UNFINISHED])]
 
     rate_hz = recipe.frame_rate_hz
     places = features.place_columns(traces.labels)
@@ -181,7 +210,19 @@ def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.n
     summary = features.well_columns(averages, noise, responds, traces.dff, rate_hz)
     synapses = features.synapse_columns(folded, folded_raw, places, rate_hz)
     partials = features.partial_columns(folded, partial_windows, places, rate_hz, recipe.baseline_frames)
-    return Well(traces, folded, averages, responds, summary, synapses, partials, warnings)
+    return Well(traces, folded, averages, responds, summary, synapses, partials, warnings, notes)
+
+
+def _warn_of_response(traces: Traces, windows: np.ndarray, recipe: Recipe, *, responds: bool) -> Iterator[str]:
+    average = traces.averages[:, _SYNAPSE_AVERAGE]
+    if traces.ends_at_rest:
+        yield from _warn_of_activity_at_rest(average, windows, recipe)
+    yield from _warn_of_large_region(traces.labels, recipe)
+    if responds:
+        yield from _warn_of_bleached_f0(traces.raw, windows, recipe)
+        yield from _warn_of_lone_response(average, windows, recipe)
+    else:
+        yield "No response stands out of the noise in the windows."
 
 
 def _select_traces(
@@ -190,6 +231,10 @@ def _select_traces(
     """The traces of the regions that count as synapses, and why others do not."""
     pixel_average, raw = _black_subtracted(field, labels, recipe.fast_load)
     factors = _factors(pixel_average, recipe, profile)
+    moved = follow_motion(field, labels, recipe)
+    ends_at_rest = recipe.bleaching != "linInt" or not _outlasts_movie(raw[:, ~moved], windows)
+    if not ends_at_rest:
+        recipe = replace(recipe, bleaching="none", baseline_frames=_resting_frames(raw[:, ~moved], recipe))
 
     def dff_of(traces: np.ndarray) -> np.ndarray:
         return correct_bleaching(traces * factors, recipe.bleaching, recipe.baseline_frames)
@@ -199,28 +244,61 @@ def _select_traces(
     dff = np.full(raw.shape, np.nan)
     dff[:, usable] = dff_of(raw[:, usable])
     averages = np.full((len(raw), 3), np.nan)
-    averages[:, _PIXEL_AVERAGE] = dff_of(pixel_average[:, None])[:, 0]
-    keep = _passes_threshold(dff, recipe)
-    warnings = list(_warn_of_lost_regions(np.isnan(dff[0]), keep))
+    if np.median(pixel_average) > _LEAST_LIGHT_SD * noise_sd(pixel_average):  # an empty well has no F0
+        averages[:, _PIXEL_AVERAGE] = dff_of(pixel_average[:, None])[:, 0]
+    keep = _passes_threshold(dff, recipe) & ~moved
+    warnings = list(_warn_of_lost_regions(np.isnan(dff[0]) & ~moved, moved, keep))
     if keep.any():
         # As in S3T, this is the dF/F of the mean trace, not the mean of the dF/F traces.
         average = dff_of(raw[:, keep].mean(axis=1, keepdims=True))[:, 0]
         if _is_noise(average, windows, recipe):
             keep[:] = False
-            warnings = []
+            warnings = warnings[: int(moved.any())]
         else:
             sizes_px = np.bincount(labels.ravel())[1:]
             averages[:, _SYNAPSE_AVERAGE] = average
             averages[:, _WEIGHTED_AVERAGE] = np.average(dff[:, keep], axis=1, weights=sizes_px[keep])
-    return Traces(keep_regions(labels, keep), raw[:, keep], dff[:, keep], pixel_average, averages), warnings
+    kept_labels = keep_regions(labels, keep)
+    return Traces(kept_labels, raw[:, keep], dff[:, keep], pixel_average, averages, ends_at_rest), warnings
 
 
-def _black_subtracted(field: Field, labels: np.ndarray, low_rank: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The pixel average and the regions' means, less each frame's mean of the darkest pixels."""
+def _outlasts_movie(raw: np.ndarray, windows: np.ndarray) -> bool:
+    """Whether a single response, such as pHluorin's, is still falling at the end, and above where it began.
+
+    A line through both ends would then rise, as bleaching never does, and would take off part of the decay.
+    """
+    whole = raw[:, np.isfinite(raw).all(axis=0)]
+    if len(windows) > 1 or not whole.size:
+        return False
+    y = whole[windows[0]].mean(axis=1)
+    n_end = max(END_FRAMES, len(y) // 20)
+    peak = int(y.argmax())
+    first, last = y[:n_end].mean(), y[-n_end:].mean()
+    earlier, later = np.array_split(y[(peak + len(y)) // 2 :], 2)
+    is_falling = len(later) > 0 and later.mean() < earlier.mean()
+    error = noise_sd(y) * np.sqrt(2 / n_end)
+    return bool(is_falling and last - first > max(_MOST_LEFT * (y[peak] - first), 1.5 * error))
+
+
+def _resting_frames(raw: np.ndarray, recipe: Recipe) -> int:
+    """The recipe's resting frames, but none of the response's rise."""
+    y = np.nanmean(raw, axis=1)
+    first = y[:END_FRAMES].mean()
+    rise = int(np.argmax(y > first + 0.2 * (y.max() - first)))
+    return max(END_FRAMES, min(recipe.baseline_frames, rise - 1))
+
+
+def _black_pixels(field: Field) -> np.ndarray:
     good = ~field.faulty
     order = np.argsort(np.where(good, field.projections.mean, np.inf), axis=None, kind="stable")
     black = np.zeros(good.shape, bool)
     black.flat[order[: max(1, int(_BLACK_SHARE * good.sum()))]] = True
+    return black
+
+
+def _black_subtracted(field: Field, labels: np.ndarray, low_rank: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The pixel average and the regions' means, less each frame's mean of the darkest pixels."""
+    good, black = ~field.faulty, _black_pixels(field)
     regions = [Pixels.from_mask(black), Pixels.from_mask(good), *region_pixels(labels * good)]
     if low_rank:
         images, values, courses = field.low_rank[:3]

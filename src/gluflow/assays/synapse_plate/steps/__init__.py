@@ -43,7 +43,7 @@ def _report_cost(trials: Sequence[Trial]) -> Cost:
 def _well_cost(trials: Sequence[Trial]) -> Cost:
     n_analyses = len(trials[0].details["analyses"])
     return Cost(
-        500 + 1e-3 * pixels(trials[0]) + 3e-7 * samples(trials), 0.3 + 1.6e-8 * n_analyses * samples(trials)
+        500 + 1e-3 * pixels(trials[0]) + 3e-7 * samples(trials), 0.6 + 1.6e-8 * n_analyses * samples(trials)
     )
 
 
@@ -210,8 +210,8 @@ STEPS = (
         "well",
         "assays.synapse_plate.steps.well:analyse_well",
         "trial",
-        version=4,
-        settings=("acquisition",),
+        version=5,
+        settings=("acquisition", "registration"),
         key=lambda trials, _: [fingerprint(Path(name)) for name in trials[0].details["inputs"].values()],
         cost=_well_cost,
     ),
@@ -219,6 +219,7 @@ STEPS = (
         "layouts",
         "assays.synapse_plate.steps.layouts:place_wells",
         "experiment",
+        version=2,
         settings=("synapse_plate",),
         ignores=tuple(f"synapse_plate.{name}" for name in (*Analysis.model_fields, "barcode_timeout_s")),
         key=check_plates,
@@ -227,7 +228,7 @@ STEPS = (
         "report",
         "assays.synapse_plate.steps.report:report",
         "experiment",
-        version=2,
+        version=3,
         settings=("acquisition", "synapse_plate"),
         cost=_report_cost,
     ),

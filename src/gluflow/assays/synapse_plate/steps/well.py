@@ -59,7 +59,8 @@ def analyse_well(job: Job) -> None:
 
 def _open_field(job: Job, frames: np.ndarray) -> Field:
     movie = open_movie(job.trial.files, job.settings.acquisition)
-    return Field(select_frames(one_channel(movie, job.trial.details["channel"]), frames))
+    selected = select_frames(one_channel(movie, job.trial.details["channel"]), frames)
+    return Field.of(selected, correct=job.settings.registration.max_shift_px != 0)
 
 
 def _analyse(
@@ -145,4 +146,5 @@ def _to_store(well: Well, field: Field, recipe: Recipe, warnings: list[str]) -> 
         preview_images=np.array(small, np.float32),
         preview_courses=(low_rank.courses * low_rank.values)[:, :_PREVIEW_RANK],
         warnings=warnings,
+        notes=well.notes,
     )
