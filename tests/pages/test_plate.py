@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from gluflow.assays.synapse_plate.formats.layouts import read_layouts
 from gluflow.assays.synapse_plate.simulate import Scene, write_plate
 
 ODD_NAME = "<img src=x onerror=alert(1)>"
@@ -27,7 +28,7 @@ def test_from_plate_to_well_to_synapse(results, open_page):
     page = open_page(results / "synapse_plate/one/3AP_Analysis/report.html")
     with (results / "synapse_plate/one/3AP_Analysis/output/AllWells.txt").open() as file:
         row = list(csv.DictReader(file))[3]
-    well = page.locator(".wells > div").nth(16).locator("button")
+    well = page.locator(".part-plate .wells > div").nth(16).locator("button")
     assert float(well.inner_text()) == pytest.approx(float(row["peakAmp"]), rel=5e-3)
     page.get_by_label("Feature").first.select_option("Blocker")
     assert well.inner_text() == "0.1"
@@ -77,3 +78,20 @@ def test_index_leads_to_a_well(results, open_page):
     page.get_by_label(ODD_NAME).click()
     page.wait_for_selector("body[data-ready] .part-well table")
     assert page.locator(".part-well select").input_value() == f"{ODD_NAME}.tif"
+
+
+def test_the_layout_editor_saves_what_gluflow_reads(results, open_page, tmp_path):
+    page = open_page(results / "synapse_plate/one/3AP_Analysis/report.html")
+    page.get_by_label("Start from").select_option("Blocker")
+    page.get_by_label("Layout D11").click()
+    page.get_by_label("Layout E9").click(modifiers=["Shift"])
+    page.get_by_label("Fill with").fill("30")
+    page.get_by_label("Dilution per well").fill("10")
+    page.get_by_role("button", name="Fill").click()
+    page.get_by_label("Layout H12").fill("vehicle")
+    with page.expect_download() as download:
+        page.get_by_text("Save layout").click()
+    download.value.save_as(tmp_path / download.value.suggested_filename)
+    layout = read_layouts(tmp_path)["Blocker"]
+    assert layout[3:5, 8:11].tolist() == [[0.3, 3, 30]] * 2
+    assert (layout[1, 4], layout[7, 11], (layout >= 0).sum()) == (0.1, 0, 17)

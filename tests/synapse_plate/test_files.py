@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from gluflow.assays.synapse_plate.formats import plates, results
+from gluflow.assays.synapse_plate.formats import layouts, plates, results
 from gluflow.assays.synapse_plate.formats.analysis_file import parse_selection, read_analysis_file
 from gluflow.assays.synapse_plate.formats.plates import parse_reply, read_barcode
 from gluflow.errors import GluflowError
@@ -161,13 +161,39 @@ def layout_text(delimiter=",", missing="NaN", labelled=False, values=LAYOUT):
 )
 def test_layouts_as_people_save_them(tmp_path, text):
     (tmp_path / "PLATELAYOUT_5-HT.csv").write_text(text, encoding="utf-16")
-    np.testing.assert_array_equal(plates.read_layouts(tmp_path)["ID_5_MIN_HT"], LAYOUT.ravel())
+    np.testing.assert_array_equal(layouts.read_layouts(tmp_path)["ID_5_MIN_HT"], LAYOUT)
 
 
 def test_layout_in_a_workbook(tmp_path):
     rows = [[None, *range(1, 13)], *([letter, *row] for letter, row in zip("ABCDEFGH", LAYOUT, strict=True))]
-    write_xlsx(path := tmp_path / "plateLayout_a.xlsx", {"a": rows})
-    np.testing.assert_array_equal(plates.read_layout(path), LAYOUT)
+    write_xlsx(path := tmp_path / "plateLayout_a.xlsx", {"a": rows, "Protocol": [["Plated on day", 3]]})
+    np.testing.assert_array_equal(layouts.read_layout(path), LAYOUT)
+
+
+@given(st.sampled_from([(8, 12), (16, 24)]), st.booleans(), st.randoms(use_true_random=False))
+def test_labelled_wells_keep_their_places_in_any_order(tmp_path_factory, shape, has_names, random):
+    rows, columns = ([*random.sample(range(n - 1), random.randint(1, n - 1)), n - 1] for n in shape)
+    expected = np.full(shape, None if has_names else np.nan)
+    lines = [",".join(["", *(str(column + 1) for column in columns)])]
+    for row in rows:
+        expected[row, columns] = [f"drug {row}-{x}" if has_names else 100 * row + x + 0.5 for x in columns]
+        lines.append(",".join([plates.ROWS[row], *map(str, expected[row, columns])]))
+    (path := tmp_path_factory.getbasetemp() / "plateLayout_a.csv").write_text("\n".join(lines))
+    np.testing.assert_array_equal(layouts.read_layout(path), expected)
+
+
+@pytest.mark.parametrize(
+    ("line", "n_rows", "expected"),
+    [
+        (["DMSO"] * 6 + ["APV"] * 6, 8, ["DMSO"] * 6 + ["APV"] * 6),
+        (["A"] * 6 + ["B"] * 5 + ["NaN"], 8, ["A"] * 6 + ["B"] * 5 + [None]),
+        (["Vehicle", *map(str, range(1, 24))], 16, list(range(24))),
+    ],
+)
+@pytest.mark.parametrize("title", ["", "Plate 3\n"])
+def test_whole_layouts_of_names_and_of_384_wells(tmp_path, title, line, n_rows, expected):
+    (path := tmp_path / "plateLayout_a.csv").write_text(title + (",".join(line) + "\n") * n_rows)
+    assert layouts.read_layout(path).tolist() == [expected] * n_rows
 
 
 @pytest.mark.parametrize(
@@ -175,7 +201,7 @@ def test_layout_in_a_workbook(tmp_path):
     [
         (layout_text(values=LAYOUT.T), "12 rows and 8 columns"),
         (layout_text(values=LAYOUT[1:-1, 1:-1]), "6 rows and 10 columns"),
-        (layout_text(values=LAYOUT[:7], labelled=True), "7 rows"),
+        (layout_text(labelled=True).replace("C", "B"), "row letter twice"),
         ("Doses\n" + layout_text(values=LAYOUT[:7]), "7 rows"),
         (layout_text().replace("2.5", "2.5 uM", 1), "row 3, column B"),
     ],
@@ -184,7 +210,7 @@ def test_layout_in_a_workbook(tmp_path):
 def test_wrong_layout_names_itself_and_the_cause(tmp_path, text, cause):
     (path := tmp_path / "plateLayout_a.csv").write_text(text)
     with pytest.raises(GluflowError, match=f"plateLayout_a.csv.*{cause}"):
-        plates.read_layout(path)
+        layouts.read_layout(path)
 
 
 def test_andor_counts_from_the_bottom_left(tmp_path, caplog):

@@ -272,3 +272,28 @@ def test_movie_command_joins_and_cuts(tmp_path):
 def test_drawn_rois_are_not_ignored_in_silence(raw, caplog):
     find_trials([raw], Settings(assay="synapse_plate", annotations=str(raw)))
     assert "reads no drawn ROIs" in caplog.text
+
+
+def test_a_stimulators_file_a_large_plate_and_pictures(raw, run, table):
+    (raw / "a_Analysis.xml").unlink()
+    (raw / "NS.txt").unlink()
+    channel = "<DBL><Name>Frequency (Hz)</Name><Val>{}</Val></DBL><Name>Amplitude</Name><Val>30</Val>"
+    timing = "<Name>Delay Time (ms)</Name><Val>1200</Val><Name>Pulse count</Name><Val>3</Val>"
+    (raw / "STIM_CONFIG_20181022.xml").write_text(
+        f"<Cluster>{channel.format(0.5)}{timing}{channel.format(9)}</Cluster>Camera Exposure Time (s) - 0.03"
+    )
+    (raw / "MetaData.csv").write_text("MovieFilename,Well,Dose (uM)\nNS_e0000,B2,vehicle\nNS_e0001,K20,3\n")
+    (raw / "plateLayout_drug.csv").write_text(",20,2\nK,APV,\nB,,DMSO\n")
+    run()
+    wells = table("Analysis")
+    assert wells[["drug", "logicalWellIndex", "PRow", "PCol"]].to_numpy().tolist() == [
+        ["DMSO", 26, 2, 2],
+        ["APV", 260, 11, 20],
+    ]
+    assert wells.filter(like="Dose").iloc[:, 0].tolist() == [0, 3]
+    np.testing.assert_allclose(wells.peakAmp, SMALL.amplitude, rtol=0.1)
+    assert findings(raw.parent) == ""
+    folder = raw.parent / "out/synapse_plate/Analysis"
+    own = Image.open(folder / "NS_e0001.tif_analysis.png").reduce(2)
+    corner = np.array(Image.open(folder / "Overview_analysis.png"))[9 * own.height :, 18 * own.width :]
+    np.testing.assert_array_equal(corner, own)

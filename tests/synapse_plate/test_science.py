@@ -2,13 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from gluflow.assays.glutamate.simulate.raster import match_centres
 from gluflow.assays.synapse_plate import field as low_rank
-from gluflow.assays.synapse_plate.doses import FEATURES, fit_doses, fit_plate
-from gluflow.assays.synapse_plate.features import measure
+from gluflow.assays.synapse_plate.doses import FEATURES, doubt_fits, fit_doses, fit_plate
+from gluflow.assays.synapse_plate.features import correct_bleaching, measure
 from gluflow.assays.synapse_plate.field import Field
 from gluflow.assays.synapse_plate.masks import doubt_vector, find_synapses
 from gluflow.assays.synapse_plate.settings import Recipe
@@ -349,11 +351,44 @@ def test_each_compound_gets_its_own_wells(conditions):
     assert [each.fit.ec50 for each in series.values()] == pytest.approx([0.1, 1])
 
 
+TWO_DRUGS = np.r_[1 - DOSES[3:] / (DOSES[3:] + 0.1), 1 - DOSES[3:] / (DOSES[3:] + 1), 1, 1]
+NAMES, DOSED = ["a"] * 20 + ["A"] + ["b"] * 21, [*DOSES[3:], *DOSES[3:]]
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        {"Drug": [*NAMES, "DMSO", "vehicle control"], "Dose (uM)": [*DOSED, 0.1, None]},
+        {"treatment": [*NAMES, None, None], "µM": [*DOSED, 0, 0], "control": [0] * 42 + [1, 1]},
+        {"compound": [*NAMES, "", ""], "conc": [*DOSED, None, None], "Is control": ["no"] * 42 + ["Yes"] * 2},
+        {
+            "a": [*DOSES[3:], *[None] * 23],
+            "b": [*[0] * 21, *DOSES[3:], 0, 0],
+            "DMSO": [None] * 42 + [0.1] * 2,
+        },
+    ],
+)
+def test_controls_enter_the_fit_of_every_compound(conditions):
+    series = list(fit_peaks(TWO_DRUGS, conditions).values())
+    assert [each.fit.ec50 for each in series] == pytest.approx([0.1, 1])
+    assert [(each.n_wells, each.use[-1], each.doses[-1]) for each in series] == [(23, "fitted", 0)] * 2
+    assert not list(doubt_fits(series, conditions))
+
+
+def test_a_column_that_hides_two_curves_is_named_and_one_that_does_not_is_not():
+    conditions = {"dose": [*DOSED, 0, 0], "Batch": [1, 2] * 22, "What": ["x"] * 21 + ["y"] * 23}
+    noisy = TWO_DRUGS + np.random.default_rng(0).normal(0, 0.03, 44)
+    ((_, doubt),) = doubt_fits(list(fit_peaks(noisy, conditions).values()), conditions)
+    assert "different curves by What" in doubt
+    assert "holds text" in next(doubt_fits([], {"Dose (uM)": ["1", "ten"]}))[1]
+    assert "in 1 of the wells" in next(doubt_fits([], {"drug": ["a", None, ""], "dose": [1, 3, 0]}))[1]
+
+
 def test_silenced_wells_count_as_zero_and_dead_ones_do_not():
     responses = 1 / (1 + (DOSES / 0.2) ** 2)
     silent = (responses < 0.01) | (np.arange(len(DOSES)) == 4)
     (series,) = fit_peaks(np.where(silent, 0.25, responses), {"a": DOSES}, silent).values()
-    assert (series.n_wells, series.n_silent) == (23, 6)
+    assert (series.n_wells, series.n_silent, series.use[4]) == (23, 6, "left out: silent, perhaps dead")
     assert series.fit.ec50 == pytest.approx(0.2, rel=0.02)
 
 
@@ -381,3 +416,46 @@ def test_another_camera_and_other_shapes(radius_px, photons, gain, amplitude):
 def test_a_packed_field_does_not_raise_its_own_threshold():
     _, frames, centres = simulate(seed=31, side_px=64, n_synapses=48)
     assert f1(analyse(frames), centres) >= 0.95
+
+
+def boutons(width_px):
+    y, x = np.indices((72, 96))
+    centres = np.mgrid[14:72:22, 14:96:23].reshape(2, -1).T
+    return sum(
+        np.exp(-((y - row) ** 2 + (x - column) ** 2) / 2 / width_px**2) for row, column in centres
+    ), centres
+
+
+@pytest.mark.parametrize(("n_frames", "photons"), [(20, 22), (24, 80), (120, 15)])
+def test_a_slow_response_that_outlasts_a_short_movie(n_frames, photons):
+    spots, centres = boutons(2.5)
+    t = np.arange(n_frames) / n_frames
+    response = np.clip((t - 0.25) / 0.1, 0, 1) * np.exp(-np.maximum(t - 0.35, 0) / 0.4)
+    frames = 100 + np.random.default_rng(1).poisson(4 + photons * spots * (1 + 0.6 * response[:, None, None]))
+    well = analyse(frames, frame_rate_hz=1, stimulus_hz=0, delay_ms=0, pulses=1, baseline_frames=5)
+    assert (f1(well, centres), well.warnings) == (1, [])
+    assert well.summary["peakAmp"] == pytest.approx(0.6, rel=0.15)
+
+
+def test_real_phluorin_boutons(public_data):
+    frames = tifffile.imread(public_data / "imaging/synapses/synactj_boutons.tif")
+    well = analyse(frames, frame_rate_hz=0.5, stimulus_hz=0, delay_ms=0, pulses=1, baseline_frames=5)
+    assert 10 <= well.summary["nSynapses"] <= 15
+    assert well.summary["peakAmp"] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize(("twitch_px", "amplitude"), [(0.15, 0), (1.2, 0), (0.15, 0.5)])
+def test_a_twitch_makes_no_synapse_and_hides_none(twitch_px, amplitude):
+    spots, _ = boutons(1.8)
+    since = (np.arange(240) - 40) % (200 / 3)
+    response = np.exp(-since / 8) * (np.arange(240) >= 40)
+    moved = [(1 + amplitude * r) * ndimage.shift(spots, (twitch_px * r, 0), order=1) for r in response]
+    well = analyse(100 + np.random.default_rng(2).poisson(20 + 400 * np.array(moved)))
+    assert well.summary["nSynapses"] == (12 if amplitude else 0)
+
+
+def test_a_missing_sample_voids_only_its_own_trace():
+    traces = np.full((20, 2), 5.0)
+    traces[10] = 10, np.nan
+    dff = correct_bleaching(traces, "linInt", 5)
+    assert dff[10, 0] == 1 and np.isnan(dff[:, 1]).all()

@@ -19,6 +19,7 @@ from gluflow.registration.settings import RegistrationSettings
 from gluflow.registration.template import fill_unseen
 from gluflow.registration.trial import Tracked, track_trial
 from gluflow.rois.roi import Pixels
+from gluflow.rois.segment import filter_by_area, label_regions
 
 SAMPLE_FRAMES = 24
 TRACKED_SIDE_PX = 256  # motion is measured in a window of this size, so its cost is the same in any field
@@ -100,11 +101,13 @@ def survey_movie(movie: Movie, *, correct: bool, most_motion_px: float = MOST_MO
 
 
 def steadied(movie: Movie, shifts_px: np.ndarray) -> Movie:
-    """The movie with each frame moved back by its shift, if any. What leaves the field is NaN in all frames."""
+    """Move each frame back by its shift, if any. What leaves the field is NaN in all frames."""
     if not len(shifts_px):
         return movie
     blank = np.zeros(movie.shape[2:], np.float32)
-    margin = sum(slide_image(blank, -end_px, blank.shape) for end_px in np.quantile(shifts_px, [0, 1], axis=0))
+    margin = sum(
+        slide_image(blank, -end_px, blank.shape) for end_px in np.quantile(shifts_px, [0, 1], axis=0)
+    )
 
     def read(start: int, stop: int) -> np.ndarray:
         frames = movie.read(start, stop)[:, 0].astype(np.float32)
@@ -151,7 +154,7 @@ def _scan(movie: Movie, mean: np.ndarray, window: tuple[slice, ...]) -> tuple[np
 
 
 def _ceiling(maximum: np.ndarray, movie: Movie) -> tuple[np.ndarray, float]:
-    """The pixels whose greatest values pile up at one level, and that level. Lone ones are hot pixels."""
+    """The pixels whose greatest values pile up at one level, and that level. One or two are hot pixels."""
     maximum = np.round(np.where(np.isfinite(maximum), maximum, -np.inf), 2)  # resampling blurs the last digit
     known = maximum[np.isfinite(maximum)]
     if not known.size or not saturated_share(Block(known[None, None], np.ones((1, known.size)))):
@@ -161,8 +164,8 @@ def _ceiling(maximum: np.ndarray, movie: Movie) -> tuple[np.ndarray, float]:
     is_full_scale = top >= 255 and np.log2(top + 1).is_integer()
     has_noise = np.mean(np.diff(movie.read(0, 1)) != 0) > 0.5
     at_top = maximum == top
-    has_neighbour = ndimage.correlate(at_top.astype(np.uint8), np.ones((3, 3)), mode="constant") > 1
-    return at_top & has_neighbour & (is_full_scale or (has_noise and top >= 100)), top
+    clumps = filter_by_area(label_regions(at_top), min_px=3) > 0
+    return clumps & (is_full_scale or (has_noise and top >= 100)), top
 
 
 def _track(movie: Movie, window: tuple[slice, ...]) -> Tracked | None:
@@ -271,7 +274,7 @@ def background_findings(mean_image: np.ndarray, regions: Sequence[Pixels], zero:
             errors.append((np.nanquantile(mean_image[rows, columns], 0.25) - zero) / own)
     if errors and np.quantile(np.abs(errors), 0.75) > MOST_UNEVEN_SHARE:
         yield (
-            "The background is uneven, from haze or vignetting: around many regions it differs from the level "
-            f"taken off by over {MOST_UNEVEN_SHARE:.0%} of their light, and dF/F is off by as much. "
+            "The background is uneven, from haze or vignetting: around many regions it differs from the "
+            f"level taken off by over {MOST_UNEVEN_SHARE:.0%} of their light, and dF/F is off by as much. "
             "Subtract a smooth background from the movie, or compare only like with like."
         )

@@ -1,17 +1,28 @@
 """Dose-response curves: the four-parameter logistic, or Hill, equation."""
 
 import re
-from collections.abc import Mapping, Sequence
-from itertools import permutations
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
+from gluflow.assays.synapse_plate.conditions import (
+    Conditions,
+    count_unnamed,
+    find_doses,
+    is_numeric,
+    names_doses,
+)
+
 N_PARAMETERS = 4  # log EC50, Hill slope, and the responses at no dose and at full dose
 MIN_DOSES = N_PARAMETERS
 MIN_WELLS = N_PARAMETERS + 1  # one more, from which to estimate the scatter
 SIGNIFICANCE = 0.05  # the conventional level, for the F test against no effect
+GROUP_SIGNIFICANCE = 0.001  # stricter, as every other column of the layouts is tested
+
+FITTED = "fitted"
+SILENT = "silent, counted as 0"
 
 
 class Feature(NamedTuple):
@@ -48,14 +59,22 @@ class DoseFit(NamedTuple):
 
 
 class DoseSeries(NamedTuple):
-    """One feature against the dose of one compound, a value a well."""
+    """One feature against the dose of one compound. `use` says of each well how it entered, or why not.
+
+    It is empty for a well that has nothing to do with the compound.
+    """
 
     compound: str
     feature: str
     doses: np.ndarray
     responses: np.ndarray
     fit: DoseFit
-    n_silent: int = 0  # wells without a response that count as 0
+    use: np.ndarray
+
+    @property
+    def n_silent(self) -> int:
+        """How many wells without a response count as 0."""
+        return int(np.sum(self.use == SILENT))
 
     @property
     def n_wells(self) -> int:
@@ -64,7 +83,7 @@ class DoseSeries(NamedTuple):
 
 
 def fit_plate(
-    features: Mapping[str, Sequence[Any]], conditions: Mapping[str, Sequence[Any]], responds: np.ndarray
+    features: Mapping[str, Sequence[Any]], conditions: Conditions, responds: np.ndarray
 ) -> list[DoseSeries]:
     """Fit each of `FEATURES` against the dose of each compound.
 
@@ -88,38 +107,70 @@ def fit_plate(
     that, and is left out elsewhere.
     """
     silent = ~responds.any(axis=1)
-    compounds = _doses_by_compound(conditions)
+    compounds = {name: each for name, each in find_doses(conditions).items() if _has_enough(each.values)}
     series = []
     for name, feature in FEATURES.items():
         measured = np.array(features[name], float)
         if feature.average is not None:
             measured[~responds[:, feature.average]] = np.nan
-        for compound, doses in compounds.items():
+        for compound, (doses, doubt) in compounds.items():
             silenced = silent & feature.is_zero_when_silent & _expects_little(doses, measured)
             responses = np.where(silenced, 0, measured)
-            fit = fit_doses(doses, responses)
-            series.append(DoseSeries(compound, name, doses, responses, fit, int(silenced.sum())))
+            uses = {
+                SILENT: silenced,
+                FITTED: (doses >= 0) & np.isfinite(measured),
+                "left out: silent, perhaps dead": (doses >= 0) & silent & feature.is_zero_when_silent,
+                "left out: no value": doses >= 0,
+                "left out: negative dose": doses < 0,
+            }
+            use = np.select(list(uses.values()), list(uses), "").astype(object)
+            use[doubt != ""] = "left out: " + doubt[doubt != ""]
+            series.append(DoseSeries(compound, name, doses, responses, fit_doses(doses, responses), use))
     return series
 
 
-def _doses_by_compound(conditions: Mapping[str, Sequence[Any]]) -> dict[str, np.ndarray]:
-    """Each numeric condition with enough values. A dose or concentration is split by `compound`."""
-    compounds = next((values for name, values in conditions.items() if name.casefold() == "compound"), None)
-    found = {}
+def _has_enough(doses: np.ndarray) -> bool:
+    return len(np.unique(doses[doses >= 0])) >= MIN_DOSES
+
+
+def doubt_fits(series: Sequence[DoseSeries], conditions: Conditions) -> Iterator[tuple[str, str]]:
+    """Yield a heading or a compound, and why its doses were not read or fitted as they may be meant."""
     for name, values in conditions.items():
-        if values is compounds or any(isinstance(value, str) for value in values):
+        if names_doses(name) and not is_numeric(values) and any(re.search(r"\d", str(v)) for v in values):
+            yield name, "holds text, so no curve was fitted. Write doses as plain numbers, in one unit."
+    if count := count_unnamed(conditions):
+        yield "Doses", f"in {count} of the wells belong to no compound, and enter no fit. Name it in each."
+    for each in series:
+        if each.feature == "peakAmp" and (name := _hidden_groups(each, conditions)):
+            yield (
+                each.compound,
+                f"is fitted as one curve, but its wells follow different curves by {name}. To fit them "
+                "apart, name each group in a column headed compound, beside one headed dose.",
+            )
+
+
+def _hidden_groups(series: DoseSeries, conditions: Conditions) -> str:
+    """The first column whose groups of wells are fitted far better by a curve each (an F test)."""
+    dosed = (series.doses > 0) & np.isfinite(series.responses)
+    for name, values in conditions.items():
+        labels = np.array(list(map(str, values)))
+        groups = [dosed & (labels == label) for label in set(labels[dosed])]
+        groups = [group for group in groups if _has_enough(series.doses[group])]
+        residual_df = np.sum(groups) - N_PARAMETERS * len(groups)
+        if len(groups) < 2 or residual_df < 1:
             continue
-        doses = np.array(values, float)
-        if compounds is not None and re.match("(?i)dose|conc", name):
-            for compound in dict.fromkeys(each for each in compounds if each not in (None, "")):
-                found[f"{compound} ({name})"] = np.where([c == compound for c in compounds], doses, np.nan)
-        else:
-            found[name] = doses
-    for doses, others in permutations(found.values(), 2):
-        # A layout may say 0 in the wells of another compound, which are no controls.
-        if not ((doses > 0) & (others > 0)).any():
-            doses[others > 0] = np.nan
-    return {name: doses for name, doses in found.items() if len(np.unique(doses[doses >= 0])) >= MIN_DOSES}
+        apart = max(sum(_residual_ss(series, group) for group in groups), 1e-20)
+        gain = _residual_ss(series, np.any(groups, axis=0)) - apart
+        extra_df = N_PARAMETERS * (len(groups) - 1)
+        if special.fdtrc(extra_df, residual_df, gain / extra_df / (apart / residual_df)) < GROUP_SIGNIFICANCE:
+            return name
+    return ""
+
+
+def _residual_ss(series: DoseSeries, wells: np.ndarray) -> float:
+    doses = series.doses[wells]
+    standardised = series.responses[wells] / (np.nanstd(series.responses) or 1)
+    return 2 * _least_squares(doses, standardised, np.log(np.unique(doses))).cost
 
 
 def _expects_little(doses: np.ndarray, responses: np.ndarray) -> np.ndarray:

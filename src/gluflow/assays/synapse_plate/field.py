@@ -27,6 +27,7 @@ _MIN_BIN_PX = 3  # empirical: about a synapse, which lifts a dim response out of
 _CANDIDATES = 4  # empirical: the leading vectors among which the response is sought
 _MIN_RESPONSE_CORRELATION = 0.3  # empirical: a vector that follows the response this well takes its sign
 _LEAST_SKEWNESS = 0.2  # empirical: what a slow response, which has none, is credited with
+_FEW_FRAMES = 50  # empirical: fewer do not lift a dim response out of one bin's noise
 _TILE_PX = 2048  # a tile stays in the processor's cache
 _HOT_PIXEL_RATIO = 5  # empirical: a peak over its neighbours'; the smallest real spot reaches about 3
 _MOST_MOTION_PX = 0.5  # empirical: less changes a synapse's amplitude by under 5%
@@ -53,8 +54,8 @@ def decompose(movie: Movie) -> LowRank:
     bin_px = math.ceil(math.sqrt(n_frames * height * width / _BINNED_SAMPLES))
     largest_bin_px = max(1, min(height, width) // 8)
     bin_px = min(max(bin_px, _MIN_BIN_PX), largest_bin_px)
-    binned = _bin(movie, bin_px).reshape(n_frames, -1)
-    basis = _randomised_svd(binned, RANK + _OVERSAMPLING)[0].astype(float)
+    binned = _bin(movie, bin_px)
+    basis = _randomised_svd(binned.reshape(n_frames, -1), RANK + _OVERSAMPLING)[0].astype(float)
     response = _find_response(binned)
 
     weighted = weigh_frames(movie, np.column_stack([basis, response]))
@@ -124,14 +125,17 @@ def _randomised_svd(matrix: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarr
     return courses @ left, values[:, None] * (right @ images.T)
 
 
-def _find_response(binned: np.ndarray) -> np.ndarray:
-    """Return the time course that most pixels share, of unit length. Overwrites `binned`."""
+def _find_response(frames: np.ndarray) -> np.ndarray:
+    """Return the time course that most pixels share, of unit length. Overwrites the binned `frames`."""
+    binned = frames.reshape(len(frames), -1)
     drift = _drift(len(binned)).astype(np.float32)
     binned -= binned.mean(axis=0)
     binned -= drift @ (drift.T @ binned)
     # With every pixel scaled to the same variance, a hot one counts no more than any other.
     norms = np.sqrt(np.einsum("tp,tp->p", binned, binned))
     binned /= np.where(norms, norms, 1)
+    if len(frames) < _FEW_FRAMES:  # what is lacking in time is made up for by neighbours
+        binned = ndimage.gaussian_filter(frames, (0, 0.7, 0.7), mode="constant").reshape(binned.shape)
 
     courses, images = _randomised_svd(binned, _CANDIDATES + _OVERSAMPLING)
     explained = (images**2).sum(axis=1)
@@ -143,6 +147,7 @@ def _find_response(binned: np.ndarray) -> np.ndarray:
 
     # Responses are brief rises. Flicker and shaking go both ways, and a dark frame goes down.
     skewness = np.sqrt(len(binned)) * (courses**3).sum(axis=0)
+    skewness -= 2 * np.sqrt(6 / len(binned))  # two standard errors, which noise reaches in a short movie
     best = np.argmax(explained * skewness.clip(_LEAST_SKEWNESS, 1) ** 2)
     response = without_drift(courses[:, best])
     return response / (np.linalg.norm(response) or 1)

@@ -1,6 +1,6 @@
 """What the plate's tables and pages keep of a well, in a module that planning can import."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class StoredWell:
     preview_images: np.ndarray  # (k, y, x), binned; times the courses, they give the low-rank movie
     preview_courses: np.ndarray
     warnings: list[str]
-    notes: list[str]  # worth knowing, but no reason to doubt a number
+    notes: list[str] = field(default_factory=list)  # worth knowing, but no reason to doubt a number
 
     def columns(self, names: list[str]) -> np.ndarray:
         """Return (synapses, names), with NaN for a partial window that this well does not have."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gluflow.assays.synapse_plate.doses import DoseSeries
+from gluflow.assays.synapse_plate.doses import DoseSeries, doubt_fits
 from gluflow.assays.synapse_plate.record import StoredWell
 from gluflow.errors import plain
 from gluflow.registration.motion import Failure
@@ -34,7 +34,7 @@ from gluflow.rois.roi import name_some
 
 Columns = Mapping[str, Sequence[Any]]
 
-_SCRIPTS = ("plate.js", "plate_well.js", "explorer.js")
+_SCRIPTS = ("plate.js", "plate_well.js", "plate_layout.js", "explorer.js")
 
 # These keep the page small enough for a browser.
 _PAGE_SAMPLES = 3_000_000  # of images, and as many of synapse traces, shared among the wells
@@ -43,6 +43,10 @@ _PREVIEW_FRAMES = 150
 
 _EXPLORER_INTRO = (
     "Click a point to open it. Filters keep the rows between two limits, and Save CSV writes those rows."
+)
+_EDITOR_INTRO = (
+    "Type into the wells, or paste from a spreadsheet. Drag over wells to fill them with one value or a "
+    "dilution series. Save the layout beside the movies and run again: no well is measured twice."
 )
 
 
@@ -82,6 +86,7 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
     files = {"AllWells.txt": "A row a well", "AllSynapses.txt": "A row a synapse"}
     if series:
         files["DoseResponse.csv"] = "A row a fitted curve"
+        files["DoseWells.csv"] = "The wells and doses of each fit"
     links = {os.path.relpath(tables / name, path.parent): holds for name, holds in files.items()}
     sections = [
         Section(
@@ -92,9 +97,10 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
             [parts.Part("well", {})],
             "Click a synapse in the image, among the traces or in the table.",
         ),
-        *([_dose_section(series)] if series else []),
+        *([_dose_section(wells, series)] if series else []),
         Section("Explore", [parts.Part("explorer", {})], _EXPLORER_INTRO),
         Section("All wells", [parts.table({"Well": keys, **columns}, topic="well")]),
+        Section("Edit a layout", [parts.Part("layoutEditor", {})], _EDITOR_INTRO),
         settings_and_files(settings, links | VERDICT_DOWNLOAD),
     ]
     verdict = _verdict(plate)
@@ -103,7 +109,7 @@ def write_plate_page(path: Path, title: str, plate: Plate, tables: Path, setting
 
 
 def _verdict(plate: Plate) -> Verdict:
-    wells, columns, conditions, _, notes = plate
+    wells, columns, conditions, series, notes = plate
     results = [well.result for well in wells if isinstance(well.result, StoredWell)]
     concerned, noted = defaultdict(list), defaultdict(list)
     for row, well in enumerate(wells):
@@ -117,6 +123,7 @@ def _verdict(plate: Plate) -> Verdict:
     notes = [*notes, *(f"{name_some(places)}: {note}" for note, places in noted.items())]
     findings = [Finding(w.key, w.result.reason, "failed") for w in wells if isinstance(w.result, Failure)]
     findings += [Finding(", ".join(places) + ":", message) for message, places in concerned.items()]
+    findings += [Finding(*each) for each in doubt_fits(series, {name: columns[name] for name in conditions})]
     n_left_out = sum(isinstance(well.result, str) for well in wells)
     n_synapses = sum(len(result.table) for result in results)
     attempted = counted(len(wells) - n_left_out, "well")
@@ -172,11 +179,24 @@ def _details(well: PlateWell, n_samples: int) -> dict[str, Any]:
     }
 
 
-def _dose_section(series: Sequence[DoseSeries]) -> Section:
+def dose_wells(wells: Sequence[PlateWell], series: Sequence[DoseSeries]) -> dict[str, list[Any]]:
+    """A row for each well of each fit: its dose and value, and how it entered or why it did not."""
+    names = ("compound", "feature", "well", "movie", "dose", "value", "use")
+    rows = [
+        (each.compound, each.feature, well.place, well.movie, float(dose), float(value), use)
+        for each in series
+        for well, dose, value, use in zip(wells, each.doses, each.responses, each.use, strict=True)
+        if use
+    ]
+    return {name: [row[index] for row in rows] for index, name in enumerate(names)}
+
+
+def _dose_section(wells: Sequence[PlateWell], series: Sequence[DoseSeries]) -> Section:
     choices = {}
     for feature in dict.fromkeys(each.feature for each in series):
         own = [each for each in series if each.feature == feature]
-        choices[feature] = [_dose_table(own), parts.row(*map(_dose_plot, own))]
+        entered = parts.table(dose_wells(wells, own), "The wells of each fit")
+        choices[feature] = [_dose_table(own), parts.row(*map(_dose_plot, own)), entered]
     intro = "A point is a well. Doses and EC50 are in the layout's unit."
     return Section("Dose response", [parts.picker("dose feature", choices, label="Feature")], intro)
 

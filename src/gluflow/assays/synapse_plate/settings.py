@@ -80,6 +80,10 @@ class SynapsePlateSettings(Analysis):
     """File names of movies to leave out."""
     channel: int = Field(1, ge=1)
     """The channel to analyse, from 1."""
+    plate_wells: Literal[96, 384] | None = None
+    """The size of the plates. Empty: 96, unless a layout or MetaData.csv shows 384."""
+    pictures: bool = True
+    """Write PNG pictures of each well, and overviews of the plate."""
     bleach_profile: FileName | None = None
     """For loadPBProfile, a factor for each frame. Default: PBprofile.dlm beside the movies."""
     barcode_server: str | None = Field(None, pattern=r"^https?://\S+$")

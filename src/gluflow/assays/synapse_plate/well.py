@@ -23,7 +23,13 @@ from gluflow.movie import Movie
 from gluflow.rois.means import mean_traces
 from gluflow.rois.roi import Pixels
 from gluflow.rois.segment import keep_regions, region_pixels
-from gluflow.rois.survey import background_findings, motion_findings, motion_notes, saturated, saturation_finding
+from gluflow.rois.survey import (
+    background_findings,
+    motion_findings,
+    motion_notes,
+    saturated,
+    saturation_finding,
+)
 from gluflow.timecourses.baselines import noise_sd, noise_sds
 
 _BLACK_SHARE = 0.05  # the darkest pixels, whose mean is each frame's black level
@@ -129,7 +135,9 @@ def _warn_of_dimming(pixel_average: np.ndarray, windows: np.ndarray) -> Iterator
     # Bleaching sags below a line too, but never recovers.
     raw = pixel_average[windows].mean(axis=0)
     recovers = raw[trough:].max() - raw[trough] > fall / 2
-    is_clear = -folded[trough] > max(2 * _RESPONSE_SD * _folded_noise(pixel_average, windows), 3 * folded.max())
+    is_clear = -folded[trough] > max(
+        2 * _RESPONSE_SD * _folded_noise(pixel_average, windows), 3 * folded.max()
+    )
     if is_clear and recovers:
         yield "The fluorescence falls in the windows and recovers. Only responses that rise are measured."
 
@@ -200,7 +208,11 @@ def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.n
         warnings += _warn_of_recording(field, traces.labels)
         warnings += _warn_of_response(traces, windows, recipe, responds=responds[_SYNAPSE_AVERAGE])
     else:
-        warnings = ["No synapses were found.", *warnings, *_warn_of_dimming(traces.raw_pixel_average, windows)]
+        warnings = [
+            "No synapses were found.",
+            *warnings,
+            *_warn_of_dimming(traces.raw_pixel_average, windows),
+        ]
     warnings += motion_findings(field.survey, "It is corrected unless registration.max_shift_px is 0.")
     notes = [*motion_notes(field.survey), *([] if traces.ends_at_rest else [_UNFINISHED])]
 
@@ -213,7 +225,9 @@ def measure_well(field: Field, labels: np.ndarray, recipe: Recipe, profile: np.n
     return Well(traces, folded, averages, responds, summary, synapses, partials, warnings, notes)
 
 
-def _warn_of_response(traces: Traces, windows: np.ndarray, recipe: Recipe, *, responds: bool) -> Iterator[str]:
+def _warn_of_response(
+    traces: Traces, windows: np.ndarray, recipe: Recipe, *, responds: bool
+) -> Iterator[str]:
     average = traces.averages[:, _SYNAPSE_AVERAGE]
     if traces.ends_at_rest:
         yield from _warn_of_activity_at_rest(average, windows, recipe)

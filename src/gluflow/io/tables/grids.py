@@ -6,11 +6,12 @@ import io
 import math
 import re
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from gluflow.io.text import MAX_TEXT_BYTES, find_decimal_mark, parse_number, rea
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
+NOTES = re.compile(r"(?i)note|read ?me|info|comment|protocol|meta")  # the name of a sheet without data
 MAX_CELLS = 50_000_000  # 400 MB as float64
 MAX_UNPACKED_BYTES = 2**31
 
@@ -28,6 +30,7 @@ SAMPLE_LINES = 200
 COMMA_HANDICAP = 0.8  # commas must split clearly more rows to win, as they may be decimal marks
 
 Cell = str | float
+Content = TypeVar("Content")
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how a zip file begins, and an old .xls
 _PADDING = " \t\n\r\u00a0\u202f\u3000\u200b\ufeff"  # spaces, visible or not
@@ -191,6 +194,25 @@ def read_grid(path: Path | str) -> Grid:
         names = ", ".join(repr(grid.sheet) for grid in grids)
         raise GluflowError(f"{path} has the sheets {names}. Keep only the one that is meant.")
     return grids[0]
+
+
+def read_beside_notes(path: Path, parse: Callable[[Grid], Content]) -> Content:
+    """Parse the one sheet that `parse` accepts. Sheets of notes, which it refuses, may lie beside it."""
+    grids = read_sheets(path)
+    grids = [grid for grid in grids if not NOTES.search(grid.sheet)] or grids
+    found, errors = {}, []
+    for grid in grids:
+        try:
+            found[grid.sheet] = parse(grid)
+        except GluflowError as error:
+            errors.append((np.isfinite(grid.numbers).sum(), error))
+    if len(found) > 1:
+        raise GluflowError(
+            f"{path} has the sheets {', '.join(map(repr, found))}. Keep only the one that is meant."
+        )
+    if not found:
+        raise max(errors, key=lambda each: each[0])[1]  # that of the sheet with the most numbers
+    return found.popitem()[1]
 
 
 def _column_letters(column: int) -> str:

@@ -5,7 +5,7 @@
   const [WIDTH, HEIGHT] = [96, 72];
   const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
   document.head.append(element("style", {}, `
-    .wells { display: grid; grid-template-columns: 16px repeat(12, minmax(0, 1fr)); gap: 3px; text-align: center; font-size: 12px; }
+    .wells { display: grid; grid-template-columns: 16px repeat(var(--columns), minmax(0, 1fr)); gap: 3px; text-align: center; font-size: 12px; }
     .wells > span { align-self: center; color: var(--faint); }
     .wells > div { display: flex; gap: 1px; min-height: 18px; border-radius: 4px; background: var(--paper); }
     .wells button { position: relative; flex: 1; min-width: 0; padding: 0; aspect-ratio: 4 / 3; overflow: hidden; border-radius: 4px; }
@@ -38,15 +38,24 @@
     return menu;
   };
 
+  // The rows and columns of the plate that holds `wells`.
+  gluflow.plateShape = (wells) => {
+    const { PRow, PCol, logicalWellIndex: index } = gluflow.plate.columns;
+    const isLarge = (well) => index[well] && (PRow[well] > 8 || PCol[well] > 12 || index[well] !== 12 * (PRow[well] - 1) + PCol[well]);
+    return wells.some(isLarge) ? [16, 24] : [8, 12];
+  };
+  gluflow.rowLetter = (row) => String.fromCharCode(65 + row);
+
   // Returns a button for each of `wells`. Those of unknown place follow below the plate.
   function grid(place, wells, onclick) {
     const { keys, columns: { logicalWellIndex: places } } = gluflow.plate;
+    const [height, width] = gluflow.plateShape(wells);
     const unplaced = wells.filter((well) => !places[well]);
-    const first = unplaced.length < wells.length ? 96 : 0;
+    const first = unplaced.length < wells.length ? height * width : 0;
     const cells = Array.from({ length: first + unplaced.length }, () => element("div"));
-    const heads = Array.from({ length: first ? 13 : 0 }, (_, column) => element("span", {}, column || ""));
-    place.append(element("div", { className: "wells" }, ...heads, ...cells.flatMap((cell, index) => (
-      index % 12 ? [cell] : [element("span", {}, index < first ? "ABCDEFGH"[index / 12] : "?"), cell]))));
+    const heads = Array.from({ length: first ? width + 1 : 0 }, (_, column) => element("span", {}, column || ""));
+    place.append(element("div", { className: "wells", style: `--columns: ${width}` }, ...heads, ...cells.flatMap((cell, index) => (
+      index % width ? [cell] : [element("span", {}, index < first ? gluflow.rowLetter(index / width) : "?"), cell]))));
     return wells.map((well) => cells[places[well] ? places[well] - 1 : first + unplaced.indexOf(well)]
       .appendChild(element("button", { ariaLabel: keys[well], title: keys[well], onclick: () => onclick(well) })));
   }

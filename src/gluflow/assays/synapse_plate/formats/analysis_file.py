@@ -62,6 +62,8 @@ _CHOICES: dict[str, dict[str, Any]] = {
     "cell_bodies": _SWITCH | {"Synapse": False, "cell Body": True},
     **dict.fromkeys(("reuse_mask", "store_low_rank", "skip", "reload", "fast_load"), _SWITCH),
 }
+_STIMULATOR_KEYS = ("Frequency (Hz)", "Delay Time (ms)", "Pulse count", "Camera Exposure Time (s)")
+_LEAD_PERIODS = 0.2  # empirical: how long before a stimulus its window begins, so that it begins at rest
 _TIMING = [name for name in Analysis.model_fields if re.search("_hz|_ms|pulses|window", name)]
 # Minis have no stimulus, so the whole selection is one window.
 _MINIS = {
@@ -105,11 +107,31 @@ def read_analysis_file(path: Path) -> dict[str, Any]:
     return values | (_MINIS if values.pop("kind", "") else {})
 
 
+def read_stimulator_file(path: Path) -> dict[str, Any]:
+    """Return a `Recipe`'s timing from the first channel of the stimulator's `STIM_CONFIG` file."""
+    typed = _read_pairs(path, quiet=True)
+    values = {
+        _FIELDS[key]: _convert(path, key, _FIELDS[key], typed[key])
+        for key in _STIMULATOR_KEYS
+        if typed.get(key)
+    }
+    if not {"stimulus_hz", "delay_ms", "pulses"} <= values.keys():
+        raise GluflowError(
+            f"{path} lacks one of {', '.join(_STIMULATOR_KEYS[:3])}. Add an *_Analysis.xml, or describe the "
+            "stimulus in the config, starting with synapse_plate.stimulus_hz."
+        )
+    if exposure_s := values.pop("exposure_s", None):
+        values["frame_rate_hz"] = 1 / exposure_s
+    if values["pulses"] < 2 or not values["stimulus_hz"]:
+        return values | {"stimulus_hz": 0, "delay_ms": 0}
+    return values | {"delay_ms": max(0, values["delay_ms"] - _LEAD_PERIODS * 1000 / values["stimulus_hz"])}
+
+
 def _squeezed(key: str) -> str:
     return re.sub(r"\s", "", key).casefold()
 
 
-def _read_pairs(path: Path) -> dict[str, str]:
+def _read_pairs(path: Path, *, quiet: bool = False) -> dict[str, str]:
     text = re.sub(r"(?s)<!--.*?(-->|$)", "", read_text(path, max_bytes=MAX_BYTES))
     keys = {_squeezed(key): key for key in _FIELDS}
     unknown: list[str] = []
@@ -121,7 +143,7 @@ def _read_pairs(path: Path) -> dict[str, str]:
             if not value and not re.search(r"(?i)<val\s*/>", entry):
                 raise GluflowError(f"{path}: {key!r} lacks its </Name> or its <Val>…</Val>. Complete it.")
             typed.setdefault(key, html.unescape(value[1]).strip() if value else "")
-        elif len(unknown) < 10:
+        elif len(unknown) < 10 and not quiet:
             close = difflib.get_close_matches(_squeezed(name[:100]), keys, n=1)
             unknown.append(f"{name[:100]!r}" + (f" (is {keys[close[0]]!r} meant?)" if close else ""))
     if unknown:

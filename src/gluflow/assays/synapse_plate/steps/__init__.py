@@ -14,7 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from gluflow.assays.synapse_plate.formats.analysis_file import parse_selection, read_analysis_file
+from gluflow.assays.synapse_plate.formats.analysis_file import (
+    parse_selection,
+    read_analysis_file,
+    read_stimulator_file,
+)
 from gluflow.assays.synapse_plate.formats.plates import movie_key
 from gluflow.assays.synapse_plate.settings import Analysis, Recipe, SynapsePlateSettings
 from gluflow.assays.synapse_plate.steps.layouts import check_plates
@@ -28,6 +32,7 @@ from gluflow.pipeline.trial import Trial
 from gluflow.steps.movie_trials import RATE_TOLERANCE, movie_trial, trial_id
 
 _ANALYSIS_FILE = r".*_Analysis\.xml"
+_STIMULATOR_FILE = r"STIM_CONFIG.*\.xml"
 _OWN_FILE = re.compile(r"(?i)(.*\.tiff?)_?(.*)\.xml")
 
 Reader = Callable[[Path], dict[str, Any]]
@@ -37,7 +42,7 @@ log = logging.getLogger(__name__)
 
 def _report_cost(trials: Sequence[Trial]) -> Cost:
     n_analyses = sum(len(trial.details["analyses"]) for trial in trials)
-    return Cost(min(1200, 300 + 3 * n_analyses), 0.5 + 0.1 * n_analyses)
+    return Cost(min(1200, 300 + 3 * n_analyses), 0.5 + 0.15 * n_analyses)
 
 
 def _well_cost(trials: Sequence[Trial]) -> Cost:
@@ -59,7 +64,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     recordings = [each for each in recordings if _is_tiff(each) or each.files[0].parent not in with_tiffs]
     _check_names([each.files[0] for each in recordings], own)
     root = Path(os.path.commonpath([*map(_root, data), *(each.files[0].parent for each in recordings)]))
-    read = cache(read_analysis_file)
+    read = cache(lambda path: (read_stimulator_file if _is_stimulators(path) else read_analysis_file)(path))
     return [_trial(each, root, settings, read) for each in recordings]
 
 
@@ -80,6 +85,10 @@ def _check_names(movies: Sequence[Path], own: SynapsePlateSettings) -> None:
         for path in files_like(folder, _ANALYSIS_FILE):
             if (match := _OWN_FILE.fullmatch(path.name)) and (folder, movie_key(match[1])) not in known:
                 log.warning("%s is for the movie %s, which is not in the data.", path, match[1])
+
+
+def _is_stimulators(path: Path) -> bool:
+    return not re.fullmatch(_ANALYSIS_FILE, path.name, re.IGNORECASE)
 
 
 def _is_tiff(recording: Recording) -> bool:
@@ -105,6 +114,9 @@ def _trial(recording: Recording, root: Path, settings: Settings, read: Reader) -
     except TrialError as error:
         return dataclasses.replace(trial, problem=str(error))
     trial.details["analyses"] = [dataclasses.asdict(recipe) for recipe in recipes]
+    if recipes and recipes[0].source.lower().endswith(".xml") and _is_stimulators(Path(recipes[0].source)):
+        note = f"The stimulus timing is that of the first channel in {Path(recipes[0].source).name}."
+        trial = dataclasses.replace(trial, notes=(*trial.notes, note))
     trial.details["inputs"] = _side_files(movie, recipes, own)
     if trial.problem:
         return trial
@@ -128,10 +140,7 @@ def _analyses(own: SynapsePlateSettings, read: Reader, movie: Path) -> list[dict
     else:
         found = [values | shared for values in _from_files(movie, read)]
         if not found and own.stimulus_hz is None:
-            raise TrialError(
-                f"{movie.parent} has no *_Analysis.xml for it. Add one, or describe the stimulus in the "
-                "config, starting with synapse_plate.stimulus_hz."
-            )
+            found = [_from_stimulator(movie, read) | shared]
         found = found or [shared | {"name": Recipe.name}]
     skip = {"skip": True} if key in map(movie_key, own.skip_movies) else {}
     return sorted((values | skip for values in found), key=lambda values: values["name"].casefold())
@@ -151,6 +160,18 @@ def _from_files(movie: Path, read: Reader) -> list[dict[str, Any]]:
         return [read(path) | {"name": name, "source": str(path)} for path, name in chosen.items()]
     except GluflowError as error:
         raise (TrialError(str(error)) if own else error) from None
+
+
+def _from_stimulator(movie: Path, read: Reader) -> dict[str, Any]:
+    """Without an analysis file, the stimulator's own file gives the timing."""
+    remedy = "Add an *_Analysis.xml, or describe the stimulus, starting with synapse_plate.stimulus_hz."
+    files = [path for path in files_like(movie.parent, _STIMULATOR_FILE) if _is_stimulators(path)]
+    if not files:
+        raise TrialError(f"{movie.parent} has no *_Analysis.xml or STIM_CONFIG*.xml for it. {remedy}")
+    for other in files[1:]:
+        if read(other) != read(files[0]):
+            raise GluflowError(f"{files[0]} and {other.name} describe different stimuli. {remedy}")
+    return read(files[0]) | {"name": Recipe.name, "source": str(files[0])}
 
 
 def _with_rate(recipe: Recipe, trial: Trial, settings: Settings) -> Recipe:
@@ -219,9 +240,11 @@ STEPS = (
         "layouts",
         "assays.synapse_plate.steps.layouts:place_wells",
         "experiment",
-        version=2,
+        version=3,
         settings=("synapse_plate",),
-        ignores=tuple(f"synapse_plate.{name}" for name in (*Analysis.model_fields, "barcode_timeout_s")),
+        ignores=tuple(
+            f"synapse_plate.{name}" for name in (*Analysis.model_fields, "barcode_timeout_s", "pictures")
+        ),
         key=check_plates,
     ),
     Step(

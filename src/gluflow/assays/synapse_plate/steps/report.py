@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from gluflow.assays.synapse_plate.doses import DoseFit, fit_plate
-from gluflow.assays.synapse_plate.formats.plates import unescape, well_name
+from gluflow.assays.synapse_plate.formats.pictures import write_pictures
+from gluflow.assays.synapse_plate.formats.plates import ROWS, unescape
 from gluflow.assays.synapse_plate.formats.results import write_table
 from gluflow.assays.synapse_plate.record import PLACE_COLUMNS, WELL_COLUMNS, StoredWell
-from gluflow.assays.synapse_plate.report import Plate, PlateWell, write_plate_index, write_plate_page
+from gluflow.assays.synapse_plate.report import (
+    Plate,
+    PlateWell,
+    dose_wells,
+    write_plate_index,
+    write_plate_page,
+)
 from gluflow.assays.synapse_plate.steps import analysis_folder
 from gluflow.assays.synapse_plate.steps.layouts import by_plate
 from gluflow.io.ledger import read_json
@@ -35,6 +42,8 @@ def report(job: Job) -> None:
         page = front_page if len(units) == 1 else folder / "report.html"
         joined = _join(list(_load_wells(job, name, trials, records)))
         _write_tables(folder / "output", joined)
+        if job.settings.synapse_plate.pictures:
+            write_pictures(folder, [(each.movie, each.place, each.result) for each in joined.wells])
         joined = _spell_out(joined)._replace(notes=gather_notes(trials))
         write_plate_page(page, title, joined, folder / "output", _used(name, trials))
         index[title] = page, [well.key for well in joined.wells], joined.columns
@@ -83,7 +92,7 @@ def _load_wells(job: Job, name: str, trials: Sequence[Trial], records: dict[str,
             result = Failure(trial.problem)
         elif name in own:
             result = load_value(job.input("analyses", trial) / f"{name}.zarr.zip", StoredWell)
-        place = well_name(record["logicalWellIndex"]) if record["logicalWellIndex"] else ""
+        place = f"{ROWS[record['PRow'] - 1]}{record['PCol']}" if record["PRow"] else ""
         yield PlateWell(place, movie, record, result, trial.details["warnings"])
 
 
@@ -108,6 +117,7 @@ def _write_tables(folder: Path, plate: Plate) -> None:
             (each.compound, each.feature, each.n_wells, each.n_silent, *each.fit) for each in plate.series
         ]
         write_table(folder / "DoseResponse.csv", [header, *fits])
+        write_table(folder / "DoseWells.csv", rows_of(dose_wells(plate.wells, plate.series)))
 
 
 def _synapse_rows(wells: Sequence[PlateWell]) -> Iterator[list[Any]]:
