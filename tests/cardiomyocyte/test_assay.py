@@ -273,7 +273,8 @@ def test_single_cell_movies_stimuli_and_drawn_rois(run, tmp_path):
         write_movie(tmp_path / f"raw/{name}.tif", cell, TRACE[:, None], 50)
     write_csv(tmp_path / "raw/T0.csv", [["movie", "frame"], ["b.tif", 16], ["a.tif", 11]])
     frames = open_movie(tmp_path / "raw/a.tif").read(0, 250)[:, 0]
-    assert run(tmp_path / "raw")["t0"].diff().iloc[1] == pytest.approx(-100, abs=3)
+    assert run(tmp_path / "raw")["Fmax_F0"].tolist() == pytest.approx([1.5] * 2, rel=0.03)
+    assert run(tmp_path / "raw", detector_offset=0)["t0"].diff().iloc[1] == pytest.approx(-100, abs=3)
     (found,) = read_traces(tmp_path / "out/cardiomyocyte/Calcium_Traces.mat")
     grown = ndimage.distance_transform_edt(cell == 0) <= 10
     np.testing.assert_allclose(found.traces["a"], frames[:, grown].sum(axis=1), rtol=0.02)

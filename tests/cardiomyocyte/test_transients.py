@@ -141,7 +141,7 @@ def test_odd_traces_get_a_status_and_a_reason():
         (np.r_[0, good[1:]], "ok", "dark frame"),
         (np.rint(good / 4), "ok", ""),
         (good - 101, "ok", "below zero"),
-        (1 + replace(pacing, pacing_hz=0.5).transients(), "ok", "rises 4 times"),
+        (1 + replace(pacing, pacing_hz=0.5).transients(), "ok", "missed beats: 3 of 7"),
         (good + 100 * replace(pacing, pacing_hz=0.1).transients(), "ok", ""),
     ]:
         cell = analyse(trace, pacing)
@@ -172,14 +172,20 @@ def test_caltracks_calibration_files(public_data):
 
 
 @pytest.mark.parametrize(
-    ("run", "individual", "tolerance"),
-    [("suggested", True, 40), ("no_single_beats", False, 40), ("cutoff10", False, 10)],
+    ("run", "individual", "tolerance", "as_caltrack"),
+    [
+        *(("suggested", True, 40, mode) for mode in (False, True)),
+        *(("no_single_beats", False, 40, mode) for mode in (False, True)),
+        *(("cutoff10", False, 10, mode) for mode in (False, True)),
+        ("bleach", False, 40, True),
+    ],
 )
-def test_caltracks_own_results(public_data, run, individual, tolerance):
+def test_caltracks_own_results(public_data, run, individual, tolerance, as_caltrack):
     (found,) = read_traces(public_data / "assays/Calcium_Traces.mat")
     settings = {"individual_beats": individual, "extra_beat_tolerance_percent": tolerance}
+    settings |= {"as_caltrack": True} if as_caltrack else {"crossings": "farthest"}
     cells = {
-        name: analyse(trace, Pacing(50, 0.5), discard_frames=1, crossings="farthest", **settings)
+        name: analyse(trace, Pacing(50, 0.5), discard_frames=1, bleach_correction=run == "bleach", **settings)
         for name, trace in found.traces.items()
     }
     with (public_data / "assays/caltrack-expected.csv").open() as file:
@@ -198,3 +204,21 @@ def test_caltracks_own_results(public_data, run, individual, tolerance):
                 assert np.isnan(values["tau"])  # CalTrack's is negative
                 continue
         assert float(values[name]) == pytest.approx(expected, rel=5e-4), row
+
+
+def test_caltracks_own_results_on_noisy_ratios(public_data):
+    (found,) = read_traces(public_data / "assays/Fura.xlsx")
+    settings = CardiomyocyteSettings(pacing_hz=0.5, individual_beats=False, as_caltrack=True)
+    curves = {"ratio": None, "suggested_uM": (0.7823, 1.6556, 3.1878)}
+    cells = {
+        (run, name): analyse_cell(name, trace, Protocol(settings, 1000, curve=curve))
+        for run, curve in curves.items()
+        for name, trace in found.traces.items()
+    }
+    with (public_data / "assays/caltrack-fura-expected.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["quantity"] != "upstream_crash"]
+    assert len(rows) > 150
+    for row in rows:
+        cell = cells[row["run"], row["cell"]]
+        values = cell.values | {"Nbeats": len(cell.beats), "noisy": cell.status == "noisy"}
+        assert float(values[row["quantity"]]) == pytest.approx(float(row["value"]), rel=1e-3, abs=1e-6), row

@@ -132,10 +132,10 @@ def test_an_expanding_signal(bench):
     assert (tifffile.imread(bench.folder / "m/expanding_ES-1_11-30.tif") == frames[10:30]).all()
 
 
-def test_a_front_of_constant_speed():
-    area = np.pi * (0.7 * np.concatenate([np.arange(30), [0], np.arange(0, 30, 2)])) ** 2
+def test_each_rise_has_its_own_rate():
+    area = 0.7 * np.concatenate([np.arange(30), [0], np.arange(0, 30, 2)])
     area[15] = np.nan
-    assert [rise.radius_rate for rise in find_expansions(area)] == pytest.approx([0.7, 1.4])
+    assert [rise.area_rate for rise in find_expansions(area)] == pytest.approx([0.7, 1.4])
 
 
 @pytest.mark.parametrize("photons", [0, 0.3, 50])

@@ -10,6 +10,8 @@ from scipy import ndimage
 
 from gluflow.rois.roi import Pixels
 
+DARKEST_SHARE = 0.05  # empirical: the pixels that serve as the background if none is drawn
+
 
 class Regions(NamedTuple):
     """One row a region. `box_px` is top, left, bottom and right; the last two are beyond the region.
@@ -97,6 +99,22 @@ def measure_regions(labels: np.ndarray) -> Regions:
         major_axis_px=np.sqrt(8 * (total + difference)),
         minor_axis_px=np.sqrt(8 * (total - difference)),
     )
+
+
+def darkest_region(mean_image: np.ndarray) -> np.ndarray:
+    """The pixels whose surroundings are darkest. Choosing them by their own value would bias them low."""
+    # Padding, which never varies, is no background, unless the image is free of noise.
+    varies = ndimage.maximum_filter(mean_image, 3) > ndimage.minimum_filter(mean_image, 3)
+    without_padding = np.where(varies, mean_image, np.nan)
+    image = without_padding if np.isfinite(without_padding).mean() > 0.5 else mean_image
+    ring = np.ones((5, 5))
+    ring[2, 2] = 0
+    around = ndimage.correlate(image, ring, mode="mirror")
+    around[np.isnan(mean_image)] = np.nan
+    known = around[np.isfinite(around)]
+    if not known.size:
+        return np.isfinite(mean_image)
+    return around <= np.quantile(known, DARKEST_SHARE)
 
 
 def lighting(image: np.ndarray, degree: int) -> np.ndarray:

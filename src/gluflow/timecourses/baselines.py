@@ -1,6 +1,7 @@
 """Baselines of one trace, and dF/F. `use` marks the samples to fit; NaN samples are never fitted."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,9 @@ _REST_LIMIT_SD = 2.5  # how far that mean may lie above the baseline, in its own
 _MIN_RESTING_SHARE = 0.15  # of the samples; a fit to fewer would follow a dip
 _MAX_REFITS = 12
 _SETTLED_SHARE = 0.002  # refitting stops once fewer of the samples change sides
+_MIN_LASTING_RISE = 0.1  # of the first level
+_LASTING_SHARE = 0.15  # of the samples: a rise lasts if it holds through this many at the end
+_MAX_ONSET_SHARE = 0.4  # of the samples: a rise that takes longer from 20 to 80% may be drift
 
 
 def polynomial_baseline(y: np.ndarray, degree: int, use: np.ndarray | None = None) -> np.ndarray:
@@ -154,6 +158,46 @@ def resting_baseline(y: np.ndarray, fit: Fit) -> np.ndarray:
 
     least = max(3, _MIN_RESTING_SHARE * known.sum())
     return refit(y, fit, rests, least=least, rounds=_MAX_REFITS, settled=_SETTLED_SHARE)
+
+
+class Lasting(NamedTuple):
+    """A rise that outlasts a trace: how many samples rest before it, their level, and whether it is slow."""
+
+    n_resting: int
+    level: float
+    is_gradual: bool
+
+
+def lasting_rise(y: np.ndarray) -> Lasting | None:
+    """Find a rise from which a trace never returns, as after a drug. A fitted baseline would follow it.
+
+    Parameters
+    ----------
+    y : (n_samples,) ndarray
+        Fluorescence without the background. Missing samples are NaN.
+
+    Returns
+    -------
+    Lasting or None
+        None if the trace comes back to within a tenth of its first level towards its end.
+    """
+    places = np.flatnonzero(np.isfinite(y))
+    if len(places) < 2 * _REST_WINDOW:
+        return None
+    known = y[places]
+    n_first = max(5, len(known) // 50)
+    first = np.median(known[:n_first])
+    # The lowest level that is still to come ignores transients.
+    floor = np.minimum.accumulate(moving_mean(known, _REST_WINDOW)[::-1])[::-1]
+    rise = floor[int((1 - _LASTING_SHARE) * len(known))] - first
+    if first <= 0 or rise <= max(_MIN_LASTING_RISE * first, 2 * noise_sd(known)):
+        return None
+    onset, full = np.searchsorted(floor, first + np.array([0.2, 0.8]) * rise)
+    before = known[: max(n_first, onset - _REST_WINDOW // 2)]
+    level = resting_baseline(before, lambda part, use: polynomial_baseline(part, 0, use))[0]
+    return Lasting(
+        int(places[len(before) - 1]) + 1, float(level), full - onset > _MAX_ONSET_SHARE * len(known)
+    )
 
 
 def refit(

@@ -95,7 +95,11 @@ def _is_clustered(traces: np.ndarray, decay_bins: float) -> bool:
 
 
 def _regress_falls(
-    traces: np.ndarray, instruments: np.ndarray, absorbed: np.ndarray, most_hidden: float, absorbed_next: float
+    traces: np.ndarray,
+    instruments: np.ndarray,
+    absorbed: np.ndarray,
+    most_hidden: float,
+    absorbed_next: float,
 ) -> float | None:
     earlier, now, following = instruments[:, :-2], traces[:, 1:-1], traces[:, 2:]
     signal = np.maximum(np.mean(traces[:, :-2] * now, axis=1, keepdims=True), 0)
@@ -110,7 +114,9 @@ def _regress_falls(
         hidden = np.minimum(signal + power * absorbed_next, most_hidden)
         power = 1 + hidden * (1 + gamma) / (1 - gamma)
         before, after = (
-            np.sum(worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * power * absorbed[lag]))
+            np.sum(
+                worth * (np.sum(instrument * level, axis=1, keepdims=True) + counts * power * absorbed[lag])
+            )
             for lag, level in ((1, now), (2, following))
         )
         if not 0 < after < before:

@@ -28,7 +28,10 @@ from gluflow.timecourses.baselines import (
     delta_f_over_f,
     exponential_baseline,
     fit_each,
+    lasting_rise,
     line_baseline,
+    moving_mean,
+    noise_sd,
     noise_sds,
     resting_baseline,
 )
@@ -40,6 +43,9 @@ RESTING_QUANTILE = 0.3  # of a large particle's trace
 MAX_WAVE_REST = 0.1  # a wave rests under this share of its own peak, and of the brightest soma's rest
 SOMA_MARGIN_PX = 3  # left out with a soma, when the threshold is taken without the somata
 MAX_AREA_BIAS = 0.1  # between the areas at the threshold and at half height, before a warning
+MIN_ACTIVE_SD = 5  # of the noise, by which an active microdomain rises
+MIN_ACTIVE_DFF = 0.1  # likewise; less is left by corrected motion
+MIN_ACTIVE_FRAMES = 10  # a shorter movie cannot show that an ROI is never active
 MAX_DRIFT_DFF = 0.1  # under a constant baseline, before a warning
 
 _FITS: dict[str, Fit] = {
@@ -113,13 +119,18 @@ def _detect(
     if settings.microdomain_threshold is None and (large or given):
         somata = given + numbered(large, "", "soma", field.shape)
         domains = _retry_without_somata(field, territories, somata, domains)
+    if settings.active_only:
+        domains = _active(field, domains)
     if any(each.count > field.seen.sum() / 4 for each in large):
         field.findings.append(
             "A soma covers over a quarter of the image. If it should not, raise astrocyte.soma_threshold."
         )
     if settings.outlines == "half_height":
         large = _at_half_height(field, large, territories)
-    if settings.outlines == "half_height" or field.thresholds["microdomain"].source == "without somata":
+    if settings.outlines == "half_height" or field.thresholds["microdomain"].source in (
+        "without somata",
+        "rise",
+    ):
         domains = _at_half_height(field, domains, territories)  # ImageJ has no such particles to match
     return large, domains
 
@@ -127,6 +138,32 @@ def _detect(
 def _at_half_height(field: Field, found: list[Pixels], territories: list[np.ndarray]) -> list[Pixels]:
     allowed = np.any(territories, axis=0) & field.seen
     return detection.at_half_height(field.raw, found, mean_traces(field.raw, found), allowed)
+
+
+def _active(field: Field, domains: list[Pixels]) -> list[Pixels]:
+    """Those that ever rise above their resting level. A maximum projection also shows what is only bright."""
+    if field.raw.shape[0] < MIN_ACTIVE_FRAMES:
+        return domains
+    traces = mean_traces(field.raw, domains) - field.background[:, None]
+    active = [each for each, y in zip(domains, traces[~field.flashes].T, strict=True) if _is_active(y)]
+    if len(active) < len(domains):
+        field.notes.append(
+            f"{len(domains) - len(active)} bright spot(s) are never active, and are no microdomains. "
+            "astrocyte.active_only: false keeps them."
+        )
+    return active
+
+
+def _is_active(trace: np.ndarray) -> bool:
+    y = trace[np.isfinite(trace)]
+    if len(y) < MIN_ACTIVE_FRAMES or lasting_rise(y):
+        return True
+    rest = resting_baseline(y, exponential_baseline)
+    for width in (1, 5):  # for brief events, and for faint slow ones
+        limit = np.maximum(MIN_ACTIVE_SD * noise_sd(y) / np.sqrt(width), MIN_ACTIVE_DFF * rest)
+        if (moving_mean(y - rest, width) > limit)[width // 2 : len(y) - width // 2].any():
+            return True
+    return False
 
 
 def _kind(roi: Roi, settings: AstrocyteSettings) -> str:
@@ -157,6 +194,7 @@ def _retry_without_somata(
 
     A bright soma lifts the Default threshold, which then shrinks or loses microdomains. The lower threshold
     is used if it parts them cleanly from the background, and otherwise only suggested.
+    Among bright processes no threshold does, but one of the maximum's rise above the mean may.
     """
     outside = ~ndimage.binary_dilation(union(somata, field.shape), iterations=SOMA_MARGIN_PX)
     level = choose_threshold(np.where(outside, field.maximum, np.nan), field.stack.dtype).used
@@ -170,15 +208,34 @@ def _retry_without_somata(
     if is_used:
         before = field.thresholds["microdomain"]
         field.thresholds["microdomain"] = replace(before, used=level, source="without somata")
+    elif risen := _by_rise(field, territories, somata, outside, max(len(found), len(retried))):
+        return risen
     if len(retried) > 1.1 * len(found) + 1:
         outcome = (
             "It was used." if is_used else "If those are real, set astrocyte.microdomain_threshold to it."
         )
-        field.findings.append(
+        (field.notes if is_used else field.findings).append(
             f"Without the somata the Default threshold is {plain(level, 6)}, which gives {len(retried)} "
             f"microdomains instead of {len(found)}. {outcome}"
         )
     return retried if is_used else found
+
+
+def _by_rise(
+    field: Field, territories: list[np.ndarray], somata: list[Roi], outside: np.ndarray, n_found: int
+) -> list[Pixels]:
+    """The microdomains of the maximum less the mean, if they stand clear and are more than were found."""
+    mean = field.mean_image - (np.nanmean(field.background) if field.subtracted else 0)
+    rise = np.where(outside, field.maximum - mean, np.nan)
+    level = choose_threshold(rise, np.dtype(float)).used
+    image = detection.smooth(rise, np.dtype(float))
+    settings = field.settings.model_copy(update={"upper_threshold": None})
+    _, risen = detection.detect(image, (np.inf, level), territories, somata, settings, field.pixel_size_um)
+    if len(risen) <= 1.1 * n_found + 1 or not detection.clears_background(image[outside], level):
+        return []
+    field.thresholds["microdomain"] = replace(field.thresholds["microdomain"], used=level, source="rise")
+    field.notes.append("Bright tissue hides microdomains, so they were sought in the maximum less the mean.")
+    return risen
 
 
 def find_reference(field: Field, rois: Sequence[Roi]) -> Roi | None:
@@ -268,6 +325,9 @@ def measure_profiles(field: Field, rois: Sequence[Roi]) -> Profiles:
     intensity = raw - field.background[:, None]
     fit = _FITS[field.settings.baseline]
     f0 = fit_each(intensity, lambda trace: resting_baseline(trace, fit))
+    rises = [lasting_rise(trace) for trace in intensity.T]
+    if field.settings.baseline == "constant":
+        f0[:] = [rise.level if rise else level for rise, level in zip(rises, f0[0], strict=True)]
     dff, unusable = delta_f_over_f(intensity, f0)
     missing = np.array([not field.seen[roi.pixels.indices].all() for roi in rois], bool)
     faint = f0.min(axis=0) < noise_sds(intensity)
@@ -278,7 +338,8 @@ def measure_profiles(field: Field, rois: Sequence[Roi]) -> Profiles:
         flagged = deserves_warning & (flags == flag)
         if flagged.any():
             field.findings.append(f"{name_chosen(rois, flagged)}: {meaning}.")
-    drift = _drift(dff[:, flags == ""]) if field.settings.baseline == "constant" else 0
+    is_step = np.array([bool(rise and not rise.is_gradual) for rise in rises], bool)
+    drift = _drift(dff[:, (flags == "") & ~is_step]) if field.settings.baseline == "constant" else 0
     if abs(drift) > MAX_DRIFT_DFF:
         field.findings.append(
             f"Resting dF/F drifts by {drift:+.2f} through the movie. Set astrocyte.baseline to exponential."

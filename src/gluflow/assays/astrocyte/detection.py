@@ -14,18 +14,20 @@ from scipy import ndimage
 
 from gluflow.assays.astrocyte.settings import AstrocyteSettings
 from gluflow.errors import GluflowError, TrialError
-from gluflow.movie import Movie
+from gluflow.movie import Movie, select_frames
 from gluflow.rois.masks import union
 from gluflow.rois.means import mean_traces, project
 from gluflow.rois.roi import Pixels, Roi, Role, name_some
-from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, region_pixels
+from gluflow.rois.segment import darkest_region, fill_holes, filter_by_area, label_regions, region_pixels
+from gluflow.timecourses.baselines import noise_sd
 
-DARKEST_SHARE = 0.05  # empirical: the pixels that serve as the background if none is drawn
 _NOISE_SPLIT_SD = 3  # splitting pure noise gives halves whose means differ by 1.6 SD; this is well above
 _NOISE_FLOOR_SD = 6  # empirical: a threshold this far above the background leaves no particles of noise
 _MAX_SPECKLE_CORRELATION = 0.15  # empirical: of a foreground with itself, three rows down
 _BRIGHTEST_FRAMES = 3  # empirical: the frames in which a particle's edge is sought
 _MAX_GROWTH_PX = 2  # empirical: how far beyond its old outline it may then lie
+_FLASH_SD = 10  # empirical: of the background's noise, by which a flash lifts it
+_FLASH_SHARE = 0.25  # empirical: of the mean image's range, likewise
 _SURROUND_PX = 4  # beyond that growth, this leaves a ring from which to take the local background
 
 # ImageJ's Smooth, Default threshold and Analyze Particles, pixel for pixel.
@@ -95,27 +97,11 @@ def particles(mask: np.ndarray, area_px: tuple[float, float]) -> list[Pixels]:
 
 @dataclass(frozen=True)
 class Threshold:
-    """What ImageJ's Default gives, what was used, and why: default, given, above noise or without somata."""
+    """ImageJ's Default, what was used, and why: default, given, above noise, without somata or rise."""
 
     default: float
     used: float
     source: str
-
-
-def darkest_region(mean_image: np.ndarray) -> np.ndarray:
-    """The pixels whose surroundings are darkest. Choosing them by their own value would bias them low."""
-    # Padding, which never varies, is no background, unless the image is free of noise.
-    varies = ndimage.maximum_filter(mean_image, 3) > ndimage.minimum_filter(mean_image, 3)
-    without_padding = np.where(varies, mean_image, np.nan)
-    image = without_padding if np.isfinite(without_padding).mean() > 0.5 else mean_image
-    ring = np.ones((5, 5))
-    ring[2, 2] = 0
-    around = ndimage.correlate(image, ring, mode="mirror")
-    around[np.isnan(mean_image)] = np.nan
-    known = around[np.isfinite(around)]
-    if not known.size:
-        return np.isfinite(mean_image)
-    return around <= np.quantile(known, DARKEST_SHARE)
 
 
 def subtract(movie: Movie, background: np.ndarray) -> Movie:
@@ -327,14 +313,16 @@ class Field:
         and otherwise the raw movie, so that a threshold tried in ImageJ holds here too.
     subtracted : bool
         Whether `stack` is without the background.
+    flashes : (n_frames,) bool ndarray
+        The frames that `maximum` leaves out.
     seen : (y, x) bool ndarray
         The pixels that stay in the field of view. The images are NaN elsewhere.
     mean_image, maximum, image : (y, x) ndarray
         The mean of `raw`, the maximum of `stack`, and that maximum smoothed.
     thresholds : dict
         Every threshold chosen so far, by its purpose.
-    findings : list of str
-        Warnings for the report, to which each step adds.
+    findings, notes : list of str
+        Warnings for the report, and what is merely worth knowing. Each step adds to them.
     """
 
     name: str
@@ -344,6 +332,7 @@ class Field:
     pixel_size_um: float
     thresholds: dict[str, Threshold] = field(default_factory=dict)
     findings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.shape = self.raw.shape[2:]
@@ -354,7 +343,10 @@ class Field:
         self.mean_image = np.where(self.seen, images.mean, np.nan)
         self.background_mask, self.subtracted = self._find_background()
         self.stack = subtract(self.raw, self.background) if self.subtracted else self.raw
-        maximum = project(self.stack).maximum if self.subtracted else images.maximum
+        self.flashes = self._find_flashes()
+        maximum = images.maximum
+        if self.subtracted or self.flashes.any():
+            maximum = project(select_frames(self.stack, np.flatnonzero(~self.flashes))).maximum
         self.maximum = np.where(self.seen, maximum, np.nan)
         self.image = smooth(self.maximum, self.stack.dtype)
 
@@ -370,6 +362,19 @@ class Field:
             )
         allowed = ~self.drawn_mask("exclusion")
         return darkest_region(np.where(allowed, self.mean_image, np.nan)), False
+
+    def _find_flashes(self) -> np.ndarray:
+        """The frames in which even the background lights up briefly, and which would hide dim ROIs."""
+        levels = self.background
+        excess = levels - ndimage.median_filter(np.nan_to_num(levels, nan=np.inf), 5, mode="mirror")
+        low, high = np.nanquantile(self.mean_image, [0.01, 0.99])
+        flashes = excess > max(_FLASH_SD * noise_sd(levels), _FLASH_SHARE * (high - low))
+        if flashes.any():
+            self.findings.append(
+                f"A flash lights up the background in frame {name_some(list(map(str, np.flatnonzero(flashes) + 1)))}. "
+                "It was left out of the detection, but may show in the profiles."
+            )
+        return flashes
 
     @cached_property
     def background(self) -> np.ndarray:

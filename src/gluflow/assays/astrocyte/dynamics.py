@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gluflow.assays.astrocyte.detection import Field, area_limits_px, find_roi, particles
+from gluflow.assays.astrocyte.fronts import Front, follow_front
 from gluflow.assays.astrocyte.settings import ExpandingSignal
 from gluflow.errors import GluflowError
 from gluflow.movie import Movie, cut
@@ -124,13 +125,16 @@ class Wave:
 
 
 class Expansion(NamedTuple):
-    """One rise of a wave's area. Frames count from 0, and rates are per frame, in the area's units."""
+    """One rise of a wave's area. Frames count from 0, and the rate is per frame, in the area's units.
+
+    `whole` runs from just before the rise until the area has fallen again.
+    """
 
     first: int
     last: int
     peak: int
     area_rate: float
-    radius_rate: float
+    whole: slice
 
 
 def find_waves(field: Field, rois: Sequence[Roi]) -> list[Wave]:
@@ -244,9 +248,18 @@ def _measures(area_um2: np.ndarray, density: np.ndarray) -> dict[str, np.ndarray
     return {"area_um2": area_um2, "mean_intensity": mean, "integrated_density": density}
 
 
-def growth_table(by_frame: dict[str, dict[str, np.ndarray]], rate_hz: float) -> dict[str, list]:
-    """One row for each rise of each wave."""
-    rises = [(label, rise) for label, own in by_frame.items() for rise in find_expansions(own["area_um2"])]
+def growth_table(
+    field: Field, waves: Sequence[Wave], by_frame: dict[str, dict[str, np.ndarray]], rate_hz: float
+) -> dict[str, list]:
+    """One row for each rise of each wave in which a front travels."""
+    rises: list[tuple[str, Expansion]] = []
+    fronts: list[Front] = []
+    for wave in waves:
+        for rise in find_expansions(by_frame[wave.label]["area_um2"]):
+            movie = cut(cut(field.stack, wave.frames), rise.whole)
+            if front := follow_front(movie, wave.region, wave.threshold, field.pixel_size_um):
+                rises.append((wave.label, rise))
+                fronts.append(front)
     return {
         "signal": [label for label, _ in rises],
         "first_frame": [by_frame[label]["frame"][rise.first] for label, rise in rises],
@@ -255,15 +268,16 @@ def growth_table(by_frame: dict[str, dict[str, np.ndarray]], rate_hz: float) -> 
         "peak_area_um2": [by_frame[label]["area_um2"][rise.peak] for label, rise in rises],
         "growth_um2_per_frame": [rise.area_rate for _, rise in rises],
         "growth_um2_per_s": [rise.area_rate * rate_hz for _, rise in rises],
-        "speed_um_per_s": [rise.radius_rate * rate_hz for _, rise in rises],
+        "speed_um_per_s": [front.speed_um_per_frame * rate_hz for front in fronts],
+        "travel_um": [front.travel_um for front in fronts],
     }
 
 
 def find_expansions(area: np.ndarray) -> list[Expansion]:
-    """Fit a line to the area, and to the radius of a disc of that area, over each rise.
+    """Fit a line to the area over each rise.
 
     A rise runs from 10% of the whole range to 90% of its own peak. One that stays under half the range is
-    left out, as is one of fewer than three frames, which has no rate to speak of.
+    left out, and one of fewer than three frames has no rate to speak of.
     """
     frames = np.flatnonzero(np.isfinite(area))
     if len(frames) < 3:
@@ -275,10 +289,13 @@ def find_expansions(area: np.ndarray) -> list[Expansion]:
     for start, stop in edges.reshape(-1, 2):
         peak = start + int(np.argmax(rise[start:stop]))
         last = start + int(np.argmax(rise[start:stop] >= RISE_END * rise[peak]))
-        if rise[peak] >= MIN_RISE * rise.max() and last - start >= 2:
-            rising = frames[start : last + 1]
-            areas = known[start : last + 1]
-            radii = np.sqrt(areas / np.pi)
-            slopes, _ = np.polyfit(rising - rising[0], np.column_stack([areas, radii]), 1)
-            found.append(Expansion(int(rising[0]), int(rising[-1]), int(frames[peak]), *slopes.tolist()))
+        if rise[peak] < MIN_RISE * rise.max() or stop - start < 3:
+            continue
+        rising = frames[start : last + 1]
+        rate = np.polyfit(rising - rising[0], known[start : last + 1], 1)[0] if len(rising) > 2 else np.nan
+        foot = start
+        while foot > 0 and rise[foot - 1] < rise[foot]:
+            foot -= 1
+        whole = slice(int(frames[max(foot - 1, 0)]), int(frames[stop - 1]) + 1)
+        found.append(Expansion(int(rising[0]), int(rising[-1]), int(frames[peak]), float(rate), whole))
     return found

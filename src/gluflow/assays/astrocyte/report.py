@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gluflow.assays.astrocyte.analysis import Profiles
-from gluflow.assays.astrocyte.detection import Field
+from gluflow.assays.astrocyte.detection import Field, choose_threshold
 from gluflow.report import parts
+from gluflow.report.packing import finite_range, shrink
 from gluflow.report.page import Section
 from gluflow.report.parts import Outline, curve_points, outlines_of, time_axis, trace_map
 from gluflow.rois.roi import Roi
@@ -17,6 +18,11 @@ LEGEND = (
     "Somata are red, microdomains yellow, waves orange, territories blue and the background purple. "
     "Click an outline or a row."
 )
+PREVIEW_INTRO = (
+    "Move the slider to see what a threshold cuts from the smoothed maximum. Particles of the wrong size are "
+    "blue. To use it, copy the line below the image into the config and run again."
+)
+PREVIEW_PIXELS = 1024**2  # a larger image is averaged in squares
 KYMOGRAPHS = {
     "distance": "By distance from the reference",
     "xy": "By y, then x",
@@ -68,7 +74,30 @@ def sections(
             "Expanding signals", expanding, "The area above the threshold. Growth is fitted where shaded."
         ),
         Section("Segments and thresholds", rest),
+        Section("Try a threshold", [_threshold_preview(field)], PREVIEW_INTRO),
     ]
+
+
+def _threshold_preview(field: Field) -> parts.Part:
+    settings = field.settings
+    image, side = shrink(field.image, PREVIEW_PIXELS)
+    kinds = {}
+    for kind in ("soma", "microdomain"):
+        chosen = field.thresholds.get(kind) or choose_threshold(field.maximum, field.stack.dtype)
+        kinds[kind] = {
+            "level": chosen.default if chosen.source == "rise" else chosen.used,  # that is of another image
+            "areasUm2": [getattr(settings, f"{kind}_{end}_area_um2") for end in ("min", "max")],
+        }
+    data = {
+        "image": image.astype(np.float32),
+        "limits": parts.display_limits(image),
+        "range": finite_range(image),
+        "pixelUm2": (side * field.pixel_size_um) ** 2,
+        "upper": settings.upper_threshold,
+        "kinds": kinds,
+        "movie": field.name,
+    }
+    return parts.Part("threshold", data)
 
 
 def _images(field: Field, rois: Sequence[Roi], n_whole: int) -> parts.Part:

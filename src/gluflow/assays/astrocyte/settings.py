@@ -42,8 +42,8 @@ class AstrocyteSettings(Section):
 
     channel: int = Field(1, ge=1)
     """The channel to analyse, from 1."""
-    registered: bool = False
-    """Correct motion first, with the settings under `registration`."""
+    registered: bool | None = None
+    """true: correct motion as set under `registration`. Empty: undo any shifts of the field. false: neither."""
     background: float | Literal["auto"] = "auto"
     """A constant to subtract (0: nothing), or auto: each frame's mean in the drawn or the darkest region."""
     save_subtracted: bool = False
@@ -64,6 +64,8 @@ class AstrocyteSettings(Section):
     """The smallest microdomain."""
     microdomain_max_area_um2: float = Field(30, gt=0)
     """The largest microdomain."""
+    active_only: bool = True
+    """Leave out detected microdomains that are bright but never active. GECIquant keeps them."""
     outlines: Literal["imagej", "half_height"] = "imagej"
     """Keep the particles as ImageJ draws them, or redraw each at half its own height, for truer areas."""
     soma_prefix: str = Field("Soma", min_length=1)

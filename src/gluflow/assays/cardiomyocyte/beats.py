@@ -5,13 +5,14 @@ Positions and durations are in samples. Constants marked "CalTrack" are that too
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.signal import find_peaks
 
 from gluflow.assays.cardiomyocyte.heart_cell import Values
+from gluflow.assays.cardiomyocyte.rhythm import Rhythm, trace_rhythm
 from gluflow.timecourses.baselines import moving_mean, noise_sd
 from gluflow.timecourses.kinetics import crossings, fall_after, fit_exponential, rise_before
 
@@ -83,6 +84,11 @@ class Signal:
         return cls(y, rate_hz, period, noise, amplitude)
 
     @property
+    def n_resting(self) -> int:
+        """The number of samples at a beat's end whose mean is its baseline."""
+        return math.ceil(round(BASELINE_PERIODS * self.period, 9)) + 1
+
+    @property
     def is_smoothed(self) -> bool:
         """Whether it is too fast or too noisy to be measured sample by sample."""
         return self.rate_hz > FAST_HZ or self.noise * CLEAN_SNR > self.amplitude
@@ -104,6 +110,7 @@ class Beats:
         The number of steep rises, the last one included.
     is_noisy : bool
         Whether noise makes the beats unreliable.
+    rhythm : Rhythm
     """
 
     bounds: np.ndarray
@@ -111,6 +118,7 @@ class Beats:
     intervals: np.ndarray
     n_rises: int
     is_noisy: bool = False
+    rhythm: Rhythm = field(default_factory=Rhythm)
 
 
 def smoothing_width(period: float) -> int:
@@ -168,12 +176,27 @@ def find_beats(signal: Signal, *, many: bool, keep_last: bool) -> Beats:
         onsets = _onsets_at_half_height(smooth, rises, peaks, half_rises)
     else:
         onsets = _onsets_at_steepest(smooth, rises, signal)
+    whole_rises = half_rises[1:] if _began_before_recording(smooth, peaks) else half_rises
+    rhythm = Rhythm() if is_noisy else trace_rhythm(signal.y, whole_rises, signal.period, signal.noise)
+    intervals = np.diff(half_rises)
+    if rhythm.weak.size and onsets.size:
+        onsets = _with_weak(onsets, half_rises, rhythm.weak, signal.period)
+        peaks = _with_weak(peaks, half_rises, rhythm.weak, signal.period)
     bounds = np.zeros((0, 2), int)
     if len(onsets) > 1:
         starts = onsets - _lead(smooth, onsets, signal.period)
         bounds = _bounds(signal.y, starts, keep_last)
     n_rises = len(rises if is_noisy else onsets)
-    return Beats(bounds, peaks, np.diff(half_rises), n_rises, is_noisy)
+    return Beats(bounds, peaks, intervals, n_rises, is_noisy, rhythm)
+
+
+def _with_weak(marks: np.ndarray, strong: np.ndarray, weak: np.ndarray, period: float) -> np.ndarray:
+    """Add a mark to each weak beat that lacks one, where the strong beats have theirs."""
+    offsets = marks[:, None] - strong
+    delay = np.median(offsets[np.arange(len(marks)), np.abs(offsets).argmin(axis=1)])
+    new = np.rint(weak + delay).astype(int)
+    is_lacking = np.abs(new[:, None] - marks).min(axis=1) > period / 2
+    return np.union1d(marks, new[is_lacking])
 
 
 def paced_beats(signal: Signal, first_frame: float, *, many: bool) -> Beats:
@@ -182,7 +205,8 @@ def paced_beats(signal: Signal, first_frame: float, *, many: bool) -> Beats:
     edges = np.floor(times + 0.5).astype(int)
     edges = edges[edges < len(signal.y)]
     found = find_beats(signal, many=many, keep_last=False)
-    return Beats(np.column_stack([edges[:-1], edges[1:]]), found.peaks, np.zeros(0), found.n_rises)
+    bounds = np.column_stack([edges[:-1], edges[1:]])
+    return Beats(bounds, found.peaks, np.zeros(0), found.n_rises, rhythm=found.rhythm)
 
 
 def _slow_noise(y: np.ndarray, period: int, block: int) -> float:
@@ -265,10 +289,7 @@ def _onsets_at_half_height(
     """Time each beat at half its height, which noise moves far less than a derivative's peak."""
     if not len(peaks):
         return peaks
-    troughs = np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
-    heights = y[peaks] - troughs
-    began_before_recording = heights[0] < MIN_FIRST_HEIGHT * np.median(heights[:4])
-    onsets = half_rises[1:] if began_before_recording else half_rises
+    onsets = half_rises[1:] if _began_before_recording(y, peaks) else half_rises
 
     # If the recording ends during a rise, only the derivative shows it.
     earliest = peaks[-1]
@@ -277,6 +298,14 @@ def _onsets_at_half_height(
         earliest = max(next_due, earliest)
     onsets = np.r_[onsets, rises[rises > earliest][:1]]
     return np.floor(onsets + 0.501).astype(int)  # just over a half, so that equal beats round alike
+
+
+def _began_before_recording(y: np.ndarray, peaks: np.ndarray) -> bool:
+    """Whether the first peak's rise is cut off."""
+    if not len(peaks):
+        return False
+    heights = y[peaks] - np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
+    return bool(heights[0] < MIN_FIRST_HEIGHT * np.median(heights[:4]))
 
 
 def _lead(y: np.ndarray, onsets: np.ndarray, period: float) -> int:
@@ -319,8 +348,7 @@ class Transient:
     @classmethod
     def of(cls, y: np.ndarray, signal: Signal, n_beats: int = 1) -> "Transient":
         """Find the baseline and the peak of `y`, the mean of `n_beats` beats of `signal`."""
-        n_resting = math.ceil(round(BASELINE_PERIODS * signal.period, 9)) + 1
-        baseline = float(y[-n_resting:].mean())
+        baseline = float(y[-signal.n_resting :].mean())
         curve = y
         if signal.is_smoothed:
             curve = _denoised(y, baseline, signal, noise=signal.noise / math.sqrt(n_beats))
@@ -405,8 +433,11 @@ class Transient:
         end = fall_after(self.curve, self.baseline, self.peak)
         return int(end) + 4 if np.isfinite(end) else len(self.y)
 
+    def _falling(self, to_end: bool) -> np.ndarray:
+        return self.y[self.peak : None if to_end else self._fit_end]
+
     def _decay(self, to_end: bool) -> Values:
-        decay = self.y[self.peak : None if to_end else self._fit_end]
+        decay = self._falling(to_end)
         fit = fit_exponential(decay)
         is_resolved = 0.1 < fit.tau < 10 * len(decay)  # neither within a sample nor far beyond the data
         if len(decay) < 4 or not (is_resolved and fit.amplitudes[0] > 0):

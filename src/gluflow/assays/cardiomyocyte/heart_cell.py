@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gluflow.errors import GluflowError
+from gluflow.errors import GluflowError, plain
 from gluflow.timecourses.kinetics import fit_exponential
 
 Status = Literal["ok", "incomplete", "irregular", "extra_beats", "noisy", "failed", "excluded"]
@@ -16,6 +16,12 @@ TIMES = ("CD", "CD90", "CD50", "CD10", "Ton", "Toff", "T10on", "T50on", "T90on",
 SHAPE = ("Baseline", "Fmax_F0", *TIMES, "tau", "fit_a", "fit_c", "fit_rsquare")
 TRANSIENT = (*SHAPE, "t0", "tend", "CaAmplitude")
 RHYTHM = ("BR", "BBdistance", "NPeriod", "BBdistance_eb", "NPeriod_eb", "Signal_to_Noise_Ratio")
+PACING = ("missed_beats", "capture_percent", "alternans_ratio")  # ours, beyond CalTrack's
+
+# The words by which notes name faults of rhythm, and by which the verdict groups the cells.
+ALTERNANS = "alternans"
+MISSED = "missed beats"
+LOSS_OF_CAPTURE = "loss of capture"
 
 MAX_RATIO = 50  # empirical: above any indicator's ratio, and far below raw fluorescence counts
 
@@ -103,6 +109,26 @@ class Entry(NamedTuple):
     video: int
     number: int  # within the field
     order: int  # among all cells
+
+
+def to_calcium(ratio: np.ndarray, curve: tuple[float, ...]) -> np.ndarray:
+    """Convert ratios to µM, by CalTrack's (a, b, c) or by (Kd, Rmin, Rmax, beta); NaN beyond the curve.
+
+    The second is the equation of Grynkiewicz, Poenie and Tsien (1985).
+    """
+    if len(curve) == 3:
+        a, b, c = curve
+        return b * np.where(ratio >= 0, ratio, np.nan) ** c - a
+    kd, least, most, beta = curve
+    return kd * beta * (ratio - least) / np.where(ratio < most, most - ratio, np.nan)
+
+
+def describe_curve(curve: tuple[float, ...]) -> str:
+    """The equation of `to_calcium`, with its numbers."""
+    if len(curve) == 3:
+        return f"[Ca] = {plain(-curve[0], 5)} + {plain(curve[1], 5)} × ratio^{plain(curve[2], 5)}"
+    kd, least, most, beta = (plain(value, 5) for value in curve)
+    return f"[Ca] = {kd} × {beta} × (ratio − {least}) / ({most} − ratio)"
 
 
 def fit_curve(points: np.ndarray, source: str) -> tuple[float, float, float]:

@@ -7,6 +7,7 @@ from skimage.filters import threshold_otsu
 from gluflow.movie import Movie
 from gluflow.rois import segment
 from gluflow.rois.segment import lighting
+from gluflow.rois.touching import split_at_necks
 
 SINGLE_MIN_PX = 500  # CalTrack's smallest single cell
 MULTI_MIN_PX = 46  # CalTrack's smallest cell among many
@@ -15,13 +16,13 @@ MAX_SAMPLES = 2**24  # bounds the memory of the frames from which a single cell'
 
 # The outlines of many cells are empirical; tests/cardiomyocyte/test_assay.py runs them on simulated fields.
 SEAM_DEPTH = 0.75  # a pixel under this share of the height on both sides of it parts two cells
-NECK_RATIO = 1.5  # an object is parted where it is this many times wider on both sides
 MAX_SURROUND = 0.6  # of a cell's height, just outside it; a glow is about as bright outside as inside
 MIN_SINGLE_SHARE = 0.7  # of the bright area, that a single cell makes up
+MIN_SECOND_SHARE = 0.2  # of the largest object's area: a smaller one beside a single cell is debris
 
 
-def single_cell(movie: Movie, allowed: np.ndarray, min_area_px: int) -> np.ndarray:
-    """Find CalTrack's mask of a single cell: the pixels that are mostly bright, with a margin.
+def bright_objects(movie: Movie, allowed: np.ndarray, min_area_px: int) -> np.ndarray:
+    """Label the objects of which CalTrack makes a single cell's mask: the pixels that are mostly bright.
 
     Parameters
     ----------
@@ -34,8 +35,8 @@ def single_cell(movie: Movie, allowed: np.ndarray, min_area_px: int) -> np.ndarr
 
     Returns
     -------
-    (y, x) bool ndarray
-        All false if no object is large enough.
+    labels : (y, x) int ndarray
+        All 0 if no object is large enough.
     """
     n_frames = movie.shape[0]
     n_sampled = min(n_frames, max(16, MAX_SAMPLES // allowed.size))
@@ -45,11 +46,13 @@ def single_cell(movie: Movie, allowed: np.ndarray, min_area_px: int) -> np.ndarr
     share_bright = (frames > threshold).mean(axis=0) * allowed
     objects = segment.label_regions(share_bright > _otsu(share_bright))
     mask = segment.filter_by_area(objects, min_area_px) > 0
-    if not mask.any():
-        return mask
     bridged = mask | ndimage.binary_closing(mask, np.ones((2, 2)))
-    distance_px = ndimage.distance_transform_edt(~segment.fill_holes(bridged))
-    return allowed & (distance_px <= MARGIN_PX)
+    return segment.label_regions(segment.fill_holes(bridged) & allowed)
+
+
+def with_margin(mask: np.ndarray) -> np.ndarray:
+    """Grow a single cell's mask as CalTrack does."""
+    return ndimage.distance_transform_edt(~mask) <= MARGIN_PX if mask.any() else mask
 
 
 def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elongation: float) -> np.ndarray:
@@ -81,7 +84,7 @@ def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elon
     inside &= height > SEAM_DEPTH * ndimage.grey_closing(height, 5)
     inside = segment.fill_holes(inside)  # before the opening, or a dark nucleus would part its cell
     inside = ndimage.binary_opening(inside)
-    labels = _split_at_necks(inside & allowed)
+    labels = split_at_necks(inside & allowed)
     labels = segment.filter_by_area(segment.clear_border(labels), min_area_px)
     if not labels.any():
         return labels
@@ -93,6 +96,19 @@ def many_cells(mean: np.ndarray, allowed: np.ndarray, min_area_px: int, min_elon
     inner = ndimage.median(height[labels > 0], labels[labels > 0], numbers)
     outer = ndimage.median(height[rings > 0], rings[rings > 0], numbers)
     return segment.keep_regions(labels, is_long & (outer < MAX_SURROUND * inner))
+
+
+def joined(labels: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Add those regions of `others` that lie clear of `labels`."""
+    touched = np.unique(others[ndimage.binary_dilation(labels > 0, iterations=2)])
+    added = segment.keep_regions(others, ~np.isin(np.arange(others.max()) + 1, touched))
+    return np.where(added > 0, added + labels.max(), labels)
+
+
+def count_large(labels: np.ndarray, min_area_px: int) -> int:
+    """How many regions are large enough to be a second cell beside a single one."""
+    areas = np.bincount(labels.ravel())[1:]
+    return int(np.sum(areas >= max(min_area_px / 2, MIN_SECOND_SHARE * areas.max(initial=0))))
 
 
 def _height_above_background(mean: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, float]:
@@ -111,33 +127,15 @@ def _height_above_background(mean: np.ndarray, allowed: np.ndarray) -> tuple[np.
 
 
 def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bool:
-    """Whether one large object makes up most of what is bright, with at most one of `labels` beside it."""
+    """Whether one large object makes up most of what is bright, with at most one speck of `labels` beside it."""
     smooth = ndimage.gaussian_filter(mean, 2)
     objects = segment.label_regions(segment.fill_holes(smooth > _otsu(smooth)))
     areas = np.bincount(objects.ravel(), minlength=2)[1:]
     largest = objects == areas.argmax() + 1
     others = set(np.unique(labels)) - set(np.unique(labels[largest])) - {0}
     dominates = areas.max() >= max(min_area_px, MIN_SINGLE_SHARE * areas.sum())
-    return bool(dominates and len(others) < 2)
+    return bool(dominates and len(others) < 2 and count_large(labels, min_area_px) < 2)
 
 
 def _otsu(values: np.ndarray) -> float:
     return float(threshold_otsu(values.ravel())) if values.size else np.inf
-
-
-def _split_at_necks(mask: np.ndarray) -> np.ndarray:
-    """Part each object where it narrows to under two thirds of the width on both sides."""
-    from skimage.morphology import local_maxima, reconstruction
-    from skimage.segmentation import watershed
-
-    labels = segment.label_regions(mask)
-    for number, box in enumerate(ndimage.find_objects(labels), 1):
-        inside = np.pad(labels[box] == number, 1)
-        # In logarithms a ratio of widths is a depth, and reconstruction levels the shallower dips.
-        width = np.log(ndimage.distance_transform_edt(inside) + 1)
-        levelled = reconstruction(width - np.log(NECK_RATIO), width)
-        cores = segment.label_regions(local_maxima(levelled))
-        if cores.max() > 1:
-            pieces = watershed(-width, cores, mask=inside, connectivity=2)[1:-1, 1:-1]
-            labels[box][pieces > 1] = pieces[pieces > 1] + labels.max() - 1
-    return labels

@@ -1,5 +1,6 @@
 """The report of the `cardiomyocyte` assay."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,7 +9,17 @@ from typing import Any
 import numpy as np
 
 from gluflow.assays.cardiomyocyte.beats import RAISED
-from gluflow.assays.cardiomyocyte.heart_cell import RHYTHM, TRANSIENT, Beat, Cell, Entry
+from gluflow.assays.cardiomyocyte.heart_cell import (
+    ALTERNANS,
+    LOSS_OF_CAPTURE,
+    MISSED,
+    PACING,
+    RHYTHM,
+    TRANSIENT,
+    Beat,
+    Cell,
+    Entry,
+)
 from gluflow.report import parts
 from gluflow.report.page import Finding, Section, Verdict, counted, judge, settings_and_files, write_page
 from gluflow.report.parts import Outline
@@ -32,7 +43,7 @@ _STATUSES = {
     "incomplete": "lack some parameters",
     "irregular": "have an EAD or DAD in every beat",
     "extra_beats": "are set aside for extra beats",
-    "noisy": "are set aside as noisy",
+    "noisy": "are set aside as noisy or dead",
     "failed": "could not be analysed",
 }
 
@@ -70,7 +81,11 @@ def judge_cells(entries: Sequence[Entry], findings: Sequence[Finding]) -> Verdic
     groups = {words: [e for e in entries if e.cell.status == status] for status, words in _STATUSES.items()}
     measured = [entry for entry in entries if entry.cell.is_measured]
     groups["have beats left out of the average"] = [e for e in measured if e.cell.kept != list(e.cell.beats)]
-    groups["carry a note in the table"] = [entry for entry in measured if entry.cell.notes]
+    for entry in entries:
+        for note in entry.cell.notes:
+            fault = next((words for words in (ALTERNANS, LOSS_OF_CAPTURE, MISSED) if words in note), "")
+            if fault or entry.cell.is_measured:
+                groups.setdefault(f"show {fault}" if fault else _gist(note), []).append(entry)
     for words, group in groups.items():
         if len(group) > 3:
             names = name_some([entry.name for entry in group])
@@ -81,6 +96,11 @@ def judge_cells(entries: Sequence[Entry], findings: Sequence[Finding]) -> Verdic
     if excluded := sum(entry.cell.status == "excluded" for entry in entries):
         headline += f"; {excluded} excluded"
     return judge(f"{headline}.", list(dict.fromkeys(findings)), has_results=bool(measured))
+
+
+def _gist(note: str) -> str:
+    """A note without the figures that differ from cell to cell."""
+    return f"carry the note “{re.sub(r'[-+]?[0-9][0-9.]*%?', '…', note)}”"
 
 
 def _remarks(cell: Cell) -> str:
@@ -159,7 +179,7 @@ def _parameters(cell: Cell) -> parts.Part:
     means, sds = cell.across_beats()
     rows = {"Average transient": cell.values, "Mean of beats": means, "SD of beats": sds}
     rows = {title: row for title, row in rows.items() if row}
-    names = [name for name in (*TRANSIENT, *RHYTHM) if name in cell.values]
+    names = [name for name in (*TRANSIENT, *RHYTHM, *PACING) if name in cell.values]
     columns = {name: [row.get(name) for row in rows.values()] for name in names}
     return parts.table({"Of": list(rows)} | columns)
 

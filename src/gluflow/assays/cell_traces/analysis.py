@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.assays.cell_traces.cells import edit_cells, segment_cells
+from gluflow.assays.cell_traces.cells import edit_cells, part_cells, segment_cells
 from gluflow.assays.cell_traces.settings import CellTracesSettings
 from gluflow.errors import TrialError
 from gluflow.movie import Movie
 from gluflow.rois.masks import searchable, union
 from gluflow.rois.means import mean_traces, median_image, project
 from gluflow.rois.roi import Pixels, Roi, name_chosen, name_some, with_distinct_labels
+from gluflow.rois.segment import darkest_region
+from gluflow.rois.survey import background_findings
 from gluflow.timecourses.baselines import (
     Fit,
+    Lasting,
     delta_f_over_f,
     exponential_baseline,
     fit_each,
+    lasting_rise,
     line_baseline,
+    moving_mean,
     noise_sds,
     polynomial_baseline,
     resting_baseline,
@@ -32,6 +37,9 @@ BACKGROUND_QUANTILE = 0.98  # of the mean image, in a drawn background region
 # Empirical limits for warnings; they change no number.
 MIN_ACTIVE_SD = 6  # an ROI is active if its peak is this many noise SDs high
 MAX_PEAK_BIAS = 0.05  # of the peak dF/F0 under one baseline, against that under the resting one
+MAX_BASELINE_CHANGE = 0.1  # through the movie, that a long response may hide
+MAX_RESPONSE_SHARE = 0.4  # of the movie: under a longer response the bleaching is not seen
+MAX_BACKGROUND_CHANGE = 0.05  # of a typical cell's light
 
 # Baselines, bleaching and cross-correlation. Traces are (frames, ROIs).
 
@@ -44,6 +52,7 @@ class Normalised(NamedTuple):
     average_fit: np.ndarray
     rate: float
     resting_rate: float
+    lasting: list[Lasting | None]  # for each ROI, a rise before which its resting baseline was taken
 
 
 def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -> Normalised:
@@ -73,6 +82,10 @@ def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -
         return fit_each(fluorescence, lambda y: fit(y, np.isfinite(y)))
 
     resting = fit_all(exponential_baseline, at_rest=True)
+    lasting = [lasting_rise(y) for y in fluorescence.T]
+    for column, rise in enumerate(lasting):
+        if rise:
+            resting[:, column] = rise.level
     resting_bleaching = fit_exponential(average_trace(resting), offset=False)
     bleaching = resting_bleaching if at_rest else fit_exponential(average_trace(fluorescence), offset=False)
     decay = np.exp(np.maximum(bleaching.rates[0] * frames, -100))  # never zero, to divide by
@@ -92,7 +105,7 @@ def normalise(traces: np.ndarray, background: float, *, at_rest: bool = False) -
     dff = {"background": delta_f_over_f(traces, background)[0]}
     for kind, fit in fits.items():
         dff[kind], _ = delta_f_over_f(fluorescence, fit)
-    return Normalised(fits, dff, bleaching(frames), bleaching.rates[0], resting_bleaching.rates[0])
+    return Normalised(fits, dff, bleaching(frames), bleaching.rates[0], resting_bleaching.rates[0], lasting)
 
 
 def biased_baselines(normalised: Normalised) -> dict[str, float]:
@@ -163,6 +176,7 @@ class Cells:
     field_trace: np.ndarray
     normalised: Normalised
     findings: list[str]
+    notes: list[str]
 
 
 def analyse(
@@ -193,25 +207,33 @@ def analyse(
     """
     images = _summary_images(movie, frame)
     seen = np.isfinite(images["mean"])
-    found, notes = _segmented(images, drawn, settings)
+    found, doubts = _segmented(images, drawn, settings)
+    found, n_parted = part_cells(movie, found, images["mean"], settings)
     rois, scraps = edit_cells(found, drawn, settings.min_size_px)
     rois = with_distinct_labels(rois)
     first_frames = movie.read(0, min(FIRST_FRAMES, movie.shape[0]))[:, 0, seen]
     c_min, c_max = np.quantile(first_frames.astype(float), [0.5, 0.99])
     background, background_notes = _background(images["mean"], drawn, settings.background, c_min)
-    means = mean_traces(movie, [Pixels.from_mask(seen), *(roi.pixels for roi in rois)])
-    field_trace = means[:, 0]
-    traces = means[:, 1:]
+    regions = [roi.pixels for roi in rois]
+    means = mean_traces(movie, [*map(Pixels.from_mask, (seen, darkest_region(images["mean"]))), *regions])
+    field_trace, dark_trace, traces = means[:, 0], means[:, 1], means[:, 2:]
     stimulus = [roi for roi in drawn if roi.role == "stimulus"]
     normalised = normalise(traces, background, at_rest=settings.fit_at_rest)
     findings = [
-        *notes,
+        *doubts,
         *background_notes,
         *_roi_findings(rois, traces, scraps),
         *_baseline_findings(rois, traces, normalised),
+        *_response_findings(rois, traces - background, normalised),
+        *background_findings(images["mean"], regions, background),
+        *_changing_background(dark_trace, normalised),
     ]
+    # The app's baselines are biased in any active cell, which matters only if one of them is chosen.
+    notes = list(_notes(rois, normalised, n_parted))
+    is_biased = settings.baseline in biased_baselines(normalised)
+    (findings if is_biased else notes).extend(_baseline_biases(normalised))
     return Cells(
-        images, (c_min, c_max), background, rois, stimulus, traces, field_trace, normalised, findings
+        images, (c_min, c_max), background, rois, stimulus, traces, field_trace, normalised, findings, notes
     )
 
 
@@ -298,18 +320,77 @@ def _baseline_findings(rois: list[Roi], traces: np.ndarray, normalised: Normalis
             f"ROI {name_chosen(rois, faint)}: the baseline is barely above the background, so the scale of "
             "dF/F0 is unreliable. Use the background baseline."
         )
+
+
+def _baseline_biases(normalised: Normalised) -> Iterator[str]:
     if biases := ", ".join(f"{kind} {bias:+.0%}" for kind, bias in biased_baselines(normalised).items()):
         yield (
             f"Peak dF/F0 depends on the baseline: {biases} against the resting one. Look at the fits, "
             "and see cell_traces.fit_at_rest."
         )
     resting = normalised.resting_rate
-    negligible_rate = 0.02 / len(traces)  # loses 2% over the whole movie
+    negligible_rate = 0.02 / len(normalised.average_fit)  # loses 2% over the whole movie
     if abs(normalised.rate - resting) > max(0.1 * abs(resting), negligible_rate):
         yield (
             "Activity distorts the bleaching rate: it differs by over 10% from that of the resting frames. "
             "Use the resting rate, or set cell_traces.fit_at_rest."
         )
+
+
+def _notes(rois: list[Roi], normalised: Normalised, n_parted: int) -> Iterator[str]:
+    if n_parted:
+        yield f"Touching cells were parted, which gave {n_parted} more ROI(s). Look at their outlines."
+    if (steps := np.array([bool(rise and not rise.is_gradual) for rise in normalised.lasting])).any():
+        yield (
+            f"ROI {name_chosen(rois, steps)}: a sustained response outlasts the movie, so the resting baseline "
+            "is the level before it. The other baselines turn it into a transient."
+        )
+
+
+def _response_findings(rois: list[Roi], fluorescence: np.ndarray, normalised: Normalised) -> Iterator[str]:
+    """Slow changes that may be either a response or the baseline's."""
+    if (ramps := np.array([bool(rise and rise.is_gradual) for rise in normalised.lasting])).any():
+        yield (
+            f"ROI {name_chosen(rois, ramps)}: the fluorescence climbs throughout, from a sustained response or "
+            "a drift of focus. The resting baseline keeps that rise, and the linear one removes it."
+        )
+    columns = zip(fluorescence.T, normalised.fits["resting"].T, normalised.lasting, strict=True)
+    if (bleached := np.array([_hides_bleaching(*column) for column in columns])).any():
+        yield (
+            f"ROI {name_chosen(rois, bleached)}: a sustained response and bleaching cannot be told apart, so "
+            "the response may seem smaller and shorter than it is. Look at the raw traces."
+        )
+
+
+def _hides_bleaching(y: np.ndarray, baseline: np.ndarray, rise: Lasting | None) -> bool:
+    """Whether a trace bleaches before a lasting rise, or its baseline falls under a long response."""
+    if not np.isfinite(y + baseline).all() or baseline.min() <= 0:
+        return False
+    noise = noise_sds(y[:, None])[0]
+    if rise:
+        first, second = np.array_split(y[: rise.n_resting], 2)
+        fall = np.median(first) - np.median(second)
+        is_sure = fall > MIN_ACTIVE_SD * noise / np.sqrt(len(second))
+        return bool(is_sure and fall * len(y) / len(first) > MAX_BASELINE_CHANGE * rise.level)
+    excess = moving_mean(y - baseline, 5)
+    is_active = excess > np.maximum(2 * noise, MAX_BASELINE_CHANGE * baseline)
+    longest = np.diff(np.flatnonzero(np.r_[True, ~is_active, True])).max() - 1
+    return bool(
+        longest > MAX_RESPONSE_SHARE * len(y) and baseline[-1] < (1 - MAX_BASELINE_CHANGE) * baseline[0]
+    )
+
+
+def _changing_background(dark: np.ndarray, normalised: Normalised) -> Iterator[str]:
+    """A background that fades or grows, which one constant does not take off."""
+    light = normalised.fits["resting"][-1]
+    first, *_, last = np.array_split(dark, min(5, len(dark) + 1))
+    if (light > 0).any() and len(last):
+        share = (np.median(last) - np.median(first)) / np.median(light[light > 0])
+        if abs(share) > MAX_BACKGROUND_CHANGE:
+            yield (
+                f"The background changes through the movie, as in bleaching, by {share:+.0%} of a cell's light. "
+                "It is taken as constant, so late values of dF/F0 are off by as much."
+            )
 
 
 def roi_table(cells: Cells, size_um: float, left_px: int) -> dict[str, list]:

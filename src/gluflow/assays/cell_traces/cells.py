@@ -17,6 +17,7 @@ from gluflow.movie import Movie
 from gluflow.rois.masks import union
 from gluflow.rois.roi import Marks, Roi
 from gluflow.rois.segment import fill_holes, filter_by_area, label_regions, lighting, region_pixels
+from gluflow.rois.touching import split_at_necks, split_by_activity
 from gluflow.timecourses.baselines import noise_sd
 
 # The app's limits for bad frames. Each next one is tried if the last marks too many frames.
@@ -180,7 +181,7 @@ def segment_cells(image: np.ndarray, settings: CellTracesSettings) -> np.ndarray
 
     Notes
     -----
-    Cells that touch become one region. The user parts them with a `split` line; see `edit_cells`.
+    Cells that touch become one region. `part_cells` parts them, or the user's `split` line.
     """
     seen = np.isfinite(image)
     if not seen.all():
@@ -245,6 +246,20 @@ def _active_contour(image: np.ndarray, mask: np.ndarray) -> np.ndarray:
             break
         earlier, mask = mask, moved
     return mask
+
+
+def part_cells(
+    movie: Movie, mask: np.ndarray, mean_image: np.ndarray, settings: CellTracesSettings
+) -> tuple[np.ndarray, int]:
+    """Cut a line between cells that touch. Return the mask, and how many regions it has gained."""
+    if not (settings.part_touching and mask.any()):
+        return mask, 0
+    light = mean_image - np.nanquantile(mean_image, 0.1)
+    labels = split_by_activity(movie, split_at_necks(mask, settings.min_size_px), light, settings.min_size_px)
+    # Of two neighbours only one gives up its edge, which is enough to disconnect them.
+    parted = (labels > 0) & (ndimage.maximum_filter(labels, 3) == labels)
+    parted_labels = filter_by_area(label_regions(parted), settings.min_size_px)
+    return parted_labels > 0, max(0, int(parted_labels.max() - label_regions(mask).max()))
 
 
 def edit_cells(found: np.ndarray, drawn: Sequence[Roi], min_size_px: int) -> tuple[list[Roi], int]:

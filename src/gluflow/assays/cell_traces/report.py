@@ -1,5 +1,6 @@
 """One movie's sections of the cell_traces report."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,17 @@ from gluflow.assays.cell_traces.settings import CellTracesSettings
 from gluflow.errors import plain
 from gluflow.movie import Movie
 from gluflow.report import parts
-from gluflow.report.packing import shrink
+from gluflow.report.packing import Coarse, shrink
 from gluflow.report.page import Section
 from gluflow.report.parts import curve_points, outlines_of, time_axis, trace_map
+from gluflow.rois.roi import Roi
 
 IMAGE_TITLES = {"mean": "Mean", "median": "Median", "sd": "SD", "frame": "Segmented frame"}
-PREVIEW_FRAMES = 20
+
+# These keep the page small enough for a browser.
+BROWSER_PIXELS = 256**2  # in one frame
+BROWSER_SAMPLES = 4_000_000  # in all; a longer movie shows evenly spaced frames
+BROWSER_BAD_FRAMES = 20  # shown besides those
 MAX_MATRIX_ROIS = 300
 
 
@@ -34,14 +40,30 @@ def summary(figures: dict[str, Any], n_bad: int) -> dict[str, Any]:
 
 
 def frames_section(
-    movie: Movie, intensity: np.ndarray, bad: np.ndarray, first: int, table: dict[str, list]
+    movie: Movie,
+    rois: Sequence[Roi],
+    intensity: np.ndarray,
+    bad: np.ndarray,
+    first: int,
+    table: dict[str, list],
 ) -> Section:
-    """Some frames before substitution, bad ones among them, and every frame's intensity."""
+    """The frames before substitution under the ROIs' outlines, and every frame's intensity."""
     numbers = np.arange(len(bad)) + first + 1
-    evenly_spaced = np.linspace(0, len(bad) - 1, PREVIEW_FRAMES).astype(int)
-    shown = np.union1d(evenly_spaced, np.flatnonzero(bad)[:PREVIEW_FRAMES]).tolist()
-    frames = np.array([shrink(movie.read(n, n + 1)[0, 0], 128**2)[0] for n in shown], np.float32)
-    captions = [f"Frame {numbers[n]}{', substituted' if bad[n] else ''}" for n in shown]
+    image, side = shrink(movie.read(0, 1)[0, 0], BROWSER_PIXELS)
+    n_shown = min(len(bad), BROWSER_SAMPLES // image.size)
+    evenly_spaced = np.rint(np.linspace(0, len(bad) - 1, n_shown)).astype(int)
+    shown = np.union1d(evenly_spaced, np.flatnonzero(bad)[:BROWSER_BAD_FRAMES]).tolist()
+    frames = np.array([shrink(movie.read(n, n + 1)[0, 0], BROWSER_PIXELS)[0] for n in shown], np.float32)
+    browser = {
+        "frames": Coarse(
+            frames, 8, parts.display_limits(frames[~bad[shown]] if not bad[shown].all() else frames)
+        ),
+        "side": side,
+        "numbers": numbers[shown].tolist(),
+        "substituted": bad[shown].tolist(),
+        "rateHz": movie.frame_rate_hz,
+        "outlines": [(each.key, each.points_px.astype(np.float32)) for each in outlines_of(rois)],
+    }
     lines = [
         parts.line(intensity, numbers, name="Intensity"),
         parts.line(intensity[bad], numbers[bad], name="Substituted", style="dots"),
@@ -50,7 +72,7 @@ def frames_section(
         "Frames",
         [
             parts.row(
-                parts.movie(frames, captions), parts.plot(lines, x_label="Frame", y_label="Intensity (%)")
+                parts.Part("frames", browser), parts.plot(lines, x_label="Frame", y_label="Intensity (%)")
             ),
             parts.table(table, "Substituted frames"),
         ],

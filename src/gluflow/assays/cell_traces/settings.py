@@ -38,8 +38,8 @@ class CellTracesSettings(Section):
 
     channel: int = Field(1, ge=1)
     """The channel to analyse, from 1."""
-    registered: bool = False
-    """Correct motion first, with the settings under `registration`."""
+    registered: bool | None = None
+    """true: correct motion as set under `registration`. Empty: undo any shifts of the field. false: neither."""
     crop_left_px: int = Field(0, ge=0)
     """Columns to drop on the left, where the beam flies back."""
     crop_right_px: int = Field(0, ge=0)
@@ -68,6 +68,8 @@ class CellTracesSettings(Section):
     """For each number in turn, pixels with fewer of their 8 neighbours in an ROI are removed."""
     min_size_px: int = Field(25, ge=1)
     """The smallest ROI, in pixels."""
+    part_touching: bool = True
+    """Part an ROI at a neck, or where its parts are active at different times."""
     background: float | None = None
     """The background. Empty: from a drawn background region, or else the median of the first five frames."""
     baseline: Baseline = "resting"

@@ -1,6 +1,6 @@
 """One channel of a movie with its ROIs, always in the coordinates of the raw frame."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +13,8 @@ from gluflow.movie import Movie, one_channel
 from gluflow.pipeline.job import Job
 from gluflow.registration.motion import Excluded, Failure
 from gluflow.rois.masks import Placed, rasterize
-from gluflow.rois.roi import Roi
+from gluflow.rois.roi import Roi, name_chosen
+from gluflow.rois.survey import Survey, motion_findings, saturated, saturation_finding, steadied, survey_movie
 from gluflow.steps.movie_rois import movie_canvas, rois_for_movie
 
 
@@ -44,6 +45,21 @@ def open_field(job: Job, channel: int, *, registered: bool) -> tuple[Movie, Plac
         trial.shape[2:],
     )
     return movie, placed, registration.excluded > 0
+
+
+def steady(movie: Movie, raw: Movie, *, registered: bool | None) -> tuple[Movie, Survey]:
+    """Survey the `raw` form of a movie, and undo any shifts that it shows unless `registered` is set."""
+    found = survey_movie(raw, correct=registered is None)
+    if registered:
+        return movie, replace(found, motion_px=0)
+    return steadied(movie, found.shifts_px), found
+
+
+def recording_findings(found: Survey, rois: Sequence[Roi], assay: str) -> Iterator[str]:
+    """Motion, and the ROIs that saturate."""
+    yield from motion_findings(found, f"Leave {assay}.registered empty, or set it to true.")
+    if (clipped := saturated(found, [roi.pixels for roi in rois])).any():
+        yield saturation_finding(found, f"ROI {name_chosen(rois, clipped)}")
 
 
 def window(

@@ -56,18 +56,23 @@ def movie_steps(assay: str) -> tuple[Step, Step, Step]:
     register = replace(
         REGISTER,
         function="steps.register:register_calcium",
-        applies=lambda trials, settings: getattr(settings, assay).registered,
+        applies=lambda trials, settings: bool(getattr(settings, assay).registered),
     )
     measure = Step(
         "measure",
         f"assays.{assay}.steps.measure:measure",
         "trial",
+        version=2,
         settings=read,
         ignores=(f"{assay}.movies",),
         key=_own_inputs,
         cost=_cost,
     )
-    return register, measure, Step("report", "steps.calcium.report:report", "experiment", settings=read)
+    return (
+        register,
+        measure,
+        Step("report", "steps.calcium.report:report", "experiment", version=2, settings=read),
+    )
 
 
 def _own_inputs(trials: Sequence[Trial], settings: Settings) -> Any:

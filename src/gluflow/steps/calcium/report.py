@@ -23,9 +23,11 @@ from gluflow.report.page import (
     write_page,
     write_verdict,
 )
+from gluflow.rois.roi import name_some
 from gluflow.steps.movie_trials import gather_notes
 
 MAX_PAGE_BYTES = 18e6
+_SCRIPTS = ("threshold.js", "frames.js")
 TITLES = {"astrocyte": "Astrocyte calcium signals", "cell_traces": "Cell traces"}
 
 log = logging.getLogger(__name__)
@@ -40,6 +42,7 @@ class Outcome:
     tables: dict[str, dict[str, list]] = field(default_factory=dict)
     sections: Sequence[Any] = ()
     failure: str = ""
+    notes: Sequence[str] = ()  # worth knowing, but no reason to doubt a number
 
 
 def store_outcome(job: Job, measure: Callable[[Job], Outcome]) -> None:
@@ -63,8 +66,9 @@ def report(job: Job) -> None:
     # The job's settings hold only the sections that the step declares.
     settings = job.settings.model_dump(mode="json", include=set(vars(job.settings)) - {"slap2"})
     sections = [_overview(outcomes, links), *_sections(outcomes), settings_and_files(settings, files)]
-    verdict = replace(_verdict(outcomes), notes=gather_notes(job.trials))
-    write_page(job.outputs["page"], TITLES[assay], verdict, sections)
+    verdict = _verdict(outcomes)
+    verdict = replace(verdict, notes=[*gather_notes(job.trials), *verdict.notes])
+    write_page(job.outputs["page"], TITLES[assay], verdict, sections, scripts=_SCRIPTS)
     write_verdict(job.outputs["verdict"].parent, verdict)
 
 
@@ -78,7 +82,14 @@ def _load_outcomes(job: Job) -> tuple[dict[str, Outcome], list[str]]:
         size += len(text)
         if size > MAX_PAGE_BYTES and outcomes:
             own, link = {trial.name: outcome}, f"{assay}/pages/{trial.id}.html"
-            write_page(job.extras / link, trial.name, _verdict(own), _sections(own), subtitle=TITLES[assay])
+            write_page(
+                job.extras / link,
+                trial.name,
+                _verdict(own),
+                _sections(own),
+                subtitle=TITLES[assay],
+                scripts=_SCRIPTS,
+            )
             outcome = replace(outcome, sections=())
         outcomes[trial.name] = outcome
         links.append(link)
@@ -122,4 +133,9 @@ def _verdict(outcomes: dict[str, Outcome]) -> Verdict:
     findings += [Finding(name, finding) for name, each in outcomes.items() for finding in each.findings]
     rois = sum(each.summary.get("ROIs", 0) for each in outcomes.values())
     headline = f"{counted(rois, 'ROI')} in {usable} of {counted(len(outcomes), 'movie')}."
-    return judge(headline, findings, has_results=bool(rois))
+    noted: dict[str, list[str]] = {}
+    for name, each in outcomes.items():
+        for note in each.notes:
+            noted.setdefault(note, []).append(name)
+    notes = [f"{name_some(names)}: {note}" for note, names in noted.items()]
+    return replace(judge(headline, findings, has_results=bool(rois)), notes=notes)

@@ -17,7 +17,8 @@ from gluflow.movie import cut
 from gluflow.pipeline.job import Job
 from gluflow.report.parts import display_limits
 from gluflow.rois.roi import Roi, name_some
-from gluflow.steps.calcium.field import open_field, save_rois
+from gluflow.rois.survey import Survey, motion_notes, offset_findings
+from gluflow.steps.calcium.field import open_field, recording_findings, save_rois, steady
 from gluflow.steps.calcium.plan import for_movie
 from gluflow.steps.calcium.report import Outcome, store_outcome
 from gluflow.steps.movie_trials import trial_id
@@ -32,9 +33,11 @@ def measure(job: Job) -> None:
 
 def _measure(job: Job) -> Outcome:
     trial, settings = job.trial, for_movie(job.settings.astrocyte, job.trial)
-    raw, placed, missing = open_field(job, settings.channel, registered=settings.registered)
+    movie, placed, missing = open_field(job, settings.channel, registered=bool(settings.registered))
+    raw = open_field(job, settings.channel, registered=False)[0]
+    movie, faults = steady(movie, raw, registered=settings.registered)
     size_um, rate_hz = trial.pixel_size_um or np.nan, trial.frame_rate_hz or np.nan
-    field = Field(trial.name, raw, placed.rois, settings, size_um, findings=list(placed.warnings))
+    field = Field(trial.name, movie, placed.rois, settings, size_um, findings=list(placed.warnings))
     found = analysis.find_rois(field)
     reference = analysis.find_reference(field, found)
     segments, signals = analysis.find_segments(field, found), dynamics.find_waves(field, found)
@@ -51,12 +54,21 @@ def _measure(job: Job) -> Outcome:
         "rois.csv": {name: values[: len(found)] for name, values in table.items()},
         "segments.csv": {"parent": [parent.label for _, parent in segments]}
         | {name: values[len(found) :] for name, values in table.items() if "half_height" not in name},
-        "expanding.csv": dynamics.growth_table(by_frame, rate_hz),
+        "expanding.csv": dynamics.growth_table(field, signals, by_frame, rate_hz),
         "thresholds.csv": _threshold_table(field),
     }
     summary = report.summary(field, found, reference)
     findings = [*_findings(field, summary["ROIs"], reference, missing), *field.findings]
-    return Outcome(summary, findings, tables, report.sections(field, rois, traces, orders, by_frame, tables))
+    findings += [*recording_findings(faults, found, "astrocyte"), *_offset_findings(faults, field, traces)]
+    sections = report.sections(field, rois, traces, orders, by_frame, tables)
+    return Outcome(summary, findings, tables, sections, notes=[*motion_notes(faults), *field.notes])
+
+
+def _offset_findings(faults: Survey, field: Field, traces: analysis.Profiles) -> Iterator[str]:
+    light = traces.f0[traces.f0 > 0]
+    if light.size:
+        zero = float(np.nanmedian(field.background))
+        yield from offset_findings(faults, zero, float(np.median(light)), "astrocyte.background", known=True)
 
 
 def _write_rois_and_movie(job: Job, folder: Path, field: Field, rois: list[Roi], segments: list[Roi]) -> None:

@@ -11,27 +11,56 @@ import numpy as np
 
 from gluflow.errors import GluflowError, TrialError
 from gluflow.io.files import files_like, write_mat
-from gluflow.io.tables.grids import SUFFIXES
+from gluflow.io.tables.grids import NOTES, SUFFIXES, read_beside_notes
 from gluflow.io.tables.long_sheets import read_long_sheets
-from gluflow.io.tables.read import MAX_TITLE_ROWS, Grid, column_key, read_grid
+from gluflow.io.tables.read import MAX_TITLE_ROWS, Grid, column_key
 from gluflow.io.text import require_file
 
 MAX_MAT_BYTES = 2**31  # MATLAB's limit for a variable in a v7 file
 
 # Headings of a table of traces, as `column_key` spells them.
-_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3}
-_TIME = re.compile(rf"(?:(?:elapsed_?)?time(?:stamp)?|t|(?=sec|ms|milli))_?(?:in_)?({'|'.join(_SECONDS)})")
+_SECONDS = {
+    **dict.fromkeys(("", "s", "sec", "secs", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    **dict.fromkeys(("min", "minutes"), 60.0),
+    "us": 1e-6,
+}
+_TIME_WORDS = r"(?:(?:elapsed|relative)_?)?time(?:stamp)?|time_relative_time_r|t"  # the second is Zeiss ZEN's
+_TIME = re.compile(rf"(?:{_TIME_WORDS}|(?=sec|ms|milli))_?(?:in_)?({'|'.join(_SECONDS)})")
 _COUNT = re.compile(r"(frame|slice|index|sample)s?(_?(no|nr|number))?")
+_MARKER = re.compile(r"(?<![a-z])(marker|event|label|comment|flag|ttl|trigger)s?(?![a-z])|^ch$")
+# What ImageJ and ZEN measure in a region. Of each region, the first of these that the table has is its trace.
+_MEASURES = [
+    re.compile(rf"(?:^|_)(?:intensity_?)?(?:{names})[0-9]*(?:_|$)")
+    for names in ("mean|average|avg", "meanthrs", "median", "rawintden|sum", "intden", "intensity")
+]
+_OTHER_MEASURE = re.compile(
+    r"(?:^|_)(?:intensity_?)?(?:area|min|minimum|max|maximum|std_?dev|std|sd|mode|perim|perimeter|x|y|xm|ym|bx|by"
+    r"|width|height|major|minor|angle|circ|feret[a-z]*|minferet|ar|round|solidity|skew|kurt)(?:thrs)?[0-9]*(?:_|$)"
+)
+MAX_NOTE_ROWS = 20  # a sheet that is named as notes may hold this many rows of numbers
 
 # CalTrack's side files, as `kind_of` spells them.
 CURVE = "calibrationcurve"
 POINTS = "calibrationpoints"
 STIMULI = "t0"
-_MICROMOLAR = {"nm": 1e-3, "mm": 1e3}  # in one nM and one mM
+
+# Units of concentration, and the headings of a calibration.
+_MICROMOLAR = {"p": 1e-6, "n": 1e-3, "u": 1.0, "m": 1e3, "": 1e6}  # by prefix
+_MOLAR = re.compile(
+    r"(?<![a-z0-9])(?<![0-9]_)(p|n|u|m|pico|nano|micro|milli|)_?(?:m|molar|mol(?:_l)?)(?![a-z])"
+)
+_PLAUSIBLE_UM = (1e-3, 20)  # empirical: a Kd or a median point outside these is in another unit
+_GRYNKIEWICZ = {"kd": "k_?d|k_?eff", "rmin": "r_?min", "rmax": "r_?max", "beta": "beta|β|sf2?_?sb2?|sf|q"}
 
 # Headings of a T0 table, as `column_key` spells them.
-_FRAME = re.compile(r"(first_?)?(t0|stim(ulus|ulation)?|(t0_?|stim[a-z]*_?)?frames?)(_(no|nr|number))?")
-_NO_FRAME = re.compile(r"(cell|trace|video|movie|name|index|id)(_(n|no|nr|number|id))?|.*_(s|sec|ms)")
+_FRAME = re.compile(
+    r"(first_?)?(t0|stim(ulus|ulation)?|(t0_?|stim[a-z]*_?)?frames?)(_(no|nr|number|frames?))?"
+)
+_NO_FRAME = re.compile(
+    r"(cell|trace|video|movie|name|index|id)(_(n|no|nr|number|id))?|(.*_)?(s|sec|secs|seconds|ms|msec|time)"
+)
+_UNIT = re.compile(rf"{_MOLAR.pattern}|s|sec|seconds|ms|frames?|a_?u")
 
 log = logging.getLogger(__name__)
 
@@ -41,13 +70,17 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class TraceSet:
-    """One sheet's or file's traces, by name. `problems` says why a trace cannot be used."""
+    """One sheet's or file's traces, by name. `problems` says why a trace cannot be used.
+
+    `passed_over` holds the headings of columns that are no traces, such as areas.
+    """
 
     sheet: str = ""
     traces: dict[str, np.ndarray] = field(default_factory=dict)
     problems: dict[str, str] = field(default_factory=dict)
     rate_hz: float | None = None
     warnings: list[str] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
 
     def add(self, name: str, trace: np.ndarray, problem: str = "") -> None:
         """Keep a trace without the blanks that end it, under a name of its own."""
@@ -84,12 +117,19 @@ def read_traces(path: Path) -> list[TraceSet]:
     if path.suffix.lower() == ".mat":
         return [_read_mat(path)]
     sheets = []
-    for grid in read_long_sheets(path):
+    grids = read_long_sheets(path)
+    for grid in [grid for grid in grids if not _is_notes(grid)] or grids:
         try:
             sheets.append(_read_sheet(grid))
         except TrialError as error:
             sheets.append(TraceSet(grid.sheet, warnings=[str(error)]))
     return sheets
+
+
+def _is_notes(grid: Grid) -> bool:
+    """Whether a sheet has hardly a column of numbers, or only a short one and is named as notes."""
+    n_rows = np.isfinite(grid.numbers).sum(axis=0).max()
+    return n_rows < 2 or (n_rows <= MAX_NOTE_ROWS and bool(NOTES.search(grid.sheet)))
 
 
 def write_traces(path: Path, traces: dict[str, np.ndarray]) -> None:
@@ -150,11 +190,28 @@ def _read_sheet(grid: Grid) -> TraceSet:
         # A heading without numbers is a cell that failed, and must not just vanish.
         failed = [column for column in names.keys() - numeric if names[column] and column > min(numeric)]
         columns = sorted(columns + failed)
+        others = _no_traces({column: "_".join(_keys(grid, start, column)) for column in columns})
+        found.passed_over = [names[column] for column in others]
+        columns = [column for column in columns if column not in others]
     for column in columns:
         texts = rows[grid.is_text[rows, column]][:1]
         problems = [f"has the text {grid.text(row, column)!r} in {grid.where(row, column)}" for row in texts]
         found.add(names.get(column, ""), grid.numbers[rows, column], *problems)
     return found
+
+
+def _no_traces(keys: dict[int, str]) -> list[int]:
+    """The columns of markers, and of a region's other measures, such as its area."""
+    markers = [column for column, key in keys.items() if _MARKER.search(key)]
+    measures = [[column for column, key in keys.items() if each.search(key)] for each in _MEASURES]
+    shapes = [column for column, key in keys.items() if _OTHER_MEASURE.search(key)]
+    # Regions may be named "Area 1", and then `Mean(Area 1)` is a trace, but `Intensity Max 1` is none.
+    measures[-1] = [column for column in measures[-1] if column not in shapes]
+    traces = next(filter(None, measures), [])
+    if not traces:  # plain names, of which not all can be areas or extremes
+        shapes = [column for column in shapes if re.search("area|min|max", keys[column])]
+    others = set(markers).union(shapes, *measures) - set(traces)
+    return sorted(others if len(others) < len(keys) else markers)
 
 
 def _first_data_row(grid: Grid, is_number: np.ndarray, columns: list[int]) -> int | None:
@@ -282,39 +339,105 @@ def find_side_file(folder: Path, *kinds: str) -> Path | None:
 
 
 def read_calibration(path: Path) -> np.ndarray:
-    """Return a curve's a, b and c, or (n, 2) points of concentration in µM and ratio."""
-    grid = read_grid(path)
+    """Read a calibration, in µM.
+
+    Parameters
+    ----------
+    path : Path
+        A table of a, b and c; of Kd, Rmin, Rmax and perhaps beta; or of [Ca] and ratio.
+
+    Returns
+    -------
+    ndarray
+        (a, b, c); (Kd, Rmin, Rmax, beta), where a missing beta is 1; or (n, 2) points of [Ca] and ratio.
+    """
+    return read_beside_notes(path, _calibration_of)
+
+
+def _calibration_of(grid: Grid) -> np.ndarray:
     rows, columns = _numeric(grid)
     values = np.array([[grid.number(row, column) for column in columns] for row in rows])
     keys = _headings(grid, rows[0], columns)
-    if sorted(keys) == ["a", "b", "c"]:
-        values = values[:, np.argsort(keys)]
-    if values.shape in ((1, 3), (3, 1)):
-        a, b, c = values.ravel()
-        if a >= 0 and b > 0 and c > 0:
-            return values.ravel()
-    if values.shape[1] == 2 and len(values) >= 3 and np.isfinite(values).all():
-        ratio_comes_first = re.match(r"ratio|fr?(_|$)|r$", keys[0]) or re.match(r"ca|conc", keys[1])
-        if ratio_comes_first:
-            values = values[:, ::-1]
-            keys = keys[::-1]
-        unit = keys[0].rpartition("_")[2]
-        return values * [_MICROMOLAR.get(unit, 1), 1]
+    if len(columns) == 1:  # the names, and any units, stand beside the values
+        keys = [column_key(" ".join(map(str, np.array(grid.rows[row])[grid.is_text[row]]))) for row in rows]
+    if 1 in values.shape:
+        is_grynkiewicz = any(re.match("k_?d|r_?m(in|ax)", key) for key in keys)
+        curve = (_grynkiewicz if is_grynkiewicz else _power_curve)(grid, keys, values.ravel())
+        if curve is not None:
+            return curve
+    elif values.shape[1] == 2 and len(values) >= 3 and np.isfinite(values).all():
+        ratio_comes_first = re.match(r"ratio|fr?(_|$)|r$", keys[0]) or re.search(r"(^|_)(p?ca|conc)", keys[1])
+        key, (calcium, ratio) = (keys[1], values.T[::-1]) if ratio_comes_first else (keys[0], values.T)
+        is_logarithm = key.startswith("pca")
+        return np.column_stack(
+            [10 ** (6 - calcium) if is_logarithm else _micromolar(grid, key, calcium), ratio]
+        )
     raise GluflowError(
-        f"{path} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c, "
-        "or three or more full rows of [Ca] in µM and ratio."
+        f"{grid.source} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c; or of "
+        "Kd, Rmin and a greater Rmax; or three or more full rows of [Ca] in µM and ratio."
     )
+
+
+def _power_curve(grid: Grid, keys: list[str], values: np.ndarray) -> np.ndarray | None:
+    if len(values) != 3:
+        return None
+    names = [key.partition("_")[0] for key in keys]
+    a, b, c = values
+    if sorted(names) == ["a", "b", "c"]:
+        a, b, c = values[np.argsort(names)]
+        a, b = _micromolar(grid, keys[names.index("b")], np.array([a, b]))
+    return np.array([a, b, c]) if a >= 0 and b > 0 and c > 0 else None
+
+
+def _grynkiewicz(grid: Grid, keys: list[str], values: np.ndarray) -> np.ndarray | None:
+    found = {"beta": 1.0}
+    for key, value in zip(keys, values, strict=True):
+        name = next((name for name, how in _GRYNKIEWICZ.items() if re.match(f"({how})(_|$)", key)), "unknown")
+        found[name] = _micromolar(grid, key, value) if name == "kd" else value
+    if found.keys() != _GRYNKIEWICZ.keys():
+        return None
+    kd, least, most, beta = (found[name] for name in _GRYNKIEWICZ)
+    return np.array([kd, least, most, beta]) if kd > 0 and beta > 0 and most > least >= 0 else None
+
+
+def _micromolar(grid: Grid, key: str, values: np.ndarray) -> np.ndarray:
+    """Convert from the heading's unit. Without one they are in µM, as in CalTrack, if that is plausible."""
+    if unit := _MOLAR.search(key):
+        return values * _MICROMOLAR["u" if unit[1] == "micro" else unit[1][:1]]
+    if not _PLAUSIBLE_UM[0] <= np.median(np.abs(values)) <= _PLAUSIBLE_UM[1]:
+        raise GluflowError(
+            f"{grid.source} gives no unit for concentrations of about {np.median(values):g}, which are hardly in "
+            "µM. Add the unit to their heading, as in (nM)."
+        )
+    return values
 
 
 def read_stimuli(path: Path) -> list[tuple[str, float]]:
     """Each row's name, or "", and first stimulus frame."""
-    grid = read_grid(path)
+    return read_beside_notes(path, _stimuli_of)
+
+
+def _stimuli_of(grid: Grid) -> list[tuple[str, float]]:
     rows, columns = _numeric(grid)
     column = _frame_column(grid, rows[0], columns)
     frames = [grid.number(row, column) for row in rows]
+    (key,) = _headings(grid, rows[0], [column])
+    have_decimals = all(re.search("[.,]", grid.text(row, column)) for row in rows)
     for row, frame in zip(rows, frames, strict=True):
+        where, text = grid.where(row, column), grid.text(row, column)
         if not frame >= 1:
-            raise GluflowError(f"{grid.where(row, column)} is no frame number. Frames count from 1.")
+            raise GluflowError(f"{where} is no frame number. Frames count from 1.")
+        if re.fullmatch("[0-9]{1,3}[.,][0-9]{3}", text) and not (
+            have_decimals and frame % 1 == 0 and frame < 1000
+        ):
+            whole = re.sub("[.,]", "", text)
+            raise GluflowError(
+                f"{where}: {text!r} could be frame {whole} or {int(whole) / 1000:g}. Write a whole number without separators."
+            )
+        if frame % 1 and "frame" not in key:
+            raise GluflowError(
+                f"{where}: {text!r} may be a time. Give the frame, from 1, under the heading 'frame'."
+            )
     return list(zip(_row_names(grid, rows, column), frames, strict=True))
 
 
@@ -390,6 +513,11 @@ def _numeric(grid: Grid) -> tuple[list[int], list[int]]:
 
 
 def _headings(grid: Grid, first: int, columns: list[int]) -> list[str]:
-    """Those in the last row of text above the row `first`."""
-    header = max((row for row in range(first) if grid.is_text[row].any()), default=first)
-    return [column_key(grid.text(header, column)) for column in columns]
+    """Those in the last row of text above the row `first`; if that holds units, with the row above it."""
+    rows = [row for row in range(first) if grid.is_text[row].any()][-2:] or [first]
+    keys = [[column_key(grid.text(row, column)) for column in columns] for row in rows]
+    are_units = any(_UNIT.fullmatch(key) for key in keys[-1] if key)
+    has_names_above = all(keys[0])
+    if len(rows) == 2 and are_units and has_names_above:
+        return [column_key(f"{name} {unit}") for name, unit in zip(*keys, strict=True)]
+    return keys[-1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gluflow.assays.cardiomyocyte.heart_cell import RHYTHM, SHAPE, TIMES, TRANSIENT, Entry, Values
+from gluflow.assays.cardiomyocyte.heart_cell import PACING, RHYTHM, SHAPE, TIMES, TRANSIENT, Entry, Values
 from gluflow.io.files import atomic_path
 from gluflow.io.tables.write import MAX_SHEET_COLUMNS, Sheet, write_columns, write_csv, write_xlsx
 
@@ -193,7 +193,7 @@ def _event_book(entries: Sequence[Entry]) -> _Book:
 
 def _tidy(entries: Sequence[Entry]) -> Iterator[Sequence[Any]]:
     """A row for each cell's average, whatever its status; then for its beats, and their mean and SD."""
-    names = (*TRANSIENT, *RHYTHM)
+    names = (*TRANSIENT, *RHYTHM, *PACING)
     about = "recording cell video cell_n status reason unit of n_beats n_averaged"
     yield *about.split(), "beat", "start", "length", "EAD", "DAD", "left_out", *names
     for entry in entries:

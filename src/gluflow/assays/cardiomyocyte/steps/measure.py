@@ -8,10 +8,11 @@ import numpy as np
 
 from gluflow.assays.cardiomyocyte.cell import Protocol, analyse_cell
 from gluflow.assays.cardiomyocyte.formats.inputs import TraceSet, kind_of, match_stimuli, read_traces
-from gluflow.assays.cardiomyocyte.heart_cell import MAX_RATIO, Cell, Field
+from gluflow.assays.cardiomyocyte.heart_cell import MAX_RATIO, Cell, Field, describe_curve
 from gluflow.assays.cardiomyocyte.steps import check_rate, is_movie, stored
 from gluflow.errors import GluflowError, TrialError, plain
 from gluflow.pipeline.job import Job
+from gluflow.rois.roi import name_some
 from gluflow.steps.outcomes import store_failure
 
 Sources = Sequence[tuple[Field, TraceSet]]
@@ -53,7 +54,15 @@ def _read(job: Job) -> Sources:
     many = kind == "multi" or (kind == "auto" and "multicell" in kind_of(path))
     several = sum(bool(sheet.traces) for sheet in sheets) > 1
     names = [f"{trial.name}/{sheet.sheet}" if several else trial.name for sheet in sheets]
-    return [(Field(name, 0, many, ()), sheet) for name, sheet in zip(names, sheets, strict=True)]
+    return [_table_field(job, name, many, sheet) for name, sheet in zip(names, sheets, strict=True)]
+
+
+def _table_field(job: Job, name: str, many: bool, sheet: TraceSet) -> tuple[Field, TraceSet]:
+    used = [f"columns that are no traces: {name_some(sheet.passed_over)}"] if sheet.passed_over else []
+    if offset := job.settings.cardiomyocyte.detector_offset:
+        sheet.traces = {cell: trace - offset for cell, trace in sheet.traces.items()}
+        used.append(f"an offset of {plain(offset)} taken off")
+    return Field(name, 0, many, (), used=tuple(used)), sheet
 
 
 def _stimulus_frames(job: Job, sources: Sources) -> Sequence[float | None]:
@@ -111,5 +120,8 @@ def _calibrated(job: Job, field: Field, found: TraceSet) -> tuple[Field, tuple[f
         field = replace(field, warnings=(*field.warnings, doubt))
         if not is_set:
             return field, None
-    used = f"[Ca] = {plain(-curve[0], 5)} + {plain(curve[1], 5)} × ratio^{plain(curve[2], 5)}, from {name}"
+    if len(curve) == 4 and curve[3] == 1:
+        doubt = f"{name} gives no beta (Sf2/Sb2), so [Ca] is right only if its Kd includes that factor."
+        field = replace(field, warnings=(*field.warnings, doubt))
+    used = f"{describe_curve(curve)}, from {name}"
     return replace(field, unit="µM", used=(*field.used, used)), curve

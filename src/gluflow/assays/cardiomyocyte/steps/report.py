@@ -19,6 +19,10 @@ from gluflow.report.page import VERDICT_DOWNLOAD, Finding, write_verdict
 from gluflow.steps.movie_trials import gather_notes, trial_id
 
 FOLDER = "cardiomyocyte"
+_AS_CALTRACK = (
+    "These are CalTrack's numbers: noise raises their peaks, and Baseline and Fmax_F0 include any offset that "
+    "was not given. Do not mix them with those of as_caltrack: false."
+)
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +44,8 @@ def report(job: Job) -> None:
         if finding.level != "failed":
             log.warning("%s", finding.sentence)
     settings = {name: getattr(job.settings, name).model_dump(mode="json") for name in (FOLDER, "acquisition")}
-    verdict = replace(judge_cells(entries, findings), notes=gather_notes(job.trials))
+    notes = [*gather_notes(job.trials), *([_AS_CALTRACK] if job.settings.cardiomyocyte.as_caltrack else [])]
+    verdict = replace(judge_cells(entries, findings), notes=notes)
     write_report(job.outputs["page"], entries, verdict, files, settings)
     write_verdict(job.outputs["verdict"].parent, verdict)
 

@@ -21,8 +21,9 @@ from gluflow.movie import Movie, cut, one_channel
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.rois.masks import Placed
+from gluflow.rois.survey import Survey, motion_notes, offset_findings, steadied
 from gluflow.steps.annotate import movie_easel, write_easels
-from gluflow.steps.calcium.field import open_field, save_rois, window
+from gluflow.steps.calcium.field import open_field, recording_findings, save_rois, steady, window
 from gluflow.steps.calcium.plan import for_movie
 from gluflow.steps.calcium.report import Outcome, store_outcome
 from gluflow.steps.movie_rois import rois_for_movie
@@ -64,12 +65,14 @@ def annotate(job: Job) -> None:
 
 def _measure(job: Job) -> Outcome:
     trial, settings = job.trial, for_movie(job.settings.cell_traces, job.trial)
-    whole, placed, lost = open_field(job, settings.channel, registered=settings.registered)
+    whole, placed, lost = open_field(job, settings.channel, registered=bool(settings.registered))
     first, left = trial.details["edits"]["frames"][0], trial.details["columns"][0]
     inspection, reasons = _find_bad_frames(job, settings, lost)
     unedited, placed = _trim(job, whole, placed)
     bad = reasons != ""
-    movie = replace(substitute(unedited, bad), frame_rate_hz=trial.frame_rate_hz)
+    raw, _ = _trim(job, open_field(job, settings.channel, registered=False)[0], Placed())
+    movie, faults = steady(substitute(unedited, bad), substitute(raw, bad), registered=settings.registered)
+    movie = replace(movie, frame_rate_hz=trial.frame_rate_hz)
     frame = settings.segment_frame - 1 - first if settings.segment_frame else None
     cells = analyse(movie, placed.rois, settings, frame)
     matrices, figures = correlations(cells, settings), _figures(job.trial, cells)
@@ -83,12 +86,23 @@ def _measure(job: Job) -> Outcome:
             "intensity_percent": inspection.intensity[bad].tolist(),
         },
     }
+    shown = replace(steadied(unedited, faults.shifts_px), frame_rate_hz=trial.frame_rate_hz)
     sections = [
-        report.frames_section(unedited, inspection.intensity, bad, first, tables["bad_frames.csv"]),
+        report.frames_section(shown, cells.rois, inspection.intensity, bad, first, tables["bad_frames.csv"]),
         *report.cell_sections(cells, matrices, settings, trial.frame_rate_hz, tables["rois.csv"]),
     ]
     findings = [*_findings(job, inspection, reasons), *placed.warnings, *cells.findings]
-    return Outcome(report.summary(figures, int(bad.sum())), findings, tables, sections)
+    findings += [*recording_findings(faults, cells.rois, "cell_traces"), *_offset_findings(faults, cells)]
+    notes = [*motion_notes(faults), *_notes(inspection, reasons), *cells.notes]
+    return Outcome(report.summary(figures, int(bad.sum())), findings, tables, sections, notes=notes)
+
+
+def _offset_findings(faults: Survey, cells: Cells) -> Iterator[str]:
+    light = cells.traces[np.isfinite(cells.traces)] - cells.background
+    if light.size:
+        yield from offset_findings(
+            faults, cells.background, np.median(light), "cell_traces.background", known=True
+        )
 
 
 def _figures(trial: Trial, cells: Cells) -> dict[str, Any]:
@@ -146,13 +160,18 @@ def _findings(job: Job, inspection: Inspection, reasons: np.ndarray) -> Iterator
             "Over 10% of the frames look bad, so only the worst, if any, were substituted. "
             "List the others in cell_traces.bad_frames."
         )
+    if lost := np.sum(reasons == "left out by registration"):
+        yield f"Registration left out {lost} frames, which were substituted."
+
+
+def _notes(inspection: Inspection, reasons: np.ndarray) -> Iterator[str]:
+    if spoilt := np.isin(reasons, ("bright", "empty")).sum():
+        yield f"{spoilt} frame(s) with a flash or empty lines were substituted."
     if active := np.sum(inspection.active & (reasons == "")):
         yield (
             f"{active} frames are as bright as a flash but fade like activity, and were kept. "
             "If they are artefacts, list them in cell_traces.bad_frames."
         )
-    if lost := np.sum(reasons == "left out by registration"):
-        yield f"Registration left out {lost} frames, which were substituted."
 
 
 # One movie's files, under the Calcium Analysis App's names.
