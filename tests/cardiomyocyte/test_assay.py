@@ -16,6 +16,7 @@ from gluflow.io.annotations.imagej import write_roi_set
 from gluflow.io.movies import open_movie
 from gluflow.io.tables.read import read_sheets
 from gluflow.io.tables.write import write_columns, write_csv, write_xlsx
+from gluflow.report.page import read_verdict
 from gluflow.rois.roi import Roi
 
 PACING = Pacing(seconds=5)
@@ -148,6 +149,25 @@ def test_a_broken_file_costs_no_other(run, tmp_path):
         (" ,Mean1,Mean2\n", "{n},{y},{y}\n", "", ["Mean1", "Mean2"], None),
         ("A,Time (s),B\n", "{y},{s},{y}\n", "", ["A", "B"], 50),
         ("", "{y},{y}\n", "", ["cell1", "cell2"], None),
+        (" ,Label,Area1,Mean1,Min1,Max1,IntDen1\n", "{n},m.tif,50,{y},0,9,70\n", "", ["Mean1"], None),
+        (" ,Area(Area 1),Mean(Area 1),X(Area 1)\n", "{n},50,{y},4\n", "", ["Mean(Area 1)"], None),
+        (
+            "Time [s],Marker,Intensity Region 1,Area Region 1\n",
+            "{s},0,{y},50\n",
+            "",
+            ["Intensity Region 1"],
+            50,
+        ),
+        ("Time [ms],Area 1,Area 2\n", "{ms},{y},{y}\n", "", ["Area 1", "Area 2"], 50),
+        ("Time (s),A,B,Average\n", "{s},{y},{y},{y}\n", "", ["A", "B", "Average"], 50),
+        (
+            "Time::Relative Time!!R,Markers::Markers,R1_Area::R1_Area!!R,R1_IntensityMean::R1,"
+            "R1_IntensityMeanThrs::R1,R1_IntensitySum1::R1,R1_IntensityMaximum::R1\nMs,,µm²,,,,\n",
+            "{ms},,50,{y},3,70,9\n",
+            "",
+            ["R1_IntensityMean::R1"],
+            50,
+        ),
         ("only\n", "{y}\n", "", ["only"], None),
     ],
 )
@@ -295,3 +315,67 @@ def test_a_margin_of_missing_pixels_is_no_part_of_a_cell(run, tmp_path):
     tifffile.imwrite(tmp_path / "m.tif", frames)
     (cell,) = run(tmp_path / "m.tif").itertuples()
     assert (cell.status, cell.CaAmplitude) == ("ok", pytest.approx(20 * 50 * 100 * 0.5, rel=0.01))
+
+
+def rod(top, bottom, left=15, right=75):
+    mask = np.zeros((64, 90))
+    mask[top:bottom, left:right] = 1
+    return ndimage.gaussian_filter(mask, 0.8)
+
+
+def film(path, *cells, ceiling=65535, drift_px=0):
+    """Each cell is an image at rest and its F/F0. The camera adds 100."""
+    light = sum(image * np.reshape(course, (-1, 1, 1)) for image, course in cells) + 5
+    if drift_px:
+        light = [
+            ndimage.shift(frame, (drift_px * n / 250, 0), order=1, mode="nearest")
+            for n, frame in enumerate(light)
+        ]
+    frames = np.minimum(100 + np.random.default_rng(0).poisson(light), ceiling)
+    tifffile.imwrite(path, frames.astype(np.uint16))
+    return path
+
+
+SLOW = 1 + 0.5 * Pacing(seconds=5, tau_s=0.25).transients()
+
+
+@pytest.mark.parametrize(
+    "second", [rod(42, 54, 30, 70), rod(28, 46), rod(48, 64, 0, 60)], ids=["apart", "touching", "edge"]
+)
+def test_two_cells_are_two_rows(run, tmp_path, second):
+    cells = run(film(tmp_path / "m.tif", (200 * rod(10, 28), TRACE), (200 * second, SLOW)))
+    assert sorted(cells["tau"]) == pytest.approx([150, 250], rel=0.06)
+    assert cells["Fmax_F0"].tolist() == pytest.approx([1.5, 1.47], abs=0.04)
+    assert read_verdict(tmp_path / "out/report.html").level == "good"
+
+
+@pytest.mark.parametrize("dead", [900 * rod(40, 58, 40, 70), 120 * rod(28, 46)], ids=["bright", "touching"])
+def test_a_dead_cell_neither_hides_nor_dilutes_a_live_one(run, tmp_path, dead):
+    cells = run(film(tmp_path / "m.tif", (100 * rod(10, 28), TRACE), (dead, TRACE * 0 + 1)))
+    assert cells.query("status == 'ok'")["Fmax_F0"].max() == pytest.approx(1.5, abs=0.04)
+    assert len(cells) == 2
+
+
+def test_a_nucleus_and_a_wave_do_not_part_a_cell(run, tmp_path):
+    nucleus = rod(27, 37, 38, 52)
+    assert (
+        len(run(film(tmp_path / "n.tif", (200 * (rod(20, 44) - nucleus), TRACE), (250 * nucleus, SLOW)))) == 1
+    )
+    strips = [
+        (200 * rod(20, 44, x, x + 4), 1 + Pacing(seconds=5, first_s=0.4 + x / 600).transients())
+        for x in range(15, 75, 4)
+    ]
+    assert len(run(film(tmp_path / "w.tif", *strips))) == 1
+
+
+def test_faults_of_a_recording_are_named(run, tmp_path):
+    cell = (200 * rod(12, 30), TRACE)
+    drifting = run(film(tmp_path / "a.tif", cell, drift_px=16))
+    assert drifting[["Fmax_F0", "tau"]].iloc[0].tolist() == pytest.approx([1.5, 150], rel=0.03)
+    assert "drifts or moves by 16 px" in run.page()
+    run(film(tmp_path / "b.tif", cell, ceiling=360))
+    assert "detector is saturated (at 360)" in run.page()
+    layer = film(tmp_path / "c.tif", (np.full((64, 90), 200) + 40 * rod(10, 40), TRACE))
+    run(layer)
+    assert "Set cardiomyocyte.detector_offset" in run.page()
+    assert run(layer, detector_offset=105)["Fmax_F0"].tolist() == [pytest.approx(1.5, abs=0.02)]

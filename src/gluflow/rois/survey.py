@@ -1,7 +1,7 @@
 """The faults of a recording that spoil the mean of any region: motion, saturation and a wrong zero.
 
 They are measured by the code of `registration`, on a sample of the frames, so a still movie costs little.
-Constants marked "empirical" are checked by tests/cells/test_survey.py.
+Constants marked "empirical" are checked by tests/cells/test_imperfect.py.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,8 +29,7 @@ MIN_TRACKED_FRAMES = 6
 MOST_MOTION_PX = 1.0  # less changes the mean of a cell by under 5%
 LARGE_MOTION_PX = 2.0  # more seldom comes without a change of focus, which no correction mends
 MOST_CLIPPED_SHARE = 0.02  # of a region's pixels
-MOST_OFFSET_DOUBT_SHARE = 0.25  # of a region's own light
-MOST_OFFSET_ERROR_SHARE = 0.1  # likewise
+MOST_OFFSET_ERROR_SHARE = 0.1  # of a region's own light
 MOST_UNEVEN_SHARE = 0.2  # likewise
 
 _RIGID = RegistrationSettings(nonrigid=False, remove_pickup=False, bidirectional_px=0, exclude_flashes=False)
@@ -242,36 +241,31 @@ def saturation_finding(found: Survey, names: str) -> str:
     )
 
 
-def offset_findings(found: Survey, zero: float, light: float, setting: str, *, known: bool) -> Iterator[str]:
-    """Doubts about the level `zero` that was taken off, above which a typical region has `light`.
-
-    It is `known` if the user gave it, or if it was read where there is no tissue.
-    """
-    left_in = found.offset - zero
-    if left_in - found.offset_doubt > MOST_OFFSET_ERROR_SHARE * light > 0:
+def offset_findings(found: Survey, zero: float, light: float, setting: str) -> Iterator[str]:
+    """An offset above the level `zero` that was taken off, over which a typical region has `light`."""
+    if found.offset - zero - found.offset_doubt > MOST_OFFSET_ERROR_SHARE * light > 0:
         yield (
             f"The detector's offset is about {plain(found.offset)} counts, but only {plain(zero)} were taken "
             f"off, so changes relative to rest read too small. Set {setting}."
-        )
-    elif not known and found.offset_doubt > MOST_OFFSET_DOUBT_SHARE * light:
-        yield (
-            "The detector's offset is unknown: no part of the field is free of tissue, and the noise does "
-            f"not settle it. Changes relative to rest depend on it. Set {setting} from a dark recording."
         )
 
 
 def background_findings(mean_image: np.ndarray, regions: Sequence[Pixels], zero: float) -> Iterator[str]:
     """Uneven illumination or haze, which one level `zero` for the whole field does not take off."""
+    taken = np.zeros(mean_image.shape, bool)
+    for pixels in regions:
+        taken[pixels.indices] = True
+    is_free = ~ndimage.binary_dilation(taken, iterations=2) & np.isfinite(mean_image)
     errors = []
     for pixels in regions[:: 1 + len(regions) // 200]:
-        reach_px = max(8, *pixels.patch.shape)
+        reach_px = max(6, max(pixels.patch.shape) // 2)
         (top, left), (height, width) = pixels.corner_px, pixels.patch.shape
-        rows = slice(max(top - reach_px // 2, 0), top + height + reach_px // 2)
-        columns = slice(max(left - reach_px // 2, 0), left + width + reach_px // 2)
+        rows = slice(max(top - reach_px, 0), top + height + reach_px)
+        columns = slice(max(left - reach_px, 0), left + width + reach_px)
+        around = mean_image[rows, columns][is_free[rows, columns]]
         own = mean_image[pixels.indices].mean() - zero if pixels.count else np.nan
-        if own > 0:
-            # The lowest quarter around a region lies between its neighbours.
-            errors.append((np.nanquantile(mean_image[rows, columns], 0.25) - zero) / own)
+        if own > 0 and around.size:
+            errors.append((np.median(around) - zero) / own)
     if errors and np.quantile(np.abs(errors), 0.75) > MOST_UNEVEN_SHARE:
         yield (
             "The background is uneven, from haze or vignetting: around many regions it differs from the "

@@ -370,8 +370,9 @@ class Field:
         low, high = np.nanquantile(self.mean_image, [0.01, 0.99])
         flashes = excess > max(_FLASH_SD * noise_sd(levels), _FLASH_SHARE * (high - low))
         if flashes.any():
+            numbers = name_some([str(index + 1) for index in np.flatnonzero(flashes)])
             self.findings.append(
-                f"A flash lights up the background in frame {name_some(list(map(str, np.flatnonzero(flashes) + 1)))}. "
+                f"A flash lights up the background in frame {numbers}. "
                 "It was left out of the detection, but may show in the profiles."
             )
         return flashes

@@ -43,7 +43,7 @@ class AstrocyteSettings(Section):
     channel: int = Field(1, ge=1)
     """The channel to analyse, from 1."""
     registered: bool | None = None
-    """true: correct motion as set under `registration`. Empty: undo any shifts of the field. false: neither."""
+    """true: correct motion as set under `registration`. Empty: undo shifts of the field. false: don't."""
     background: float | Literal["auto"] = "auto"
     """A constant to subtract (0: nothing), or auto: each frame's mean in the drawn or the darkest region."""
     save_subtracted: bool = False

@@ -127,7 +127,7 @@ def _height_above_background(mean: np.ndarray, allowed: np.ndarray) -> tuple[np.
 
 
 def shows_one_cell(mean: np.ndarray, labels: np.ndarray, min_area_px: int) -> bool:
-    """Whether one large object makes up most of what is bright, with at most one speck of `labels` beside it."""
+    """Whether one large object is most of what is bright, with at most a speck of `labels` beside it."""
     smooth = ndimage.gaussian_filter(mean, 2)
     objects = segment.label_regions(segment.fill_holes(smooth > _otsu(smooth)))
     areas = np.bincount(objects.ravel(), minlength=2)[1:]

@@ -204,4 +204,4 @@ def _rundown(heights: np.ndarray) -> Iterator[str]:
         first, last = heights[:count], heights[-count:]
         change = np.median(last) / np.median(first) - 1 if np.median(first) > 0 else 0
         if abs(change) > MAX_RUNDOWN and (first.min() > last.max() or last.min() > first.max()):
-            yield f"has beats whose height changes by {change:+.0%} through the trace, as in rundown or bleaching"
+            yield f"has beats whose height changes by {change:+.0%}, as in rundown or bleaching"

@@ -25,13 +25,13 @@ class CardiomyocyteSettings(Section):
     crossings: Literal["nearest", "farthest"] = "nearest"
     """Which crossings of the 10, 50 and 90% levels time the average. CalTrack's single cell uses farthest."""
     as_caltrack: bool = False
-    """Give CalTrack's own numbers, for a study that began with it. They are noisier, and include the offset."""
+    """Give CalTrack's own numbers, for a study that began with it. They include noise and the offset."""
     detector_offset: float | None = None
-    """The reading without light, to subtract. Empty: in a movie the level beside each cell, in a table none."""
+    """The reading without light, to subtract. Empty: the level beside each cell; in a table, none."""
     exclude: tuple[str, ...] = ()
     """Cells or whole recordings to leave out of the tables. Tick them in the report to get this list."""
     calibration: FileName | None = None
-    """A Fura-2 curve (a, b, c, or Kd, Rmin, Rmax) or points ([Ca], ratio). Default: a file beside the data."""
+    """A Fura-2 curve (a, b, c, or Kd, Rmin, Rmax) or points ([Ca], ratio). Default: one beside the data."""
     stimulus_frames: FileName | None = None
     """A table of first stimulus frames, at which beats are then cut. Default: a T0 file beside the data."""
     side_files: bool = True

@@ -342,8 +342,8 @@ def _notes(rois: list[Roi], normalised: Normalised, n_parted: int) -> Iterator[s
         yield f"Touching cells were parted, which gave {n_parted} more ROI(s). Look at their outlines."
     if (steps := np.array([bool(rise and not rise.is_gradual) for rise in normalised.lasting])).any():
         yield (
-            f"ROI {name_chosen(rois, steps)}: a sustained response outlasts the movie, so the resting baseline "
-            "is the level before it. The other baselines turn it into a transient."
+            f"ROI {name_chosen(rois, steps)}: a sustained response outlasts the movie, so the resting "
+            "baseline is the level before it. The other baselines turn it into a transient."
         )
 
 
@@ -351,8 +351,8 @@ def _response_findings(rois: list[Roi], fluorescence: np.ndarray, normalised: No
     """Slow changes that may be either a response or the baseline's."""
     if (ramps := np.array([bool(rise and rise.is_gradual) for rise in normalised.lasting])).any():
         yield (
-            f"ROI {name_chosen(rois, ramps)}: the fluorescence climbs throughout, from a sustained response or "
-            "a drift of focus. The resting baseline keeps that rise, and the linear one removes it."
+            f"ROI {name_chosen(rois, ramps)}: the fluorescence climbs throughout, from a sustained "
+            "response or a drift of focus. The resting baseline keeps that rise; the linear one removes it."
         )
     columns = zip(fluorescence.T, normalised.fits["resting"].T, normalised.lasting, strict=True)
     if (bleached := np.array([_hides_bleaching(*column) for column in columns])).any():
@@ -388,8 +388,8 @@ def _changing_background(dark: np.ndarray, normalised: Normalised) -> Iterator[s
         share = (np.median(last) - np.median(first)) / np.median(light[light > 0])
         if abs(share) > MAX_BACKGROUND_CHANGE:
             yield (
-                f"The background changes through the movie, as in bleaching, by {share:+.0%} of a cell's light. "
-                "It is taken as constant, so late values of dF/F0 are off by as much."
+                f"The background changes through the movie, as in bleaching, by {share:+.0%} of a cell's "
+                "light. It is taken as constant, so late values of dF/F0 are off by as much."
             )
 
 

@@ -39,7 +39,7 @@ class CellTracesSettings(Section):
     channel: int = Field(1, ge=1)
     """The channel to analyse, from 1."""
     registered: bool | None = None
-    """true: correct motion as set under `registration`. Empty: undo any shifts of the field. false: neither."""
+    """true: correct motion as set under `registration`. Empty: undo shifts of the field. false: don't."""
     crop_left_px: int = Field(0, ge=0)
     """Columns to drop on the left, where the beam flies back."""
     crop_right_px: int = Field(0, ge=0)

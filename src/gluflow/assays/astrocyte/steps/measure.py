@@ -68,7 +68,7 @@ def _offset_findings(faults: Survey, field: Field, traces: analysis.Profiles) ->
     light = traces.f0[traces.f0 > 0]
     if light.size:
         zero = float(np.nanmedian(field.background))
-        yield from offset_findings(faults, zero, float(np.median(light)), "astrocyte.background", known=True)
+        yield from offset_findings(faults, zero, float(np.median(light)), "astrocyte.background")
 
 
 def _write_rois_and_movie(job: Job, folder: Path, field: Field, rois: list[Roi], segments: list[Roi]) -> None:

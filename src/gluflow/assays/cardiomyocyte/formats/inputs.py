@@ -211,6 +211,8 @@ def _no_traces(keys: dict[int, str]) -> list[int]:
     if not traces:  # plain names, of which not all can be areas or extremes
         shapes = [column for column in shapes if re.search("area|min|max", keys[column])]
     others = set(markers).union(shapes, *measures) - set(traces)
+    if traces and len(traces) + len(others) < len(keys):  # beside plain names, a mean is only their summary
+        others -= set().union(*measures)
     return sorted(others if len(others) < len(keys) else markers)
 
 
@@ -373,8 +375,8 @@ def _calibration_of(grid: Grid) -> np.ndarray:
             [10 ** (6 - calcium) if is_logarithm else _micromolar(grid, key, calcium), ratio]
         )
     raise GluflowError(
-        f"{grid.source} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c; or of "
-        "Kd, Rmin and a greater Rmax; or three or more full rows of [Ca] in µM and ratio."
+        f"{grid.source} is no calibration. Give one row of positive a, b and c in [Ca] = -a + b·ratio^c; "
+        "or of Kd, Rmin and a greater Rmax; or three or more full rows of [Ca] in µM and ratio."
     )
 
 
@@ -406,8 +408,8 @@ def _micromolar(grid: Grid, key: str, values: np.ndarray) -> np.ndarray:
         return values * _MICROMOLAR["u" if unit[1] == "micro" else unit[1][:1]]
     if not _PLAUSIBLE_UM[0] <= np.median(np.abs(values)) <= _PLAUSIBLE_UM[1]:
         raise GluflowError(
-            f"{grid.source} gives no unit for concentrations of about {np.median(values):g}, which are hardly in "
-            "µM. Add the unit to their heading, as in (nM)."
+            f"{grid.source} gives no unit for concentrations of about {np.median(values):g}, which are "
+            "hardly in µM. Add the unit to their heading, as in (nM)."
         )
     return values
 
@@ -432,7 +434,8 @@ def _stimuli_of(grid: Grid) -> list[tuple[str, float]]:
         ):
             whole = re.sub("[.,]", "", text)
             raise GluflowError(
-                f"{where}: {text!r} could be frame {whole} or {int(whole) / 1000:g}. Write a whole number without separators."
+                f"{where}: {text!r} could be frame {whole} or {int(whole) / 1000:g}. "
+                "Write a whole number without separators."
             )
         if frame % 1 and "frame" not in key:
             raise GluflowError(

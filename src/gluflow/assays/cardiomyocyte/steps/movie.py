@@ -62,7 +62,7 @@ def extract(job: Job) -> tuple[Field, TraceSet]:
     images, drawn = _images(movie), placed.with_role("roi", "soma")
     regions, many, doubts = _regions(movie, images, placed, settings)
     means = mean_traces(movie, regions)
-    zero = _zero(movie, images, placed, regions, means, settings, faults)
+    zero = _zero(movie, images, placed, regions, means, settings)
 
     found = TraceSet(rate_hz=trial.frame_rate_hz, warnings=[*placed.warnings, *doubts])
     labels = [roi.label for roi in drawn] or [""] * len(regions)
@@ -71,7 +71,7 @@ def extract(job: Job) -> tuple[Field, TraceSet]:
         found.add(
             label if many or len(labels) > 1 else trial.name, trace * (1 if many else pixels.count), problem
         )
-    found.warnings += _warnings(faults, list(found.traces), regions, means, zero, settings)
+    found.warnings += _warnings(faults, list(found.traces), regions, zero)
     named = zip(found.traces, regions, strict=True)
     rois = [Roi(name, "roi", "mask", each, each, images.mean.shape) for name, each in named]
     save_rois(job.extras / "cardiomyocyte" / "masks" / f"{trial.id}_RoiSet.zip", rois, job)
@@ -151,9 +151,8 @@ def _zero(
     regions: list[Pixels],
     means: np.ndarray,
     settings: CardiomyocyteSettings,
-    faults: survey.Survey,
 ) -> _Zero:
-    """A drawn background, the given offset, the level beside each cell, or else the offset that noise shows."""
+    """A drawn background, the given offset, or the level beside each cell if that does not beat."""
     if (drawn := Pixels.from_mask(union(placed.with_role("background"), images.mean.shape))).count:
         return _Zero(mean_traces(movie, [drawn]), "drawn background taken off")
     if settings.detector_offset is not None or settings.as_caltrack:
@@ -170,9 +169,8 @@ def _zero(
     if np.isfinite(chosen).any():
         chosen = np.where(np.isnan(chosen), np.nanmedian(chosen), chosen)
         return _Zero(chosen, f"the background beside each cell, about {plain(np.median(chosen))}, taken off")
-    is_settled = faults.offset_doubt < survey.MOST_OFFSET_DOUBT_SHARE * (levels[-1] - faults.offset)
-    offset = faults.offset if is_settled else 0
-    return _Zero(np.array(offset), f"an offset of {plain(offset)} taken off", is_known=is_settled)
+    # The noise does not show the offset either, since the beat changes the light of the whole field.
+    return _Zero(np.array(0), "nothing taken off", is_known=False)
 
 
 def _rings(regions: list[Pixels], seen: np.ndarray) -> list[Pixels]:
@@ -195,20 +193,12 @@ def _share_of(cell: np.ndarray, ground: np.ndarray) -> float:
     return covariance / variance
 
 
-def _warnings(
-    faults: survey.Survey,
-    names: list[str],
-    regions: list[Pixels],
-    means: np.ndarray,
-    zero: _Zero,
-    settings: CardiomyocyteSettings,
-) -> Iterator[str]:
+def _warnings(faults: survey.Survey, names: list[str], regions: list[Pixels], zero: _Zero) -> Iterator[str]:
     yield from survey.motion_findings(faults, "It is corrected unless cardiomyocyte.as_caltrack is set.")
     if clipped := list(compress(names, survey.saturated(faults, regions))):
         yield survey.saturation_finding(faults, name_some(clipped))
-    light = (means - zero.levels)[np.isfinite(means - zero.levels)]
-    if light.size and not settings.as_caltrack:
-        level, setting = float(np.nanmedian(zero.levels)), "cardiomyocyte.detector_offset"
-        yield from survey.offset_findings(
-            faults, level, float(np.median(light)), setting, known=zero.is_known
+    if not zero.is_known:
+        yield (
+            "The detector's offset is unknown, because no part of the field is free of beating cells. Any "
+            "offset makes Fmax_F0 too small. Set cardiomyocyte.detector_offset from a dark recording."
         )

@@ -20,8 +20,8 @@ from gluflow.steps.movie_trials import gather_notes, trial_id
 
 FOLDER = "cardiomyocyte"
 _AS_CALTRACK = (
-    "These are CalTrack's numbers: noise raises their peaks, and Baseline and Fmax_F0 include any offset that "
-    "was not given. Do not mix them with those of as_caltrack: false."
+    "These are CalTrack's numbers: noise raises their peaks, and Baseline and Fmax_F0 include any offset "
+    "that was not given. Do not mix them with those of as_caltrack: false."
 )
 
 log = logging.getLogger(__name__)

@@ -100,9 +100,7 @@ def _measure(job: Job) -> Outcome:
 def _offset_findings(faults: Survey, cells: Cells) -> Iterator[str]:
     light = cells.traces[np.isfinite(cells.traces)] - cells.background
     if light.size:
-        yield from offset_findings(
-            faults, cells.background, np.median(light), "cell_traces.background", known=True
-        )
+        yield from offset_findings(faults, cells.background, np.median(light), "cell_traces.background")
 
 
 def _figures(trial: Trial, cells: Cells) -> dict[str, Any]:
