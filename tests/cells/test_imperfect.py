@@ -82,6 +82,14 @@ def test_bright_spots_are_no_microdomains_even_if_they_drift(bench, drift_px):
     assert "drifts or moves by 5 px" in words if drift_px else level == "good"
 
 
+def test_microdomains_are_found_among_bright_processes(bench):
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=Y.shape), 1.5)
+    spots = sum(100 * disc(y, x, 3) * event(x + y) for y in (8, 56) for x in (12, 35, 58))
+    bench.movie(filmed(400 * disc(32, 40, 9) + 80 * (1 + 3 * grain).clip(0) + spots))
+    bench.run("astrocyte")
+    assert bench.table("rois.csv")["kind"].tolist().count("microdomain") == 6
+
+
 def test_a_flash_hides_no_microdomain(bench):
     spots = sum(disc(12, x, 3) * (40 + 120 * event(x)) for x in (15, 40, 65))
     bench.movie(filmed(200 * disc(40, 40, 9) + spots + 400 * (T == 90)))

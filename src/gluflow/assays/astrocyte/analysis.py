@@ -224,14 +224,14 @@ def _retry_without_somata(
 def _by_rise(
     field: Field, territories: list[np.ndarray], somata: list[Roi], outside: np.ndarray, n_found: int
 ) -> list[Pixels]:
-    """The microdomains of the maximum less the mean, if they stand clear and are more than were found."""
+    """The microdomains of the maximum less the mean, if they are more than were found."""
     mean = field.mean_image - (np.nanmean(field.background) if field.subtracted else 0)
     rise = np.where(outside, field.maximum - mean, np.nan)
-    level = choose_threshold(rise, np.dtype(float)).used
     image = detection.smooth(rise, np.dtype(float))
+    level = detection.default_threshold(image, np.dtype(float), floor=detection.clear_level(image))
     settings = field.settings.model_copy(update={"upper_threshold": None})
     _, risen = detection.detect(image, (np.inf, level), territories, somata, settings, field.pixel_size_um)
-    if len(risen) <= 1.1 * n_found + 1 or not detection.clears_background(image[outside], level):
+    if len(risen) <= 1.1 * n_found + 1:
         return []
     field.thresholds["microdomain"] = replace(field.thresholds["microdomain"], used=level, source="rise")
     field.notes.append("Bright tissue hides microdomains, so they were sought in the maximum less the mean.")

@@ -143,10 +143,16 @@ def _smoothed_noise_sd(image: np.ndarray) -> float:
 def clears_background(values: np.ndarray, threshold: float) -> bool:
     """Whether a threshold lies many SDs above what is below it, unlike one that cuts through a texture."""
     background = values[values < threshold]
-    if not background.size:
-        return False
-    low, middle, high = np.quantile(background, [0.16, 0.5, 0.84])  # of a normal: -1, 0 and +1 SD
-    return bool(threshold - middle > _NOISE_FLOOR_SD * (high - low) / 2)
+    return threshold > clear_level(background)
+
+
+def clear_level(values: np.ndarray) -> float:
+    """The level that lies many SDs above most of the values; infinite if none is known."""
+    known = values[np.isfinite(values)]
+    if not known.size:
+        return np.inf
+    low, middle, high = np.quantile(known, [0.16, 0.5, 0.84])  # of a normal: -1, 0 and +1 SD
+    return float(middle + _NOISE_FLOOR_SD * (high - low) / 2)
 
 
 def _is_speckle(image: np.ndarray, threshold: float) -> bool:
