@@ -345,7 +345,7 @@ SLOW = 1 + 0.5 * Pacing(seconds=5, tau_s=0.25).transients()
 def test_two_cells_are_two_rows(run, tmp_path, second):
     cells = run(film(tmp_path / "m.tif", (200 * rod(10, 28), TRACE), (200 * second, SLOW)))
     assert sorted(cells["tau"]) == pytest.approx([150, 250], rel=0.06)
-    assert cells["Fmax_F0"].tolist() == pytest.approx([1.5, 1.47], abs=0.04)
+    assert sorted(cells["Fmax_F0"]) == pytest.approx([1.47, 1.5], abs=0.03)
     assert read_verdict(tmp_path / "out/report.html").level == "good"
 
 
@@ -359,23 +359,23 @@ def test_a_dead_cell_neither_hides_nor_dilutes_a_live_one(run, tmp_path, dead):
 def test_a_nucleus_and_a_wave_do_not_part_a_cell(run, tmp_path):
     nucleus = rod(27, 37, 38, 52)
     assert (
-        len(run(film(tmp_path / "n.tif", (200 * (rod(20, 44) - nucleus), TRACE), (250 * nucleus, SLOW)))) == 1
+        len(run(film(tmp_path / "m.tif", (200 * (rod(20, 44) - nucleus), TRACE), (250 * nucleus, SLOW)))) == 1
     )
     strips = [
         (200 * rod(20, 44, x, x + 4), 1 + Pacing(seconds=5, first_s=0.4 + x / 600).transients())
         for x in range(15, 75, 4)
     ]
-    assert len(run(film(tmp_path / "w.tif", *strips))) == 1
+    assert len(run(film(tmp_path / "m.tif", *strips))) == 1
 
 
 def test_faults_of_a_recording_are_named(run, tmp_path):
     cell = (200 * rod(12, 30), TRACE)
-    drifting = run(film(tmp_path / "a.tif", cell, drift_px=16))
+    drifting = run(film(tmp_path / "m.tif", cell, drift_px=16))
     assert drifting[["Fmax_F0", "tau"]].iloc[0].tolist() == pytest.approx([1.5, 150], rel=0.03)
     assert "drifts or moves by 16 px" in run.page()
-    run(film(tmp_path / "b.tif", cell, ceiling=360))
+    run(film(tmp_path / "m.tif", cell, ceiling=360))
     assert "detector is saturated (at 360)" in run.page()
-    layer = film(tmp_path / "c.tif", (np.full((64, 90), 200) + 40 * rod(10, 40), TRACE))
+    layer = film(tmp_path / "m.tif", (np.full((64, 90), 200) + 40 * rod(10, 40), TRACE))
     run(layer)
     assert "Set cardiomyocyte.detector_offset" in run.page()
     assert run(layer, detector_offset=105)["Fmax_F0"].tolist() == [pytest.approx(1.5, abs=0.02)]

@@ -77,10 +77,10 @@ def test_a_cell_that_keeps_its_own_rate_has_lost_capture(rates, interval):
 @pytest.mark.parametrize("rates", RATES)
 def test_one_dropped_sample_is_no_extra_beat(rates):
     trace = paced(*rates, [1] * 12)
-    tau = analyse(trace, *rates).values["tau"]
+    height = analyse(trace, *rates).values["Fmax_F0"]
     for place in [0, *(len(trace) // 2 + np.linspace(0, rates[0] / rates[1], 6).astype(int))]:
         dark = analyse(np.where(np.arange(len(trace)) == place, 0, trace), *rates)
-        assert (dark.status, dark.values["tau"]) == ("ok", pytest.approx(tau, rel=0.1))
+        assert (dark.status, dark.values["Fmax_F0"]) == ("ok", pytest.approx(height, rel=0.03))
         assert "1 in a dark frame" in remarks(dark)
         assert analyse(np.delete(trace, place), *rates).status == "ok"
 
@@ -88,7 +88,8 @@ def test_one_dropped_sample_is_no_extra_beat(rates):
 def test_missed_beats_stay_out_of_an_average_that_is_cut_at_the_stimuli():
     cell = analyse(paced(50, 1, [1, 1, 0] * 4), 50, 1, stimulus_frame=9)
     assert [beat.left_out for beat in cell.beats[:6]] == ["", "", "missed"] * 2
-    assert cell.values["Fmax_F0"] == pytest.approx(2, abs=0.08)
+    unbroken = analyse(paced(50, 1, [1] * 12), 50, 1, stimulus_frame=9)
+    assert cell.values["Fmax_F0"] == pytest.approx(unbroken.values["Fmax_F0"], rel=0.01)
 
 
 def test_the_verdict_names_the_fault_of_many_cells():

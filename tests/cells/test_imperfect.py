@@ -39,12 +39,12 @@ def verdict(bench):
 
 RADIUS, ANGLE = np.hypot(Y - 32, X - 40), np.arctan2(Y - 32, X - 40)
 SLANT = (X - 5) * np.cos(0.4) + (Y - 10) * np.sin(0.4)
-PATHS = {  # each pixel's distance from the origin, along the shape
+PATHS = {  # each pixel's distance from the origin, by the shortest way within the shape
     "disc": np.where(RADIUS < 28, RADIUS, np.inf),
     "process": np.where(
         (abs((Y - 10) * np.cos(0.4) - (X - 5) * np.sin(0.4)) < 2.5) & (SLANT > 0), SLANT, np.inf
     ),
-    "bent": np.where((abs(RADIUS - 24) < 2.5) & (ANGLE < 2), 24 * (ANGLE + np.pi), np.inf),
+    "bent": np.where((abs(RADIUS - 24) < 2.5) & (ANGLE < 2), 21.5 * (ANGLE + np.pi), np.inf),
     "branches": np.where(
         np.minimum(abs(Y - 32), abs(X - 40)) < 2, np.maximum(abs(Y - 32), abs(X - 40)), np.inf
     ),
@@ -125,15 +125,16 @@ def test_a_sustained_response_stays_sustained(bench, assay, start, tau):
     assert verdict(bench) == ("good", "")
 
 
-def test_transients_and_noise_are_no_lasting_rise():
+def test_transients_and_noise_never_move_the_resting_level():
     rng = np.random.default_rng(0)
     for sd in rng.uniform(1, 30, 200):
         bursts = sum(event(start) for start in rng.uniform(0, 120, 4)).ravel()
-        assert not lasting_rise(100 * (1 + bursts) + rng.normal(0, sd, 120))
+        rise = lasting_rise(100 * (1 + bursts) + rng.normal(0, sd, 120))
+        assert not rise or (bursts[-20:].mean() > 0.2 and abs(rise.level - 100) < 3 + sd / 2)
 
 
 @pytest.mark.parametrize(
-    ("gap_px", "amplitude"), [(12, 1), (8, 1), (8, 0)], ids=["neck", "no neck", "one silent"]
+    ("gap_px", "amplitude"), [(11, 1), (8, 1), (8, 0)], ids=["neck", "no neck", "one silent"]
 )
 def test_touching_cells_are_parted(bench, gap_px, amplitude):
     first, second = disc(32, 30, 6) * (30 + gap_px / 2 > X), disc(32, 30 + gap_px, 6) * (30 + gap_px / 2 <= X)

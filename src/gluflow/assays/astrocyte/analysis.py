@@ -120,7 +120,12 @@ def _detect(
         somata = given + numbered(large, "", "soma", field.shape)
         domains = _retry_without_somata(field, territories, somata, domains)
     if settings.active_only:
-        domains = _active(field, domains)
+        n_bright, domains = len(domains), _active(field, domains)
+        if len(domains) < n_bright:
+            field.notes.append(
+                f"{n_bright - len(domains)} bright spot(s) are never active, and are no microdomains. "
+                "astrocyte.active_only: false keeps them."
+            )
     if any(each.count > field.seen.sum() / 4 for each in large):
         field.findings.append(
             "A soma covers over a quarter of the image. If it should not, raise astrocyte.soma_threshold."
@@ -145,13 +150,7 @@ def _active(field: Field, domains: list[Pixels]) -> list[Pixels]:
     if field.raw.shape[0] < MIN_ACTIVE_FRAMES:
         return domains
     traces = mean_traces(field.raw, domains) - field.background[:, None]
-    active = [each for each, y in zip(domains, traces[~field.flashes].T, strict=True) if _is_active(y)]
-    if len(active) < len(domains):
-        field.notes.append(
-            f"{len(domains) - len(active)} bright spot(s) are never active, and are no microdomains. "
-            "astrocyte.active_only: false keeps them."
-        )
-    return active
+    return [each for each, y in zip(domains, traces[~field.flashes].T, strict=True) if _is_active(y)]
 
 
 def _is_active(trace: np.ndarray) -> bool:
@@ -208,7 +207,7 @@ def _retry_without_somata(
     if is_used:
         before = field.thresholds["microdomain"]
         field.thresholds["microdomain"] = replace(before, used=level, source="without somata")
-    elif risen := _by_rise(field, territories, somata, outside, max(len(found), len(retried))):
+    elif risen := _by_rise(field, territories, somata, outside, max(found, retried, key=len)):
         return risen
     if len(retried) > 1.1 * len(found) + 1:
         outcome = (
@@ -222,16 +221,16 @@ def _retry_without_somata(
 
 
 def _by_rise(
-    field: Field, territories: list[np.ndarray], somata: list[Roi], outside: np.ndarray, n_found: int
+    field: Field, territories: list[np.ndarray], somata: list[Roi], outside: np.ndarray, found: list[Pixels]
 ) -> list[Pixels]:
-    """The microdomains of the maximum less the mean, if they are more than were found."""
+    """The microdomains of the maximum less the mean, if more of them are active than of those `found`."""
     mean = field.mean_image - (np.nanmean(field.background) if field.subtracted else 0)
     rise = np.where(outside, field.maximum - mean, np.nan)
     image = detection.smooth(rise, np.dtype(float))
     level = detection.default_threshold(image, np.dtype(float), floor=detection.clear_level(image))
     settings = field.settings.model_copy(update={"upper_threshold": None})
     _, risen = detection.detect(image, (np.inf, level), territories, somata, settings, field.pixel_size_um)
-    if len(risen) <= 1.1 * n_found + 1:
+    if len(_active(field, risen)) <= 1.1 * len(_active(field, found)) + 1:
         return []
     field.thresholds["microdomain"] = replace(field.thresholds["microdomain"], used=level, source="rise")
     field.notes.append("Bright tissue hides microdomains, so they were sought in the maximum less the mean.")

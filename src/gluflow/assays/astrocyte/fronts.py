@@ -59,7 +59,7 @@ def follow_front(movie: Movie, region: Pixels, threshold: float, pixel_size_um: 
     if reached.sum() < MIN_TRAVEL_PX**2:
         return None
     origin = arrival <= np.quantile(arrival[reached], ORIGIN_SHARE)
-    distance_px = _distances(region.patch & ndimage.binary_dilation(reached), origin)
+    distance_px = _distances(reached | ndimage.binary_closing(reached), origin)
     ahead = reached & ~origin & np.isfinite(distance_px)
     distance_px, arrival = distance_px[ahead], arrival[ahead]
     if not ahead.any() or distance_px.max() < max(MIN_TRAVEL_PX, MIN_TRAVEL_UM / pixel_size_um):

@@ -31,7 +31,9 @@ def find_beats(signal: Signal, *, many: bool, keep_last: bool) -> Beats:
     else:
         thinned = moving_mean(signal.y, FAST_TRACE_WIDTH if is_fast else 1)[::step]
     slope_width = beats.MULTI_CELL_SLOPE_WIDTH if many else beats.SINGLE_CELL_SLOPE_WIDTH
-    rises = _highest(moving_mean(np.diff(thinned), slope_width))
+    slope = moving_mean(np.diff(thinned), slope_width)
+    # Between two exactly equal slopes, rounding decides in CalTrack. Here the later one wins.
+    rises = len(slope) - 1 - _highest(slope[::-1])[::-1]
     peaks = _highest(thinned)
 
     lead = math.ceil(round(beats.LEAD_PERIODS * signal.period / step, 9))

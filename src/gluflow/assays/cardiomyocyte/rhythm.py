@@ -63,7 +63,7 @@ def trace_rhythm(y: np.ndarray, strong: np.ndarray, period: float, noise: float)
     """
     if len(strong) < 2:
         return Rhythm()
-    width = max(1, round(period / 12))
+    width = max(1, round(period / 6))
     smooth = moving_mean(y, width)
 
     def at(times: np.ndarray) -> np.ndarray:
@@ -87,8 +87,10 @@ def trace_rhythm(y: np.ndarray, strong: np.ndarray, period: float, noise: float)
     weak = due[_stand_out(heights(due), MIN_WEAK_HEIGHT * usual, noise * math.sqrt(2 / width))]
     times = np.sort(np.r_[strong, weak])
     # With a period of n + 1/2 samples, every second beat is sampled half a sample off its crest.
-    fall = np.mean(at(strong + to_crest) - at(strong + to_crest + 1)) / usual
-    return Rhythm(times, heights(times), weak, max(fall, 0) * math.sin(math.pi * period) ** 2)
+    crests = strong + to_crest
+    sharpness = np.mean(at(crests) - (at(crests - 1) + at(crests + 1)) / 2) / usual
+    in_phase = abs(np.exp(2j * np.pi * (period + 0.5) * np.arange(EPISODE_BEATS)).mean())
+    return Rhythm(times, heights(times), weak, float(max(sharpness, 0) * in_phase / 2))
 
 
 def _stimuli_between(times: np.ndarray, period: float) -> np.ndarray:

@@ -26,6 +26,7 @@ from gluflow.steps.calcium.field import open_field, save_rois
 MANY_MARGIN_PX = 2  # round each of many cells, into which it widens as it contracts
 RING_PX = (2, 8)  # from a mask, between which its background is read
 MAX_BACKGROUND_BEAT = 0.25  # of a cell's beat: pixels that show more hold tissue
+FEW_CELLS = 3  # among fewer, a large cell counts even if it touches the edge, as a single one does
 MOST_MOTION_PX = 2  # a contraction alone shifts a cell by less
 
 
@@ -113,6 +114,8 @@ def _regions(movie: Movie, images: _Images, placed: Placed, settings: Cardiomyoc
     if settings.cells == "multi" or (
         settings.cells == "auto" and not masks.shows_one_cell(shown, labels, least_px)
     ):
+        if settings.cells == "auto" and labels.max() < FEW_CELLS and not settings.as_caltrack:
+            labels = masks.joined(labels, masks.bright_objects(movie, allowed, least_px))
         if not labels.any():
             raise _no_cell(f"{smallest_px} pixels or more, clear of the edge,")
         return _many(split_by_activity(movie, labels, light, smallest_px), allowed, settings)
