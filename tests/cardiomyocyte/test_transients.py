@@ -160,6 +160,17 @@ def test_no_trace_is_an_exception(seed, length, rate_hz, flag):
         assert cell.reason or cell.values["tau"] > 0
 
 
+def test_noise_lengthens_caltracks_durations_and_hardly_ours():
+    pacing = Pacing(1000, 0.5, 35, 0.08, 0.28)
+    traces = [1 + pacing.transients() + noise(pacing, 0.15, seed) for seed in range(6)]
+
+    def error(**mode):
+        cells = [analyse(trace, pacing, individual_beats=False, **mode) for trace in traces]
+        return np.mean([cell.values["CD90"] for cell in cells]) / closed_form(pacing)["CD90"] - 1
+
+    assert abs(error()) < 0.04 < error(as_caltrack=True)
+
+
 def test_calibration_points_give_back_their_curve():
     ratio = np.array([1.4, 0.8, 0.9, 1, 1.2])
     assert fit_curve(np.column_stack([1.7 * ratio**3.2 - 0.8, ratio]), "") == pytest.approx((0.8, 1.7, 3.2))

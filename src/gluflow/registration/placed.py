@@ -29,9 +29,13 @@ class PlacedTrial:
     def __init__(
         self, frames: Frames, registration: Registration, alignment: Alignment, trial_id: str
     ) -> None:
-        self.frames, self.alignment, self.excluded = frames, alignment, registration.excluded
-        index, shape = alignment.trial_ids.index(trial_id), alignment.coverage.shape
-        offset_px, self.bend_px = alignment.offsets_px[index], displacement_of(alignment, index)
+        self.frames = frames
+        self.alignment = alignment
+        self.excluded = registration.excluded
+        index = alignment.trial_ids.index(trial_id)
+        shape = alignment.coverage.shape
+        offset_px = alignment.offsets_px[index]
+        self.bend_px = displacement_of(alignment, index)
         self.shifts_px = registration.shifts_px + offset_px
         self.warper = Warper(frames.layout, registration.motion_field)
         self.canvas = (
@@ -42,6 +46,7 @@ class PlacedTrial:
         self.mean_image, self.coverage = place_trial(registration, offset_px, alignment.origin_px, shape)
         trend = slow_brightness(registration.brightness, self.excluded, frames.rate_hz)
         self.trend = trend / trend.mean()
+        self._own_pixels: tuple[Layout, np.ndarray] | None = None  # the last that were asked for
 
     @cached_property
     def templates(self) -> list[Template]:
@@ -63,7 +68,12 @@ class PlacedTrial:
         """Return a common (y, x) image without NaN as this trial would show it."""
         if self.bend_px is None:
             return common
-        return resample(common, inverted(self.bend_px), order=1, fill=float(np.median(common)))
+        return resample(common, self._unbend_px, order=1, fill=float(np.median(common)))
+
+    @cached_property
+    def _unbend_px(self) -> np.ndarray:
+        assert self.bend_px is not None
+        return inverted(self.bend_px)
 
     def own_points(self, common_px: np.ndarray) -> np.ndarray:
         """Return where this trial shows the tissue at (points, 2) places of the common images."""
@@ -78,14 +88,10 @@ class PlacedTrial:
         """Return the nearest of this trial's pixels, in the flattened canvas, to each wanted common one."""
         if self.bend_px is None:
             return wanted.flat
-        nearest_px = np.rint(np.argwhere(wanted.mask) + self.bend_px[:, wanted.mask].T).astype(int)
-        inside = np.all((nearest_px >= 0) & (nearest_px < wanted.mask.shape), axis=1)
-        nearest, firsts = np.unique(inside * (nearest_px @ [wanted.mask.shape[1], 1]), return_index=True)
-        # A sample that counted twice would pass for shared light, so the second taker gets the canvas's
-        # first pixel instead, which lies in the margin and is never sampled.
-        own = np.zeros(wanted.n_pixels, np.uint32)
-        own[firsts] = nearest
-        return own
+        known = self._own_pixels
+        if known is None or known[0] is not wanted:
+            known = self._own_pixels = wanted, _nearest_pixels(wanted, self.bend_px)
+        return known[1]
 
     def showing(self, frames: Frames) -> "PlacedTrial":
         """Return the same trial with other frames of the same shape."""
@@ -96,7 +102,8 @@ class PlacedTrial:
     def excerpt(self, n_frames: int) -> "PlacedTrial":
         """Return the first frames of the trial."""
         part = self.showing(replace(self.frames, n_frames=n_frames))
-        part.shifts_px, part.excluded = self.shifts_px[:n_frames], self.excluded[:n_frames]
+        part.shifts_px = self.shifts_px[:n_frames]
+        part.excluded = self.excluded[:n_frames]
         part.trend = self.trend[:n_frames]
         return part
 
@@ -117,12 +124,14 @@ class PlacedTrial:
 
     def relative_light(self, channel: int) -> float:
         """Return the trial's mean brightness over that of all the trials' mean image."""
-        own, common = self.templates[channel].image, self.own_image(self.resting_lights[channel])
+        own = self.templates[channel].image
+        common = self.own_image(self.resting_lights[channel])
         return float(np.sum(own * self.coverage) / max(np.sum(common * self.coverage), 1e-20))
 
     def relative_noise(self, channel: int, brightness: np.ndarray) -> np.ndarray:
         """Return the noise variance over `noise_variance`, at each `brightness` over the trial's mean."""
-        detector, light = self.alignment.detector, self.resting_lights[channel]
+        detector = self.alignment.detector
+        light = self.resting_lights[channel]
         shot = detector.gain[channel] * np.percentile(light[self.coverage > 0], 90)
         read = max(detector.read_variance[channel], 1e-20)
         variance = shot * self.relative_light(channel) * brightness + read
@@ -149,6 +158,17 @@ class PlacedTrial:
         )
 
 
+def _nearest_pixels(wanted: Layout, bend_px: np.ndarray) -> np.ndarray:
+    nearest_px = np.rint(np.argwhere(wanted.mask) + bend_px[:, wanted.mask].T).astype(int)
+    inside = np.all((nearest_px >= 0) & (nearest_px < wanted.mask.shape), axis=1)
+    nearest, firsts = np.unique(inside * (nearest_px @ [wanted.mask.shape[1], 1]), return_index=True)
+    # A sample that counted twice would pass for shared light, so the second taker gets the canvas's
+    # first pixel instead, which lies in the margin and is never sampled.
+    own = np.zeros(wanted.n_pixels, np.uint32)
+    own[firsts] = nearest
+    return own
+
+
 def resting_light(alignment: Alignment, channel: int) -> np.ndarray:
     """Return the mean image above the detector's offset, a little smoothed and without NaN."""
     image = blur(fill_unseen(alignment.mean_image[channel]), 0.5)
@@ -157,7 +177,8 @@ def resting_light(alignment: Alignment, channel: int) -> np.ndarray:
 
 def noise_variance(alignment: Alignment, channel: int) -> np.ndarray:
     """Return the variance of one sample at each canvas pixel."""
-    light, detector = resting_light(alignment, channel), alignment.detector
+    light = resting_light(alignment, channel)
+    detector = alignment.detector
     variance = detector.gain[channel] * light + max(detector.read_variance[channel], 0)
     # A floor keeps the darkest pixels, whose variance is least certain, from weighing too much.
     return np.maximum(variance, 0.1 * np.mean(variance[alignment.coverage > 0]) + 1e-12).astype(np.float32)

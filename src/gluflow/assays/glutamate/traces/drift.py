@@ -28,7 +28,8 @@ def fit_pixels(
     coefficient of each pixel stays within its limit.
     """
     typical = np.full(len(counts), 1 / max(exposure.sum(), 1e-9), np.float32) @ counts
-    pulls, normal = sums.T @ basis.astype(np.float32), steadied(basis.T @ (exposure[:, None] * basis))
+    pulls = sums.T @ basis.astype(np.float32)
+    normal = steadied(basis.T @ (exposure[:, None] * basis))
     coefficients = bound_last(
         pulls @ np.linalg.inv(normal) / np.maximum(typical, 1e-9)[:, None], normal, limits
     )
@@ -79,5 +80,10 @@ def bound_last(coefficients: np.ndarray, normal: np.ndarray, limits: np.ndarray)
     """Keep the last of (series, functions) coefficients within limits, and refit the others around it."""
     limits = np.abs(limits)
     excess = coefficients[:, -1] - np.clip(coefficients[:, -1], -limits, limits)
+    over = np.flatnonzero(excess)
+    normal = normal if normal.ndim == 2 else normal[over]
     shares = np.linalg.solve(normal[..., :-1, :-1], normal[..., :-1, -1:])[..., 0]
-    return np.column_stack([coefficients[:, :-1] + excess[:, None] * shares, coefficients[:, -1] - excess])
+    bounded = coefficients.copy()
+    bounded[over, :-1] += excess[over, None] * shares
+    bounded[:, -1] -= excess
+    return bounded
