@@ -9,7 +9,7 @@ acquisition:
   frame_rate_hz: 2
 
 astrocyte:
-  registered: false
+  registered: null  # undo shifts of the field if there are any
   soma_min_area_um2: 30
   microdomain_min_area_um2: 0.5
   microdomain_max_area_um2: 30

@@ -5,7 +5,7 @@ out: results
 # annotations: rois       # cells to add, erase or split, background, stimulus site
 
 cell_traces:
-  registered: false
+  registered: null  # undo shifts of the field if there are any
   crop_left_px: 0         # the beam's flyback
   drop_first_frames: 0
   # edits_from: UG        # every colour of a recording is edited as its green movie

@@ -31,11 +31,11 @@ def remarks(cell):
     return " ".join([cell.reason, *cell.notes])
 
 
-@pytest.mark.parametrize("rates", RATES)
+@pytest.mark.parametrize("rates", [*RATES, (25, 2), (60, 8), (75, 12)])
 def test_steady_beats_have_no_fault_of_rhythm(rates):
     for seed in range(8):
         heights = np.random.default_rng(seed).normal(1, 0.04 * (seed % 2), 24)
-        cell = analyse(paced(*rates, heights, seed=seed, sd=0.002 + 0.005 * seed), *rates)
+        cell = analyse(paced(*rates, heights, seed=seed, sd=0.002 + 0.005 * seed)[seed:], *rates)
         assert (cell.status, cell.values["missed_beats"], cell.values["capture_percent"]) == ("ok", 0, 100)
         assert not any(word in remarks(cell) for word in ("alternans", "capture", "rundown", "interpolated"))
 

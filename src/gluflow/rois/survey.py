@@ -144,7 +144,7 @@ def _scan(movie: Movie, mean: np.ndarray, window: tuple[slice, ...]) -> tuple[np
     pulls = []
     for _, chunk in movie.chunks():
         maximum = np.fmax(maximum, np.fmax.reduce(chunk[:, 0], axis=0))
-        pixels = chunk[:, 0, *window].astype(np.float32).reshape(len(chunk), -1)
+        pixels = chunk[:, 0, window[0], window[1]].astype(np.float32).reshape(len(chunk), -1)
         if movie.dtype.kind == "f":
             pixels = np.where(np.isfinite(pixels), pixels, mean[window].ravel())
         pulls.append(pixels @ slopes)

@@ -18,6 +18,7 @@ MIN_ACTIVITY_DFF = 0.03  # the SD of the more active tiles
 MIN_SEPARATION = 0.8  # the share of variance between two groups; an even gradient, as of a wave, gives 0.75
 CORRELATIONS = (-0.3, 0.985)  # of two cells; the two sides of one that moves fall below these
 MAX_MIXED_SHARE = 0.2  # of the other cell's time course, in a tile that is kept
+MAX_BORDER_SHARE = 0.17  # of the tiles, that may be mixed; a wave that crosses one cell mixes more
 MAX_SILENT_SHARE = 0.2  # of the neighbour's dF/F
 
 
@@ -73,9 +74,7 @@ def split_by_activity(movie: Movie, labels: np.ndarray, light: np.ndarray, min_p
         brightness = ndimage.mean(light[region.indices], own[region.patch], np.arange(len(covariance)) + 1)
         parts = _cells(own, covariance, brightness, min_px)
         numbers = [labels[region.indices][0], *range(labels.max() + 1, labels.max() + len(parts))]
-        labels[region.indices] = sum(part * number for part, number in zip(parts, numbers, strict=True))[
-            region.patch
-        ]
+        labels[region.indices] = np.select(parts, numbers)[region.patch]
     return labels
 
 
@@ -163,7 +162,11 @@ def _two_groups(tiles: np.ndarray, covariance: np.ndarray, light: np.ndarray) ->
     differ = is_one_silent or CORRELATIONS[0] < first @ second / (weaker * stronger) < CORRELATIONS[1]
     low, high = (np.median(group) for group in np.split(scores[order], [cut]))
     is_mixed = np.abs(scores - (low + high) / 2) < (0.5 - MAX_MIXED_SHARE) * (high - low)
-    return [*np.split(tiles[order], [cut]), tiles[is_mixed]] if differ else []
+    return (
+        [*np.split(tiles[order], [cut]), tiles[is_mixed]]
+        if differ and is_mixed.mean() < MAX_BORDER_SHARE
+        else []
+    )
 
 
 def grow_apart(labels: np.ndarray, margin_px: int) -> np.ndarray:

@@ -19,6 +19,7 @@ from gluflow.timecourses.kinetics import crossings, fall_after, fit_exponential,
 FAST_HZ = 100  # CalTrack smooths recordings that are faster than this
 CLEAN_SNR = 20  # empirical: a trace with this amplitude over noise SD needs no smoothing
 MIN_SNR = 8  # empirical: smoothed noise alone seldom has a peak of this many SDs
+SHORT_PERIOD = 20  # empirical: with fewer samples in a period, the beats themselves pass for noise
 LEAD_PERIODS = 0.1  # CalTrack: a beat starts this long before its steepest rise
 
 # CalTrack's moving means, in samples at `FAST_HZ` or below.
@@ -78,6 +79,8 @@ class Signal:
         if rate_hz > FAST_HZ:
             block = min(width, int(rate_hz / 20))  # at most 50 ms
             noise = max(noise, _slow_noise(y, round(period), block))
+        if period < SHORT_PERIOD:
+            noise = min(noise, _noise_between_beats(y, period))
         _, heights = prominences(moving_mean(y, width))
         n_stimuli = len(y) / period
         amplitude = _usual_prominence(heights, n_stimuli, noise / math.sqrt(width))
@@ -222,6 +225,13 @@ def _slow_noise(y: np.ndarray, period: int, block: int) -> float:
             means = series[: n_blocks * block].reshape(-1, block).mean(axis=1)
             estimates.append(noise_sd(means))
     return min(estimates, default=0) * math.sqrt(block)
+
+
+def _noise_between_beats(y: np.ndarray, period: float) -> float:
+    """The noise SD from the differences of beats that are sampled alike, two or more periods apart."""
+    lags = period * np.arange(2, 13, 2)  # even, so that alternans cancels too
+    lag = round(lags[np.abs(lags - np.rint(lags)).round(2).argmin()])
+    return noise_sd(y[lag:] - y[:-lag]) / math.sqrt(2) if len(y) > lag + 20 else np.inf
 
 
 def _smoothing_widths(signal: Signal, many: bool) -> tuple[int, int]:

@@ -159,6 +159,7 @@ def _dark_frames(y: np.ndarray, period: float) -> np.ndarray:
     falls = np.sort(-np.diff(y))[::-1]
     usual_fall = falls[min(max(2, int(len(y) / period / 2)), len(falls) - 1)]
     is_dropout = closed - y > max(noise, 2 * usual_fall, 0.2 * np.ptp(inner))
+    is_dropout[0] = False  # a trace may begin at the foot of a rise
     return is_dropout | (y < inner.min() - max(noise, 2 * usual_fall, 0.3 * np.ptp(inner)))
 
 

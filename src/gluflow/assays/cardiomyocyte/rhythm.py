@@ -20,6 +20,8 @@ MIN_ALTERNANS = 0.05  # the share by which small beats fall short of large ones
 ALTERNANS_SIGNIFICANCE = 0.001
 MIN_ALTERNANS_BEATS = 5
 EPISODE_BEATS = 10  # alternans that comes and goes is sought in stretches of this many beats
+MAX_IN_PHASE = 0.25  # how well the samples' timing alternates from beat to beat, from 0 to 1
+AREA_ERROR = 0.6  # of the fall in one sample: how far the sampled area of a beat can be off
 RATE_SHARE_OF_TOLERANCE = 0.3  # the usual interval may stray far less than a single one
 MAX_RUNDOWN = 0.25  # of the height, between the first and the last third of the beats
 
@@ -32,6 +34,7 @@ class Rhythm:
     ----------
     times, heights : (n_beats,) ndarray
         When each beat rises through half its height, and that height above the trough before it.
+        Where sampling would make heights alternate, areas take their place.
     weak : ndarray
         Those of `times` at which a stimulus gave a beat too small to be found by its prominence.
     sampling_error : float
@@ -84,13 +87,16 @@ def trace_rhythm(y: np.ndarray, strong: np.ndarray, period: float, noise: float)
         return Rhythm()
     after_last = np.arange(strong[-1] + period, len(y) - 1 - to_crest, period)
     due = np.r_[_stimuli_between(strong, period), after_last]
-    weak = due[_stand_out(heights(due), MIN_WEAK_HEIGHT * usual, noise * math.sqrt(2 / width))]
+    weak = due[_stand_out(heights(due), usual, noise * math.sqrt(2 / width))]
     times = np.sort(np.r_[strong, weak])
-    # With a period of n + 1/2 samples, every second beat is sampled half a sample off its crest.
-    crests = strong + to_crest
-    sharpness = np.mean(at(crests) - (at(crests - 1) + at(crests + 1)) / 2) / usual
+    # With a period of n + 1/2 samples, every second crest falls between two samples. Areas feel that less.
     in_phase = abs(np.exp(2j * np.pi * (period + 0.5) * np.arange(EPISODE_BEATS)).mean())
-    return Rhythm(times, heights(times), weak, float(max(sharpness, 0) * in_phase / 2))
+    if in_phase < MAX_IN_PHASE:
+        return Rhythm(times, heights(times), weak)
+    lead = max(to_trough, width + 1)
+    areas = at(times[:, None] + np.linspace(-lead, period / 2, 50)).mean(axis=1) - at(times - lead)
+    steepest_fall = np.quantile(-np.diff(y), 1 - 0.5 / period) / np.ptp(y)
+    return Rhythm(times, areas, weak, float(AREA_ERROR * steepest_fall * in_phase))
 
 
 def _stimuli_between(times: np.ndarray, period: float) -> np.ndarray:
@@ -103,12 +109,13 @@ def _stimuli_between(times: np.ndarray, period: float) -> np.ndarray:
     return np.array(due)
 
 
-def _stand_out(heights: np.ndarray, least: float, noise: float) -> np.ndarray:
+def _stand_out(heights: np.ndarray, usual: float, noise: float) -> np.ndarray:
     """Which rises are beats: each by itself or, if they are alike, all of them together."""
+    least = MIN_WEAK_HEIGHT * usual
     are_alike = len(heights) > 2 and heights.min() > heights.mean() - WEAK_SDS * noise
     if are_alike and heights.mean() > max(least, WEAK_SDS * noise / math.sqrt(len(heights))):
         return np.ones(len(heights), bool)
-    return heights > max(least, WEAK_SDS * noise)
+    return heights > np.clip(WEAK_SDS * noise, least, usual / 2)
 
 
 def judge_rhythm(rhythm: Rhythm, n_samples: int, period: float, tolerance: float) -> tuple[Values, list[str]]:

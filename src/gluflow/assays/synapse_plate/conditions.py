@@ -66,7 +66,7 @@ def find_doses(conditions: Conditions) -> dict[str, Doses]:
         if is_numeric(values) and values is not compounds and not is_control(name)
     }
     marked = _marked_controls(conditions, compounds)
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, doses in numeric.items():
         if compounds is not None and names_doses(name):
             found |= {f"{each} ({name})": own for each, own in _by_compound(doses, compounds, marked).items()}

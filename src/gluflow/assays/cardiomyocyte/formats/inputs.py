@@ -395,7 +395,7 @@ def _grynkiewicz(grid: Grid, keys: list[str], values: np.ndarray) -> np.ndarray 
     found = {"beta": 1.0}
     for key, value in zip(keys, values, strict=True):
         name = next((name for name, how in _GRYNKIEWICZ.items() if re.match(f"({how})(_|$)", key)), "unknown")
-        found[name] = _micromolar(grid, key, value) if name == "kd" else value
+        found[name] = float(_micromolar(grid, key, value)) if name == "kd" else value
     if found.keys() != _GRYNKIEWICZ.keys():
         return None
     kd, least, most, beta = (found[name] for name in _GRYNKIEWICZ)
