@@ -379,3 +379,13 @@ def test_faults_of_a_recording_are_named(run, tmp_path):
     run(layer)
     assert "Set cardiomyocyte.detector_offset" in run.page()
     assert run(layer, detector_offset=105)["Fmax_F0"].tolist() == [pytest.approx(1.5, abs=0.02)]
+
+
+def test_an_empty_field_has_no_cell(run_stages, tmp_path):
+    values = {
+        "assay": "cardiomyocyte",
+        "cardiomyocyte": {"pacing_hz": 1},
+        "acquisition": {"frame_rate_hz": 50},
+    }
+    run_stages(film(tmp_path / "m.tif", (0 * rod(0, 9), TRACE)), tmp_path / "out", values)
+    assert "No cell of" in (tmp_path / "out/report.html").read_text()

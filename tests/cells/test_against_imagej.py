@@ -55,7 +55,7 @@ def test_made_up_images_of_each_depth(imagej, tmp_path):
 def test_real_movies_and_the_roi_set(imagej, public_data, bench):
     files = sorted((public_data / "imaging/movies").rglob("*.tif"))
     shutil.copy(public_data / "imaging/movies/sima_example.tif", bench.raw)
-    bench.run("astrocyte")
+    bench.run("astrocyte", registered=False)
     *movies, rois = imagej([*files, bench.folder / "sima_example/RoiSet.zip"])
     assert len(files) == 4
     for file, theirs in zip(files, movies, strict=True):
@@ -71,7 +71,7 @@ def test_real_movies_and_the_roi_set(imagej, public_data, bench):
 def test_real_movies_are_cut_at_imagejs_threshold(public_data, bench, size_um):
     for file in (public_data / "imaging/movies").rglob("*.tif"):
         shutil.copy(file, bench.raw)
-    bench.run("astrocyte", {"pixel_size_um": size_um})
+    bench.run("astrocyte", {"pixel_size_um": size_um}, registered=False)
     assert set(bench.table("thresholds.csv")["source"]) == {"default"}
 
 
@@ -88,10 +88,10 @@ def test_real_traces_are_plain_means(public_data, bench, pattern, rois):
         f.stem: np.column_stack([tifffile.imread(f)[:, *m.indices].mean(axis=1) for m in masks])
         for f in files
     }
-    bench.run("astrocyte")
+    bench.run("astrocyte", registered=False)
     for name, means in expected.items():
         np.testing.assert_allclose(bench.table(f"{name}/profiles_raw.csv").iloc[:, 2:], means, rtol=1e-14)
     bench.out = bench.out.with_name("second")
-    bench.run("cell_traces")
+    bench.run("cell_traces", registered=False)
     for name, means in expected.items():
         np.testing.assert_allclose(bench.numbers(f"{name}_Traces.csv"), means, rtol=1e-14)

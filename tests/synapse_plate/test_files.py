@@ -252,3 +252,8 @@ def test_masks_use_s3ts_encoding(tmp_path, count):
     np.testing.assert_array_equal(results.read_mask(path, (40, 30)), labels)
     with pytest.raises(GluflowError, match=r"a\.png has"):
         results.read_mask(path, (30, 40))
+
+
+def test_metadata_with_a_row_of_units(tmp_path):
+    (tmp_path / "MetaData.csv").write_text("MovieFilename,dose\n,uM\na.tif,DMSO\nb.tif,0.5\n")
+    assert {key: row["dose"] for key, row in layouts.read_metadata(tmp_path).items()} == {"a": 0, "b": 0.5}

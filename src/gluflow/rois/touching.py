@@ -11,7 +11,7 @@ from gluflow.rois import segment
 from gluflow.rois.roi import Pixels
 
 NECK_RATIO = 1.5  # a region is parted where it is this many times wider on both sides
-N_TILES = 60  # into which a region is cut, to compare their time courses
+N_TILES = 160  # into which a region is cut, to compare their time courses
 MIN_TILES = 4  # in a cell
 MIN_PART_SHARE = 0.15  # of a region's tiles
 MIN_ACTIVITY_DFF = 0.03  # the SD of the more active tiles

@@ -18,6 +18,7 @@ MAX_SAMPLES = 2**24  # bounds the memory of the frames from which a single cell'
 SEAM_DEPTH = 0.75  # a pixel under this share of the height on both sides of it parts two cells
 MAX_SURROUND = 0.6  # of a cell's height, just outside it; a glow is about as bright outside as inside
 MIN_SINGLE_SHARE = 0.7  # of the bright area, that a single cell makes up
+MIN_CONTRAST_SD = 4  # of the rest of the image; the brighter half of noise or of a slope reaches 3.5
 MIN_SECOND_SHARE = 0.2  # of the largest object's area: a smaller one beside a single cell is debris
 
 
@@ -103,6 +104,16 @@ def joined(labels: np.ndarray, others: np.ndarray) -> np.ndarray:
     touched = np.unique(others[ndimage.binary_dilation(labels > 0, iterations=2)])
     added = segment.keep_regions(others, ~np.isin(np.arange(others.max()) + 1, touched))
     return np.where(added > 0, added + labels.max(), labels)
+
+
+def stand_out(labels: np.ndarray, mean: np.ndarray) -> bool:
+    """Whether the regions are brighter than the rest by more than noise or uneven light would make them."""
+    inside, outside = mean[labels > 0], mean[labels == 0]
+    return bool(
+        inside.size
+        and outside.size
+        and np.median(inside) > np.median(outside) + MIN_CONTRAST_SD * outside.std()
+    )
 
 
 def count_large(labels: np.ndarray, min_area_px: int) -> int:

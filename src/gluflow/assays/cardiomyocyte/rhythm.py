@@ -20,6 +20,7 @@ MIN_ALTERNANS = 0.05  # the share by which small beats fall short of large ones
 ALTERNANS_SIGNIFICANCE = 0.001
 MIN_ALTERNANS_BEATS = 5
 EPISODE_BEATS = 10  # alternans that comes and goes is sought in stretches of this many beats
+FEW_SAMPLES = 12  # in a period: with fewer, most crests fall between two samples
 MAX_IN_PHASE = 0.25  # how well the samples' timing alternates from beat to beat, from 0 to 1
 AREA_ERROR = 0.6  # of the fall in one sample: how far the sampled area of a beat can be off
 RATE_SHARE_OF_TOLERANCE = 0.3  # the usual interval may stray far less than a single one
@@ -34,7 +35,7 @@ class Rhythm:
     ----------
     times, heights : (n_beats,) ndarray
         When each beat rises through half its height, and that height above the trough before it.
-        Where sampling would make heights alternate, areas take their place.
+        Where sampling would distort the heights, areas take their place.
     weak : ndarray
         Those of `times` at which a stimulus gave a beat too small to be found by its prominence.
     sampling_error : float
@@ -91,7 +92,7 @@ def trace_rhythm(y: np.ndarray, strong: np.ndarray, period: float, noise: float)
     times = np.sort(np.r_[strong, weak])
     # With a period of n + 1/2 samples, every second crest falls between two samples. Areas feel that less.
     in_phase = abs(np.exp(2j * np.pi * (period + 0.5) * np.arange(EPISODE_BEATS)).mean())
-    if in_phase < MAX_IN_PHASE:
+    if in_phase < MAX_IN_PHASE and period >= FEW_SAMPLES:
         return Rhythm(times, heights(times), weak)
     lead = max(to_trough, width + 1)
     areas = at(times[:, None] + np.linspace(-lead, period / 2, 50)).mean(axis=1) - at(times - lead)

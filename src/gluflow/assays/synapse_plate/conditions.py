@@ -85,7 +85,7 @@ def count_unnamed(conditions: Conditions) -> int:
 
 def _compound_column(conditions: Conditions) -> Sequence[Any] | None:
     """Numbers can name compounds too, but under a heading such as `Agonist` they are doses."""
-    headed = [name for name in conditions if names_compounds(name)]
+    headed = [name for name, values in conditions.items() if names_compounds(name) and any(values)]
     headed.sort(key=lambda name: not name.casefold().startswith("compound"))
     has_doses = any(map(names_doses, conditions))
     return next((conditions[name] for name in headed if has_doses or not is_numeric(conditions[name])), None)

@@ -115,7 +115,8 @@ def _regions(movie: Movie, images: _Images, placed: Placed, settings: Cardiomyoc
         settings.cells == "auto" and not masks.shows_one_cell(shown, labels, least_px)
     ):
         if settings.cells == "auto" and labels.max() < FEW_CELLS and not settings.as_caltrack:
-            labels = masks.joined(labels, masks.bright_objects(movie, allowed, least_px))
+            objects = masks.bright_objects(movie, allowed, least_px)
+            labels = masks.joined(labels, objects) if masks.stand_out(objects, images.mean) else labels
         if not labels.any():
             raise _no_cell(f"{smallest_px} pixels or more, clear of the edge,")
         return _many(split_by_activity(movie, labels, light, smallest_px), allowed, settings)

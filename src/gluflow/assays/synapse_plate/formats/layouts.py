@@ -1,6 +1,7 @@
 """What is in each well: `plateLayout_<name>` tables, and `MetaData.csv`."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -158,6 +159,7 @@ def read_metadata(folder: Path) -> dict[str, dict[str, Any]]:
     records: dict[str, dict[str, Any]] = {}
     for path in files_like(folder, r"metadata\.(csv|xlsx)")[:1]:
         table = read_table(path, required=["MovieFilename"], optional=["Well", "logicalWellIndex"])
+        table = replace(table, rows=[row for row in table.rows if row.text("MovieFilename")])  # not of units
         _refuse_mixed_units(table)
         columns = {
             escape(heading): _column_values(table, name)
