@@ -217,9 +217,10 @@ def test_caltracks_own_results(public_data, run, individual, tolerance, as_caltr
         assert float(values[name]) == pytest.approx(expected, rel=5e-4), row
 
 
-def test_caltracks_own_results_on_noisy_ratios(public_data):
+@pytest.mark.parametrize("individual", [False, True])
+def test_caltracks_own_results_on_noisy_ratios(public_data, individual):
     (found,) = read_traces(public_data / "assays/Fura.xlsx")
-    settings = CardiomyocyteSettings(pacing_hz=0.5, individual_beats=False, as_caltrack=True)
+    settings = CardiomyocyteSettings(pacing_hz=0.5, individual_beats=individual, as_caltrack=True)
     curves = {"ratio": None, "suggested_uM": (0.7823, 1.6556, 3.1878)}
     cells = {
         (run, name): analyse_cell(name, trace, Protocol(settings, 1000, curve=curve))

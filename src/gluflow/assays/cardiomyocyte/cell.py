@@ -32,6 +32,10 @@ MAX_TOP_SHARE = 0.5  # CD10 over CD50; a rounded transient has up to 0.4
 MIN_BEAT_LENGTH = 0.6  # of the median beat: a shorter one would cut the decay off the average
 MIN_AVERAGE_SNR = 6  # the average transient's height, in SDs of its smoothed noise
 
+_TOO_NOISY_FOR_BEATS = (
+    "is too noisy for CalTrack's test of single beats, and was measured as with individual_beats: false"
+)
+
 
 @dataclass(frozen=True)
 class Protocol:
@@ -222,7 +226,11 @@ def _regular(cell: Cell, signal: Signal, found: Beats, protocol: Protocol) -> Ce
     beats = [Beat(first, last) for first, last in found.bounds.tolist()]
     transients = [protocol.transient(beat.of(signal.y), signal) for beat in beats]
     if protocol.settings.individual_beats:
-        beats = list(map(_inspected, beats, transients))
+        inspected = list(map(_inspected, beats, transients))
+        if protocol.settings.as_caltrack and _is_noise_taken_for_events(inspected, signal):
+            cell = replace(cell, notes=(*cell.notes, _TOO_NOISY_FOR_BEATS))
+        else:
+            beats = inspected
     if protocol.settings.as_caltrack:
         transients = [caltrack.Exact.unsmoothed(each.y, signal) for each in transients]
     else:
@@ -251,6 +259,14 @@ def _regular(cell: Cell, signal: Signal, found: Beats, protocol: Protocol) -> Ce
         cause = "its decay is no falling exponential" if missing == ["tau"] else "it misses its baseline"
         return replace(cell, status="incomplete", reason=f"has no {', '.join(missing)}: {cause}")
     return cell
+
+
+def _is_noise_taken_for_events(beats: list[Beat], signal: Signal) -> bool:
+    """Whether every beat is left out, although most show no EAD or DAD above the noise."""
+    if not all(beat.left_out for beat in beats):
+        return False
+    n_real = sum(any(Transient.of(beat.of(signal.y), signal).events()) for beat in beats)
+    return n_real < len(beats) / 2
 
 
 def _leave_out_missed(beats: list[Beat], rises: np.ndarray) -> list[Beat]:
