@@ -5,19 +5,21 @@ Positions and durations are in samples. Constants marked "CalTrack" are that too
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.signal import find_peaks
 
 from gluflow.assays.cardiomyocyte.heart_cell import Values
+from gluflow.assays.cardiomyocyte.rhythm import Rhythm, trace_rhythm
 from gluflow.timecourses.baselines import moving_mean, noise_sd
 from gluflow.timecourses.kinetics import crossings, fall_after, fit_exponential, rise_before
 
 FAST_HZ = 100  # CalTrack smooths recordings that are faster than this
 CLEAN_SNR = 20  # empirical: a trace with this amplitude over noise SD needs no smoothing
 MIN_SNR = 8  # empirical: smoothed noise alone seldom has a peak of this many SDs
+SHORT_PERIOD = 20  # empirical: with fewer samples in a period, the beats themselves pass for noise
 LEAD_PERIODS = 0.1  # CalTrack: a beat starts this long before its steepest rise
 
 # CalTrack's moving means, in samples at `FAST_HZ` or below.
@@ -77,10 +79,17 @@ class Signal:
         if rate_hz > FAST_HZ:
             block = min(width, int(rate_hz / 20))  # at most 50 ms
             noise = max(noise, _slow_noise(y, round(period), block))
+        if period < SHORT_PERIOD:
+            noise = min(noise, _noise_between_beats(y, period))
         _, heights = prominences(moving_mean(y, width))
         n_stimuli = len(y) / period
         amplitude = _usual_prominence(heights, n_stimuli, noise / math.sqrt(width))
         return cls(y, rate_hz, period, noise, amplitude)
+
+    @property
+    def n_resting(self) -> int:
+        """The number of samples at a beat's end whose mean is its baseline."""
+        return math.ceil(round(BASELINE_PERIODS * self.period, 9)) + 1
 
     @property
     def is_smoothed(self) -> bool:
@@ -104,6 +113,7 @@ class Beats:
         The number of steep rises, the last one included.
     is_noisy : bool
         Whether noise makes the beats unreliable.
+    rhythm : Rhythm
     """
 
     bounds: np.ndarray
@@ -111,6 +121,7 @@ class Beats:
     intervals: np.ndarray
     n_rises: int
     is_noisy: bool = False
+    rhythm: Rhythm = field(default_factory=Rhythm)
 
 
 def smoothing_width(period: float) -> int:
@@ -168,12 +179,27 @@ def find_beats(signal: Signal, *, many: bool, keep_last: bool) -> Beats:
         onsets = _onsets_at_half_height(smooth, rises, peaks, half_rises)
     else:
         onsets = _onsets_at_steepest(smooth, rises, signal)
+    whole_rises = half_rises[1:] if _began_before_recording(smooth, peaks) else half_rises
+    rhythm = Rhythm() if is_noisy else trace_rhythm(signal.y, whole_rises, signal.period, signal.noise)
+    intervals = np.diff(half_rises)
+    if rhythm.weak.size and onsets.size:
+        onsets = _with_weak(onsets, half_rises, rhythm.weak, signal.period)
+        peaks = _with_weak(peaks, half_rises, rhythm.weak, signal.period)
     bounds = np.zeros((0, 2), int)
     if len(onsets) > 1:
         starts = onsets - _lead(smooth, onsets, signal.period)
         bounds = _bounds(signal.y, starts, keep_last)
     n_rises = len(rises if is_noisy else onsets)
-    return Beats(bounds, peaks, np.diff(half_rises), n_rises, is_noisy)
+    return Beats(bounds, peaks, intervals, n_rises, is_noisy, rhythm)
+
+
+def _with_weak(marks: np.ndarray, strong: np.ndarray, weak: np.ndarray, period: float) -> np.ndarray:
+    """Add a mark to each weak beat that lacks one, where the strong beats have theirs."""
+    offsets = marks[:, None] - strong
+    delay = np.median(offsets[np.arange(len(marks)), np.abs(offsets).argmin(axis=1)])
+    new = np.rint(weak + delay).astype(int)
+    is_lacking = np.abs(new[:, None] - marks).min(axis=1) > period / 2
+    return np.union1d(marks, new[is_lacking])
 
 
 def paced_beats(signal: Signal, first_frame: float, *, many: bool) -> Beats:
@@ -182,7 +208,8 @@ def paced_beats(signal: Signal, first_frame: float, *, many: bool) -> Beats:
     edges = np.floor(times + 0.5).astype(int)
     edges = edges[edges < len(signal.y)]
     found = find_beats(signal, many=many, keep_last=False)
-    return Beats(np.column_stack([edges[:-1], edges[1:]]), found.peaks, np.zeros(0), found.n_rises)
+    bounds = np.column_stack([edges[:-1], edges[1:]])
+    return Beats(bounds, found.peaks, np.zeros(0), found.n_rises, rhythm=found.rhythm)
 
 
 def _slow_noise(y: np.ndarray, period: int, block: int) -> float:
@@ -198,6 +225,13 @@ def _slow_noise(y: np.ndarray, period: int, block: int) -> float:
             means = series[: n_blocks * block].reshape(-1, block).mean(axis=1)
             estimates.append(noise_sd(means))
     return min(estimates, default=0) * math.sqrt(block)
+
+
+def _noise_between_beats(y: np.ndarray, period: float) -> float:
+    """The noise SD from the differences of beats that are sampled alike, two or more periods apart."""
+    lags = period * np.arange(2, 13, 2)  # even, so that alternans cancels too
+    lag = round(lags[np.abs(lags - np.rint(lags)).round(2).argmin()])
+    return noise_sd(y[lag:] - y[:-lag]) / math.sqrt(2) if len(y) > lag + 20 else np.inf
 
 
 def _smoothing_widths(signal: Signal, many: bool) -> tuple[int, int]:
@@ -265,10 +299,7 @@ def _onsets_at_half_height(
     """Time each beat at half its height, which noise moves far less than a derivative's peak."""
     if not len(peaks):
         return peaks
-    troughs = np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
-    heights = y[peaks] - troughs
-    began_before_recording = heights[0] < MIN_FIRST_HEIGHT * np.median(heights[:4])
-    onsets = half_rises[1:] if began_before_recording else half_rises
+    onsets = half_rises[1:] if _began_before_recording(y, peaks) else half_rises
 
     # If the recording ends during a rise, only the derivative shows it.
     earliest = peaks[-1]
@@ -277,6 +308,14 @@ def _onsets_at_half_height(
         earliest = max(next_due, earliest)
     onsets = np.r_[onsets, rises[rises > earliest][:1]]
     return np.floor(onsets + 0.501).astype(int)  # just over a half, so that equal beats round alike
+
+
+def _began_before_recording(y: np.ndarray, peaks: np.ndarray) -> bool:
+    """Whether the first peak's rise is cut off."""
+    if not len(peaks):
+        return False
+    heights = y[peaks] - np.minimum.reduceat(y[: peaks[-1]], np.r_[0, peaks[:-1]])
+    return bool(heights[0] < MIN_FIRST_HEIGHT * np.median(heights[:4]))
 
 
 def _lead(y: np.ndarray, onsets: np.ndarray, period: float) -> int:
@@ -319,8 +358,7 @@ class Transient:
     @classmethod
     def of(cls, y: np.ndarray, signal: Signal, n_beats: int = 1) -> "Transient":
         """Find the baseline and the peak of `y`, the mean of `n_beats` beats of `signal`."""
-        n_resting = math.ceil(round(BASELINE_PERIODS * signal.period, 9)) + 1
-        baseline = float(y[-n_resting:].mean())
+        baseline = float(y[-signal.n_resting :].mean())
         curve = y
         if signal.is_smoothed:
             curve = _denoised(y, baseline, signal, noise=signal.noise / math.sqrt(n_beats))
@@ -405,8 +443,11 @@ class Transient:
         end = fall_after(self.curve, self.baseline, self.peak)
         return int(end) + 4 if np.isfinite(end) else len(self.y)
 
+    def _falling(self, to_end: bool) -> np.ndarray:
+        return self.y[self.peak : None if to_end else self._fit_end]
+
     def _decay(self, to_end: bool) -> Values:
-        decay = self.y[self.peak : None if to_end else self._fit_end]
+        decay = self._falling(to_end)
         fit = fit_exponential(decay)
         is_resolved = 0.1 < fit.tau < 10 * len(decay)  # neither within a sample nor far beyond the data
         if len(decay) < 4 or not (is_resolved and fit.amplitudes[0] > 0):
