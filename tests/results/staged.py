@@ -7,13 +7,23 @@ from unittest import mock
 import numpy as np
 from scipy import signal
 
-from gluflow.assays.glutamate.sources import TRACE_NAMES, FitTests, Indicator, Planted, Sources, TrialActivity
+from gluflow.assays.glutamate.report.preview import MAX_FRAME_PIXELS
+from gluflow.assays.glutamate.sources import (
+    TRACE_NAMES,
+    FitTests,
+    Indicator,
+    Planted,
+    RawMoments,
+    Sources,
+    TrialActivity,
+)
 from gluflow.config.root import Settings
 from gluflow.io.movies.write import movie_writer
 from gluflow.io.store import create_store, put_value, save_value
 from gluflow.movie import Movie
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Detector, Excluded, Failure, Registration
+from gluflow.report.packing import shrink
 
 from .. import wiring
 from ..wiring import Setup, paths
@@ -183,6 +193,9 @@ class Staged:
         )
         with create_store(self.folder / paths.TRACES.format(trial=trial.id)) as store:
             put_value(store, activity)
+            spans = np.array([[0, 30], [self.n_frames[index] - 30, self.n_frames[index]]]).clip(0)
+            moved = [shrink(np.roll(self.mean_image[0], by, axis=0), MAX_FRAME_PIXELS)[0] for by in (0, -13)]
+            put_value(store, RawMoments(spans, np.array(moved)), "raw_moments")
             for name, values in self.traces(index).items():
                 chunks = (max(1, len(values)), self.n_channels, max(100, 2**20 // max(1, len(values))))
                 store.create_array(

@@ -336,6 +336,46 @@ rule export_movie:
         steps.export_movie.run(wildcards, input, output, threads)
 
 
+rule export_full_movie:
+    """Write a usable trial's every frame on the common canvas, into exports/movies/."""
+    input:
+        **steps.export_full_movie.reads(raw=True, registration=REGISTRATION, alignment=ALIGNMENT),
+    output:
+        record=steps.export_full_movie.record,
+    log:
+        steps.export_full_movie.log,
+    params:
+        **steps.export_full_movie.params,
+    threads: steps.export_full_movie.threads
+    resources:
+        **steps.export_full_movie.resources,
+    retries: pipeline.retries
+    run:
+        steps.export_full_movie.run(wildcards, input, output, threads)
+
+
+rule export_binned_movies:
+    """Write the usable trials' binned movies on the common canvas, into exports/movies/."""
+    input:
+        **steps.export_binned_movies.reads(
+            registration=REGISTRATION,
+            alignment_data=ALIGNMENT_DATA,
+            alignment=ALIGNMENT,
+        ),
+    output:
+        record=steps.export_binned_movies.record,
+    log:
+        steps.export_binned_movies.log,
+    params:
+        **steps.export_binned_movies.params,
+    threads: steps.export_binned_movies.threads
+    resources:
+        **steps.export_binned_movies.resources,
+    retries: pipeline.retries
+    run:
+        steps.export_binned_movies.run(wildcards, input, output, threads)
+
+
 rule report:
     """Write the report and the verdict."""
     input:
@@ -343,6 +383,8 @@ rule report:
             registration=REGISTRATION,
             alignment=ALIGNMENT,
             annotations=ANNOTATIONS,
+            sources=SOURCES,
+            traces=TRACES,
             trial_table=TRIAL_TABLE,
             summary=SUMMARY,
             per_trial_summary=PER_TRIAL_SUMMARY,

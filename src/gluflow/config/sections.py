@@ -99,20 +99,26 @@ class ExportSettings(Section):
     """Further copies of the results, for other programs."""
 
     curation: FileName | None = None
-    """A curation file saved from the report. The sources that it lists are left out of every export."""
+    """A curation file saved from the report. It rejects, merges and adds sources."""
     labels: dict[str, dict[str, str]] = Field(default_factory=dict)
     """Further columns for the glutamate assay's tables, by file, folder or pattern, as in
     `{"*": {animal: m1}}`. A sample sheet's own columns arrive here."""
     event_threshold_sd: float = Field(3.5, ge=0)
     """The least event listed and counted, in standard deviations of the noise."""
     dff_table: bool | None = None
-    """Write dF/F as a table with a row for each source and frame. Empty: up to two million rows."""
-    registered_movie: Literal["tif", "h5", "zarr"] | None = None
-    """Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more."""
+    """Write dF/F as tables, in long and in wide form. Empty: up to two million values."""
+    registered_movie: Literal["imagej", "ome-zarr", "tif", "h5", "zarr"] | None = None
+    """Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more.
+    RoiSet.zip fits `imagej` and `ome-zarr`. The others lie on the trial's own canvas, as GIAnT's do."""
     nwb: bool = False
     """Write an NWB file. Describe the animal under `subject` and the recording under `session`."""
     subject: SubjectSettings = Field(default_factory=SubjectSettings)
     session: SessionSettings = Field(default_factory=SessionSettings)
+
+    @property
+    def own_canvas_movie(self) -> str | None:
+        """The extension of the full-rate movie that goes into `motion_correction/`, if one does."""
+        return self.registered_movie if self.registered_movie in ("tif", "h5", "zarr") else None
 
 
 # Settings of runs on SLURM.

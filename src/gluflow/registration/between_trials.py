@@ -1,9 +1,10 @@
 """Turns, zoom and deformation between trials: where each place of one mean image lies in another."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from gluflow.registration.filters import blur
 from gluflow.registration.warp import choose_degrees, terms_at
@@ -124,6 +125,26 @@ def resample(image: np.ndarray, displacement_px: np.ndarray, order: int, fill: f
     """Return the image whose pixel p is this one's at `p + displacement_px[p]`."""
     places_px = np.indices(image.shape) + displacement_px
     return ndimage.map_coordinates(image, places_px, order=order, cval=fill)
+
+
+def resampler(displacement_px: np.ndarray, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a bilinear `resample` for many (..., y, x) frames of `shape`, NaN where they saw nothing."""
+    places_px = (np.indices(displacement_px.shape[1:]) + displacement_px).reshape(2, -1).T
+    corners_px, fractions = np.divmod(places_px, 1)
+    steps_px = np.argwhere(np.ones((2, 2)))
+    neighbours_px = corners_px.astype(int)[:, None] + steps_px
+    weights = np.abs(1 - steps_px - fractions[:, None]).prod(axis=2)
+    weights[np.any((neighbours_px < 0) | (neighbours_px >= shape), axis=2) & (weights > 0)] = np.nan
+    columns = np.ravel_multi_index(tuple(neighbours_px.reshape(-1, 2).T), shape, mode="clip")
+    entries = (weights.ravel().astype(np.float32), columns, np.arange(0, weights.size + 1, 4))
+    matrix = sparse.csr_array(entries, shape=(len(weights), shape[0] * shape[1]))
+    matrix.eliminate_zeros()  # or a NaN would spread to pixels that take nothing from it
+
+    def resample_frames(frames: np.ndarray) -> np.ndarray:
+        moved = [matrix @ frame for frame in frames.reshape(-1, matrix.shape[1])]
+        return np.reshape(moved, (*frames.shape[:-2], *displacement_px.shape[1:]))
+
+    return resample_frames
 
 
 def inverted(displacement_px: np.ndarray) -> np.ndarray:

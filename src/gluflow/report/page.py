@@ -30,11 +30,17 @@ _HEAD_LINES = 8  # page.html.j2 puts the verdict within these, ahead of megabyte
 
 @dataclass(frozen=True)
 class Finding:
-    """One thing that a reader must know: what it concerns (a trial, a well, a cell) and what is wrong."""
+    """One thing that a reader must know: what it concerns (a trial, a well, a cell) and what is wrong.
+
+    It links to the `section` of that title, where its evidence is, and selects `keys` of a `topic` there.
+    """
 
     subject: str
     message: str
     level: Level = "warning"
+    section: str = ""
+    topic: str = ""
+    keys: Sequence[str] = ()
 
     @property
     def sentence(self) -> str:
@@ -119,6 +125,7 @@ def write_page(
         level_word=LEVEL_WORDS[verdict.level],
         verdict_json=to_json(verdict),
         sections=[(section, to_json(section.parts)) for section in sections],
+        anchors={section.title: f"section-{number}" for number, section in enumerate(sections, 1)},
         style=_asset("page.css"),
         scripts=[_plotly_js(), *code] if plots else code,
     )

@@ -164,10 +164,12 @@ def display_limits(values: np.ndarray) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else finite_range(finite)
 
 
-def movie(frames: np.ndarray, captions: Sequence[str], title: str = "") -> Part:
-    """A (frames, y, x) movie with a slider, and a caption for each frame."""
-    limits = display_limits(frames[:: max(1, len(frames) // 16)])
-    return Part("movie", {"frames": Coarse(frames, 8, limits), "captions": captions, "title": title})
+def movie(movies: Mapping[str, np.ndarray], captions: Sequence[str], title: str = "") -> Part:
+    """Named (frames, y, x) movies side by side on one grey scale, with a slider and each frame's caption."""
+    last = list(movies.values())[-1]
+    limits = display_limits(last[:: max(1, len(last) // 16)])
+    packed = [(name, Coarse(frames, 8, limits)) for name, frames in movies.items()]
+    return Part("movie", {"movies": packed, "limits": limits, "captions": captions, "title": title})
 
 
 def line(

@@ -4,7 +4,7 @@ Coordinates are (y, x), and a pixel's centre lies at whole numbers.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -214,6 +214,7 @@ class RoiTraces:
 
     f: np.ndarray
     f_svd: np.ndarray
+    f0: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the baseline of `f`, where one was fitted
 
 
 def with_distinct_labels(rois: Iterable[Roi]) -> list[Roi]:

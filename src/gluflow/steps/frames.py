@@ -43,7 +43,7 @@ def open_corrected(trial: Trial, settings: Settings, registration: Registration)
 
 
 def open_registered(trial: Trial, settings: Settings, registration: Registration) -> Movie:
-    """Open a trial as a float32 movie on its own canvas, NaN where unseen and in excluded frames."""
+    """Open a trial as a float32 movie on the registration's canvas, NaN where unseen or excluded."""
     frames = open_corrected(trial, settings, registration)
 
     def read(start: int, stop: int) -> np.ndarray:

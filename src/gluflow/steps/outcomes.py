@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from gluflow.errors import TrialError
 from gluflow.io.acquisition import AcquisitionSettings
 from gluflow.io.giant.axes import RASTER, SLAP2, Axes
@@ -58,6 +60,12 @@ def stored_fields(file: Path) -> dict:
     """Return the plain fields of a stored value without reading its arrays. Only a failure has a `reason`."""
     with open_store(file) as store:
         return store.attributes("value")["fields"]
+
+
+def stored_array(file: Path, name: str) -> np.ndarray:
+    """Return one array of a stored value without reading the others."""
+    with open_store(file) as store:
+        return store[f"value/{name}"][()]
 
 
 def registration_failure(job: Job, trial: Trial, alignment: Alignment | Failure) -> str:

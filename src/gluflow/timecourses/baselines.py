@@ -16,6 +16,7 @@ _REST_WINDOW = 9  # samples in the running mean that tells rest from activity
 _REST_LIMIT_SD = 2.5  # how far that mean may lie above the baseline, in its own noise SDs
 _MIN_RESTING_SHARE = 0.15  # of the samples; a fit to fewer would follow a dip
 _MAX_REFITS = 12
+_STIFFNESS_SHARE = 0.002  # of the weight of one line's samples, in `slow_baseline`
 _SETTLED_SHARE = 0.002  # refitting stops once fewer of the samples change sides
 
 
@@ -34,6 +35,32 @@ def polynomial_baseline(y: np.ndarray, degree: int, use: np.ndarray | None = Non
 def line_baseline(y: np.ndarray, use: np.ndarray) -> np.ndarray:
     """The least-squares line at every sample."""
     return polynomial_baseline(y, 1, use)
+
+
+def slow_baseline(y: np.ndarray, use: np.ndarray, spacing: float) -> np.ndarray:
+    """The least-squares chain of straight lines whose joints lie about `spacing` samples apart.
+
+    It runs straight across a stretch without samples to use. It is NaN if there are none at all.
+    """
+    from scipy.linalg import solveh_banded
+
+    known = np.flatnonzero(np.isfinite(_only(y, use)))
+    if not len(known):
+        return np.full(len(y), np.nan)
+    n_joints = max(1, round(len(y) / spacing)) + 1
+    places = np.linspace(0, n_joints - 1, len(y), endpoint=False)
+    before, share = np.divmod(places[known], 1)
+
+    def at_joints(to_earlier: np.ndarray, to_later: np.ndarray) -> np.ndarray:
+        joints = before.astype(int)
+        return np.bincount(joints, to_earlier, n_joints) + np.bincount(joints + 1, to_later, n_joints)
+
+    # A small cost on each line's rise decides the joints that no sample does.
+    stiffness = _STIFFNESS_SHARE * len(y) / (n_joints - 1)
+    diagonal = at_joints((1 - share) ** 2, share**2) + stiffness * np.r_[1, np.full(n_joints - 2, 2), 1]
+    beside = at_joints(0 * share, share * (1 - share)) - stiffness
+    levels = solveh_banded([beside, diagonal], at_joints((1 - share) * y[known], share * y[known]))
+    return np.interp(places, np.arange(n_joints), levels)
 
 
 def exponential_baseline(

@@ -1,6 +1,6 @@
 """Synapses and their activity, on the common canvas and in (y, x) order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,9 @@ class Indicator:
 
 def _nothing() -> np.ndarray:
     return np.zeros(0)
+
+
+SOURCE_TESTS = ("misfit", "reliability", "agreement", "drift_widths")
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,28 @@ class Planted:
 
 
 @dataclass(frozen=True)
+class Edited:
+    """What the user's merges and additions have done. The arrays are empty where there were none."""
+
+    merged_into: np.ndarray = field(default_factory=_nothing)  # (sources,) a number from 1, or 0
+    added_px: np.ndarray = field(default_factory=_nothing)  # (sources, 2) the user's click, or NaN
+    refused: list[str] = field(default_factory=list)  # a sentence for each edit that could not be made
+
+    @classmethod
+    def none(cls, n_sources: int) -> "Edited":
+        """Return the state before the first edit."""
+        return cls(np.zeros(n_sources, int), np.full((n_sources, 2), np.nan))
+
+
+@dataclass(frozen=True)
+class Clips:
+    """Each source's mean event as a short movie, centred on the pixel nearest to its peak."""
+
+    frames: np.ndarray = field(default_factory=_nothing)  # (sources, lags, side, side) in SDs of the noise
+    lags_s: np.ndarray = field(default_factory=_nothing)
+
+
+@dataclass(frozen=True)
 class Sources:
     """The accepted sources of one imaging path; there may be none.
 
@@ -62,6 +87,38 @@ class Sources:
     null_spread: float = 1.0  # by which the scores were divided, for noise beyond the model
     tests: FitTests = field(default_factory=FitTests)
     planted: Planted = field(default_factory=Planted)
+    edited: Edited = field(default_factory=Edited)
+    clips: Clips = field(default_factory=Clips)
+
+    @property
+    def in_fit(self) -> np.ndarray:
+        """Which sources get traces: all but those that were merged into another."""
+        merged_into = self.edited.merged_into
+        return merged_into == 0 if len(merged_into) else np.ones(len(self.scores), bool)
+
+    def fitted(self) -> "Sources":
+        """Return the footprints of those that are `in_fit`, for extraction."""
+        names = ("peaks_px", "corners_px", "footprints", "scores")
+        return replace(self, **{name: getattr(self, name)[self.in_fit] for name in names}, edited=Edited())
+
+    def for_all(self, of_fitted: np.ndarray) -> np.ndarray:
+        """Spread a row for each `fitted` source over all of them. The others get NaN."""
+        if self.in_fit.all():
+            return of_fitted
+        spread = np.full((len(self.scores), *of_fitted.shape[1:]), np.nan, of_fitted.dtype)
+        spread[self.in_fit] = of_fitted
+        return spread
+
+
+def centroids(patches: np.ndarray, corners_px: np.ndarray) -> np.ndarray:
+    """Return the (y, x) centre of mass of each patch's positive part; NaN where there is none."""
+    weights = np.fmax(patches, 0).astype(float)
+    _, height, width = weights.shape
+    y_moment = weights.sum(axis=2) @ np.arange(height)
+    x_moment = weights.sum(axis=1) @ np.arange(width)
+    totals = weights.sum(axis=(1, 2))
+    with np.errstate(invalid="ignore"):
+        return corners_px + np.column_stack([y_moment, x_moment]) / totals[:, None]
 
 
 @dataclass(frozen=True)
@@ -80,6 +137,14 @@ class TrialActivity:
     mean_image: np.ndarray  # (channels, y, x) on the common canvas
     activity_image: np.ndarray  # (y, x) from this trial alone
     peaks_px: np.ndarray  # (peaks, 2) of that image
+
+
+@dataclass(frozen=True)
+class RawMoments:
+    """A few moments of a trial before registration, kept so that the report needs no raw file."""
+
+    spans: np.ndarray  # (moments, 2) the first frame of each, and the one after its last
+    images: np.ndarray  # (moments, y, x) their means on the common canvas, perhaps averaged in squares
 
 
 TRACE_NAMES = ("dF_ls", "dF_denoised", "events", "F0")

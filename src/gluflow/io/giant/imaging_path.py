@@ -25,6 +25,7 @@ _DETAIL_VECTORS = (
     "roi_roles",
     "trial_rates_hz",
     "warnings",
+    "refused_edits",
     *SOURCE_TESTS,
     *(f"planted_{name}" for name in PLANTED),
 )
@@ -57,23 +58,28 @@ def measure_levels(measured: Any, fitted: Any, baselines: Any, kept_frames: np.n
 
     `measured` (dF_ls), `fitted` (dF_denoised) and `baselines` (F0) are (sources, channels, frames).
     """
-    spacing = max(SAMPLE_RUN_FRAMES, math.ceil(len(kept_frames) / SAMPLE_RUNS))
-    starts = kept_frames[::spacing] if len(kept_frames) else [0]
-    runs = [slice(start, start + SAMPLE_RUN_FRAMES) for start in starts]
-
+    runs = _sample_runs(kept_frames)
     least_baseline = np.zeros(baselines.shape[:2])
     noise = np.zeros(baselines.shape[:2])
     for first in range(0, len(baselines), SOURCES_AT_ONCE):
         sources = slice(first, first + SOURCES_AT_ONCE)
         df = _read_runs(measured, sources, runs)
         df_fitted = _read_runs(fitted, sources, runs)
-        f0 = _read_runs(baselines, sources, runs)
-
-        known_f0 = np.ma.masked_invalid(f0[..., ::F0_SAMPLE_STEP])
-        median_f0 = np.ma.median(known_f0, axis=-1).filled(0).clip(0)
-        least_baseline[sources] = np.fmax(MIN_F0_OVER_RMS_DF * _rms(df), MIN_F0_OVER_MEDIAN_F0 * median_f0)
+        least_baseline[sources] = _least_baseline(df, _read_runs(baselines, sources, runs))
         noise[sources] = _rms(df - df_fitted)
     return Levels(least_baseline, noise)
+
+
+def _sample_runs(kept_frames: np.ndarray) -> list[slice]:
+    spacing = max(SAMPLE_RUN_FRAMES, math.ceil(len(kept_frames) / SAMPLE_RUNS))
+    starts = kept_frames[::spacing] if len(kept_frames) else [0]
+    return [slice(start, start + SAMPLE_RUN_FRAMES) for start in starts]
+
+
+def _least_baseline(df: np.ndarray, f0: np.ndarray) -> np.ndarray:
+    known_f0 = np.ma.masked_invalid(f0[..., ::F0_SAMPLE_STEP])
+    median_f0 = np.ma.median(known_f0, axis=-1).filled(0).clip(0)
+    return np.fmax(MIN_F0_OVER_RMS_DF * _rms(df), MIN_F0_OVER_MEDIAN_F0 * median_f0)
 
 
 def _read_runs(traces: Any, sources: slice, runs: list[slice]) -> np.ndarray:
@@ -127,7 +133,7 @@ class ImagingPath(PathArrays):
     trials : list of TrialRecord
         Every trial in order, failed ones included.
     n_sources : int
-        How many sources were found, including any that you rejected in the report.
+        How many sources there are, including any that you rejected or merged in the report.
     n_frames : int
         The frames of all trials together.
     activity_channel : int
@@ -255,6 +261,37 @@ class ImagingPath(PathArrays):
         """
         known = np.isfinite(self.f0[sources, self._channel_index(channel), frames])
         return known & np.isnan(self.baseline(sources, frames, channel))
+
+    def roi_dff(self, rois: Any = EVERY, frames: slice = EVERY, *, channel: int | None = None) -> np.ndarray:
+        """Return the dF/F of the ROIs that you drew: `roi_f` against `roi_f0`.
+
+        Parameters
+        ----------
+        rois : int, slice, list of int or boolean vector
+            Which ROIs, from 0 in the order of `roi_labels`. Default: all.
+        frames, channel
+            As for `dff`.
+
+        Returns
+        -------
+        (n_rois, n_frames) ndarray
+            NaN in `discarded` frames, and for an ROI whose F0 is near zero, by the rule of `low_baseline`.
+
+        Raises
+        ------
+        GluflowError
+            The results hold no baselines of the ROIs.
+
+        Examples
+        --------
+        >>> soma_dff = path.roi_dff(path.roi_labels.index("soma"))
+        """
+        if len(self.roi_f0) != len(self.roi_f):
+            raise GluflowError("These results hold no baselines of the ROIs. Run gluflow on them again.")
+        index = self._channel_index(channel)
+        f0, floor = self.roi_f0[rois, index, frames], self._least_roi_baseline[rois, index]
+        f0 = np.where(f0 > (floor[..., None] if f0.ndim > floor.ndim else floor), f0, np.nan)
+        return self.roi_f[rois, index, frames] / f0 - 1
 
     def blocks(self) -> Iterator[tuple[int, slice]]:
         """Split the frames into blocks that fit in memory for all sources. No block spans two trials.
@@ -403,7 +440,25 @@ class ImagingPath(PathArrays):
         if "footprints" in group:
             details["footprints"] = self._axes.load(group["footprints"], 3, image=True)
             details["footprint_corners_px"] = self._axes.load(group["footprint_corners_px"])
+        if "added_px" in group:
+            details["added_px"] = self._axes.load(group["added_px"])
         return details
+
+    @cached_property
+    def merged_into(self) -> np.ndarray:
+        """The source into which you merged each source. One that was merged has no traces of its own.
+
+        Returns
+        -------
+        (n_sources,) ndarray of int
+            Its number, from 1, or 0 for a source that was not merged.
+
+        Examples
+        --------
+        >>> parts_of_source_20 = np.flatnonzero(path.merged_into == 20)
+        """
+        numbers = get_vector(self._group, "gluflow/merged_into").astype(int)
+        return numbers if numbers.size else np.zeros(self.n_sources, int)
 
     @cached_property
     def noise(self) -> np.ndarray:
@@ -434,10 +489,19 @@ class ImagingPath(PathArrays):
             raise GluflowError(f"There is no channel {channel}: they count from 1 to {self.f0.shape[1]}.")
         return channel - 1
 
+    @property
+    def _kept_frames(self) -> np.ndarray:
+        return np.flatnonzero(~self.discarded) if self.discarded.size else np.arange(self.n_frames)
+
+    @cached_property
+    def _least_roi_baseline(self) -> np.ndarray:
+        runs = _sample_runs(self._kept_frames)
+        f0 = _read_runs(self.roi_f0, EVERY, runs)
+        return _least_baseline(_read_runs(self.roi_f, EVERY, runs) - f0, f0)
+
     @cached_property
     def _levels(self) -> Levels:
-        kept_frames = np.flatnonzero(~self.discarded) if self.discarded.size else np.arange(self.n_frames)
         # Where the files hold only one kind of dF, it stands in for the other.
         measured = self.df_ls if len(self.df_ls) else self.df_denoised
         fitted = self.df_denoised if len(self.df_denoised) else measured
-        return measure_levels(measured, fitted, self.f0, kept_frames)
+        return measure_levels(measured, fitted, self.f0, self._kept_frames)

@@ -269,6 +269,21 @@ class PathArrays:
         return self._traces("user_rois/F")
 
     @cached_property
+    def roi_f0(self) -> Array:
+        """The baseline of `roi_f`: its level at rest, followed at the pace of `extraction.baseline_window_s`.
+
+        Returns
+        -------
+        (n_rois, n_channels, n_frames) View
+            In counts above the detector's offset.
+
+        Examples
+        --------
+        >>> change = path.roi_f[0, 0] - path.roi_f0[0, 0]
+        """
+        return self._traces("gluflow/roi_f0")
+
+    @cached_property
     def roi_f_svd(self) -> Array:
         """The mean fluorescence of each ROI's leading SVD component: GIAnT's `Fsvd`.
 

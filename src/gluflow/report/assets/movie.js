@@ -1,41 +1,52 @@
-// A short movie with a slider.
+// Small pictures on a canvas, and short movies that play side by side.
 "use strict";
-gluflow.parts.movie = (place, { frames, captions, title }) => {
+{
   const { element } = gluflow;
-  const [count, height, width] = frames.shape;
-  let [low, high] = [Infinity, -Infinity];
-  for (const value of frames.values) {
-    if (value < low) low = value;
-    if (value > high) high = value;
-  }
-  const canvas = element("canvas", { width, height });
-  canvas.style.width = `min(100%, ${Math.round(360 * width / height)}px)`;
-  const picture = new ImageData(width, height);
-  const caption = element("output");
-  const slider = element("input", { type: "range", min: 0, max: count - 1, value: 0, ariaLabel: "Frame", oninput: show });
-  const button = element("button", { onclick: playOrPause }, "Play");
-  let timer = null;
+  const MISSING = [57, 65, 77];
+  const FRAME_MS = 80;
 
-  function show() {
-    const first = slider.valueAsNumber * height * width;
-    for (let pixel = 0; pixel < height * width; pixel++) {
-      const level = 255 * ((frames.values[first + pixel] - low) / (high - low || 1)) ** 0.65;
-      picture.data.set(Number.isNaN(level) ? [57, 65, 77, 255] : [level, level, level, 255], 4 * pixel);
-    }
-    canvas.getContext("2d").putImageData(picture, 0, 0);
-    caption.textContent = captions[slider.valueAsNumber];
-  }
-
-  function playOrPause() {
-    const advance = () => {
-      if (!place.isConnected) playOrPause();
-      slider.value = (slider.valueAsNumber + 1) % count;
-      show();
+  // A canvas for (height, width) values, each shown as the red, green and blue that `colourOf` returns.
+  gluflow.screen = ([height, width], colourOf) => {
+    const canvas = element("canvas", { width, height, className: "pixels" });
+    const picture = new ImageData(width, height);
+    picture.data.fill(255);
+    const paint = (values) => {
+      values.forEach((value, pixel) => picture.data.set(Number.isNaN(value) ? MISSING : colourOf(value), 4 * pixel));
+      canvas.getContext("2d").putImageData(picture, 0, 0);
     };
-    timer = timer ? clearInterval(timer) : setInterval(advance, 80);
-    button.textContent = timer ? "Pause" : "Play";
-  }
+    return { canvas, paint };
+  };
 
-  place.append(element("h3", {}, title), canvas, element("div", { className: "controls" }, button, slider, caption));
-  show();
-};
+  gluflow.parts.movie = (place, { movies, limits: [low, high], captions, title }) => {
+    const grey = (value) => Array(3).fill(255 * (Math.max(value - low, 0) / (high - low || 1)) ** 0.65);
+    const players = movies.map(([name, frames]) => {
+      const [, height, width] = frames.shape;
+      const screen = gluflow.screen([height, width], grey);
+      screen.canvas.style.width = `min(100%, ${Math.round(420 * width / height)}px)`;
+      return { ...screen, pictures: gluflow.rows(frames), figure: element("figure", {}, element("figcaption", {}, name), screen.canvas) };
+    });
+    const caption = element("output");
+    const slider = element("input", { type: "range", min: 0, max: captions.length - 1, value: 0, ariaLabel: "Frame", oninput: show });
+    const button = element("button", { onclick: playOrPause }, "Play");
+    let timer = null;
+
+    function show() {
+      players.forEach(({ paint, pictures }) => paint(pictures[slider.valueAsNumber]));
+      caption.textContent = captions[slider.valueAsNumber];
+    }
+
+    function playOrPause() {
+      const advance = () => {
+        if (!place.isConnected) playOrPause();
+        slider.value = (slider.valueAsNumber + 1) % captions.length;
+        show();
+      };
+      timer = timer ? clearInterval(timer) : setInterval(advance, FRAME_MS);
+      button.textContent = timer ? "Pause" : "Play";
+    }
+
+    const figures = element("div", { className: "figures" }, ...players.map(({ figure }) => figure));
+    place.append(element("h3", {}, title), figures, element("div", { className: "controls" }, button, slider, caption));
+    show();
+  };
+}

@@ -132,7 +132,20 @@ const gluflow = { parts: {} };
     await gluflow.on(topic, place, (key) => byKey.has(key) && gluflow.redraw(shown, byKey.get(key)));
   };
 
+  // A finding's link leads to its section, and chooses there the trial or the sources that it is about.
+  function followFindings() {
+    const { findings } = JSON.parse(document.getElementById("verdict-data").textContent);
+    for (const link of document.querySelectorAll("#verdict a[data-finding]")) {
+      const { topic, keys } = findings[link.dataset.finding];
+      link.onclick = () => {
+        gluflow.select(`${topic} cited`, keys);
+        if (keys.length) gluflow.select(topic, keys[0]);
+      };
+    }
+  }
+
   gluflow.start = async () => {
+    followFindings();
     for (const data of document.querySelectorAll("section > script")) {
       await gluflow.draw(data.parentElement, JSON.parse(data.textContent));
       await new Promise((resume) => setTimeout(resume));

@@ -12,6 +12,14 @@
     diverging: scale("#2166ac", "#92c5de", "#f7f7f7", "#f4a582", "#b2182b"),
   };
 
+  // The red, green and blue of the scale `heat`, at a share of its range.
+  const HEAT = gluflow.colours.heat.map(([, colour]) => [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16)));
+  gluflow.heat = (share) => {
+    const at = Math.min(Math.max(share, 0), 0.999) * (HEAT.length - 1);
+    const [below, above] = HEAT.slice(Math.floor(at));
+    return below.map((level, index) => level + (at % 1) * (above[index] - level));
+  };
+
   // plotly.js reads tags and templates in its labels. Pass every user's text through this.
   gluflow.plain = (text) => String(text).replace(/[&<>%$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
   const { plain } = gluflow;
@@ -63,10 +71,11 @@
     fillcolor: color, line: { width: 1, color }, ...more,
   });
 
-  gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], bands = [], marks = [], logX, height, weights = [] }) => {
+  gluflow.parts.plot = (place, { lines, title, xLabel, yLabels, spans = [], bands = [], marks = [], logX, height, margin, weights = [] }) => {
     const count = yLabels.length;
     const layout = {
       height: height || 150 + 110 * count,
+      margin: { l: 56, r: 12, t: 24, b: 40, ...margin },
       showlegend: lines.some(({ name }) => name),
       xaxis: axis(xLabel, { type: logX ? "log" : "linear", anchor: count > 1 ? `y${count}` : "y" }),
       shapes: [
@@ -114,7 +123,7 @@
   }
 
   // Highlights lie on a sheet of their own: through plotly.js, each would redraw the image and every outline.
-  function highlighter(plot, shapes, colour, width) {
+  gluflow.highlighter = (plot, colour, width) => {
     const sheet = plot.appendChild(element("canvas", { className: "highlight" }));
     let chosen = [];
     const paint = () => {
@@ -128,19 +137,19 @@
       pen.stroke();
     };
     plot.on("plotly_afterplot", paint);
-    return (keys) => {
-      chosen = shapes.filter(({ key }) => keys.has(key));
+    return (shapes) => {
+      chosen = shapes;
       paint();
     };
-  }
+  };
 
   function linkOutlines(plot, topic, shapes) {
-    const [ticked, selected] = [highlighter(plot, shapes, "#ff5252", 1.8), highlighter(plot, shapes, "#ffe14d", 2.6)];
+    const [ticked, selected] = [gluflow.highlighter(plot, "#ff5252", 1.8), gluflow.highlighter(plot, "#ffe14d", 2.6)];
     plot.on("plotly_click", ({ points: [point] }) => {
       if (point.data.meta === "outlines") gluflow.select(topic, shapes[point.pointIndex].key);
     });
-    gluflow.on(`${topic} ticked`, plot, ticked);
-    gluflow.on(topic, plot, (key) => selected(new Set([key])));
+    gluflow.on(`${topic} ticked`, plot, (keys) => ticked(shapes.filter(({ key }) => keys.has(key))));
+    gluflow.on(topic, plot, (key) => selected(shapes.filter((shape) => shape.key === key)));
   }
 
   const colourBar = (label = "") => ({ thickness: 10, outlinewidth: 0, xpad: 6, ypad: 0, title: { text: plain(label), side: "right" } });
@@ -163,6 +172,7 @@
       yaxis: axis("", { ...bare, range: [y0 + side * values.shape[0] - 0.5, y0 - 0.5], scaleanchor: "x" }),
     });
     if (shapes.length && topic) linkOutlines(plot, topic, shapes);
+    return plot;
   };
 
   gluflow.parts.heatMap = async (place, data) => {

@@ -1,9 +1,11 @@
-// One source at a time: its footprint, largest event, traces and events.
+// One source at a time: its footprint, mean event, largest event and traces. Also all sources over time.
 "use strict";
 {
   const { element, format } = gluflow;
   const MEASURED = { name: "least squares", colour: "#b4bcc8", style: "thin", panel: 0 };
   const FITTED = { name: "denoised", colour: "#1665c1", style: "line", panel: 0 };
+  const FACTS = ["Reliability", "Score", "SNR", "Events", "Mean peak dF/F", "Origin"];
+  const CLIP_FRAME_MS = 160;
 
   function stems({ values }, start, step) {
     const [x, y] = [[], []];
@@ -27,35 +29,45 @@
       ...others.map((name, index) => curve(name, { colour: "#c23c8c", panel: 2 + index })),
       curve("baseline", { colour: "#17794a", style: "line", panel: 2 + others.length }),
     ];
-    const also = others.length ? ". Other channels show their mean dF/F" : "";
     const binned = widths.fitted > 1
-      ? `, in bins of ${widths.fitted} frames (${format(1000 * step)} ms): the mean by least squares, the peak when denoised` : "";
+      ? `, in bins of ${widths.fitted} frames (${format(1000 * step)} ms): grey the mean, blue the peak` : "";
     const yLabels = ["dF/F", "Events", ...others.map((name) => name.replace("channel", "Ch.")), "F0"];
-    const data = { lines, yLabels, marks, spans, bands, title: `Whole recording${binned}${also}${bands.length ? ". Stimuli are yellow" : ""}`, xLabel: "Time, trials joined (s)" };
-    return { part: "plot", data: { ...data, weights: [2.4], height: 230 + 75 * (yLabels.length - 1) } };
+    const data = { lines, yLabels, marks, spans, bands, title: `Whole recording${binned}${bands.length ? ". Stimuli are yellow" : ""}`, xLabel: "Time, trials joined (s)" };
+    return { part: "plot", data: { ...data, weights: [3], height: 300 } };
   }
 
-  function closeUp({ footprint, corner, excerpt, excerptStart }, rate) {
-    const look = { title: "Footprint", colours: "heat", limits: [0, 1], maxHeight: 180 };
-    const lines = excerpt?.map((y, index) => ({ y, start: excerptStart / rate, step: 1 / rate, ...[MEASURED, FITTED][index] }));
-    const event = lines
-      ? { part: "plot", data: { lines, title: "Largest event, every frame", xLabel: "", yLabels: ["dF/F"], height: 206 } }
+  function largestEvent({ excerpt, excerptStart }, rate) {
+    const lines = excerpt?.map((y, index) => ({ y, start: excerptStart / rate, step: 1 / rate, ...[MEASURED, FITTED][index], name: "" }));
+    return lines
+      ? { part: "plot", data: { lines, title: "Largest event, every frame", xLabel: "", yLabels: ["dF/F"], height: 130, margin: { t: 4, b: 20 } } }
       : { part: "text", data: { text: "No event reaches export.event_threshold_sd." } };
-    const parts = [{ part: "image", data: { values: footprint, corner, ...look } }, event];
-    return { part: "row", data: { parts, columns: "276px minmax(0, 1fr)" } };
   }
 
-  function rejectBox(place, topic, current) {
-    let rejected = new Set();
-    const box = element("input", { type: "checkbox", className: "reject", onchange: () => {
-      rejected[box.checked ? "add" : "delete"](current());
-      gluflow.select(`${topic} ticked`, rejected);
-    } });
-    const show = () => { box.checked = rejected.has(current()); };
-    gluflow.on(`${topic} ticked`, place, (keys) => { rejected = keys; show(); });
-    gluflow.on(topic, place, show);
-    return element("label", {}, box, " Reject");
-  }
+  gluflow.parts.footprint = (place, { values }) => {
+    const { canvas, paint } = gluflow.screen(values.shape, (value) => gluflow.heat(value));
+    paint(values.values);
+    place.append(element("h3", {}, "Footprint"), canvas);
+  };
+
+  gluflow.parts.clip = (place, { frames, top, lags }) => {
+    const { canvas, paint } = gluflow.screen(frames.shape.slice(1), (value) => gluflow.heat((value / top + 0.25) / 1.25));
+    const [caption, pictures] = [element("h3"), gluflow.rows(frames)];
+    let index = lags.indexOf(0);
+    const show = () => {
+      paint(pictures[index]);
+      caption.textContent = `Event, ${Math.round(1000 * lags[index])} ms`;
+    };
+    const advance = () => {
+      if (!place.isConnected) clearInterval(timer);
+      index = (index + 1) % lags.length;
+      if (!canvas.matches(":hover")) show();
+    };
+    const timer = setInterval(advance, CLIP_FRAME_MS);
+    canvas.title = "The mean of its largest events. Noise shows no spot here.";
+    canvas.onmouseenter = () => { index = lags.indexOf(0); show(); };
+    place.append(caption, canvas);
+    show();
+  };
 
   gluflow.parts.raster = async (place, { title, topic, keys, values, limits, step }) => {
     const cells = {
@@ -70,22 +82,36 @@
     plot.on("plotly_click", ({ points: [{ pointIndex: [row] }] }) => gluflow.select(topic, keys[row]));
   };
 
-  gluflow.parts.source = async (place, data) => {
-    const { topic, keys, strongest, lazy } = data;
-    const controls = gluflow.menu(place, topic, "Source", keys);
-    const menu = Object.assign(controls.querySelector("select"), { value: strongest });
-    controls.append(rejectBox(place, topic, () => menu.value));
-    const shown = place.appendChild(element("div"));
-    const show = async (key) => {
-      const source = lazy[keys.indexOf(key)];
-      if (!source) return;
-      const parts = [closeUp(source, data.rate), await wholeTrace(source, data)];
-      if (menu.value !== key) return; // a later click has overtaken this one
-      await gluflow.redraw(shown, parts);
-      place.dataset.shown = menu.value;
+  // Return a function that shows a source, given its key, its row, and its figures by name.
+  gluflow.sourceViewer = (place, data) => {
+    let [wanted, drawing] = [];
+    const draw = async ([key, row, figures]) => {
+      const source = data.lazy[row];
+      const pictures = [
+        { part: "footprint", data: { values: source.footprint } },
+        source.clip ? { part: "clip", data: { ...source.clip, lags: data.lags } } : { part: "text", data: { text: "No clip" } },
+        largestEvent(source, data.rate),
+      ];
+      await gluflow.redraw(place, [
+        { part: "facts", data: { items: FACTS.map((name) => [name, figures[name]]) } },
+        { part: "row", data: { parts: pictures, columns: "124px 124px minmax(0, 1fr)" } },
+        await wholeTrace(source, data),
+      ]);
+      place.dataset.shown = key;
     };
-    gluflow.on(topic, place, show);
-    // The imaging paths share a topic: the first to be drawn makes the selection.
-    await (gluflow.selected(topic) === undefined ? gluflow.select(topic, strongest) : show(strongest));
+    // While a key is held down, only the latest source is drawn.
+    const catchUp = async () => {
+      for (let shown; shown !== wanted;) {
+        shown = wanted;
+        await draw(shown);
+        await new Promise((resume) => setTimeout(resume));
+      }
+      drawing = null;
+    };
+    return (...source) => {
+      wanted = source;
+      drawing ??= catchUp();
+      return drawing;
+    };
   };
 }

@@ -58,10 +58,13 @@
       this.arrange();
     }
 
-    arrange() {
+    passes(row) {
       const wanted = this.search.value.toLowerCase();
-      const matches = (row) => this.columns.some((cells) => format(cells[row]).toLowerCase().includes(wanted));
-      this.shown = [...this.keys.keys()].filter((row) => !wanted || matches(row));
+      return !wanted || this.columns.some((cells) => format(cells[row]).toLowerCase().includes(wanted));
+    }
+
+    arrange() {
+      this.shown = [...this.keys.keys()].filter((row) => this.passes(row));
       const cells = this.columns[this.sortedBy];
       const compare = (a, b) => (typeof a === "number" && typeof b === "number" ? a - b : naturally(a, b));
       // Missing values go last whichever way the rest is sorted.
@@ -136,5 +139,6 @@
     }
   }
 
+  gluflow.Table = Table;
   gluflow.parts.table = (place, data) => new Table(place, { title: "", links: [], ...data });
 }

@@ -1,7 +1,6 @@
-"""The sources and their events, as both the exports and the report list them, and the curation file."""
+"""The sources and their events, as both the exports and the report list them."""
 
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,60 +8,13 @@ import numpy as np
 from gluflow.assays.glutamate.sources import Events
 from gluflow.assays.glutamate.traces.position import PositionShares
 from gluflow.config.sections import ExportSettings
-from gluflow.errors import GluflowError
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.io.giant.results import Results
-from gluflow.io.tables.read import Row, read_table
 from gluflow.rois.roi import Pixels
 from gluflow.timecourses.indicator import group_releases, transient_scales
 
 MASK_SHARE_OF_PEAK = 0.25  # a source's outline: for a Gaussian, it holds three quarters of the footprint
 MAX_DEFAULT_DFF_ROWS = 2_000_000  # a longer dff.csv is slow to write and to open, so it must be asked for
-TOLERANCE_PX = 0.5  # of a position in the curation file, which may have been rounded to whole pixels
-_REMEDY = "If the sources have changed, run once without export.curation and choose again in the report."
-
-
-def read_curation(file: Path, coords_px: Mapping[int, np.ndarray]) -> dict[int, np.ndarray]:
-    """Read a table of rejected sources, saved from the report or typed.
-
-    Parameters
-    ----------
-    file : Path
-        It has the column `source` and, if there are several imaging paths, `path`; both count from 1.
-        Where it has `y_px` and `x_px`, they guard against numbers that now mean other sources.
-    coords_px : mapping
-        Each path's (n_sources, 2) y and x, by its number.
-
-    Returns
-    -------
-    dict
-        For each path, an (n_sources,) bool array of the sources that are kept.
-
-    Raises
-    ------
-    GluflowError
-        If a row names a source that does not exist, or that lies elsewhere.
-    """
-    kept = {number: np.ones(len(coords), bool) for number, coords in coords_px.items()}
-    table = read_table(file, required=["source"], optional=["path", "y_px", "x_px"])
-    for row in table.rows:
-        path = _positive_integer(row, "path") if row.text("path") or len(kept) > 1 else min(kept)
-        source = _positive_integer(row, "source")
-        if path not in kept or source > len(kept[path]):
-            raise GluflowError(f"{row.where}: path {path} has no source {source}. {_REMEDY}")
-        y, x = coords_px[path][source - 1]
-        offsets_px = np.abs([row.number("y_px") - y, row.number("x_px") - x])  # NaN without a position
-        if np.any(offsets_px > TOLERANCE_PX):
-            raise GluflowError(f"{row.where}: source {source} now lies at y {y:.1f}, x {x:.1f}. {_REMEDY}")
-        kept[path][source - 1] = False
-    return kept
-
-
-def _positive_integer(row: Row, column: str) -> int:
-    value = row.number(column)
-    if not (value >= 1 and float(value).is_integer()):
-        raise GluflowError(f"{row.where}: {column} is {row.text(column)!r}. Give its number, from 1.")
-    return int(value)
 
 
 class Tally:
@@ -100,6 +52,7 @@ class Tally:
         """Return the table of sources, once every event has passed."""
         path = self._path
         reliability = path.details.get("reliability", ())
+        size_um = path.details.get("pixel_size_um", np.nan)
         with np.errstate(invalid="ignore"):
             return {
                 "path": np.full(path.n_sources, path.number),
@@ -115,7 +68,31 @@ class Tally:
                 "low_baseline_share": self._low_baseline_s / self._seen_s,
                 "motion_share": self._position.result(),
                 "reliability": reliability if len(reliability) else np.full(path.n_sources, np.nan),
+                "origin": origins(path),
+                "y_um": path.coords_px[:, 0] * size_um,
+                "x_um": path.coords_px[:, 1] * size_um,
+                "area_um2": _areas_px(path) * size_um**2,
             }
+
+
+def origins(path: ImagingPath) -> np.ndarray:
+    """Say of each source whether it was `found`, or `added` or `merged` by the user."""
+    words = np.full(path.n_sources, "found", "U6")
+    words[path.merged_into[path.merged_into > 0] - 1] = "merged"
+    if "added_px" in path.details:
+        words[np.isfinite(path.details["added_px"][:, 0])] = "added"
+    return words
+
+
+def _areas_px(path: ImagingPath) -> np.ndarray:
+    footprints = path.details.get("footprints", np.ones((0, 1, 1)))
+    return np.sum(footprints > MASK_SHARE_OF_PEAK * footprints.max(axis=(1, 2), keepdims=True), axis=(1, 2))
+
+
+def without_unknown_sizes(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Drop a table's columns in µm if no pixel size is known."""
+    has_size = np.isfinite(columns["y_um"]).any()
+    return {name: values for name, values in columns.items() if has_size or "_um" not in name}
 
 
 def _find_events(
@@ -147,14 +124,6 @@ def _find_events(
     peak_dff = area * peak / baseline[source, frame - frames.start]
     seen = ~np.isnan(areas[:, frames.start - first : frames.stop - first])
     return Events(trial, source, frame, area, peak_dff, size_sd[chosen]), seen
-
-
-def kept_sources(results: Results, settings: ExportSettings) -> dict[int, np.ndarray]:
-    """Return which sources of each imaging path survive the curation file."""
-    if settings.curation is None:
-        return {number: np.ones(path.n_sources, bool) for number, path in results.paths.items()}
-
-    return read_curation(Path(settings.curation), {n: path.coords_px for n, path in results.paths.items()})
 
 
 def wants_dff_table(results: Results, kept: dict[int, np.ndarray], settings: ExportSettings) -> bool:

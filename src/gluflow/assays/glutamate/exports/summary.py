@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from gluflow import __version__
-from gluflow.assays.glutamate.sources import TRACE_NAMES, Sources, TrialActivity
+from gluflow.assays.glutamate.sources import SOURCE_TESTS, TRACE_NAMES, Sources, TrialActivity, centroids
 from gluflow.config.root import Settings
 from gluflow.io.giant.axes import Axes
 from gluflow.io.giant.hdf5 import (
@@ -23,7 +23,7 @@ from gluflow.io.giant.hdf5 import (
     create_array,
     put_fields,
 )
-from gluflow.io.giant.imaging_path import PLANTED, SOURCE_TESTS
+from gluflow.io.giant.imaging_path import PLANTED
 from gluflow.registration.motion import Alignment
 from gluflow.rois.roi import Roi, RoiTraces
 
@@ -46,17 +46,6 @@ class PathContents:
     alignment: Alignment
     sources: Sources
     rois: Sequence[Roi]
-
-
-def centroids(patches: np.ndarray, corners_px: np.ndarray) -> np.ndarray:
-    """Return the (y, x) centre of mass of each patch's positive part; NaN where there is none."""
-    weights = np.fmax(patches, 0).astype(float)
-    _, height, width = weights.shape
-    y_moment = weights.sum(axis=2) @ np.arange(height)
-    x_moment = weights.sum(axis=1) @ np.arange(width)
-    totals = weights.sum(axis=(1, 2))
-    with np.errstate(invalid="ignore"):
-        return corners_px + np.column_stack([y_moment, x_moment]) / totals[:, None]
 
 
 def frame_fields(n_frames: Sequence[int]) -> dict[str, Any]:
@@ -139,6 +128,7 @@ class SummaryWriter:
             missing = np.broadcast_to(np.nan, (len(self._contents.rois), *activity.global_f.shape))
             self._copy_traces("user_rois/F", roi_traces.f if roi_traces else missing, frames)
             self._copy_traces("user_rois/Fsvd", roi_traces.f_svd if roi_traces else missing, frames)
+            self._copy_traces("gluflow/roi_f0", roi_traces.f0 if roi_traces else missing, frames)
 
     def finish(self) -> None:
         """Write what needs every trial."""
@@ -177,6 +167,9 @@ class SummaryWriter:
             },
             "gluflow/footprints": Image(sources.footprints),
             "gluflow/footprint_corners_px": sources.corners_px,
+            "gluflow/merged_into": column(sources.edited.merged_into),
+            "gluflow/added_px": sources.edited.added_px,
+            "gluflow/refused_edits": column(sources.edited.refused),
         }
         put_fields(self._group, fields, self._axes)
         patches = list(zip(sources.footprints, sources.corners_px, strict=True))
@@ -278,7 +271,7 @@ def align_params(settings: Settings) -> dict[str, Any]:
         "removeLines": settings.acquisition.flyback_lines,
         "ds_time": halvings if halvings.is_integer() else None,
         "frameRate": settings.acquisition.frame_rate_hz or 0,
-        "saveTif": settings.export.registered_movie in (None, "tif"),
+        "saveTif": settings.export.own_canvas_movie in (None, "tif"),
     }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gluflow.assays.glutamate.report import sources
 from gluflow.errors import plain
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.report import parts
@@ -22,6 +23,7 @@ MOST_DECAY_RATIO = 1.6
 RECOVERED_RANGE = (0.8, 1.2)
 FEWEST_PLANTED = 3
 LISTED_SOURCES = 12
+TITLE = "Tests of the fit"
 
 _LABELS = {
     "noise_ratio": "Residual over shot noise, in variance (1 is ideal)",
@@ -90,7 +92,7 @@ def fit_section(path: ImagingPath) -> Section:
         "of known size are added to the first seconds of your frames, then sought and measured as real ones "
         "are. The whole recording finds smaller releases than that short sample does."
     )
-    return Section("Tests of the fit", [parts.row(*shown)], intro)
+    return Section(TITLE, [parts.row(*shown)], intro)
 
 
 def list_sources(chosen: np.ndarray) -> str:
@@ -98,6 +100,15 @@ def list_sources(chosen: np.ndarray) -> str:
     numbers = np.flatnonzero(chosen) + 1
     listed = ", ".join(map(str, numbers[:LISTED_SOURCES])) + ", ..." * (len(numbers) > LISTED_SOURCES)
     return f"{counted(len(numbers), 'source')} ({listed})"
+
+
+def about_sources(chosen: np.ndarray) -> dict[str, Any]:
+    """Return the fields by which a finding links to a mask of the sources."""
+    return {
+        "section": sources.TITLE,
+        "topic": sources.TOPIC,
+        "keys": [str(n + 1) for n in np.flatnonzero(chosen)],
+    }
 
 
 def _residual(path: ImagingPath, figures: dict[str, float]) -> Iterator[Finding]:
@@ -120,6 +131,7 @@ def _residual(path: ImagingPath, figures: dict[str, float]) -> Iterator[Finding]
             f"fits poorly around {list_sources(misfits)}: what it leaves there, beyond shot noise, is over "
             f"{MOST_MISFIT:.0%} of their signal. Movement that registration did not undo is the usual cause. "
             "Some may be false; sort the sources by reliability.",
+            **about_sources(misfits),
         )
 
 
@@ -135,6 +147,7 @@ def _halves(path: ImagingPath, figures: dict[str, float]) -> Iterator[Finding]:
             "The halves of the recording",
             f"disagree on the place of {list_sources(drifts)}. The tissue may have deformed or turned, so "
             "that one synapse became two sources. Analyse the trials apart.",
+            **about_sources(drifts),
         )
 
 

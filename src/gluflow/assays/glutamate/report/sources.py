@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from gluflow.assays.glutamate.exports.source_tables import without_unknown_sizes
 from gluflow.assays.glutamate.report.trials import spans_s, trial_marks
-from gluflow.assays.glutamate.sources import Events
+from gluflow.assays.glutamate.sources import Clips, Events
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.report import parts
-from gluflow.report.packing import Bins, Coarse, binned_mean
+from gluflow.report.packing import Bins, Coarse, binned_mean, shrink
 from gluflow.report.page import Section
 from gluflow.report.parts import Outline
 
 BIN_BUDGET, MAX_BINS = 1_500_000, 40_000  # for all sources, and for one
 EXCERPT_BUDGET, RASTER_BUDGET, ROI_BUDGET = 400_000, 400_000, 200_000
-TOPIC = "source"
+CLIP_BUDGET = 2_400_000
+LEAST_CLIP_TOP_SD = 6.0  # on a colour scale that reaches this far, noise looks like noise
+TOPIC, TITLE = "source", "Sources"
 Bands = list[tuple[float, float]]  # when the stimuli begin and end
 _HEADINGS = {
-    "path": "Path",
     "source": "Source",
     "y_px": "y (px)",
     "x_px": "x (px)",
@@ -32,6 +34,10 @@ _HEADINGS = {
     "low_baseline_share": "Low baseline (share)",
     "reliability": "Reliability",
     "motion_share": "Follows motion (share)",
+    "origin": "Origin",
+    "y_um": "y (µm)",
+    "x_um": "x (µm)",
+    "area_um2": "Area (µm²)",
 }
 
 
@@ -43,6 +49,7 @@ class SourceTraces:
         n_bins = max(8, min(MAX_BINS, int(share * BIN_BUDGET / n_sources)))
         self.width = math.ceil(n_frames / n_bins)
         self._excerpt_frames = int(share * EXCERPT_BUDGET / n_sources)
+        self._clip_values = int(share * CLIP_BUDGET / n_sources)
         self._raster_bins = max(8, int(share * RASTER_BUDGET / n_sources))
         self._peaks = np.full((n_sources, math.ceil(n_frames / self.width)), np.nan, np.float32)
         self._largest = np.zeros((3, n_sources))  # its size, frame and trial
@@ -73,27 +80,36 @@ class SourceTraces:
         for other, bins in self._others.items():
             bins.add(frames.start, path.dff(frames=frames, channel=other))
 
-    def part(self, keys: list[str], topic: str, bands: Bands) -> parts.Part:
-        """Return the viewer of one source at a time, with the stimuli as `bands`."""
+    def viewer_data(self, shown: np.ndarray, clips: Clips, bands: Bands) -> dict[str, Any]:
+        """Return what the viewer needs of the sources with these indices. The stimuli are `bands`."""
         path = self._path
         binned = {"measured": self._measured, "fitted": self._fitted, "baseline": self._baseline}
         binned |= {f"channel {channel}": bins for channel, bins in self._others.items()}
         curves = {name: bins.result() for name, bins in binned.items()} | {"peaks": self._peaks}
         sources = [
-            {name: Coarse(values[source]) for name, values in curves.items()} | self._close_up(source)
-            for source in range(path.n_sources)
+            {name: Coarse(values[source]) for name, values in curves.items()}
+            | self._close_up(source)
+            | self._clip(clips, source)
+            for source in shown
         ]
-        data = {
-            "topic": topic,
-            "keys": keys,
-            "strongest": keys[np.argmax(path.details["scores"])],
+        return {
+            "lazy": sources,
+            "lags": clips.lags_s.tolist(),
             "rate": path.frame_rate_hz,
             "widths": {name: bins.width for name, bins in binned.items()},
             "marks": trial_marks(path),
             "bands": bands,
             "spans": spans_s(path.discarded, path.details["frame_rate_hz"]),
         }
-        return parts.Part("source", data | {"lazy": sources})
+
+    def _clip(self, clips: Clips, source: int) -> dict[str, Any]:
+        if not len(clips.frames) or np.isnan(clips.frames[source]).all():
+            return {}
+        most_pixels = max(25, self._clip_values // len(clips.lags_s))
+        shrunk = [shrink(frame, most_pixels) for frame in clips.frames[source].astype(np.float32)]
+        frames = np.array([frame * side for frame, side in shrunk])  # still in SDs of the noise
+        top = max(LEAST_CLIP_TOP_SD, float(np.nanmax(frames)))
+        return {"clip": {"frames": Coarse(frames, 8, (-top, top)), "top": top}}
 
     def raster(self, keys: list[str], topic: str) -> parts.Part:
         """Return every source's activity side by side, where an artefact shows as a vertical stripe."""
@@ -119,10 +135,7 @@ class SourceTraces:
     def _close_up(self, source: int) -> dict[str, Any]:
         path, details = self._path, self._path.details
         footprint = details["footprints"][source]
-        close_up = {
-            "footprint": Coarse(footprint / footprint.max(), 8, (0, 1)),
-            "corner": details["footprint_corners_px"][source].tolist(),
-        }
+        close_up: dict[str, Any] = {"footprint": Coarse(footprint / footprint.max(), 8, (0, 1))}
         if not self._largest[0, source]:
             return close_up
         frame, trial = int(self._largest[1, source]), path.trials[int(self._largest[2, source])].frames
@@ -145,38 +158,52 @@ def source_keys(path: ImagingPath, *, many_paths: bool) -> list[str]:
 
 
 def sources_section(
-    path: ImagingPath, traces: SourceTraces | None, keys: list[str], bands: Bands, share: float
+    path: ImagingPath,
+    traces: SourceTraces | None,
+    columns: Mapping[str, np.ndarray],
+    clips: Clips,
+    bands: Bands,
+    share: float,
 ) -> Section:
-    """Show where the sources are, and the chosen one's activity."""
+    """Show where the sources are, the chosen one's activity, and their table. Merged parts are left out."""
+    all_keys = source_keys(path, many_paths=share < 1)
+    shown = np.flatnonzero(path.merged_into == 0)
+    keys = [all_keys[source] for source in shown]
     radius_px = max(1.5, 1.6 * path.details.get("width_px", 1))
-    rings = [Outline.circle(key, centre, radius_px) for key, centre in zip(keys, path.coords_px, strict=True)]
+    rings = [Outline.circle(all_keys[source], path.coords_px[source], radius_px) for source in shown]
+    data = {"topic": TOPIC, "path": path.number, "keys": keys, "radius": radius_px}
+    data["maps"] = _maps(path, rings, share)
+    if traces is None:
+        return Section(TITLE, [parts.Part("workbench", data)], "No source was accepted.")
+    data["strongest"] = keys[np.nan_to_num(path.details["scores"][shown]).argmax()]
+    data["traces"] = traces.viewer_data(shown, clips, bands)
+    data["listing"] = _table({name: values[shown] for name, values in columns.items()}, keys).data
+    steps = parts.text(
+        "Arrow keys step through the sources in the table's order. Drag over an image or a plot to zoom, and "
+        "double-click to zoom out. To apply your changes, save them and run: gluflow curate RESULTS curation.csv"
+    )
+    return Section(TITLE, [parts.Part("workbench", data), steps, traces.raster(all_keys, TOPIC)])
+
+
+def _maps(path: ImagingPath, rings: list[Outline], share: float) -> list[parts.Part]:
     look: dict[str, Any] = {"outlines": rings, "topic": TOPIC, "max_pixels": int(share * 800_000)}
     scores = path.activity_image[np.isfinite(path.activity_image)]
     # On a scale that reaches past the threshold, noise looks like noise.
     top = max(2 * path.details.get("threshold", 0), parts.display_limits(scores)[1])
-    maps = parts.row(
-        parts.image(path.mean_image[path.activity_channel - 1], "Mean image (counts)", **look),
+    return [
         parts.image(path.activity_image, "Activity image (score)", limits=(0, top), colours="heat", **look),
-    )
-    if traces is None:
-        return Section("Sources", [maps], "No source was accepted.")
-    intro = "Click a source to see it. Drag over an image or a plot to zoom, and double-click to zoom out."
-    return Section("Sources", [traces.raster(keys, TOPIC), maps, traces.part(keys, TOPIC, bands)], intro)
+        parts.image(path.mean_image[path.activity_channel - 1], "Mean image (counts)", **look),
+    ]
 
 
-def table_section(columns: Mapping[str, np.ndarray], keys: list[str], kept: np.ndarray) -> Section:
-    """List every path's sources, with a box to reject each."""
+def _table(columns: Mapping[str, np.ndarray], keys: list[str]) -> parts.Part:
     decimals = {"y_px": 2, "x_px": 2, "score": 1, "snr": 2, "seen_s": 1, "reliability": 2}
-    shown = {_HEADINGS[name]: values.round(decimals.get(name, 3)) for name, values in columns.items()}
-    rejected = [key for key, keep in zip(keys, kept, strict=True) if not keep]
-    ticks = parts.Ticks("Reject", rejected, "curation.csv", ("Path", "Source", "y (px)", "x (px)"))
-    intro = (
-        "Click a heading to sort. To leave sources out of the exports, tick them, save curation.csv, and run "
-        "again with the setting export.curation naming that file."
-    )
-    if rejected:
-        intro += f" This run's curation file rejects {len(rejected)} of the {len(keys)}."
-    return Section("Source table", [parts.table(shown, topic=TOPIC, keys=keys, ticks=ticks)], intro)
+    shown = {
+        _HEADINGS[name]: values.round(decimals.get(name, 3)) if values.dtype.kind == "f" else values
+        for name, values in without_unknown_sizes(columns).items()
+        if name in _HEADINGS
+    }
+    return parts.table(shown, topic=TOPIC, keys=keys, ticks=parts.Ticks("Reject"))
 
 
 def roi_section(path: ImagingPath, bands: Bands, share: float) -> Section:
@@ -197,6 +224,12 @@ def _roi_plot(path: ImagingPath, row: int, role: str, bands: Bands, max_points: 
         parts.line(means, frames / path.details["frame_rate_hz"], name=f"channel {channel}", style="thin")
         for channel, (frames, means) in enumerate(binned, 1)
     ]
-    return parts.plot(
-        lines, f"Role: {role}", x_label="Time, trials joined (s)", y_label="F (counts)", bands=bands
+    rate_hz, channel = path.details["frame_rate_hz"], path.activity_channel
+    frames, f0 = binned_mean(path.roi_f0[row, channel - 1], max_points // 4)
+    lines.append(
+        parts.line(f0, frames / rate_hz, name=f"F0 of channel {channel}", style="dashed", colour="#1b2430")
     )
+    frames, dff = binned_mean(path.roi_dff(row), max_points)
+    lines.append(parts.line(dff, frames / rate_hz, panel=1, style="thin", colour="#1665c1"))
+    labels = ["F (counts)", "dF/F"]
+    return parts.plot(lines, f"Role: {role}", x_label="Time, trials joined (s)", y_label=labels, bands=bands)

@@ -1,12 +1,15 @@
 """Whether a glutamate experiment is good, and if not, which trials are at fault and why."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from gluflow.assays.glutamate.report import fit, sources
 from gluflow.assays.glutamate.report.facts import origin_of
-from gluflow.assays.glutamate.report.fit import fit_figures, fit_findings, list_sources
-from gluflow.assays.glutamate.report.trials import REASONS, TrialDigest, discarded_shares
+from gluflow.assays.glutamate.report.fit import about_sources, fit_figures, fit_findings, list_sources
+from gluflow.assays.glutamate.report.trials import REASONS, TrialDigest, discarded_shares, trial_keys
 from gluflow.config.root import Settings
 from gluflow.errors import plain
 from gluflow.io.giant.imaging_path import ImagingPath
@@ -34,9 +37,9 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
     findings = sorted(findings, key=lambda finding: finding.level != "failed")
     if not n_used:
         return Verdict("failed", "No trial could be analysed.", findings)
-    sources = counted(sum(path.n_sources for path in paths), "source")
+    n_sources = counted(sum(int(np.sum(path.merged_into == 0)) for path in paths), "source")
     of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
-    found = f"{sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
+    found = f"{n_sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
     checks = {f"path{path.number}": fit_figures(path) for path in paths if path.n_frames}
     if not findings:
         return Verdict("good", f"{found} Every check passed.", checks=checks)
@@ -49,10 +52,12 @@ def trial_findings(
     """Yield what is wrong with each trial."""
     matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
     usual_match = float(np.median(matches)) if matches else np.nan
+    keys = trial_keys(path)
     usual_offset = np.ma.median(np.ma.masked_invalid([digest.detector_offset for digest in digests]))
     for index, (trial, digest) in enumerate(zip(path.trials, digests, strict=True)):
+        link: dict[str, Any] = {"section": "Motion", "topic": f"trial {path.number}", "keys": [keys[index]]}
         if trial.failure:
-            yield Finding(trial.name, f"failed and is left out. {trial.failure}", "failed")
+            yield Finding(trial.name, f"failed and is left out. {trial.failure}", "failed", **link)
             continue
         messages = [*_discarding(path, index), *_registration(digest)]
         messages += _other_offset(path, digest, usual_offset) if path.n_sources else ()
@@ -66,7 +71,7 @@ def trial_findings(
                 f"matches the other trials poorly ({correlations[index]:.2f}, against {usual_match:.2f} as a "
                 "rule). The focus or the field may have changed."
             )
-        yield from (Finding(trial.name, message) for message in messages)
+        yield from (Finding(trial.name, message, **link) for message in messages)
 
 
 def _discarding(path: ImagingPath, index: int) -> Iterator[str]:
@@ -88,32 +93,40 @@ def path_findings(
     path: ImagingPath, columns: Mapping[str, np.ndarray], settings: Settings
 ) -> Iterator[Finding]:
     """Yield what is wrong with an imaging path as a whole, given its table of sources."""
-    yield from (Finding("ROIs", warning) for warning in path.details.get("warnings", ()))
+    yield from (Finding("ROIs", warning, section="ROIs") for warning in path.details.get("warnings", ()))
     if not path.n_frames:
         return
     if not np.isfinite(path.activity_image).any():
         yield Finding(
             "Nothing was searched:",
             "the recording is too short, or your ROIs leave no bright tissue in which to seek sources.",
+            section=sources.TITLE,
         )
     elif not path.n_sources:
         yield Finding(
             "No sources",
             "were found. If release is expected, check extraction.activity_channel and the activity image."
             + _sensitivity(path),
+            section=sources.TITLE,
         )
     else:
-        yield from fit_findings(path)
+        yield from shown_in(fit.TITLE, fit_findings(path))
         yield from _following_motion(path, columns)
-        yield from _kinetics(path, settings)
-        yield from _offset(path) if settings.extraction.detector_offset is None else ()
+        yield from shown_in("Estimates", _kinetics(path, settings))
+        yield from shown_in("Estimates", _offset(path)) if settings.extraction.detector_offset is None else ()
     if n_low := int(np.count_nonzero(columns["low_baseline_share"] > 0)):
         yield Finding(
             "The baseline",
             f"of {counted(n_low, 'source')} comes too near zero to divide by, and dF/F is missing there. "
             "Check extraction.detector_offset.",
+            **about_sources(columns["low_baseline_share"] > 0),
         )
-    yield from _bleaching(path)
+    yield from shown_in("Motion", _bleaching(path))
+
+
+def shown_in(section: str, findings: Iterable[Finding]) -> list[Finding]:
+    """Link those findings to a section that name none of their own."""
+    return [replace(finding, section=finding.section or section) for finding in findings]
 
 
 def _sensitivity(path: ImagingPath) -> str:
@@ -130,6 +143,7 @@ def _following_motion(path: ImagingPath, columns: Mapping[str, np.ndarray]) -> I
             f"explains much of the activity of {list_sources(following)}. Tissue that "
             "slides over flyback lines or a spot of stray light does that. Set acquisition.flyback_lines, "
             "draw an exclusion, or reject them.",
+            **about_sources(following),
         )
 
 

@@ -43,6 +43,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     _warn_of_other_microscope(settings, slap2=slap2)
     _check_channels(trials, settings)
     _check_exclusions(trials, settings)
+    _check_curation(trials, settings)
     if settings.export.labels:
         from gluflow.assays.glutamate.steps.labels import trial_labels
 
@@ -54,10 +55,14 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     return trials
 
 
+def path_file(name: str, path: int, n_paths: int) -> str:
+    """Return where one of the files goes that `exports/` has for each imaging path."""
+    return f"exports/path{path}_{name}" if n_paths > 1 else f"exports/{name}"
+
+
 def shape_files(path: int, n_paths: int) -> tuple[str, str]:
     """Return where an imaging path's sources go as ImageJ ROIs, and as a label image."""
-    prefix = f"exports/path{path}_" if n_paths > 1 else "exports/"
-    return f"{prefix}RoiSet.zip", f"{prefix}labels.tif"
+    return path_file("RoiSet.zip", path, n_paths), path_file("labels.tif", path, n_paths)
 
 
 def _other_exports(*kept: str) -> tuple[str, ...]:
@@ -91,6 +96,26 @@ def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
     from gluflow.steps.roi_files import search_key
 
     return search_key(trials, settings)
+
+
+def _choice_key(trials: Sequence[Trial], settings: Settings) -> object:
+    """Return the search masks, and the merges and additions. A rejection changes no fit."""
+    masks, file, path = _search_masks(trials, settings), settings.export.curation, trials[0].path
+    if not file:
+        return masks
+    from gluflow.assays.glutamate.curation import refit_key
+    from gluflow.assays.glutamate.formats.curation_file import read_curation
+
+    edits = refit_key([edit for edit in read_curation(file, {path}) if edit.path == path])
+    return [masks, edits] if edits else masks
+
+
+def _check_curation(trials: Sequence[Trial], settings: Settings) -> None:
+    """A curation file that cannot be understood stops the run before any job."""
+    if settings.export.curation:
+        from gluflow.assays.glutamate.formats.curation_file import read_curation
+
+        read_curation(settings.export.curation, {trial.path for trial in trials})
 
 
 def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
@@ -200,10 +225,10 @@ STEPS = (
         "choose",
         "assays.glutamate.steps.sources:choose",
         "path",
-        version=4,
-        settings=RECORDED,
-        ignores=(*SAVED_RATE, "annotations", "rois"),  # the key holds all of those that matters
-        key=_search_masks,
+        version=5,
+        settings=EVERYTHING,
+        ignores=(*SAVED_RATE, "annotations", "rois", "export"),  # the key holds all of those that matters
+        key=_choice_key,
         cost=_search_cost,
         threads=8,
         warm_up_jit="assays.glutamate.steps.sources:warm_up_jit",
@@ -212,7 +237,7 @@ STEPS = (
         "extract",
         "assays.glutamate.steps.sources:extract",
         "trial",
-        version=2,
+        version=3,
         settings=ANALYSIS,
         ignores=SAVED_RATE,
         cost=_extraction_cost,
@@ -238,7 +263,7 @@ STEPS = (
         "summarize",
         "assays.glutamate.steps.summarize:summarize",
         "experiment",
-        version=2,
+        version=3,
         settings=RECORDED,
         cost=_summary_cost,
     ),
@@ -257,7 +282,7 @@ STEPS = (
         "export_tables",
         "assays.glutamate.steps.exports:export_tables",
         "experiment",
-        version=2,
+        version=3,
         settings=EVERYTHING,
         ignores=("export.nwb", "export.registered_movie", "export.session", "export.subject"),
         cost=_summary_cost,
@@ -280,13 +305,30 @@ STEPS = (
         ignores=_other_exports("registered_movie"),
         cost=lambda trials: streaming_cost(trials, 9),
         early=True,
-        applies=lambda trials, settings: bool(settings.export.registered_movie),
+        applies=lambda trials, settings: bool(settings.export.own_canvas_movie),
+    ),
+    Step(
+        "export_full_movie",
+        "assays.glutamate.steps.images:export_full_movie",
+        "trial",
+        settings=(*READING, "export"),
+        ignores=_other_exports("registered_movie"),
+        cost=lambda trials: streaming_cost(trials, 9),
+        early=True,
+        applies=lambda trials, settings: settings.export.registered_movie in ("imagej", "ome-zarr"),
+    ),
+    Step(
+        "export_binned_movies",
+        "assays.glutamate.steps.images:export_binned_movies",
+        "path",
+        settings=READING,
+        cost=lambda trials: streaming_cost(trials, 1),
     ),
     Step(
         "report",
         "assays.glutamate.steps.report:report",
         "experiment",
-        version=3,
+        version=4,
         settings=WITH_STIMULI,
         cost=_summary_cost,
     ),

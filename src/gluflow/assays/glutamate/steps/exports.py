@@ -3,26 +3,27 @@
 import logging
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
+from gluflow.assays.glutamate.exports.curated import kept_sources
 from gluflow.assays.glutamate.exports.source_tables import (
     Tally,
-    kept_sources,
     source_pixels,
     wants_dff_table,
+    without_unknown_sizes,
 )
 from gluflow.assays.glutamate.responses.stimuli import Labels, summarize_label
-from gluflow.assays.glutamate.steps import shape_files
+from gluflow.assays.glutamate.steps import path_file, shape_files
 from gluflow.assays.glutamate.steps.labels import trial_labels
 from gluflow.config.root import Settings
 from gluflow.io.annotations.imagej import write_roi_set
-from gluflow.io.files import atomic_path
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.io.giant.results import Results
+from gluflow.io.movies.write import save_image
 from gluflow.io.tables.write import rows_of, write_csv, write_numbers
 from gluflow.pipeline.job import Job
 from gluflow.rois.roi import Roi
@@ -41,7 +42,7 @@ def export_tables(job: Job) -> None:
     labels = trial_labels(job.trials, settings.labels)
     texts = dict.fromkeys(labels, 0)
     with Results(job.input("summary")) as results:
-        kept = kept_sources(results, settings)
+        kept = kept_sources(results, job.settings)
         paths = [(path, kept[number], Tally(path)) for number, path in results.paths.items()]
         events = (rows for each in paths for rows in _event_rows(*each, labels, settings.event_threshold_sd))
         write_numbers(job.outputs["events"], EVENT_COLUMNS | texts, events)
@@ -53,13 +54,15 @@ def export_tables(job: Job) -> None:
         for path, keep, _ in paths:
             roi_file, label_file = (job.extras / name for name in shape_files(path.number, len(paths)))
             _write_shapes(roi_file, label_file, path, keep)
+            _write_images(job, path, len(paths))
+            _write_wide_tables(job, path, keep & wants_dff_table(results, kept, settings), len(paths))
         write_csv(job.outputs["trials"], rows_of(_trial_columns(job, results, labels)))
         tables = [
             {name: values[keep] for name, values in tally.columns().items()} for _, keep, tally in paths
         ]
         joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
         shared = {name: [summarize_label(values)] * len(joined["source"]) for name, values in labels.items()}
-        write_csv(job.outputs["sources"], rows_of(joined | shared))
+        write_csv(job.outputs["sources"], rows_of(without_unknown_sizes(joined) | shared))
 
 
 def _when(path: ImagingPath, trial: int, stitched_frames: np.ndarray) -> list[Any]:
@@ -136,8 +139,33 @@ def _write_shapes(roi_file: Path, label_file: Path, path: ImagingPath, keep: np.
         labels[inside] = np.where(shares > strongest[inside], source + 1, labels[inside])
         strongest[inside] = np.maximum(strongest[inside], shares)
     write_roi_set(roi_file, rois)
-    with atomic_path(label_file) as partial:
-        tifffile.imwrite(partial, labels, photometric="minisblack")
+    save_image(label_file, labels, path.details.get("pixel_size_um"))
+
+
+def _write_images(job: Job, path: ImagingPath, n_paths: int) -> None:
+    for name, image in {"mean_image.tif": path.mean_image, "activity_image.tif": path.activity_image}.items():
+        if image.size:
+            file = job.extras / path_file(name, path.number, n_paths)
+            save_image(file, image.astype(np.float32), path.details.get("pixel_size_um"))
+
+
+def _write_wide_tables(job: Job, path: ImagingPath, keep: np.ndarray, n_paths: int) -> None:
+    """Write the glutamate channel's dF/F with a column for each source, and likewise for the drawn ROIs."""
+    sources = np.flatnonzero(keep)
+    if len(sources):
+        blocks = (
+            [path.experiment_times_s[frames], *path.dff(sources, frames)] for _, frames in path.blocks()
+        )
+        columns = {"experiment_time_s": 5} | {f"source_{source + 1}": 4 for source in sources}
+        write_numbers(job.extras / path_file("dff_wide.csv", path.number, n_paths), columns, blocks)
+    if path.roi_labels:
+        rows = (
+            row
+            for _, frames in path.blocks()
+            for row in np.vstack([path.experiment_times_s[frames], path.roi_dff(frames=frames)]).T.round(5)
+        )
+        file = job.extras / path_file("roi_dff_wide.csv", path.number, n_paths)
+        write_csv(file, chain([["experiment_time_s", *path.roi_labels]], rows))
 
 
 def export_nwb(job: Job) -> None:
@@ -147,7 +175,7 @@ def export_nwb(job: Job) -> None:
 
     with Results(job.input("summary")) as results:
         _warn_of_gaps(job.settings, is_dated="start_time" in next(iter(results.paths.values())).details)
-        kept = {n: np.flatnonzero(keep) for n, keep in kept_sources(results, job.settings.export).items()}
+        kept = {n: np.flatnonzero(keep) for n, keep in kept_sources(results, job.settings).items()}
         responses = None
         if job.settings.stimuli.given:
             responses = build_tables(

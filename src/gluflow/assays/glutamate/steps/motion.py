@@ -44,7 +44,7 @@ def alignment_data(job: Job) -> None:
 def export_movie(job: Job) -> None:
     """Write the full-rate movie on the trial's own canvas, with NaN where a frame saw nothing."""
     registration = load_registration(job)
-    extension = job.settings.export.registered_movie
+    extension = job.settings.export.own_canvas_movie
     if extension and isinstance(registration, Registration):
         frames = open_corrected(job.trial, job.settings, registration)
         file = job.extras / full_movie_name(job, job.trial)
@@ -101,7 +101,7 @@ def _trial_fields(job: Job) -> dict[str, Any]:
 def _registration_fields(job: Job) -> dict[str, Any]:
     alignments = {number: load_alignment(job, trials[0]) for number, trials in trials_by_path(job).items()}
     failures = _grid(job, lambda trial: registration_failure(job, trial, alignments[trial.path]))
-    extension = job.settings.export.registered_movie
+    extension = job.settings.export.own_canvas_movie
     binned = _grid(job, lambda trial: binned_movie_name(job, trial).name)
     full = _grid(job, lambda trial: full_movie_name(job, trial).name if extension else "")
     # Traces come from the raw file; the registered copy, if there is one, is what GIAnT's readers look for.

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from gluflow.assays.glutamate.exports.curated import Curated, curate
 from gluflow.assays.glutamate.exports.source_tables import (
     MAX_DEFAULT_DFF_ROWS,
     Tally,
-    kept_sources,
     wants_dff_table,
 )
-from gluflow.assays.glutamate.report import facts, fit, preview, sources, trials, verdict
-from gluflow.assays.glutamate.steps import RESPONSE_TABLES, shape_files
+from gluflow.assays.glutamate.report import curation, facts, fit, preview, sources, trials, verdict
+from gluflow.assays.glutamate.sources import Clips, RawMoments, Sources
+from gluflow.assays.glutamate.steps import RESPONSE_TABLES, path_file, shape_files
 from gluflow.config.sections import ExportSettings
 from gluflow.io.annotations.giant import read_warnings
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.io.giant.results import PER_TRIAL_SUMMARY, SUMMARY, TRIAL_TABLE, Results
+from gluflow.io.store import load_named, load_value
+from gluflow.movie import Movie
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.motion import Alignment, Registration
@@ -38,6 +41,7 @@ _FILES = {
     "exports/events.csv": "A row for each event",
     "exports/trials.csv": "A row for each trial",
 }
+_SCRIPTS = ("sources.js", "curation.js", "workbench.js")
 _SHOWN = {
     "assay",
     "annotations",
@@ -54,10 +58,8 @@ _SHOWN = {
 @dataclass(frozen=True)
 class _PathReport:
     findings: list[Finding]
-    sections: list[Section]  # those above the table of sources
-    estimates: list[Section]
-    columns: dict[str, np.ndarray]
-    keys: list[str]
+    sections: list[Section]
+    estimates: list[Section]  # which follow all paths' other sections
     checks: dict[str, Any]  # of the responses
 
 
@@ -73,28 +75,31 @@ def report(job: Job) -> None:
     """Write the report, whatever has failed."""
     with Results(job.input("summary")) as results:
         many = len(results.paths) > 1
+        curated = curate(results, job.settings)
         reports = [
-            _report_path(job, results.paths[number], path_trials, 1 / len(results.paths))
+            _report_path(job, results.paths[number], path_trials, curated[number], 1 / len(results.paths))
             for number, path_trials in outcomes.trials_by_path(job).items()
         ]
         reports = list(map(_named, reports, results.paths)) if many else reports
-        kept = kept_sources(results, job.settings.export)
+        kept = {number: each.kept for number, each in curated.items()}
+        editing = curation.curation_part(results, curated, job.settings)
+        notes = list(curation.curation_notes(results, curated)) if job.settings.export.curation else []
         files = _files_section(results, kept, job.settings.export, _response_files(job))
         findings = [finding for part in reports for finding in part.findings]
         findings += [Finding("Annotations", warning) for warning in read_warnings(job.input("annotations"))]
         overall = verdict.judge(list(results.paths.values()), findings)
         extra = {f"path{number}": part.checks for number, part in zip(results.paths, reports, strict=True)}
     checks = {name: figures | extra[name] for name, figures in overall.checks.items()}
-    overall = replace(overall, notes=gather_notes(job.trials), checks=checks)
+    overall = replace(overall, notes=[*gather_notes(job.trials), *notes], checks=checks)
     sections = [
         *(section for part in reports for section in part.sections),
-        *_table_sections(reports, np.concatenate(list(kept.values()))),
         *(section for part in reports for section in part.estimates),
         files,
         Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN))]),
     ]
+    sections[0] = replace(sections[0], parts=[editing, *sections[0].parts])  # before any workbench is drawn
     file, subtitle = job.outputs["page"], "Glutamate imaging"
-    write_page(file, _title(job), overall, sections, subtitle=subtitle, scripts=["sources.js"])
+    write_page(file, _title(job), overall, sections, subtitle=subtitle, scripts=_SCRIPTS)
     write_verdict(job.outputs["verdict"].parent, overall)
 
 
@@ -103,7 +108,9 @@ def _title(job: Job) -> str:
     return folder.parent.name if folder.name.casefold() == "results" and folder.parent.name else folder.name
 
 
-def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: float) -> _PathReport:
+def _report_path(
+    job: Job, path: ImagingPath, path_trials: list[Trial], curated: Curated, share: float
+) -> _PathReport:
     correlations, bends_px, common_origins_px = _placement(job, path_trials)
     digests, origins_px = zip(*_digests(job, path_trials, share / len(path_trials)), strict=True)
     digests = tuple(replace(digest, bend_px=size) for digest, size in zip(digests, bends_px, strict=True))
@@ -112,31 +119,43 @@ def _report_path(job: Job, path: ImagingPath, path_trials: list[Trial], share: f
     traces = sources.SourceTraces(path, events, share) if path.n_sources else None
     columns, keys = tally.columns(), sources.source_keys(path, many_paths=share < 1)
     responses = _report_responses(job, path, keys, share)
+    # What is wrong with a source that has been left out needs no checking.
+    judged = columns | {
+        name: np.where(curated.kept, columns[name], 0) for name in ("motion_share", "low_baseline_share")
+    }
     findings = [
+        *(Finding("Curation:", problem, section=sources.TITLE) for problem in curated.problems),
         *verdict.trial_findings(path, digests, correlations),
         *(
             Finding(trial.name, warning)
             for trial in path_trials
             for warning in trial.details.get("warnings", ())
         ),
-        *verdict.path_findings(path, columns, job.settings),
-        *responses.findings,
+        *verdict.path_findings(path, judged, job.settings),
+        *verdict.shown_in("Responses", responses.findings),
     ]
     sections, estimates, movie = [trials.motion_section(path, digests, correlations)], [], []
     if path.n_frames:
         corners_px = common_origins_px - np.array(origins_px)
-        movie = preview.preview_movie(
-            path, lambda index: open_binned_movie(job, path_trials[index]), corners_px, share
-        )
-        sections.insert(0, Section("Overview", [facts.headline_facts(path, digests, job.settings)]))
-        estimates.append(fit.fit_section(path))
-        estimates.append(facts.estimates_section(path, digests, job.settings))
+        movie = [
+            preview.preview_movie(path, lambda index: _movies(job, path_trials[index]), corners_px, share)
+        ]
+        found = load_value(job.input("sources", path_trials[0]), Sources)
+        clips = found.clips if isinstance(found, Sources) else Clips()
+        sections[:0] = [
+            Section("Overview", [facts.headline_facts(path, digests, job.settings)]),
+            sources.sources_section(path, traces, columns, clips, responses.bands, share),
+            *responses.sections,
+            *([sources.roi_section(path, responses.bands, share)] if path.roi_labels else []),
+        ]
+        estimates = [fit.fit_section(path), facts.estimates_section(path, digests, job.settings)]
     if any(digest.pictures for digest in digests):
         sections.append(trials.registration_section(path, digests, movie))
-    if path.n_frames:
-        sections += [sources.roi_section(path, responses.bands, share)] if path.roi_labels else []
-        sections.append(sources.sources_section(path, traces, keys, responses.bands, share))
-    return _PathReport(findings, sections + responses.sections, estimates, columns, keys, responses.checks)
+    return _PathReport(findings, sections, estimates, responses.checks)
+
+
+def _movies(job: Job, trial: Trial) -> tuple[RawMoments, Movie]:
+    return load_named(job.input("traces", trial), "raw_moments", RawMoments), open_binned_movie(job, trial)
 
 
 def _report_responses(job: Job, path: ImagingPath, keys: list[str], share: float) -> _ResponseReport:
@@ -187,18 +206,15 @@ def _named(report: _PathReport, number: int) -> _PathReport:
     def titled(sections: list[Section]) -> list[Section]:
         return [replace(section, title=f"{section.title}, path {number}") for section in sections]
 
-    findings = [replace(finding, subject=f"Path {number}: {finding.subject}") for finding in report.findings]
+    def named(finding: Finding) -> Finding:
+        keys = [f"{number}.{key}" for key in finding.keys] if finding.topic == sources.TOPIC else finding.keys
+        subject, section = f"Path {number}: {finding.subject}", f"{finding.section}, path {number}"
+        return replace(finding, subject=subject, section=section, keys=keys)
+
+    findings = list(map(named, report.findings))
     return replace(
         report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates)
     )
-
-
-def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Section]:
-    columns = {
-        name: np.concatenate([report.columns[name] for report in reports]) for name in reports[0].columns
-    }
-    keys = [key for report in reports for key in report.keys]
-    return [sources.table_section(columns, keys, kept)] if keys else []
 
 
 def _response_files(job: Job) -> dict[str, str]:
@@ -219,7 +235,10 @@ def _files_section(
     results: Results, kept: dict[int, np.ndarray], settings: ExportSettings, further: dict[str, str]
 ) -> Section:
     """List what the run writes. The tables may not be there yet, for they are made alongside the report."""
-    files, intro = _FILES | further, "Links work while this page is in its results folder."
+    files, intro = (
+        _FILES | further,
+        "Links work while this page is in its results folder. For a paper, run: gluflow figures RESULTS.",
+    )
     if wants_dff_table(results, kept, settings):
         files["exports/dff.csv"] = "dF/F, a row for each source, channel and frame"
     elif settings.dff_table is None:
@@ -231,6 +250,13 @@ def _files_section(
         if path.mean_image.size:
             rois, labels = shape_files(path.number, len(results.paths))
             files |= {rois: "The sources as ImageJ ROIs", labels: "The sources as a label image"}
+            own = {"mean_image.tif": "The mean image", "activity_image.tif": "The activity image"}
+            if kept[path.number].any() and wants_dff_table(results, kept, settings):
+                own["dff_wide.csv"] = "dF/F, a column for each source"
+            if path.roi_labels:
+                own["roi_dff_wide.csv"] = "dF/F, a column for each ROI that you drew"
+            files |= {path_file(name, path.number, len(results.paths)): holds for name, holds in own.items()}
+            files["exports/movies/"] = "Registered movies that the ROIs fit"
     if settings.nwb:
         files["exports/experiment.nwb"] = "Sources and traces as NWB"
     return Section("Files", [parts.downloads(files)], intro)

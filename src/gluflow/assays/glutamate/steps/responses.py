@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-import tifffile
 
+from gluflow.assays.glutamate.exports.curated import kept_sources
 from gluflow.assays.glutamate.exports.site_traces import SiteTraces
-from gluflow.assays.glutamate.exports.source_tables import kept_sources
 from gluflow.assays.glutamate.responses import amplitudes, tables
 from gluflow.assays.glutamate.responses.amplitudes import Template
 from gluflow.assays.glutamate.responses.images import Presentation, response_image
@@ -23,9 +21,9 @@ from gluflow.assays.glutamate.responses.stimuli import Stimuli
 from gluflow.assays.glutamate.responses.tables import Table
 from gluflow.assays.glutamate.steps.placed import open_placed
 from gluflow.assays.glutamate.steps.stimuli import read_stimuli
-from gluflow.io.files import atomic_path
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.io.giant.results import Results
+from gluflow.io.movies.write import save_image
 from gluflow.io.store import create_store, load_named, put_value
 from gluflow.io.tables.write import rows_of, write_csv
 from gluflow.pipeline.job import Job, pixels
@@ -42,12 +40,14 @@ def responses(job: Job) -> None:
     """Measure every kept source and every drawn ROI, and write the tables and the response images."""
     clocks = read_clocks(job.trials, job.settings.acquisition)
     with Results(job.input("summary")) as results, create_store(job.outputs["responses"]) as store:
-        kept, measured = kept_sources(results, job.settings.export), {}
+        kept, measured = kept_sources(results, job.settings), {}
         for number, path in results.paths.items():
             stimuli = read_stimuli(job.trials, clocks[number], job.settings)
             measured[number] = _measure_path(job, path, stimuli, np.flatnonzero(kept[number]))
             put_value(store, measured[number], f"path{number}")
-            _write_image(job.extras / image_file(number, len(results.paths)), measured[number].image)
+            if measured[number].image.size:
+                file = job.extras / image_file(number, len(results.paths))
+                save_image(file, measured[number].image.astype(np.float32), path.details.get("pixel_size_um"))
         stimulus_table, by_name = build_tables(results, measured)
     for name, table in (by_name | {"stimuli": stimulus_table}).items():
         file = job.outputs.get(name, job.extras / f"responses/{name}.csv")
@@ -88,12 +88,6 @@ def _rounded(heading: str, values: np.ndarray) -> list:
     if heading.endswith("_value"):
         return [float(f"{value:.3g}") for value in values]
     return (values.round(DECIMALS) + 0.0).tolist()
-
-
-def _write_image(file: Path, image: np.ndarray) -> None:
-    if image.size:
-        with atomic_path(file) as partial:
-            tifffile.imwrite(partial, image.astype(np.float32), photometric="minisblack")
 
 
 def _measure_path(job: Job, path: ImagingPath, stimuli: Stimuli, sources: np.ndarray) -> PathResponses:

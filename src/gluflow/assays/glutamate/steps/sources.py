@@ -8,13 +8,18 @@ from pathlib import Path
 import numpy as np
 import zarr
 
+from gluflow.assays.glutamate.curation import Edit, on_canvas, raw_corner_px
 from gluflow.assays.glutamate.detection.archive import Archive, Box, Segment
 from gluflow.assays.glutamate.detection.choose import FIRST_GUESS, SHAPE_PRIOR_SD, choose_sources
+from gluflow.assays.glutamate.detection.clips import event_clips
+from gluflow.assays.glutamate.detection.editing import edit_sources
 from gluflow.assays.glutamate.detection.evidence import gather_evidence, plan_grid
 from gluflow.assays.glutamate.detection.per_trial import TrialView, view_trial
 from gluflow.assays.glutamate.detection.planting import plant_releases
 from gluflow.assays.glutamate.detection.region import Region
 from gluflow.assays.glutamate.detection.search import search_region
+from gluflow.assays.glutamate.formats.curation_file import read_curation
+from gluflow.assays.glutamate.report.preview import raw_moments
 from gluflow.assays.glutamate.sources import TRACE_NAMES, Evidence, Sources, TrialActivity
 from gluflow.assays.glutamate.steps.placed import load_calibrated, open_placed
 from gluflow.assays.glutamate.traces.denoise import Basis, denoise
@@ -23,12 +28,12 @@ from gluflow.errors import TrialError
 from gluflow.frames import Layout
 from gluflow.io.store import create_store, load_value, open_store, put_value, save_value
 from gluflow.pipeline.job import Job
-from gluflow.registration.motion import Failure
+from gluflow.registration.motion import Alignment, Failure
 from gluflow.registration.placed import PlacedTrial
 from gluflow.rois.masks import searchable, union
 from gluflow.rois.traces import measure_rois
 from gluflow.steps.annotations import load_rois, measured, place_rois
-from gluflow.steps.outcomes import storing_failure
+from gluflow.steps.outcomes import stored_array, storing_failure
 from gluflow.steps.roi_files import read_sheets
 
 CHUNK_BYTES = 1_500_000
@@ -108,7 +113,25 @@ def choose(job: Job) -> None:
         archive = Archive(grid, segments, grid.lit & searchable(rois, (height, width)), barred)
         sources = choose_sources(archive, settings, job.threads)
         planted = plant_releases(_usable_trials(job), archive, sources, settings, job.threads)
-        save_value(file, replace(sources, planted=planted))
+        sources = edit_sources(archive, sources, _edits(job, alignment), alignment.coverage)
+        save_value(file, replace(sources, planted=planted, clips=event_clips(archive, sources, job.threads)))
+
+
+def _edits(job: Job, alignment: Alignment) -> list[Edit]:
+    """Return this path's rows of the curation file, on today's canvas."""
+    file = job.settings.export.curation
+    edits = [edit for edit in read_curation(file, {job.path}) if edit.path == job.path] if file else []
+    corners_px = {}
+    for trial in job.trials:
+        index = alignment.trial_ids.index(trial.id)
+        if not alignment.failures[index] and any(edit.trial == trial.name for edit in edits):
+            shifts_px = (
+                stored_array(job.input("registration", trial), "shifts_px") + alignment.offsets_px[index]
+            )
+            corners_px[trial.name] = raw_corner_px(
+                alignment.origin_px, shifts_px, job.settings.acquisition.corner_px
+            )
+    return [on_canvas(edit, corners_px) for edit in edits]
 
 
 def _usable_trials(job: Job) -> Iterator[PlacedTrial]:
@@ -126,15 +149,20 @@ def extract(job: Job) -> None:
         sources = load_value(job.input("sources"), Sources)
         if isinstance(sources, Failure):
             raise TrialError(sources.reason)
-        view = _view(job, trial, sources)  # first, so that its memory is free again for the traces
-        global_f, snr = _write_traces(group, Extractor(trial, sources, job.settings.extraction), job.threads)
-        profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), view.profiles)
+        fitted = sources.fitted()
+        view = _view(job, trial, fitted)  # first, so that its memory is free again for the traces
+        extractor = Extractor(trial, fitted, job.settings.extraction)
+        global_f, snr = _write_traces(group, extractor, sources, job.threads)
+        profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), sources.for_all(view.profiles))
+        put_value(group, raw_moments(trial, job.settings.extraction.activity_channel - 1), "raw_moments")
         images = (trial.common[0], view.activity_image, view.peaks_px)
         put_value(group, TrialActivity(trial.shifts_px, trial.excluded, global_f, snr, profiles, *images))
 
 
-def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tuple[np.ndarray, np.ndarray]:
-    frames, n_sources = extractor.trial.frames, len(extractor.sources.scores)
+def _write_traces(
+    group: zarr.Group, extractor: Extractor, sources: Sources, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    frames, n_sources = extractor.trial.frames, len(sources.scores)
     step = min(frames.n_frames, extractor.stretch_frames)
     shape = (n_sources, frames.n_channels, frames.n_frames)
     chunks = (max(1, min(n_sources, CHUNK_SOURCES)), frames.n_channels, step)
@@ -149,13 +177,13 @@ def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tupl
         )
         for name in TRACE_NAMES
     ]
-    global_f, snr_parts = [], np.zeros((4, n_sources))
+    global_f, snr_parts = [], np.zeros((4, sources.in_fit.sum()))
     for index, stretch in enumerate(extractor.stretches(threads)):
         for array, traces in zip(arrays, stretch.traces, strict=True) if n_sources else ():
-            array[..., index * step : (index + 1) * step] = traces
+            array[..., index * step : (index + 1) * step] = sources.for_all(traces)
         global_f.append(stretch.global_f)
         snr_parts += stretch.snr_parts
-    return np.concatenate(global_f, axis=1), extractor.snr(snr_parts)
+    return np.concatenate(global_f, axis=1), sources.for_all(extractor.snr(snr_parts))
 
 
 def _view(job: Job, trial: PlacedTrial, sources: Sources) -> TrialView:

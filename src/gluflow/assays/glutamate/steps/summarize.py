@@ -1,6 +1,6 @@
 """Stitch every trial into `experiment_summary.h5` and `per_trial_summary.h5`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ from gluflow.steps import outcomes
 from gluflow.steps.annotations import load_rois
 from gluflow.steps.annotations import measured as measured_rois
 from gluflow.steps.clock import Clock, read_clocks
+from gluflow.timecourses.baselines import resting_baseline, slow_baseline
 
 
 @dataclass(frozen=True)
@@ -117,12 +118,20 @@ def _write_trials(
         if isinstance(roi_traces, Failure):
             warnings.append(f"{trials[index].name} has no ROI traces: {roi_traces.reason}")
             roi_traces = None
+        elif roi_traces:
+            rate_hz = outcomes.stored_fields(job.input("registration", trials[index]))["rate_hz"]
+            roi_traces = _with_baseline(roi_traces, job.settings.extraction.baseline_window_s * rate_hz)
         with open_store(file) as traces:
             summary.add_trial(index, activity, traces, roi_traces)
         per_trial.add_trial(index, activity)
     summary.finish()
     per_trial.finish()
     return warnings
+
+
+def _with_baseline(traces: RoiTraces, window_frames: float) -> RoiTraces:
+    fit = partial(slow_baseline, spacing=window_frames)
+    return replace(traces, f0=np.apply_along_axis(resting_baseline, -1, traces.f.astype(float), fit))
 
 
 def _trial_fields(trial_status: list[_TrialStatus]) -> dict[str, Any]:

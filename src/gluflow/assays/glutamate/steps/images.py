@@ -1,0 +1,101 @@
+"""Images and movies on the common canvas, where `RoiSet.zip` fits them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gluflow.config.root import Settings
+from gluflow.io.movies.write import save_imagej, save_movie
+from gluflow.movie import Movie
+from gluflow.pipeline.job import Job
+from gluflow.pipeline.trial import Trial
+from gluflow.registration.align import displacement_of
+from gluflow.registration.between_trials import resampler
+from gluflow.registration.motion import Alignment, Registration
+from gluflow.report.packing import known_mean
+from gluflow.steps import outcomes
+from gluflow.steps.frames import open_registered
+
+MOVIE = "exports/movies/{trial}{ending}"
+BINNED_ENDING = "_binned.tif"
+ENDINGS = {"imagej": ".tif", "ome-zarr": ".ome.zarr"}
+# The binned movies are written unasked, so frames are averaged further until a path's fit in this.
+MAX_BINNED_BYTES = 500_000_000
+
+
+def export_binned_movies(job: Job) -> None:
+    """Write each usable trial's binned movie for ImageJ."""
+    alignment = outcomes.load_alignment(job)
+    usable = [trial for trial in job.trials if not outcomes.registration_failure(job, trial, alignment)]
+    if not isinstance(alignment, Alignment):
+        return
+    movies = [outcomes.open_binned_movie(job, trial) for trial in usable]
+    n_bytes = sum(movie.shape[0] for movie in movies) * alignment.mean_image.size * 4
+    for trial, movie in zip(usable, movies, strict=True):
+        index = alignment.trial_ids.index(trial.id)
+        origin_px = outcomes.stored_array(job.input("registration", trial), "origin_px")
+        corner_px = alignment.origin_px - alignment.offsets_px[index] - origin_px
+        bend_px = displacement_of(alignment, index)
+        steps_px = np.zeros((2, *alignment.coverage.shape)) if bend_px is None else bend_px
+        placed = _resampled(
+            _averaged(movie, math.ceil(n_bytes / MAX_BINNED_BYTES)), steps_px - corner_px[:, None, None]
+        )
+        file = job.extras / MOVIE.format(trial=trial.id, ending=BINNED_ENDING)
+        save_imagej(file, replace(placed, pixel_size_um=_pixel_size_um(trial, job.settings)))
+
+
+def export_full_movie(job: Job) -> None:
+    """Write every frame of a usable trial, for ImageJ or as OME-Zarr."""
+    registration, alignment = outcomes.load_registration(job), outcomes.load_alignment(job)
+    if not outcomes.registration_failure(job, job.trial, alignment):
+        assert isinstance(registration, Registration) and isinstance(alignment, Alignment)
+        kind = str(job.settings.export.registered_movie)
+        file = job.extras / MOVIE.format(trial=job.trial.id, ending=ENDINGS[kind])
+        save: Callable = save_imagej if kind == "imagej" else save_movie
+        save(file, open_on_canvas(job.trial, job.settings, registration, alignment))
+
+
+def open_on_canvas(
+    trial: Trial, settings: Settings, registration: Registration, alignment: Alignment
+) -> Movie:
+    """Open a trial's raw frames as a registered movie on the common canvas. Discarded frames are NaN."""
+    index = alignment.trial_ids.index(trial.id)
+    placed = replace(
+        registration,
+        shifts_px=registration.shifts_px + alignment.offsets_px[index],
+        origin_px=alignment.origin_px,
+        mean_image=alignment.mean_image,
+        coverage=alignment.coverage,
+    )
+    movie = open_registered(trial, settings, placed)
+    movie = replace(movie, frame_rate_hz=registration.rate_hz, pixel_size_um=_pixel_size_um(trial, settings))
+    bend_px = displacement_of(alignment, index)
+    return movie if bend_px is None else _resampled(movie, bend_px)
+
+
+def _pixel_size_um(trial: Trial, settings: Settings) -> float | None:
+    return settings.acquisition.pixel_size_um or trial.pixel_size_um
+
+
+def _resampled(movie: Movie, steps_px: np.ndarray) -> Movie:
+    """Return the movie whose pixel p is this one's at `p + steps_px[p]`."""
+    resample = resampler(steps_px, movie.shape[2:])
+    _, height, width = steps_px.shape
+    shape = (*movie.shape[:2], height, width)
+    return replace(movie, shape=shape, read=lambda start, stop: resample(movie.read(start, stop)))
+
+
+def _averaged(movie: Movie, n_frames: int) -> Movie:
+    """Return the mean of each run of frames."""
+    if n_frames == 1:
+        return movie
+
+    def read(start: int, stop: int) -> np.ndarray:
+        firsts = range(start * n_frames, stop * n_frames, n_frames)
+        runs = (movie.read(first, min(first + n_frames, movie.shape[0])) for first in firsts)
+        return np.array([known_mean(run, axis=0) for run in runs], np.float32)
+
+    shape = (math.ceil(movie.shape[0] / n_frames), *movie.shape[1:])
+    return Movie(shape, np.dtype(np.float32), read, movie.frame_rate_hz and movie.frame_rate_hz / n_frames)
