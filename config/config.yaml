@@ -154,17 +154,18 @@ slap2:
 
 # Further copies of the results, for other programs.
 export:
-  # A curation file saved from the report. The sources that it lists are left out of every export.
+  # A curation file saved from the report. It rejects, merges and adds sources.
   curation:
   # Further columns for the glutamate assay's tables, by file, folder or pattern, as in `{"*": {animal:
   # m1}}`. A sample sheet's own columns arrive here.
   labels:
   # The least event listed and counted, in standard deviations of the noise.
   event_threshold_sd: 3.5
-  # Write dF/F as a table with a row for each source and frame. Empty: up to two million rows.
+  # Write dF/F as tables, in long and in wide form. Empty: up to two million values.
   dff_table:
-  # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more. One
-  # of: tif, h5, zarr.
+  # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more.
+  # RoiSet.zip fits `imagej` and `ome-zarr`. The others lie on the trial's own canvas, as GIAnT's do. One
+  # of: imagej, ome-zarr, tif, h5, zarr.
   registered_movie:
   # Write an NWB file. Describe the animal under `subject` and the recording under `session`.
   nwb: false

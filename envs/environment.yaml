@@ -9,6 +9,7 @@ dependencies:
   - h5py>=3.12
   - imagecodecs>=2025.3
   - jinja2>=3.1
+  - matplotlib-base>=3.9
   - numba>=0.62
   - numpy>=2.2
   - openpyxl>=3.1
@@ -27,5 +28,6 @@ dependencies:
   - threadpoolctl>=3.5
   - tifffile>=2026.3.3
   - typer>=0.16
+  - xarray>=2025.1
   - xlsxwriter>=3.2
   - zarr>=3.1.5

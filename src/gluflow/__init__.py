@@ -1,13 +1,15 @@
 """Turn two-photon glutamate movies into synapses and their activity."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gluflow.io.giant.results import Results
+    import xarray
+
+    from gluflow.api.results import Results
 
 __version__ = "0.1.0"
-__all__ = ["__version__", "open_results"]
+__all__ = ["__version__", "open_movie", "open_results"]
 
 
 def open_results(location: str | os.PathLike[str]) -> "Results":
@@ -40,6 +42,39 @@ def open_results(location: str | os.PathLike[str]) -> "Results":
     ...     dff = path.dff()  # (n_sources, n_frames)
     ...     time_s = path.experiment_times_s  # (n_frames,)
     """
-    from gluflow.io.giant.results import Results  # every job imports this package; few need HDF5
+    from gluflow.api.results import Results  # every job imports this package; few need HDF5
 
     return Results(location)
+
+
+def open_movie(file: str | os.PathLike[str], **acquisition: Any) -> "xarray.DataArray":
+    """Open a movie in any format that gluflow reads, without reading its frames yet.
+
+    Parameters
+    ----------
+    file
+        The movie, or a folder of its frames.
+    **acquisition
+        What the file does not say, by the names of the `acquisition` settings: `frame_rate_hz`, `channels`,
+        `pixel_size_um`, `plane` and so on.
+
+    Returns
+    -------
+    xarray.DataArray
+        A dask array of (time, channel, y, x) in the file's own pixel type, so a movie may be larger than the
+        memory. `time` is in seconds, and has no coordinate if the frame rate is unknown. Channels are
+        labelled from 1.
+
+    Raises
+    ------
+    GluflowError
+        The file cannot be read, or the settings do not fit it.
+
+    Examples
+    --------
+    >>> movie = gluflow.open_movie("raw/trial_001.tif", frame_rate_hz=100)
+    >>> mean_image = movie.sel(channel=1).mean("time").compute()
+    """
+    from gluflow.api.movies import open_labelled
+
+    return open_labelled(file, acquisition)

@@ -7,12 +7,15 @@ from typing import Annotated
 import typer
 
 import gluflow
+from gluflow.cli.help import PlainCommand, PlainGroup
 
 COMMANDS = {  # each one's module
     "demo": "demo",
     "init": "demo",
     "run": "run",
     "status": "status",
+    "curate": "publish",
+    "figures": "publish",
     "inspect": "files",
     "compare": "files",
     "convert": "files",
@@ -22,11 +25,16 @@ COMMANDS = {  # each one's module
 
 def build_app(chosen: Sequence[str] = ()) -> typer.Typer:
     """The application, with only the chosen command's module imported."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        no_args_is_help=True,
+        cls=PlainGroup,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+    )
     app.callback()(_gluflow)
     for name in [name for name in COMMANDS if name in chosen] or COMMANDS:
         module = importlib.import_module(f"gluflow.cli.{COMMANDS[name]}")
-        app.command(name, cls=getattr(module, "Command", None))(getattr(module, name))
+        app.command(name, cls=getattr(module, "Command", PlainCommand))(getattr(module, name))
     return app
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from gluflow.cli.columns import printable
+from gluflow.cli.help import PlainCommand
 from gluflow.errors import GluflowError
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ Assignments = Annotated[
 ]
 
 
-class Command(TyperCommand):
+class Command(PlainCommand):
     """Keeps what follows `--` apart from the data."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -40,7 +40,7 @@ def run(
     context: typer.Context,
     data: Annotated[
         list[str] | None,
-        typer.Argument(help="A folder, files, patterns or a sample sheet.", show_default=False),
+        typer.Argument(help="A folder, files, patterns, a sample sheet or a config.", show_default=False),
     ] = None,
     out: Annotated[str | None, typer.Option(help="The results folder. Default: results.")] = None,
     config: Annotated[Path | None, typer.Option(help="A config file, as from `gluflow init`.")] = None,
@@ -61,10 +61,12 @@ def run(
     from gluflow.config.loading import load_request, parse_assignments
     from gluflow.config.parsing import tidy
 
+    configs = [Path(entry) for entry in data or [] if Path(entry).suffix.lower() in (".yaml", ".yml")]
+    data = [entry for entry in data or [] if Path(entry) not in configs]
     flags = {"data": data, "out": out, "stop_after": annotate and "registration"}
     given = {name: value for name, value in flags.items() if value}
     overrides = parse_assignments(assignments or []) | tidy(given, Path.cwd(), "The command line")
-    request = load_request([config] if config else [], overrides)
+    request = load_request([*configs, config] if config else configs, overrides)
     extra = context.meta["snakemake"]
     execute(request, profile, cores, [*extra, "--dry-run"] if dry_run and extra else extra, submit, dry_run)
 

@@ -78,12 +78,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Ticks:
-    """A column of tick boxes. Ticked rows are saved as a CSV file, or shown as a setting's list of keys."""
+    """A column of tick boxes. With a `setting`, the ticked rows are shown as its list of keys."""
 
     label: str
     ticked: Sequence[str] = ()
-    file_name: str = ""
-    columns: Sequence[str] = ()  # those to save; default: all
     setting: str = ""
 
 

@@ -50,7 +50,8 @@ def frames_section(
         "Frames",
         [
             parts.row(
-                parts.movie(frames, captions), parts.plot(lines, x_label="Frame", y_label="Intensity (%)")
+                parts.movie({"": frames}, captions),
+                parts.plot(lines, x_label="Frame", y_label="Intensity (%)"),
             ),
             parts.table(table, "Substituted frames"),
         ],

@@ -3,7 +3,7 @@
 import os
 from contextlib import ExitStack
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -57,10 +57,11 @@ class Results:
     ...         print(number, path.n_sources)
     """
 
+    _path_type = ImagingPath
+
     def __init__(self, location: str | os.PathLike[str]) -> None:
         summary_path = _find_summary(Path(location).expanduser().absolute())
-        is_in_subfolder = summary_path.parent.name == Path(SUMMARY).parent.name
-        self.folder = summary_path.parents[1] if is_in_subfolder else summary_path.parent
+        self.folder = folder_of(summary_path)
 
         # A renamed summary may come from another run than the per-trial file beside it.
         per_trial_path = summary_path.with_name(Path(PER_TRIAL_SUMMARY).name)
@@ -119,7 +120,7 @@ class Results:
         """
         self._files.close()
 
-    def __enter__(self) -> "Results":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -138,7 +139,7 @@ class Results:
             # A lone path has the table's only row, whatever its number.
             files = {name: rows[min(number, len(rows)) - 1] for name, rows in table.items()}
             trials = self._trials(group, files)
-            paths[number] = ImagingPath(
+            paths[number] = self._path_type(
                 number, trials, self.params, axes, group, per_trial_groups.get(number)
             )
         return paths
@@ -165,6 +166,11 @@ class Results:
     def _find_alignment_file(self, name: str) -> Path | None:
         path = self.folder / "motion_correction" / PureWindowsPath(name).name
         return path if path.is_file() else None
+
+
+def folder_of(summary: Path) -> Path:
+    """Return the results folder that a summary file belongs to."""
+    return summary.parents[1] if summary.parent.name == Path(SUMMARY).parent.name else summary.parent
 
 
 def _one_per_trial(texts: Any, n_trials: int) -> list[str]:

@@ -31,24 +31,18 @@
     }
 
     controls() {
-      const button = (label, onclick, className = "") => element("button", { onclick, className }, label);
+      const button = (label, onclick) => element("button", { onclick }, label);
       this.search = element("input", { type: "search", placeholder: "Filter", ariaLabel: "Filter", oninput: () => this.arrange() });
       this.count = element("span", { className: "faint" });
       this.back = button("‹", () => this.turn(this.page - 1));
       this.forth = button("›", () => this.turn(this.page + 1));
       const tools = this.keys.length > SHORT_ROWS
-        ? [this.count, this.back, this.forth, this.search, button("Save table", () => this.save("table.csv", this.shown, this.names))] : [];
-      if (this.ticks?.file_name) {
-        const { file_name: name, columns } = this.ticks;
-        const rows = () => [...this.keys.keys()].filter((row) => this.ticked.has(this.keys[row]));
-        tools.push(button(`Save ${name}`, () => this.save(name, rows(), columns.length ? columns : this.names), "primary"));
-      }
+        ? [this.count, this.back, this.forth, this.search, button("Save table", () => this.save())] : [];
       return element("div", { className: "controls" }, element("h3", {}, this.title), element("span", { className: "spacer" }), ...tools);
     }
 
-    save(name, rows, names) {
-      const columns = names.map((each) => this.columns[this.names.indexOf(each)]);
-      gluflow.saveCsv(name, [names, ...rows.map((row) => columns.map((cells) => cells[row]))]);
+    save() {
+      gluflow.saveCsv("table.csv", [this.names, ...this.shown.map((row) => this.columns.map((cells) => cells[row]))]);
     }
 
     sort(column) {

@@ -53,7 +53,10 @@ def responses_sections(
     path, sources, rois = traces.path, responses.sources, responses.rois
     names = [keys[source] for source in sources.sites]
     summary = _summary(sources, method)
-    shown = [_facts(responses, method), _maps(traces, responses, names, summary, share)]
+    shown = [
+        _facts(responses, method),
+        _maps(traces, responses, names, first_condition(sources, method), share),
+    ]
     if len(names):
         batches = (traces.of_sources(some) for some in traces.batches(sources.sites[_viewable(sources)]))
         shown += [
@@ -77,6 +80,14 @@ def _summary(sites: SiteResponses, method: Method) -> Table:
     """Return the table that the page shows. Its column `site` indexes the sites."""
     tables = summary_tables({"site": np.arange(len(sites.sites))}, sites, method.stimuli)
     return tables["release" if method.stimuli.are_pulses else "tuning"]
+
+
+def first_condition(sites: SiteResponses, method: Method) -> Table:
+    """Return each site's row for the first condition, and for the first pulse of a train."""
+    n_sites = len(sites.sites)
+    return {
+        name: values.reshape(n_sites, -1)[:, 0] for name, values in _summary(sites, method).items() if n_sites
+    }
 
 
 def _pooled_labels(method: Method) -> Iterator[str]:
@@ -105,9 +116,7 @@ def _facts(responses: PathResponses, method: Method) -> Part:
     return parts.facts(facts)
 
 
-def _maps(
-    traces: SiteTraces, responses: PathResponses, names: list[str], summary: Table, share: float
-) -> Part:
+def _maps(traces: SiteTraces, responses: PathResponses, names: list[str], first: Table, share: float) -> Part:
     path = traces.path
     look: dict[str, Any] = {"topic": TOPIC, "max_pixels": int(share * 400_000)}
     radius_px = max(1.5, 1.6 * path.details["width_px"])
@@ -117,7 +126,7 @@ def _maps(
         top = max(np.abs(parts.display_limits(responses.image)))
         title = "Response image: after the stimuli, less before (counts)"
         maps.append(parts.image(responses.image, title, limits=(-top, top), colours="diverging", **look))
-    title, colours = _colour_code(summary, len(names))
+    title, colours = _colour_code(first, len(names))
     if colours:
         discs = [_disc(*each, radius_px) for each in zip(names, centres_px, colours, strict=True)]
         maps.append(parts.image(path.mean_image[path.activity_channel - 1], title, outlines=discs, **look))
@@ -135,9 +144,8 @@ def _disc(key: str, centre_px: np.ndarray, colour: str, radius_px: float) -> Out
     return Outline(key, centre_px + steps_px.T, colour)
 
 
-def _colour_code(summary: Table, n_sites: int) -> tuple[str, list[str]]:
+def _colour_code(first: Table, n_sites: int) -> tuple[str, list[str]]:
     """Return the title of the map of the sites, and each one's colour in the first condition."""
-    first = {name: values.reshape(n_sites, -1)[:, 0] for name, values in summary.items() if n_sites}
     if "release_probability" in first:
         hues = 240 * (1 - first["release_probability"])
         return "Release probability at the first pulse: blue 0, green 0.5, red 1", _colours(
@@ -194,13 +202,19 @@ def _viewer(
 ) -> Part:
     places = _viewable(sites)
     n_points = int(min(MAX_POINTS, share * POINT_BUDGET / len(places)))
+    by_site = site_plots(batches, sites, places, method, n_points)
+    choices = {names[place]: plots for place, plots in zip(places, by_site, strict=True)}
+    return parts.picker(topic, choices, label="Responses of")
+
+
+def site_plots(
+    batches: Iterator[Traces], sites: SiteResponses, places: np.ndarray, method: Method, n_points: int
+) -> Iterator[list[Part]]:
+    """Yield the plots of the sites at these `places`, whose traces come in `batches`."""
     trial_plots = (plot for traces in batches for plot in _trial_plots(traces, method, n_points))
-    choices = {}
     for place, trials in zip(places, trial_plots, strict=True):
         dff, noise_dff = sites.dff[place], sites.noise_dff[place]
-        beside = [_histogram(dff, noise_dff, method), *_curves(dff, method)]
-        choices[names[place]] = [trials, parts.row(*beside)]
-    return parts.picker(topic, choices, label="Responses of")
+        yield [trials, parts.row(_histogram(dff, noise_dff, method), *_curves(dff, method))]
 
 
 def _panels(method: Method) -> tuple[str, dict[str, np.ndarray]]:

@@ -180,7 +180,8 @@ def sources_section(
     data["listing"] = _table({name: values[shown] for name, values in columns.items()}, keys).data
     steps = parts.text(
         "Arrow keys step through the sources in the table's order. Drag over an image or a plot to zoom, and "
-        "double-click to zoom out. To apply your changes, save them and run: gluflow curate RESULTS curation.csv"
+        "double-click to zoom out. To apply your changes, save them and run: "
+        "gluflow curate RESULTS curation.csv"
     )
     return Section(TITLE, [parts.Part("workbench", data), steps, traces.raster(all_keys, TOPIC)])
 

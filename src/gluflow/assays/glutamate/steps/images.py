@@ -3,12 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from gluflow.config.root import Settings
+from gluflow.errors import GluflowError
+from gluflow.io.files import content_of, fingerprint
+from gluflow.io.movies import open_movie
 from gluflow.io.movies.write import save_imagej, save_movie
+from gluflow.io.store import load_value
 from gluflow.movie import Movie
+from gluflow.pipeline.experiment import read_experiment
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.align import displacement_of
@@ -73,6 +79,33 @@ def open_on_canvas(
     movie = replace(movie, frame_rate_hz=registration.rate_hz, pixel_size_um=_pixel_size_um(trial, settings))
     bend_px = displacement_of(alignment, index)
     return movie if bend_px is None else _resampled(movie, bend_px)
+
+
+def find_exported(results: Path, trial_id: str, binned: bool) -> Movie | None:
+    """Open a trial's binned or full movie on the common canvas, if the run has written it."""
+    for ending in [BINNED_ENDING] if binned else ENDINGS.values():
+        if (file := results / MOVIE.format(trial=trial_id, ending=ending)).exists():
+            return open_movie((file,))
+    return None
+
+
+def open_from_raw(results: Path, trial_id: str) -> Movie:
+    """Open a trial of a finished run on the common canvas. This needs its raw files, and `work/`."""
+    experiment = read_experiment(results)
+    trial = next((each for each in experiment.trials if each.id == trial_id), None) if experiment else None
+    remedy = "With binned=True you get the smaller movie, which the results hold."
+    if not experiment or not trial:
+        raise GluflowError(f"Registering every frame needs the folder {results / 'work'}. {remedy}")
+    if gone := next((file for file in trial.files if not Path(file).exists()), None):
+        raise GluflowError(f"Registering every frame needs {gone}, which is gone. {remedy}")
+    if any(
+        content_of(fingerprint(Path(file))) != content_of(experiment.inputs[file]) for file in trial.files[:1]
+    ):
+        raise GluflowError(f"{trial.files[0]} has changed since the run. {remedy}")
+    registration = load_value(results / f"work/registration/{trial.id}.zarr.zip", Registration)
+    alignment = load_value(results / f"work/alignment/path{trial.path}.zarr.zip", Alignment)
+    assert isinstance(registration, Registration) and isinstance(alignment, Alignment)
+    return open_on_canvas(trial, Settings.model_validate(experiment.settings), registration, alignment)
 
 
 def _pixel_size_um(trial: Trial, settings: Settings) -> float | None:

@@ -1,0 +1,1 @@
+"""What the package's public functions return: results and movies as lazy, labelled arrays."""
