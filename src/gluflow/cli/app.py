@@ -20,6 +20,7 @@ COMMANDS = {  # each one's module
     "compare": "files",
     "convert": "files",
     "movie": "files",
+    "compile": "kernels",
 }
 
 
