@@ -1,5 +1,6 @@
 import csv
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +10,7 @@ from gluflow.report import parts
 from gluflow.report.page import Finding, Section, Verdict, write_index, write_page
 from gluflow.report.parts import Outline
 
-from ..results.staged import EVENT_DFF, Staged
-from ..wiring import run_step
+from ..results.staged import EVENT_DFF, Staged, run_step
 
 HOSTILE = "<script>alert(1)<!-- <b>x<i> &amp; %{x}"
 
@@ -21,7 +21,7 @@ def staged(tmp_path_factory):
     return Staged(tmp_path_factory.mktemp("report"), names=names, failures={1: "register"}).write().finish()
 
 
-def click_on(page, plot, y, x):
+def click_on(page, plot, y, x, hover=True):
     plot.scroll_into_view_if_needed()
     left, top = plot.evaluate(
         """(plot, [y, x]) => {
@@ -31,14 +31,15 @@ def click_on(page, plot, y, x):
         [y, x],
     )
     page.mouse.move(left, top)
-    plot.locator(".hovertext").wait_for()
+    if hover:
+        plot.locator(".hovertext").wait_for()
     page.mouse.click(left, top)
 
 
 def highlighted_px(page):
     """The mean (y, x) of what the source map shows as selected."""
     return (
-        page.locator("section:has(.part-source) .highlight")
+        page.locator(".map .highlight")
         .nth(1)
         .evaluate(
             """(sheet) => {
@@ -60,12 +61,74 @@ def curves(page):
     return [np.array(curve, float) for curve in found]
 
 
+def saved_rows(page, file):
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Save curation.csv").first.click()
+    download.value.save_as(file)
+    with file.open() as saved:
+        return list(csv.DictReader(saved))
+
+
+def test_curating_on_a_laptop_survives_closing_the_page(staged, open_page, tmp_path):
+    page = open_page(staged.folder / "report.html")
+    page.set_viewport_size({"width": 1366, "height": 650})  # what a browser leaves of 768 lines
+    page.locator("nav a", has_text="Sources").click()
+    for part in (".map", ".part-footprint", ".part-source .part-facts", ".part-source .part-plot >> nth=-1"):
+        box = page.locator(part).first.bounding_box()
+        assert box["y"] > 40 and box["y"] + box["height"] <= 650 and box["x"] + box["width"] <= 1366, part
+
+    for key in ("ArrowRight", "x", "ArrowRight", "x", "z"):
+        page.keyboard.press(key)
+    page.wait_for_selector(".part-source[data-shown='3']")
+    assert page.locator(".part-source .part-facts b").first.inner_text() == "0.7"
+    field = page.locator(".map .js-plotly-plot").first
+    page.keyboard.press("a")
+    click_on(page, field, 10, 70, hover=False)
+    page.keyboard.press("m")
+    click_on(page, field, 8, 20)
+    page.get_by_role("button", name="Merge 3 + 1").wait_for()
+    page.get_by_label("Threshold", exact=True).fill("0.65")
+    page.get_by_role("button", name="Reject these 1").click()
+    page.close()
+
+    rows = saved_rows(open_page(staged.folder / "report.html"), tmp_path / "curation.csv")
+    assert [(row["action"], row["source"], row["group"]) for row in rows] == [
+        ("reject", "2", ""),
+        ("reject", "4", ""),
+        ("merge", "3", "1"),
+        ("merge", "1", "1"),
+        ("add", "", ""),
+    ]
+    np.testing.assert_allclose([float(rows[-1]["y_px"]), float(rows[-1]["x_px"])], [10, 70], atol=0.4)
+
+
+class Drifting(Staged):
+    def fit_tests(self):
+        return replace(super().fit_tests(), drift_widths=np.array([0, 2, 0, 2.0]))
+
+
+def test_a_finding_leads_to_its_sources_in_their_own_path(open_page, tmp_path):
+    first, second = Staged(tmp_path, n_frames=(200,)), Drifting(tmp_path, n_frames=(200,), path=2)
+    first.write(), second.write()
+    both = replace(first.job(), trials=first.trials + second.trials)
+    run_step("annotations", both)
+    first.finish(both)
+    page = open_page(tmp_path / "report.html")
+    page.locator("#verdict li", has_text="halves").get_by_role("link").click()
+    bench = page.locator("section:has(h2:text('Sources, path 2'))")
+    bench.locator(".part-source[data-shown='2.2']").wait_for()
+    assert bench.locator("tbody td:nth-child(1)").all_inner_texts() == ["2", "4"]
+    for key in ("ArrowDown", "x"):
+        page.keyboard.press(key)
+    assert [(row["path"], row["source"]) for row in saved_rows(page, tmp_path / "c.csv")] == [("2", "4")]
+
+
 def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
     page = open_page(staged.folder / "report.html")
     assert "=1+1 failed and is left out. The file is cut off." in page.inner_text("#verdict")
     assert page.locator("td", has_text=HOSTILE).count() == 1
 
-    click_on(page, page.locator("section:has(.part-source) .part-image .js-plotly-plot").first, 14, 101)
+    click_on(page, page.locator(".map .js-plotly-plot").first, 14, 101)
     page.wait_for_selector(".part-source[data-shown='3']")
     np.testing.assert_allclose(highlighted_px(page), [14, 101], atol=0.3)
     measured, denoised, stems = curves(page)[:3]
@@ -74,19 +137,16 @@ def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):
     assert np.flatnonzero(denoised[:300] > 0.9 * EVENT_DFF).tolist() == [54, 144, 234]
     np.testing.assert_allclose(stems[1::3], [EVENT_DFF] * 6, atol=0.003)
 
-    table = page.locator("section:has(button.primary)")
+    table = page.locator(".part-workbench table")
     for _ in range(2):
         table.locator("th", has_text="SNR").click()
-    assert table.locator("tbody td:nth-child(2)").all_inner_texts() == ["4", "3", "2", "1"]
-    assert table.locator("tr.selected td").nth(1).inner_text() == "3"
+    assert table.locator("tbody td:nth-child(1)").all_inner_texts() == ["4", "3", "2", "1"]
+    assert table.locator("tr.selected td").first.inner_text() == "3"
 
-    page.check("input.reject")
+    page.get_by_role("button", name="Reject (X)").click()
     page.get_by_label("Reject 1").check()
-    with page.expect_download() as download:
-        page.get_by_role("button", name="Save curation.csv").click()
-    download.value.save_as(tmp_path / "curation.csv")
-    for step in ("export_tables", "report"):
-        run_step(step, staged.job(curation=str(tmp_path / "curation.csv")))
+    saved_rows(page, tmp_path / "curation.csv")
+    run_step("export_tables", staged.job(curation=str(tmp_path / "curation.csv")))
     with (staged.folder / "exports/sources.csv").open() as file:
         assert [row["source"] for row in csv.DictReader(file)] == ["2", "4"]
     assert "'=1+1" in (staged.folder / "exports/trials.csv").read_text()
@@ -99,15 +159,14 @@ def test_binned_report_keeps_peaks_the_curation_and_the_movie(staged, open_page,
     page = open_page(staged.folder / "report.html")
     assert "in bins of 10 frames (50 ms)" in page.inner_text(".part-source")
     assert np.flatnonzero(curves(page)[1][:30] > 0.99 * EVENT_DFF).tolist() == [4, 13, 22]
-    assert page.is_checked("input.reject") and not page.get_by_label("Reject 2").is_checked()
+    assert page.get_by_label("Reject 1").is_checked() and not page.get_by_label("Reject 2").is_checked()
 
     page.get_by_label("Frame").press("End")
     assert page.inner_text(".part-movie output").startswith("third, ")
     level = "(canvas, [y, x]) => canvas.getContext('2d').getImageData(x, y, 1, 1).data[0]"
-    bright, dark = (
-        page.locator(".part-movie canvas").evaluate(level, place) for place in ([21, 50], [8, 50])
-    )
-    assert bright > 200 > 100 > dark
+    raw, registered = page.locator(".part-movie canvas").all()
+    assert registered.evaluate(level, [21, 50]) > 200 > 100 > registered.evaluate(level, [8, 50])
+    assert raw.evaluate(level, [8, 50]) > 200 > 100 > raw.evaluate(level, [21, 50])  # it lay 13 px higher
 
 
 def test_users_text_stays_text_in_every_part(open_page, tmp_path):

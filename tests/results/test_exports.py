@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from roifile import roiread
 
 from gluflow.assays.glutamate.exports import source_tables
+from gluflow.assays.glutamate.formats.curation_file import read_curation
 from gluflow.assays.glutamate.steps import exports
 from gluflow.errors import GluflowError
 from gluflow.io.giant import imaging_path
@@ -100,20 +101,54 @@ def test_every_export_honours_the_curation(finished, job_in_copy, tmp_path):
     assert (rois[1].top, rois[1].bottom, rois[1].left, rois[1].right) == (13, 16, 99, 104)
 
 
+def curated_with(job_in_copy, file, content):
+    """Return the sources that are exported, and the verdict."""
+    file.write_text(content)
+    job = job_in_copy(curation=str(file))
+    for step in ("export_tables", "report"):
+        run_step(step, job)
+    return table(job.results, "sources")["source"].tolist(), (job.results / "verdict.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("content", "kept", "message"),
+    [
+        ("source,y_px,x_px\n2,8,20\n", [2, 3, 4], "rejects 1 source,"),  # the place counts, not the number
+        ("source,y_px,x_px\n2,21,53\n3,14,101\n", [1, 2, 4], "found at (y 21.0, x 53.0)"),
+        ("source\n5\n1\n", [2, 3, 4], "found at (number 5)"),
+        ("path,source\n2,1\n", [1, 2, 3, 4], "There is no path 2"),
+        ("y,x,trial,corner_y_px,corner_x_px\n8,20,other,0,0\n", [2, 3, 4], "measured from other"),
+    ],
+)
+def test_stale_curation_is_reported(job_in_copy, tmp_path, content, kept, message):
+    exported, verdict = curated_with(job_in_copy, tmp_path / "curation.csv", content)
+    assert exported == kept and message in verdict
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("source,y_px,x_px\n2,8,20\n", "source 2 now lies at y 21.0, x 50.0"),
-        ("source\n5\n", "no source 5"),
-        ("path,source\n2,1\n", "path 2 has no source 1"),
         ("source\n0\n", "Give its number, from 1"),
+        ("source,action\n1,delete\n", "Write reject, merge or add"),
+        ("source,action\n1,\n", "Write reject, merge or add"),
+        ("source,action\n1,add\n", "does not say what to add"),
+        ("source,action\n1,merge\n2,merge\n", "has no group"),
+        ("source,action,group\n1,merge,a\n2,merge,b\n", "only one source"),
+        ("source,y_px,x_px\n1,3,\n", "give both y_px and x_px"),
+        ("well,dose\n1,2\n", "no column 'source'"),
     ],
 )
-def test_stale_curation_stops_the_export(job_in_copy, tmp_path, content, message):
+def test_unclear_curation_is_refused(tmp_path, content, message):
     (tmp_path / "curation.csv").write_text(content)
-    job = job_in_copy(curation=str(tmp_path / "curation.csv"))
     with pytest.raises(GluflowError, match=message):
-        run_step("export_tables", job)
+        read_curation(tmp_path / "curation.csv", {1})
+
+
+def test_wide_table_has_a_column_for_each_source(finished):
+    wide, traces = table(finished.folder, "dff_wide"), finished.traces(2)
+    assert wide.dtype.names == ("experiment_time_s", "source_1", "source_2", "source_3", "source_4")
+    np.testing.assert_allclose(wide["source_3"][300:], (traces["dF_ls"] / traces["F0"])[2, 0], atol=6e-5)
+    np.testing.assert_allclose(wide["experiment_time_s"][:300], np.arange(300) / 200)
 
 
 def test_split_release_is_joined_but_its_neighbours_are_not():

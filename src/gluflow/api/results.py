@@ -66,7 +66,7 @@ class ImagingPath(imaging_path.ImagingPath):  # noqa: D101
         Returns
         -------
         xarray.Dataset
-            `dff`, `dff_denoised`, `df_ls`, `df_denoised`, `events` and `f0` are dask arrays of (source, time).
+            `dff`, `dff_denoised`, `df_ls`, `df_denoised`, `events` and `f0` are (source, time) dask arrays.
             With drawn ROIs, `roi_f` and `roi_dff` are (roi, time). `time` is `experiment_times_s`. Along it
             lie `trial`, `trial_name`, `trial_time_s` and `discarded`; along `source`, its place and `snr`.
             Sources and trials are labelled with their numbers in the report and the tables, from 1.
@@ -115,8 +115,8 @@ class ImagingPath(imaging_path.ImagingPath):  # noqa: D101
         Returns
         -------
         xarray.DataArray
-            A float32 dask array of (time, channel, y, x) in raw counts. `time` is in seconds from the start of
-            the trial. NaN where nothing was seen, and in discarded frames. Channels are labelled from 1.
+            A float32 dask array of (time, channel, y, x) in raw counts. `time` is in seconds from the trial's
+            start. NaN where nothing was seen, and in discarded frames. Channels are labelled from 1.
 
         Raises
         ------

@@ -4,7 +4,7 @@ from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
 
-# By the option's name. Any other takes a NUMBER, or one of its choices.
+# By the option's name. Any other shows its choices, or its kind of number.
 VALUES = {"out": "PATH", "config": "FILE", "profile": "NAME", "assay": "NAME", "sources": "LIST"}
 
 
@@ -16,8 +16,6 @@ def _plainly(parameters: list[Any]) -> list[Any]:
             each.metavar = ""
         elif each.metavar is None and each.name in VALUES:
             each.metavar = VALUES[each.name]
-        elif each.metavar is None and any(kind in each.make_metavar(None) for kind in ("int", "float")):
-            each.metavar = "NUMBER"
     return parameters
 
 
