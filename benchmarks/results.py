@@ -28,6 +28,7 @@ STAGES = ("alignment_data", "trial_table", "summarize", "export_tables", "report
 
 
 def make(folder, size):
+    from gluflow.assays.glutamate.sources import Clips
     from tests.results.staged import Staged
 
     class Noisy(Staged):
@@ -36,6 +37,10 @@ def make(folder, size):
         def traces(self, index):
             traces, rng = super().traces(index), np.random.default_rng(index)
             return {name: each * (0.5 + rng.random(each.shape, "f4")) for name, each in traces.items()}
+
+        def _sources(self):
+            frames = np.random.default_rng(0).normal(size=(len(self.footprints), 10, 13, 13))
+            return replace(super()._sources(), clips=Clips(frames.astype("f2"), np.arange(-3, 7) / 100))
 
     n_sources, n_trials, n_frames, canvas = SIZES[size]
     centres = np.random.default_rng(0).integers(0, canvas, (n_sources, 2))
