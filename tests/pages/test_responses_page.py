@@ -1,7 +1,7 @@
 def test_choosing_a_source_shows_its_responses(paired_pulses, open_page):
     page = open_page(paired_pulses[0] / "out/report.html")
     section = page.locator("section", has=page.locator("h2", has_text="Responses"))
-    section.scroll_into_view_if_needed()
+    section.locator(".part-picker").scroll_into_view_if_needed()
     section.locator("select").select_option("3")
     histogram = section.locator(".js-plotly-plot", has_text="success")
     histogram.wait_for()

@@ -21,6 +21,9 @@ from scipy import ndimage
 from typer.testing import CliRunner
 
 import gluflow
+from gluflow.assays.glutamate.detection import clips
+from gluflow.assays.glutamate.detection.mixture import Mixture
+from gluflow.assays.glutamate.detection.region import Region
 from gluflow.assays.glutamate.detection.shapes import Footprints
 from gluflow.assays.glutamate.exports.curated import trial_corners_px
 from gluflow.assays.glutamate.simulate import pulses
@@ -31,6 +34,7 @@ from gluflow.assays.glutamate.steps import sources as steps
 from gluflow.cli.app import build_app
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
+from gluflow.frames import Layout
 from gluflow.io.store import load_value
 from gluflow.movie import Movie
 from gluflow.timecourses.baselines import resting_baseline, slow_baseline
@@ -137,10 +141,20 @@ def test_tables_verdict_and_api_agree_on_the_curation(run, path):
 
 
 def test_clips_show_each_synapse_lighting_up(run):
-    clips = load_value(run.out / "work/sources/path1.zarr.zip", Sources).clips
-    middle = clips.frames.shape[-1] // 2
-    centres = clips.frames[:, :, middle - 1 : middle + 2, middle - 1 : middle + 2].mean(axis=(2, 3))
-    assert np.all(centres[2:, clips.lags_s == 0] > 3 + centres[2:, :1])
+    stored = load_value(run.out / "work/sources/path1.zarr.zip", Sources).clips
+    middle = stored.frames.shape[-1] // 2
+    centres = stored.frames[:, :, middle - 1 : middle + 2, middle - 1 : middle + 2].mean(axis=(2, 3))
+    assert np.all(centres[2:, stored.lags_s == 0] > 3 + centres[2:, :1])
+
+
+def test_clips_show_no_spot_in_noise():
+    side, rng = 60, np.random.default_rng(0)
+    everywhere, ones = np.ones((side, side), bool), np.ones(side**2)
+    values = rng.normal(0, 8, (side**2, 1000)).round().astype(np.int8)
+    region = Region.of(Layout(everywhere), np.zeros(2, int), everywhere, values, ones, ones)
+    footprints = Footprints.seeded(10.0 + 10 * np.argwhere(np.ones((5, 5))), 1.4)
+    frames = clips._average(Mixture(region, footprints), np.arange(25), np.ones(1), 3)
+    assert abs(frames[:, clips.LAGS == 0].mean()) < 0.25 and frames.std() == pytest.approx(1, abs=0.1)
 
 
 def test_a_further_rejection_repeats_no_fit(run, tmp_path, run_stages):
@@ -289,8 +303,10 @@ def test_drawn_rois_get_dff(run, path, tmp_path):
     )
     with gluflow.open_results(out) as results:
         drawn = results.path().to_xarray().roi_dff[0].compute()
+        f0 = results.path().roi_f0[0, 0]
     table = pd.read_csv(out / "exports/roi_dff_wide.csv")
     seen = ~path.discarded
-    slope, at_rest = np.polyfit(path.dff(source, denoised=True)[seen], drawn[seen], 1)
-    assert slope == pytest.approx(1, abs=0.2) and abs(at_rest) < 0.05
+    true_df = run.truth.df[nearest(run.true_px, path.coords_px[source])] * path.profiles[source][mask].sum()
+    slope, at_rest = np.polyfit((true_df / f0)[seen], drawn[seen], 1)
+    assert slope == pytest.approx(1, abs=0.15) and abs(at_rest) < 0.05
     np.testing.assert_allclose(table.iloc[:, 1], drawn, atol=1e-5)

@@ -100,9 +100,16 @@ def row(*parts: Part, min_width_px: int = 380) -> Part:
     return Part("row", {"parts": parts, "minWidth": min_width_px})
 
 
-def picker(topic: str, choices: Mapping[str, Sequence[Part]], *, label: str = "") -> Part:
-    """One choice's parts at a time, by menu or by a selection in `topic`. The rest cost no drawing."""
-    return Part("picker", {"topic": topic, "label": label, "choices": list(choices.items())})
+def picker(
+    topic: str, choices: Mapping[str, Sequence[Part]], *, label: str = "", deferred: bool = False
+) -> Part:
+    """One choice's parts at a time, by menu or by a selection in `topic`. The rest cost no drawing.
+
+    If `deferred`, a selection is drawn only once the picker is on the screen.
+    """
+    return Part(
+        "picker", {"topic": topic, "label": label, "choices": list(choices.items()), "deferred": deferred}
+    )
 
 
 def image(

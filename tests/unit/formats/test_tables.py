@@ -127,3 +127,9 @@ def test_a_stray_byte_spoils_no_other_letter():
 def test_size_limit(tmp_path):
     with pytest.raises(GluflowError, match="limit"):
         read_text(typed(tmp_path, "x" * 11), max_bytes=10)
+
+
+def test_a_semicolon_in_every_row_of_a_comma_table_is_text(tmp_path):
+    (tmp_path / "a.csv").write_text("path,source,condition\n" + "1,2,control; drug\n" * 30)
+    rows = read_table(tmp_path / "a.csv", required=["source"]).rows
+    assert {(row.number("source"), row.text("condition")) for row in rows} == {(2, "control; drug")}

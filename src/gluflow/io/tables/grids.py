@@ -247,6 +247,8 @@ def _find_delimiter(sample: str) -> str:
     scores[","] *= COMMA_HANDICAP
     best = max(scores, key=lambda delimiter: scores[delimiter])
     lines = [line.strip() for line in sample.split("\n", SAMPLE_LINES)[:SAMPLE_LINES] if line.strip()]
+    if lines and best not in lines[0] and _has_even_columns(lines):
+        return ","  # the other sign lies within the cells of one column
     if best == "," and _is_one_column(lines):
         return ";"
     if scores[best]:
@@ -259,6 +261,17 @@ def _rows_split(sample: str, delimiter: str) -> int:
         return sum(len(row) > 1 for row in islice(_split(sample, delimiter), SAMPLE_LINES))
     except csv.Error:
         return 0
+
+
+def _has_even_columns(lines: list[str]) -> bool:
+    """Whether commas split every line into as many cells, and into more than a title or a decimal would."""
+    try:
+        counts = {
+            len(row) for row in _split("\n".join(lines[: max(2, len(lines) - 1)]), ",")
+        }  # the last may be cut
+    except csv.Error:
+        return False
+    return len(counts) == 1 and counts.pop() > 2
 
 
 def _is_one_column(lines: list[str]) -> bool:

@@ -123,13 +123,24 @@ const gluflow = { parts: {} };
     return gluflow.draw(place, parts);
   };
 
-  gluflow.parts.picker = async (place, { topic, label, choices }) => {
+  gluflow.parts.picker = async (place, { topic, label, choices, deferred }) => {
     const byKey = new Map(choices);
     if (!byKey.size) return;
     gluflow.menu(place, topic, label, [...byKey.keys()]);
     const shown = place.appendChild(element("div"));
     if (!byKey.has(gluflow.selected(topic))) await gluflow.select(topic, choices[0][0]);
-    await gluflow.on(topic, place, (key) => byKey.has(key) && gluflow.redraw(shown, byKey.get(key)));
+    let [waiting, isSeen] = [undefined, true];
+    const show = (key) => {
+      if (!byKey.has(key)) return undefined;
+      waiting = isSeen ? undefined : key;
+      return isSeen && gluflow.redraw(shown, byKey.get(key));
+    };
+    await gluflow.on(topic, place, show);
+    if (!deferred) return;
+    new IntersectionObserver((entries) => {
+      isSeen = entries.at(-1).isIntersecting;
+      show(waiting);
+    }).observe(place);
   };
 
   // A finding's link leads to its section, and chooses there the trial or the sources that it is about.

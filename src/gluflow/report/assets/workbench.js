@@ -25,7 +25,7 @@
         reject: button("Reject (X)", "Leave the source out, or keep it again", () => this.reject()),
         merge: button("Merge (M)", "Join two sources that are one synapse", () => this.toggle("merge")),
         add: button("Add (A)", "Add a synapse that was missed", () => this.toggle("add")),
-        undo: button("Undo (Z)", "Undo the last change", () => this.curation.undo()),
+        undo: button("Undo (Z)", "Undo the last change", () => this.undo()),
       };
       return element("div", { className: "controls" }, this.name,
         button("‹", "Previous source", () => this.step(-1)), button("›", "Next source", () => this.step(1)),
@@ -90,6 +90,11 @@
       if (this.key) this.curation.reject([this.key], !this.curation.rejected.has(this.key));
     }
 
+    undo() {
+      this.toggle("");
+      this.curation.undo();
+    }
+
     toggle(mode, message = "") {
       this.mode = mode === this.mode || (mode === "merge" && !this.key) ? "" : mode;
       this.screen.dataset.mode = this.mode;
@@ -143,7 +148,7 @@
     press(key) {
       return {
         arrowleft: () => this.step(-1), arrowup: () => this.step(-1), arrowright: () => this.step(1), arrowdown: () => this.step(1),
-        x: () => this.reject(), m: () => this.toggle("merge"), a: () => this.toggle("add"), z: () => this.curation.undo(), escape: () => this.toggle(""),
+        x: () => this.reject(), m: () => this.toggle("merge"), a: () => this.toggle("add"), z: () => this.undo(), escape: () => this.toggle(""),
       }[key];
     }
   }

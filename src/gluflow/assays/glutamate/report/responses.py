@@ -204,7 +204,7 @@ def _viewer(
     n_points = int(min(MAX_POINTS, share * POINT_BUDGET / len(places)))
     by_site = site_plots(batches, sites, places, method, n_points)
     choices = {names[place]: plots for place, plots in zip(places, by_site, strict=True)}
-    return parts.picker(topic, choices, label="Responses of")
+    return parts.picker(topic, choices, label="Responses of", deferred=True)
 
 
 def site_plots(
