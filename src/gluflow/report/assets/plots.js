@@ -90,7 +90,7 @@
     const from = (first) => yLabels.reduce((sum, _, panel) => sum + (panel >= first ? weights[panel] ?? 1 : 0), 0);
     yLabels.forEach((label, panel) => {
       const domain = [from(panel + 1) / from(0) + (panel < count - 1 ? 0.04 : 0), from(panel) / from(0)];
-      layout[panel ? `yaxis${panel + 1}` : "yaxis"] = axis(label, { domain });
+      layout[panel ? `yaxis${panel + 1}` : "yaxis"] = axis(label, { domain, ...((domain[1] - domain[0]) * layout.height < 70 && { nticks: 2 }) });
     });
     return gluflow.figure(place, title, lines.map(curve), layout);
   };

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -178,7 +179,7 @@ def _fit_around(
 def _appended(sources: Sources, new: Footprints, score: float, added_px: np.ndarray) -> Sources:
     margin = (new.side - sources.footprints.shape[1]) // 2
     earlier = np.pad(sources.footprints, [(0, 0), (margin, margin), (margin, margin)])
-    untested = {name: np.append(getattr(sources.tests, name), np.nan) for name in SOURCE_TESTS}
+    untested: dict[str, Any] = {name: np.append(getattr(sources.tests, name), np.nan) for name in SOURCE_TESTS}
     edited = sources.edited
     return replace(
         sources,

@@ -200,5 +200,7 @@ def _draw_plot(axes: Axes, plot: Mapping[str, Any]) -> None:
         axes.text(x, 1, label, transform=axes.get_xaxis_transform(), va="top", size=6)
     x_label, y_label = (label.replace("dF/F", "ΔF/F") for label in (plot["xLabel"], plot["yLabels"][0]))
     axes.set(title=plot["title"], xlabel=x_label, ylabel=y_label)
+    if x_label == "pulse":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if any(line["name"] for line in plot["lines"]):
-        axes.legend(loc="upper right")
+        axes.legend(loc="best")

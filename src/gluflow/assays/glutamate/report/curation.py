@@ -28,10 +28,10 @@ def curation_part(results: Results, curated: Mapping[int, Curated], settings: Se
         for name, corner_px in list(trial_corners_px(path, settings).items())[:1]:
             landmarks[number] = [name, *corner_px.tolist()]
         applied["rejected"] += keys[curated[number].rejected].tolist()
-        for source in np.flatnonzero(origins(path) == "merged"):
+        for source in np.flatnonzero(origins(path) == "merged").tolist():
             members = keys[path.merged_into == source + 1].tolist()
             applied["merges"].append({"key": keys[source], "members": members})
-        for source in np.flatnonzero(origins(path) == "added"):
+        for source in np.flatnonzero(origins(path) == "added").tolist():
             place_px = path.details["added_px"][source].round(PLACE_DECIMALS).tolist()
             applied["added"].append({"key": keys[source], "path": number, "place": place_px})
     data = {"topic": TOPIC, "places": places, "landmarks": landmarks, "applied": applied}

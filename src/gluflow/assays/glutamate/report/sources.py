@@ -17,7 +17,7 @@ from gluflow.report.parts import Outline
 
 BIN_BUDGET, MAX_BINS = 1_500_000, 40_000  # for all sources, and for one
 EXCERPT_BUDGET, RASTER_BUDGET, ROI_BUDGET = 400_000, 400_000, 200_000
-CLIP_BUDGET = 2_400_000
+CLIP_BUDGET = 3_400_000
 LEAST_CLIP_TOP_SD = 6.0  # on a colour scale that reaches this far, noise looks like noise
 TOPIC, TITLE = "source", "Sources"
 Bands = list[tuple[float, float]]  # when the stimuli begin and end
