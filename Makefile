@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint envs/constraints.txt
 ASSAYS := glutamate cardiomyocyte synapse_plate astrocyte cell_traces
+# Only reads our OME-Zarr movies in a test, so it can do without its cloud libraries.
+OME_ZARR := ome-zarr==0.18.0 ome-zarr-models==1.7 pydantic-zarr==0.9.2 deprecated==1.3.1 wrapt==2.5.2
 PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
 .PHONY: demo test lint install dev generated constraints clean
@@ -56,4 +58,5 @@ $(VENV)/.compiled: $(VENV)/.installed
 $(VENV)/.dev: $(VENV)/.installed
 	$(INSTALL) --editable '.[dev]'
 	$(INSTALL) --no-deps slap2-utils==0.6.1
+	$(INSTALL) --no-deps $(OME_ZARR)
 	@touch $@

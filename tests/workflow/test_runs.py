@@ -13,8 +13,10 @@ import psutil
 import pytest
 
 import gluflow as package
+from gluflow.config.loading import load_request
 from gluflow.config.root import ASSAYS
 from gluflow.pipeline.compare import compare_results
+from gluflow.pipeline.run import Run
 from gluflow.pipeline.status import survey
 
 AWKWARD = "a b,c 'd' \"e\" {f} $g %j µé"
@@ -102,11 +104,19 @@ def test_snakemakes_own_dry_run_sees_a_change_and_touches_nothing(gluflow, recei
 @pytest.mark.parametrize(
     "options", [["--microscope", "slap2"], *(["--assay", name] for name in ASSAYS[1:])], ids=str
 )
-def test_each_further_demo_runs_to_its_report(gluflow, tmp_path, options):
+def test_each_further_demo_runs_to_its_report_and_can_be_moved_and_archived(gluflow, tmp_path, options):
     finished = gluflow("demo", tmp_path / "demo", *options)
     assert finished.returncode == 0, finished.stdout + finished.stderr
     assert f"Report: {tmp_path / 'demo/results/report.html'}" in finished.stdout
     assert compare_results(tmp_path / "demo/results", tmp_path / "demo/results").differences == []
+
+    moved = shutil.copytree(tmp_path / "demo", tmp_path / "moved", copy_function=shutil.copy)
+    shutil.rmtree(tmp_path / "demo")
+    run = Run(load_request([moved / "config.yaml"]))
+    assert run.pending == {"": []}
+    run.start()
+    shutil.rmtree(moved / "raw")
+    assert Run(load_request([moved / "config.yaml"])).pending == {"": []}
 
 
 @pytest.fixture

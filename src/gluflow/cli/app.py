@@ -16,6 +16,7 @@ COMMANDS = {  # each one's module
     "status": "status",
     "curate": "publish",
     "figures": "publish",
+    "clean": "status",
     "inspect": "files",
     "compare": "files",
     "convert": "files",

@@ -10,9 +10,9 @@ from gluflow.assays.glutamate.slap2 import trials as slap2_trials
 from gluflow.config.root import Settings
 from gluflow.config.sections import ExportSettings
 from gluflow.errors import GluflowError
-from gluflow.pipeline.job import Cost, Step, pixels, samples
+from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, pixels, samples
 from gluflow.pipeline.trial import Trial
-from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_RATE, image_cost, streaming_cost
+from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_SCALES, image_cost, streaming_cost
 from gluflow.steps.movie_trials import find_movie_trials, require_alike, require_frame_rate
 
 ANALYSIS = (*READING, "extraction")
@@ -197,7 +197,7 @@ STEPS = (
         "path",
         version=2,
         settings=READING,
-        ignores=SAVED_RATE,
+        ignores=SAVED_SCALES,
         cost=image_cost,
         early=True,
     ),
@@ -210,14 +210,14 @@ STEPS = (
         key=_check_annotations,
         early=True,
     ),
-    replace(ANNOTATE, function="steps.annotate:annotate_paths"),
+    replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None),
     Step(
         "evidence",
         "assays.glutamate.steps.sources:evidence",
         "trial",
         version=3,
         settings=ANALYSIS,
-        ignores=(*SAVED_RATE, "extraction.false_discovery_rate", "extraction.second_decay_s"),
+        ignores=(*SAVED_SCALES, "extraction.false_discovery_rate", "extraction.second_decay_s"),
         cost=lambda trials: streaming_cost(trials, 4),
         threads=8,
     ),
@@ -227,7 +227,7 @@ STEPS = (
         "path",
         version=5,
         settings=EVERYTHING,
-        ignores=(*SAVED_RATE, "annotations", "rois", "export"),  # the key holds all of those that matters
+        ignores=(*SAVED_SCALES, "annotations", "rois", "export"),  # the key holds all of those that matters
         key=_choice_key,
         cost=_search_cost,
         threads=8,
@@ -239,7 +239,7 @@ STEPS = (
         "trial",
         version=3,
         settings=ANALYSIS,
-        ignores=SAVED_RATE,
+        ignores=SAVED_SCALES,
         cost=_extraction_cost,
         threads=8,
     ),
@@ -266,6 +266,7 @@ STEPS = (
         version=3,
         settings=RECORDED,
         cost=_summary_cost,
+        needs_raw=lambda trials: True,  # for the time stamps
     ),
     Step(
         "responses",
@@ -275,6 +276,7 @@ STEPS = (
         ignores=_other_exports("curation", "labels"),
         key=_check_stimuli,
         cost=_responses_cost,
+        needs_raw=lambda trials: True,
         applies=lambda trials, settings: settings.stimuli.given,
         pooled=tuple(f"responses/{prefix}{name}.csv" for prefix in ("", "roi_") for name in RESPONSE_TABLES),
     ),
@@ -302,7 +304,7 @@ STEPS = (
         "assays.glutamate.steps.motion:export_movie",
         "trial",
         settings=(*READING, "export"),
-        ignores=_other_exports("registered_movie"),
+        ignores=(*_other_exports("registered_movie"), PIXEL_SIZE),
         cost=lambda trials: streaming_cost(trials, 9),
         early=True,
         applies=lambda trials, settings: bool(settings.export.own_canvas_movie),
@@ -323,6 +325,7 @@ STEPS = (
         "path",
         settings=READING,
         cost=lambda trials: streaming_cost(trials, 1),
+        needs_raw=lambda trials: False,
     ),
     Step(
         "report",
