@@ -6,8 +6,10 @@ import pytest
 import tifffile
 import zarr
 
+import gluflow
 from gluflow.assays.glutamate.simulate.raster import write_recording
 from gluflow.assays.glutamate.simulate.tissue import Scene
+from gluflow.assays.glutamate.steps import images
 from gluflow.config.root import Settings
 from gluflow.steps.movie_trials import find_movie_trials
 from gluflow.steps.outcomes import load_registration
@@ -67,3 +69,13 @@ def test_failed_trial_has_no_movie_but_its_job_ends(tmp_path):
     staged = Staged(tmp_path, n_frames=(100,), failures={0: "register"}).write()
     run_step("export_movie", staged.job(registered_movie="tif"))
     assert not list(tmp_path.rglob("*REGISTERED_RAW*"))
+
+
+def test_binned_movie_is_averaged_further_to_keep_within_its_size(tmp_path, monkeypatch):
+    staged = Staged(tmp_path, n_frames=(32,)).write()
+    monkeypatch.setattr(images, "MAX_BINNED_BYTES", 3 * staged.mean_image.size * 4)
+    run_step("export_binned_movies", staged.job())
+    movie = gluflow.open_movie(tmp_path / "exports/movies/p1t1_binned.tif")
+    own = tifffile.imread(tmp_path / "motion_correction/p1t1_REGISTERED_DOWNSAMPLED-8x.tif")
+    np.testing.assert_allclose(movie, own.reshape(2, 2, *staged.mean_image.shape).mean(axis=1), rtol=1e-5)
+    np.testing.assert_allclose(movie.time, [0, 16 / 200])

@@ -51,6 +51,7 @@ def test_a_changed_setting_redoes_only_what_reads_it(run_stages, tiny_raw, tiny_
     assert stages(run_stages(tiny_raw, out, changed)) == {"export_tables", "report"}
     changed |= {"acquisition.pixel_size_um": 0.25}
     assert stages(run_stages(tiny_raw, out, changed)) == {
+        "export_binned_movies",
         "alignment_data",
         "annotations",
         "annotate",

@@ -100,4 +100,5 @@ def open_binned_movie(job: Job, trial: Trial) -> Movie:
     if not trial.is_slap2:
         return pages
     shape = (*pages.shape[:2], pages.shape[3], pages.shape[2])
+    pages = replace(pages, frame_rate_hz=job.settings.slap2.align_rate_hz)
     return replace(pages, shape=shape, read=lambda start, stop: SLAP2.to_pages(pages.read(start, stop)))
