@@ -103,6 +103,9 @@ def test_curating_on_a_laptop_survives_closing_the_page(staged, open_page, tmp_p
 
 
 class Drifting(Staged):
+    def traces(self, index):
+        return super().traces(index) | {"events": 0 * super().traces(index)["events"]}
+
     def fit_tests(self):
         return replace(super().fit_tests(), drift_widths=np.array([0, 2, 0, 2.0]))
 

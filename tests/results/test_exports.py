@@ -81,6 +81,7 @@ def test_tables_do_not_depend_on_the_blocks(finished, job_in_copy, monkeypatch):
 
 def test_large_dff_table_is_written_only_on_request(job_in_copy, monkeypatch):
     monkeypatch.setattr(source_tables, "MAX_DEFAULT_DFF_ROWS", 1000)
+    shutil.rmtree(job_in_copy().results / "exports")  # as a run moves outdated results aside
     for step in ("export_tables", "report"):
         job = run_step(step, job_in_copy())
     assert not (job.results / "exports/dff.csv").exists()
@@ -113,7 +114,7 @@ def curated_with(job_in_copy, file, content):
 @pytest.mark.parametrize(
     ("content", "kept", "message"),
     [
-        ("source,y_px,x_px\n2,8,20\n", [2, 3, 4], "rejects 1 source,"),  # the place counts, not the number
+        ("source,y_px,x_px\n2,8,20\n", [2, 3, 4], "rejects 1 source."),  # the place counts, not the number
         ("source,y_px,x_px\n2,21,53\n3,14,101\n", [1, 2, 4], "found at (y 21.0, x 53.0)"),
         ("source\n5\n1\n", [2, 3, 4], "found at (number 5)"),
         ("path,source\n2,1\n", [1, 2, 3, 4], "There is no path 2"),
@@ -135,6 +136,7 @@ def test_stale_curation_is_reported(job_in_copy, tmp_path, content, kept, messag
         ("source,action\n1,merge\n2,merge\n", "has no group"),
         ("source,action,group\n1,merge,a\n2,merge,b\n", "only one source"),
         ("source,y_px,x_px\n1,3,\n", "give both y_px and x_px"),
+        ("source,group\n1,1\n2,1\n", "no column 'action'"),
         ("well,dose\n1,2\n", "no column 'source'"),
     ],
 )

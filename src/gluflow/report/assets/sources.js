@@ -14,7 +14,7 @@
       x.push(start + bin * step, start + bin * step, NaN);
       y.push(0, peak, NaN);
     });
-    return { x, y };
+    return { x: [...x, start], y: [...y, 0] }; // plotly.js cannot lay out a panel without a point
   }
 
   async function wholeTrace(source, { rate, widths, marks, spans, bands }) {

@@ -39,6 +39,8 @@ def read_curation(file: Path | str, paths: set[int]) -> list[Edit]:
             f"{table.source} has no column 'source', nor 'y_px' and 'x_px'. Give the file that the report's "
             "button Save curation.csv writes."
         )
+    if "group" in columns and "action" not in columns:
+        raise GluflowError(f"{table.source} has no column 'action'. Add it, with reject, merge or add.")
     if len(table.rows) > MAX_ROWS:
         raise GluflowError(f"{table.source} has over {MAX_ROWS:,} rows. Is it the right file?")
     edits = [_read_edit(row, paths) for row in table.rows]

@@ -45,10 +45,10 @@ def curation_notes(results: Results, curated: Mapping[int, Curated]) -> Iterator
     n_kept = sum(int(each.kept.sum()) for each in curated.values())
     n_rejected = sum(int(each.rejected.sum()) for each in curated.values())
     n_merged = sum(int(np.count_nonzero(path.merged_into)) for path in results.paths.values())
-    yield (
-        f"Your curation rejects {counted(n_rejected, 'source')}, merges {n_merged} into "
-        f"{np.sum(made == 'merged')}, and adds {np.sum(made == 'added')}. The exports hold {n_kept}."
-    )
+    done = [f"rejects {counted(n_rejected, 'source')}"]
+    done += [f"merges {n_merged} into {np.sum(made == 'merged')}"] if n_merged else []
+    done += [f"adds {np.sum(made == 'added')}"] if "added" in made else []
+    yield f"Your curation {', and '.join(done)}. The exports hold {n_kept}."
     if any(each.by_number for each in curated.values()):
         yield (
             "The curation file names sources by number alone, and a rerun may renumber them. Save it again "
