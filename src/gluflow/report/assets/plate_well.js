@@ -39,7 +39,9 @@
     const frames = preview.frames.map((_, frame) => gluflow.previewFrame(preview, frame));
     const values = Float32Array.from(frames.flatMap((frame) => [...frame.values]));
     const captions = preview.frames.map((frame) => `${((frame + 1) * step).toFixed(2)} s`);
-    return part("movie", { title: "Low-rank movie", frames: { shape: [frames.length, ...frames[0].shape], values }, captions });
+    const limits = [Math.min, Math.max].map((pick) => values.filter(Number.isFinite).reduce((a, b) => pick(a, b), pick()));
+    const movies = [["", { shape: [frames.length, ...frames[0].shape], values }]];
+    return part("movie", { title: "Low-rank movie", movies, limits, captions });
   }
 
   async function wellParts(well) {
