@@ -18,8 +18,10 @@ import gluflow
 from gluflow.assays.glutamate.simulate.raster import (
     FAULTS,
     locate_truth,
+    score_centres,
     score_motion,
     score_sources,
+    turn_points,
     write_recording,
 )
 from gluflow.io.ledger import VERDICT
@@ -57,13 +59,24 @@ CASES = SCENES | {name: replace(STANDARD, **changes) for name, changes in SWEEP.
 SILENCE = {"event_hz": 0, "evoked_share": 0, "stimuli": ""}
 
 
+def true_places(path, truth, scene):
+    """Return the synapses' places on the canvas, which is turned like one of the trials."""
+    true_px = locate_truth(truth, path.shifts_px, np.ravel(path.details["origin_px"]))
+    turns_px = [
+        turn_points(scene, trial, truth.centres_px) - truth.centres_px for trial in range(scene.trials)
+    ]
+    return max(
+        (true_px + each for each in turns_px), key=lambda each: score_centres(truth, each, path.coords_px)[0]
+    )
+
+
 def score(results, truth, scene):
     with gluflow.open_results(results) as opened:
         path = opened.path()
         figures = {"motion_px": score_motion(truth, path.shifts_px), "kept": 1 - path.discarded.mean()}
         if not path.n_sources or not len(truth.df):
             return figures | {"found": path.n_sources, "true": len(truth.df)}
-        true_px = locate_truth(truth, path.shifts_px, np.ravel(path.details["origin_px"]))
+        true_px = true_places(path, truth, scene)
         figures |= score_sources(truth, true_px, path.coords_px, path.df_ls[:, 0], path.df_denoised[:, 0])
         return figures | {
             "decay_ratio": path.details["decay_s"] / scene.decay_s,
