@@ -78,12 +78,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Ticks:
-    """A column of tick boxes. Ticked rows are saved as a CSV file, or shown as a setting's list of keys."""
+    """A column of tick boxes. With a `setting`, the ticked rows are shown as its list of keys."""
 
     label: str
     ticked: Sequence[str] = ()
-    file_name: str = ""
-    columns: Sequence[str] = ()  # those to save; default: all
     setting: str = ""
 
 
@@ -102,9 +100,16 @@ def row(*parts: Part, min_width_px: int = 380) -> Part:
     return Part("row", {"parts": parts, "minWidth": min_width_px})
 
 
-def picker(topic: str, choices: Mapping[str, Sequence[Part]], *, label: str = "") -> Part:
-    """One choice's parts at a time, by menu or by a selection in `topic`. The rest cost no drawing."""
-    return Part("picker", {"topic": topic, "label": label, "choices": list(choices.items())})
+def picker(
+    topic: str, choices: Mapping[str, Sequence[Part]], *, label: str = "", deferred: bool = False
+) -> Part:
+    """One choice's parts at a time, by menu or by a selection in `topic`. The rest cost no drawing.
+
+    If `deferred`, a selection is drawn only once the picker is on the screen.
+    """
+    return Part(
+        "picker", {"topic": topic, "label": label, "choices": list(choices.items()), "deferred": deferred}
+    )
 
 
 def image(
@@ -164,10 +169,12 @@ def display_limits(values: np.ndarray) -> tuple[float, float]:
     return (float(low), float(high)) if high > low else finite_range(finite)
 
 
-def movie(frames: np.ndarray, captions: Sequence[str], title: str = "") -> Part:
-    """A (frames, y, x) movie with a slider, and a caption for each frame."""
-    limits = display_limits(frames[:: max(1, len(frames) // 16)])
-    return Part("movie", {"frames": Coarse(frames, 8, limits), "captions": captions, "title": title})
+def movie(movies: Mapping[str, np.ndarray], captions: Sequence[str], title: str = "") -> Part:
+    """Named (frames, y, x) movies side by side on one grey scale, with a slider and each frame's caption."""
+    last = list(movies.values())[-1]
+    limits = display_limits(last[:: max(1, len(last) // 16)])
+    packed = [(name, Coarse(frames, 8, limits)) for name, frames in movies.items()]
+    return Part("movie", {"movies": packed, "limits": limits, "captions": captions, "title": title})
 
 
 def line(
