@@ -57,7 +57,11 @@ def _raw_surfaces(
     if trial.is_slap2:
         return Surface("raw", DMD_SHAPE, corner_px - trial.details["box"][:2]), field
     acquisition = settings.acquisition
-    return Surface("raw", acquisition.saved_shape(field_shape), corner_px - acquisition.corner_px), field
+    corner_px = corner_px - acquisition.corner_px
+    if "field" in trial.details:  # the saved frame may hold other mROI fields too
+        height, width = trial.details["page_shape"]
+        return Surface("raw", (height, width), corner_px - (trial.details["field"]["top"], 0)), field
+    return Surface("raw", acquisition.saved_shape(field_shape), corner_px), field
 
 
 def _shift_of_frame(trial: Trial, registration: Registration, frame: int) -> np.ndarray:

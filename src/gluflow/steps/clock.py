@@ -12,8 +12,8 @@ import numpy as np
 
 from gluflow.errors import TrialError
 from gluflow.io.acquisition import AcquisitionSettings
-from gluflow.io.movies import open_movie
 from gluflow.pipeline.trial import Trial
+from gluflow.steps.movie_fields import open_trial_movie
 from gluflow.steps.slap2_frames import frame_grid
 
 # A given frame rate that differs by more from the stamps' is meant to correct them, and so replaces them.
@@ -38,17 +38,20 @@ class TrialClock:
         When the recording began, by the microscope's clock.
     triggers_s : dict of str to ndarray
         The triggers that the file records, by name, on the clock of `times_s`.
+    offset_s : float
+        How long after the recording's start this plane or field has its turn. `times_s` include it.
     """
 
     times_s: np.ndarray
     period_s: float = 0.0
     started: datetime | None = None
     triggers_s: dict[str, np.ndarray] = field(default_factory=dict)
+    offset_s: float = 0.0
 
     @property
     def duration_s(self) -> float:
-        """The time until the last frame ends."""
-        return float(self.times_s[-1] + self.period_s) if len(self.times_s) else 0.0
+        """The time until the last frame, or the last volume, ends."""
+        return float(self.times_s[-1] + self.period_s - self.offset_s) if len(self.times_s) else 0.0
 
 
 @dataclass(frozen=True)
@@ -144,16 +147,17 @@ def _movie_clock(trial: Trial, acquisition: AcquisitionSettings) -> TrialClock:
     if trial.problem or not trial.frame_rate_hz:
         return TrialClock(np.zeros(0))
     period_s = 1 / trial.frame_rate_hz
-    even_s = np.arange(trial.shape[0]) / trial.frame_rate_hz
+    offset_s = _offset_s(trial)
+    even_s = offset_s + np.arange(trial.shape[0]) / trial.frame_rate_hz
     try:
-        movie = open_movie(trial.files, acquisition)
+        movie = open_trial_movie(trial, acquisition)
         stamps_s = movie.frame_times_s() if movie.frame_times_s else even_s
         triggers_s = movie.trigger_times_s() if movie.trigger_times_s else {}
     except TrialError as error:
         log.warning(
             "%s: its time stamps cannot be read, so its frames are spaced evenly: %s", trial.name, error
         )
-        return TrialClock(even_s, period_s)
+        return TrialClock(even_s, period_s, offset_s=offset_s)
 
     steps_s = np.diff(stamps_s)
     if len(stamps_s) == len(even_s) > 1 and np.all(steps_s > 0):
@@ -161,8 +165,12 @@ def _movie_clock(trial: Trial, acquisition: AcquisitionSettings) -> TrialClock:
         # The mean, without gaps, is right even where the stamps are rounded.
         usual_s = float(steps_s[steps_s < 1.75 * usual_s].mean())
         if acquisition.frame_rate_hz is None or abs(usual_s / period_s - 1) < STAMP_TOLERANCE:
-            return TrialClock(stamps_s, usual_s, movie.started, triggers_s)
-    return TrialClock(even_s, period_s, movie.started, triggers_s)
+            return TrialClock(stamps_s, usual_s, movie.started, triggers_s, offset_s)
+    return TrialClock(even_s, period_s, movie.started, triggers_s, offset_s)
+
+
+def _offset_s(trial: Trial) -> float:
+    return trial.details.get("place", {}).get("time_offset_s") or 0.0
 
 
 def _slap2_clocks(trials: Sequence[Trial]) -> list[TrialClock]:
@@ -195,6 +203,7 @@ def _slap2_clocks(trials: Sequence[Trial]) -> list[TrialClock]:
         if trial.id not in timed or not trial.frame_rate_hz:
             return TrialClock(np.zeros(0))
         (times_s, began_s), zero = timed[trial.id], zeros[trial.details["epoch"]]
-        return TrialClock(times_s, 1 / trial.frame_rate_hz, (zero or UNDATED) + timedelta(seconds=began_s))
+        started, offset_s = (zero or UNDATED) + timedelta(seconds=began_s), _offset_s(trial)
+        return TrialClock(times_s + offset_s, 1 / trial.frame_rate_hz, started, offset_s=offset_s)
 
     return list(map(clock_of, trials))

@@ -7,13 +7,13 @@ import numpy as np
 from gluflow.config.root import Settings
 from gluflow.errors import TrialError
 from gluflow.frames import Frames
-from gluflow.io.movies import open_movie
 from gluflow.movie import Movie
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.apply import register_frames
 from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.motion import Registration
 from gluflow.steps import slap2_frames
+from gluflow.steps.movie_fields import open_trial_movie
 
 UNKNOWN_RATE_HZ = 30.0  # only sizes the windows of registration, for assays that can do without a rate
 
@@ -24,7 +24,7 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
         raise TrialError(trial.problem)
     if trial.is_slap2:
         return slap2_frames.open_frames(trial, settings)
-    movie = open_movie(trial.files, settings.acquisition)
+    movie = open_trial_movie(trial, settings.acquisition)
     if (columns := trial.details.get("columns")) and columns[1] - columns[0] < movie.shape[3]:
         movie = _only_columns(movie, slice(*columns))
     return Frames.of_movie(movie, trial.frame_rate_hz or UNKNOWN_RATE_HZ)

@@ -11,6 +11,7 @@ from gluflow.config.root import Settings
 from gluflow.errors import GluflowError, TrialError
 from gluflow.io.acquisition import AcquisitionSettings
 from gluflow.io.movies import describe_movie, open_movie, search_movies
+from gluflow.io.movies.stack import Field
 from gluflow.pipeline.trial import Trial
 from gluflow.rois.roi import name_some
 
@@ -20,25 +21,34 @@ RATE_TOLERANCE = 0.01
 
 def find_movie_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     """One trial a movie, in order. A damaged one is listed with its `problem`."""
+    trials = []
+    for recording in find_recordings(data):
+        trial = movie_trial(recording.name, recording.files, settings.acquisition)
+        trials.append(replace(trial, notes=(*trial.notes, *recording.notes)))
+    return trials
+
+
+def find_recordings(data: Sequence[Path]) -> list[Trial]:
+    """Name the movies and list their files, in order, without describing them."""
     found = search_movies(data)
     found.log_remarks()
-    recordings = found.recordings
-    names = distinct_names([(recording.name, recording.files[0]) for recording in recordings])
-    trials = [
-        movie_trial(name, recording.files, settings.acquisition)
-        for name, recording in zip(names, recordings, strict=True)
-    ]
+    names = distinct_names([(recording.name, recording.files[0]) for recording in found.recordings])
     # The report tells of recordings that the analysis lacks. As notes, they redo no trial.
     beside = tuple(f"Nearby files were not analysed. {warning}" for warning in found.warnings)
-    return [replace(trial, notes=(*trial.notes, *beside)) for trial in trials]
+    return [
+        Trial(trial_id(name), name, tuple(map(str, recording.files)), notes=beside)
+        for name, recording in zip(names, found.recordings, strict=True)
+    ]
 
 
-def movie_trial(name: str, files: Sequence[Path], acquisition: AcquisitionSettings) -> Trial:
-    """Describe one movie from its headers."""
+def movie_trial(
+    name: str, files: Sequence[Path | str], acquisition: AcquisitionSettings, field: Field | None = None
+) -> Trial:
+    """Describe one movie, or one of its fields, from its headers."""
     paths = tuple(map(str, files))
     try:
-        info = describe_movie(files, acquisition)
-        if info.planes > 1:
+        info = describe_movie(files, acquisition, field)
+        if info.planes > 1 and field is None:
             open_movie(files, acquisition)  # refuses, unless a plane is chosen
     except TrialError as error:
         return Trial(trial_id(name), name, paths, problem=str(error))
@@ -56,7 +66,7 @@ def gather_notes(trials: Iterable[Trial]) -> list[str]:
     for trial in trials:
         for note in trial.notes:
             names.setdefault(note, []).append(trial.name)
-    return [f"{name_some(carriers)}: {note}" for note, carriers in names.items()]
+    return [f"{name_some(list(dict.fromkeys(carriers)))}: {note}" for note, carriers in names.items()]
 
 
 def trial_id(name: str) -> str:
@@ -103,10 +113,10 @@ def require_frame_rate(trials: Sequence[Trial]) -> None:
 
 def require_alike(trials: Sequence[Trial]) -> None:
     """Refuse trials that cannot be of one field: other channels, another size or another rate."""
-    usable = [trial for trial in trials if not trial.problem]
+    firsts: dict[int, Trial] = {}  # of each imaging path
     remedy = "Analyse them as separate experiments, or leave one out."
-    for trial in usable[1:]:
-        first = usable[0]
+    for trial in (trial for trial in trials if not trial.problem):
+        first = firsts.setdefault(trial.path, trial)
         if trial.shape[1:] != first.shape[1:]:
             raise GluflowError(
                 f"The trials differ in shape: {first.files[0]} has {_shape_text(first)}, "

@@ -3,12 +3,14 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
 from gluflow.io.annotations import annotation_files, read_annotations
+from gluflow.io.annotations.names import is_named_after_dmd
 from gluflow.pipeline.trial import Trial
 from gluflow.rois.masks import MASKING_ROLES, rasterize
 from gluflow.rois.roi import Sheet
@@ -22,9 +24,17 @@ def read_all(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
             f"rois.trial is {settings.rois.trial!r}, but the trials are {', '.join(names[:10])}."
         )
     numbers = {trial.path for trial in trials}
+    has_planes = trials[0].is_slap2 and "place" in trials[0].details
     for sheet in sheets:
         if sheet.drawings and sheet.path is None and numbers != {1}:
-            raise GluflowError(f"Which imaging path is {sheet.source} for? Put Path1 or Path2 in its name.")
+            raise GluflowError(
+                f"Which imaging path is {sheet.source} for? Put it in the name, as in Path1 or Path2."
+            )
+        if sheet.drawings and has_planes and is_named_after_dmd(Path(sheet.source)):
+            raise GluflowError(
+                f"{sheet.source} is named after a DMD, but each plane is an imaging path of its own. "
+                "Name the path, as in Path3. annotate.html shows their numbers."
+            )
         if sheet.drawings and (sheet.path or 1) not in numbers:
             raise GluflowError(
                 f"{sheet.source} has ROIs for imaging path {sheet.path}, which was not recorded."
@@ -68,4 +78,8 @@ def read_sheets(settings: Settings, trials: Sequence[Trial]) -> list[Sheet]:
         for file in annotation_files(settings.annotations)
         for sheet in read_annotations(file, slap2=slap2, movies=names)
     ]
-    return sheets + read_search_mask(settings, slap2=slap2)
+    sheets += read_search_mask(settings, slap2=slap2)
+    if "place" in trials[0].details:
+        return sheets
+    # Without planes or fields there are two paths at most, so "path3" in a name means something else.
+    return [replace(sheet, path=None) if (sheet.path or 1) > 2 else sheet for sheet in sheets]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.errors import GluflowError
-from gluflow.io.annotations.names import MAX_ROIS, movie_in, path_of_file, role_of_file, without_movie
+from gluflow.io.annotations.names import MAX_ROIS, movie_in, path_of_file, role_of_file, role_of_label, without_movie
 from gluflow.io.text import natural_key, require_file
 from gluflow.rois.roi import Drawing, Ellipse, Marks, Outline, Sheet
 
@@ -86,7 +86,21 @@ def _complete_from_name(sheet: Sheet, path: Path, movies: Sequence[str]) -> Shee
     imaging_path = path_of_file(path.stem) or path_of_file(path.parent.name)
     role = role_of_file(without_movie(path.stem, movie))
     drawings = tuple(replace(each, role=role) if each.role == "roi" else each for each in sheet.drawings)
+    if role == "soma":
+        drawings = _labelled_as_somata(drawings)
     return replace(sheet, drawings=drawings, trial=movie, path=imaging_path)
+
+
+def _labelled_as_somata(drawings: tuple[Drawing, ...]) -> tuple[Drawing, ...]:
+    """Programs written for GIAnT know a soma only by its label, and some want exactly "soma"."""
+    somata = [each for each in drawings if each.role == "soma"]
+
+    def labelled(drawing: Drawing) -> Drawing:
+        if drawing.role != "soma" or role_of_label(drawing.label) == "soma":
+            return drawing
+        return replace(drawing, label="soma" if len(somata) == 1 else f"soma {drawing.label}")
+
+    return tuple(map(labelled, drawings))
 
 
 def _list(source: Path) -> list[Path]:

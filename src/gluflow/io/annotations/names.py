@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
 from gluflow.rois.roi import ROLES, Role
 
@@ -14,7 +15,7 @@ _ROLE_WORDS: dict[str, Role] = {role: role for role in ROLES} | {
 }
 # Words of a file's name that say nothing of its role.
 _FILLERS = {"roi", "rois", "roiset", "set", "mask", "masks", "labels", "annotations", "all", "site"}
-_PATH = re.compile(r"(?<![a-z])(?:path|dmd)[ _-]?([12])(?![0-9])", re.IGNORECASE)
+_PATH = re.compile(r"(?<![a-z])(?:path[ _-]?([1-9][0-9]{0,2})|dmd[ _-]?([12]))(?![0-9])", re.IGNORECASE)
 
 
 MAX_ROIS = 20_000  # in one file; more suggest that it is the wrong file
@@ -46,7 +47,13 @@ def _words(text: str) -> list[str]:
 
 def path_of_file(stem: str) -> int | None:
     """The imaging path of `soma_Path2.zip` or `DMD1.roi`."""
-    return int(match[1]) if (match := _PATH.search(stem)) else None
+    return int(match[1] or match[2]) if (match := _PATH.search(stem)) else None
+
+
+def is_named_after_dmd(file: Path) -> bool:
+    """Whether an ROI file takes its imaging path from `DMD1` or `DMD2`, in its name or its folder's."""
+    match = _PATH.search(file.stem) or _PATH.search(file.parent.name)
+    return bool(match and match[2]) and file.suffix.lower() not in (".json", ".h5", ".hdf5")
 
 
 def movie_in(text: str, names: Iterable[str]) -> str:

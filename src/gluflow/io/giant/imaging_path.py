@@ -25,6 +25,8 @@ _DETAIL_VECTORS = (
     "roi_roles",
     "trial_rates_hz",
     "warnings",
+    "twin_path",
+    "twin_source",
     *SOURCE_TESTS,
     *(f"planted_{name}" for name in PLANTED),
 )

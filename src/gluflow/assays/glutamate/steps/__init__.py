@@ -13,7 +13,8 @@ from gluflow.errors import GluflowError
 from gluflow.pipeline.job import Cost, Step, pixels, samples
 from gluflow.pipeline.trial import Trial
 from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_RATE, image_cost, streaming_cost
-from gluflow.steps.movie_trials import find_movie_trials, require_alike, require_frame_rate
+from gluflow.steps.movie_fields import split_into_paths
+from gluflow.steps.movie_trials import find_recordings, require_alike, require_frame_rate
 
 ANALYSIS = (*READING, "extraction")
 RECORDED = (*ANALYSIS, "annotations", "rois")
@@ -37,7 +38,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     if slap2 := slap2_trials.is_slap2(data):
         trials = slap2_trials.find_trials(data, settings)
     else:
-        trials = find_movie_trials(data, settings)
+        trials = split_into_paths(find_recordings(data), settings.acquisition)
         require_frame_rate(trials)
         require_alike(trials)
     _warn_of_other_microscope(settings, slap2=slap2)
@@ -103,11 +104,12 @@ def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
 
 def _check_stimuli(trials: Sequence[Trial], settings: Settings) -> None:
     """Stimuli that do not fit the movies stop the run before any job."""
-    from gluflow.assays.glutamate.steps.stimuli import read_stimuli
+    from gluflow.assays.glutamate.steps.stimuli import read_stimuli, stimulus_clock
     from gluflow.steps.clock import read_clocks
 
-    for clock in read_clocks(trials, settings.acquisition).values():
-        read_stimuli(trials, clock, settings)
+    clocks = read_clocks(trials, settings.acquisition)
+    for path in clocks:
+        read_stimuli(trials, stimulus_clock(trials, clocks, path), settings)
 
 
 def _responses_cost(trials: Sequence[Trial]) -> Cost:

@@ -34,7 +34,7 @@ def alignment_data(job: Job) -> None:
 
         slap2_alignment.write_alignment(job)
         return
-    fields = alignment_fields(load_registration(job))
+    fields = alignment_fields(load_registration(job)) | {"gluflow/place": job.trial.details.get("place")}
     with create_file(job.outputs["alignment_data"]) as file:
         put_fields(
             file, fields | {"gluflow": recorded_settings(job.settings, ("acquisition", "registration"))}
@@ -95,6 +95,9 @@ def _trial_fields(job: Job) -> dict[str, Any]:
         "filename": names,
         "true_trial_ix": _grid(job, lambda trial: float(trial.details.get("trial", places[trial.id]))),
         "epoch": _grid(job, lambda trial: float(trial.details.get("epoch", 1))),
+        "gluflow/places": {
+            f"Path{number}": trials[0].details.get("place") for number, trials in trials_by_path(job).items()
+        },
     }
 
 

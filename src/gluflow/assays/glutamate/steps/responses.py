@@ -22,7 +22,7 @@ from gluflow.assays.glutamate.responses.measure import (
 from gluflow.assays.glutamate.responses.stimuli import Stimuli
 from gluflow.assays.glutamate.responses.tables import Table
 from gluflow.assays.glutamate.steps.placed import open_placed
-from gluflow.assays.glutamate.steps.stimuli import read_stimuli
+from gluflow.assays.glutamate.steps.stimuli import read_stimuli, stimulus_clock
 from gluflow.io.files import atomic_path
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.io.giant.results import Results
@@ -44,7 +44,7 @@ def responses(job: Job) -> None:
     with Results(job.input("summary")) as results, create_store(job.outputs["responses"]) as store:
         kept, measured = kept_sources(results, job.settings.export), {}
         for number, path in results.paths.items():
-            stimuli = read_stimuli(job.trials, clocks[number], job.settings)
+            stimuli = read_stimuli(job.trials, stimulus_clock(job.trials, clocks, number), job.settings)
             measured[number] = _measure_path(job, path, stimuli, np.flatnonzero(kept[number]))
             put_value(store, measured[number], f"path{number}")
             _write_image(job.extras / image_file(number, len(results.paths)), measured[number].image)

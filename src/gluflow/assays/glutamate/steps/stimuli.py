@@ -66,6 +66,11 @@ def read_stimuli(trials: Sequence[Trial], clock: Clock, settings: Settings) -> S
     return replace(stimuli, compared=_compared(stimuli, given))
 
 
+def stimulus_clock(trials: Sequence[Trial], clocks: dict[int, Clock], path: int) -> Clock:
+    """Return the clock that places a path's stimuli. In a volume, frame numbers count the first plane's."""
+    return clocks[path if trials[0].is_slap2 else min(clocks)]
+
+
 def list_file(file: Path, given: StimulusSettings, n_frames: int, period_s: float) -> Listing:
     """Read one file of stimuli, of whichever kind, that goes with this many frames."""
     if file.suffix.lower() == ".nwb":

@@ -19,6 +19,7 @@ from gluflow.assays.glutamate.exports.summary import (
 )
 from gluflow.assays.glutamate.sources import Sources, TrialActivity
 from gluflow.assays.glutamate.steps.placed import with_given_detector
+from gluflow.assays.glutamate.steps.twins import mark_twins
 from gluflow.io.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.io.store import load_value, open_store
 from gluflow.pipeline.job import Job
@@ -57,6 +58,8 @@ def summarize(job: Job) -> None:
             )
             for number, trials in outcomes.trials_by_path(job).items()
         ]
+        if "place" in job.trials[0].details:
+            mark_twins(job, summary)
         put_fields(summary, {"params": _params(job, max(measured, key=len))})
         put_fields(per_trial, {"gluflow": versions()})
 
@@ -85,6 +88,7 @@ def _write_path(
 
         fields |= summary_fields(job, trials, n_frames)
     put_fields(group, fields, outcomes.axes_of(job))
+    put_fields(per_trial, {"gluflow/place": trials[0].details.get("place")})
     return measured
 
 
@@ -146,7 +150,7 @@ def _clock_fields(clock: Clock, n_frames: list[int]) -> dict[str, Any]:
 def _measured(
     job: Job, trial_status: list[_TrialStatus], alignment: Alignment | Failure, sources: Sources | Failure
 ) -> dict[str, Any]:
-    measured: dict[str, Any] = {}
+    measured: dict[str, Any] = dict(trial_status[0].trial.details.get("place", {}))
     if rates_hz := [status.rate_hz for status in trial_status if status.n_frames]:
         measured["frame_rate_hz"] = float(np.median(rates_hz))
     sizes_um = (
