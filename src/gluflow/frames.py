@@ -1,13 +1,16 @@
 """Frames as the glutamate science sees them: only the pixels that were sampled, with weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gluflow.movie import Movie
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 CHUNK_SAMPLES = 3_000_000  # pixel values worked on at once: few enough to stay in the processor's cache
 MIN_CHUNK_FRAMES = 8
@@ -19,7 +22,8 @@ class Layout:
     """Which pixels of an image are held. They are listed in row-major order."""
 
     mask: np.ndarray
-    shared: np.ndarray | None = None  # for each listed pixel, whether others show the same sample
+    # In a band scan, the superpixel of each listed pixel, counted from 0. All its members show one sample.
+    owners: np.ndarray | None = None
 
     @cached_property
     def runs(self) -> np.ndarray:
@@ -53,6 +57,19 @@ class Layout:
     def flat(self) -> np.ndarray:
         """Each listed pixel's place in the flattened image."""
         return np.flatnonzero(self.mask).astype(np.uint32)
+
+    @cached_property
+    def member_means(self) -> "sparse.csr_array":
+        """The (superpixels, pixels) weights that average each superpixel's members."""
+        from scipy import sparse
+
+        owners = np.arange(self.n_pixels) if self.owners is None else self.owners
+        shares = (1 / np.bincount(owners)[owners]).astype(np.float32)
+        return sparse.csr_array((shares, (owners, np.arange(self.n_pixels))))
+
+    def as_sampled(self, values: np.ndarray) -> np.ndarray:
+        """Return (frames, pixels) light as the superpixels show it: the mean of each, on all its members."""
+        return values if self.owners is None else (self.member_means @ values.T)[self.owners].T
 
     def neighbours(self, down: int, right: int) -> np.ndarray:
         """Return the place in the list of each pixel's neighbour at this offset, or -1."""
@@ -123,18 +140,6 @@ class Frames:
             return Block(np.where(finite, values, np.float32(0)), weights)
 
         return cls(Layout(np.ones((height, width), bool)), n_frames, n_channels, rate_hz, read)
-
-    def without_shared(self) -> "Frames":
-        """Drop the pixels that share a sample: tissue moving through their blocks would mimic release."""
-        shared = self.layout.shared
-        if shared is None or not shared.any():
-            return self
-
-        def read(start: int, stop: int) -> Block:
-            values, weights = self.read(start, stop)
-            return Block(values, weights * ~shared)
-
-        return replace(self, read=read)
 
     @property
     def chunk_frames(self) -> int:

@@ -24,7 +24,7 @@ include: "registration.smk"
 rule alignment_data:
     """Write one trial's motion as GIAnT does. A usable SLAP2 trial also gets its registered movie."""
     input:
-        **steps.alignment_data.reads(raw=True, registration=REGISTRATION),
+        **steps.alignment_data.reads(raw=True, registration=REGISTRATION, alignment=ALIGNMENT),
     output:
         alignment_data=steps.alignment_data.writes(ALIGNMENT_DATA),
         record=steps.alignment_data.record,

@@ -46,6 +46,8 @@ class Step:
         Whether it is part of a run with `stop_after: registration`.
     applies
         Whether an experiment has this step at all.
+    skips
+        The steps whose files its rule names, but that an experiment with these trials does not read.
     warm_up_jit
         A function without arguments that compiles its kernels, to be run beside the earlier steps.
     pooled
@@ -63,6 +65,7 @@ class Step:
     threads: int = 1
     early: bool = False
     applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
+    skips: Callable[[Sequence[Trial]], tuple[str, ...]] = lambda trials: ()
     warm_up_jit: str = ""
     pooled: tuple[str, ...] = ()
 

@@ -216,7 +216,7 @@ class Rule:
 
     def _files(self, folder: str, job: str, pattern: str) -> dict[str, str]:
         experiment, writer = self._pipeline.experiment(folder), self._pipeline.writers[pattern]
-        if writer not in experiment.steps:
+        if writer not in experiment.steps or writer in self._step.skips(experiment.trials):
             return {}
         return {
             pattern.format(trial=trial.id, path=trial.path): experiment.job_for(writer, trial)

@@ -160,6 +160,7 @@ def _average(placed: Alignment, load: Callable[[str], Registration | Failure]) -
     shape = placed.coverage.shape
     total = np.zeros(shape)
     samples = np.zeros(shape)
+    views = np.zeros(shape)
     n_frames = 0
     detectors = []
     for index, trial_id in enumerate(placed.trial_ids):
@@ -169,12 +170,17 @@ def _average(placed: Alignment, load: Callable[[str], Registration | Failure]) -
             count = int(np.sum(trial.excluded & ~np.uint8(Excluded.MOTION) == 0))
             total = total + np.nan_to_num(images) * coverage * count
             samples = samples + coverage * count
+            if trial.in_view.size:
+                views += count * move_image(
+                    trial.in_view, np.rint(placed.corners_px[index]).astype(int), shape, 0
+                )
             n_frames += count
             detectors.append(astuple(trial.detector))
     return replace(
         placed,
         mean_image=(total / np.where(samples > 0, samples, np.nan)).astype(np.float32),
         coverage=(samples / n_frames).astype(np.float32),
+        in_view=(views / n_frames).astype(np.float32) if views.any() else placed.in_view,
         detector=Detector(*(np.median(part, axis=0) for part in zip(*detectors, strict=True))),
     )
 

@@ -47,8 +47,9 @@ def _noise_by_level(
     above = field.neighbours(-1, 0)
     below = field.neighbours(1, 0)
     inner = np.flatnonzero((above >= 0) & (below >= 0))
-    if field.shared is not None and not field.shared[inner].all():
-        inner = inner[~field.shared[inner]]
+    if field.owners is not None:  # the members of a superpixel share their noise
+        alone = inner[np.bincount(field.owners)[field.owners[inner]] == 1]
+        inner = alone if len(alone) else inner
     inner = inner if len(inner) else np.arange(field.n_pixels)
     values = residual.values
     weights = np.broadcast_to(residual.weights, residual.values.shape)

@@ -73,6 +73,19 @@ class MotionField:
 
 
 @dataclass(frozen=True)
+class BandMotion:
+    """What a reference stack tells of a band scan, beyond its shifts. The arrays are empty without one."""
+
+    planes: np.ndarray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # (frames,) of the stack, from the expected
+    # (2, channels, y, x) counts that one plane from the median, and its square, add on the canvas
+    focus: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
+    step_um: float = 0.0  # by which the tissue is displaced for each plane
+    uncorrected: str = ""  # why motion is not corrected, if it is not
+
+
+@dataclass(frozen=True)
 class Failure:
     """Stored in place of a stage's result for a trial, or a whole imaging path, that cannot be used."""
 
@@ -101,6 +114,9 @@ class Registration:
     search_px: float = 0.0  # how far the search reached before it had to widen
     pickup: Pickup = field(default_factory=Pickup)
     motion_field: MotionField = field(default_factory=MotionField)
+    band: BandMotion = field(default_factory=BandMotion)
+    # (y, x) share of the frames that show each pixel. Only with superpixels, whose coverage is uneven.
+    in_view: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -123,3 +139,4 @@ class Alignment:
     field_shape: np.ndarray = field(default_factory=lambda: np.zeros(2, int))  # over which their terms run
     bend_sizes_px: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (trials,) 0 where there is none
     corners_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))  # of the trials' own canvases
+    in_view: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # as in `Registration`

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from gluflow.frames import Frames, Layout
 from gluflow.registration.align import displacement_of, place_trial, straightened
@@ -15,6 +15,7 @@ from gluflow.registration.canvas import Canvas
 from gluflow.registration.filters import blur
 from gluflow.registration.kernels import Model
 from gluflow.registration.motion import Alignment, Registration
+from gluflow.registration.superpixels import as_mixing, pair_weights, with_resting_detail
 from gluflow.registration.template import Template, binned_residuals, fill_unseen, resting_template
 from gluflow.registration.warp import Warper
 
@@ -46,6 +47,28 @@ class PlacedTrial:
         self.mean_image, self.coverage = place_trial(registration, offset_px, alignment.origin_px, shape)
         trend = slow_brightness(registration.brightness, self.excluded, frames.rate_hz)
         self.trend = trend / trend.mean()
+        if frames.layout.owners is not None:
+            self.frames = with_resting_detail(frames, self.model)
+
+    @cached_property
+    def pairs(self) -> sparse.csr_array | None:
+        """The canvas's `pair_weights`, or None without superpixels."""
+        if self.frames.layout.owners is None:
+            return None
+        places_px = self.alignment.origin_px - self.shifts_px[self.excluded == 0]
+        return pair_weights(self.frames.layout, places_px, self.coverage.shape)
+
+    @cached_property
+    def mixing(self) -> sparse.csr_array | None:
+        """The matrix by which superpixels smear a flattened image of the canvas, or None without any."""
+        return None if self.pairs is None else as_mixing(self.pairs)
+
+    def smeared(self, image: np.ndarray) -> np.ndarray:
+        """Return an image without NaN as the registered frames show it on average."""
+        if self.mixing is None:
+            return image
+        seen = np.diff(self.mixing.indptr).reshape(image.shape) > 0
+        return np.where(seen, (self.mixing @ image.ravel()).reshape(image.shape), image)
 
     @cached_property
     def templates(self) -> list[Template]:

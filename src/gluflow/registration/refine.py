@@ -109,7 +109,7 @@ def settle(found: Measurement, good: np.ndarray) -> tuple[np.ndarray, float]:
     for direction in directions:
         down, right = direction
         weights = _relative(found.information @ np.array([down**2, 2 * down * right, right**2]), good)
-        noise = _noise_variance((found.disagreement_px @ direction)[good], weights[good])
+        noise = noise_of((found.disagreement_px @ direction)[good], weights[good])
         along, error = smooth_adaptively(found.shifts_px @ direction, weights, noise)
         path_px += np.outer(along, direction)
         variance += error
@@ -127,7 +127,8 @@ def settle_online(found: Measurement, good: np.ndarray, online_px: np.ndarray) -
     return min(paths, key=lambda path: path[1])
 
 
-def _noise_variance(disagreement_px: np.ndarray, weights: np.ndarray) -> float:
+def noise_of(disagreement_px: np.ndarray, weights: np.ndarray) -> float:
+    """Return the variance of a measurement of weight 1, from the disagreement of its two halves."""
     if len(weights) < 3:
         return 0.0
     # Differences drop any lasting disagreement, such as an offset between the scan directions.

@@ -16,6 +16,7 @@ from gluflow.rois.masks import Canvas, Placed, combine, find_surface, place
 from gluflow.rois.roi import Drawing, Ellipse, Marks, Roi, Sheet
 from gluflow.steps.canvases import registered_canvas
 from gluflow.steps.outcomes import FOLDER, load_alignment, load_registration, trials_by_path
+from gluflow.steps.planned_rois import has_planned_rois, planned_rois
 from gluflow.steps.roi_files import read_all
 
 # A point is measured in a disc about as large as a spine or bouton.
@@ -31,12 +32,25 @@ def import_annotations(job: Job) -> None:
     sheets = read_all(job.settings, job.trials)
     entries, warnings = {}, []
     for number, trials in trials_by_path(job).items():
-        entries[number], problems = place_rois(replace(job, trials=tuple(trials)), sheets)
+        own = replace(job, trials=tuple(trials))
+        drawn, problems = place_rois(own, sheets)
+        entries[number] = _with_planned_rois(own, drawn) if has_planned_rois(trials) else drawn
         warnings += problems
     for warning in warnings:
         log.warning(warning)
     slap2, folder = job.trials[0].is_slap2, job.results.absolute() / FOLDER
     write_annotations(job.outputs["annotations"], entries, slap2=slap2, folder=folder, warnings=warnings)
+
+
+def _with_planned_rois(job: Job, drawn: PathRois) -> PathRois:
+    """Add the scan plan's ROIs, but for those that came back in a file saved from annotate.html."""
+    alignment = load_alignment(job)
+    if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
+        return drawn
+    canvas = load_canvas(job, usable[0], alignment)
+    taken = {roi.label for roi in drawn.rois}
+    planned = [roi for roi in planned_rois(usable[0], canvas) if roi.label not in taken]
+    return PathRois([*drawn.rois, *planned], usable[0].name, canvas.field_origin_px)
 
 
 def load_rois(file: Path, path: int = 1) -> list[Roi]:

@@ -12,6 +12,7 @@ from gluflow.pipeline.trial import Trial
 from gluflow.registration.apply import register_frames
 from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.motion import Registration
+from gluflow.registration.superpixels import in_usual_focus
 from gluflow.steps import slap2_frames
 from gluflow.steps.movie_fields import open_trial_movie
 
@@ -39,7 +40,8 @@ def _only_columns(movie: Movie, columns: slice) -> Movie:
 
 def open_corrected(trial: Trial, settings: Settings, registration: Registration) -> Frames:
     """Open a trial's frames without the faults that registration found."""
-    return corrected_as(registration, open_frames(trial, settings))
+    frames = corrected_as(registration, open_frames(trial, settings))
+    return in_usual_focus(frames, registration.shifts_px, registration.origin_px, registration.band)
 
 
 def open_registered(trial: Trial, settings: Settings, registration: Registration) -> Movie:

@@ -11,9 +11,12 @@ from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.align import align_trials
 from gluflow.registration.average import average_trial
+from gluflow.registration.band import register_band
 from gluflow.registration.motion import Failure, Registration
 from gluflow.registration.settings import RegistrationSettings
+from gluflow.registration.superpixels import sharpened
 from gluflow.registration.trial import Tracked, track_trial
+from gluflow.steps.band_stack import open_band_stack
 from gluflow.steps.frames import open_frames
 from gluflow.steps.outcomes import binned_movie_name, load_registration, storing_failure
 
@@ -24,10 +27,16 @@ def register(job: Job) -> None:
     with storing_failure(job, file):
         frames = open_frames(job.trial, job.settings)
         allowed = _allowed_frames(job.trial, frames.n_frames, settings)
+        if job.trial.details.get("guides"):
+            stack = open_band_stack(job.trial, job.settings)
+            save_value(file, register_band(frames, stack, settings, allowed, job.threads))
+            return
         tracked = track_trial(frames, settings, allowed, job.threads)
         # SLAP2's movie is formed from its lines at a rate of its own, along with the alignment data.
         if job.trial.is_slap2:
-            save_value(file, average_trial(tracked, settings, threads=job.threads))
+            registration = average_trial(tracked, settings, threads=job.threads)
+            has_superpixels = frames.layout.owners is not None
+            save_value(file, sharpened(registration, tracked.frames) if has_superpixels else registration)
         else:
             save_value(file, _average_into_movie(job, tracked))
 
@@ -47,10 +56,20 @@ def align(job: Job) -> None:
         return load_registration(job, trials[trial_id])
 
     with storing_failure(job, file):
-        alignment = align_trials(list(trials), load, job.settings.registration)
+        alignment = align_trials(list(trials), load, _between_trials(job))
         save_value(file, alignment)
         reasons = zip(alignment.trial_ids, alignment.failures, strict=True)
         job.failures.update({trial_id: reason for trial_id, reason in reasons if reason})
+
+
+def _between_trials(job: Job) -> RegistrationSettings:
+    """Superpixels allow no bend. A band scan's trials all lie on its stack already, or cannot be placed."""
+    settings, details = job.settings.registration, [trial.details for trial in job.trials]
+    if any(each.get("guides") for each in details):
+        return settings.model_copy(update={"max_shift_px": 0})
+    if any(each.get("mode") == "both" for each in details):
+        return settings.model_copy(update={"nonrigid": False})
+    return settings
 
 
 def _allowed_frames(trial: Trial, n_frames: int, settings: RegistrationSettings) -> np.ndarray:

@@ -70,7 +70,8 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
     from gluflow.io.slap2.frames import Windows, read_offsets
 
     former, grid = open_former(trial), frame_grid(trial)
-    centres, owners = grid.centres(), former.superpixels.of_pixel
+    centres = grid.centres()
+    _, owners = np.unique(former.superpixels.of_pixel, return_inverse=True)
     # The pixels of a superpixel all show one sample, so they share its weight.
     shares = (1 / np.bincount(owners)[owners]).astype(np.float32)
 
@@ -88,6 +89,6 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
             return offsets_px[centres.clip(edges[:-1], edges[1:] - 1) - edges[0]]
         return np.add.reduceat(offsets_px, edges[:-1] - edges[0]) / np.diff(edges)[:, None]
 
-    layout = Layout(former.superpixels.mask(trial.details["box"]), shares < 1)
+    layout = Layout(former.superpixels.mask(trial.details["box"]), owners if shares.min() < 1 else None)
     rate_hz = 1 / (grid.step_lines * former.recording.plan.line_period_s)
     return Frames(layout, grid.n_frames, trial.shape[1], trial.frame_rate_hz or rate_hz, read, read_online_px)

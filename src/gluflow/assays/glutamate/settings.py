@@ -33,14 +33,14 @@ class ExtractionSettings(Section):
 class Slap2Settings(Section):
     """SLAP2 recordings, which hold lines rather than frames."""
 
-    analysis_rate_hz: float = Field(200.0, ge=1, le=5000)
-    """The rate of the traces, and of the shifts."""
+    analysis_rate_hz: float | None = Field(None, ge=1, le=5000)
+    """The rate of the traces and shifts. Empty: 200, or less if the scan visits its pixels less often."""
     align_rate_hz: float = Field(80.0, ge=1, le=1000)
     """The rate of the saved registered movie and of the alignment data."""
     integration_rois: bool = False
-    """Use integration ROIs as well as raster ROIs."""
+    """Analyse integration ROIs (band scan) beside raster ROIs. A plan with nothing else needs no setting."""
     reference_stack: bool = False
-    """Measure motion in depth against each path's reference stack. It is reported, not corrected."""
+    """Report raster ROIs' motion in depth, against the reference stack. A band scan always uses its stack."""
     revolt: bool = False
     """Start each trial where the red light comes on in channel 2, and analyse channel 1 alone."""
     undo_online_shifts: bool = False

@@ -7,7 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.errors import GluflowError
-from gluflow.io.annotations.names import MAX_ROIS, movie_in, path_of_file, role_of_file, role_of_label, without_movie
+from gluflow.io.annotations.names import (
+    MAX_ROIS,
+    movie_in,
+    path_of_file,
+    role_of_file,
+    role_of_label,
+    without_movie,
+)
 from gluflow.io.text import natural_key, require_file
 from gluflow.rois.roi import Drawing, Ellipse, Marks, Outline, Sheet
 

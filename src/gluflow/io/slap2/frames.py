@@ -123,6 +123,7 @@ def add_lines(
     starts, stops, centres, decay_lines = windows
     cycle_lines = len(line_starts)
     ends = np.cumsum(line_samples)  # of each line, among the samples of a cycle
+    is_used = _used_lines(of_sample, ends)  # the others are empty, or of another plane
     first_offset = starts.min()  # the line of `offsets[0]`
     # Where a frame spans many cycles they are first summed in stored order, which vectorises.
     stacked = np.zeros((len(channels) + 1, len(of_sample)), np.float32)
@@ -136,8 +137,9 @@ def add_lines(
             if stored[2] != MAGIC_LOW or stored[3] != MAGIC_HIGH:
                 return line
             first = ends[within] - line_samples[within]
+            n_used = line_samples[within] * is_used[within]
             samples = stored[header_words:]
-            targets, regular = _drop_missing(of_sample[first : ends[within]], samples, channels)
+            targets, regular = _drop_missing(of_sample[first : first + n_used], samples, channels)
             if len(offsets):
                 dy, dx = offsets[line - first_offset] - offsets[centres[frame] - first_offset]
                 if dy or dx:
@@ -156,6 +158,14 @@ def add_lines(
                 _scatter(total, of_sample, stacked[index], np.float32(1), False)
             stacked[:] = 0
     return -1
+
+
+@numba.njit
+def _used_lines(of_sample: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    used = np.zeros(len(ends), np.bool_)
+    for line in range(len(ends)):
+        used[line] = np.any(of_sample[ends[line - 1] if line else 0 : ends[line]] >= 0)
+    return used
 
 
 @numba.njit

@@ -128,6 +128,27 @@ def read_clock_zero(path: Path) -> datetime | None:
         return None
 
 
+def read_rois(path: Path) -> list[tuple[float, np.ndarray]]:
+    """Return the depth and the (pixels, 2) DMD rows and columns, from 0, of each ROI that was planned.
+
+    An ROI that does not list its pixels has none. The list is empty if the file does not describe its ROIs.
+    """
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            reader = _Reader(file)
+            return [_read_roi(reader, roi) for roi in reader.cells(file["AcquisitionContainer/ROIs/rois"])]
+    except _DAMAGE as error:
+        if getattr(error, "errno", None) in PASSING_FAULTS:
+            raise
+        return []
+
+
+def _read_roi(reader: _Reader, roi: Any) -> tuple[float, np.ndarray]:
+    kind = "".join(map(chr, reader.integers(roi["constructor"]).ravel()))
+    listed = reader.integers(roi["shapeData"]) if "ArbitraryRoi" in kind else np.zeros(0, np.int64)
+    return float(reader.array(roi["z"]).flat[0]), listed.reshape(2, -1).T - 1
+
+
 def _read_plan(reader: _Reader, path: Path) -> ScanPlan:
     period_s = float(reader.array(reader.file["linePeriod_s"]).item())
     if not 1e-6 <= period_s <= 0.1:

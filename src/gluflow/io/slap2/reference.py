@@ -36,10 +36,10 @@ class ReferenceStack:
         return pages.reshape(len(self.depths_um), len(self.channels), *pages.shape[1:])
 
 
-def find_references(folder: Path, imaging_path: int) -> list[Path]:
-    """Return the files in any subfolder that could be a path's reference stack."""
+def find_references(folder: Path, imaging_path: int, config: int = 1) -> list[Path]:
+    """Return the files in any subfolder that could be a path's reference stack. Band scans use config 2."""
     files = sorted(file for file in folder.rglob("*") if file.suffix.lower() in (".tif", ".tiff"))
-    for pattern in ("_CONFIG1-REFERENCE", "-REFERENCE"):
+    for pattern in (f"_CONFIG{config}-REFERENCE", "-REFERENCE"):
         wanted = re.compile(rf"(?!\.).*DMD{imaging_path}.*{pattern}", re.IGNORECASE)
         if found := [file for file in files if wanted.match(file.name)]:
             return found

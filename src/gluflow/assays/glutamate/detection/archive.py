@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from gluflow.assays.glutamate.detection.evidence import Flattened, Grid
 from gluflow.assays.glutamate.detection.kernels import merge_bins
@@ -49,6 +49,7 @@ class Archive:
     searched: np.ndarray
     barred: np.ndarray  # (y, x) pixels whose light must not count
     merged: int = 1
+    mixing: sparse.csr_array | None = None  # of the flattened canvas by superpixels, if there are any
 
     @property
     def n_bins(self) -> int:
@@ -123,7 +124,12 @@ class Archive:
         list(ordered_map(fill, range(len(ends)), threads))
         corner_px = np.array([box[0].start, box[1].start])
         response = grid.response[pixels] * np.sqrt(self.merged)
-        region = Region.of(layout, corner_px, self.searched[box], values, response, grid.light[pixels])
+        light, mixing = grid.light[pixels], None
+        if self.mixing is not None:
+            on_canvas = grid.stored.flat[pixels].astype(np.int64)
+            mixing = self.mixing[on_canvas][:, on_canvas]
+            light = mixing @ light / np.maximum(mixing.sum(axis=1), 1e-6)
+        region = Region.of(layout, corner_px, self.searched[box], values, response, light, mixing)
         return replace(region, background=self._background(box, ends), threads=threads)
 
     def _background(self, box: Box, ends: np.ndarray) -> np.ndarray | None:

@@ -60,12 +60,13 @@ def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings
     channel = settings.activity_channel - 1
     coverage = alignment.coverage
     light = resting_light(alignment, channel)
-    full = np.percentile(coverage[coverage > 0], 75)
-    seen = coverage > 0.25 * full
+    view = alignment.in_view * (coverage > 0) if alignment.in_view.size else coverage
+    full = np.percentile(view[view > 0], 75)
+    seen = view > 0.25 * full
     smooth = ndimage.gaussian_filter(light, 1.0)
     background, bright = np.percentile(smooth[seen], [10, 99])
     lit = seen & (smooth >= min(2.5 * background, 0.08 * bright))
-    stored = (ndimage.distance_transform_edt(~lit) <= FRINGE_PX) & (coverage > 0.05 * full)
+    stored = (ndimage.distance_transform_edt(~lit) <= FRINGE_PX) & (view > 0.05 * full)
     bin_frames = choose_bin_frames(rate_hz, settings)
     samples = bin_frames * coverage[stored]
     precision = np.sqrt(samples / noise_variance(alignment, channel)[stored])
@@ -73,7 +74,7 @@ def plan_grid(alignment: Alignment, rate_hz: float, settings: ExtractionSettings
     return Grid(
         Layout(stored),
         lit,
-        coverage / full,
+        view / full,
         light[stored],
         steps * precision,
         samples,
@@ -115,11 +116,11 @@ def gather_evidence(
     pooling = Pooling(grid.stored, TILE_PX)
     most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
     buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
-    light = trial.common_light(channel)[grid.stored.mask]
+    light = trial.smeared(trial.common_light(channel))[grid.stored.mask]
     variance = noise_variance(trial.alignment, channel)[grid.stored.mask]
     totals = pooling(np.array([light, variance, np.ones_like(light)]) * grid.samples)
     tile_light, tile_variance, flat = totals / totals[2]
-    tiles = Tiles(pooling.cells, tile_light, tile_light, flat, tile_variance)
+    tiles = Tiles(pooling.cells, tile_light, tile_light, flat, tile_variance, trial.mixing is None)
     spreading = from_tiles(np.argwhere(grid.stored.mask), pooling.cells.mask.shape)
     for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
         sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads)

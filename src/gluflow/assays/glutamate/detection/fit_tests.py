@@ -55,7 +55,10 @@ def _left_around(found: Found, width_px: float) -> np.ndarray:
 def _shared_by_lines(mixture: Mixture, null: Null) -> np.ndarray:
     """Return the variance that each source's traces from the even and the odd rows have in common."""
     region = mixture.region
-    even = sparse.csr_array(mixture.filters * (np.argwhere(region.layout.mask)[:, 0] % 2 == 0).astype("f4"))
+    axis = 0 if region.mixing is None else 1  # superpixels run across the rows, so columns stand in for them
+    even = sparse.csr_array(
+        mixture.filters * (np.argwhere(region.layout.mask)[:, axis] % 2 == 0).astype("f4")
+    )
     even.eliminate_zeros()
     traces = region.traces(even)
     halves = [

@@ -74,7 +74,7 @@ class EventImages:
 
     def __init__(self, mixture: Mixture, null: Null, anchors_px: np.ndarray | None = None) -> None:
         """Centre the patches on `anchors_px`, or else on the sources."""
-        region = mixture.region
+        self.region = region = mixture.region
         self.footprints = mixture.footprints
         self.anchors_px = (
             np.rint(self.footprints.centres_px).astype(np.int64) if anchors_px is None else anchors_px
@@ -92,6 +92,10 @@ class EventImages:
     def at_pixels(self, values: np.ndarray) -> np.ndarray:
         """Return one value for each of the region's pixels on the patches, zero outside the region."""
         return np.where(self.pixels >= 0, values[self.pixels], 0)
+
+    def shown(self, patterns: np.ndarray) -> np.ndarray:
+        """Return (sources, ..., pixels) patterns of light as the evidence shows them."""
+        return self.region.smeared(self.pixels, patterns)
 
     def refit(self, width_px: float, prior_sd: np.ndarray) -> Footprints:
         """Improve the Gaussians, which are expected within `prior_sd` of a round one, and free them."""
@@ -118,15 +122,15 @@ class EventImages:
         step, _ = self._step(
             seeds, np.zeros_like(self.footprints.shapes), np.array([1e3, 1e3, 0.1, 0.1, 0.1])
         )
-        own = seeds * self.response
+        own = self.shown(seeds) * self.response
         size = np.sum(self.images * own, axis=1) / np.linalg.norm(own, axis=1).clip(1e-20)
         return step[:, :2], size / self.noise
 
     def _step(self, seeds: np.ndarray, to_usual: np.ndarray, prior_sd: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return a Gauss-Newton step of the shapes, and how much of each neighbour shows in the images."""
-        shapes, own = self.footprints.shapes, seeds * self.response
+        shapes, own = self.footprints.shapes, self.shown(seeds) * self.response
         size = np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-20)
-        slopes = shape_slopes(shapes, self.points_px) * (self.response / size)[:, None]
+        slopes = self.shown(shape_slopes(shapes, self.points_px)) * (self.response / size)[:, None]
         design = np.concatenate([slopes, self.others, (own / size)[:, None]], axis=1)
 
         height = np.maximum(np.sum(self.images * own / size, axis=1), self.noise)
@@ -141,6 +145,8 @@ class EventImages:
 
     def _freed(self, seeds: np.ndarray, leaks: np.ndarray, width_px: float) -> np.ndarray:
         """Return patches of the seeds, plus what the images show beyond them and the neighbours."""
+        if self.region.mixing is not None:  # superpixels do not resolve more than the Gaussian
+            return trimmed(seeds.reshape(self.footprints.patches.shape))
         images = self.images - np.einsum("kj,kjp->kp", leaks, self.others)
         own = seeds * self.response
         size = np.maximum(np.linalg.norm(own, axis=1), 1e-20)

@@ -18,7 +18,7 @@ from gluflow.assays.glutamate.detection.shapes import Footprints
 from gluflow.assays.glutamate.settings import ExtractionSettings
 from gluflow.assays.glutamate.sources import Planted, Sources
 from gluflow.assays.glutamate.traces.extract import Extractor
-from gluflow.frames import Block
+from gluflow.frames import Block, Layout
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 from gluflow.timecourses.indicator import response
 
@@ -174,7 +174,7 @@ def _with_light(
     pixels = np.where(inside, frames.layout.index[*np.moveaxis(points_px * inside[..., None], 2, 0)], -1)
     places = np.broadcast_to(frame[:, None], pixels.shape)[pixels >= 0], pixels[pixels >= 0]
     added = sparse.csr_array((counts[pixels >= 0], places), (frames.n_frames, frames.layout.n_pixels))
-    noise = rng.standard_normal(added.nnz) * np.sqrt(gain * added.data)
+    added, noise = _as_sampled(added, frames.layout, gain, rng)
 
     def read(start: int, stop: int) -> Block:
         values, weights = frames.read(start, stop)
@@ -190,6 +190,20 @@ def _with_light(
     return trial.showing(replace(frames, read=read))
 
 
+def _as_sampled(
+    added: sparse.csr_array, field: Layout, gain: float, rng: np.random.Generator
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return (frames, pixels) light as the samples show it, and its shot noise at a weight of one."""
+    if field.owners is None:
+        return added, rng.standard_normal(added.nnz) * np.sqrt(gain * added.data)
+    light = sparse.csr_array(added @ field.member_means.T)
+    noise = light.copy()
+    # A member's weight is only its share of the superpixel's samples.
+    sizes = np.bincount(field.owners)[light.indices]
+    noise.data = rng.standard_normal(light.nnz) * np.sqrt(gain * light.data / sizes)
+    return light[:, field.owners], noise[:, field.owners].data
+
+
 def _seek(
     sample: list[PlacedTrial],
     archive: Archive,
@@ -200,8 +214,7 @@ def _seek(
 ) -> tuple[np.ndarray, Footprints]:
     """Search around the sites. Return which were found, and the footprints of those."""
     indicator = sources.indicator
-    unshared = [trial.showing(trial.frames.without_shared()) for trial in sample]
-    held = [part for trial in unshared for part in gather_evidence(trial, archive.grid, settings, threads)]
+    held = [part for trial in sample for part in gather_evidence(trial, archive.grid, settings, threads)]
     searched = archive.searched & near(sites_px, archive.searched.shape, 2 * indicator.width_px)
     archive = replace(archive, segments=[Segment.of(part) for part in held], searched=searched)
     archive = for_indicator(archive, indicator, archive.n_bins)

@@ -245,9 +245,9 @@ def _explained_by_nuisance(events: EventImages, mixture: Mixture) -> np.ndarray:
     ramps = np.moveaxis(events.points_px - events.anchors_px[:, None], 2, 0)
     nuisances = [events.light, events.response, *(events.at_pixels(slope) for slope in region.slopes)]
     nuisances += [*(ramps * events.light), *(ramps * events.response)]
-    seed = evaluate(shapes, events.points_px)
+    seed = events.shown(evaluate(shapes, events.points_px))
     synapse = [seed * events.response, seed * events.light, *(ramps * seed * events.response)]
-    synapse += [evaluate(widened(shapes, 1.7), events.points_px) * events.light]
+    synapse += [events.shown(evaluate(widened(shapes, 1.7), events.points_px)) * events.light]
     by_neighbours = _explained(events, [0 * seed])
     by_nuisance, by_synapse = (_explained(events, each) - by_neighbours for each in (nuisances, synapse))
     return by_nuisance - len(nuisances) > LEAST_RATIO * (by_synapse - len(synapse)) + LEAST_ADVANTAGE

@@ -7,7 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, sparse
 
-from gluflow.assays.glutamate.detection.kernels import Rows, apply_filters, pixel_noise, shared_noise
+from gluflow.assays.glutamate.detection.kernels import (
+    Rows,
+    apply_filters,
+    pixel_noise,
+    rows_on_patches,
+    shared_noise,
+)
 from gluflow.frames import Layout
 from gluflow.parallel import Result, ordered_map, spans
 from gluflow.registration.filters import correlate
@@ -45,6 +51,16 @@ def measure_coupling(layout: Layout, values: np.ndarray, whiten: np.ndarray) -> 
     return coupling + coupling.T
 
 
+def superpixel_coupling(mixing: sparse.csr_array, values: np.ndarray, whiten: np.ndarray) -> sparse.csr_array:
+    """Return the (pixels, pixels) correlations of the pixels that share a superpixel in some frames."""
+    pairs = sparse.triu(mixing, 1, format="coo")
+    often = pairs.data > LEAST_CORRELATION * mixing.diagonal()[pairs.row]
+    first, second = pairs.row[often].astype(np.int64), pairs.col[often].astype(np.int64)
+    correlations = shared_noise(values, first, second) * whiten[first] * whiten[second]
+    coupling = sparse.csr_array((correlations, (first, second)), mixing.shape)
+    return coupling + coupling.T
+
+
 def _mostly_one_way(correlations: np.ndarray) -> bool:
     low, high = np.quantile(correlations, [0.25, 0.75])
     return bool(low > LEAST_CORRELATION or high < -LEAST_CORRELATION)
@@ -68,6 +84,7 @@ class Region:
     coupling: sparse.csr_array  # (pixels, pixels) correlation of the noise of different pixels
     background: np.ndarray | None = None  # (rows, columns, bins) counts removed from the tiles, if any
     threads: int = 1  # that may read it at once
+    mixing: sparse.csr_array | None = None  # (pixels, pixels) by which superpixels smear a pattern, if any
 
     @classmethod
     def of(
@@ -78,14 +95,27 @@ class Region:
         values: np.ndarray,
         response: np.ndarray,
         light: np.ndarray,
+        mixing: sparse.csr_array | None = None,
     ) -> "Region":
         """Measure each pixel's noise; `response` is in stored units and `light` in counts."""
-        variance, third = _steadied(pixel_noise(values), light, values.shape[1])
+        # A member of a superpixel is stored with only its share of the noise variance.
+        share = np.float64(1) if mixing is None else np.maximum(mixing.diagonal(), 1e-3)
+        scales = np.array([share, share**1.5]).reshape(2, -1)
+        variance, third = scales * _steadied(pixel_noise(values) / scales, light, values.shape[1])
         # A saturated or unseen pixel has next to no noise, and nothing to tell.
-        whiten = np.where(variance > 0.05 * np.median(variance), 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
+        is_noisy = variance > 0.05 * share * np.median(variance / share)
+        whiten = np.where(is_noisy, 1 / np.sqrt(np.maximum(variance, 1e-3)), 0)
         whiten, response = whiten.astype(np.float32), response * whiten
-        noise = (third * whiten**3, measure_coupling(layout, values, whiten))
-        return cls(layout, corner_px, searched, values, whiten, response, light * response, *noise)
+        skew = third * whiten**3
+        if mixing is None:
+            coupling = measure_coupling(layout, values, whiten)
+        else:
+            coupling = superpixel_coupling(mixing, values, whiten)
+            skew *= (1 + coupling.sum(axis=1)) ** 2  # n copies of a sample add n³ of its third moments, not n
+        noise = (skew, coupling)
+        return cls(
+            layout, corner_px, searched, values, whiten, response, light * response, *noise, mixing=mixing
+        )
 
     @property
     def n_bins(self) -> int:
@@ -120,12 +150,34 @@ class Region:
 
     def filters(self, pixels: np.ndarray, footprints: np.ndarray) -> sparse.csr_array:
         """Return the matched filters, of unit length, for footprints given on these pixels."""
+        if self.mixing is not None:
+            smeared = sparse.csr_array(self._smear(pixels, footprints) * self.response, dtype=np.float32)
+            lengths = np.sqrt(smeared.power(2).sum(axis=1)).clip(1e-20)
+            smeared.data /= np.repeat(lengths, np.diff(smeared.indptr))
+            smeared.data[smeared.data < 1e-3] = 0
+            smeared.eliminate_zeros()
+            return smeared
         weights = np.where(pixels >= 0, footprints * self.response[pixels], 0)
         weights /= np.maximum(np.linalg.norm(weights, axis=1, keepdims=True), 1e-20)
         kept = weights > 1e-3
         starts = np.r_[0, np.cumsum(kept.sum(axis=1))]
         parts = (weights[kept].astype(np.float32), pixels[kept].astype(np.int32), starts.astype(np.int32))
         return sparse.csr_array(parts, shape=(len(pixels), self.layout.n_pixels))
+
+    def smeared(self, pixels: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+        """Return (patches, ..., points) patterns on (patches, points) `pixels`, as superpixels show them."""
+        if self.mixing is None:
+            return patterns
+        rows = np.arange(patterns.size // pixels.shape[1]).reshape(len(pixels), -1)
+        smeared = self._smear(np.repeat(pixels, rows.shape[1], axis=0), patterns.reshape(rows.size, -1))
+        return rows_on_patches(as_rows(smeared), self.layout.n_pixels, rows, pixels).reshape(patterns.shape)
+
+    def _smear(self, pixels: np.ndarray, patterns: np.ndarray) -> sparse.csr_array:
+        assert self.mixing is not None
+        inside = pixels >= 0
+        values = np.broadcast_to(patterns, pixels.shape)[inside].astype(np.float32)
+        parts = (values, pixels[inside], np.r_[0, np.cumsum(inside.sum(axis=1))])
+        return sparse.csr_array(parts, shape=(len(pixels), self.layout.n_pixels)) @ self.mixing.T
 
     def traces(self, filters: sparse.csr_array) -> np.ndarray:
         """Return the filters' (filters, bins) outputs."""

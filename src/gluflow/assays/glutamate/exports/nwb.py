@@ -86,6 +86,10 @@ class PathWriter:
             "x_px": ("The centroid's column.", path.coords_px[kept, 1]),
             "snr": ("Signal-to-noise ratio.", path.snr[kept]),
         }
+        if "twin_path" in path.details:
+            for name in ("path", "source"):
+                words = f"The {name} as which a neighbouring plane or field shows the same synapse, or 0."
+                columns[f"twin_{name}"] = (words, path.details[f"twin_{name}"][kept])
         table = self._segmentation(
             "sources", "Synapses that were found and not rejected.", kept, patches, columns
         )
@@ -194,7 +198,7 @@ def _add_plane(nwb: pynwb.NWBFile, path: ImagingPath, session: SessionSettings) 
     size_um = path.details.get("pixel_size_um")
     return nwb.create_imaging_plane(
         name=f"Path{path.number}",
-        description="The registered canvas, which is larger than the field.",
+        description="The registered canvas, which is larger than the field." + _describe_place(path),
         optical_channel=channels,
         device=device,
         excitation_lambda=session.excitation_nm or np.nan,
@@ -202,7 +206,33 @@ def _add_plane(nwb: pynwb.NWBFile, path: ImagingPath, session: SessionSettings) 
         location=session.location,
         imaging_rate=float(path.details["frame_rate_hz"]),
         **({"grid_spacing": [size_um, size_um], "grid_spacing_unit": "micrometers"} if size_um else {}),
+        **_origin(path),
     )
+
+
+def _describe_place(path: ImagingPath) -> str:
+    names = (
+        "dmd",
+        "plane",
+        "field",
+        "depth_um",
+        "time_offset_s",
+        "centre_y_um",
+        "centre_x_um",
+        "rotation_deg",
+    )
+    return "".join(f" {name}: {path.details[name]:g}." for name in names if name in path.details)
+
+
+def _origin(path: ImagingPath) -> dict[str, Any]:
+    """NWB wants the first pixel's place. Only its depth is known without a guess at the scanner's axes."""
+    if "depth_um" not in path.details:
+        return {}
+    return {
+        "origin_coords": [np.nan, np.nan, path.details["depth_um"]],
+        "origin_coords_unit": "micrometers",
+        "reference_frame": "Depth as the microscope records it; for a raster scan, from the first plane.",
+    }
 
 
 # The file: its session, subject and trials.

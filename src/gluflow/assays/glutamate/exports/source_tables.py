@@ -115,7 +115,15 @@ class Tally:
                 "low_baseline_share": self._low_baseline_s / self._seen_s,
                 "motion_share": self._position.result(),
                 "reliability": reliability if len(reliability) else np.full(path.n_sources, np.nan),
-            }
+            } | _place_columns(path)
+
+
+def _place_columns(path: ImagingPath) -> dict[str, np.ndarray]:
+    """Only planes and mROI fields have these."""
+    if "plane" not in path.details:
+        return {}
+    twins = {name: path.details.get(name, np.zeros(0, int)) for name in ("twin_path", "twin_source")}
+    return {"depth_um": np.full(path.n_sources, path.details.get("depth_um", np.nan))} | twins
 
 
 def _find_events(

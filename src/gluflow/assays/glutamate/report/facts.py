@@ -40,6 +40,8 @@ def headline_facts(path: ImagingPath, digests: Sequence[TrialDigest], settings: 
         "Motion, RMS": f"{np.median([digest.motion_rms_px for digest in used]):.2f} px",
         "Sources": path.n_sources,
     }
+    if all(digest.uncorrected for digest in used):
+        facts["Motion, RMS"] = "not measured"
     if np.isfinite(path.snr).any():
         facts["Median SNR"] = f"{np.nanmedian(path.snr):.1f}"
         facts[f"Decay, {origin_of('decay_s', path, settings)}"] = (

@@ -32,6 +32,9 @@ _HEADINGS = {
     "low_baseline_share": "Low baseline (share)",
     "reliability": "Reliability",
     "motion_share": "Follows motion (share)",
+    "depth_um": "Depth (µm)",
+    "twin_path": "Twin's path",
+    "twin_source": "Twin's source",
 }
 
 

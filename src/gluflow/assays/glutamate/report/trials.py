@@ -47,6 +47,7 @@ class TrialDigest:
     detector_offset: float = math.nan
     detector_offset_doubt: float = math.nan
     alternation: float = math.nan
+    uncorrected: str = ""  # why a band scan's motion is not corrected
     field_px: float = math.nan  # RMS motion within frames that was corrected
     bend_px: float = math.nan  # likewise, of its turn and deformation against the other trials
     missing_light: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # frames, and recNegErr
@@ -77,6 +78,7 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         follows_hum=bool(pickup.read_noise[channel : channel + 1].any()),
         detector_offset=detector.offset[channel],
         detector_offset_doubt=detector.offset_doubt[channel : channel + 1].sum(),
+        uncorrected=registration.band.uncorrected,
         alternation=_alternation(registration.brightness),
         missing_light=np.array([(bins + 0.5) * registration.bin_frames, registration.rec_neg_err[bins]]),
         field_px=registration.motion_field.size_px,

@@ -6,6 +6,7 @@ import numpy as np
 
 from gluflow.assays.glutamate.report.facts import origin_of
 from gluflow.assays.glutamate.report.fit import fit_figures, fit_findings, list_sources
+from gluflow.assays.glutamate.report.paths import count_twins
 from gluflow.assays.glutamate.report.trials import REASONS, TrialDigest, discarded_shares
 from gluflow.config.root import Settings
 from gluflow.errors import plain
@@ -13,6 +14,7 @@ from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.registration.motion import Excluded
 from gluflow.report.packing import binned_mean
 from gluflow.report.page import Finding, Verdict, counted
+from gluflow.rois.roi import name_some
 
 MOST_DISCARDED_SHARE = 0.1
 MOST_SATURATED_SHARE = 0.001
@@ -37,6 +39,8 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
     sources = counted(sum(path.n_sources for path in paths), "source")
     of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
     found = f"{sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
+    if n_twins := sum(map(count_twins, paths)):
+        found += f" {n_twins} of them are synapses that another plane or field shows too."
     checks = {f"path{path.number}": fit_figures(path) for path in paths if path.n_frames}
     if not findings:
         return Verdict("good", f"{found} Every check passed.", checks=checks)
@@ -47,6 +51,7 @@ def trial_findings(
     path: ImagingPath, digests: Sequence[TrialDigest], correlations: np.ndarray
 ) -> Iterator[Finding]:
     """Yield what is wrong with each trial."""
+    yield from _uncorrected(path, digests)
     matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
     usual_match = float(np.median(matches)) if matches else np.nan
     usual_offset = np.ma.median(np.ma.masked_invalid([digest.detector_offset for digest in digests]))
@@ -67,6 +72,18 @@ def trial_findings(
                 "rule). The focus or the field may have changed."
             )
         yield from (Finding(trial.name, message) for message in messages)
+
+
+def _uncorrected(path: ImagingPath, digests: Sequence[TrialDigest]) -> Iterator[Finding]:
+    for reason in dict.fromkeys(digest.uncorrected for digest in digests if digest.uncorrected):
+        numbers = [str(number) for number, each in enumerate(digests, 1) if each.uncorrected == reason]
+        where = "" if len(numbers) == len(path.trials) else f" in trial {name_some(numbers)}"
+        yield Finding(
+            "Motion",
+            f"is not corrected{where}. A band scan has no image to register, and {reason}. Movement can pass "
+            "for release, and changes its size. Put this field's *DMD<n>*-REFERENCE*.tif beside the data or, "
+            "if the tissue was still, set registration.max_shift_px=0.",
+        )
 
 
 def _discarding(path: ImagingPath, index: int) -> Iterator[str]:

@@ -33,7 +33,8 @@ from gluflow.assays.glutamate.simulate.tissue import (
 )
 
 # These define the simulated microscope.
-TILE_PX = 16  # the side of a square of the scene that is sampled on one line
+PLANE_STEP_PX = 10  # between imaged planes, each of which has dendrites of its own
+STACK_MARGIN_PX = 4  # by which a reference stack reaches beyond them, in steps of one
 ONLINE_EVERY_LINES = 97  # between updates of the online motion correction
 ONLINE_LAG_LINES = 100  # the age of the motion that an update corrects
 DEPTH_UM_PER_PX = 0.5
@@ -79,7 +80,9 @@ class Rig:
     chunk_cycles: int | None = None  # record continuously, in chunks of this length
     stuck_trial: int | None = None  # the first path's file fails to advance after this trial
     online: bool = False  # follow the tissue, in whole pixels
-    integration_share: float = 0.0  # of the width, on the right, read in 2 x 2 superpixels
+    integration_share: float = 0.0  # of the width, on the right, read in superpixels
+    band_rows: int = 4  # of one column, that make such a superpixel
+    planes: int = 1
     red_delay_s: float | None = None  # a light comes on in the last channel
     reference: bool = False
     header_bytes: int = 40
@@ -88,13 +91,13 @@ class Rig:
 
 
 @dataclass(frozen=True)
-class Tile:
-    """A square of the scene whose ROI pixels are sampled on one line."""
+class Samples:
+    """One plane's superpixels, in the order in which a cycle stores them."""
 
-    line: int
-    corner_px: np.ndarray
-    pixels: np.ndarray  # within the square, in the order stored; a row for each superpixel, padded with -1
-    ids: np.ndarray
+    points_px: np.ndarray  # (pixels, 2) in the scene, one superpixel after the other
+    sizes: np.ndarray  # (superpixels,) how many pixels each has
+    ids: np.ndarray  # (superpixels,)
+    lines: np.ndarray  # (superpixels,) of the cycle
 
 
 def draw_rois(scene: Scene, tissue: Tissue, rig: Rig) -> np.ndarray:
@@ -106,36 +109,45 @@ def draw_rois(scene: Scene, tissue: Tissue, rig: Rig) -> np.ndarray:
     return ndimage.distance_transform_edt(empty) <= rig.roi_radius_px
 
 
-def plan_scan(
-    scene: Scene, mask: np.ndarray, rig: Rig, path: int, rng: np.random.Generator
-) -> tuple[Scan, list[Tile]]:
-    """Deal the ROIs' tiles out among the lines of a cycle. Every fifth line stays empty."""
+def plan_scan(scene: Scene, masks: list[np.ndarray], rig: Rig, path: int) -> tuple[Scan, list[Samples]]:
+    """Deal each plane's superpixels out among its share of the cycle. Every fifth line stays empty."""
     n_lines = round(1 / (scene.rate_hz * LINE_PERIOD_S))
-    busy = [line for line in range(n_lines) if line % 5 != 4]
-    mask = np.pad(mask, (0, TILE_PX))
-    corners = TILE_PX * np.unique(np.argwhere(mask) // TILE_PX, axis=0)
-    dmd_rows, dmd_columns = DMD_SHAPE
-    tiles = []
-    members = [np.zeros((2, 0))]
-    for index, corner in enumerate(corners):
-        inside = mask[corner[0] : corner[0] + TILE_PX, corner[1] : corner[1] + TILE_PX]
-        integrated = corner[1] >= (1 - rig.integration_share) * scene.width
-        pixels = rng.permutation(_group_pixels(inside, 2 if integrated else 1))
-        y, x = np.divmod(pixels, TILE_PX) + (corner + rig.corner_px)[:, None, None]
-        is_pixel = pixels >= 0
-        on_dmd = np.where(is_pixel, y * dmd_columns + x, -1)
-        # A superpixel is named by its last pixel; an integrated one is numbered beyond the DMD's pixels.
-        ids = on_dmd.max(axis=1) + integrated * dmd_rows * dmd_columns
-        id_of_pixel = np.repeat(ids, is_pixel.sum(axis=1))
-        members.append(np.array([on_dmd[is_pixel], id_of_pixel]))
-        line = busy[index * len(busy) // len(corners)]
-        tiles.append(Tile(line, corner, pixels, ids))
-    lines = []
-    for line in range(n_lines):
-        ids_by_tile = [tile.ids for tile in tiles if tile.line == line]
-        lines.append(np.concatenate([np.zeros(0, int), *ids_by_tile]))
-    scan = Scan(lines, path, scene.channels, line_period_s=LINE_PERIOD_S, members=np.hstack(members))
-    return replace(scan, header_bytes=rig.header_bytes, newer_meta=rig.newer_meta), tiles
+    shares = np.array_split([line for line in range(n_lines) if line % 5 != 4], len(masks))
+    planes = [_plan_plane(mask, lines, rig) for mask, lines in zip(masks, shares, strict=True)]
+    ids, lines = np.concatenate([[each.ids, each.lines] for each in planes], axis=1)
+    members = [
+        np.array([(each.points_px + rig.corner_px) @ [DMD_SHAPE[1], 1], np.repeat(each.ids, each.sizes)])
+        for each in planes
+    ]
+    scan = Scan(
+        [ids[lines == line] for line in range(n_lines)],
+        path,
+        scene.channels,
+        line_period_s=LINE_PERIOD_S,
+        depths_um=tuple(40 + DEPTH_UM_PER_PX * PLANE_STEP_PX * plane for plane in range(len(masks))),
+        planes=[sum(line >= share[0] for share in shares[1:]) for line in range(n_lines)],
+        members=members,
+    )
+    return replace(scan, header_bytes=rig.header_bytes, newer_meta=rig.newer_meta), planes
+
+
+def _plan_plane(mask: np.ndarray, lines: np.ndarray, rig: Rig) -> Samples:
+    """A line takes the next superpixel of every column, or the next few if the cycle is too short."""
+    x, y = np.nonzero(mask.T)
+    integrated = x >= (1 - rig.integration_share) * mask.shape[1]
+    pixels = np.arange(len(x))
+    begins_run = (np.diff(x, prepend=-1) != 0) | (np.diff(y, prepend=-2) != 1)
+    within_run = pixels - np.maximum.accumulate(pixels * begins_run)
+    firsts = np.flatnonzero(~integrated | (within_run % rig.band_rows == 0))
+    sizes = np.diff(firsts, append=len(x))
+    ranks = np.arange(len(firsts)) - np.searchsorted(x[firsts], x[firsts])  # within the column
+    line_of = lines[ranks * len(lines) // (ranks.max() + 1)]
+    # A superpixel is named by its first pixel; an integrated one is numbered beyond the DMD's pixels.
+    on_dmd = (np.column_stack([y, x]) + rig.corner_px) @ [DMD_SHAPE[1], 1]
+    ids = on_dmd[firsts] + integrated[firsts] * DMD_SHAPE[0] * DMD_SHAPE[1]
+    order = np.argsort(line_of, kind="stable")
+    points_px = np.column_stack([y, x])[np.argsort(np.repeat(line_of, sizes), kind="stable")]
+    return Samples(points_px, sizes[order], ids[order], line_of[order])
 
 
 def follow_online(moves_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -150,39 +162,54 @@ def follow_online(moves_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return acting, logged
 
 
-def expect_photons(tissue: Tissue, tiles: list[Tile], dff: np.ndarray, moves_px: np.ndarray) -> np.ndarray:
-    """Return (cycles, samples), for dF/F (cycles, synapses) and displacements (cycles, lines, 3)."""
-    reach = TILE_PX / 2 + np.abs(moves_px[..., 1:]).max() + 4 * tissue.widths_px.max()
-    n_synapses = dff.shape[1]
-    samples = []
-    for tile in tiles:
-        centres = tissue.centres_px - np.r_[0, tile.corner_px]
-        near = np.all(np.abs(centres[:, 1:] - TILE_PX / 2) < reach, axis=1)
-        active = near[:n_synapses]
-        part = Tissue(
-            centres[near], tissue.widths_px[near], tissue.resting[near], tissue.responses[active], np.zeros(0)
-        )
-        moves = np.ascontiguousarray(moves_px[:, tile.line])
-        images = render(part, dff[:, active], moves, (TILE_PX, TILE_PX)).reshape(len(dff), -1)
-        # In the real recording a superpixel is no brighter for having more pixels.
-        samples.append(images[:, tile.pixels].mean(axis=2, where=tile.pixels >= 0))
-    return np.concatenate(samples, axis=1)
+def expect_photons(
+    tissue: Tissue, samples: Samples, dff: np.ndarray, moves_px: np.ndarray, online_px: np.ndarray
+) -> np.ndarray:
+    """Return (cycles, samples) of one plane, each of which shows the tissue as it lies on its own line.
+
+    `dff` is (cycles, synapses), `moves_px` (cycles, lines, 3) and `online_px` (cycles, lines, 2).
+    """
+    first, last = samples.lines[[0, -1]]
+    lines = np.repeat(samples.lines, samples.sizes)
+    steps_px = (online_px - online_px[:, first, None]).astype(int)
+    margin_px = int(np.abs(steps_px).max())
+    height, width = samples.points_px.max(axis=0) + 1 + 2 * margin_px
+    places = (samples.points_px + margin_px) @ [width, 1] + (steps_px @ [width, 1])[:, lines]
+    to_image_px = np.pad(margin_px - online_px[:, first], ((0, 0), (1, 0)))
+    images = (render(tissue, dff, moves_px[:, line] + to_image_px, (height, width)) for line in (first, last))
+    early, late = (np.take_along_axis(each.reshape(len(dff), -1), places, axis=1) for each in images)
+    light = early + (late - early) * ((lines - first) / max(last - first, 1)).astype(np.float32)
+    # In the real recording a superpixel is no brighter for having more pixels.
+    return np.add.reduceat(light, np.cumsum(samples.sizes) - samples.sizes, axis=1) / samples.sizes
 
 
 def image_stack(scene: Scene, tissue: Tissue, rig: Rig) -> tuple[np.ndarray, np.ndarray]:
-    """Return a reference stack of the resting tissue on the whole DMD, and its depths from the middle."""
-    depths_px = np.arange(-4.0, 5.0)
+    """Return a reference stack of the resting tissue on the whole DMD, and its depths from plane one."""
+    depths_px = np.arange(-STACK_MARGIN_PX, PLANE_STEP_PX * (rig.planes - 1) + STACK_MARGIN_PX + 1.0)
     moves_px = np.column_stack([-depths_px, np.tile(rig.corner_px, (len(depths_px), 1))])
     no_activity = np.zeros((len(depths_px), len(tissue.responses)))
     photons = render(tissue, no_activity, moves_px, DMD_SHAPE)[:, None]
     return np.repeat(scene.gain * photons, scene.channels, axis=1), DEPTH_UM_PER_PX * depths_px
 
 
-def _group_pixels(inside: np.ndarray, side: int) -> np.ndarray:
-    """Group a tile's pixels into square superpixels: a row of indices for each, with -1 outside the ROI."""
-    pixels = np.where(inside, np.arange(TILE_PX**2).reshape(TILE_PX, TILE_PX), -1)
-    groups = pixels.reshape(-1, side, TILE_PX // side, side).swapaxes(1, 2).reshape(-1, side**2)
-    return groups[groups.max(axis=1) >= 0]
+def _stack_layers(layers: list[Tissue]) -> Tissue:
+    """Put each plane's tissue at its depth. All the synapses come first, plane by plane."""
+    if len(layers) == 1:
+        return layers[0]
+    is_shaft = np.concatenate([np.arange(len(each.resting)) >= len(each.responses) for each in layers])
+    order = np.argsort(is_shaft, kind="stable")
+    centres_px = [each.centres_px + np.array([PLANE_STEP_PX * k, 0, 0]) for k, each in enumerate(layers)]
+    return Tissue(
+        np.concatenate(centres_px)[order],
+        np.concatenate([each.widths_px for each in layers])[order],
+        np.concatenate([each.resting for each in layers])[order],
+        np.concatenate([each.responses for each in layers]),
+        np.concatenate([each.rates_hz for each in layers]),
+    )
+
+
+def _from_plane(tissue: Tissue, plane: int) -> Tissue:
+    return replace(tissue, centres_px=tissue.centres_px - [PLANE_STEP_PX * plane, 0, 0])
 
 
 # Recording an experiment.
@@ -209,12 +236,13 @@ class Answers:
     scan: Scan
     courses: list[Course]
 
-    def at(self, lines: np.ndarray, span_lines: int = 1) -> Truth:
+    def at(self, lines: np.ndarray, span_lines: int = 1, plane: int = 0) -> Truth:
         """Return the truth for frames of `span_lines` centred on these lines, less the online offsets."""
         seen_px = np.concatenate([course.moves_px[:, 1:] - course.acting_px for course in self.courses])
         counts = np.concatenate([course.dff[0] * course.bleach[:, None] for course in self.courses])
-        df = (counts[lines // len(self.scan.lines)] * summed_response(self.scene, self.tissue)).T
-        active = np.flatnonzero(df.any(axis=1))
+        responses = summed_response(self.scene, _from_plane(self.tissue, plane))
+        df = (counts[lines // len(self.scan.lines)] * responses).T
+        active = np.flatnonzero(df.any(axis=1) & (np.arange(len(df)) // max(self.scene.synapses, 1) == plane))
         return Truth(
             ndimage.uniform_filter1d(seen_px, span_lines, axis=0)[lines],
             self.tissue.centres_px[active, 1:] + self.rig.corner_px,
@@ -261,11 +289,12 @@ def write_experiment(folder: Path, scene: Scene, rig: Rig, seed: int = 0) -> dic
         own = replace(
             scene, rate_hz=rate_hz, frames=round(scene.frames * faster), photons=scene.photons / faster
         )
-        tissue = grow_tissue(own, rng)
-        scan, tiles = plan_scan(own, draw_rois(own, tissue, rig), rig, path, rng)
+        layers = [grow_tissue(own, rng) for _ in range(rig.planes)]
+        tissue = _stack_layers(layers)
+        scan, planes = plan_scan(own, [draw_rois(own, layer, rig) for layer in layers], rig, path)
         courses = [_draw_course(own, tissue, rig, len(scan.lines), index, rng) for index in range(own.trials)]
         answers[path] = Answers(own, tissue, rig, scan, courses)
-        _write_path(folder / f"{rig.name}_DMD{path}", answers[path], tiles, rng)
+        _write_path(folder / f"{rig.name}_DMD{path}", answers[path], planes, rng)
     return answers
 
 
@@ -290,7 +319,7 @@ def _draw_course(
     return Course(moves_px, acting_px, logged_px, [glutamate, calcium][: scene.channels], bleach)
 
 
-def _write_path(stem: Path, answers: Answers, tiles: list[Tile], rng: np.random.Generator) -> None:
+def _write_path(stem: Path, answers: Answers, planes: list[Samples], rng: np.random.Generator) -> None:
     scene, rig, scan = answers.scene, answers.rig, answers.scan
     write_meta(Path(f"{stem}.meta"), scan)
     if rig.reference:
@@ -304,7 +333,7 @@ def _write_path(stem: Path, answers: Answers, tiles: list[Tile], rng: np.random.
         number = index + 1 - (stuck is not None and index >= stuck)
         trial = "" if rig.chunk_cycles and scene.trials == 1 else f"-TRIAL{number:06d}"
         start_s = 1000 + index * (round(scene.frames / scene.rate_hz, 1) + PAUSE_S)
-        for first, samples, online in _record(answers, tiles, course, rng):
+        for first, samples, online in _record(answers, planes, course, rng):
             chunk = f"-CYCLE-{first - first % rig.chunk_cycles:06d}" if rig.chunk_cycles else ""
             file = Path(f"{stem}{trial}{chunk}.dat")
             time_s = start_s + first / scene.rate_hz
@@ -316,21 +345,28 @@ def _write_path(stem: Path, answers: Answers, tiles: list[Tile], rng: np.random.
 
 
 def _record(
-    answers: Answers, tiles: list[Tile], course: Course, rng: np.random.Generator
+    answers: Answers, planes: list[Samples], course: Course, rng: np.random.Generator
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield blocks of cycles, none across a chunk's edge: first cycle, samples and line offsets."""
     scene, rig = answers.scene, answers.rig
     with_zero_z = ((0, 0), (1, 0))  # the online correction has only y and x
     by_cycle = (scene.frames, -1, 3)
-    seen_px = (course.moves_px - np.pad(course.acting_px, with_zero_z)).reshape(by_cycle)
+    moves_px = course.moves_px.reshape(by_cycle)
+    acting_px = course.acting_px.reshape(scene.frames, -1, 2)
+    views = [(_from_plane(answers.tissue, plane), samples) for plane, samples in enumerate(planes)]
     logged = np.pad(course.logged_px, with_zero_z).reshape(by_cycle)
     cycles = np.arange(scene.frames)
     starts = np.union1d(cycles[::BLOCK_CYCLES], cycles[:: rig.chunk_cycles or scene.frames])
     for block in np.split(cycles, starts[1:]):
-        channels = [expect_photons(answers.tissue, tiles, dff[block], seen_px[block]) for dff in course.dff]
+        channels = [
+            np.hstack(
+                [expect_photons(*view, dff[block], moves_px[block], acting_px[block]) for view in views]
+            )
+            for dff in course.dff
+        ]
         photons = np.stack(channels, axis=1) * course.bleach[block, None, None]
         if rig.red_delay_s is not None:
-            lines = np.concatenate([np.full(len(tile.ids), tile.line) for tile in tiles])
+            lines = np.concatenate([samples.lines for samples in planes])
             times_s = block[:, None] / scene.rate_hz + lines * LINE_PERIOD_S
             photons[:, -1] += RED_PHOTONS * (times_s >= rig.red_delay_s)
         yield int(block[0]), detect(photons, scene, rng), logged[block]
@@ -339,19 +375,21 @@ def _record(
 # Scores of a run, read from its files as a program written for GIAnT would read them.
 
 
-def score_run(results: Path, answers: Answers) -> dict[str, float]:
-    """Compare one path of a run, none of whose trials failed, with what was simulated."""
+def score_run(results: Path, answers: Answers, plane: int = 0) -> dict[str, float]:
+    """Compare one plane (from 0) of a run, none of whose trials failed, with what was simulated."""
+    order = answers.rig.paths.index(answers.scan.path)
+    number = answers.scan.path if answers.rig.planes == 1 else order * answers.rig.planes + plane + 1
     with h5py.File(results / "source_extraction" / "experiment_summary.h5") as summary:
-        path = summary[f"Path{answers.scan.path}"]
+        path = summary[f"Path{number}"]
         frames = {name: dataset[0] for name, dataset in path["frame_info"].items()}
         step_lines = 1 / (summary["params/analyzeHz"][0, 0] * answers.scan.line_period_s)
-        truth = answers.at(true_lines(results, answers, frames), round(step_lines))
+        truth = answers.at(true_lines(results, answers, frames), round(step_lines), plane)
         shifts_px = np.column_stack([frames["offlineYshifts"], frames["offlineXshifts"]])
         kept = frames["discard_frames"] == 0
         figures = {"motion_px": score_motion(truth, shifts_px), "kept": float(kept.mean())}
         if "sources/spatial/coords" not in path:
             return figures | {"found": 0, "true": len(truth.centres_px), "f1": 0.0}
-        origin_px = path["gluflow/measured/origin_px"][:, 0] - _corner_px(results, answers.scan.path)
+        origin_px = -_corner_px(results, path["gluflow/trial_names"].asstr()[0, 0])
         traces = (path[f"sources/temporal/{name}"][:, 0].T for name in ("dF_ls", "dF_denoised"))
         found_px = path["sources/spatial/coords"][1:].T
         return figures | score_sources(truth, locate_truth(truth, shifts_px, origin_px), found_px, *traces)
@@ -364,11 +402,12 @@ def true_lines(results: Path, answers: Answers, frames: dict[str, np.ndarray]) -
         return lines
     with h5py.File(results / "trial_table.h5") as table:
         first_lines = table["slap2_info/first_line"][:]
-    first = first_lines[:, answers.rig.paths.index(answers.scan.path)].astype(int) - 1
+    first = first_lines[:, answers.rig.planes * answers.rig.paths.index(answers.scan.path)].astype(int) - 1
     offsets = len(answers.courses[0].moves_px) * np.arange(len(first)) - first
     return lines + np.repeat(offsets, frames["trial_num_frames"])
 
 
-def _corner_px(results: Path, path: int) -> np.ndarray:
-    with h5py.File(results / "motion_correction" / f"E1T1DMD{path}_ALIGNMENTDATA.h5") as file:
-        return np.array([file["slap2/trimRows"][0, 0], file["slap2/trimCols"][0, 0]]) - 1
+def _corner_px(results: Path, trial: str) -> np.ndarray:
+    """Return where the first pixel of the common canvas lies on the DMD."""
+    with h5py.File(results / "motion_correction" / f"{trial}_ALIGNMENTDATA.h5") as file:
+        return np.array([file["slap2/cropRow"][0, 0], file["slap2/cropCol"][0, 0]]) - 1

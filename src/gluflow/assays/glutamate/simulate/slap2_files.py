@@ -47,7 +47,8 @@ class Scan:
     line_period_s: float = LINE_PERIOD_S
     depths_um: tuple[float, ...] = (40.0,)
     planes: list[int] | None = None  # of each line; None: all the first
-    members: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # pixels, and their superpixels
+    # Pixels, and their superpixels: for all planes alike, or for each.
+    members: np.ndarray | list[np.ndarray] = field(default_factory=lambda: np.zeros((2, 0)))
     header_bytes: int = 40
     newer_meta: bool = False
 
@@ -111,8 +112,12 @@ def write_meta(path: Path, scan: Scan) -> None:
     planes = scan.planes or [0] * len(scan.lines)
     ids = tuple(line.astype(np.uint32) for line in scan.lines)
     slices = tuple(np.full(len(line), plane, np.uint32) for line, plane in zip(ids, planes, strict=True))
-    maps = (scan.members.astype(np.uint32),) * len(scan.depths_um)
-    container: dict[str, Any] = {"DmdPatternSequence": np.zeros(0), "ROIs": {"rois": _describe_rois(scan)}}
+    by_plane = scan.members if isinstance(scan.members, list) else [scan.members] * len(scan.depths_um)
+    maps = tuple(members.astype(np.uint32) for members in by_plane)
+    container: dict[str, Any] = {
+        "DmdPatternSequence": np.zeros(0),
+        "ROIs": {"rois": _describe_rois(scan, maps)},
+    }
     if scan.newer_meta:
         numbers = tuple(line[:1] + 1 for line in slices)
         container["AcquisitionPlan"] = {
@@ -158,15 +163,20 @@ def write_reference(path: Path, stack: np.ndarray, depths_um: np.ndarray, imagin
             tiff.write(page, description=json.dumps(description), metadata=None)
 
 
-def _describe_rois(scan: Scan) -> tuple[dict, ...]:
-    pixels = np.unique(np.concatenate(scan.lines)) % np.prod(scan.field_shape)
-    roi = {
-        "constructor": "slap2.roi.ArbitraryRoi.fromStruct",
-        "targetRate": 1 / (scan.line_period_s * len(scan.lines)),
-        "imagingMode": {"ClassName": np.uint32(1)},
-        "shapeData": np.array(np.divmod(pixels, scan.field_shape[1])) + 1.0,
-    }
-    return tuple(roi | {"z": np.float32(depth)} for depth in scan.depths_um)
+def _describe_rois(scan: Scan, maps: tuple[np.ndarray, ...]) -> tuple[dict, ...]:
+    """Give each plane one ROI of all its pixels."""
+    named = np.unique(np.concatenate(scan.lines)) % np.prod(scan.field_shape)
+    return tuple(
+        {
+            "constructor": "slap2.roi.ArbitraryRoi.fromStruct",
+            "targetRate": 1 / (scan.line_period_s * len(scan.lines)),
+            "imagingMode": {"ClassName": np.uint32(1)},
+            "shapeData": np.array(np.divmod(members[0] if members.size else named, scan.field_shape[1]))
+            + 1.0,
+            "z": np.float32(depth),
+        }
+        for depth, members in zip(scan.depths_um, maps, strict=True)
+    )
 
 
 def _put(group: h5py.Group, name: str, value: Any) -> Any:

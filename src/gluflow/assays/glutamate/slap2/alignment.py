@@ -26,8 +26,8 @@ from gluflow.parallel import ordered_map, spans
 from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.apply import Resampler
-from gluflow.registration.motion import Registration
-from gluflow.steps.outcomes import binned_movie_name, load_registration
+from gluflow.registration.motion import Alignment, Registration
+from gluflow.steps.outcomes import binned_movie_name, load_alignment, load_registration
 from gluflow.steps.slap2_frames import frame_grid, open_former
 
 STACK_SEARCH_PX = 40
@@ -77,7 +77,8 @@ class MovieMaker:
         resampler = Resampler.of(mask)
         self._resampler = resampler.sorted_by(resampler.points_px @ self._strides)
         self._places = self._resampler.points_px @ self._strides
-        self.stack = _place_stack(trial, registration) if settings.reference_stack else None
+        wants_depth = settings.reference_stack and not trial.details.get("guides")
+        self.stack = _place_stack(trial, registration) if wants_depth else None
 
     def make(self, span: slice) -> list[MovieFrame]:
         """Return these frames of the movie."""
@@ -143,9 +144,12 @@ def write_alignment(job: Job) -> None:
             maker = MovieMaker(job.trial, registration, job.settings.slap2)
             depths_um = _write_movie(job, maker, movie, file)
             fields |= _motion_fields(job, registration, maker) | _view_fields(job, registration)
-            fields |= _depth_fields(job, maker, depths_um) if job.settings.slap2.reference_stack else {}
+            if job.trial.details.get("guides"):
+                fields |= _band_fields(job, registration, maker)
+            elif job.settings.slap2.reference_stack:
+                fields |= _depth_fields(job, maker, depths_um)
         record = recorded_settings(job.settings, ("acquisition", "registration", "slap2"))
-        put_fields(file, fields | {"gluflow": record}, SLAP2)
+        put_fields(file, fields | {"gluflow": record | {"place": job.trial.details.get("place")}}, SLAP2)
 
 
 def _write_movie(job: Job, maker: MovieMaker, movie: Path, file: h5py.File) -> np.ndarray:
@@ -199,18 +203,35 @@ def _motion_fields(job: Job, registration: Registration, maker: MovieMaker) -> d
 
 
 def _view_fields(job: Job, registration: Registration) -> dict[str, Any]:
-    """Return how the canvas lies on the DMD. Rows and columns count from 1."""
+    """Return how the canvas lies on the DMD. Rows and columns count from 1.
+
+    The view is that of the trial's own movie. The crop is that of the sources' common canvas.
+    """
+    alignment = load_alignment(job)
+    common_y, common_x = (alignment if isinstance(alignment, Alignment) else registration).origin_px.tolist()
     top, left, height, width = job.trial.details["box"]
     origin_y, origin_x = registration.origin_px.tolist()
     rows, columns = np.indices(registration.coverage.shape, float) + 1
     return {
         "slap2/trimRows": top + 1.0 + np.arange(height),
         "slap2/trimCols": left + 1.0 + np.arange(width),
-        "slap2/cropRow": top + 1 - origin_y,
-        "slap2/cropCol": left + 1 - origin_x,
+        "slap2/cropRow": top + 1 - common_y,
+        "slap2/cropCol": left + 1 - common_x,
         "slap2/viewR": Image(rows - origin_y),
         "slap2/viewC": Image(columns - origin_x),
     }
+
+
+def _band_fields(job: Job, registration: Registration, maker: MovieMaker) -> dict[str, Any]:
+    centres, band = frame_grid(job.trial).centres(), registration.band
+    fields = {
+        "brightnessDS": column(np.interp(maker.lines, centres, registration.brightness)),
+        "gluflow/uncorrected": band.uncorrected or None,
+    }
+    if not band.planes.size:
+        return fields
+    depths_um = band.planes * band.step_um
+    return fields | {"motionDSz": np.interp(maker.lines, centres, depths_um), "motionZ": depths_um}
 
 
 def _depth_fields(job: Job, maker: MovieMaker, depths_um: np.ndarray) -> dict[str, Any]:

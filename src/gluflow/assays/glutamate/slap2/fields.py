@@ -37,9 +37,12 @@ def trial_table_fields(job: Job) -> dict[str, Any]:
         "motion_correction/first_line_original": table("first_line_original"),
         **{f"motion_correction/align_params/{name}": value for name, value in _align_params(job).items()},
     }
+    rates_hz = (trial.frame_rate_hz for trial in job.trials)
+    fields["source_extraction/analysis_params/analyzeHz"] = next(filter(None, rates_hz), None)
     for trial, *_ in rows:
+        is_first_plane = trial.details.get("place", {}).get("plane", 1) == 1  # the others share its stack
         try:
-            fields |= _reference_fields(trial) if trial.details["reference"] else {}
+            fields |= _reference_fields(trial) if trial.details["reference"] and is_first_plane else {}
         except GluflowError as error:
             logging.getLogger(__name__).warning("%s The trial table goes without it.", error)
     return fields
@@ -69,7 +72,7 @@ def _align_params(job: Job) -> dict[str, Any]:
     settings = job.settings.slap2
     return {
         "alignHz": settings.align_rate_hz,
-        "includeIntegrationROIs": settings.integration_rois,
+        "includeIntegrationROIs": any(trial.details.get("mode") == "both" for trial in job.trials),
         "refStackTemplate": settings.reference_stack,
         "isReVolt": settings.revolt,
         "compensateOnline": settings.undo_online_shifts,

@@ -15,6 +15,7 @@ from gluflow.pipeline.trial import Trial
 from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_RATE, image_cost, streaming_cost
 from gluflow.steps.movie_fields import split_into_paths
 from gluflow.steps.movie_trials import find_recordings, require_alike, require_frame_rate
+from gluflow.steps.planned_rois import has_planned_rois
 
 ANALYSIS = (*READING, "extraction")
 RECORDED = (*ANALYSIS, "annotations", "rois")
@@ -159,16 +160,6 @@ def _warn_of_other_microscope(settings: Settings, *, slap2: bool) -> None:
 STEPS = (
     REGISTER,
     Step(
-        "alignment_data",
-        "assays.glutamate.steps.motion:alignment_data",
-        "trial",
-        settings=READING,
-        # For SLAP2 it also writes the registered movie.
-        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
-        threads=8,
-        early=True,
-    ),
-    Step(
         "align",
         "steps.register:align",
         "path",
@@ -176,6 +167,17 @@ STEPS = (
         settings=READING,
         ignores=SAVED_RATE,
         cost=image_cost,
+        early=True,
+    ),
+    Step(
+        "alignment_data",
+        "assays.glutamate.steps.motion:alignment_data",
+        "trial",
+        settings=READING,
+        # For SLAP2 it also writes the registered movie.
+        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
+        skips=lambda trials: () if trials[0].is_slap2 else ("align",),
+        threads=8,
         early=True,
     ),
     Step(
@@ -226,7 +228,7 @@ STEPS = (
         "trial",
         settings=RECORDED,
         cost=lambda trials: streaming_cost(trials, 6),
-        applies=lambda trials, settings: bool(settings.annotations),
+        applies=lambda trials, settings: bool(settings.annotations) or has_planned_rois(trials),
     ),
     Step(
         "trial_table",

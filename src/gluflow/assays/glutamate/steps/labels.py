@@ -16,6 +16,7 @@ _TAKEN = """
     low_baseline_share motion_share reliability peak_dff area size_sd dff dff_denoised presentation
     presentations onset_s duration_s pulse direction_deg amplitude_dff noise_dff success successes f0
     responsive p_value q_value label level gosi gdsi mean_dff reference change_dff release_probability
+    twin_path twin_source
 """
 
 

@@ -13,6 +13,7 @@ from gluflow.assays.glutamate.exports.source_tables import (
     wants_dff_table,
 )
 from gluflow.assays.glutamate.report import facts, fit, preview, sources, trials, verdict
+from gluflow.assays.glutamate.report.paths import joined_findings, places_sections
 from gluflow.assays.glutamate.steps import RESPONSE_TABLES, shape_files
 from gluflow.config.sections import ExportSettings
 from gluflow.io.annotations.giant import read_warnings
@@ -80,13 +81,15 @@ def report(job: Job) -> None:
         reports = list(map(_named, reports, results.paths)) if many else reports
         kept = kept_sources(results, job.settings.export)
         files = _files_section(results, kept, job.settings.export, _response_files(job))
-        findings = [finding for part in reports for finding in part.findings]
+        findings = joined_findings({n: part.findings for n, part in zip(results.paths, reports, strict=True)})
+        places = places_sections(list(results.paths.values()))
         findings += [Finding("Annotations", warning) for warning in read_warnings(job.input("annotations"))]
         overall = verdict.judge(list(results.paths.values()), findings)
         extra = {f"path{number}": part.checks for number, part in zip(results.paths, reports, strict=True)}
     checks = {name: figures | extra[name] for name, figures in overall.checks.items()}
     overall = replace(overall, notes=gather_notes(job.trials), checks=checks)
     sections = [
+        *places,
         *(section for part in reports for section in part.sections),
         *_table_sections(reports, np.concatenate(list(kept.values()))),
         *(section for part in reports for section in part.estimates),
@@ -187,10 +190,7 @@ def _named(report: _PathReport, number: int) -> _PathReport:
     def titled(sections: list[Section]) -> list[Section]:
         return [replace(section, title=f"{section.title}, path {number}") for section in sections]
 
-    findings = [replace(finding, subject=f"Path {number}: {finding.subject}") for finding in report.findings]
-    return replace(
-        report, findings=findings, sections=titled(report.sections), estimates=titled(report.estimates)
-    )
+    return replace(report, sections=titled(report.sections), estimates=titled(report.estimates))
 
 
 def _table_sections(reports: list[_PathReport], kept: np.ndarray) -> list[Section]:

@@ -25,6 +25,7 @@ from gluflow.io.store import create_store, load_value, open_store, put_value, sa
 from gluflow.pipeline.job import Job
 from gluflow.registration.motion import Failure
 from gluflow.registration.placed import PlacedTrial
+from gluflow.registration.superpixels import as_mixing
 from gluflow.rois.masks import searchable, union
 from gluflow.rois.traces import measure_rois
 from gluflow.steps.annotations import load_rois, measured, place_rois
@@ -41,7 +42,6 @@ def evidence(job: Job) -> None:
     file, settings = job.outputs["evidence"], job.settings.extraction
     with storing_failure(job, file), create_store(file) as group:
         trial = open_placed(job)
-        trial.frames = trial.frames.without_shared()
         grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
         lengths: list[int] = []
         with_background: list[int] = []
@@ -106,6 +106,9 @@ def choose(job: Job) -> None:
         # A soma's light is left out altogether, or its rim would pass for a ring of synapses.
         barred = union((roi for roi in rois if roi.role in ("soma", "exclusion")), (height, width))
         archive = Archive(grid, segments, grid.lit & searchable(rois, (height, width)), barred)
+        if alignment.in_view.size:
+            pairs = [trial.pairs for trial in _usable_trials(job) if trial.pairs is not None]
+            archive = replace(archive, mixing=as_mixing(sum(pairs[1:], pairs[0])))
         sources = choose_sources(archive, settings, job.threads)
         planted = plant_releases(_usable_trials(job), archive, sources, settings, job.threads)
         save_value(file, replace(sources, planted=planted))
@@ -162,7 +165,8 @@ def _view(job: Job, trial: PlacedTrial, sources: Sources) -> TrialView:
     grid = plan_grid(trial.alignment, trial.frames.rate_hz, job.settings.extraction)
     searched = np.isfinite(sources.activity_image) & (trial.common[1] > 0)
     segments, _ = load_segments(job)
-    return view_trial(Archive(grid, segments, searched, np.zeros_like(searched)), sources, job.threads)
+    archive = Archive(grid, segments, searched, np.zeros_like(searched), mixing=trial.mixing)
+    return view_trial(archive, sources, job.threads)
 
 
 def roi_traces(job: Job) -> None:

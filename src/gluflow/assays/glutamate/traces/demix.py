@@ -25,7 +25,9 @@ class Filters(NamedTuple):
 
     starts: np.ndarray  # (sources + 1,)
     places: np.ndarray  # (entries,) in the flattened canvas
-    table: np.ndarray  # (phases, phases, 2, entries): the filter, and its product with the footprint
+    # (phases, phases, 2, entries): the filter, and its product with the footprint. For superpixels, which
+    # average the footprint before that product is taken, the footprint itself.
+    table: np.ndarray
 
 
 class Places(NamedTuple):
@@ -153,6 +155,44 @@ def _project(
         out[0, source, t], out[1, source, t] = total, information
 
 
+@kernel
+def superpixel_information(
+    weights: np.ndarray,
+    index: np.ndarray,
+    owners: np.ndarray,
+    places: Places,
+    filters: Filters,
+    canvas_width: int,
+    out: np.ndarray,
+) -> None:
+    """Fill (sources, frames) with what each filter reads of its footprint, averaged over each superpixel.
+
+    `index` and `owners` are those of the field's `Layout`. The frames are rigid.
+    """
+    sizes = np.bincount(owners).astype(np.float32)
+    means = np.zeros(len(sizes), np.float32)
+    pixels = np.empty(len(filters.places), np.int64)
+    rows = filters.places // canvas_width
+    columns = filters.places % canvas_width
+    for t in range(out.shape[1]):
+        table = filters.table[places.phases[t, 0, 0], places.phases[t, 0, 1]]
+        for source in range(len(out)):
+            first, end = np.int64(filters.starts[source]), np.int64(filters.starts[source + 1])
+            for j in range(first, end):
+                y, x = rows[j] - places.corners[t, 0], columns[j] - places.corners[t, 1]
+                pixels[j] = index[y, x] if 0 <= y < index.shape[0] and 0 <= x < index.shape[1] else -1
+                if pixels[j] >= 0:
+                    means[owners[pixels[j]]] += table[1, j] / sizes[owners[pixels[j]]]
+            information = np.float32(0)
+            for j in range(first, end):
+                if pixels[j] >= 0:
+                    information += table[0, j] * weights[t, pixels[j]] * means[owners[pixels[j]]]
+            for j in range(first, end):
+                if pixels[j] >= 0:
+                    means[owners[pixels[j]]] = 0
+            out[source, t] = information
+
+
 @part
 def _erase(residuals: np.ndarray, samples: np.ndarray, runs: np.ndarray, corner: int, width: int) -> None:
     for run in range(len(runs)):
@@ -199,11 +239,22 @@ def bent_like(trial: PlacedTrial, sources: Sources) -> Sources:
 class Demixer:
     """The least-squares solution for one channel of one trial."""
 
-    def __init__(self, sources: Sources, variance: np.ndarray, coverage: np.ndarray) -> None:
-        """Prepare for samples of this `variance`, of which a frame has `coverage` on average."""
-        self.filters = _weighted_filters(sources, variance)
+    def __init__(
+        self,
+        sources: Sources,
+        variance: np.ndarray,
+        coverage: np.ndarray,
+        mixing: sparse.csr_array | None = None,
+    ) -> None:
+        """Prepare for samples of this `variance`, of which a frame has `coverage` on average.
+
+        `mixing` is how any superpixels smear the flattened canvas.
+        """
+        self.filters = _weighted_filters(sources, variance, apart=mixing is not None)
         footprints = footprint_matrix(sources, variance.shape)
         self._weighted = sparse.csr_array(footprints * (coverage / variance).ravel())
+        if mixing is not None:
+            self._weighted = self._weighted @ mixing
         gram = (self._weighted @ footprints.T).toarray().astype(float)
         self.usual = np.maximum(gram.diagonal(), 1e-30)
         overlap = gram / np.sqrt(np.outer(self.usual, self.usual))
@@ -229,7 +280,7 @@ def phases_of(fractions_px: np.ndarray) -> np.ndarray:
     return np.clip((fractions_px + 0.5) * PHASES, 0, PHASES - 1).astype(np.int64)
 
 
-def _weighted_filters(sources: Sources, variance: np.ndarray) -> Filters:
+def _weighted_filters(sources: Sources, variance: np.ndarray, *, apart: bool) -> Filters:
     side = sources.footprints.shape[1]
     points_px = sources.corners_px[:, None, None] + np.moveaxis(np.indices((side, side)), 0, 2)
     places = np.ravel_multi_index(tuple(np.moveaxis(points_px, 3, 0)), variance.shape, mode="clip")
@@ -237,7 +288,8 @@ def _weighted_filters(sources: Sources, variance: np.ndarray) -> Filters:
     strongest = np.abs(filters).max(axis=(0, 1))
     read = strongest > LEAST_WEIGHT * strongest.max(axis=(1, 2), keepdims=True)
     read &= np.all((points_px >= 0) & (points_px < variance.shape), axis=3)
-    table = np.stack([filters, filters * _at_phases(sources.footprints)], axis=2)[..., read]
+    footprints = _at_phases(sources.footprints)
+    table = np.stack([filters, footprints if apart else filters * footprints], axis=2)[..., read]
     # Unsigned, which spares the compiled loop its checks for negative indices.
     starts = np.r_[0, np.cumsum(read.sum(axis=(1, 2)))].astype(np.uint64)
     return Filters(starts, places[read].astype(np.uint32), np.ascontiguousarray(table))

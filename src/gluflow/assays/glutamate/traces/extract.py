@@ -19,6 +19,7 @@ from gluflow.assays.glutamate.traces.demix import (
     footprint_matrix,
     phases_of,
     read_frames,
+    superpixel_information,
 )
 from gluflow.assays.glutamate.traces.denoise import Basis, Denoised, denoise
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
@@ -102,7 +103,9 @@ class Extractor:
         self.tile_means = sparse.csr_array(
             (shares.astype(np.float32), (tile_of, covered.flat)), (self.cells.n_pixels, covered.mask.size)
         )
-        self.in_tiles = self.tile_means @ self.footprints.T
+        # The footprints as the registered frames show them.
+        self.shown = self.footprints if trial.mixing is None else self.footprints @ trial.mixing.T
+        self.in_tiles = self.tile_means @ self.shown.T
         self.channels = [self._prepare(index) for index in range(trial.frames.n_channels)]
 
     @property
@@ -145,13 +148,13 @@ class Extractor:
 
     def _prepare(self, index: int) -> _Channel:
         trial, alignment = self.trial, self.trial.alignment
-        variance = trial.own_image(noise_variance(alignment, index))
-        demixer = Demixer(self.sources, variance, trial.coverage)
+        variance = trial.smeared(trial.own_image(noise_variance(alignment, index)))
+        demixer = Demixer(self.sources, variance, trial.coverage, trial.mixing)
         light = trial.templates[index].image
         common = trial.resting_lights[index]
         seen = (trial.coverage > 0).ravel()
         resting = (
-            self.footprints @ (light.ravel() * seen) / np.maximum(self.footprints.power(2) @ seen, 1e-20)
+            self.shown @ (light.ravel() * seen) / np.maximum((self.shown * self.footprints) @ seen, 1e-20)
         )
         # Every trial is scaled to the same pixels, whichever of them it happened to see.
         usual = alignment.coverage > 0.5 * np.median(alignment.coverage[alignment.coverage > 0])
@@ -160,12 +163,14 @@ class Extractor:
         gamma = float(np.exp(-1 / (decay_s * trial.frames.rate_hz)))
         of_brightness = demixer.read(sparse.csr_array(light.reshape(-1, 1))).toarray()[:, 0]
         of_background = demixer.read(from_tiles(np.argwhere(np.ones(light.shape)), self.cells.mask.shape))
+        tile_light = self.tile_means @ trial.smeared(light).ravel()
         tiles = Tiles(
             self.cells,
-            self.tile_means @ light.ravel(),
-            self.tile_means @ light.ravel() - self.in_tiles @ of_brightness,
+            tile_light,
+            tile_light - self.in_tiles @ of_brightness,
             1 - self.in_tiles @ of_background.sum(axis=1),
             np.maximum(self.tile_means @ variance.ravel(), variance.min()),
+            independent=trial.mixing is None,
         )
         total_light = trial.relative_light(index) * common[usual].sum()
         return _Channel(index, demixer, resting, total_light, tiles, of_brightness, of_background, gamma)
@@ -192,6 +197,11 @@ class Extractor:
         filters = channel.demixer.filters
         read_frames(*block, model, kept, places, filters, self.bin_frames, self.tile_index, readings)
         projected, tiles, (change, resting) = readings
+        if (field := trial.frames.layout).owners is not None:
+            width = trial.coverage.shape[1]
+            superpixel_information(
+                block.weights, field.index, field.owners, places, filters, width, projected[1]
+            )
         return _Sums(projected, tiles, 1 + change / np.where(resting > 0, resting, np.nan))
 
     def _fit(

@@ -42,13 +42,14 @@ BURST_SKEW, BURST_STEP_SKEW = 0.6, 0.2
 
 @dataclass(frozen=True)
 class Tiles:
-    """What one sample of each tile shows on average. All but `cells` are (tiles,)."""
+    """What one sample of each tile shows on average. The arrays are (tiles,)."""
 
     cells: Layout
     resting: np.ndarray  # counts
     light: np.ndarray  # counts added by a change in brightness of one
     flat: np.ndarray  # counts added by a background of one count
     variance: np.ndarray  # of the noise
+    independent: bool = True  # not where superpixels straddle the tiles; no background can be told there
 
 
 class Nuisance(NamedTuple):
@@ -100,7 +101,9 @@ def fit_nuisance(
     probed = slice(None, None, 1 + len(judged) // JUDGED_BINS)
     counts = judge.pool(samples)[probed]
     means = judged[probed] * judge.sd / np.maximum(counts, 1e-9)
-    if widths_tiles := supported_widths(means, counts * calm, tiles.flat, tiles.cells):
+    if tiles.independent and (
+        widths_tiles := supported_widths(means, counts * calm, tiles.flat, tiles.cells)
+    ):
         means = left / np.maximum(samples, np.float32(1e-9))
         images = fit_background(means, samples * calm, tiles.flat, tiles.cells, widths_tiles)
         left -= samples * tiles.flat * images[:, tiles.cells.mask]
