@@ -14,6 +14,7 @@ from gluflow.registration.average import average_trial
 from gluflow.registration.bootstrap import Reference
 from gluflow.registration.canvas import Canvas, fit_canvas, move_image
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
+from gluflow.registration.filters import blur
 from gluflow.registration.kernels import frame_levels
 from gluflow.registration.motion import BandMotion, Detector, Excluded, Pickup, Registration
 from gluflow.registration.settings import RegistrationSettings
@@ -26,11 +27,14 @@ from gluflow.registration.superpixels import (
     share_in_view,
     with_resting_detail,
 )
-from gluflow.registration.template import resting_template
+from gluflow.registration.template import fill_unseen, resting_template
 from gluflow.registration.trial import Tracked
 
 SAMPLE_RUNS, SHORTEST_RUN = 8, 16  # of consecutive frames, from which the detector is estimated
 FOCUS_PERCENTILES = (1, 99)  # of the depths, between which the change of focus is modelled
+SWAY_MARGIN_PX, SWAY_ROUNDS = 7, 3
+MOST_UNREST_LEFT = 0.7  # by a sway that is kept; fitted to noise or to release, it removes far less
+UNREST_VALUES = 4_000_000
 LEAST_ZERO_SHARE = 0.01  # of the samples, for zero to count as the level without a photon
 
 
@@ -82,35 +86,40 @@ def register_band(
             path = track_in_stack(stack.guides, allowed, threads)
         except TrialError as error:
             stack = str(error)
-    field, shifts_px = frames.layout, path.shifts_px
-    canvas = Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
-    origin_px, shape = canvas.origin_px, canvas.covered.mask.shape
     raw_mean, brightness, blank = _survey(frames, allowed)
     excluded = Excluded.USER * ~allowed + Excluded.BLANK * blank + Excluded.LOST * (path.lost & ~blank)
     used = excluded == 0
     quality.require_matched(excluded, used)
 
     if isinstance(stack, BandStack):
+        shifts_px = path.shifts_px
+        canvas = _canvas(frames.layout, shifts_px)
         guess, band = _from_stack(stack, path, canvas, raw_mean, used)
     else:
-        guess, band = (
-            move_image(field.image(raw_mean), origin_px, shape, np.nan),
-            BandMotion(uncorrected=stack),
-        )
+        shifts_px, wide = _find_sway(frames, raw_mean, used, SWAY_ROUNDS if stack else 0, threads)
+        canvas = _canvas(frames.layout, shifts_px)
+        guess = move_image(wide, canvas.origin_px - SWAY_MARGIN_PX, canvas.covered.mask.shape, np.nan)
+        band = BandMotion(uncorrected=stack, sway_px=shifts_px if shifts_px.any() else np.zeros((0, 2)))
+    field, origin_px = frames.layout, canvas.origin_px
     focused = in_usual_focus(frames, shifts_px, origin_px, band)
     image = fit_resting_image(focused, shifts_px, used, origin_px, guess)
     templates = [resting_template(each, origin_px, 0) for each in image]
     detailed = with_resting_detail(
         focused, lambda span, channel: templates[channel].model(field, shifts_px[span])
     )
-    detector, saturated = _measure_detector(frames, image, shifts_px, origin_px, used)
+    detector, saturated = _measure_detector(frames, focused, image, shifts_px, origin_px, used)
     tracked = Tracked(
         detailed, Pickup(), np.zeros((0, 2), int), 0.0, saturated, field.image(raw_mean),
         Reference(None, image, origin_px, detector), shifts_px, path.precision_px, brightness,
         excluded.astype(np.uint8), canvas,
     )  # fmt: skip
-    in_view = share_in_view(field, origin_px - shifts_px[used], shape)
-    return replace(average_trial(tracked, settings, threads=threads), band=band, in_view=in_view)
+    in_view = share_in_view(field, origin_px - shifts_px[used], image.shape[1:])
+    averaged = average_trial(tracked, settings, threads=threads)
+    return replace(averaged, shifts_px=path.shifts_px, band=band, in_view=in_view)
+
+
+def _canvas(field: Layout, shifts_px: np.ndarray) -> Canvas:
+    return Canvas.of(field, shifts_px, *fit_canvas(field.mask.shape, shifts_px))
 
 
 def _survey(frames: Frames, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -164,10 +173,58 @@ def _from_stack(
     return terms[0], BandMotion(path.planes - stack.expected_plane, terms[1:], stack.step_um)
 
 
+def _find_sway(
+    frames: Frames, raw_mean: np.ndarray, used: np.ndarray, rounds: int, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Follow the mean image and sharpen it, by turns, for as long as that explains the frames far better.
+
+    Returns the shifts, which are zero if it never does, and the image with a margin.
+    """
+    field, origin_px = frames.layout, np.full(2, SWAY_MARGIN_PX)
+    still = move_image(field.image(raw_mean), origin_px, tuple(2 * origin_px + field.mask.shape), np.nan)
+    best = np.zeros((frames.n_frames, 2)), still
+    most_unrest = MOST_UNREST_LEFT * _unrest(frames, *best, used)
+    image = np.stack([blur(fill_unseen(each), 1.0) for each in still])
+    for _ in range(rounds):
+        guide = Guide(frames, image.sum(axis=0)[None], list(range(len(image))))
+        try:
+            shifts_px = track_in_stack([guide], used, threads).shifts_px
+        except TrialError:
+            break
+        shifts_px = (shifts_px - np.median(shifts_px[used], axis=0)).clip(1 - origin_px, origin_px - 1)
+        image = fit_resting_image(frames, shifts_px, used, origin_px, image)
+        unrest = _unrest(frames, shifts_px, image, used)
+        if not 0 < unrest < most_unrest:
+            break
+        best, most_unrest = (shifts_px, image), unrest
+    return best
+
+
+def _unrest(frames: Frames, shifts_px: np.ndarray, image: np.ndarray, used: np.ndarray) -> float:
+    """Return how far some frames depart from the moved image, apart from shot noise and overall brightness."""
+    field, start = frames.layout, int(used.argmax())
+    span = slice(start, min(start + max(UNREST_VALUES // field.n_pixels, 2), frames.n_frames))
+    values, samples = by_superpixel(frames.read(span.start, span.stop), field)
+    model = resting_template(image.sum(axis=0), np.full(2, SWAY_MARGIN_PX), 0).model(field, shifts_px[span])
+    expected, light = (field.member_means @ modelled(model, field).T).T, values.sum(axis=1)
+    usual = np.maximum(light.mean(axis=0), 0)
+    weights = samples * used[span, None] / (usual + 0.2 * usual.mean() + 1e-9)
+    brightness = np.sum(weights * light * expected, axis=1) / np.sum(weights * expected**2, axis=1).clip(
+        1e-20
+    )
+    left = (light - brightness[:, None] * expected) * np.sqrt(weights)
+    return float(np.sum(left[1:] * left[:-1]))
+
+
 def _measure_detector(
-    frames: Frames, image: np.ndarray, shifts_px: np.ndarray, origin_px: np.ndarray, used: np.ndarray
+    raw: Frames,
+    frames: Frames,
+    image: np.ndarray,
+    shifts_px: np.ndarray,
+    origin_px: np.ndarray,
+    used: np.ndarray,
 ) -> tuple[Detector, float]:
-    """Return the detector, and the share of saturated samples.
+    """Return the detector, and the share of saturated samples. `frames` are the `raw` ones, `in_usual_focus`.
 
     Neighbouring pixels share their noise here, so a superpixel's neighbours in time stand in for them.
     """
@@ -175,19 +232,24 @@ def _measure_detector(
     length = max(SHORTEST_RUN, MOST_SAMPLES // (SAMPLE_RUNS * field.member_means.shape[0]))
     runs = [run for run in spans(frames.n_frames, length) if used[run].any()]
     runs = runs[:: -(-len(runs) // SAMPLE_RUNS)]
-    blocks = [by_superpixel(frames.read(run.start, run.stop), field) for run in runs]
     chosen = np.r_[tuple(runs)]
-    values, samples = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+    measured, samples = _read_runs(raw, runs)
+    values, _ = _read_runs(frames, runs)
     samples *= used[chosen, None]
     in_time = Layout(np.ones(samples.shape, bool))
     estimates = []
     for channel, resting in enumerate(image):
         model = resting_template(resting, origin_px, 0).model(field, shifts_px[chosen])
-        expected = (field.member_means @ modelled(model, field).T).T.reshape(1, -1)
-        residual = Block(values[:, channel].reshape(1, -1) - expected, samples.reshape(1, -1))
-        estimate = estimate_detector(residual, expected, in_time)
-        estimates.append(_with_known_zero(estimate, values[:, channel][samples > 0]))
-    return Detector(*np.transpose(estimates)), artefacts.saturated_share(Block(values, samples))
+        left = values[:, channel] - (field.member_means @ modelled(model, field).T).T
+        residual = Block(left.reshape(1, -1), samples.reshape(1, -1))
+        estimate = estimate_detector(residual, (measured[:, channel] - left).reshape(1, -1), in_time)
+        estimates.append(_with_known_zero(estimate, measured[:, channel][samples > 0]))
+    return Detector(*np.transpose(estimates)), artefacts.saturated_share(Block(measured, samples))
+
+
+def _read_runs(frames: Frames, runs: list[slice]) -> Block:
+    blocks = [by_superpixel(frames.read(run.start, run.stop), frames.layout) for run in runs]
+    return Block(*(np.concatenate(parts) for parts in zip(*blocks, strict=True)))
 
 
 def _with_known_zero(estimate: tuple[float, ...], values: np.ndarray) -> tuple[float, ...]:

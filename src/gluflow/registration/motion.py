@@ -74,7 +74,7 @@ class MotionField:
 
 @dataclass(frozen=True)
 class BandMotion:
-    """What a reference stack tells of a band scan, beyond its shifts. The arrays are empty without one."""
+    """What is known of a band scan's motion beyond its shifts: from a reference stack, or for lack of one."""
 
     planes: np.ndarray = field(
         default_factory=lambda: np.zeros(0)
@@ -83,6 +83,9 @@ class BandMotion:
     focus: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
     step_um: float = 0.0  # by which the tissue is displaced for each plane
     uncorrected: str = ""  # why motion is not corrected, if it is not
+    # (frames, 2) shifts of the scan's own mean image, where it then explains the frames far better. Superpixels
+    # are too coarse to vouch for them as motion: footprints follow them, but no movie or shift shows them.
+    sway_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
 
 @dataclass(frozen=True)

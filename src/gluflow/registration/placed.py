@@ -37,7 +37,9 @@ class PlacedTrial:
         shape = alignment.coverage.shape
         offset_px = alignment.offsets_px[index]
         self.bend_px = displacement_of(alignment, index)
-        self.shifts_px = registration.shifts_px + offset_px
+        self.reported_px = registration.shifts_px + offset_px
+        sway_px = registration.band.sway_px
+        self.shifts_px = self.reported_px + sway_px if len(sway_px) else self.reported_px
         self.warper = Warper(frames.layout, registration.motion_field)
         self.canvas = (
             Canvas.whole(frames.layout, alignment.origin_px, shape)

@@ -15,6 +15,7 @@ from gluflow.registration.template import fill_unseen, resting_template
 
 # Stopping early keeps the image near its first guess wherever the superpixels say little.
 FIT_ITERATIONS = 12
+DARKEST_SHARE = 0.02  # of the mean light, below which a superpixel's weight grows no further
 
 
 def by_superpixel(block: Block, field: Layout) -> Block:
@@ -152,16 +153,23 @@ def fit_resting_image(
         counts += at_corner @ samples
         sums += [at_corner @ (samples * left[:, channel]) for channel in range(frames.n_channels)]
 
-    roots = np.sqrt(counts.ravel())
-    design = sparse.diags_array(roots) @ placed_means(field, corners_px, guess.shape[1:])
+    means = placed_means(field, corners_px, guess.shape[1:])
+    images = np.stack([fill_unseen(image) for image in guess])
+    for image, left in zip(images, sums, strict=True):
+        errors = (left / np.maximum(counts, 1e-9)).ravel()
+        usual = np.sum(counts * (means @ image.ravel() + errors).reshape(counts.shape), axis=0)
+        usual = np.maximum(usual / np.maximum(counts.sum(axis=0), 1e-9), 0)
+        weights = counts / (usual + DARKEST_SHARE * usual.mean() + 1e-9)  # by their shot noise
+        image += _least_change(means, errors, weights.ravel()).reshape(image.shape)
+    return images
+
+
+def _least_change(means: sparse.csr_array, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    roots = np.sqrt(weights)
     # Scaled by coverage, the first step spreads each superpixel's error evenly over its members.
-    scales = 1 / np.sqrt(np.maximum(design.T @ roots, 1e-9))
-    design = design @ sparse.diags_array(scales)
-    targets = sums.reshape(len(sums), -1) / np.maximum(roots, 1e-9)
-    changes = [scales * linalg.lsqr(design, target, iter_lim=FIT_ITERATIONS)[0] for target in targets]
-    return (np.stack([fill_unseen(image) for image in guess]) + np.reshape(changes, guess.shape)).astype(
-        np.float32
-    )
+    scales = 1 / np.sqrt(np.maximum(means.T @ weights, 1e-30))
+    design = sparse.diags_array(roots) @ means @ sparse.diags_array(scales)
+    return scales * linalg.lsqr(design, roots * errors, iter_lim=FIT_ITERATIONS)[0]
 
 
 def sharpened(registration: Registration, frames: Frames) -> Registration:

@@ -142,8 +142,11 @@ def _uniform_component(movie: np.ndarray) -> np.ndarray:
     if not movie.size:
         return np.zeros(0)
     movie = (movie - movie.mean(axis=0)).astype(float)
-    _, courses = np.linalg.eigh(movie @ movie.T)  # the strongest last
-    components = courses[:, -RANK:].T @ movie
+    if movie.shape[1] < len(movie):  # the smaller of the two Gram matrices gives the same components
+        variances, images = np.linalg.eigh(movie.T @ movie)  # the strongest last
+        components = (images * np.sqrt(np.maximum(variances, 0)))[:, -RANK:].T
+    else:
+        components = np.linalg.eigh(movie @ movie.T)[1][:, -RANK:].T @ movie
     # Scaled by its singular value, a component's mean is large if it is both strong and uniform.
     best = components[np.abs(components.mean(axis=1)).argmax()]
     return best / np.linalg.norm(best) if best.any() else np.ones(len(best))

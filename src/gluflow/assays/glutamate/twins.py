@@ -1,14 +1,14 @@
 """Twins: one synapse that two imaging paths both show, as neighbouring planes and touching fields do."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import spatial
 
-# A field's edge cuts a synapse off, so that its two parts seem to lie further apart than they do.
-REACH_WIDTHS = 3.0
+REACH_WIDTHS = 2.5
 LEAST_CORRELATION = 0.5  # of the denoised traces; independent synapses stay far below it
+MOST_MOTION_APART_PX = 0.5  # RMS, between fields that move alike
 
 
 class PathSources(NamedTuple):
@@ -17,48 +17,47 @@ class PathSources(NamedTuple):
     places: np.ndarray  # (sources, 2)
     width: float
     times_s: np.ndarray  # (frames,) rising
-    read_trace: Callable[[int], np.ndarray]  # a source's denoised trace at those times
+    shifts_px: np.ndarray  # (frames, 2)
+    read_traces: Callable[[], np.ndarray]  # (sources, frames) denoised
 
 
-def find_twins(
-    paths: Mapping[int, PathSources], neighbours: Iterable[tuple[int, int]]
-) -> dict[int, np.ndarray]:
-    """Pair sources of neighbouring paths that lie in one place and release together.
+def pair_sources(
+    one: PathSources, other: PathSources, offsets: Iterable[tuple[float, float]] = ((0, 0),)
+) -> list[tuple[float, int, int]]:
+    """Find the sources of two paths that lie in one place and release together.
 
     Parameters
     ----------
-    paths
-        By their number.
-    neighbours
-        The pairs of paths to compare.
+    one, other : PathSources
+    offsets : iterable of (y, x)
+        Each way in which the second path's places may lie from the first's.
 
     Returns
     -------
-    dict
-        For each path, (sources, 2) integers: the path and the source, from 1, that each source is most like.
-        Both are 0 for a source without a twin.
+    list of (correlation, source of `one`, source of `other`)
+        Sources count from 0.
     """
-    twins = {number: np.zeros((len(path.places), 2), int) for number, path in paths.items()}
-    best = {number: np.full(len(path.places), LEAST_CORRELATION) for number, path in paths.items()}
-    for first, second in neighbours:
-        one, other = paths[first], paths[second]
-        reach = REACH_WIDTHS * max(one.width, other.width)
-        for i, j in np.argwhere(spatial.distance.cdist(one.places, other.places) < reach).tolist():
-            correlation = _correlate(one, i, other, j)
-            for (path, source), twin in (((first, i), (second, j + 1)), ((second, j), (first, i + 1))):
-                if correlation > best[path][source]:
-                    best[path][source] = correlation
-                    twins[path][source] = twin
-    return twins
+    apart = np.min([spatial.distance.cdist(one.places, other.places + each) for each in offsets], axis=0)
+    near = np.argwhere(apart < REACH_WIDTHS * max(one.width, other.width)).tolist()
+    pairs = []
+    for i, j in near:
+        first, second = one.read_traces()[i], _at_times(one.times_s, other.times_s, other.read_traces()[j])
+        both = np.isfinite(first + second)
+        if both.sum() > 2 and first[both].std() * second[both].std() > 0:
+            pairs.append((float(np.corrcoef(first[both], second[both])[0, 1]), i, j))
+    return [pair for pair in pairs if pair[0] > LEAST_CORRELATION]
 
 
-def _correlate(one: PathSources, i: int, other: PathSources, j: int) -> float:
-    """Compare two traces at the first one's times. Paths that were imaged at different times give 0."""
-    first = one.read_trace(i)
-    second = np.interp(one.times_s, other.times_s, other.read_trace(j), left=np.nan, right=np.nan)
-    following = np.searchsorted(other.times_s, one.times_s).clip(max=len(other.times_s) - 1)
-    period_s = np.median(np.diff(other.times_s))
-    both = np.isfinite(first + second) & (other.times_s[following] - one.times_s < 2 * period_s)
-    if both.sum() < 3 or not first[both].std() * second[both].std() > 0:
-        return 0.0
-    return float(np.corrcoef(first[both], second[both])[0, 1])
+def move_alike(one: PathSources, other: PathSources) -> bool:
+    """Whether the tissue moves the same way in two paths."""
+    shifts_px = np.column_stack([_at_times(one.times_s, other.times_s, axis) for axis in other.shifts_px.T])
+    apart_px = (one.shifts_px - shifts_px)[np.isfinite(shifts_px[:, 0])]
+    return bool(len(apart_px) and np.sqrt(apart_px.var(axis=0).sum()) < MOST_MOTION_APART_PX)
+
+
+def _at_times(wanted_s: np.ndarray, times_s: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate a trace; NaN before and after it, and in its pauses."""
+    following = np.searchsorted(times_s, wanted_s).clip(1, len(times_s) - 1)
+    steps_s = np.diff(times_s)
+    is_within = steps_s[following - 1] < 4 * np.median(steps_s)
+    return np.where(is_within, np.interp(wanted_s, times_s, values, left=np.nan, right=np.nan), np.nan)

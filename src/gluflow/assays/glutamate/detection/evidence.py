@@ -149,11 +149,22 @@ def _strain_courses(trial: PlacedTrial, segment: slice, bin_frames: int) -> np.n
     What a field leaves over follows them, and so does tissue that brightens as it is squeezed.
     """
     starts = np.arange(0, segment.stop - segment.start, bin_frames)
-    courses = trial.warper.motion.courses[segment, : min(STRAIN_COURSES, len(starts) // BINS_PER_COURSE)]
+    courses = trial.warper.motion.courses[segment, :STRAIN_COURSES]
+    if trial.mixing is not None:
+        courses = _shift_powers(trial.shifts_px[segment])
+    courses = courses[:, : len(starts) // BINS_PER_COURSE]
     if not courses.size:
         return np.zeros((len(starts), 0))
     binned = np.add.reduceat(courses - courses.mean(axis=0), starts)
     return binned / binned.std(axis=0).clip(1e-20)
+
+
+def _shift_powers(shifts_px: np.ndarray) -> np.ndarray:
+    """Superpixels resolve the resting image poorly along y, and what it misses follows the shifts."""
+    if not np.ptp(shifts_px, axis=0).all():
+        return np.zeros((len(shifts_px), 0))
+    y, x = np.tanh((shifts_px - shifts_px.mean(axis=0)) / (3 * shifts_px.std(axis=0))).T
+    return np.column_stack([y, y**2, x, y * x, y**3, x**2, y**2 * x, y**4])
 
 
 def _bin_segment(

@@ -86,7 +86,7 @@ def search_region(
     probes = Probes(region, region.searched, width_px)
     left = probes.score(null)
     witnesses = call_witnesses(region, probes.filters, np.argwhere(probes.where), taps)
-    activity_image = probes.image(left.up)
+    activity_image, flipped = probes.image(left.up), left.flipped.copy()
     tried = np.zeros(region.searched.shape, bool)
     footprints = Footprints.seeded(np.zeros((0, 2)), width_px)
     scores = np.zeros(0)
@@ -110,6 +110,9 @@ def search_region(
             break
         for values, new in zip(left, probes.score(null, mixture, changed), strict=True):
             values[changed] = new
+    if region.mixing is not None:
+        # A release falls on superpixels differently each time. What its footprint then leaves is no noise.
+        left = left._replace(flipped=np.minimum(left.flipped, flipped))
     return Found(footprints, scores, mixture, null, activity_image, left, probes)
 
 

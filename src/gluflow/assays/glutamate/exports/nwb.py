@@ -88,7 +88,7 @@ class PathWriter:
         }
         if "twin_path" in path.details:
             for name in ("path", "source"):
-                words = f"The {name} as which a neighbouring plane or field shows the same synapse, or 0."
+                words = f"The {name} as which a neighbouring plane shows the same synapse, or 0."
                 columns[f"twin_{name}"] = (words, path.details[f"twin_{name}"][kept])
         table = self._segmentation(
             "sources", "Synapses that were found and not rejected.", kept, patches, columns

@@ -43,7 +43,7 @@ def _name(numbers: list[int]) -> str:
 
 
 def count_twins(path: ImagingPath) -> int:
-    """Count the sources that another imaging path shows too."""
+    """Count the sources that a neighbouring plane shows too."""
     return int(np.count_nonzero(path.details.get("twin_path", ())))
 
 
@@ -56,10 +56,12 @@ def places_sections(paths: Sequence[ImagingPath]) -> list[Section]:
         if any(name in path.details for path in paths):
             table[heading] = [round(path.details.get(name, np.nan), 5) for path in paths]
     table["Sources"] = [path.n_sources for path in paths]
-    table["Also seen in another path"] = list(map(count_twins, paths))
+    table["Also in another plane"] = list(map(count_twins, paths))
+    table["Left to another field"] = [int(path.details.get("left_to_other_fields", 0)) for path in paths]
     table["ROIs"] = [len(path.roi_labels) for path in paths]
     intro = (
-        "Each plane or field is analysed on its own. A synapse that two neighbouring ones show is a source in "
-        "both, and the source table names its twin: count it once."
+        "Each plane or field is analysed on its own. A synapse that two planes show is a source in both, and "
+        "the source table names its twin: count it once. One on the seam of two fields is listed only in the "
+        "field that shows it better."
     )
     return [Section("Imaging paths", [parts.table(table)], intro)]

@@ -22,7 +22,7 @@ def preview_movie(
     """
     canvas = path.mean_image.shape[1:]
     count = min(MAX_FRAMES, int(share * PIXEL_BUDGET / min(MAX_FRAME_PIXELS, canvas[0] * canvas[1])))
-    moments = (np.arange(count) * path.n_frames) // count
+    moments = np.arange(max(count, 1)) * path.n_frames // max(count, 1)
     frames, captions = [], []
     for index, trial in enumerate(path.trials):
         within = moments[(moments >= trial.frames.start) & (moments < trial.frames.stop)] - trial.frames.start

@@ -12,6 +12,7 @@ from gluflow.config.root import Settings
 from gluflow.errors import plain
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.registration.motion import Excluded
+from gluflow.registration.template import fill_unseen
 from gluflow.report.packing import binned_mean
 from gluflow.report.page import Finding, Verdict, counted
 from gluflow.rois.roi import name_some
@@ -40,7 +41,7 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
     of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
     found = f"{sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
     if n_twins := sum(map(count_twins, paths)):
-        found += f" {n_twins} of them are synapses that another plane or field shows too."
+        found += f" {n_twins} of them are synapses that a neighbouring plane shows too."
     checks = {f"path{path.number}": fit_figures(path) for path in paths if path.n_frames}
     if not findings:
         return Verdict("good", f"{found} Every check passed.", checks=checks)
@@ -188,7 +189,8 @@ def _other_offset(path: ImagingPath, digest: TrialDigest, usual: float) -> Itera
 
 def _typical_light(path: ImagingPath) -> float:
     channel, (y, x) = path.activity_channel - 1, np.rint(path.coords_px).astype(int).T
-    return np.nanmedian(path.mean_image[channel, y, x]) - np.ravel(path.details["detector_offset"])[channel]
+    light = fill_unseen(path.mean_image[channel])[y, x]  # a source's centre may lie just outside a small ROI
+    return np.median(light) - np.ravel(path.details["detector_offset"])[channel]
 
 
 def _bleaching(path: ImagingPath) -> Iterator[Finding]:

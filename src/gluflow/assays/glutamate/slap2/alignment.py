@@ -227,6 +227,7 @@ def _band_fields(job: Job, registration: Registration, maker: MovieMaker) -> dic
     fields = {
         "brightnessDS": column(np.interp(maker.lines, centres, registration.brightness)),
         "gluflow/uncorrected": band.uncorrected or None,
+        "gluflow/sway_px": band.sway_px,
     }
     if not band.planes.size:
         return fields

@@ -133,7 +133,7 @@ def extract(job: Job) -> None:
         global_f, snr = _write_traces(group, Extractor(trial, sources, job.settings.extraction), job.threads)
         profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), view.profiles)
         images = (trial.common[0], view.activity_image, view.peaks_px)
-        put_value(group, TrialActivity(trial.shifts_px, trial.excluded, global_f, snr, profiles, *images))
+        put_value(group, TrialActivity(trial.reported_px, trial.excluded, global_f, snr, profiles, *images))
 
 
 def _write_traces(group: zarr.Group, extractor: Extractor, threads: int) -> tuple[np.ndarray, np.ndarray]:

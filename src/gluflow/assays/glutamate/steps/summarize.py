@@ -17,9 +17,9 @@ from gluflow.assays.glutamate.exports.summary import (
     recorded_settings,
     versions,
 )
-from gluflow.assays.glutamate.sources import Sources, TrialActivity
+from gluflow.assays.glutamate.sources import TRACE_NAMES, Sources, TrialActivity
 from gluflow.assays.glutamate.steps.placed import with_given_detector
-from gluflow.assays.glutamate.steps.twins import mark_twins
+from gluflow.assays.glutamate.steps.twins import KeptTraces, Twins, find_twins, only_activity, only_sources
 from gluflow.io.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.io.store import load_value, open_store
 from gluflow.pipeline.job import Job
@@ -44,6 +44,7 @@ class _TrialStatus:
 def summarize(job: Job) -> None:
     """Write both files. A failed trial takes no frames, and a failed path keeps only its bookkeeping."""
     clocks = read_clocks(job.trials, job.settings.acquisition)
+    twins = find_twins(job, clocks)
     with (
         create_file(job.outputs["summary"]) as summary,
         create_file(job.outputs["per_trial_summary"]) as per_trial,
@@ -53,19 +54,18 @@ def summarize(job: Job) -> None:
                 job,
                 trials,
                 clocks[number],
+                twins.get(number),
                 summary.create_group(f"Path{number}"),
                 per_trial.create_group(f"Path{number}"),
             )
             for number, trials in outcomes.trials_by_path(job).items()
         ]
-        if "place" in job.trials[0].details:
-            mark_twins(job, summary)
         put_fields(summary, {"params": _params(job, max(measured, key=len))})
         put_fields(per_trial, {"gluflow": versions()})
 
 
 def _write_path(
-    job: Job, trials: list[Trial], clock: Clock, group: h5py.Group, per_trial: h5py.Group
+    job: Job, trials: list[Trial], clock: Clock, twins: Twins | None, group: h5py.Group, per_trial: h5py.Group
 ) -> dict[str, Any]:
     """Write one imaging path, and return what was measured of its indicator and detector."""
     alignment = outcomes.load_alignment(job, trials[0])
@@ -81,8 +81,14 @@ def _write_path(
             put_trial_maps(group, outcomes.axes_of(job), alignment, partial(map_to_trial, alignment))
         if isinstance(sources, Sources) and any(n_frames):
             rois = measured_rois(load_rois(job.input("annotations"), trials[0].path))
-            contents = PathContents(n_frames, alignment, sources, rois)
-            fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, group, per_trial))
+            kept = twins.kept if twins else np.ones(len(sources.scores), bool)
+            contents = PathContents(
+                n_frames, alignment, sources if kept.all() else only_sources(sources, kept), rois
+            )
+            fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, kept, group, per_trial))
+    if twins:
+        fields["gluflow/twin_path"], fields["gluflow/twin_source"] = map(column, twins.others.T)
+        fields["gluflow/measured/left_to_other_fields"] = int(np.sum(~twins.kept))
     if trials[0].is_slap2:
         from gluflow.assays.glutamate.slap2.fields import summary_fields
 
@@ -108,7 +114,12 @@ def _trial_status(
 
 
 def _write_trials(
-    job: Job, trials: list[Trial], contents: PathContents, group: h5py.Group, per_trial_group: h5py.Group
+    job: Job,
+    trials: list[Trial],
+    contents: PathContents,
+    kept: np.ndarray,
+    group: h5py.Group,
+    per_trial_group: h5py.Group,
 ) -> list[str]:
     """Stream the usable trials into both files, and return a warning for each without ROI traces."""
     summary = SummaryWriter(group, outcomes.axes_of(job), contents)
@@ -121,7 +132,9 @@ def _write_trials(
         if isinstance(roi_traces, Failure):
             warnings.append(f"{trials[index].name} has no ROI traces: {roi_traces.reason}")
             roi_traces = None
-        with open_store(file) as traces:
+        activity = only_activity(activity, kept)
+        with open_store(file) as store:
+            traces = {name: KeptTraces(store[name], kept) for name in TRACE_NAMES}
             summary.add_trial(index, activity, traces, roi_traces)
         per_trial.add_trial(index, activity)
     summary.finish()
