@@ -16,6 +16,9 @@ from gluflow.assays.glutamate.simulate.tissue import Scene
 
 SCENE = Scene(height=96, width=192, rate_hz=260, frames=5980, dendrites=2, photons=0.78)
 LARGE = replace(SCENE, height=300, width=600, rate_hz=1 / (52 * 9.63e-5), photons=0.75, synapses=135)
+# A superpixel's sample is no brighter for having more pixels, but a cycle of them is that much shorter.
+BAND = replace(SCENE, rate_hz=1040, frames=4 * SCENE.frames, photons=3.0, spacing_px=5)
+BAND_RIG = Rig(paths=(1,), integration_share=1, reference=True)
 CASES = {
     "triggered": (SCENE, Rig(stuck_trial=1)),
     "continuous": (
@@ -24,6 +27,9 @@ CASES = {
     ),
     "silent": (replace(SCENE, event_hz=0), Rig()),
     "online": (SCENE, Rig(paths=(1,), online=True, roi_radius_px=4)),
+    "band": (BAND, BAND_RIG),
+    "band_silent": (replace(BAND, event_hz=0), BAND_RIG),
+    "band_without_stack": (BAND, replace(BAND_RIG, reference=False)),
     "speed": (replace(LARGE, trials=1, frames=5592, channels=2), Rig(paths=(1,))),
 }
 

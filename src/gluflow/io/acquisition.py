@@ -23,7 +23,7 @@ class AcquisitionSettings(Section):
     planes: int | None = Field(default=None, ge=1, le=10_000)
     """Planes that the pages cycle through, for files that do not say or say it wrongly."""
     plane: int | None = Field(default=None, ge=1)
-    """The plane to analyse, from 1. Required when the files hold several."""
+    """The plane to analyse, from 1. Empty: the glutamate assay takes every plane; the others need one."""
     axes: str | None = None
     """The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X)."""
     dataset: str | None = None

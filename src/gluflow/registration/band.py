@@ -201,7 +201,7 @@ def _find_sway(
 
 
 def _unrest(frames: Frames, shifts_px: np.ndarray, image: np.ndarray, used: np.ndarray) -> float:
-    """Return how far some frames depart from the moved image, apart from shot noise and overall brightness."""
+    """Return how far frames depart from the moved image, apart from shot noise and overall brightness."""
     field, start = frames.layout, int(used.argmax())
     span = slice(start, min(start + max(UNREST_VALUES // field.n_pixels, 2), frames.n_frames))
     values, samples = by_superpixel(frames.read(span.start, span.stop), field)

@@ -83,7 +83,7 @@ class BandMotion:
     focus: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0, 0)))
     step_um: float = 0.0  # by which the tissue is displaced for each plane
     uncorrected: str = ""  # why motion is not corrected, if it is not
-    # (frames, 2) shifts of the scan's own mean image, where it then explains the frames far better. Superpixels
+    # (frames, 2) shifts of the scan's own mean image, if they explain the frames far better. Superpixels
     # are too coarse to vouch for them as motion: footprints follow them, but no movie or shift shows them.
     sway_px: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 
 import gluflow
 from gluflow.assays.glutamate.simulate.raster import score_motion
-from gluflow.assays.glutamate.simulate.slap2 import Rig, score_run, write_experiment
+from gluflow.assays.glutamate.simulate.slap2 import Rig, score_run, true_lines, write_experiment
 from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.assays.glutamate.slap2 import trials as slap2_trials
 from gluflow.config.root import Settings
@@ -48,6 +48,22 @@ def test_motion_and_synapses_are_recovered(triggered, path):
     figures = score_run(triggered[0], triggered[1][path])
     assert figures["motion_px"] <= 0.15 and figures["f1"] >= 0.9
     assert figures["amplitude"] == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("trial", [1, 2])
+def test_crop_puts_the_sources_on_the_dmd(triggered, trial):
+    results, answers = triggered[0], triggered[1][2]
+    with h5py.File(results / f"motion_correction/E1T{trial}DMD2_ALIGNMENTDATA.h5") as file:
+        crop = np.array([file["slap2/cropRow"][0, 0], file["slap2/cropCol"][0, 0]])
+    with h5py.File(results / SUMMARY) as summary:
+        frames = {name: dataset[0] for name, dataset in summary["Path2/frame_info"].items()}
+        coords_px = summary["Path2/sources/spatial/coords"][1:].T
+    truth = answers.at(true_lines(results, answers, frames), 52)
+    shifts_px = np.column_stack([frames["offlineYshifts"], frames["offlineXshifts"]])
+    own = np.repeat([1, 2], frames["trial_num_frames"]) == trial
+    found_px = crop - 1 + coords_px + shifts_px[own].mean(axis=0)
+    true_px = truth.centres_px + truth.shifts_px[own].mean(axis=0)
+    assert np.median(np.linalg.norm(found_px[:, None] - true_px, axis=2).min(axis=1)) < 0.3
 
 
 def test_trial_table(triggered):
@@ -88,16 +104,13 @@ def test_online_shifts_and_depth(triggered, alignment):
         assert summary["Path2/Z_depths"][:].tolist() == [[40]]
 
 
-def test_movie_shows_the_dmd_pixels_that_crop_and_view_name(triggered, alignment, form_image):
+def test_movie_shows_the_dmd_pixels_that_its_view_names(triggered, alignment, form_image):
     results, frame = triggered[0], 123
     recording = open_recording(*results.parent.glob("raw/*DMD2-TRIAL000001.dat"))
     former = FrameFormer(recording, find_superpixels(recording, 0, "raster"), (1,))
     (image,), freshness = form_image(former, int(alignment["DSframes"][frame, 0]) - 1, 130)
     rows = alignment["slap2/viewR"][:] + alignment["slap2/trimRows"][0] + alignment["motionDSr"][frame] - 2
     columns = alignment["slap2/viewC"][:] + alignment["slap2/trimCols"][0] + alignment["motionDSc"][frame] - 2
-    assert rows[0, 0] + 1 == pytest.approx(
-        alignment["slap2/cropRow"][0, 0] + alignment["motionDSr"][frame, 0]
-    )
     light, weight = (
         map_coordinates(a, [rows, columns], order=1) for a in (np.nan_to_num(image) * freshness, freshness)
     )

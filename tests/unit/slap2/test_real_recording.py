@@ -7,10 +7,13 @@ import pytest
 
 from gluflow.assays.glutamate.slap2.trials import find_trials, is_slap2
 from gluflow.config.root import Settings
-from gluflow.errors import GluflowError
 from gluflow.io.slap2.epochs import describe
 from gluflow.io.slap2.frames import FrameFormer
-from gluflow.io.slap2.recording import find_superpixels, open_recording
+from gluflow.io.slap2.recording import find_superpixels, open_recording, read_rois
+from gluflow.io.store import load_value
+from gluflow.rois.roi import RoiTraces
+
+from ...wiring import Setup, job_of, run_step
 
 
 @pytest.fixture(scope="module")
@@ -87,10 +90,27 @@ def test_chunks_give_the_same_image(real_dat, recording, tmp_path, image_of):
     np.testing.assert_allclose(*images, rtol=1e-6)  # float32 sums, in another order
 
 
-def test_several_planes_are_described_but_refused(real_dat):
+def test_every_plane_is_a_path_with_its_planned_rois(real_dat):
     found = describe(real_dat.with_suffix(".meta"))
     assert [found[key] for key in ("frames", "planes", "integration_superpixels")] == [344, 28, 3737]
     assert found["duration_s"] == pytest.approx(10.005, abs=1e-3)
     assert is_slap2(real_dat.parent)
-    with pytest.raises(GluflowError, match="28 planes"):
-        find_trials(real_dat.parent, Settings())
+    trials = find_trials(real_dat.parent, Settings())
+    assert [trial.details["place"]["depth_um"] for trial in trials] == list(range(229, 285, 2))
+    assert {trial.shape[0] for trial in trials} == {344}
+    assert trials[1].details["place"]["time_offset_s"] == pytest.approx(23 * 9.63081862e-05)
+    rois = read_rois(real_dat.with_suffix(".meta"))
+    assert (len(rois), sum(len(pixels) for _, pixels in rois)) == (643, 14_225)
+
+
+def test_an_rois_trace_is_the_sum_of_its_raw_samples(real_dat, recording, tmp_path, read_line):
+    trial = find_trials(real_dat.parent, Settings())[0]  # its plane has one ROI, read on three lines a cycle
+    setup = Setup(tmp_path, Settings(), (trial,))
+    for step in ("register", "align", "annotations", "roi_traces"):
+        run_step(step, setup)
+    plan = recording.plan
+    sizes = [np.sum(plan.members[0][1] == each) for each in plan.ids[plan.sample_planes == 0]]
+    lines = np.flatnonzero(plan.line_planes == 0)
+    samples = [[read_line(recording, 302 * cycle + line)[0] for line in lines] for cycle in range(344)]
+    traces = load_value(job_of("roi_traces", setup).outputs["roi_traces"], RoiTraces)
+    np.testing.assert_allclose(traces.f[0, 0], np.reshape(samples, (344, -1)) @ sizes / 3, atol=0.5)

@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,6 +13,7 @@ from gluflow.assays.glutamate.slap2.trials import find_trials, is_slap2
 from gluflow.cli.describe import describe
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
+from gluflow.steps.roi_files import read_all
 from gluflow.steps.slap2_frames import FrameGrid, open_frames
 
 STEM = "cell_20250301_120000"
@@ -116,6 +118,36 @@ def test_pixels_of_a_superpixel_share_its_weight(tmp_path, make_scan, write_dat)
         assert (block.values[0, 0].tolist(), block.weights[0].tolist()) == (values, weights)
 
 
+@pytest.mark.parametrize(
+    ("visits", "step_lines"),
+    [([0], 160), ([0, 1, 2], 160), ([0, 80], 80), ([0, 70], 160), ([0, 40, 80, 120], 50)],
+)
+def test_a_frame_lasts_until_every_pixel_has_been_visited(tmp_path, make_scan, write_dat, visits, step_lines):
+    lines = [np.array([9] * (line in visits) + [10] * (line % 20 == 5), int) for line in range(160)]
+    samples = write_dat(tmp_path / "a.dat", make_scan(lines=lines), 50)
+    (trial,) = find_trials(tmp_path, Settings())
+    assert trial.frame_rate_hz == pytest.approx(1e4 / step_lines)
+    values, counts = open_frames(trial, Settings()).read(0, trial.shape[0])
+    assert counts.min() > 0 and np.round(values[:, 0] * counts).sum(dtype=float) == samples.sum()
+    (forced,) = find_trials(tmp_path, Settings(slap2={"analysis_rate_hz": 200}))
+    assert forced.frame_rate_hz == 200 and bool(forced.details["warnings"]) == (step_lines > 50)
+
+
+def test_the_planes_of_both_dmds_are_numbered_in_turn(tmp_path, write_trials):
+    write_trials(1, {1: 400}, depths_um=(30, 34), planes=[0, 0, 1, 1])
+    write_trials(2, {1: 400})
+    trials = find_trials(tmp_path, Settings())
+    assert [(trial.path, trial.id, trial.details["place"]["depth_um"]) for trial in trials] == [
+        (1, "E1T1DMD1Z1", 30),
+        (2, "E1T1DMD1Z2", 34),
+        (3, "E1T1DMD2Z1", 40),
+    ]
+    assert [open_frames(trial, Settings()).layout.n_pixels for trial in trials] == [3, 5, 7]
+    tifffile.imwrite(tmp_path / "soma_DMD2.tif", np.eye(4, dtype=np.uint8))
+    with pytest.raises(GluflowError, match="named after a DMD"):
+        read_all(Settings(annotations=str(tmp_path / "soma_DMD2.tif")), trials)
+
+
 def test_revolt_delay_of_the_first_path_trims_both(tmp_path, make_scan, write_dat, write_trials):
     samples = np.random.default_rng(0).poisson(40, (10_000, 2, 8))
     write_dat(tmp_path / f"{STEM}_DMD1-TRIAL000002.dat", make_scan(channels=2), samples, start_s=20)
@@ -131,8 +163,6 @@ def test_revolt_delay_of_the_first_path_trims_both(tmp_path, make_scan, write_da
 @pytest.mark.parametrize(
     ("scan", "settings", "message"),
     [
-        ({"depths_um": (1, 2), "planes": [0, 0, 1, 1], "newer_meta": True}, {}, "2 planes"),
-        ({"lines": [np.array([48 + 9])]}, {}, "slap2.integration_rois"),
         ({}, {"slap2": {"reference_stack": True}}, "holds no"),
         ({}, {"slap2": {"revolt": True}}, "one channel"),
         ({"line_period_s": 0.01}, {}, "exceeds the line rate"),

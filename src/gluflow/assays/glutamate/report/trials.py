@@ -47,6 +47,7 @@ class TrialDigest:
     detector_offset: float = math.nan
     detector_offset_doubt: float = math.nan
     alternation: float = math.nan
+    has_superpixels: bool = False
     uncorrected: str = ""  # why a band scan's motion is not corrected
     field_px: float = math.nan  # RMS motion within frames that was corrected
     bend_px: float = math.nan  # likewise, of its turn and deformation against the other trials
@@ -78,6 +79,7 @@ def digest_trial(registration: Registration, channel: int, share: float) -> Tria
         follows_hum=bool(pickup.read_noise[channel : channel + 1].any()),
         detector_offset=detector.offset[channel],
         detector_offset_doubt=detector.offset_doubt[channel : channel + 1].sum(),
+        has_superpixels=bool(registration.in_view.size),
         uncorrected=registration.band.uncorrected,
         alternation=_alternation(registration.brightness),
         missing_light=np.array([(bins + 0.5) * registration.bin_frames, registration.rec_neg_err[bins]]),

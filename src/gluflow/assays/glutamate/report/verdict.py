@@ -27,6 +27,7 @@ LEAST_DECAY_FRAMES = 1.0
 MOST_OFFSET_DOUBT_SHARE = 0.25
 MOST_OFFSET_CHANGE_SHARE = 0.1
 MOST_MOTION_SHARE = 0.1
+FEWEST_BAND_FRAMES = 500  # in fewer, a band scan's noise is too poorly known to vouch for its sources
 CHANCE_DECAYS = 120  # chance stays below a motion share of this many decays over the recording's length
 
 
@@ -53,6 +54,13 @@ def trial_findings(
 ) -> Iterator[Finding]:
     """Yield what is wrong with each trial."""
     yield from _uncorrected(path, digests)
+    if any(digest.has_superpixels for digest in digests) and 0 < path.n_frames < FEWEST_BAND_FRAMES:
+        yield Finding(
+            "The recording",
+            f"has only {path.n_frames} frames ({plain(path.n_frames / path.details['frame_rate_hz'], 2)} s). "
+            "Synapses that released seldom are missed, and a source may rest on one or two events. The ROIs' "
+            "traces do not depend on that.",
+        )
     matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
     usual_match = float(np.median(matches)) if matches else np.nan
     usual_offset = np.ma.median(np.ma.masked_invalid([digest.detector_offset for digest in digests]))
@@ -81,9 +89,9 @@ def _uncorrected(path: ImagingPath, digests: Sequence[TrialDigest]) -> Iterator[
         where = "" if len(numbers) == len(path.trials) else f" in trial {name_some(numbers)}"
         yield Finding(
             "Motion",
-            f"is not corrected{where}. A band scan has no image to register, and {reason}. Movement can pass "
-            "for release, and changes its size. Put this field's *DMD<n>*-REFERENCE*.tif beside the data or, "
-            "if the tissue was still, set registration.max_shift_px=0.",
+            f"is not corrected{where}. A band scan has no image to register, and {reason}. Only movement "
+            "that superpixels show plainly is allowed for; the rest can pass for release. Put this field's "
+            "*DMD<n>*-REFERENCE*.tif beside the data or, if it was still, set registration.max_shift_px=0.",
         )
 
 
@@ -135,6 +143,8 @@ def path_findings(
 
 
 def _sensitivity(path: ImagingPath) -> str:
+    if "plane" in path.details:  # so that all empty planes share one finding
+        return " Each path's tests of the fit show how small a release would have been found."
     smallest_dff = fit_figures(path)["smallest_found_dff"]
     return f" Added releases were found from a dF/F of {plain(smallest_dff, 2)}." if smallest_dff > 0 else ""
 

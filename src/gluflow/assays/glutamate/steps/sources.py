@@ -108,7 +108,7 @@ def choose(job: Job) -> None:
         archive = Archive(grid, segments, grid.lit & searchable(rois, (height, width)), barred)
         if alignment.in_view.size:
             pairs = [trial.pairs for trial in _usable_trials(job) if trial.pairs is not None]
-            archive = replace(archive, mixing=as_mixing(sum(pairs[1:], pairs[0])))
+            archive = replace(archive, mixing=as_mixing(sum(pairs[1:], pairs[0])) if pairs else None)
         sources = choose_sources(archive, settings, job.threads)
         planted = plant_releases(_usable_trials(job), archive, sources, settings, job.threads)
         save_value(file, replace(sources, planted=planted))

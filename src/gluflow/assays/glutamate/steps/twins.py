@@ -1,4 +1,4 @@
-"""The sources that another plane or mROI field shows too: dropped within a plane, and marked between planes."""
+"""Sources that another plane or mROI field shows too: dropped within a plane, marked between planes."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
