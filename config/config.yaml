@@ -35,7 +35,7 @@ acquisition:
   crop_right_px: 0
   # Planes that the pages cycle through, for files that do not say or say it wrongly.
   planes:
-  # The plane to analyse, from 1. Required when the files hold several.
+  # The plane to analyse, from 1. Empty: the glutamate assay takes every plane; the others need one.
   plane:
   # The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X).
   axes:
@@ -139,13 +139,13 @@ stimuli:
 
 # SLAP2 recordings, which hold lines rather than frames.
 slap2:
-  # The rate of the traces, and of the shifts.
-  analysis_rate_hz: 200.0
+  # The rate of the traces and shifts. Empty: 200, or less if the scan visits its pixels less often.
+  analysis_rate_hz:
   # The rate of the saved registered movie and of the alignment data.
   align_rate_hz: 80.0
-  # Use integration ROIs as well as raster ROIs.
+  # Analyse integration ROIs (band scan) beside raster ROIs. A plan with nothing else needs no setting.
   integration_rois: false
-  # Measure motion in depth against each path's reference stack. It is reported, not corrected.
+  # Report raster ROIs' motion in depth, against the reference stack. A band scan always uses its stack.
   reference_stack: false
   # Start each trial where the red light comes on in channel 2, and analyse channel 1 alone.
   revolt: false
