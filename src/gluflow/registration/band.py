@@ -33,6 +33,7 @@ from gluflow.registration.trial import Tracked
 SAMPLE_RUNS, SHORTEST_RUN = 8, 16  # of consecutive frames, from which the detector is estimated
 FOCUS_PERCENTILES = (1, 99)  # of the depths, between which the change of focus is modelled
 SWAY_MARGIN_PX, SWAY_ROUNDS = 7, 3
+SWAY_LIKENESS = 0.5  # the first image is blurred by the very motion that is sought
 MOST_UNREST_LEFT = 0.7  # by a sway that is kept; fitted to noise or to release, it removes far less
 UNREST_VALUES = 4_000_000
 LEAST_ZERO_SHARE = 0.01  # of the samples, for zero to count as the level without a photon
@@ -188,7 +189,7 @@ def _find_sway(
     for _ in range(rounds):
         guide = Guide(frames, image.sum(axis=0)[None], list(range(len(image))))
         try:
-            shifts_px = track_in_stack([guide], used, threads).shifts_px
+            shifts_px = track_in_stack([guide], used, threads, SWAY_LIKENESS).shifts_px
         except TrialError:
             break
         shifts_px = (shifts_px - np.median(shifts_px[used], axis=0)).clip(1 - origin_px, origin_px - 1)

@@ -137,8 +137,10 @@ def noise_of(disagreement_px: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _relative(information: np.ndarray, good: np.ndarray) -> np.ndarray:
+    # It is hugely negative in a frame that holds only a few dark lines, as at the edge of a gap.
+    information = np.maximum(information, 0)
     typical = np.mean(information[good]) if good.any() else 1.0
-    return np.where(good, np.maximum(information, 0) / max(typical, 1e-30), 0)
+    return np.where(good, information / max(typical, 1e-30), 0)
 
 
 def _solve(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:

@@ -26,7 +26,10 @@ LOOKUP_S, LINEARISING_S = 0.012, 0.006  # SDs of the smoothing before a look-up,
 NEWTON_STEPS = 3
 LARGEST_STEP = 3.0
 CHUNK_VALUES = 1_000_000
-LEAST_LIKENESS = 0.5  # correlation of a typical probe with the stack, at its best shift
+# The correlation of a typical probe with the stack at its best shift, allowing for shot noise. Empirical:
+# stacks of other simulated dendrites stay below it, and blurred, noisy, unevenly bright true ones above.
+LEAST_LIKENESS = 0.8
+LEAST_AGREEMENT = 0.2  # between a probe's halves that is allowed for
 FEWEST_SUPERPIXELS = 20  # with fewer, some shift of any stack would resemble them
 MOST_LOST_SHARE = 0.002  # of the frames at the edge of the smaller table, before the whole one is used
 
@@ -48,7 +51,9 @@ class StackPath(NamedTuple):
     lost: np.ndarray  # (frames,) bool: beyond the stack, or the search
 
 
-def track_in_stack(guides: Sequence[Guide], allowed: np.ndarray, threads: int = 1) -> StackPath:
+def track_in_stack(
+    guides: Sequence[Guide], allowed: np.ndarray, threads: int = 1, least_likeness: float = LEAST_LIKENESS
+) -> StackPath:
     """Follow planes that move together.
 
     Parameters
@@ -59,6 +64,8 @@ def track_in_stack(guides: Sequence[Guide], allowed: np.ndarray, threads: int = 
         The frames that the user has not excluded.
     threads : int
         How many to use. The result does not depend on it.
+    least_likeness : float
+        The correlation that the stack must reach.
 
     Raises
     ------
@@ -68,7 +75,7 @@ def track_in_stack(guides: Sequence[Guide], allowed: np.ndarray, threads: int = 
     scan = _Scan(guides)
     if scan.n_superpixels < FEWEST_SUPERPIXELS:
         raise TrialError(f"its {scan.n_superpixels} superpixels are too few to follow")
-    probed = _probe(scan, allowed)
+    probed = _probe(scan, allowed, least_likeness)
     for low, high in ((probed.min(axis=0) - MARGINS, probed.max(axis=0) + MARGINS + 1), (0, scan.shape)):
         low, high = np.maximum(low, np.zeros(3, int)), np.minimum(high, scan.shape)
         found, depth, at_edge = _follow(scan, _Table(scan, low, high), threads)
@@ -155,27 +162,36 @@ _NEIGHBOURS = np.array(list(product(range(-1, 3), repeat=3)))
 _CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
 
-def _probe(scan: _Scan, allowed: np.ndarray) -> np.ndarray:
+def _probe(scan: _Scan, allowed: np.ndarray, least_likeness: float) -> np.ndarray:
     """Return the (probes, 3) cells of the whole table that short stretches of the trial are most like."""
-    length = max(1, round(PROBE_S * scan.frames.rate_hz))
+    length = max(2, round(PROBE_S * scan.frames.rate_hz))
     starts = np.flatnonzero(allowed)[np.linspace(0, allowed.sum() - 1, N_PROBES, endpoint=False).astype(int)]
     blocks = [scan.read(slice(start, start + length)) for start in np.unique(starts)]
-    sums = np.array([np.sum(light * counts, axis=0) for light, counts in blocks])
-    samples = np.array([counts.sum(axis=0) for _, counts in blocks])
-    lights, weights = _filled(sums, samples)
-    lights = _standardised(lights[samples.any(axis=1)], weights)
-    if not len(lights):
+    blocks = [(light, counts) for light, counts in blocks if counts.any()]
+    if not blocks:
         raise TrialError("it has no samples to follow")
+    lights, weights = _pooled(blocks, slice(None))
+    # Shot noise limits how well anything can resemble a probe. Its two halves show by how much.
+    even, odd = (_pooled(blocks, slice(half, None, 2))[0] for half in (0, 1))
+    agreement = np.clip(np.median(np.sum(even * odd, axis=1)), LEAST_AGREEMENT, 1)
+    ceiling = np.sqrt(2 * agreement / (1 + agreement))
     likeness = np.empty((*scan.shape, len(lights)), np.float32)
     for row in range(scan.shape[1]):  # one at a time, to bound the memory
         corners_px = np.column_stack([np.full(scan.shape[2], row), np.arange(scan.shape[2])])
         likeness[:, row] = _standardised(scan.expected(slice(None), corners_px), weights) @ lights.T
     likeness = likeness.reshape(-1, len(lights))
-    best = likeness.max(axis=0)
-    if not np.median(best) >= LEAST_LIKENESS:
+    best = likeness.max(axis=0) / ceiling
+    if not np.median(best) >= least_likeness:
         raise TrialError(f"the reference stack does not resemble it (correlation {np.median(best):.2f})")
     cells = np.column_stack(np.unravel_index(likeness.argmax(axis=0), tuple(scan.shape)))
-    return cells[best >= LEAST_LIKENESS]
+    return cells[best >= least_likeness]
+
+
+def _pooled(blocks: list[tuple[np.ndarray, np.ndarray]], frames: slice) -> tuple[np.ndarray, np.ndarray]:
+    """Return the standardised mean of some frames of each block, and the superpixels' weights."""
+    sums = np.array([np.sum(light[frames] * counts[frames], axis=0) for light, counts in blocks])
+    lights, weights = _filled(sums, np.array([counts[frames].sum(axis=0) for _, counts in blocks]))
+    return _standardised(lights, weights), weights
 
 
 def _filled(sums: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -268,7 +284,7 @@ def _newton_step(
 
     fitted, inverse = _fit(design, light, weights)
     left = light - np.einsum("tj,tjs->ts", fitted, design)
-    signs = np.resize(np.float32([1, -1]), light.shape[1])
+    signs = np.resize(np.array([1, -1], np.float32), light.shape[1])
     apart = (inverse @ (design @ (weights * left * signs)[..., None]))[:, :3, 0]
     scale = fitted[:, 3]
     divisor = np.maximum(scale, max(quality.BLANK_SHARE * np.median(scale), 1e-20))[:, None]

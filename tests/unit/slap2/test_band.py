@@ -67,7 +67,8 @@ def test_silence_gives_no_source(tmp_path, run_stages):
 
 
 def test_without_a_stack_no_motion_is_reported_and_the_verdict_says_so(tmp_path, run_stages):
-    write_experiment(tmp_path / "raw", replace(SCENE, motion_px=1.5), replace(RIG, reference=False))
+    scene = replace(SCENE, motion_px=1.5, depth_px=0)  # nothing allows for depth here
+    write_experiment(tmp_path / "raw", scene, replace(RIG, reference=False))
     run_stages(tmp_path / "raw", tmp_path / "out")
     with gluflow.open_results(tmp_path / "out") as results:
         assert not results.path().shifts_px.any() and abs(results.path().n_sources - SCENE.synapses) <= 1

@@ -165,7 +165,7 @@ def test_revolt_delay_of_the_first_path_trims_both(tmp_path, make_scan, write_da
     [
         ({}, {"slap2": {"reference_stack": True}}, "holds no"),
         ({}, {"slap2": {"revolt": True}}, "one channel"),
-        ({"line_period_s": 0.01}, {}, "exceeds the line rate"),
+        ({"line_period_s": 0.02}, {}, "exceeds the line rate"),
     ],
 )
 def test_refusals_before_any_job(tmp_path, write_trials, scan, settings, message):

@@ -23,7 +23,7 @@ _HEADINGS = {
 def joined_findings(by_path: Mapping[int, Sequence[Finding]]) -> list[Finding]:
     """Name each finding's path. One that several paths share is listed once."""
     numbers: dict[tuple[str, str, str], list[int]] = {}
-    firsts = {}
+    firsts: dict[tuple[str, str, str], Finding] = {}
     for number, findings in by_path.items():
         for finding in findings:
             key = finding.subject, finding.message, finding.level
