@@ -46,7 +46,9 @@ def split_into_paths(recordings: Sequence[Trial], acquisition: AcquisitionSettin
     told: set[tuple[str, str]] = set()  # a warning about a whole file is given with its first path only
     page_shape = _page_shape(first, acquisition, fields[0])
     for number, field in enumerate(fields, 1):
-        details = {"field": asdict(field), "page_shape": page_shape, "place": _place(field, fields)}
+        # The trial has the pixel size, where a change of it redoes only the steps that use it.
+        unscaled = asdict(replace(field, pixel_size_um=None))
+        details = {"field": unscaled, "page_shape": page_shape, "place": _place(field, fields)}
         for recording in recordings:
             trial = _describe(recording, acquisition, field)
             warnings = [text for text in trial.details.get("warnings", ()) if (trial.id, text) not in told]

@@ -72,7 +72,8 @@ def _report_cost(trials: Sequence[Trial]) -> Cost:
 
 def _trace_bytes(trial: Trial) -> float:
     """A movie leaves some hundred traces."""
-    return 2e3 * trial.shape[0] if is_movie(trial) else Path(trial.files[0]).stat().st_size
+    file = Path(trial.files[0])  # which may have been archived
+    return 2e3 * trial.shape[0] if is_movie(trial) or not file.exists() else file.stat().st_size
 
 
 def _is_table(path: Path) -> bool:
