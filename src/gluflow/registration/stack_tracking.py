@@ -27,7 +27,7 @@ NEWTON_STEPS = 3
 LARGEST_STEP = 3.0
 CHUNK_VALUES = 1_000_000
 # The correlation of a typical probe with the stack at its best shift, allowing for shot noise. Empirical:
-# stacks of other simulated dendrites stay below it, and blurred, noisy, unevenly bright true ones above.
+# stacks of other simulated dendrites stay below it, and blurred or unevenly bright true ones above.
 LEAST_LIKENESS = 0.8
 LEAST_AGREEMENT = 0.2  # between a probe's halves that is allowed for
 FEWEST_SUPERPIXELS = 20  # with fewer, some shift of any stack would resemble them

@@ -16,7 +16,7 @@ from gluflow.rois.masks import Canvas, Placed, combine, find_surface, place
 from gluflow.rois.roi import Drawing, Ellipse, Marks, Roi, Sheet
 from gluflow.steps.canvases import registered_canvas
 from gluflow.steps.outcomes import FOLDER, load_alignment, load_registration, trials_by_path
-from gluflow.steps.planned_rois import has_planned_rois, planned_rois
+from gluflow.steps.planned_rois import Plans, has_planned_rois, planned_rois, read_plans
 from gluflow.steps.roi_files import read_all
 
 # A point is measured in a disc about as large as a spine or bouton.
@@ -30,11 +30,12 @@ log = logging.getLogger(__name__)
 def import_annotations(job: Job) -> None:
     """Place every imaging path's ROIs. The file is written even if there are none."""
     sheets = read_all(job.settings, job.trials)
+    plans = read_plans(job.trials)
     entries, warnings = {}, []
     for number, trials in trials_by_path(job).items():
         own = replace(job, trials=tuple(trials))
         drawn, problems = place_rois(own, sheets)
-        entries[number] = _with_planned_rois(own, drawn) if has_planned_rois(trials) else drawn
+        entries[number] = _with_planned_rois(own, drawn, plans) if has_planned_rois(trials) else drawn
         warnings += problems
     for warning in warnings:
         log.warning(warning)
@@ -42,14 +43,14 @@ def import_annotations(job: Job) -> None:
     write_annotations(job.outputs["annotations"], entries, slap2=slap2, folder=folder, warnings=warnings)
 
 
-def _with_planned_rois(job: Job, drawn: PathRois) -> PathRois:
+def _with_planned_rois(job: Job, drawn: PathRois, plans: Plans) -> PathRois:
     """Add the scan plan's ROIs, but for those that came back in a file saved from annotate.html."""
     alignment = load_alignment(job)
     if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
         return drawn
     canvas = load_canvas(job, usable[0], alignment)
     taken = {roi.label for roi in drawn.rois}
-    planned = [roi for roi in planned_rois(usable[0], canvas) if roi.label not in taken]
+    planned = [roi for roi in planned_rois(usable[0], canvas, plans) if roi.label not in taken]
     return PathRois([*drawn.rois, *planned], usable[0].name, canvas.field_origin_px)
 
 

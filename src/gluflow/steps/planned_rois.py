@@ -10,21 +10,33 @@ from gluflow.rois.masks import Canvas
 from gluflow.rois.roi import Pixels, Roi
 from gluflow.steps.slap2_frames import open_former
 
+Plans = dict[Path, list[tuple[float, np.ndarray]]]  # what `read_rois` returns, by `.meta` file
+
 
 def has_planned_rois(trials: Sequence[Trial]) -> bool:
     """Whether any of the trials is a band scan."""
     return any("guides" in trial.details for trial in trials)
 
 
-def planned_rois(trial: Trial, canvas: Canvas) -> list[Roi]:
-    """Return the ROIs of the trial's plane, where the tissue usually lay. Labels count through the plan."""
+def read_plans(trials: Sequence[Trial]) -> Plans:
+    """Read the ROIs of the band scans' plans, once for all their planes."""
+    if not has_planned_rois(trials):
+        return {}
     from gluflow.io.slap2.recording import read_rois
 
-    meta = next(Path(file) for file in trial.files if file.lower().endswith(".meta"))
+    return {meta: read_rois(meta) for meta in {_meta(trial) for trial in trials if "guides" in trial.details}}
+
+
+def _meta(trial: Trial) -> Path:
+    return next(Path(file) for file in trial.files if file.lower().endswith(".meta"))
+
+
+def planned_rois(trial: Trial, canvas: Canvas, plans: Plans) -> list[Roi]:
+    """Return the ROIs of the trial's plane, where the tissue usually lay. Labels count through the plan."""
     superpixels = open_former(trial).superpixels
     corner_px = np.rint(canvas.field_origin_px).astype(int)
     rois = []
-    for number, (depth, points_px) in enumerate(read_rois(meta), 1):
+    for number, (depth, points_px) in enumerate(plans[_meta(trial)], 1):
         if not np.isclose(depth, trial.details["depth"]):
             continue
         is_sampled = np.isin(points_px @ [superpixels.field_shape[1], 1], superpixels.pixels)
