@@ -58,9 +58,9 @@ def load_rois(file: Path, path: int = 1) -> list[Roi]:
     """Read an imaging path's ROIs, on its common canvas, from our annotations.h5."""
     return [
         Roi(each.label, each.role, each.kind, each.geometry, each.pixels, sheet.shape)
-        for sheet in read_sheets(file)
+        for sheet in read_sheets(file, only=path)
         for each in sheet.drawings
-        if sheet.path == path and sheet.shape and each.pixels
+        if sheet.shape and each.pixels
     ]
 
 

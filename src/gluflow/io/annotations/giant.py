@@ -67,7 +67,7 @@ def write_annotations(
                 put_fields(child, fields, axes)
 
 
-def read_sheets(path: Path, *, slap2: bool = False) -> list[Sheet]:
+def read_sheets(path: Path, *, slap2: bool = False, only: int | None = None) -> list[Sheet]:
     """Read an `annotations.h5`.
 
     Parameters
@@ -76,6 +76,8 @@ def read_sheets(path: Path, *, slap2: bool = False) -> list[Sheet]:
         A file written by gluflow or by GIAnT.
     slap2
         Whether it has SLAP2's axes. GIAnT's files do not say; gluflow's do, and then this is ignored.
+    only
+        The one imaging path to read. Default: all.
 
     Returns
     -------
@@ -98,7 +100,7 @@ def read_sheets(path: Path, *, slap2: bool = False) -> list[Sheet]:
             raise GluflowError(f"{path} was written by a newer gluflow. Upgrade to read it.")
         axes = file_axes(file, swapped=not file.attrs.get("slap2", slap2))
         try:
-            return [_read_path(path, number, group, axes) for number, group in groups.items()]
+            return [_read_path(path, n, group, axes) for n, group in groups.items() if only in (None, n)]
         except (KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
             raise GluflowError(f"{path} has a damaged ROI ({error}). Save the annotations again.") from error
 
