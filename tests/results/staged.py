@@ -33,7 +33,9 @@ PLANTED = Planted(
 
 def without_raw_files():
     """Staged trials have none, so a movie without time stamps stands in for them."""
-    return mock.patch("gluflow.steps.clock.open_movie", return_value=Movie.from_array(np.zeros((1, 1, 1, 1))))
+    return mock.patch(
+        "gluflow.steps.clock.open_trial_movie", return_value=Movie.from_array(np.zeros((1, 1, 1, 1)))
+    )
 
 
 def run_step(step, setup):
