@@ -25,7 +25,9 @@ def test_a_run_that_the_release_left_half_finished_is_finished(gluflow, tiny_raw
     assert "unfinished (5 of 20 jobs done)" in gluflow("status", out).stdout
     finished = gluflow("run", "--config", out / "config.yaml")
     assert finished.returncode == 0, finished.stdout + finished.stderr
-    assert compare_results(tiny_results, out).differences == []
+    # The release wrote down its default rate, which is now chosen from the scan.
+    only = ("settings", "slap2.analysis_rate_hz: not set against 200.0")
+    assert compare_results(tiny_results, out).differences == [only]
     assert not list(out.rglob(".partial-*"))
     old = [file for file in out.rglob("*.*") if file.is_file() and file.read_bytes() == b"old"]
     assert old and all(file.is_relative_to(out / "replaced") for file in old)
