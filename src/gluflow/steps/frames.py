@@ -7,14 +7,15 @@ import numpy as np
 from gluflow.config.root import Settings
 from gluflow.errors import TrialError
 from gluflow.frames import Frames
-from gluflow.io.movies import open_movie
 from gluflow.movie import Movie
 from gluflow.pipeline.activity import counted
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.apply import register_frames
 from gluflow.registration.artefacts import corrected_as
 from gluflow.registration.motion import Registration
+from gluflow.registration.superpixels import in_usual_focus
 from gluflow.steps import slap2_frames
+from gluflow.steps.movie_fields import open_trial_movie
 
 UNKNOWN_RATE_HZ = 30.0  # only sizes the windows of registration, for assays that can do without a rate
 
@@ -25,7 +26,7 @@ def open_frames(trial: Trial, settings: Settings) -> Frames:
         raise TrialError(trial.problem)
     if trial.is_slap2:
         return counted(slap2_frames.open_frames(trial, settings))
-    movie = open_movie(trial.files, settings.acquisition)
+    movie = open_trial_movie(trial, settings.acquisition)
     if (columns := trial.details.get("columns")) and columns[1] - columns[0] < movie.shape[3]:
         movie = _only_columns(movie, slice(*columns))
     return counted(Frames.of_movie(movie, trial.frame_rate_hz or UNKNOWN_RATE_HZ))
@@ -40,7 +41,8 @@ def _only_columns(movie: Movie, columns: slice) -> Movie:
 
 def open_corrected(trial: Trial, settings: Settings, registration: Registration) -> Frames:
     """Open a trial's frames without the faults that registration found."""
-    return corrected_as(registration, open_frames(trial, settings))
+    frames = corrected_as(registration, open_frames(trial, settings))
+    return in_usual_focus(frames, registration.shifts_px, registration.origin_px, registration.band)
 
 
 def open_registered(trial: Trial, settings: Settings, registration: Registration) -> Movie:

@@ -58,6 +58,20 @@ class Edited:
         """Return the state before the first edit."""
         return cls(np.zeros(n_sources, int), np.full((n_sources, 2), np.nan))
 
+    def touched(self) -> np.ndarray:
+        """Return the rows of the sources that were added, or are a merge or a part of one."""
+        if not len(self.merged_into):
+            return np.zeros(0, int)
+        own = np.flatnonzero((self.merged_into > 0) | np.isfinite(self.added_px[:, 0]))
+        return np.union1d(own, self.merged_into[self.merged_into > 0] - 1)
+
+    def take(self, kept: np.ndarray) -> "Edited":
+        """Return the edits of the sources in a mask, which must hold all that were `touched`."""
+        if not len(self.merged_into):
+            return self
+        new_numbers = np.r_[0, np.cumsum(kept)]
+        return replace(self, merged_into=new_numbers[self.merged_into[kept]], added_px=self.added_px[kept])
+
 
 @dataclass(frozen=True)
 class Clips:
@@ -65,6 +79,10 @@ class Clips:
 
     frames: np.ndarray = field(default_factory=_nothing)  # (sources, lags, side, side) in SDs of the noise
     lags_s: np.ndarray = field(default_factory=_nothing)
+
+    def take(self, rows: np.ndarray | slice) -> "Clips":
+        """Return the clips of some sources."""
+        return replace(self, frames=self.frames[rows]) if len(self.frames) else self
 
 
 @dataclass(frozen=True)

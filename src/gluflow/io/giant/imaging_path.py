@@ -26,6 +26,9 @@ _DETAIL_VECTORS = (
     "trial_rates_hz",
     "warnings",
     "refused_edits",
+    "twin_path",
+    "twin_source",
+    "rows_in_search",
     *SOURCE_TESTS,
     *(f"planted_{name}" for name in PLANTED),
 )

@@ -72,7 +72,15 @@ class Tally:
                 "y_um": path.coords_px[:, 0] * size_um,
                 "x_um": path.coords_px[:, 1] * size_um,
                 "area_um2": _areas_px(path) * size_um**2,
-            }
+            } | _place_columns(path)
+
+
+def _place_columns(path: ImagingPath) -> dict[str, np.ndarray]:
+    """Only planes and mROI fields have these."""
+    if "plane" not in path.details:
+        return {}
+    twins = {name: path.details.get(name, np.zeros(0, int)) for name in ("twin_path", "twin_source")}
+    return {"depth_um": np.full(path.n_sources, path.details.get("depth_um", np.nan))} | twins
 
 
 def origins(path: ImagingPath) -> np.ndarray:
@@ -92,7 +100,11 @@ def _areas_px(path: ImagingPath) -> np.ndarray:
 def without_unknown_sizes(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Drop a table's columns in µm if no pixel size is known."""
     has_size = np.isfinite(columns["y_um"]).any()
-    return {name: values for name, values in columns.items() if has_size or "_um" not in name}
+    return {
+        name: values
+        for name, values in columns.items()
+        if has_size or name not in ("y_um", "x_um", "area_um2")
+    }
 
 
 def _find_events(

@@ -38,6 +38,9 @@ _HEADINGS = {
     "y_um": "y (µm)",
     "x_um": "x (µm)",
     "area_um2": "Area (µm²)",
+    "depth_um": "Depth (µm)",
+    "twin_path": "Twin's path",
+    "twin_source": "Twin's source",
 }
 
 

@@ -9,13 +9,16 @@ import numpy as np
 from gluflow.assays.glutamate.report import fit, sources
 from gluflow.assays.glutamate.report.facts import origin_of
 from gluflow.assays.glutamate.report.fit import about_sources, fit_figures, fit_findings, list_sources
+from gluflow.assays.glutamate.report.paths import count_twins
 from gluflow.assays.glutamate.report.trials import REASONS, TrialDigest, discarded_shares, trial_keys
 from gluflow.config.root import Settings
 from gluflow.errors import plain
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.registration.motion import Excluded
+from gluflow.registration.template import fill_unseen
 from gluflow.report.packing import binned_mean
 from gluflow.report.page import Finding, Verdict, counted
+from gluflow.rois.roi import name_some
 
 MOST_DISCARDED_SHARE = 0.1
 MOST_SATURATED_SHARE = 0.001
@@ -27,6 +30,7 @@ LEAST_DECAY_FRAMES = 1.0
 MOST_OFFSET_DOUBT_SHARE = 0.25
 MOST_OFFSET_CHANGE_SHARE = 0.1
 MOST_MOTION_SHARE = 0.1
+FEWEST_BAND_FRAMES = 500  # in fewer, a band scan's noise is too poorly known to vouch for its sources
 CHANCE_DECAYS = 120  # chance stays below a motion share of this many decays over the recording's length
 
 
@@ -40,6 +44,8 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
     n_sources = counted(sum(int(np.sum(path.merged_into == 0)) for path in paths), "source")
     of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
     found = f"{n_sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
+    if n_twins := sum(map(count_twins, paths)):
+        found += f" {n_twins} of them are synapses that a neighbouring plane shows too."
     checks = {f"path{path.number}": fit_figures(path) for path in paths if path.n_frames}
     if not findings:
         return Verdict("good", f"{found} Every check passed.", checks=checks)
@@ -50,6 +56,14 @@ def trial_findings(
     path: ImagingPath, digests: Sequence[TrialDigest], correlations: np.ndarray
 ) -> Iterator[Finding]:
     """Yield what is wrong with each trial."""
+    yield from _uncorrected(path, digests)
+    if any(digest.has_superpixels for digest in digests) and 0 < path.n_frames < FEWEST_BAND_FRAMES:
+        yield Finding(
+            "The recording",
+            f"has only {path.n_frames} frames ({plain(path.n_frames / path.details['frame_rate_hz'], 2)} s). "
+            "Synapses that released seldom are missed, and a source may rest on one or two events. The ROIs' "
+            "traces do not depend on that.",
+        )
     matches = [match for match, trial in zip(correlations, path.trials, strict=True) if not trial.failure]
     usual_match = float(np.median(matches)) if matches else np.nan
     keys = trial_keys(path)
@@ -72,6 +86,18 @@ def trial_findings(
                 "rule). The focus or the field may have changed."
             )
         yield from (Finding(trial.name, message, **link) for message in messages)
+
+
+def _uncorrected(path: ImagingPath, digests: Sequence[TrialDigest]) -> Iterator[Finding]:
+    for reason in dict.fromkeys(digest.uncorrected for digest in digests if digest.uncorrected):
+        numbers = [str(number) for number, each in enumerate(digests, 1) if each.uncorrected == reason]
+        where = "" if len(numbers) == len(path.trials) else f" in trial {name_some(numbers)}"
+        yield Finding(
+            "Motion",
+            f"is not corrected{where}. A band scan has no image to register, and {reason}. Only movement "
+            "that superpixels show plainly is allowed for; the rest can pass for release. Put this field's "
+            "*DMD<n>*-REFERENCE*.tif beside the data or, if it was still, set registration.max_shift_px=0.",
+        )
 
 
 def _discarding(path: ImagingPath, index: int) -> Iterator[str]:
@@ -130,6 +156,8 @@ def shown_in(section: str, findings: Iterable[Finding]) -> list[Finding]:
 
 
 def _sensitivity(path: ImagingPath) -> str:
+    if "plane" in path.details:  # so that all empty planes share one finding
+        return " Each path's tests of the fit show how small a release would have been found."
     smallest_dff = fit_figures(path)["smallest_found_dff"]
     return f" Added releases were found from a dF/F of {plain(smallest_dff, 2)}." if smallest_dff > 0 else ""
 
@@ -185,7 +213,8 @@ def _other_offset(path: ImagingPath, digest: TrialDigest, usual: float) -> Itera
 
 def _typical_light(path: ImagingPath) -> float:
     channel, (y, x) = path.activity_channel - 1, np.rint(path.coords_px).astype(int).T
-    return np.nanmedian(path.mean_image[channel, y, x]) - np.ravel(path.details["detector_offset"])[channel]
+    light = fill_unseen(path.mean_image[channel])[y, x]  # a source's centre may lie just outside a small ROI
+    return np.median(light) - np.ravel(path.details["detector_offset"])[channel]
 
 
 def _bleaching(path: ImagingPath) -> Iterator[Finding]:

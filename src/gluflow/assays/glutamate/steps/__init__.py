@@ -13,7 +13,9 @@ from gluflow.errors import GluflowError
 from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, pixels, samples
 from gluflow.pipeline.trial import Trial
 from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_SCALES, image_cost, streaming_cost
-from gluflow.steps.movie_trials import find_movie_trials, require_alike, require_frame_rate
+from gluflow.steps.movie_fields import split_into_paths
+from gluflow.steps.movie_trials import find_recordings, require_alike, require_frame_rate
+from gluflow.steps.planned_rois import has_planned_rois
 
 ANALYSIS = (*READING, "extraction")
 RECORDED = (*ANALYSIS, "annotations", "rois")
@@ -37,7 +39,7 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     if slap2 := slap2_trials.is_slap2(data):
         trials = slap2_trials.find_trials(data, settings)
     else:
-        trials = find_movie_trials(data, settings)
+        trials = split_into_paths(find_recordings(data), settings.acquisition)
         require_frame_rate(trials)
         require_alike(trials)
     _warn_of_other_microscope(settings, slap2=slap2)
@@ -128,11 +130,12 @@ def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
 
 def _check_stimuli(trials: Sequence[Trial], settings: Settings) -> None:
     """Stimuli that do not fit the movies stop the run before any job."""
-    from gluflow.assays.glutamate.steps.stimuli import read_stimuli
+    from gluflow.assays.glutamate.steps.stimuli import read_stimuli, stimulus_clock
     from gluflow.steps.clock import read_clocks
 
-    for clock in read_clocks(trials, settings.acquisition).values():
-        read_stimuli(trials, clock, settings)
+    clocks = read_clocks(trials, settings.acquisition)
+    for path in clocks:
+        read_stimuli(trials, stimulus_clock(trials, clocks, path), settings)
 
 
 def _responses_cost(trials: Sequence[Trial]) -> Cost:
@@ -182,16 +185,6 @@ def _warn_of_other_microscope(settings: Settings, *, slap2: bool) -> None:
 STEPS = (
     REGISTER,
     Step(
-        "alignment_data",
-        "assays.glutamate.steps.motion:alignment_data",
-        "trial",
-        settings=READING,
-        # For SLAP2 it also writes the registered movie.
-        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
-        threads=8,
-        early=True,
-    ),
-    Step(
         "align",
         "steps.register:align",
         "path",
@@ -202,12 +195,24 @@ STEPS = (
         early=True,
     ),
     Step(
+        "alignment_data",
+        "assays.glutamate.steps.motion:alignment_data",
+        "trial",
+        settings=READING,
+        # For SLAP2 it also writes the registered movie.
+        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
+        skips=lambda trials: () if trials[0].is_slap2 else ("align",),
+        threads=8,
+        early=True,
+    ),
+    Step(
         "annotations",
         "steps.annotations:import_annotations",
         "experiment",
         version=2,
         settings=("annotations", "rois", *READING),
         key=_check_annotations,
+        needs_raw=has_planned_rois,
         early=True,
     ),
     replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None),
@@ -249,7 +254,7 @@ STEPS = (
         "trial",
         settings=RECORDED,
         cost=lambda trials: streaming_cost(trials, 6),
-        applies=lambda trials, settings: bool(settings.annotations),
+        applies=lambda trials, settings: bool(settings.annotations) or has_planned_rois(trials),
     ),
     Step(
         "trial_table",

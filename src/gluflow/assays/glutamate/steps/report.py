@@ -13,6 +13,7 @@ from gluflow.assays.glutamate.exports.source_tables import (
     wants_dff_table,
 )
 from gluflow.assays.glutamate.report import curation, facts, fit, preview, sources, trials, verdict
+from gluflow.assays.glutamate.report.paths import joined_findings, places_sections
 from gluflow.assays.glutamate.sources import Clips, RawMoments, Sources
 from gluflow.assays.glutamate.steps import RESPONSE_TABLES, path_file, shape_files
 from gluflow.config.sections import ExportSettings
@@ -85,13 +86,15 @@ def report(job: Job) -> None:
         editing = curation.curation_part(results, curated, job.settings)
         notes = list(curation.curation_notes(results, curated)) if job.settings.export.curation else []
         files = _files_section(results, kept, job.settings.export, _response_files(job))
-        findings = [finding for part in reports for finding in part.findings]
+        findings = joined_findings({n: part.findings for n, part in zip(results.paths, reports, strict=True)})
+        places = places_sections(list(results.paths.values()))
         findings += [Finding("Annotations", warning) for warning in read_warnings(job.input("annotations"))]
         overall = verdict.judge(list(results.paths.values()), findings)
         extra = {f"path{number}": part.checks for number, part in zip(results.paths, reports, strict=True)}
     checks = {name: figures | extra[name] for name, figures in overall.checks.items()}
     overall = replace(overall, notes=[*gather_notes(job.trials), *notes], checks=checks)
     sections = [
+        *places,
         *(section for part in reports for section in part.sections),
         *(section for part in reports for section in part.estimates),
         files,
@@ -142,6 +145,7 @@ def _report_path(
         ]
         found = load_value(job.input("sources", path_trials[0]), Sources)
         clips = found.clips if isinstance(found, Sources) else Clips()
+        clips = clips.take(path.details.get("rows_in_search", slice(None)))
         sections[:0] = [
             Section("Overview", [facts.headline_facts(path, digests, job.settings)]),
             sources.sources_section(path, traces, columns, clips, responses.bands, share),
@@ -208,8 +212,7 @@ def _named(report: _PathReport, number: int) -> _PathReport:
 
     def named(finding: Finding) -> Finding:
         keys = [f"{number}.{key}" for key in finding.keys] if finding.topic == sources.TOPIC else finding.keys
-        subject, section = f"Path {number}: {finding.subject}", f"{finding.section}, path {number}"
-        return replace(finding, subject=subject, section=section, keys=keys)
+        return replace(finding, section=f"{finding.section}, path {number}", keys=keys)
 
     findings = list(map(named, report.findings))
     return replace(
