@@ -25,8 +25,11 @@ nav:
       - Give the stimuli: stimuli.md
       - Draw and import ROIs: annotations.md
       - Read the report: report.md
+      - Correct the sources: curation.md
+      - Make figures and export: publishing.md
       - Change, repeat or reproduce a run: reruns.md
       - Run on a cluster: cluster.md
+      - Analyse volumes and mROI scans: planes.md
       - Analyse SLAP2 data: slap2.md
       - Move from GIAnT: from-giant.md
       - Use Snakemake directly: snakemake.md

@@ -16,7 +16,8 @@ annotations:
 # `registration`: stop early and write annotate.html, on which to draw ROIs.
 stop_after:
 
-# Whether trials stay in the results once their raw files are gone, as to an archive. One of: keep, forget.
+# Whether a trial stays in the results after you have moved its raw files away, as to an archive. One of:
+# keep, forget.
 missing_trials: keep
 
 # Several experiments by name, each with its `data` and any settings of its own.
@@ -24,11 +25,11 @@ experiments:
 
 # How the movies were recorded. What is left empty is read from the files.
 acquisition:
-  # Frames a second, of one plane. Required when the files do not record it: it is never guessed.
+  # Frames per second, for one plane. You must give it if the files do not record it.
   frame_rate_hz:
-  # Width of a pixel.
+  # The width of a pixel.
   pixel_size_um:
-  # Channels interleaved page by page, for files that do not say.
+  # The number of channels that alternate from image to image, if the files do not say.
   channels:
   # Scan lines to drop from the top of every frame.
   flyback_lines: 0
@@ -36,9 +37,9 @@ acquisition:
   crop_left_px: 0
   # Columns to drop from the right of every frame.
   crop_right_px: 0
-  # Planes that the pages cycle through, for files that do not say or say it wrongly.
+  # The number of planes that the images cycle through, if the files do not say, or say it wrongly.
   planes:
-  # The plane to analyse, from 1. Required when the files hold several.
+  # The plane to analyse, from 1. Empty: the glutamate assay takes every plane; the others need one.
   plane:
   # The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X).
   axes:
@@ -51,31 +52,35 @@ registration:
   channel:
   # The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction.
   max_shift_px:
-  # Correct motion within frames, deformation and turned trials. Empty: only where the data show them.
+  # Correct motion within frames, deformation, and rotation between trials. Empty: only where the data show
+  # them.
   nonrigid:
-  # How far right every second scan line lies. Empty: estimated. 0: no correction.
+  # How far every second line of a bidirectional scan lies to the right. Empty: estimated. 0: not corrected.
   bidirectional_px:
-  # Subtract fine interference and, where samples without a photon show them, stripes, hum and drift.
+  # Subtract electrical interference. Stripes, mains hum and a drifting offset are subtracted too, if the
+  # movie has enough samples without a photon to measure them.
   remove_pickup: true
-  # Frames averaged in each frame of the saved registered movie. Shifts are found for every frame.
+  # How many frames are averaged in the saved registered movie. Every frame is still registered.
   bin_frames: 8
-  # Frames that lack this many times the usual spread of light (`recNegErr`) are discarded.
+  # A frame is discarded as out of focus if its missing light (`recNegErr`) lies this many standard
+  # deviations above the usual. Raise it to keep more frames.
   censor_threshold: 4.0
   # Leave out frames in which stray light, as from photostimulation, reaches the field's dark parts.
   exclude_flashes: true
-  # A trial whose mean image resembles the others' less than this shows another field, and fails.
+  # A trial fails, as showing another field, if its mean image correlates with the others below this.
   min_trial_correlation: 0.7
   # Frames to leave out of every stage, such as `[{first: 1, last: 200, trial: trial_001}]`.
   exclude_frames:
 
 # What the files under `annotations` were drawn on. Files saved from annotate.html need none of this.
 rois:
-  # A raw movie, a trial's registered movie, or the summary's mean image. Empty: by image size, or raw. One
-  # of: raw, registered, summary.
+  # Whether the ROIs were drawn on a raw movie, on a trial's registered movie, or on the mean image of the
+  # results (`summary`). Empty: the size of a label image decides, and otherwise it is `raw`. One of: raw,
+  # registered, summary.
   drawn_on:
-  # The name of the trial drawn on. Empty: the one that the ROI file is named after, or the first.
+  # The trial on which they were drawn. Empty: the one that the ROI file is named after, or the first.
   trial:
-  # The raw frame drawn on, from 1. Empty: a projection, which shows the tissue where it usually lies.
+  # The raw frame on which they were drawn, from 1. Empty: they were drawn on a projection.
   frame:
   # An image or ROI file. Sources are sought only inside it.
   search_mask:
@@ -84,21 +89,23 @@ rois:
 extraction:
   # The glutamate channel, from 1.
   activity_channel: 1
-  # The expected share of accepted sources that are noise.
+  # The share of the accepted sources that may be expected to come from noise alone. It does not cover false
+  # sources from motion.
   false_discovery_rate: 0.02
   # The glutamate indicator's decay time constant.
   decay_s:
   # The glutamate indicator's rise time constant.
   rise_s:
-  # The standard deviation of a typical synapse's image.
+  # The size of a typical synapse in the image, as the standard deviation of a Gaussian.
   width_px:
   # The decay time constant of the other (calcium) channels.
   second_decay_s: 0.15
   # Changes slower than this belong to the baseline. Raise it for long-lasting responses.
   baseline_window_s: 4.0
-  # The activity channel's reading without light, in counts. F0, and so dF/F, depend on it.
+  # The glutamate channel's pixel value without any light. F0, and so dF/F, depend on it.
   detector_offset:
-  # The activity channel's variance per count above the offset: about the counts per photon.
+  # The glutamate channel's gain: about the counts that one photon adds. More exactly, it is the noise
+  # variance per count above the offset.
   detector_gain:
 
 # When the stimuli came. Give one of `file`, `trigger` and `first_s`, and the run measures responses.
@@ -113,9 +120,9 @@ stimuli:
   count: 1
   # For a protocol: the time from the start of one stimulus or train to the start of the next.
   interval_s:
-  # How many pulses each onset sets off, such as 2 for pairs.
+  # The number of pulses in each train, such as 2 for pairs.
   pulses: 1
-  # The time between those pulses.
+  # The time between the pulses of a train.
   pulse_interval_s:
   # How long each stimulus lasts, in place of what the file says. 0 makes each a brief pulse.
   duration_s:
@@ -124,8 +131,8 @@ stimuli:
   # The unit of the file's times, where its headings do not say. One of: s, ms, frames_from_0,
   # frames_from_1.
   time_unit:
-  # What the times count from: the start of each trial, or of the first. Empty: whichever is clear. One of:
-  # trial, experiment.
+  # Whether the times count from the start of each trial, or from that of the whole experiment. Empty:
+  # gluflow decides if the file leaves no doubt, and otherwise stops. One of: trial, experiment.
   clock:
   # The trace's column that marks the stimuli, or the NWB file's table of intervals, if it has several.
   channel:
@@ -133,22 +140,22 @@ stimuli:
   frame_channel:
   # A table of labels, such as `direction_deg`, with a row for each stimulus in the order given.
   label_file:
-  # The columns of the sample sheet or of the stimuli whose levels are analysed apart and compared.
+  # The columns, of the sample sheet or of the stimuli, whose values are the conditions to compare.
   compare: ["condition"]
-  # The time before a lasting stimulus that is its baseline. Empty: the later half of the pause.
+  # The length of the baseline before a stimulus that lasts. Empty: at most the second half of the pause.
   baseline_s:
-  # The least amplitude that counts as a success, in standard deviations of its noise.
+  # The amplitude above which a response is a success, in standard deviations of its noise.
   success_sd: 3.0
 
 # SLAP2 recordings, which hold lines rather than frames.
 slap2:
-  # The rate of the traces, and of the shifts.
-  analysis_rate_hz: 200.0
+  # The rate of the traces and shifts. Empty: 200, or less if the scan visits its pixels less often.
+  analysis_rate_hz:
   # The rate of the saved registered movie and of the alignment data.
   align_rate_hz: 80.0
-  # Use integration ROIs as well as raster ROIs.
+  # Analyse integration ROIs (band scan) beside raster ROIs. A plan with nothing else needs no setting.
   integration_rois: false
-  # Measure motion in depth against each path's reference stack. It is reported, not corrected.
+  # Report raster ROIs' motion in depth, against the reference stack. A band scan always uses its stack.
   reference_stack: false
   # Start each trial where the red light comes on in channel 2, and analyse channel 1 alone.
   revolt: false
@@ -157,17 +164,18 @@ slap2:
 
 # Further copies of the results, for other programs.
 export:
-  # A curation file saved from the report. The sources that it lists are left out of every export.
+  # A curation file saved from the report. It rejects, merges and adds sources.
   curation:
   # Further columns for the glutamate assay's tables, by file, folder or pattern, as in `{"*": {animal:
   # m1}}`. A sample sheet's own columns arrive here.
   labels:
-  # The least event listed and counted, in standard deviations of the noise.
+  # The smallest event that is listed and counted, in standard deviations of the noise.
   event_threshold_sd: 3.5
-  # Write dF/F as a table with a row for each source and frame. Empty: up to two million rows.
+  # Write dF/F as tables, in long and in wide form. Empty: up to two million values.
   dff_table:
-  # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more. One
-  # of: tif, h5, zarr.
+  # Write each trial's registered movie at the full frame rate: float32, so twice the raw size or more.
+  # RoiSet.zip fits `imagej` and `ome-zarr`. The others lie on the trial's own canvas, as GIAnT's do. One
+  # of: imagej, ome-zarr, tif, h5, zarr.
   registered_movie:
   # Write an NWB file. Describe the animal under `subject` and the recording under `session`.
   nwb: false
@@ -224,9 +232,10 @@ cluster:
   max_runtime_min: 720
   # Multiplies the time that jobs ask for. Raise it if they often run out, as on slow shared storage.
   time_scale: 1.0
-  # How often a job that was killed or hit a passing fault is tried again, here or on SLURM.
+  # How often a job is tried again after it was killed or met a passing fault. This also applies without a
+  # cluster.
   retries: 2
-  # Short jobs share one submission, up to this much estimated work. 0: submit each alone.
+  # Short jobs are submitted together, up to this many minutes of work. 0: submit each job alone.
   group_min: 5.0
   # The time limit of the controller, when `--submit` makes it a job too.
   controller_runtime_min: 2880

@@ -77,7 +77,7 @@ class Config(Settings):
     """A gluflow config. Relative paths start from the folder of the file that holds them."""
 
     format_version: int = Field(FORMAT_VERSION, ge=1)
-    """The version of this layout."""
+    """The version of the config's format. Leave it as it is."""
     data: tuple[FileName, ...] = ()
     """The recordings: a folder, files, patterns such as `raw/*.tif`, or a sample sheet."""
     out: str = Field("results", min_length=1)
@@ -85,9 +85,10 @@ class Config(Settings):
     stop_after: Literal["registration"] | None = None
     """`registration`: stop early and write annotate.html, on which to draw ROIs."""
     missing_trials: Literal["keep", "forget"] = "keep"
-    """Whether trials stay in the results once their raw files are gone, as to an archive."""
+    """Whether a trial stays in the results after you have moved its raw files away, as to an archive."""
     inputs: dict[str, str] = Field(default_factory=dict)
-    """The files that a run read, in its own config.yaml. Others are left out, and changes are reported."""
+    """The files that a run has read. gluflow fills this in, in the config.yaml of the results. When that
+    config is run, other files are left out, and changed ones are reported."""
     experiments: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Several experiments by name, each with its `data` and any settings of its own."""
     cluster: ClusterSettings = Field(default_factory=ClusterSettings)

@@ -9,11 +9,11 @@ class AcquisitionSettings(Section):
     """How the movies were recorded. What is left empty is read from the files."""
 
     frame_rate_hz: float | None = Field(default=None, gt=0, le=100_000)
-    """Frames a second, of one plane. Required when the files do not record it: it is never guessed."""
+    """Frames per second, for one plane. You must give it if the files do not record it."""
     pixel_size_um: float | None = Field(default=None, gt=0)
-    """Width of a pixel."""
+    """The width of a pixel."""
     channels: int | None = Field(default=None, ge=1, le=16)
-    """Channels interleaved page by page, for files that do not say."""
+    """The number of channels that alternate from image to image, if the files do not say."""
     flyback_lines: int = Field(default=0, ge=0)
     """Scan lines to drop from the top of every frame."""
     crop_left_px: int = Field(default=0, ge=0)
@@ -21,9 +21,9 @@ class AcquisitionSettings(Section):
     crop_right_px: int = Field(default=0, ge=0)
     """Columns to drop from the right of every frame."""
     planes: int | None = Field(default=None, ge=1, le=10_000)
-    """Planes that the pages cycle through, for files that do not say or say it wrongly."""
+    """The number of planes that the images cycle through, if the files do not say, or say it wrongly."""
     plane: int | None = Field(default=None, ge=1)
-    """The plane to analyse, from 1. Required when the files hold several."""
+    """The plane to analyse, from 1. Empty: the glutamate assay takes every plane; the others need one."""
     axes: str | None = None
     """The stored axes in order, such as TCYX: time, plane (Z), channel, scan line (Y), column (X)."""
     dataset: str | None = None

@@ -51,6 +51,8 @@ class Step:
         Whether an experiment has this step at all.
     needs_raw
         Whether its job on the given trials opens their raw files. Default: all but those per experiment do.
+    skips
+        The steps whose files its rule names, but that an experiment with these trials does not read.
     warm_up_jit
         A function without arguments that compiles its kernels, to be run beside the earlier steps.
     pooled
@@ -69,6 +71,7 @@ class Step:
     early: bool = False
     applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
     needs_raw: Callable[[Sequence[Trial]], bool] | None = None
+    skips: Callable[[Sequence[Trial]], tuple[str, ...]] = lambda trials: ()
     warm_up_jit: str = ""
     pooled: tuple[str, ...] = ()
 

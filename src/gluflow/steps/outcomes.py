@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from gluflow.errors import TrialError
 from gluflow.io.acquisition import AcquisitionSettings
 from gluflow.io.giant.axes import RASTER, SLAP2, Axes
@@ -60,6 +62,12 @@ def stored_fields(file: Path) -> dict:
         return store.attributes("value")["fields"]
 
 
+def stored_array(file: Path, name: str) -> np.ndarray:
+    """Return one array of a stored value without reading the others."""
+    with open_store(file) as store:
+        return store[f"value/{name}"][()]
+
+
 def registration_failure(job: Job, trial: Trial, alignment: Alignment | Failure) -> str:
     """Return the earliest reason why a trial has no place on the common canvas, or ""."""
     own = stored_fields(job.input("registration", trial)).get("reason", "")
@@ -92,4 +100,5 @@ def open_binned_movie(job: Job, trial: Trial) -> Movie:
     if not trial.is_slap2:
         return pages
     shape = (*pages.shape[:2], pages.shape[3], pages.shape[2])
+    pages = replace(pages, frame_rate_hz=job.settings.slap2.align_rate_hz)
     return replace(pages, shape=shape, read=lambda start, stop: SLAP2.to_pages(pages.read(start, stop)))

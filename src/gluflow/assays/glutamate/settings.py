@@ -13,34 +13,36 @@ class ExtractionSettings(Section):
     activity_channel: int = Field(1, ge=1)
     """The glutamate channel, from 1."""
     false_discovery_rate: float = Field(0.02, gt=0, le=0.5)
-    """The expected share of accepted sources that are noise."""
+    """The share of the accepted sources that may be expected to come from noise alone. It does not cover
+    false sources from motion."""
     decay_s: float | None = Field(None, gt=0, le=10)
     """The glutamate indicator's decay time constant."""
     rise_s: float | None = Field(None, ge=0, le=1)
     """The glutamate indicator's rise time constant."""
     width_px: float | None = Field(None, ge=0.5, le=12)
-    """The standard deviation of a typical synapse's image."""
+    """The size of a typical synapse in the image, as the standard deviation of a Gaussian."""
     second_decay_s: float = Field(0.15, gt=0, le=10)
     """The decay time constant of the other (calcium) channels."""
     baseline_window_s: float = Field(4.0, ge=0.2, le=600)
     """Changes slower than this belong to the baseline. Raise it for long-lasting responses."""
     detector_offset: float | None = None
-    """The activity channel's reading without light, in counts. F0, and so dF/F, depend on it."""
+    """The glutamate channel's pixel value without any light. F0, and so dF/F, depend on it."""
     detector_gain: float | None = Field(None, gt=0)
-    """The activity channel's variance per count above the offset: about the counts per photon."""
+    """The glutamate channel's gain: about the counts that one photon adds. More exactly, it is the noise
+    variance per count above the offset."""
 
 
 class Slap2Settings(Section):
     """SLAP2 recordings, which hold lines rather than frames."""
 
-    analysis_rate_hz: float = Field(200.0, ge=1, le=5000)
-    """The rate of the traces, and of the shifts."""
+    analysis_rate_hz: float | None = Field(None, ge=1, le=5000)
+    """The rate of the traces and shifts. Empty: 200, or less if the scan visits its pixels less often."""
     align_rate_hz: float = Field(80.0, ge=1, le=1000)
     """The rate of the saved registered movie and of the alignment data."""
     integration_rois: bool = False
-    """Use integration ROIs as well as raster ROIs."""
+    """Analyse integration ROIs (band scan) beside raster ROIs. A plan with nothing else needs no setting."""
     reference_stack: bool = False
-    """Measure motion in depth against each path's reference stack. It is reported, not corrected."""
+    """Report raster ROIs' motion in depth, against the reference stack. A band scan always uses its stack."""
     revolt: bool = False
     """Start each trial where the red light comes on in channel 2, and analyse channel 1 alone."""
     undo_online_shifts: bool = False
@@ -61,9 +63,9 @@ class StimulusSettings(Section):
     interval_s: float | None = Field(None, gt=0)
     """For a protocol: the time from the start of one stimulus or train to the start of the next."""
     pulses: int = Field(1, ge=1, le=10_000)
-    """How many pulses each onset sets off, such as 2 for pairs."""
+    """The number of pulses in each train, such as 2 for pairs."""
     pulse_interval_s: float | None = Field(None, gt=0)
-    """The time between those pulses."""
+    """The time between the pulses of a train."""
     duration_s: float | None = Field(None, ge=0)
     """How long each stimulus lasts, in place of what the file says. 0 makes each a brief pulse."""
     delay_s: float = 0.0
@@ -71,7 +73,8 @@ class StimulusSettings(Section):
     time_unit: Literal["s", "ms", "frames_from_0", "frames_from_1"] | None = None
     """The unit of the file's times, where its headings do not say."""
     clock: Literal["trial", "experiment"] | None = None
-    """What the times count from: the start of each trial, or of the first. Empty: whichever is clear."""
+    """Whether the times count from the start of each trial, or from that of the whole experiment. Empty:
+    gluflow decides if the file leaves no doubt, and otherwise stops."""
     channel: str | None = None
     """The trace's column that marks the stimuli, or the NWB file's table of intervals, if it has several."""
     frame_channel: str | None = None
@@ -79,11 +82,12 @@ class StimulusSettings(Section):
     label_file: FileName | None = None
     """A table of labels, such as `direction_deg`, with a row for each stimulus in the order given."""
     compare: tuple[str, ...] = ("condition",)
-    """The columns of the sample sheet or of the stimuli whose levels are analysed apart and compared."""
+    """The columns, of the sample sheet or of the stimuli, whose values are the conditions to compare."""
     baseline_s: float | None = Field(None, gt=0)
-    """The time before a lasting stimulus that is its baseline. Empty: the later half of the pause."""
+    """The length of the baseline before a stimulus that lasts. Empty: at most the second half of the
+    pause."""
     success_sd: float = Field(3.0, gt=0)
-    """The least amplitude that counts as a success, in standard deviations of its noise."""
+    """The amplitude above which a response is a success, in standard deviations of its noise."""
 
     @property
     def given(self) -> bool:

@@ -19,15 +19,16 @@ class Analysis(Section):
     stimulus_hz: float | None = Field(None, ge=0)
     """How often the stimulus repeats. The default, 0, makes everything after the delay one window."""
     delay_ms: float | None = Field(None, ge=0)
-    """From the first selected frame to the first window, which must begin at rest. Default 0."""
+    """The time from the first selected frame to the first window, which must begin at rest. Default 0."""
     pulses: int | None = Field(None, ge=0, le=100_000)
     """How many windows are averaged. Default 1."""
     window_frames: int | None = Field(None, ge=0)
     """The length of a window. The default, 0, is the whole period."""
     partial_hz: float | None = Field(None, ge=0)
-    """The pulse rate within a burst. The default, 0, makes the rest of the window one partial window."""
+    """The rate of the pulses within a burst, each of which gets a partial window. The default, 0, makes
+    the rest of the window one partial window."""
     partial_delay_ms: float | None = Field(None, ge=0)
-    """From the window's start to the first partial window. Default 0."""
+    """The time from the start of a window to its first partial window. Default 0."""
     partial_pulses: int | None = Field(None, ge=0, le=1000)
     """How many partial windows are measured, each on its own. Default 1."""
     partial_window_frames: int | None = Field(None, ge=0)
@@ -35,11 +36,12 @@ class Analysis(Section):
     frames: str | None = None
     """The frames to use, from 1 and in MATLAB's notation, such as 1:floor(0.75*33). Default 1:end."""
     projection: Projection | None = None
-    """The image that the mask is cut from. Default svd."""
+    """The image that is thresholded to make the mask. Default svd."""
     singular_vector: int | None = Field(None, ge=0, le=16)
-    """The vector for svd. The default, 0, finds the response itself."""
+    """Which singular vector the projection svd uses. With the default, 0, gluflow finds the response."""
     plain_mask: bool | None = None
-    """Cut the vector's own image (0 then means 2) exactly as S3T does, to compare with it. Default false."""
+    """Threshold the singular vector's own image exactly as S3T does, to compare the two programs. Vector 0
+    then means 2. Default false."""
     cell_bodies: bool | None = None
     """Find cell bodies in the mean image, not synapses. Default false."""
     reuse_mask: bool | None = None
@@ -55,11 +57,13 @@ class Analysis(Section):
     bleaching: Bleaching | None = None
     """The bleach correction. Default linInt."""
     baseline_frames: int | None = Field(None, ge=2)
-    """How many frames are at rest at each end, for 2expInt, for noise and for a plain F0. Default 30."""
+    """How many frames are at rest at each end of the movie. They give the noise, the fit of 2expInt, and
+    a constant F0. Default 30."""
     store_low_rank: bool | None = None
     """Write the first 16 singular vectors. Default true."""
     fast_load: bool | None = None
-    """Take the traces from those 16 vectors, not the movie: smoother, less true, no faster. Default false."""
+    """Take the traces from those 16 vectors, and not from the movie. They are then smoother but less
+    accurate, and no time is saved. Default false."""
 
 
 class NamedAnalysis(Analysis):

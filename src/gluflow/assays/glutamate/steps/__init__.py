@@ -13,7 +13,9 @@ from gluflow.errors import GluflowError
 from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, pixels, samples
 from gluflow.pipeline.trial import Trial
 from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_SCALES, image_cost, streaming_cost
-from gluflow.steps.movie_trials import find_movie_trials, require_alike, require_frame_rate
+from gluflow.steps.movie_fields import split_into_paths
+from gluflow.steps.movie_trials import find_recordings, require_alike, require_frame_rate
+from gluflow.steps.planned_rois import has_planned_rois
 
 ANALYSIS = (*READING, "extraction")
 RECORDED = (*ANALYSIS, "annotations", "rois")
@@ -37,12 +39,13 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     if slap2 := slap2_trials.is_slap2(data):
         trials = slap2_trials.find_trials(data, settings)
     else:
-        trials = find_movie_trials(data, settings)
+        trials = split_into_paths(find_recordings(data), settings.acquisition)
         require_frame_rate(trials)
         require_alike(trials)
     _warn_of_other_microscope(settings, slap2=slap2)
     _check_channels(trials, settings)
     _check_exclusions(trials, settings)
+    _check_curation(trials, settings)
     if settings.export.labels:
         from gluflow.assays.glutamate.steps.labels import trial_labels
 
@@ -54,10 +57,14 @@ def find_trials(data: Sequence[Path], settings: Settings) -> list[Trial]:
     return trials
 
 
+def path_file(name: str, path: int, n_paths: int) -> str:
+    """Return where one of the files goes that `exports/` has for each imaging path."""
+    return f"exports/path{path}_{name}" if n_paths > 1 else f"exports/{name}"
+
+
 def shape_files(path: int, n_paths: int) -> tuple[str, str]:
     """Return where an imaging path's sources go as ImageJ ROIs, and as a label image."""
-    prefix = f"exports/path{path}_" if n_paths > 1 else "exports/"
-    return f"{prefix}RoiSet.zip", f"{prefix}labels.tif"
+    return path_file("RoiSet.zip", path, n_paths), path_file("labels.tif", path, n_paths)
 
 
 def _other_exports(*kept: str) -> tuple[str, ...]:
@@ -93,6 +100,26 @@ def _search_masks(trials: Sequence[Trial], settings: Settings) -> object:
     return search_key(trials, settings)
 
 
+def _choice_key(trials: Sequence[Trial], settings: Settings) -> object:
+    """Return the search masks, and the merges and additions. A rejection changes no fit."""
+    masks, file, path = _search_masks(trials, settings), settings.export.curation, trials[0].path
+    if not file:
+        return masks
+    from gluflow.assays.glutamate.curation import refit_key
+    from gluflow.assays.glutamate.formats.curation_file import read_curation
+
+    edits = refit_key([edit for edit in read_curation(file, {path}) if edit.path == path])
+    return [masks, edits] if edits else masks
+
+
+def _check_curation(trials: Sequence[Trial], settings: Settings) -> None:
+    """A curation file that cannot be understood stops the run before any job."""
+    if settings.export.curation:
+        from gluflow.assays.glutamate.formats.curation_file import read_curation
+
+        read_curation(settings.export.curation, {trial.path for trial in trials})
+
+
 def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
     """A bad ROI file stops the run before any job."""
     if settings.annotations or settings.rois.search_mask:
@@ -103,11 +130,12 @@ def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
 
 def _check_stimuli(trials: Sequence[Trial], settings: Settings) -> None:
     """Stimuli that do not fit the movies stop the run before any job."""
-    from gluflow.assays.glutamate.steps.stimuli import read_stimuli
+    from gluflow.assays.glutamate.steps.stimuli import read_stimuli, stimulus_clock
     from gluflow.steps.clock import read_clocks
 
-    for clock in read_clocks(trials, settings.acquisition).values():
-        read_stimuli(trials, clock, settings)
+    clocks = read_clocks(trials, settings.acquisition)
+    for path in clocks:
+        read_stimuli(trials, stimulus_clock(trials, clocks, path), settings)
 
 
 def _responses_cost(trials: Sequence[Trial]) -> Cost:
@@ -157,16 +185,6 @@ def _warn_of_other_microscope(settings: Settings, *, slap2: bool) -> None:
 STEPS = (
     REGISTER,
     Step(
-        "alignment_data",
-        "assays.glutamate.steps.motion:alignment_data",
-        "trial",
-        settings=READING,
-        # For SLAP2 it also writes the registered movie.
-        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
-        threads=8,
-        early=True,
-    ),
-    Step(
         "align",
         "steps.register:align",
         "path",
@@ -177,12 +195,24 @@ STEPS = (
         early=True,
     ),
     Step(
+        "alignment_data",
+        "assays.glutamate.steps.motion:alignment_data",
+        "trial",
+        settings=READING,
+        # For SLAP2 it also writes the registered movie.
+        cost=lambda trials: streaming_cost(trials, 6) if trials[0].is_slap2 else Cost(),
+        skips=lambda trials: () if trials[0].is_slap2 else ("align",),
+        threads=8,
+        early=True,
+    ),
+    Step(
         "annotations",
         "steps.annotations:import_annotations",
         "experiment",
         version=2,
         settings=("annotations", "rois", *READING),
         key=_check_annotations,
+        needs_raw=has_planned_rois,
         early=True,
     ),
     replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None),
@@ -200,10 +230,10 @@ STEPS = (
         "choose",
         "assays.glutamate.steps.sources:choose",
         "path",
-        version=4,
-        settings=RECORDED,
-        ignores=(*SAVED_SCALES, "annotations", "rois"),  # the key holds all of those that matters
-        key=_search_masks,
+        version=5,
+        settings=EVERYTHING,
+        ignores=(*SAVED_SCALES, "annotations", "rois", "export"),  # the key holds all of those that matters
+        key=_choice_key,
         cost=_search_cost,
         threads=8,
         warm_up_jit="assays.glutamate.steps.sources:warm_up_jit",
@@ -212,7 +242,7 @@ STEPS = (
         "extract",
         "assays.glutamate.steps.sources:extract",
         "trial",
-        version=2,
+        version=3,
         settings=ANALYSIS,
         ignores=SAVED_SCALES,
         cost=_extraction_cost,
@@ -224,7 +254,7 @@ STEPS = (
         "trial",
         settings=RECORDED,
         cost=lambda trials: streaming_cost(trials, 6),
-        applies=lambda trials, settings: bool(settings.annotations),
+        applies=lambda trials, settings: bool(settings.annotations) or has_planned_rois(trials),
     ),
     Step(
         "trial_table",
@@ -238,7 +268,7 @@ STEPS = (
         "summarize",
         "assays.glutamate.steps.summarize:summarize",
         "experiment",
-        version=2,
+        version=3,
         settings=RECORDED,
         cost=_summary_cost,
         needs_raw=lambda trials: True,  # for the time stamps
@@ -259,7 +289,7 @@ STEPS = (
         "export_tables",
         "assays.glutamate.steps.exports:export_tables",
         "experiment",
-        version=2,
+        version=3,
         settings=EVERYTHING,
         ignores=("export.nwb", "export.registered_movie", "export.session", "export.subject"),
         cost=_summary_cost,
@@ -282,13 +312,31 @@ STEPS = (
         ignores=(*_other_exports("registered_movie"), PIXEL_SIZE),
         cost=lambda trials: streaming_cost(trials, 9),
         early=True,
-        applies=lambda trials, settings: bool(settings.export.registered_movie),
+        applies=lambda trials, settings: bool(settings.export.own_canvas_movie),
+    ),
+    Step(
+        "export_full_movie",
+        "assays.glutamate.steps.images:export_full_movie",
+        "trial",
+        settings=(*READING, "export"),
+        ignores=_other_exports("registered_movie"),
+        cost=lambda trials: streaming_cost(trials, 9),
+        early=True,
+        applies=lambda trials, settings: settings.export.registered_movie in ("imagej", "ome-zarr"),
+    ),
+    Step(
+        "export_binned_movies",
+        "assays.glutamate.steps.images:export_binned_movies",
+        "path",
+        settings=READING,
+        cost=lambda trials: streaming_cost(trials, 1),
+        needs_raw=lambda trials: False,
     ),
     Step(
         "report",
         "assays.glutamate.steps.report:report",
         "experiment",
-        version=3,
+        version=5,
         settings=WITH_STIMULI,
         cost=_summary_cost,
     ),

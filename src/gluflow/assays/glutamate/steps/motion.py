@@ -34,7 +34,7 @@ def alignment_data(job: Job) -> None:
 
         slap2_alignment.write_alignment(job)
         return
-    fields = alignment_fields(load_registration(job))
+    fields = alignment_fields(load_registration(job)) | {"gluflow/place": job.trial.details.get("place")}
     with create_file(job.outputs["alignment_data"]) as file:
         put_fields(
             file, fields | {"gluflow": recorded_settings(job.settings, ("acquisition", "registration"))}
@@ -44,7 +44,7 @@ def alignment_data(job: Job) -> None:
 def export_movie(job: Job) -> None:
     """Write the full-rate movie on the trial's own canvas, with NaN where a frame saw nothing."""
     registration = load_registration(job)
-    extension = job.settings.export.registered_movie
+    extension = job.settings.export.own_canvas_movie
     if extension and isinstance(registration, Registration):
         frames = open_corrected(job.trial, job.settings, registration)
         file = job.extras / full_movie_name(job, job.trial)
@@ -95,13 +95,16 @@ def _trial_fields(job: Job) -> dict[str, Any]:
         "filename": names,
         "true_trial_ix": _grid(job, lambda trial: float(trial.details.get("trial", places[trial.id]))),
         "epoch": _grid(job, lambda trial: float(trial.details.get("epoch", 1))),
+        "gluflow/places": {
+            f"Path{number}": trials[0].details.get("place") for number, trials in trials_by_path(job).items()
+        },
     }
 
 
 def _registration_fields(job: Job) -> dict[str, Any]:
     alignments = {number: load_alignment(job, trials[0]) for number, trials in trials_by_path(job).items()}
     failures = _grid(job, lambda trial: registration_failure(job, trial, alignments[trial.path]))
-    extension = job.settings.export.registered_movie
+    extension = job.settings.export.own_canvas_movie
     binned = _grid(job, lambda trial: binned_movie_name(job, trial).name)
     full = _grid(job, lambda trial: full_movie_name(job, trial).name if extension else "")
     # Traces come from the raw file; the registered copy, if there is one, is what GIAnT's readers look for.

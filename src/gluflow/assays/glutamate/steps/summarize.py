@@ -1,6 +1,6 @@
 """Stitch every trial into `experiment_summary.h5` and `per_trial_summary.h5`."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,9 @@ from gluflow.assays.glutamate.exports.summary import (
     recorded_settings,
     versions,
 )
-from gluflow.assays.glutamate.sources import Sources, TrialActivity
+from gluflow.assays.glutamate.sources import TRACE_NAMES, Sources, TrialActivity
 from gluflow.assays.glutamate.steps.placed import with_given_detector
+from gluflow.assays.glutamate.steps.twins import KeptTraces, Twins, find_twins, only_activity, only_sources
 from gluflow.io.giant.hdf5 import Image, column, create_file, put_fields
 from gluflow.io.store import load_value, open_store
 from gluflow.pipeline.job import Job
@@ -30,6 +31,7 @@ from gluflow.steps import outcomes
 from gluflow.steps.annotations import load_rois
 from gluflow.steps.annotations import measured as measured_rois
 from gluflow.steps.clock import Clock, read_clocks
+from gluflow.timecourses.baselines import resting_baseline, slow_baseline
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class _TrialStatus:
 def summarize(job: Job) -> None:
     """Write both files. A failed trial takes no frames, and a failed path keeps only its bookkeeping."""
     clocks = read_clocks(job.trials, job.settings.acquisition)
+    twins = find_twins(job, clocks)
     with (
         create_file(job.outputs["summary"]) as summary,
         create_file(job.outputs["per_trial_summary"]) as per_trial,
@@ -52,6 +55,7 @@ def summarize(job: Job) -> None:
                 job,
                 trials,
                 clocks[number],
+                twins.get(number),
                 summary.create_group(f"Path{number}"),
                 per_trial.create_group(f"Path{number}"),
             )
@@ -62,7 +66,7 @@ def summarize(job: Job) -> None:
 
 
 def _write_path(
-    job: Job, trials: list[Trial], clock: Clock, group: h5py.Group, per_trial: h5py.Group
+    job: Job, trials: list[Trial], clock: Clock, twins: Twins | None, group: h5py.Group, per_trial: h5py.Group
 ) -> dict[str, Any]:
     """Write one imaging path, and return what was measured of its indicator and detector."""
     alignment = outcomes.load_alignment(job, trials[0])
@@ -78,13 +82,21 @@ def _write_path(
             put_trial_maps(group, outcomes.axes_of(job), alignment, partial(map_to_trial, alignment))
         if isinstance(sources, Sources) and any(n_frames):
             rois = measured_rois(load_rois(job.input("annotations"), trials[0].path))
-            contents = PathContents(n_frames, alignment, sources, rois)
-            fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, group, per_trial))
+            kept = twins.kept if twins else np.ones(len(sources.scores), bool)
+            contents = PathContents(
+                n_frames, alignment, sources if kept.all() else only_sources(sources, kept), rois
+            )
+            fields["gluflow/warnings"] = column(_write_trials(job, trials, contents, kept, group, per_trial))
+    if twins:
+        fields["gluflow/twin_path"], fields["gluflow/twin_source"] = map(column, twins.others.T)
+        fields["gluflow/rows_in_search"] = column(np.flatnonzero(twins.kept))
+        fields["gluflow/measured/left_to_other_fields"] = int(np.sum(~twins.kept))
     if trials[0].is_slap2:
         from gluflow.assays.glutamate.slap2.fields import summary_fields
 
         fields |= summary_fields(job, trials, n_frames)
     put_fields(group, fields, outcomes.axes_of(job))
+    put_fields(per_trial, {"gluflow/place": trials[0].details.get("place")})
     return measured
 
 
@@ -104,7 +116,12 @@ def _trial_status(
 
 
 def _write_trials(
-    job: Job, trials: list[Trial], contents: PathContents, group: h5py.Group, per_trial_group: h5py.Group
+    job: Job,
+    trials: list[Trial],
+    contents: PathContents,
+    kept: np.ndarray,
+    group: h5py.Group,
+    per_trial_group: h5py.Group,
 ) -> list[str]:
     """Stream the usable trials into both files, and return a warning for each without ROI traces."""
     summary = SummaryWriter(group, outcomes.axes_of(job), contents)
@@ -117,12 +134,22 @@ def _write_trials(
         if isinstance(roi_traces, Failure):
             warnings.append(f"{trials[index].name} has no ROI traces: {roi_traces.reason}")
             roi_traces = None
-        with open_store(file) as traces:
+        elif roi_traces:
+            rate_hz = outcomes.stored_fields(job.input("registration", trials[index]))["rate_hz"]
+            roi_traces = _with_baseline(roi_traces, job.settings.extraction.baseline_window_s * rate_hz)
+        activity = only_activity(activity, kept)
+        with open_store(file) as store:
+            traces = {name: KeptTraces(store[name], kept) for name in TRACE_NAMES}
             summary.add_trial(index, activity, traces, roi_traces)
         per_trial.add_trial(index, activity)
     summary.finish()
     per_trial.finish()
     return warnings
+
+
+def _with_baseline(traces: RoiTraces, window_frames: float) -> RoiTraces:
+    fit = partial(slow_baseline, spacing=window_frames)
+    return replace(traces, f0=np.apply_along_axis(resting_baseline, -1, traces.f.astype(float), fit))
 
 
 def _trial_fields(trial_status: list[_TrialStatus]) -> dict[str, Any]:
@@ -146,7 +173,7 @@ def _clock_fields(clock: Clock, n_frames: list[int]) -> dict[str, Any]:
 def _measured(
     job: Job, trial_status: list[_TrialStatus], alignment: Alignment | Failure, sources: Sources | Failure
 ) -> dict[str, Any]:
-    measured: dict[str, Any] = {}
+    measured: dict[str, Any] = dict(trial_status[0].trial.details.get("place", {}))
     if rates_hz := [status.rate_hz for status in trial_status if status.n_frames]:
         measured["frame_rate_hz"] = float(np.median(rates_hz))
     sizes_um = (
