@@ -15,10 +15,9 @@ from PIL import Image
 from playwright.sync_api import Page, sync_playwright
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-WINDOW = {"width": 1100, "height": 2000}  # tall, since the page draws only what is in view
+WINDOW = {"width": 1280, "height": 1600}  # tall, since the page draws only what is in view
 DRAWING_MS = 2500
 MARGIN_PX = 10
-SOURCES_SHOWN_PX = 600  # of the picture of the sources, in the front page's: the maps and one event
 COLOURS = 128  # a palette makes the files a third of the size
 
 
@@ -36,9 +35,9 @@ def part(section: str, number: int) -> str:
 
 
 PICTURES = {
-    "tutorial-verdict": Picture("gluflow-demo", "header", part("Overview", 0)),
+    "tutorial-verdict": Picture("gluflow-demo", "header", part("Overview", -1)),
     "tutorial-registration": Picture("gluflow-demo", *[part("Registration", 0) + " >> .part-row"] * 2),
-    "tutorial-sources": Picture("gluflow-demo", part("Sources", 1), part("Sources", -1)),
+    "tutorial-sources": Picture("gluflow-demo", *[part("Sources", 0) + " >> .screen"] * 2),
     "tutorial-tuning-map": Picture("gluflow-demo-gratings", part("Responses", 0), part("Responses", 1)),
     "tutorial-tuning-source": Picture("gluflow-demo-gratings", part("Responses", 2), part("Responses", 2)),
     "tutorial-release-source": Picture("gluflow-demo-pulses", part("Responses", 2), part("Responses", 2)),
@@ -75,5 +74,4 @@ if __name__ == "__main__":
             taken[name] = take(page, picture)
     for name, image in taken.items():
         save(name, image)
-    verdict, sources = taken["tutorial-verdict"], taken["tutorial-sources"]
-    save("report", verdict, sources.crop((0, 0, sources.width, SOURCES_SHOWN_PX)))
+    save("report", taken["tutorial-verdict"], taken["tutorial-sources"])

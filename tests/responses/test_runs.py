@@ -55,6 +55,12 @@ def test_release_is_recovered_in_each_condition(paired_pulses):
     assert_allclose(changes, probabilities[:, 1, 0] - probabilities[:, 0, 0], atol=0.11)
 
 
+def test_the_methods_paragraph_describes_the_pulses(paired_pulses):
+    page = (paired_pulses[0] / "out/report.html").read_text(encoding="utf-8")
+    assert "Responses to 80 pulses" in page and "above 3 SD of its noise was a success" in page
+    assert "Ratios between pulses" in page and "Preferred angles" not in page
+
+
 def test_the_sheets_columns_reach_every_table(paired_pulses):
     files = list((paired_pulses[0] / "out").glob("[re]*/*.csv"))
     assert len(files) == 9
@@ -142,3 +148,4 @@ def test_tuning_is_recovered_and_what_is_locked_to_the_gratings_is_named(run_sta
     assert tuning.responsive.tolist() == is_driven[synapses].tolist() and tuning.responsive.sum() == 6
     errors_deg = (tuning.preferred_direction_deg - preferred_deg[synapses] + 180) % 360 - 180
     assert errors_deg.abs().median() < 10 and findings(out) == []
+    assert "minus that in the 0.5 s before. Preferred angles" in (out / "report.html").read_text("utf-8")

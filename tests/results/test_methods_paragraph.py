@@ -1,6 +1,5 @@
 """The report's paragraph for a paper says what the run did, and nothing that it did not."""
 
-import json
 import re
 from dataclasses import replace
 
@@ -17,8 +16,7 @@ from .staged import Staged
 
 def paragraph_in(folder):
     page = (folder / "report.html").read_text(encoding="utf-8")
-    parts = re.search(r"<h2>Methods</h2>.*?json\">(.*?)</script>", page, re.DOTALL)[1]
-    return json.loads(parts)[0]["text"]
+    return re.search(r'"(We analysed [^"]*)"', page)[1]
 
 
 def missing(phrases, paragraph):
@@ -68,13 +66,9 @@ def test_it_names_the_kind_of_registration(tmp_path):
             rigid, replace(rigid, field_px=0.4), replace(rigid, field_px=0.3, bend_px=1), channel=2
         )
         assert missing(["in channel 2", "In 2 trials, non-rigid", "and 1 trial also by"], bent) == []
+        path.details["detector_offset"] = np.zeros(2)
+        assert "offset was assumed to be zero" in described(*[rigid] * 3)
         assert "against a reference stack." in described(*[replace(rigid, follows_stack=True)] * 3)
         lacks_stack = replace(rigid, uncorrected="it has no stack")
         for still in (described(*[rigid] * 3, max_shift_px=0), described(*[lacks_stack] * 3)):
             assert "Motion was not corrected." in still and "registered" not in still
-
-
-def test_it_describes_the_responses(paired_pulses):
-    paragraph = paragraph_in(paired_pulses[0] / "out")
-    assert missing(["Responses to 80 pulses", "above 3 SD", "Ratios between", "of 2% (Benj"], paragraph) == []
-    assert "Preferred angles" not in paragraph

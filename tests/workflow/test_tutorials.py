@@ -25,7 +25,7 @@ BLOCK = re.compile(r"^(?:<!-- (Save as|From) (\S+) -->\n)?```(\w*)\n(.*?)^```$",
 
 def run_jobs_here(run, *_):
     """Stand in for Snakemake's scheduler, which has its own tests and would double the cost."""
-    run.start()
+    run.handed_over = True
     for folder, job in [(folder, job) for folder, jobs in run.pending.items() for job in jobs]:
         run_job(run, folder, job)
     return True

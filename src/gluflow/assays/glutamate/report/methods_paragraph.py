@@ -110,18 +110,15 @@ def _frames_left_out(path: ImagingPath) -> str:
 
 
 def _detector(path: ImagingPath, settings: Settings) -> str:
-    described = []
-    for name, unit in (("offset", "counts"), ("gain", "counts per photon")):
-        value = np.ravel(path.details[f"detector_{name}"])[path.activity_channel - 1]
-        # The estimator returns exactly zero where the data do not settle a value.
-        origin = "estimated" if value else "assumed"
-        origin = origin if getattr(settings.extraction, f"detector_{name}") is None else "given"
-        described.append(
-            f"{plain(value, 4)} {unit} ({_ORIGINS[origin]})" if value or name == "offset" else ""
-        )
-    offset, gain = described
-    gain = f"its gain was {gain}" if gain else "its gain could not be measured"
-    return f"In channel {path.activity_channel}, the detector's offset was {offset}, and {gain}."
+    def described(name: str, unit: str, if_zero: str) -> str:
+        value = np.ravel(path.details[name])[path.activity_channel - 1]
+        origin = "estimated" if getattr(settings.extraction, name) is None else "given"
+        # An estimate is exactly zero where the data did not settle it.
+        return f"was {plain(value, 4)} {unit} ({_ORIGINS[origin]})" if value or origin == "given" else if_zero
+
+    offset = described("detector_offset", "counts", "was assumed to be zero, which the data did not rule out")
+    gain = described("detector_gain", "counts per photon", "could not be measured")
+    return f"In channel {path.activity_channel}, the detector's offset {offset}, and its gain {gain}."
 
 
 def _search(path: ImagingPath, settings: Settings) -> Iterator[str]:
