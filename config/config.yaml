@@ -62,7 +62,7 @@ registration:
   remove_pickup: true
   # How many frames are averaged in the saved registered movie. Every frame is still registered.
   bin_frames: 8
-  # A frame is discarded as out of focus if its missing light (`recNegErr`) lies this many standard
+  # A dim frame is discarded as out of focus if its missing light (`recNegErr`) lies this many standard
   # deviations above the usual. Raise it to keep more frames.
   censor_threshold: 4.0
   # Leave out frames in which stray light, as from photostimulation, reaches the field's dark parts.

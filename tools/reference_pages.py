@@ -26,6 +26,8 @@ def api_page(package: ModuleType) -> str:
     queue = [each for each in exported if callable(each)]
     blocks = []
     for thing in queue:
+        if any(thing in getattr(other, "__mro__", ())[1:] for other in queue):
+            continue  # its subclass shows all of it
         prefix = f"{package.__name__}." if thing in exported else ""
         members = _members(thing) if inspect.isclass(thing) else {}
         blocks += _describe(thing, f"## `{prefix}{thing.__name__}`", is_called=thing in exported)

@@ -52,11 +52,11 @@ def test_the_api_page_finds_whatever_becomes_public(tmp_path, monkeypatch):
     (tmp_path / "later/movies.py").write_text(
         "class Frame: ...\n"
         "class Unused: ...\n"
-        "class _Base:\n"
+        "class Base:\n"
         "    @property\n"
         "    def first(self) -> Frame: ...\n"
-        "class Movie(_Base):\n"
-        "    def play(self): ...\n"
+        "class Movie(Base):\n"
+        "    def play(self) -> Base: ...\n"
         "    def _seek(self) -> Unused: ...\n"
     )
     monkeypatch.syspath_prepend(tmp_path)

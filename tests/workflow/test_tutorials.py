@@ -9,6 +9,7 @@ import io
 import re
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from typer.testing import CliRunner
@@ -25,7 +26,7 @@ BLOCK = re.compile(r"^(?:<!-- (Save as|From) (\S+) -->\n)?```(\w*)\n(.*?)^```$",
 
 def run_jobs_here(run, *_):
     """Stand in for Snakemake's scheduler, which has its own tests and would double the cost."""
-    run.handed_over = True
+    run.handed_over = SimpleNamespace(on_cluster=False)
     for folder, job in [(folder, job) for folder, jobs in run.pending.items() for job in jobs]:
         run_job(run, folder, job)
     return True

@@ -41,7 +41,7 @@ class RegistrationSettings(Section):
     bin_frames: int = Field(8, ge=1, le=1000)
     """How many frames are averaged in the saved registered movie. Every frame is still registered."""
     censor_threshold: float = Field(4.0, gt=0)
-    """A frame is discarded as out of focus if its missing light (`recNegErr`) lies this many standard
+    """A dim frame is discarded as out of focus if its missing light (`recNegErr`) lies this many standard
     deviations above the usual. Raise it to keep more frames."""
     exclude_flashes: bool = True
     """Leave out frames in which stray light, as from photostimulation, reaches the field's dark parts."""
