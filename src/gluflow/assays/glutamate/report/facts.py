@@ -16,7 +16,7 @@ _INDICATOR = {"decay_s": "Decay (s)", "rise_s": "Rise (s)", "width_px": "Synapse
 _DETECTOR = {
     "detector_offset": "Detector offset (counts)",
     "detector_offset_doubt": "Uncertainty of the offset (counts)",
-    "detector_gain": "Detector gain (counts a photon)",
+    "detector_gain": "Detector gain (counts per photon)",
     "detector_read_variance": "Read variance (counts²)",
 }
 Row = tuple[str, Any, str]

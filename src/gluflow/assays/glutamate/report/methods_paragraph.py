@@ -100,7 +100,7 @@ def _registration(digests: Sequence[TrialDigest], settings: Settings) -> Iterato
 
 def _frames_left_out(path: ImagingPath) -> str:
     reasons = path.details["discard_reasons"].astype(int)
-    n_left_out = np.count_nonzero(reasons)
+    n_left_out = int(np.count_nonzero(reasons))
     if not n_left_out:
         return "No frames were left out."
     first_reasons = reasons & -reasons  # the lowest bit, so that a frame with several counts once
