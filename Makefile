@@ -8,7 +8,7 @@ ASSAYS := glutamate cardiomyocyte synapse_plate astrocyte cell_traces
 OME_ZARR := ome-zarr==0.18.0 ome-zarr-models==1.7 pydantic-zarr==0.9.2 deprecated==1.3.1 wrapt==2.5.2
 PYTEST_ARGS ?= --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint install dev generated constraints clean
+.PHONY: demo test lint docs install dev generated constraints clean
 
 demo: $(VENV)/.installed  ## Simulate a small experiment and analyse it
 	$(BIN)/gluflow demo
@@ -16,17 +16,20 @@ demo: $(VENV)/.installed  ## Simulate a small experiment and analyse it
 test: dev  ## Run the tests; those that need SLURM or Chromium skip without them
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-lint: dev  ## Check style, types, layers and the workflow
+lint: dev docs  ## Check style, types, layers, the workflow and the manual
 	$(BIN)/ruff format --check .
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	for assay in $(ASSAYS); do $(BIN)/snakemake --lint --config assay=$$assay || exit 1; done
 
+docs: dev  ## Build the manual into site/; a broken link or anchor is an error
+	$(BIN)/mkdocs build --strict
+
 install: $(VENV)/.compiled
 dev: $(VENV)/.dev
 
-generated:  ## Rewrite what follows from the settings and from pyproject.toml
+generated:  ## Rewrite what follows from the settings, the docstrings and pyproject.toml
 	$(or $(wildcard $(BIN)/python),$(PYTHON)) tools/generate.py
 
 constraints:  ## Pin the tested versions again; needs uv
@@ -34,7 +37,7 @@ constraints:  ## Pin the tested versions again; needs uv
 		--no-header --no-annotate --quiet --output-file envs/constraints.txt
 
 clean:
-	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache .import_linter_cache
+	rm -rf $(VENV) dist site .mypy_cache .pytest_cache .ruff_cache .import_linter_cache
 
 $(VENV)/.created:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -22,11 +22,12 @@ class RoiSettings(Section):
     """What the files under `annotations` were drawn on. Files saved from annotate.html need none of this."""
 
     drawn_on: Literal["raw", "registered", "summary"] | None = None
-    """A raw movie, a trial's registered movie, or the summary's mean image. Empty: by image size, or raw."""
+    """Whether the ROIs were drawn on a raw movie, on a trial's registered movie, or on the mean image of
+    the results (`summary`). Empty: the size of a label image decides, and otherwise it is `raw`."""
     trial: str | None = None
-    """The name of the trial drawn on. Empty: the one that the ROI file is named after, or the first."""
+    """The trial on which they were drawn. Empty: the one that the ROI file is named after, or the first."""
     frame: int | None = Field(default=None, ge=1)
-    """The raw frame drawn on, from 1. Empty: a projection, which shows the tissue where it usually lies."""
+    """The raw frame on which they were drawn, from 1. Empty: they were drawn on a projection."""
     search_mask: FileName | None = None
     """An image or ROI file. Sources are sought only inside it."""
 
@@ -104,7 +105,7 @@ class ExportSettings(Section):
     """Further columns for the glutamate assay's tables, by file, folder or pattern, as in
     `{"*": {animal: m1}}`. A sample sheet's own columns arrive here."""
     event_threshold_sd: float = Field(3.5, ge=0)
-    """The least event listed and counted, in standard deviations of the noise."""
+    """The smallest event that is listed and counted, in standard deviations of the noise."""
     dff_table: bool | None = None
     """Write dF/F as tables, in long and in wide form. Empty: up to two million values."""
     registered_movie: Literal["imagej", "ome-zarr", "tif", "h5", "zarr"] | None = None
@@ -144,8 +145,9 @@ class ClusterSettings(Section):
     time_scale: float = Field(1.0, ge=1, le=100)
     """Multiplies the time that jobs ask for. Raise it if they often run out, as on slow shared storage."""
     retries: int = Field(2, ge=0, le=10)
-    """How often a job that was killed or hit a passing fault is tried again, here or on SLURM."""
+    """How often a job is tried again after it was killed or met a passing fault. This also applies
+    without a cluster."""
     group_min: float = Field(5.0, ge=0, le=1440)
-    """Short jobs share one submission, up to this much estimated work. 0: submit each alone."""
+    """Short jobs are submitted together, up to this many minutes of work. 0: submit each job alone."""
     controller_runtime_min: int = Field(2880, ge=1)
     """The time limit of the controller, when `--submit` makes it a job too."""

@@ -13,7 +13,7 @@ class FrameRange(Section):
     last: int = Field(ge=1)
     """The last frame left out."""
     trial: str | None = Field(None, coerce_numbers_to_str=True)
-    """The trial's name (its file name without the ending). Empty: every trial."""
+    """The trial's name, which is its file name without the extension. Empty: every trial."""
 
     @model_validator(mode="after")
     def _check_order(self) -> "FrameRange":
@@ -30,18 +30,22 @@ class RegistrationSettings(Section):
     max_shift_px: float | None = Field(None, ge=0, le=500)
     """The largest displacement to search for. Empty: half the field, up to 48 pixels. 0: no correction."""
     nonrigid: bool | None = None
-    """Correct motion within frames, deformation and turned trials. Empty: only where the data show them."""
+    """Correct motion within frames, deformation, and rotation between trials. Empty: only where the data
+    show them."""
     bidirectional_px: float | None = Field(None, ge=-20, le=20)
-    """How far right every second scan line lies. Empty: estimated. 0: no correction."""
+    """How far every second line of a bidirectional scan lies to the right. Empty: estimated. 0: not
+    corrected."""
     remove_pickup: bool = True
-    """Subtract fine interference and, where samples without a photon show them, stripes, hum and drift."""
+    """Subtract electrical interference. Stripes, mains hum and a drifting offset are subtracted too, if
+    the movie has enough samples without a photon to measure them."""
     bin_frames: int = Field(8, ge=1, le=1000)
-    """Frames averaged in each frame of the saved registered movie. Shifts are found for every frame."""
+    """How many frames are averaged in the saved registered movie. Every frame is still registered."""
     censor_threshold: float = Field(4.0, gt=0)
-    """Frames that lack this many times the usual spread of light (`recNegErr`) are discarded."""
+    """A dim frame is discarded as out of focus if its missing light (`recNegErr`) lies this many standard
+    deviations above the usual. Raise it to keep more frames."""
     exclude_flashes: bool = True
     """Leave out frames in which stray light, as from photostimulation, reaches the field's dark parts."""
     min_trial_correlation: float = Field(0.7, ge=0, lt=1)
-    """A trial whose mean image resembles the others' less than this shows another field, and fails."""
+    """A trial fails, as showing another field, if its mean image correlates with the others below this."""
     exclude_frames: tuple[FrameRange, ...] = ()
     """Frames to leave out of every stage, such as `[{first: 1, last: 200, trial: trial_001}]`."""

@@ -24,17 +24,17 @@ class AstrocyteMovie(Section):
     """What differs for one movie. Each is as in `astrocyte`; empty changes nothing."""
 
     background: float | Literal["auto"] | None = None
-    """Its background."""
+    """This movie's `background`."""
     soma_threshold: float | None = None
-    """Its threshold for somata."""
+    """This movie's `soma_threshold`."""
     microdomain_threshold: float | None = None
-    """Its threshold for microdomains."""
+    """This movie's `microdomain_threshold`."""
     reference: str | None = None
-    """Its reference ROI."""
+    """This movie's `reference`."""
     segment: tuple[str, ...] | None = None
-    """Its ROIs to segment."""
+    """This movie's `segment`."""
     expanding: tuple[ExpandingSignal, ...] | None = None
-    """Its waves."""
+    """This movie's `expanding`."""
 
 
 class AstrocyteSettings(Section):
@@ -43,19 +43,21 @@ class AstrocyteSettings(Section):
     channel: int = Field(1, ge=1)
     """The channel to analyse, from 1."""
     registered: bool | None = None
-    """true: correct motion as set under `registration`. Empty: undo shifts of the field. false: don't."""
+    """With true, motion is fully corrected, as set under `registration`. With false, it is not corrected.
+    Empty: only shifts of the whole field are undone."""
     background: float | Literal["auto"] = "auto"
-    """A constant to subtract (0: nothing), or auto: each frame's mean in the drawn or the darkest region."""
+    """A constant to subtract, which may be 0. With `auto`, each frame's mean in the background that you
+    drew is subtracted, or else that in the darkest region."""
     save_subtracted: bool = False
     """Also write the movie without its background."""
     detect: bool | None = None
-    """Detect somata and microdomains. Empty: unless plain ROIs were drawn."""
+    """Detect somata and microdomains. Empty: detect them unless you drew ordinary ROIs."""
     soma_threshold: float | None = None
     """The lowest value of a soma in the smoothed maximum projection. Empty: ImageJ's Default."""
     microdomain_threshold: float | None = None
-    """The same for microdomains. Empty: Default, without the somata if they lift it."""
+    """The same for microdomains. Empty: ImageJ's Default, taken without the somata if they raise it."""
     upper_threshold: float | None = None
-    """The highest value of either. Empty: no limit."""
+    """The highest value of a soma or a microdomain. Empty: no limit."""
     soma_min_area_um2: float = Field(30, ge=0)
     """The smallest soma."""
     soma_max_area_um2: float | None = Field(None, gt=0)
@@ -85,9 +87,10 @@ class AstrocyteSettings(Section):
     segment_height_um: float = Field(20, gt=0)
     """The height of a rectangular segment."""
     sub_roi_projection: Literal["mean", "sd"] = "mean"
-    """How each three frames are combined in the search for sub-ROIs. GECIquant's macro takes the SD."""
+    """How every three frames are combined in the search for sub-ROIs. GECIquant takes their SD."""
     sub_roi_threshold: float | None = None
-    """The lowest value of a sub-ROI. Empty: the somata's, or for sd ImageJ's Default on its maximum."""
+    """The lowest value of a sub-ROI. Empty: the threshold of the somata or, with the projection `sd`,
+    ImageJ's Default on the maximum of those projections."""
     sub_roi_min_area_um2: float = Field(10, ge=0)
     """The smallest sub-ROI."""
     sub_roi_max_share: float = Field(0.6, gt=0, le=1)
@@ -97,7 +100,7 @@ class AstrocyteSettings(Section):
     expanding_min_area_um2: float = Field(2, ge=0)
     """The smallest part of a wave that counts in a frame."""
     expanding_max_area_um2: float | None = Field(None, gt=0)
-    """The largest. Empty: no limit."""
+    """The largest part of a wave that counts in a frame. Empty: no limit."""
     expanding_prefix: str = Field("ES", min_length=1)
     """The parts of a wave are labelled with this, a number and their frame."""
     movies: dict[str, AstrocyteMovie] = Field(default_factory=dict)

@@ -336,7 +336,7 @@ STEPS = (
         "report",
         "assays.glutamate.steps.report:report",
         "experiment",
-        version=4,
+        version=5,
         settings=WITH_STIMULI,
         cost=_summary_cost,
     ),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gluflow.assays.glutamate.exports.source_tables import (
     wants_dff_table,
 )
 from gluflow.assays.glutamate.report import curation, facts, fit, preview, sources, trials, verdict
+from gluflow.assays.glutamate.report.methods_paragraph import methods_section
 from gluflow.assays.glutamate.report.paths import joined_findings, places_sections
 from gluflow.assays.glutamate.sources import Clips, RawMoments, Sources
 from gluflow.assays.glutamate.steps import RESPONSE_TABLES, path_file, shape_files
@@ -30,6 +31,9 @@ from gluflow.report.page import VERDICT_DOWNLOAD, Finding, Section, write_page, 
 from gluflow.steps import outcomes
 from gluflow.steps.movie_trials import gather_notes
 from gluflow.steps.outcomes import open_binned_movie
+
+if TYPE_CHECKING:
+    from gluflow.assays.glutamate.responses.measure import Method
 
 _FILES = {
     TRIAL_TABLE: "Where each trial's files are",
@@ -70,6 +74,7 @@ class _ResponseReport:
     sections: list[Section] = field(default_factory=list)
     bands: sources.Bands = field(default_factory=list)
     checks: dict[str, Any] = field(default_factory=dict)
+    method: "Method | None" = None
 
 
 def report(job: Job) -> None:
@@ -153,6 +158,7 @@ def _report_path(
             *([sources.roi_section(path, responses.bands, share)] if path.roi_labels else []),
         ]
         estimates = [fit.fit_section(path), facts.estimates_section(path, digests, job.settings)]
+        estimates.append(methods_section(path, digests, job.settings, curated.rejected, responses.method))
     if any(digest.pictures for digest in digests):
         sections.append(trials.registration_section(path, digests, movie))
     return _PathReport(findings, sections, estimates, responses.checks)
@@ -179,6 +185,7 @@ def _report_responses(job: Job, path: ImagingPath, keys: list[str], share: float
         sections=responses_sections(traces, measured, method, keys, share),
         bands=stimulus_bands(traces, method),
         checks={"responses": response_figures(path, measured, method)},
+        method=method,
     )
 
 
