@@ -62,7 +62,8 @@ def test_the_methods_paragraph_describes_the_pulses(paired_pulses):
 
 
 def test_the_sheets_columns_reach_every_table(paired_pulses):
-    files = list((paired_pulses[0] / "out").glob("[re]*/*.csv"))
+    tables = (paired_pulses[0] / "out").glob("[re]*/*.csv")
+    files = [file for file in tables if file.name != "dff_wide.csv"]  # Clampfit takes numbers only
     assert len(files) == 9
     for file in files:
         rows = pd.read_csv(file)

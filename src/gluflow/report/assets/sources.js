@@ -31,7 +31,7 @@
     ];
     const binned = widths.fitted > 1
       ? `, in bins of ${widths.fitted} frames (${format(1000 * step)} ms): grey the mean, blue the peak` : "";
-    const yLabels = ["dF/F", "Events", ...others.map((name) => name.replace("channel", "Ch.")), "F0"];
+    const yLabels = ["dF/F", "Ev.", ...others.map((name) => name.replace("channel ", "Ch")), "F0"];
     const data = { lines, yLabels, marks, spans, bands, title: `Whole recording${binned}${bands.length ? ". Stimuli are yellow" : ""}`, xLabel: "Time, trials joined (s)" };
     return { part: "plot", data: { ...data, weights: [3], height: 270 } };
   }

@@ -75,7 +75,8 @@ def _detector_rows(path: ImagingPath, settings: Settings) -> list[Row]:
     rows: list[Row] = []
     for name, label in _DETECTOR.items():
         for channel, value in enumerate(np.ravel(path.details.get(name, ())).tolist(), 1):
-            origin = "estimated"
+            # Offset and gain are exactly zero where the data did not settle them.
+            origin = "assumed" if not value and hasattr(settings.extraction, name) else "estimated"
             if channel == path.activity_channel and hasattr(settings.extraction, name):
                 origin = (
                     f"{origin if getattr(settings.extraction, name) is None else 'given'}; extraction.{name}"
