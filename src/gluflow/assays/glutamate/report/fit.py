@@ -1,6 +1,6 @@
 """What the three tests of the fit say: their figures, their findings, and their section of the report.
 
-The limits are empirical. They separate the recordings of docs/benchmarks.md whose numbers are right from
+The limits are empirical. They separate the recordings of docs/validation.md whose numbers are right from
 those whose numbers are wrong.
 """
 
