@@ -12,7 +12,7 @@ import gluflow
 from gluflow.config.sections import ClusterSettings
 from gluflow.errors import GluflowError
 from gluflow.pipeline import slurm
-from gluflow.pipeline.environment import user_cache
+from gluflow.pipeline.environment import available_cores, user_cache
 from gluflow.pipeline.execute import Launcher
 from gluflow.pipeline.run import Run
 from gluflow.pipeline.site import Site
@@ -86,11 +86,6 @@ def _cluster_profiles(profile: Path, cluster: ClusterSettings) -> list[str]:
     arguments = [argument for each in profiles for argument in ("--profile", str(each))]
     is_given = cluster.max_jobs != ClusterSettings().max_jobs
     return [*arguments, "--jobs", str(cluster.max_jobs)] if is_given else arguments
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[str]) -> bool:

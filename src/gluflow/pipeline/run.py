@@ -16,6 +16,7 @@ from gluflow.errors import GluflowError
 from gluflow.io import ledger
 from gluflow.pipeline import checks, provenance, reasons, records, replaced, slurm
 from gluflow.pipeline.earlier import Succession, describe_changes, list_inputs
+from gluflow.pipeline.environment import available_cores
 from gluflow.pipeline.experiment import Experiment, step_of, steps_of, stored_digest
 from gluflow.pipeline.inputs import forget_unfinished_checksums
 from gluflow.pipeline.job import Step, samples
@@ -152,7 +153,9 @@ class Run:
         cluster = self.checked_cluster if on_cluster else self.request.config.cluster
         schedule = Schedule(self.request.config.assay, self.batch, on_cluster, cores, cluster.model_dump())
         if not on_cluster:
-            return dataclasses.replace(schedule, threads=share_cores(self.pending, cores))
+            shares = share_cores(self.pending, cores)
+            threads = {job: min(share, available_cores()) for job, share in shares.items()}
+            return dataclasses.replace(schedule, threads=threads)
         schedule = dataclasses.replace(
             schedule,
             least_memory_mb=self.site.least("mem_mb"),
