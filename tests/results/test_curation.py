@@ -145,6 +145,7 @@ def test_clips_show_each_synapse_lighting_up(run):
     middle = stored.frames.shape[-1] // 2
     centres = stored.frames[:, :, middle - 1 : middle + 2, middle - 1 : middle + 2].mean(axis=(2, 3))
     assert np.all(centres[2:, stored.lags_s == 0] > 3 + centres[2:, :1])
+    assert stored.lags_s[centres[2:].astype(float).mean(axis=0).argmax()] == 0
 
 
 def test_clips_show_no_spot_in_noise():

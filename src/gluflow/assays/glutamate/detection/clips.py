@@ -47,6 +47,7 @@ def _average(mixture: Mixture, chosen: np.ndarray, taps: np.ndarray, side: int) 
     anchors_px = np.rint(mixture.footprints.centres_px[chosen]).astype(np.int64)
     patches = region.patch_pixels(anchors_px, patch_offsets(side))
     clips = np.full((len(chosen), len(LAGS), side * side), np.nan, np.float32)
+    origin = int(taps.argmax()) - len(taps) // 2  # so that lag 0 is an event's peak
     for parity in (0, 1):
         # Unmixed anew, because the filters of all rows cancel the neighbours only as a whole.
         half = sparse.csr_array(mixture.matched * (parities == parity).astype(np.float32))
@@ -54,7 +55,7 @@ def _average(mixture: Mixture, chosen: np.ndarray, taps: np.ndarray, side: int) 
         unmixing = np.linalg.inv((half @ half.T).toarray() + 1e-3 * np.eye(half.shape[0]))[chosen]
         traces = sparse.csr_array(np.where(np.abs(unmixing) > 2e-3, unmixing, 0)) @ region.traces(half)
         for clip, trace, pixels in zip(clips, traces, patches, strict=True):
-            bins = _largest_events(ndimage.correlate1d(trace, taps, mode="constant"))
+            bins = _largest_events(ndimage.correlate1d(trace, taps, mode="constant", origin=origin))
             is_shown = (pixels >= 0) & (parities[pixels] != parity)
             shown = pixels[is_shown]
             sums = region.values[shown[:, None, None], bins[:, None] + LAGS].sum(axis=1)
