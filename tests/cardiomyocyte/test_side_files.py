@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gluflow.assays.cardiomyocyte.formats.inputs import match_stimuli, read_calibration, read_stimuli
+from gluflow.assays.cardiomyocyte.formats.side_files import match_stimuli, read_calibration, read_stimuli
 from gluflow.assays.cardiomyocyte.heart_cell import to_calcium
 from gluflow.errors import GluflowError
 from gluflow.io.tables.write import write_xlsx

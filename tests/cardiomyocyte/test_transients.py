@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from gluflow.assays.cardiomyocyte.cell import Protocol, analyse_cell
-from gluflow.assays.cardiomyocyte.formats.inputs import read_calibration, read_traces
+from gluflow.assays.cardiomyocyte.formats.inputs import read_traces
+from gluflow.assays.cardiomyocyte.formats.side_files import read_calibration
 from gluflow.assays.cardiomyocyte.heart_cell import fit_curve
 from gluflow.assays.cardiomyocyte.settings import CardiomyocyteSettings
 from gluflow.assays.cardiomyocyte.simulate import Pacing

@@ -8,7 +8,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from gluflow.assays.cardiomyocyte.formats import inputs as side
+from gluflow.assays.cardiomyocyte.formats import side_files as side
 from gluflow.assays.cardiomyocyte.heart_cell import fit_curve
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError

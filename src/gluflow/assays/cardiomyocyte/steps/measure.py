@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from gluflow.assays.cardiomyocyte.cell import Protocol, analyse_cell
-from gluflow.assays.cardiomyocyte.formats.inputs import TraceSet, kind_of, match_stimuli, read_traces
+from gluflow.assays.cardiomyocyte.formats.inputs import TraceSet, read_traces
+from gluflow.assays.cardiomyocyte.formats.side_files import kind_of, match_stimuli
 from gluflow.assays.cardiomyocyte.heart_cell import MAX_RATIO, Cell, Field, describe_curve
 from gluflow.assays.cardiomyocyte.steps import check_rate, is_movie, stored
 from gluflow.errors import GluflowError, TrialError, plain
