@@ -28,9 +28,8 @@ from gluflow.io.files import atomic_path
 from gluflow.registration.motion import Failure
 
 Value = TypeVar("Value")
-ZIP_HEADER = struct.Struct(
-    "<26xHH"
-)  # before each member; it ends with the lengths of the name and the extras
+# It stands before each member, and ends with the lengths of the name and the extras.
+ZIP_HEADER = struct.Struct("<26xHH")
 
 
 # Writing

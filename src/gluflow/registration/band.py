@@ -79,8 +79,7 @@ def register_band(
     TrialError
         If it has no usable frame.
     """
-    if not allowed.any():
-        raise TrialError("it has no frames" if not len(allowed) else "all of its frames are excluded")
+    quality.require_frames(allowed)
     path = StackPath(np.zeros((frames.n_frames, 2)), np.zeros(0), 0.0, np.zeros(frames.n_frames, bool))
     if isinstance(stack, BandStack):
         try:

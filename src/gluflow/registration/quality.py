@@ -50,6 +50,12 @@ def _begins_or_ends_abruptly(bright: np.ndarray, stray: np.ndarray) -> np.ndarra
     return np.isin(stretches, stretches[ndimage.binary_dilation(steps, iterations=2)])
 
 
+def require_frames(allowed: np.ndarray) -> None:
+    """Raise a `TrialError` unless the user's exclusions leave a frame."""
+    if not allowed.any():
+        raise TrialError("it has no frames" if not len(allowed) else "all of its frames are excluded")
+
+
 def require_matched(excluded: np.ndarray, good: np.ndarray) -> None:
     """Raise a `TrialError` unless more frames match the template than are lost."""
     if np.count_nonzero(excluded == Excluded.LOST) >= good.sum():

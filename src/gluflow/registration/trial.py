@@ -78,8 +78,7 @@ def track_trial(
     TrialError
         If the trial cannot be registered, with the reason.
     """
-    if not allowed.any():
-        raise TrialError("it has no frames" if not len(allowed) else "all of its frames are excluded")
+    quality.require_frames(allowed)
     if min(frames.layout.mask.shape) < SMALLEST_FIELD_PX:
         raise TrialError(f"its frames are under {SMALLEST_FIELD_PX} pixels across")
     field = frames.layout

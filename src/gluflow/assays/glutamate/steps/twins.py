@@ -51,7 +51,8 @@ def find_twins(job: Job, clocks: dict[int, Clock]) -> dict[int, Twins]:
     for _, (a, i), (b, j) in pairs:
         if _plane(trials[a]) == _plane(trials[b]) and kept[a][i] and kept[b][j]:
             path, source = (a, i) if scores[a][i] < scores[b][j] else (b, j)
-            kept[path][source] = np.isinf(scores[path][source])
+            if not np.isinf(scores[path][source]):
+                kept[path][source] = False
     others = {number: np.zeros((len(each), 2), int) for number, each in kept.items()}
     for _, (a, i), (b, j) in reversed(pairs):  # so the most alike is written last
         if _plane(trials[a]) != _plane(trials[b]) and kept[a][i] and kept[b][j]:

@@ -122,9 +122,8 @@ class Extractor:
         for start in range(0, frames.n_frames, step):
             stop = min(start + step, frames.n_frames)
             margin = round(self.window_frames / 2)
-            first = max(
-                0, min(start - margin, stop - 6 * margin)
-            )  # a short last stretch reaches further back
+            # A short last stretch reaches further back.
+            first = max(0, min(start - margin, stop - 6 * margin))
             span = slice(first, min(frames.n_frames, stop + margin))
             own = slice(start - first, stop - first)
             parts = spans(span.stop - first, frames.chunk_frames, self.bin_frames)
