@@ -63,7 +63,7 @@ def curves(page):
 
 def saved_rows(page, file):
     with page.expect_download() as download:
-        page.get_by_role("button", name="Save curation.csv").first.click()
+        page.get_by_role("button", name="Save curation.csv").last.click()
     download.value.save_as(file)
     with file.open() as saved:
         return list(csv.DictReader(saved))
@@ -117,13 +117,17 @@ def test_a_finding_leads_to_its_sources_in_their_own_path(open_page, tmp_path):
     run_step("annotations", both)
     first.finish(both)
     page = open_page(tmp_path / "report.html")
-    page.locator("#verdict li", has_text="halves").get_by_role("link").click()
     bench = page.locator("section:has(h2:text('Sources, path 2'))")
+    assert bench.is_hidden() and not bench.locator(".part").count(), "a path is drawn only when it is shown"
+    page.locator("#verdict li", has_text="halves").get_by_role("link").click()
     bench.locator(".part-source[data-shown='2.2']").wait_for()
     assert bench.locator("tbody td:nth-child(1)").all_inner_texts() == ["2", "4"]
     for key in ("ArrowDown", "x"):
         page.keyboard.press(key)
     assert [(row["path"], row["source"]) for row in saved_rows(page, tmp_path / "c.csv")] == [("2", "4")]
+    page.get_by_label("Imaging path").select_option("1")
+    bench.wait_for(state="hidden")
+    assert page.locator("nav a:visible", has_text="Sources").count() == 1
 
 
 def test_reader_finds_a_source_and_rejects_it(staged, open_page, tmp_path):

@@ -129,7 +129,7 @@ def test_tables_verdict_and_api_agree_on_the_curation(run, path):
     np.testing.assert_allclose(sources.x_um, SIZE_UM * sources.x_px)
     assert (np.flatnonzero(path.kept) + 1).tolist() == sources.source.tolist()
     findings = [each["message"] for each in json.loads((run.out / "verdict.json").read_text())["findings"]]
-    assert len(findings) == 2 and "not imaged" in findings[0] and "source 4 lies there already" in findings[1]
+    assert len(findings) == 2 and "not imaged" in findings[0] and "a source there already" in findings[1]
 
     traces = path.to_xarray()
     assert isinstance(traces.dff.data, dask.array.Array) and traces.dff.dims == ("source", "time")

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from scipy import spatial
 
 import gluflow
 from gluflow.assays.glutamate.simulate.raster import simulate_trials
@@ -105,9 +106,9 @@ def test_a_chosen_plane_is_the_only_path(volume):
     assert (first.id, first.path, first.shape[0], "place" in first.details) == ("a_00001", 1, 375, False)
 
 
-@pytest.mark.parametrize("is_placed", [True, False])
-def test_a_synapse_on_the_seam_of_two_fields_is_listed_once(tmp_path, run_stages, is_placed):
-    movie, truth = simulate(3)
+def write_touching_fields(folder, seed, is_placed=True):
+    """Two fields of 32 x 32 pixels, with a synapse on their seam. Return the pages' shape and the truth."""
+    movie, truth = simulate(seed)
     seam_x = truth.centres_px[:, 1] + np.median(truth.shifts_px[:, 1])
     seam = round(seam_x[np.abs(seam_x - 32).argmin()] + 0.5)
     movie = np.pad(movie, ((0, 0), (0, 0), (16, 16)))[..., seam - 32 + 16 :][..., :64]
@@ -118,8 +119,14 @@ def test_a_synapse_on_the_seam_of_two_fields_is_listed_once(tmp_path, run_stages
         for x in (-0.08, 0.08)
     ]
     settings = MROI | {"hRoiManager.linesPerFrame": 32}
-    write_scanimage(tmp_path / "raw/m_00001.tif", pages, settings, rois if is_placed else None)
-    soma = np.zeros(pages.shape[1:], np.uint8)
+    write_scanimage(folder / "m_00001.tif", pages, settings, rois if is_placed else None)
+    return pages.shape[1:], truth
+
+
+@pytest.mark.parametrize("is_placed", [True, False])
+def test_a_synapse_on_the_seam_of_two_fields_is_listed_once(tmp_path, run_stages, is_placed):
+    page_shape, truth = write_touching_fields(tmp_path / "raw", 3, is_placed)
+    soma = np.zeros(page_shape, np.uint8)
     soma[36:39, 10:13] = 1  # drawn on the stacked page, at the top of the second field
     tifffile.imwrite(tmp_path / "soma_Path2.tif", soma)
     run_stages(tmp_path / "raw", tmp_path / "out", {"annotations": str(tmp_path / "soma_Path2.tif")})
@@ -135,6 +142,36 @@ def test_a_synapse_on_the_seam_of_two_fields_is_listed_once(tmp_path, run_stages
         assert paths[1].roi_labels == ["soma"]
         origin_px = np.ravel(paths[1].details["origin_px"])
         assert np.argwhere(paths[1].roi_masks[0]).mean(axis=0) - origin_px == pytest.approx([1, 11], abs=1)
+
+
+def test_curation_names_the_right_sources_in_a_field_that_left_one_to_another(tmp_path, run_stages):
+    write_touching_fields(tmp_path / "raw", 8)
+    run_stages(tmp_path / "raw", tmp_path / "out")
+    with gluflow.open_results(tmp_path / "out") as results:
+        (path,) = (each for each in results.paths.values() if each.details["left_to_other_fields"])
+        number, places_px, n_all = (
+            path.number,
+            path.coords_px,
+            sum(p.n_sources for p in results.paths.values()),
+        )
+        traces, rows_in_search = np.nan_to_num(path.df_denoised[:, 0]), path.details["rows_in_search"]
+    apart_px = spatial.distance.cdist(places_px, places_px) + np.diag(np.full(len(places_px), np.inf))
+    pair = sorted(np.unravel_index(apart_px.argmin(), apart_px.shape))
+    assert rows_in_search[pair[0]] != pair[0], "the search knew these sources by other numbers"
+    rows = [f"{number},{places_px[each, 0]},{places_px[each, 1]},merge,1" for each in pair]
+    file = tmp_path / "curation.csv"
+    file.write_text("\n".join(["path,y_px,x_px,action,group", *rows]))
+    run_stages(tmp_path / "raw", tmp_path / "out", {"export": {"curation": str(file)}})
+
+    with gluflow.open_results(tmp_path / "out") as results:
+        path = results.path(number)
+        assert np.flatnonzero(path.merged_into == len(places_px) + 1).tolist() == pair
+        assert np.corrcoef(np.nan_to_num(path.df_denoised[-1, 0]), traces[pair].sum(axis=0))[0, 1] > 0.8
+    assert len(read_rows(tmp_path / "out/exports/sources.csv")) == n_all - 1
+
+    file.write_text(f"path,source,action,group\n{number},1,merge,1\n{number},2,merge,1\n")
+    with pytest.raises(GluflowError, match="numbers alone"):
+        find_trials([tmp_path / "raw"], Settings(export={"curation": str(file)}))
 
 
 def test_undated_trials_of_a_volume_follow_each_other_without_a_gap(volume):

@@ -318,6 +318,24 @@ rule export_nwb:
         steps.export_nwb.run(wildcards, input, output, threads)
 
 
+rule band_files:
+    """Write a band scan's summary by DMD, and its look-up table, as newer GIAnT does."""
+    input:
+        **steps.band_files.reads(raw=True, summary=SUMMARY, per_trial_summary=PER_TRIAL_SUMMARY),
+    output:
+        record=steps.band_files.record,
+    log:
+        steps.band_files.log,
+    params:
+        **steps.band_files.params,
+    threads: steps.band_files.threads
+    resources:
+        **steps.band_files.resources,
+    retries: pipeline.retries
+    run:
+        steps.band_files.run(wildcards, input, output, threads)
+
+
 rule export_movie:
     """Write a usable trial's registered movie at the full frame rate, into motion_correction/."""
     input:

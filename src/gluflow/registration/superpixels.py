@@ -15,6 +15,7 @@ from gluflow.registration.template import fill_unseen, resting_template
 
 # Stopping early keeps the image near its first guess wherever the superpixels say little.
 FIT_ITERATIONS = 12
+LEAST_PHOTONS = 1e-8  # keeps the logarithm finite
 DARKEST_SHARE = 0.02  # of the mean light, below which a superpixel's weight grows no further
 
 
@@ -170,6 +171,51 @@ def _least_change(means: sparse.csr_array, errors: np.ndarray, weights: np.ndarr
     scales = 1 / np.sqrt(np.maximum(means.T @ weights, 1e-30))
     design = sparse.diags_array(roots) @ means @ sparse.diags_array(scales)
     return scales * linalg.lsqr(design, roots * errors, iter_lim=FIT_ITERATIONS)[0]
+
+
+def match_resting_image(
+    frames: Frames, registration: Registration, windows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Hold the photons in windows of frames against the moved resting image, as GIAnT does against its stack.
+
+    Parameters
+    ----------
+    frames : Frames
+        One trial with superpixels.
+    registration : Registration
+    windows : (windows, 2) ndarray
+        The first frame of each, and the one after its last. Both rise.
+
+    Returns
+    -------
+    brightness : (windows, channels) ndarray
+        The photons seen over those expected. NaN without a sample.
+    log_likelihood : (windows,) ndarray
+        The sum of `k log m - m` over superpixels and channels, for k photons where m are expected at that
+        brightness.
+    """
+    field, origin_px, detector = frames.layout, registration.origin_px, registration.detector
+    shifts_px = registration.band.sway_px if registration.band.sway_px.size else registration.shifts_px
+    focused = in_usual_focus(frames, shifts_px, origin_px, registration.band)
+    templates = [resting_template(image, origin_px, 0) for image in registration.mean_image]
+
+    def photons(counts: np.ndarray, samples: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        in_frames = (counts - detector.offset[:, None]) / detector.gain[:, None] * samples[:, None]
+        running = np.cumsum(np.concatenate([0 * in_frames[:1], in_frames]), axis=0, dtype=float)
+        return np.maximum(running[bounds[:, 1]] - running[bounds[:, 0]], 0)
+
+    brightness, log_likelihood = [], []
+    for part in spans(len(windows), max(1, len(windows) * frames.chunk_frames // frames.n_frames)):
+        span = slice(windows[part][0, 0], windows[part][-1, 1])
+        values, samples = by_superpixel(focused.read(span.start, span.stop), field)
+        images = [modelled(template.model(field, shifts_px[span]), field) for template in templates]
+        resting = np.stack([(field.member_means @ image.T).T for image in images], axis=1)
+        seen, expected = (photons(each, samples, windows[part] - span.start) for each in (values, resting))
+        totals = expected.sum(axis=2)
+        brightness.append(seen.sum(axis=2) / np.where(totals > 0, totals, np.nan))
+        means = brightness[-1][..., None] * expected
+        log_likelihood.append(np.sum(seen * np.log(means + LEAST_PHOTONS) - means, axis=(1, 2)))
+    return np.concatenate(brightness), np.concatenate(log_likelihood)
 
 
 def sharpened(registration: Registration, frames: Frames) -> Registration:

@@ -19,6 +19,7 @@ from gluflow.report.packing import to_json
 from gluflow.report.parts import Part
 
 ASSETS = Path(__file__).with_name("assets")
+PATH_TOPIC = "path"  # as in page.js
 Level = Literal["good", "warning", "failed"]
 LEVEL_WORDS = {"good": "Good", "warning": "Check", "failed": "Failed"}
 VERDICT_DOWNLOAD = {VERDICT: "The verdict and its findings, for programs"}
@@ -69,11 +70,15 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Section:
-    """A titled run of parts; `intro` says how to read them."""
+    """A titled run of parts; `intro` says how to read them.
+
+    Sections with a `path` are drawn and shown only while the reader has chosen that imaging path.
+    """
 
     title: str
     parts: Sequence[Part]
     intro: str = ""
+    path: str = ""
 
 
 def counted(count: int, noun: str) -> str:
@@ -126,6 +131,7 @@ def write_page(
         verdict_json=to_json(verdict),
         sections=[(section, to_json(section.parts)) for section in sections],
         anchors={section.title: f"section-{number}" for number, section in enumerate(sections, 1)},
+        paths=list(dict.fromkeys(section.path for section in sections if section.path)),
         style=_asset("page.css"),
         scripts=[_plotly_js(), *code] if plots else code,
     )

@@ -37,7 +37,7 @@ def open_band_stack(trial: Trial, settings: Settings) -> BandStack | str:
     top, left = np.maximum(boxes[:, :2].min(axis=0) - margin_px, 0)
     bottom, right = (boxes[:, :2] + boxes[:, 2:]).max(axis=0) + margin_px
     stack = _by_recorded_channel(reference.read(np.s_[top:bottom, left:right]), reference.channels, recorded)
-    nearest, offsets = _match_planes(views, details["middle_depth"], reference.depths_um)
+    nearest, offsets = match_planes(views, details["guides"], details["middle_depth"], reference.depths_um)
 
     def cut(index: int) -> np.ndarray:
         planes = stack[np.clip(nearest[index] + offsets, 0, len(stack) - 1)]
@@ -62,12 +62,16 @@ def _by_recorded_channel(stack: np.ndarray, shown: list[int], recorded: list[int
     return np.nan_to_num(np.stack(pages, axis=1))
 
 
-def _match_planes(views: list[dict], middle: float, depths_um: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def match_planes(
+    views: list[dict], guides: list[dict], middle_um: float, stack_um: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each view's nearest plane of the stack, and the steps from there that every guide can take.
 
     As in GIAnT, the two ranges of depth are first centred on each other.
     """
-    imaged_um = np.array([view["depth"] for view in views]) - middle + (depths_um[0] + depths_um[-1]) / 2
-    nearest = np.abs(imaged_um[:, None] - depths_um).argmin(axis=1)
-    below, above = nearest[1:].min(), len(depths_um) - 1 - nearest[1:].max()
-    return nearest, np.arange(-min(below, SEARCH_PLANES), min(above, SEARCH_PLANES) + 1)
+    imaged_um = np.array([view["depth"] for view in (*views, *guides)])
+    centred_um = imaged_um - middle_um + (stack_um[0] + stack_um[-1]) / 2
+    of_views, of_guides = np.split(np.abs(centred_um[:, None] - stack_um).argmin(axis=1), [len(views)])
+    below = min(of_guides.min(), SEARCH_PLANES)
+    above = min(len(stack_um) - 1 - of_guides.max(), SEARCH_PLANES)
+    return of_views, np.arange(-below, above + 1)

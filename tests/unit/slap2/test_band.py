@@ -2,22 +2,26 @@
 
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import gluflow
 from gluflow.assays.glutamate.simulate.slap2 import Rig, score_run, write_experiment
+from gluflow.assays.glutamate.simulate.slap2_files import DMD_SHAPE
 from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.assays.glutamate.slap2.trials import find_trials
 from gluflow.config.root import Settings
-from gluflow.frames import Layout
+from gluflow.frames import Block, Frames, Layout
 from gluflow.io.store import load_value
-from gluflow.registration.motion import Registration
-from gluflow.registration.superpixels import as_mixing, pair_weights
+from gluflow.registration.motion import BandMotion, Detector, Registration
+from gluflow.registration.superpixels import as_mixing, match_resting_image, pair_weights
 
 from ...wiring import Setup, run_step
 
@@ -51,6 +55,8 @@ def test_depth_is_followed_and_the_plans_rois_have_traces(two_planes):
     results, answers = two_planes
     with h5py.File(results / "motion_correction/E1T1DMD1Z2_ALIGNMENTDATA.h5") as file:
         true_um = answers.depth_um(file["DSframes"][:, 0].astype(int) - 1)
+        assert file["logLikelihoodDS"].shape == file["brightnessDS"].shape == (1, len(true_um))
+        assert np.median(file["brightnessDS"]) == pytest.approx(1, abs=0.05)
         assert np.sqrt(np.mean((file["motionDSz"][:, 0] - true_um) ** 2)) < 0.5 * true_um.std()
     with gluflow.open_results(results) as opened:
         assert [(*path.z_depths, *path.roi_labels) for path in opened.paths.values()] == [
@@ -58,6 +64,67 @@ def test_depth_is_followed_and_the_plans_rois_have_traces(two_planes):
             (45, "ROI 2"),
         ]
     assert findings(results) == []
+
+
+def test_the_summary_by_dmd_puts_each_synapse_in_its_plane_of_the_whole_dmd(two_planes):
+    results, answers = two_planes
+    with h5py.File(results / "exports/band_summary.h5") as file:
+        group = file["Path1"]
+        assert file["row_major"][()] == 1 and group["Z_depths"][:, 0].tolist() == [40, 45]
+        assert group["visualizations/mean_im"].shape == (1, 2, *DMD_SHAPE)
+        assert group["user_rois/mask"][()].any(axis=(2, 3)).tolist() == [[True, False], [False, True]]
+        lines = group["frame_info/frame_line_idxs"][:, 0] - 1
+        shifts_px = np.hstack([group[f"frame_info/offline{axis}shifts"] for axis in "YX"])
+        for source, (plane, *place_px) in enumerate(group["sources/spatial/coords"]):
+            truth = answers.at(lines, plane=int(plane))
+            on_dmd_px = place_px + shifts_px.mean(axis=0)
+            errors_px = np.linalg.norm(truth.centres_px + truth.shifts_px.mean(axis=0) - on_dmd_px, axis=1)
+            trace = np.nan_to_num(group["sources/temporal/dF_denoised"][source, 0])
+            assert errors_px[np.corrcoef(trace, truth.df)[0, 1:].argmax()] < 1.5
+            profile = group["sources/spatial/profiles"][source]
+            assert ndimage.center_of_mass(profile) == pytest.approx((plane, *place_px), abs=0.01)
+        assert source >= 2 * SCENE.synapses - 2
+
+
+def test_the_look_up_table_holds_each_superpixels_light_at_each_shift(two_planes):
+    results, _ = two_planes
+    (stack_file,) = results.parent.glob("raw/*REFERENCE*")
+    stack = tifffile.imread(stack_file, key=slice(None)).clip(0)
+    with h5py.File(results / "motion_correction/bandRegLookupTable.h5") as file:
+        group = file["Path1"]
+        pixels, owners = group["sparseMaskInds"][()].astype(int) - 1
+        keys, stack_planes = group["allSuperPixelIDs"][0], group["fastZ2RefZ"][0].astype(int) - 1
+        assert np.all(np.diff(keys) > 0) and keys.min() >= 100 * np.prod(DMD_SHAPE)
+        assert np.diff(stack_planes) == 10  # 5 µm, in steps of 0.5
+        for index in (0, len(keys) // 2, len(keys) - 1):
+            y, x, plane = np.unravel_index(pixels[owners == index], (*DMD_SHAPE, 2), order="F")
+            assert set(plane) == {keys[index] % 100 - 1}
+            cube = group["likelihood_means"][index, 0].T
+            zero = [int(each[0, 0]) for each in (file["yPre"], file["xPre"], group["zPre"])]
+            photons = stack[stack_planes[plane] + 1, y + 3, x - 2].mean() / 100
+            assert cube[*np.add(zero, [3, -2, 1])] == pytest.approx(photons, rel=1e-4)
+
+
+def test_the_match_with_the_resting_image_follows_the_photons_and_the_shifts():
+    rng = np.random.default_rng(0)
+    field = Layout(np.ones((8, 6), bool), np.arange(48) // 12 * 6 + np.arange(48) % 6)
+    image = ndimage.gaussian_filter(rng.random((12, 10)), 1) ** 4 * 2000
+    shifts_px = np.tile([[1.0, 0]], (40, 1))
+    photons = field.as_sampled(image[1:9, 2:8].reshape(1, -1)) * np.repeat([1, 2], 20)[:, None]
+    block = Block((7 + 3 * photons[:, None]).astype(np.float32), np.full((40, 48), 0.5, np.float32))
+    frames = Frames(field, 40, 1, 100, lambda start, stop: block.take(slice(start, stop)))
+    detector = Detector(np.array([7.0]), np.array([3.0]), np.zeros(1))
+
+    def match(shifts_px):
+        found = SimpleNamespace(shifts_px=shifts_px, origin_px=np.array([2, 2]), band=BandMotion())
+        found.detector, found.mean_image = detector, 7 + 3 * image[None]
+        return match_resting_image(frames, found, np.array([[0, 5], [30, 40]]))
+
+    brightness, log_likelihood = match(shifts_px)
+    assert brightness[:, 0] == pytest.approx([1, 2], rel=1e-3)
+    in_window = 5 * field.member_means @ photons[0]
+    assert log_likelihood[0] == pytest.approx(np.sum(in_window * np.log(in_window) - in_window), rel=1e-4)
+    assert np.all(match(0 * shifts_px)[1] < log_likelihood)
 
 
 def test_silence_gives_no_source(tmp_path, run_stages):

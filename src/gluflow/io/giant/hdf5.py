@@ -40,11 +40,11 @@ class Image:
 
 
 @contextmanager
-def create_file(path: Path) -> Iterator[h5py.File]:
-    """Yield a new file with reversed axes, which appears at `path` once it is whole."""
+def create_file(path: Path, *, row_major: bool = False) -> Iterator[h5py.File]:
+    """Yield a new file, which appears at `path` once it is whole. Axes are reversed unless `row_major`."""
     # Many cluster file systems cannot lock, and nobody else knows the temporary name.
     with atomic_path(path) as partial, h5py.File(partial, "w", locking=False) as file:
-        file["row_major"] = np.zeros((1, 1), np.uint8)
+        file["row_major"] = np.full((1, 1), row_major, np.uint8)
         yield file
 
 

@@ -143,12 +143,43 @@ const gluflow = { parts: {} };
     }).observe(place);
   };
 
+  // Sections are drawn one after the other, and those of an imaging path only once it is shown.
+  let drawing = Promise.resolve();
+  function drawShown() {
+    drawing = drawing.then(async () => {
+      for (let data; (data = document.querySelector("section:not([hidden]) > script"));) {
+        const section = data.parentElement;
+        data.remove();
+        await gluflow.draw(section, JSON.parse(data.textContent));
+        await new Promise((resume) => setTimeout(resume));
+      }
+    });
+    return drawing;
+  }
+
+  function followPaths(menu) {
+    menu.onchange = () => {
+      gluflow.select("path", menu.value);
+      menu.blur(); // the arrow keys belong to the workbench
+    };
+    gluflow.on("path", menu, async (path) => {
+      menu.value = path;
+      await drawing; // a plot that is hidden while it is drawn gets no width
+      for (const each of document.querySelectorAll("[data-path]")) each.hidden = each.dataset.path !== menu.value;
+      await drawShown();
+    });
+    return gluflow.select("path", menu.value);
+  }
+
   // A finding's link leads to its section, and chooses there the trial or the sources that it is about.
   function followFindings() {
     const { findings } = JSON.parse(document.getElementById("verdict-data").textContent);
     for (const link of document.querySelectorAll("#verdict a[data-finding]")) {
       const { topic, keys } = findings[link.dataset.finding];
-      link.onclick = () => {
+      const section = document.querySelector(link.hash);
+      link.onclick = async () => {
+        await (section.dataset.path ? gluflow.select("path", section.dataset.path) : drawing);
+        section.scrollIntoView();
         gluflow.select(`${topic} cited`, keys);
         if (keys.length) gluflow.select(topic, keys[0]);
       };
@@ -157,10 +188,8 @@ const gluflow = { parts: {} };
 
   gluflow.start = async () => {
     followFindings();
-    for (const data of document.querySelectorAll("section > script")) {
-      await gluflow.draw(data.parentElement, JSON.parse(data.textContent));
-      await new Promise((resume) => setTimeout(resume));
-    }
+    const menu = document.querySelector("nav select");
+    await (menu ? followPaths(menu) : drawShown());
     document.body.dataset.ready = "true";
   };
 }

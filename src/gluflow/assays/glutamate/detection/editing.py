@@ -94,7 +94,7 @@ def _why_not_add(sources: Sources, place_px: np.ndarray, coverage: np.ndarray) -
     if not is_on_canvas or coverage[y, x] < LEAST_COVERAGE_SHARE * np.median(coverage[coverage > 0]):
         return "that place was not imaged"
     there = source_at(place_px, centroids(sources.footprints, sources.corners_px), sources.indicator.width_px)
-    return "" if there is None else f"source {there + 1} lies there already"
+    return "" if there is None else "the search found a source there already"
 
 
 def _with_merge(archive: Archive, sources: Sources, members: list[int]) -> Sources:

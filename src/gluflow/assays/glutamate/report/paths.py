@@ -7,7 +7,7 @@ import numpy as np
 
 from gluflow.io.giant.imaging_path import ImagingPath
 from gluflow.report import parts
-from gluflow.report.page import Finding, Section
+from gluflow.report.page import PATH_TOPIC, Finding, Section
 
 _HEADINGS = {
     "dmd": "DMD",
@@ -48,20 +48,22 @@ def count_twins(path: ImagingPath) -> int:
 
 
 def places_sections(paths: Sequence[ImagingPath]) -> list[Section]:
-    """List the planes and fields, if the paths are such."""
-    if "plane" not in paths[0].details:
+    """List the paths, if there are several, or if the only one is a plane or a field."""
+    has_places = "plane" in paths[0].details
+    if len(paths) == 1 and not has_places:
         return []
     table: dict[str, list] = {"Path": [path.number for path in paths]}
     for name, heading in _HEADINGS.items():
         if any(name in path.details for path in paths):
             table[heading] = [round(path.details.get(name, np.nan), 5) for path in paths]
     table["Sources"] = [path.n_sources for path in paths]
-    table["Also in another plane"] = list(map(count_twins, paths))
-    table["Left to another field"] = [int(path.details.get("left_to_other_fields", 0)) for path in paths]
     table["ROIs"] = [len(path.roi_labels) for path in paths]
-    intro = (
-        "Each plane or field is analysed on its own. A synapse that two planes show is a source in both, and "
-        "the source table names its twin: count it once. One on the seam of two fields is listed only in the "
-        "field that shows it better."
-    )
-    return [Section("Imaging paths", [parts.table(table)], intro)]
+    intro = "Each path is analysed on its own. Click its row, or use the menu at the top, to show it below."
+    if has_places:
+        table["Also in another plane"] = list(map(count_twins, paths))
+        table["Left to another field"] = [int(path.details.get("left_to_other_fields", 0)) for path in paths]
+        intro += (
+            " A synapse that two planes show is a source in both, and the source table names its twin: count "
+            "it once. One on the seam of two fields is listed only in the field that shows it better."
+        )
+    return [Section("Imaging paths", [parts.table(table, topic=PATH_TOPIC)], intro)]

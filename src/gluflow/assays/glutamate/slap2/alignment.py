@@ -27,13 +27,13 @@ from gluflow.pipeline.job import Job
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.apply import Resampler
 from gluflow.registration.motion import Alignment, Registration
+from gluflow.registration.superpixels import match_resting_image
 from gluflow.steps.outcomes import binned_movie_name, load_alignment, load_registration
-from gluflow.steps.slap2_frames import frame_grid, open_former
+from gluflow.steps.slap2_frames import frame_grid, open_former, open_frames
 
 STACK_SEARCH_PX = 40
-
-
 CHUNK_VALUES = 2**21
+MATCH_PERIODS = 2  # of the movie, to either side of a frame, over which GIAnT sums a band scan's photons
 
 
 # A SLAP2 trial's registered movie: GIAnT's fading frames at the alignment rate, on the trial's canvas.
@@ -224,8 +224,17 @@ def _view_fields(job: Job, registration: Registration) -> dict[str, Any]:
 
 def _band_fields(job: Job, registration: Registration, maker: MovieMaker) -> dict[str, Any]:
     centres, band = frame_grid(job.trial).centres(), registration.band
+    reach_lines = MATCH_PERIODS / (
+        job.settings.slap2.align_rate_hz * maker.former.recording.plan.line_period_s
+    )
+    nearest = np.searchsorted(centres, maker.lines).clip(0, len(centres) - 1)
+    starts = np.minimum(np.searchsorted(centres, maker.lines - reach_lines), nearest)
+    stops = np.maximum(np.searchsorted(centres, maker.lines + reach_lines), nearest + 1)
+    frames = open_frames(job.trial, job.settings)
+    brightness, log_likelihood = match_resting_image(frames, registration, np.column_stack([starts, stops]))
     fields = {
-        "brightnessDS": column(np.interp(maker.lines, centres, registration.brightness)),
+        "brightnessDS": brightness,
+        "logLikelihoodDS": column(log_likelihood),
         "gluflow/uncorrected": band.uncorrected or None,
         "gluflow/sway_px": band.sway_px,
     }

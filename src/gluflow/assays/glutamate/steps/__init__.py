@@ -22,6 +22,9 @@ RECORDED = (*ANALYSIS, "annotations", "rois")
 EVERYTHING = (*RECORDED, "export")
 WITH_STIMULI = (*EVERYTHING, "stimuli")
 
+BAND_SUMMARY = "exports/band_summary.h5"
+BAND_LOOKUP = "motion_correction/bandRegLookupTable.h5"
+
 # What each table of responses/ holds. With drawn ROIs, each has a twin whose name begins `roi_`.
 RESPONSE_TABLES = {
     "presentations": "the response to each stimulus",
@@ -65,6 +68,11 @@ def path_file(name: str, path: int, n_paths: int) -> str:
 def shape_files(path: int, n_paths: int) -> tuple[str, str]:
     """Return where an imaging path's sources go as ImageJ ROIs, and as a label image."""
     return path_file("RoiSet.zip", path, n_paths), path_file("labels.tif", path, n_paths)
+
+
+def is_band_scan(trials: Sequence[Trial]) -> bool:
+    """Say whether some imaging path consists of SLAP2's integration ROIs alone."""
+    return any(trial.details.get("guides") for trial in trials)
 
 
 def _other_exports(*kept: str) -> tuple[str, ...]:
@@ -117,7 +125,14 @@ def _check_curation(trials: Sequence[Trial], settings: Settings) -> None:
     if settings.export.curation:
         from gluflow.assays.glutamate.formats.curation_file import read_curation
 
-        read_curation(settings.export.curation, {trial.path for trial in trials})
+        edits = read_curation(settings.export.curation, {trial.path for trial in trials})
+        # A field loses the sources that another shows better only after the merges, and is then renumbered.
+        has_fields = any(trial.details.get("place", {}).get("field", 1) > 1 for trial in trials)
+        if has_fields and any(edit.action == "merge" and not edit.has_place for edit in edits):
+            raise GluflowError(
+                f"{settings.export.curation} merges sources by their numbers alone, which is ambiguous in a "
+                "scan of several fields. Add their y_px and x_px, or merge them in the report."
+            )
 
 
 def _check_annotations(trials: Sequence[Trial], settings: Settings) -> None:
@@ -303,6 +318,14 @@ STEPS = (
         ignores=("export.registered_movie",),
         cost=_summary_cost,
         applies=lambda trials, settings: settings.export.nwb,
+    ),
+    Step(
+        "band_files",
+        "assays.glutamate.steps.band_files:band_files",
+        "experiment",
+        cost=_summary_cost,
+        applies=lambda trials, settings: is_band_scan(trials),
+        needs_raw=lambda trials: True,  # for the scan plan
     ),
     Step(
         "export_movie",

@@ -15,7 +15,7 @@ from gluflow.io.movies.write import save_imagej, save_movie
 from gluflow.io.store import load_value
 from gluflow.movie import Movie
 from gluflow.pipeline.experiment import read_experiment
-from gluflow.pipeline.job import Job
+from gluflow.pipeline.job import Job, samples
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.align import displacement_of
 from gluflow.registration.between_trials import resampler
@@ -29,6 +29,8 @@ BINNED_ENDING = "_binned.tif"
 ENDINGS = {"imagej": ".tif", "ome-zarr": ".ome.zarr"}
 # The binned movies are written unasked, so frames are averaged further until a path's fit in this.
 MAX_BINNED_BYTES = 500_000_000
+# A few small ROIs can span a huge canvas. Beyond a small size, the movies keep in proportion to the data.
+SMALL_BYTES, MAX_BYTES_PER_SAMPLE = 10_000_000, 32
 
 
 def export_binned_movies(job: Job) -> None:
@@ -39,6 +41,7 @@ def export_binned_movies(job: Job) -> None:
         return
     movies = [outcomes.open_binned_movie(job, trial) for trial in usable]
     n_bytes = sum(movie.shape[0] for movie in movies) * alignment.mean_image.size * 4
+    room_bytes = np.clip(MAX_BYTES_PER_SAMPLE * samples(usable), SMALL_BYTES, MAX_BINNED_BYTES)
     for trial, movie in zip(usable, movies, strict=True):
         index = alignment.trial_ids.index(trial.id)
         origin_px = outcomes.stored_array(job.input("registration", trial), "origin_px")
@@ -46,7 +49,7 @@ def export_binned_movies(job: Job) -> None:
         bend_px = displacement_of(alignment, index)
         steps_px = np.zeros((2, *alignment.coverage.shape)) if bend_px is None else bend_px
         placed = _resampled(
-            _averaged(movie, math.ceil(n_bytes / MAX_BINNED_BYTES)), steps_px - corner_px[:, None, None]
+            _averaged(movie, math.ceil(n_bytes / room_bytes)), steps_px - corner_px[:, None, None]
         )
         file = job.extras / MOVIE.format(trial=trial.id, ending=BINNED_ENDING)
         save_imagej(file, replace(placed, pixel_size_um=_pixel_size_um(trial, job.settings)))

@@ -16,7 +16,7 @@ from gluflow.assays.glutamate.report import curation, facts, fit, preview, sourc
 from gluflow.assays.glutamate.report.methods_paragraph import methods_section
 from gluflow.assays.glutamate.report.paths import joined_findings, places_sections
 from gluflow.assays.glutamate.sources import Clips, RawMoments, Sources
-from gluflow.assays.glutamate.steps import RESPONSE_TABLES, path_file, shape_files
+from gluflow.assays.glutamate.steps import BAND_SUMMARY, RESPONSE_TABLES, is_band_scan, path_file, shape_files
 from gluflow.config.sections import ExportSettings
 from gluflow.io.annotations.giant import read_warnings
 from gluflow.io.giant.imaging_path import ImagingPath
@@ -90,7 +90,8 @@ def report(job: Job) -> None:
         kept = {number: each.kept for number, each in curated.items()}
         editing = curation.curation_part(results, curated, job.settings)
         notes = list(curation.curation_notes(results, curated)) if job.settings.export.curation else []
-        files = _files_section(results, kept, job.settings.export, _response_files(job))
+        further = {BAND_SUMMARY: "The summary by DMD, as newer GIAnT's"} if is_band_scan(job.trials) else {}
+        files = _files_section(results, kept, job.settings.export, further | _response_files(job))
         findings = joined_findings({n: part.findings for n, part in zip(results.paths, reports, strict=True)})
         places = places_sections(list(results.paths.values()))
         findings += [Finding("Annotations", warning) for warning in read_warnings(job.input("annotations"))]
@@ -105,7 +106,7 @@ def report(job: Job) -> None:
         files,
         Section("Settings", [parts.settings(job.settings.model_dump(mode="json", include=_SHOWN))]),
     ]
-    sections[0] = replace(sections[0], parts=[editing, *sections[0].parts])  # before any workbench is drawn
+    sections[0] = replace(sections[0], parts=[editing, *sections[0].parts])  # it is the first to be drawn
     file, subtitle = job.outputs["page"], "Glutamate imaging"
     write_page(file, _title(job), overall, sections, subtitle=subtitle, scripts=_SCRIPTS)
     write_verdict(job.outputs["verdict"].parent, overall)
@@ -215,7 +216,7 @@ def _digests(
 
 def _named(report: _PathReport, number: int) -> _PathReport:
     def titled(sections: list[Section]) -> list[Section]:
-        return [replace(section, title=f"{section.title}, path {number}") for section in sections]
+        return [replace(each, title=f"{each.title}, path {number}", path=str(number)) for each in sections]
 
     def named(finding: Finding) -> Finding:
         keys = [f"{number}.{key}" for key in finding.keys] if finding.topic == sources.TOPIC else finding.keys
