@@ -72,7 +72,8 @@ def _around(stack: ReferenceStack, box: tuple[int, ...], planes: np.ndarray) -> 
     """Return (channels, planes, x, y) photons in a box and `SEARCH_PX` around it; NaN beyond the stack."""
     corner_px, size = np.array(box[:2]) - SEARCH_PX, np.array(box[2:]) + 2 * SEARCH_PX
     first_px = np.maximum(corner_px, 0)
-    pages = stack.read(tuple(map(slice, first_px, corner_px + size))).clip(0) / COUNTS_PER_PHOTON
+    bottom, right = corner_px + size
+    pages = stack.read(np.s_[first_px[0] : bottom, first_px[1] : right]).clip(0) / COUNTS_PER_PHOTON
     volume = np.full((max(stack.channels), len(planes), *size), np.nan, np.float32)
     exists = (planes >= 0) & (planes < len(pages))
     for page, channel in enumerate(stack.channels):
