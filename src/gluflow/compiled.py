@@ -6,11 +6,13 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Hashable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.dispatcher import Dispatcher
+from numba.core.extending import _Intrinsic
 
 from gluflow.parallel import first_alone
 
@@ -26,7 +28,6 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
     """
 
     def decorate(function: Any) -> Callable[..., Any]:
-        source = _digest(inspect.getsource(sys.modules[function.__module__]))
         variants: dict[Hashable, Callable[..., Any]] = {}
         building = threading.Lock()
 
@@ -35,11 +36,11 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any
             signature = _type_key(arguments)
             with building:
                 if signature not in variants:
-                    name = f"{function.__name__}_{_digest(repr((source, signature)))}"
+                    name = f"{function.__name__}_{_digest(repr((_sources(function.__module__), signature)))}"
                     variants[signature] = _build(function, name, arguments, options)
             return variants[signature](*arguments)
 
-        return function if numba.config.DISABLE_JIT else call  # type: ignore[attr-defined]
+        return call
 
     return decorate
 
@@ -65,6 +66,15 @@ def _type_key(value: Any) -> Hashable:
     return np.dtype(type(value)).str
 
 
+@cache
+def _sources(module_name: str) -> str:
+    """Return a digest of a module, and of all from which it takes code that is compiled into its kernels."""
+    module = sys.modules[module_name]
+    compiled_in = (each for each in vars(module).values() if isinstance(each, Dispatcher | _Intrinsic))
+    others = sorted({each.__module__ for each in compiled_in} - {module_name})
+    return _digest(repr((inspect.getsource(module), *map(_sources, others))))
+
+
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
@@ -72,6 +82,6 @@ def _digest(text: str) -> str:
 # Arithmetic may be reordered, so that it is vectorised, and must meet no NaN.
 kernel = compiled(fastmath=True, error_model="numpy")
 
-# For what kernels call, from the same file. Compiled apart, it would exist in several differently rounded
-# copies, and which of them ran would depend on whether the caller came from the cache.
+# For what kernels call. Compiled apart, it would exist in several differently rounded copies, and which of
+# them ran would depend on whether the caller came from the cache.
 part = numba.njit(inline="always", fastmath=True, error_model="numpy")

@@ -78,6 +78,12 @@ class Layout:
         return np.pad(self.index, reach, constant_values=-1)[y + reach + down, x + reach + right]
 
 
+def consecutive_runs(places: np.ndarray) -> np.ndarray:
+    """Return (runs, 2): the first of each run of places that follow one another, and the run's length."""
+    firsts = np.flatnonzero(np.diff(places.astype(np.int64), prepend=-2) != 1)
+    return np.column_stack([places[firsts], np.diff(firsts, append=len(places))])
+
+
 class Block(NamedTuple):
     """Consecutive frames.
 

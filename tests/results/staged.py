@@ -200,9 +200,7 @@ class Staged:
             put_value(store, RawMoments(spans, np.array(moved)), "raw_moments")
             for name, values in self.traces(index).items():
                 chunks = (max(1, len(values)), self.n_channels, max(100, 2**20 // max(1, len(values))))
-                store.create_array(
-                    name, data=values, chunks=np.minimum(chunks, max(values.shape)).tolist(), compressors=None
-                )
+                store.put_array(name, values, np.minimum(chunks, max(values.shape)).tolist())
 
     def _alignment(self):
         reasons = {"register": "It was not registered.", "align": "It shows another field."}

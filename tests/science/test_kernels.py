@@ -69,10 +69,11 @@ def test_residuals_are_binned_where_the_tissue_lies(seed, bin_frames):
 def test_one_pass_gives_filters_tiles_and_totals(seed):
     scene, rng = moving_ramp(seed), np.random.default_rng(seed)
     places, table = rng.integers(0, np.prod(SHAPE), 40, np.uint32), rng.random((2, 2, 2, 40), np.float32)
+    places[3:23] = rng.integers(300) + np.arange(20)  # a run that is longer than a vector
     phases, pooling = rng.integers(0, 2, (N_FRAMES, 2)), Pooling(scene.covered, 3)
     filters, tiles = (
-        Filters(np.uint64([0, 25, 40]), places, table),
-        TileIndex(3, pooling.rows.index, pooling.cell_of),
+        Filters.of(np.array([25, 15]), places, table),
+        TileIndex(3, pooling.strip_index),
     )
     found = Readings(
         np.empty((2, 2, 6), "f4"), np.zeros((2, 3, pooling.cells.n_pixels), "f4"), np.zeros((2, 6))

@@ -3,6 +3,7 @@ from dataclasses import make_dataclass
 
 import numpy as np
 import pytest
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as npst
@@ -62,17 +63,29 @@ def test_movie_is_also_a_dask_array():
 def test_slices_are_read_as_zarr_wrote_them(tmp_path_factory, data, dtype, shape):
     file, array = tmp_path_factory.mktemp("store") / "a.zarr.zip", data.draw(npst.arrays(dtype, shape))
     chunks = tuple(data.draw(st.integers(1, 5)) for _ in shape)
-    with create_store(file) as group:
-        group.create_array("inner/array", data=array, chunks=chunks, compressors=None)
+    with zarr.storage.ZipStore(file, mode="w") as zipped:
+        zarr.create_group(zipped).create_array("inner/array", data=array, chunks=chunks, compressors=None)
     edge = st.none() | st.integers(-8, 8)
     index = tuple(slice(data.draw(edge), data.draw(edge)) for _ in shape[: data.draw(st.integers(0, 3))])
     with open_store(file) as store:
         np.testing.assert_array_equal(store["inner/array"][index], array[index], strict=True)
 
 
+@given(st.data(), st.sampled_from(["i1", "?", "f2", ">f4", "i8"]), npst.array_shapes(min_dims=0, min_side=0))
+def test_zarr_reads_what_we_write(tmp_path_factory, data, dtype, shape):
+    file, array = tmp_path_factory.mktemp("store") / "a.zarr.zip", data.draw(npst.arrays(dtype, shape)).T
+    with create_store(file) as store:
+        store.put_group("inner", {"note": 1})
+        store.put_array("inner/array", array, [data.draw(st.integers(1, 4)) for _ in shape])
+    with zarr.storage.ZipStore(file) as zipped:
+        group = zarr.open_group(zipped, mode="r")["inner"]
+        np.testing.assert_array_equal(group["array"][...], array)
+        assert group.attrs["note"] == 1
+
+
 def test_a_damaged_chunk_is_noticed(tmp_path):
-    with create_store(file := tmp_path / "a.zarr.zip") as group:
-        group.create_array("array", data=np.frombuffer(b"abcdefgh", "u1"), compressors=None)
+    with create_store(file := tmp_path / "a.zarr.zip") as store:
+        store.put_array("array", np.frombuffer(b"abcdefgh", "u1"))
     file.write_bytes(file.read_bytes().replace(b"abcdefgh", b"abcdefgX"))
     with open_store(file) as store, pytest.raises(zipfile.BadZipFile):
         store["array"][()]

@@ -2,9 +2,9 @@
 
 One file rather than a folder, so that it can be renamed into place and is light on cluster file systems.
 
-The zarr library writes these files, but `Store` reads them, which is easy since their chunks are plain bytes.
-The library takes milliseconds per array, and puts all threads' reads through one event loop. On the
-benchmarks' `standard` scene its reads take 1.1 CPU seconds against 0.16, in a whole run of about 16.
+The zarr library opens these files, but we write and read them ourselves, which is easy since their chunks are
+plain bytes. The library takes milliseconds per array, and puts all threads' work through one event loop. On
+the benchmarks' `standard` scene it would take two CPU seconds, in a whole run of about ten.
 """
 
 import dataclasses
@@ -15,14 +15,13 @@ import os
 import struct
 import typing
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import imagecodecs
 import numpy as np
-import zarr
 
 from gluflow.io.files import atomic_path
 from gluflow.registration.motion import Failure
@@ -36,30 +35,81 @@ ZIP_HEADER = struct.Struct("<26xHH")
 
 
 @contextmanager
-def create_store(path: Path) -> Iterator[zarr.Group]:
-    """Yield an empty group. Write chunks uncompressed, and once only: a zip file cannot replace one."""
-    with atomic_path(path) as partial, zarr.storage.ZipStore(partial, mode="w") as store:
-        yield zarr.create_group(store, zarr_format=3)
+def create_store(path: Path) -> Iterator["StoreWriter"]:
+    """Yield an empty store, which appears at `path` once it is whole."""
+    with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        store = StoreWriter(archive)
+        store.put_group("", {})
+        yield store
 
 
-def put_value(group: zarr.Group, value: Any, name: str = "value") -> None:
+class StoreWriter:
+    """Writes groups and arrays, by their names joined with `/`. A zip file cannot replace what it holds."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._chunks: dict[str, tuple[int, ...]] = {}
+
+    def put_group(self, name: str, attributes: dict[str, Any]) -> None:
+        """Add a group."""
+        self._put_metadata(name, {"node_type": "group", "attributes": attributes})
+
+    def put_array(self, name: str, values: np.ndarray, chunks: Sequence[int] = ()) -> None:
+        """Add a whole array of numbers, by default as one chunk."""
+        self.declare_array(name, values.shape, values.dtype, chunks or values.shape)
+        self.put_block(name, (0,) * values.ndim, values)
+
+    def declare_array(self, name: str, shape: Sequence[int], dtype: Any, chunks: Sequence[int]) -> None:
+        """Add an array that `put_block` is to fill."""
+        self._chunks[name] = tuple(max(1, int(length)) for length in chunks)
+        metadata = {
+            "node_type": "array",
+            "shape": list(map(int, shape)),
+            "data_type": np.dtype(dtype).name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self._chunks[name]}},
+            "chunk_key_encoding": {"name": "default"},
+            "fill_value": np.zeros((), dtype).item(),
+            "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+        }
+        self._put_metadata(name, metadata)
+
+    def put_block(self, name: str, corner: Sequence[int], values: np.ndarray) -> None:
+        """Write whole chunks, from a chunk's corner on. Those at the array's edges may be cut off."""
+        chunks = self._chunks[name]
+        ranges = [range(start, start + length) for start, length in zip(corner, values.shape, strict=True)]
+        for overlaps in itertools.product(*map(_overlaps, ranges, chunks)):
+            chunk = values[*(overlap.in_result for overlap in overlaps), ...]
+            if chunk.shape != chunks:
+                chunk = np.pad(chunk, [(0, missing) for missing in np.subtract(chunks, chunk.shape)])
+            member = _chunk_name(name, [overlap.chunk_number for overlap in overlaps])
+            stored = np.ascontiguousarray(chunk, chunk.dtype.newbyteorder("<"))
+            self._archive.writestr(member, stored.reshape(-1).view(np.uint8).data)
+
+    def _put_metadata(self, name: str, metadata: dict[str, Any]) -> None:
+        self._archive.writestr(f"{name}/zarr.json".lstrip("/"), json.dumps({"zarr_format": 3, **metadata}))
+
+
+def _chunk_name(array: str, numbers: Sequence[int]) -> str:
+    return "/".join([array, "c", *map(str, numbers)])
+
+
+def put_value(store: StoreWriter, value: Any, name: str = "value") -> None:
     """Store a dataclass whose fields are arrays, plain JSON or further such dataclasses."""
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     arrays = {key: item for key, item in fields.items() if isinstance(item, np.ndarray)}
     nested = {key: item for key, item in fields.items() if dataclasses.is_dataclass(item)}
     plain = {key: _to_json(item) for key, item in fields.items() if key not in arrays | nested}
-    child = group.create_group(name, attributes={"type": type(value).__name__, "fields": plain})
+    store.put_group(name, {"type": type(value).__name__, "fields": plain})
     for key, array in arrays.items():
-        chunks = tuple(max(1, size) for size in array.shape)
-        child.create_array(key, data=array, chunks=chunks, compressors=None)
+        store.put_array(f"{name}/{key}", array)
     for key, item in nested.items():
-        put_value(child, item, key)
+        put_value(store, item, f"{name}/{key}")
 
 
 def save_value(path: Path, value: Any) -> None:
     """Write a file that holds one dataclass."""
-    with create_store(path) as group:
-        put_value(group, value)
+    with create_store(path) as store:
+        put_value(store, value)
 
 
 def _to_json(item: Any) -> Any:
@@ -136,7 +186,7 @@ class Store:
 
     def chunk(self, name: str, numbers: tuple[int, ...]) -> bytes | None:
         """Return a chunk of an array; None if it was left out for being all zero."""
-        member = "/".join([name, "c", *map(str, numbers)])
+        member = _chunk_name(name, numbers)
         if member not in self._members:
             return None
         # zipfile's own reading and checksum are several times slower, and the search reads much.

@@ -1,12 +1,15 @@
 """Driving Snakemake from `gluflow run`, in this process, so that nothing is imported or planned twice."""
 
 import contextlib
+import importlib
 import logging
 import os
 import re
 import sys
+import types
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import gluflow
 from gluflow.config.sections import ClusterSettings
@@ -128,6 +131,8 @@ def run_snakemake(run: Run, profile: Path, cores: int | None, extra: Sequence[st
             stack.enter_context(_output_to(run.results / SNAKEMAKE_LOG))
             # Started now, so that it loads while Snakemake does.
             launcher = None if on_cluster else Launcher(run.pending_steps, cores or 1)
+        if not extra and not on_cluster:
+            _postpone_import("snakemake_executor_plugin_slurm.efficiency_report", "create_efficiency_report")
         launched.append((run, launcher))
         stack.callback(launched.pop)
         return _call_snakemake([*arguments, *extra])
@@ -141,6 +146,27 @@ def _enter_results(results: Path, on_cluster: bool, stack: contextlib.ExitStack)
         return link.name
     stack.enter_context(contextlib.chdir(results))
     return "."
+
+
+def _postpone_import(module_name: str, function_name: str) -> None:
+    """Stand in for a module until its one function is called.
+
+    Snakemake loads every executor, and SLURM's loads pandas for a report: a tenth of a small local run.
+    """
+
+    def function(*arguments: Any, **options: Any) -> Any:
+        return load(function_name)(*arguments, **options)
+
+    def load(name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        if sys.modules.get(module_name) is stand_in:
+            del sys.modules[module_name]
+        return getattr(importlib.import_module(module_name), name)
+
+    stand_in = types.ModuleType(module_name)
+    vars(stand_in).update({function_name: function, "__getattr__": load})
+    sys.modules.setdefault(module_name, stand_in)
 
 
 def _call_snakemake(arguments: list[str]) -> bool:

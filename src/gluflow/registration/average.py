@@ -120,7 +120,7 @@ class _Binner:
     def images(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Return (bins, channels, y, x) raw counts, NaN where nothing was seen."""
         covered = self.tracked.canvas.covered
-        images = np.empty((sums.shape[1], len(sums), *covered.mask.shape), np.float32)
+        images = np.full((sums.shape[1], len(sums), *covered.mask.shape), np.nan, np.float32)
         paint_means(sums, counts, self.resting, covered.runs, images)
         return images
 
@@ -129,7 +129,7 @@ class _Binner:
         residual = np.sum([self.tiles(channel) for channel in sums[self.channels]], axis=0)
         expected = self.tiles(counts[0], weights=self.light[None])
         samples = self.tiles(counts[0])
-        seen = samples > 0.3 * np.percentile(samples, 90)
+        seen = samples > 0.3 * np.percentile(samples.max(axis=0), 90)
         samples = np.maximum(samples, 1e-9)
-        trend = self.trend[span][:: self.bin_frames, None]
+        trend = self.trend[span][:: self.bin_frames, None].astype(np.float32)
         return quality.negative_error((residual + expected) / samples, trend * expected / samples, seen)

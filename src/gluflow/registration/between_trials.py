@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
+from gluflow.compiled import compiled
+from gluflow.frames import consecutive_runs
+from gluflow.lanes import LANES, line, repeat, where
 from gluflow.registration.filters import blur
 from gluflow.registration.warp import choose_degrees, terms_at
 
@@ -129,22 +132,41 @@ def resample(image: np.ndarray, displacement_px: np.ndarray, order: int, fill: f
 
 def resampler(displacement_px: np.ndarray, shape: tuple[int, ...]) -> Callable[[np.ndarray], np.ndarray]:
     """Return a bilinear `resample` for many (..., y, x) frames of `shape`, NaN where they saw nothing."""
-    places_px = (np.indices(displacement_px.shape[1:]) + displacement_px).reshape(2, -1).T
-    corners_px, fractions = np.divmod(places_px, 1)
-    steps_px = np.argwhere(np.ones((2, 2)))
-    neighbours_px = corners_px.astype(int)[:, None] + steps_px
-    weights = np.abs(1 - steps_px - fractions[:, None]).prod(axis=2)
-    weights[np.any((neighbours_px < 0) | (neighbours_px >= shape), axis=2) & (weights > 0)] = np.nan
-    columns = np.ravel_multi_index(tuple(neighbours_px.reshape(-1, 2).T), shape, mode="clip")
-    entries = (weights.ravel().astype(np.float32), columns, np.arange(0, weights.size + 1, 4))
-    matrix = sparse.csr_array(entries, shape=(len(weights), shape[0] * shape[1]))
-    matrix.eliminate_zeros()  # or a NaN would spread to pixels that take nothing from it
+    places_px = (np.indices(displacement_px.shape[1:]) + displacement_px).reshape(2, -1)
+    last_px = np.array(shape)[:, None] - 1
+    corners_px = np.clip(np.floor(places_px), 0, last_px - 1).astype(int)
+    down, right = places_px - corners_px
+    weights = np.array([(1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right], "f4")
+    weights[:, np.any((places_px < 0) | (places_px > last_px), axis=0)] = 0
+    runs = consecutive_runs(corners_px[0] * shape[1] + corners_px[1])
 
     def resample_frames(frames: np.ndarray) -> np.ndarray:
-        moved = [matrix @ frame for frame in frames.reshape(-1, matrix.shape[1])]
-        return np.reshape(moved, (*frames.shape[:-2], *displacement_px.shape[1:]))
+        images = np.ascontiguousarray(frames, np.float32).reshape(-1, shape[0] * shape[1])
+        moved = np.empty((len(images), weights.shape[1]), np.float32)
+        _interpolate(images, shape[1], runs, weights, moved)
+        return moved.reshape(*frames.shape[:-2], *displacement_px.shape[1:])
 
     return resample_frames
+
+
+@compiled(error_model="numpy")
+def _interpolate(
+    images: np.ndarray, width: int, runs: np.ndarray, weights: np.ndarray, moved: np.ndarray
+) -> None:
+    """Fill `moved` with weighted sums of the four pixels from each of `runs` on; NaN where none has weight."""
+    for t in range(len(images)):
+        first = 0
+        for run in range(len(runs)):
+            for start in range(0, runs[run, 1], LANES):
+                here = (start, runs[run, 1])
+                total = n_weighted = repeat(0)
+                for corner, step in enumerate((0, 1, width, width + 1)):
+                    weight = line(weights, corner, first)[here]
+                    # A NaN may not spread to pixels that take nothing from it.
+                    total += where(weight > 0, weight * line(images, t, runs[run, 0] + step)[here], 0)
+                    n_weighted += weight > 0
+                line(moved, t, first)[here] = where(n_weighted, total, np.nan)
+            first += runs[run, 1]
 
 
 def inverted(displacement_px: np.ndarray) -> np.ndarray:

@@ -77,7 +77,7 @@ def _searches(
     """Return a search fitted to the motion seen so far, and the full one for where that does not suffice."""
     full = tracker.searches[-1].window
     origin_px = tracker.template.origin_px
-    reach_px = np.minimum(1.5 * np.abs(shifts_px).max(axis=0) + 4, full.reach * full.pool)
+    reach_px = _reach_px(shifts_px, full)
     in_field = move_image(image, -origin_px, full.field.mask.shape, np.nan)
     # Frames that needed no more than the shortest bin have light to spare.
     spare = tracker.bin_frames <= np.ceil(SHORTEST_BIN_S * rate_hz)
@@ -85,6 +85,11 @@ def _searches(
         full.field, np.where(full.field.mask, in_field, np.nan), reach_px, WINDOW_PX / (2.5 if spare else 1)
     )
     return Search(quick, image - tracker.zero, origin_px), Search(full, image - tracker.zero, origin_px)
+
+
+def _reach_px(shifts_px: np.ndarray, full: Window) -> np.ndarray:
+    """Return how far a search must reach to cover these shifts, with room to spare."""
+    return np.minimum(1.5 * np.abs(shifts_px).max(axis=0) + 4, full.reach * full.pool)
 
 
 def _register_coarsely(light: Block, field: Layout, rate_hz: float, max_shift_px: float | None) -> Tracker:
@@ -106,16 +111,18 @@ def _register_coarsely(light: Block, field: Layout, rate_hz: float, max_shift_px
     image, samples = average(
         np.zeros((n_frames, 2)), _seed_bins(pooled, counts)[np.arange(n_frames) // bin_frames]
     )
+    narrowed = window
     for _ in range(3):
-        coarse_px = Search(window, image - zero, origin_px).locate(pooled, counts, gain)
+        coarse_px = Search(narrowed, image - zero, origin_px).locate(pooled, counts, gain)
         centred_px = np.clip(coarse_px - np.rint(np.median(coarse_px, axis=0)), 1 - origin_px, origin_px - 1)
         image, samples = average(
             spread_over_frames(centred_px, bin_frames, n_frames), np.ones(n_frames, bool)
         )
+        narrowed = replace(window, reach=np.ceil(_reach_px(centred_px, window) / window.pool).astype(int))
     _require_one_scene(light, window, move_image(image, -origin_px, field.mask.shape, np.nan), coarse_px)
     template = tracking_template(image, samples, np.zeros_like(image), origin_px, zero)
-    search = Search(window, image - zero, origin_px)
-    return Tracker((search,), template, bin_frames, zero, float(np.median(frame_levels(*light))), gain)
+    searches = tuple(Search(each, image - zero, origin_px) for each in (narrowed, window))
+    return Tracker(searches, template, bin_frames, zero, float(np.median(frame_levels(*light))), gain)
 
 
 def _darkest_level(mean_image: np.ndarray) -> float:

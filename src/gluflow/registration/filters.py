@@ -5,8 +5,9 @@ from typing import Literal
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from gluflow.compiled import kernel
+from gluflow.compiled import kernel, part
 from gluflow.frames import Layout
+from gluflow.lanes import LANES, Line, line, repeat
 from gluflow.parallel import spans
 
 THIRD_DIFFERENCE = np.array([-1.0, 3.0, -3.0, 1.0])
@@ -26,7 +27,9 @@ def correlate(
     margins = [(0, 0), (0, 0)]
     margins[axis] = (len(taps) // 2, len(taps) // 2)
     padded = np.pad(np.ascontiguousarray(image, np.float32), margins, beyond)
-    return _correlate(padded, taps.astype(np.float32), 1 - axis, axis)
+    filtered = np.empty(image.shape, np.float32)
+    _correlate(padded, taps.astype(np.float32), 1 if axis else padded.shape[1], filtered)
+    return filtered
 
 
 def blur(image: np.ndarray, width_px: float) -> np.ndarray:
@@ -39,16 +42,15 @@ def blur(image: np.ndarray, width_px: float) -> np.ndarray:
 
 
 @kernel
-def _correlate(padded: np.ndarray, taps: np.ndarray, down: int, right: int) -> np.ndarray:
-    margin = len(taps) - 1
-    image = np.zeros((padded.shape[0] - down * margin, padded.shape[1] - right * margin), np.float32)
-    for y in range(len(image)):
-        line = image[y]
-        for j in range(len(taps)):
-            tap, source = taps[j], padded[y + down * j, right * j :]
-            for i in range(len(line)):
-                line[i] += tap * source[i]
-    return image
+def _correlate(padded: np.ndarray, taps: np.ndarray, stride: int, filtered: np.ndarray) -> None:
+    width = filtered.shape[1]
+    for y in range(len(filtered)):
+        source, target = line(padded, y, 0), line(filtered, y, 0)
+        for start in range(0, width, LANES):
+            total = repeat(0)
+            for j in range(len(taps)):
+                total += taps[j] * source[start + j * stride, width + j * stride]
+            target[start, width] = total
 
 
 # Sums over square cells of pixels.
@@ -64,16 +66,12 @@ class Pooling:
         inside = Layout(layout.mask[box])
         places = layout.index[box]
         y, x, length, _ = inside.runs.T
-        # Rows are added first, which vectorises, and then the columns of that much smaller image.
-        self.rows = rows = Layout(
-            np.logical_or.reduceat(inside.mask, np.arange(0, len(inside.mask), side_px))
-        )
-        self._runs = np.column_stack([places[y, x], rows.index[y // side_px, x], length])
-        self.cells = Layout(
-            np.logical_or.reduceat(rows.mask, np.arange(0, rows.mask.shape[1], side_px), axis=1)
-        )
-        row, column = np.nonzero(rows.mask)
-        self.cell_of = self.cells.index[row, column // side_px].astype(np.uint32)
+        by_rows = np.logical_or.reduceat(inside.mask, np.arange(0, len(inside.mask), side_px))
+        self.cells = Layout(np.logical_or.reduceat(by_rows, np.arange(0, by_rows.shape[1], side_px), axis=1))
+        # Each cell's rows are added first, into a strip that has `side_px` columns for every cell.
+        self.side_px = side_px
+        self.strip_index = Layout(np.repeat(self.cells.mask, side_px, axis=1)).index
+        self._runs = np.column_stack([places[y, x], self.strip_index[y // side_px, x], length])
         self._equal = np.ones((1, layout.n_pixels), np.float32)
 
     def __call__(
@@ -86,7 +84,9 @@ class Pooling:
         """Return (bins, cells) sums of weighted (frames, pixels) values, each frame times its scale."""
         scales = np.ones(len(values)) if scales is None else scales.astype(np.float64)
         weights = self._equal if weights is None else weights
-        return _pool(values, weights, scales, bin_frames, self._runs, self.cell_of, self.cells.n_pixels)
+        pooled = np.empty((-(-len(values) // bin_frames), self.cells.n_pixels), np.float32)
+        _pool(values, weights, scales, bin_frames, self._runs, self.side_px, pooled)
+        return pooled
 
 
 @kernel
@@ -96,26 +96,35 @@ def _pool(
     scales: np.ndarray,
     bin_frames: int,
     runs: np.ndarray,
-    cell_of: np.ndarray,
-    n_cells: int,
-) -> np.ndarray:
-    pooled = np.zeros((-(-len(values) // bin_frames), n_cells), np.float32)
-    rows = np.zeros(len(cell_of), np.float32)
+    side_px: int,
+    pooled: np.ndarray,
+) -> None:
+    strip = np.zeros(pooled.shape[1] * side_px, np.float32)
     for t in range(len(values)):
-        scale = np.float32(scales[t])
-        frame_weights = weights[t % len(weights)]
         for run in range(len(runs)):
-            value = values[t, runs[run, 0] :]
-            weight = frame_weights[runs[run, 0] :]
-            total = rows[runs[run, 1] :]
-            for i in range(runs[run, 2]):
-                total[i] += scale * weight[i] * np.float32(value[i])
+            first, length = runs[run, 0], runs[run, 2]
+            value, weight = line(values, t, first), line(weights, min(t, len(weights) - 1), first)
+            total, scale = line(strip, runs[run, 1]), repeat(scales[t])
+            for start in range(0, length, LANES):
+                here = (start, length)
+                total[here] += scale * weight[here] * value[here]
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:
-            cells = pooled[t // bin_frames]
-            for i in range(len(rows)):
-                cells[cell_of[i]] += rows[i]
-            rows[:] = 0
-    return pooled
+            empty_strip(line(strip, 0), side_px, line(pooled, t // bin_frames, 0), pooled.shape[1])
+
+
+@part
+def empty_strip(strip: Line, side_px: int, cells: Line, n_cells: int) -> None:
+    """Move the sum of each cell's columns from a `Pooling`'s strip into `cells`."""
+    length = n_cells * side_px
+    for start in range(0, length, LANES):  # every column gets the sum of a cell that would begin there
+        total = repeat(0)
+        for ahead in range(side_px):
+            total += strip[start + ahead, length]
+        strip[start, length] = total
+    for cell in range(n_cells):
+        cells[cell] = strip[cell * side_px]
+    for start in range(0, length, LANES):
+        strip[start, length] = 0
 
 
 # Smoothing of noisy shift measurements over time.

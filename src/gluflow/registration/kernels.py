@@ -1,15 +1,15 @@
 """The loops over every sample.
 
 Frames are (frames, pixels) lists with the `runs` of their `Layout`. Weights have one row a frame, or one
-row for all. A `table` holds a template at four half-pixel phases: (2, 2, planes, y, x). Inner loops index
-slices from zero, which lets the compiler vectorise them.
+row for all. A `table` holds a template at four half-pixel phases: (2, 2, planes, y, x).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gluflow.compiled import kernel
+from gluflow.compiled import kernel, part
+from gluflow.lanes import LANES, Lanes, counting, lane_sum, line, maximum, repeat, where
 
 LIGHT, SLOPE_Y, SLOPE_X, FILTER_Y, FILTER_X, KNOWN, DARK = range(7)
 N_SUMS = 14
@@ -25,10 +25,35 @@ class Model(NamedTuple):
     table: np.ndarray
     halves: np.ndarray  # (frames, placings, 2) canvas position of the field's first pixel, in half pixels
     corners: np.ndarray  # (frames, placings, 2) the same to the nearest pixel
-    shares: (
-        np.ndarray
-    )  # (frames, placings, 5) of the light and both slopes, then the last two's rise per pixel
+    shares: np.ndarray  # (frames, placings, 5) of the light and both slopes, then the slopes' rise per pixel
     zero: np.float32
+
+
+@part
+def resting_run(model: Model, t: int, run: int) -> tuple:
+    """Return what `resting_light` needs to know of a run of a frame."""
+    at = min(run, model.halves.shape[1] - 1)
+    halves, shares = line(model.halves, t, at, 0), line(model.shares, t, at, 0)
+    y, x = model.runs[run, 0] + (halves[0] >> 1), model.runs[run, 1] + (halves[1] >> 1)
+    planes = line(model.table, halves[0] & 1, halves[1] & 1, LIGHT, y, x)
+    plane_size = model.table.shape[-2] * model.table.shape[-1]
+    return planes, plane_size, shares[0], shares[1], shares[2], shares[3], shares[4]
+
+
+@part
+def resting_light(resting: tuple, here: tuple[int, int]) -> Lanes:
+    """Return what some pixels of a run are expected to show, above the model's zero."""
+    planes, plane_size, scale, step_y, step_x, rise_y, rise_x = resting
+    along = counting(here[0])
+    moved_y = (step_y + along * rise_y) * planes[in_plane(here, SLOPE_Y, plane_size)]
+    moved_x = (step_x + along * rise_x) * planes[in_plane(here, SLOPE_X, plane_size)]
+    return scale * planes[here] + moved_y + moved_x
+
+
+@part
+def in_plane(here: tuple[int, int], plane: int, plane_size: int) -> tuple[int, int]:
+    """Return where a line of the template's light shows the same pixels of another plane."""
+    return here[0] + plane * plane_size, here[1] + plane * plane_size
 
 
 @kernel
@@ -47,51 +72,46 @@ def measure_frames(
     largest share of a line's dark pixels that are brighter by `glare`.
     """
     sums = np.zeros((len(values), 2, N_SUMS))
-    level = np.float32(zero)
+    by_lane = np.zeros((2, N_SUMS, LANES), np.float32)
+    size = table.shape[-2] * table.shape[-1]
     for t in range(len(values)):
-        planes = table[halves[t, 0] & 1, halves[t, 1] & 1]
-        top, left = halves[t, 0] >> 1, halves[t, 1] >> 1
-        frame, frame_weights = values[t], weights[t % len(weights)]
+        top, left = halves[t, 0], halves[t, 1]
         for run in range(len(runs)):
-            y = top + runs[run, 0]
-            x = left + runs[run, 1]
-            length = runs[run, 2]
-            first = runs[run, 3]
-            value, weight = frame[first:], frame_weights[first:]
-            light = planes[LIGHT, y, x:]
-            known = planes[KNOWN, y, x:]
-            dark = planes[DARK, y, x:]
-            slope_y = planes[SLOPE_Y, y, x:]
-            slope_x = planes[SLOPE_X, y, x:]
-            filter_y = planes[FILTER_Y, y, x:]
-            filter_x = planes[FILTER_X, y, x:]
-            a = b = c = d = e = f = g = h = k = m = n = p = q = lit = np.float32(0)
-            for i in range(length):
-                seen, model = np.float32(value[i]) - level, light[i]
-                down = weight[i] * filter_y[i]
-                right = weight[i] * filter_x[i]
-                anywhere = weight[i] * known[i]
-                in_dark = weight[i] * dark[i]
-                a = a + anywhere
-                b = b + anywhere * seen
-                c = c + anywhere * model
-                d = d + in_dark
-                e = e + in_dark * seen
-                f = f + in_dark * model
-                g = g + down * seen
-                h = h + right * seen
-                k = k + down * model
-                m = m + right * model
-                n = n + down * slope_y[i]
-                p = p + down * slope_x[i]
-                q = q + right * slope_x[i]
-                lit += in_dark if seen > model + np.float32(glare) else np.float32(0)
-            total = sums[t, runs[run, 0] & 1]
-            for index, amount in enumerate((a, b, c, d, e, f, g, h, k, m, n, p, q)):
-                total[index] += amount
+            y, x, length, first = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
+            planes = line(table, top & 1, left & 1, LIGHT, y + (top >> 1), x + (left >> 1))
+            value, weight = line(values, t, first), line(weights, min(t, len(weights) - 1), first)
+            known = known_seen = known_model = dark = dark_seen = dark_model = lit = repeat(0)
+            y_seen = x_seen = y_model = x_model = yy = yx = xx = repeat(0)
+            for start in range(0, length, LANES):
+                here = (start, length)
+                seen, model, samples = value[here] - zero, planes[here], weight[here]
+                anywhere = samples * planes[in_plane(here, KNOWN, size)]
+                in_dark = samples * planes[in_plane(here, DARK, size)]
+                down = samples * planes[in_plane(here, FILTER_Y, size)]
+                right = samples * planes[in_plane(here, FILTER_X, size)]
+                slope_y, slope_x = (
+                    planes[in_plane(here, SLOPE_Y, size)],
+                    planes[in_plane(here, SLOPE_X, size)],
+                )
+                known, dark = known + anywhere, dark + in_dark
+                known_seen, known_model = known_seen + anywhere * seen, known_model + anywhere * model
+                dark_seen, dark_model = dark_seen + in_dark * seen, dark_model + in_dark * model
+                y_seen, x_seen = y_seen + down * seen, x_seen + right * seen
+                y_model, x_model = y_model + down * model, x_model + right * model
+                yy, yx, xx = yy + down * slope_y, yx + down * slope_x, xx + right * slope_x
+                lit += where(seen > model + glare, in_dark, 0)
+            levels = (known, known_seen, known_model, dark, dark_seen, dark_model)
+            for index, amount in enumerate(levels + (y_seen, x_seen, y_model, x_model, yy, yx, xx)):  # noqa: RUF005
+                line(by_lane, y & 1, index, 0)[0, LANES] += amount
+            n_known, n_dark = lane_sum(known), lane_sum(dark)
             # Enough of the line must be dark, and known: at the rim, unseen tissue would pass for glare.
-            if 0.15 * a < d < 1.5 * a and d * length > 12 * a:
-                total[-1] = max(total[-1], lit / d)
+            if 0.15 * n_known < n_dark < 1.5 * n_known and n_dark * length > 12 * n_known:
+                sums[t, y & 1, -1] = max(sums[t, y & 1, -1], lane_sum(lit) / n_dark)
+        for parity in range(2):
+            for index in range(N_SUMS - 1):
+                total = line(by_lane, parity, index, 0)
+                sums[t, parity, index] = lane_sum(total[0, LANES])
+                total[0, LANES] = 0
     return sums
 
 
@@ -133,36 +153,16 @@ def pull_pieces(values: np.ndarray, weights: np.ndarray, model: Model) -> np.nda
     pulls = np.empty((len(values), 2, len(runs)), np.float32)
     for t in range(len(values)):
         for run in range(len(runs)):
-            half_y = model.halves[t, run, 0]
-            half_x = model.halves[t, run, 1]
-            first = runs[run, 3]
-            y = (half_y >> 1) + runs[run, 0]
-            x = (half_x >> 1) + runs[run, 1]
-            planes = model.table[half_y & 1, half_x & 1]
-            scale = model.shares[t, run, 0]
-            step_y = model.shares[t, run, 1]
-            step_x = model.shares[t, run, 2]
-            rise_y = model.shares[t, run, 3]
-            rise_x = model.shares[t, run, 4]
-            value = values[t, first:]
-            weight = weights[t % len(weights), first:]
-            light = planes[LIGHT, y, x:]
-            slope_y = planes[SLOPE_Y, y, x:]
-            slope_x = planes[SLOPE_X, y, x:]
-            filter_y = planes[FILTER_Y, y, x:]
-            filter_x = planes[FILTER_X, y, x:]
-            down = right = np.float32(0)
-            for i in range(runs[run, 2]):
-                along = np.float32(np.int32(i))
-                rest = (
-                    scale * light[i]
-                    + (step_y + along * rise_y) * slope_y[i]
-                    + (step_x + along * rise_x) * slope_x[i]
-                )
-                left = weight[i] * (np.float32(value[i]) - model.zero - rest)
-                down = down + left * filter_y[i]
-                right = right + left * filter_x[i]
-            pulls[t, 0, run], pulls[t, 1, run] = down, right
+            resting, length, first = resting_run(model, t, run), runs[run, 2], runs[run, 3]
+            planes, size = resting[0], resting[1]
+            value, weight = line(values, t, first), line(weights, min(t, len(weights) - 1), first)
+            down = right = repeat(0)
+            for start in range(0, length, LANES):
+                here = (start, length)
+                left = weight[here] * (value[here] - model.zero - resting_light(resting, here))
+                down += left * planes[in_plane(here, FILTER_Y, size)]
+                right += left * planes[in_plane(here, FILTER_X, size)]
+            pulls[t, 0, run], pulls[t, 1, run] = lane_sum(down), lane_sum(right)
     return pulls
 
 
@@ -171,12 +171,12 @@ def frame_levels(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return each frame's weighted mean over its pixels."""
     levels = np.empty(len(values), np.float32)
     for t in range(len(values)):
-        value, weight = values[t], weights[t % len(weights)]
-        total = count = np.float32(0)
-        for i in range(len(value)):
-            total += weight[i] * np.float32(value[i])
-            count += weight[i]
-        levels[t] = total / max(count, np.float32(1e-9))
+        value, weight = line(values, t, 0), line(weights, min(t, len(weights) - 1), 0)
+        total = count = repeat(0)
+        for start in range(0, values.shape[1], LANES):
+            here = (start, values.shape[1])
+            total, count = total + weight[here] * value[here], count + weight[here]
+        levels[t] = lane_sum(total) / max(lane_sum(count), np.float32(1e-9))
     return levels
 
 
@@ -184,31 +184,13 @@ def frame_levels(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def subtract_model(values: np.ndarray, model: Model) -> np.ndarray:
     """Return what the model leaves of the frames."""
     residuals = np.empty(values.shape, np.float32)
-    runs = model.runs
     for t in range(len(values)):
-        for run in range(len(runs)):
-            at = min(run, model.halves.shape[1] - 1)
-            half_y = model.halves[t, at, 0]
-            half_x = model.halves[t, at, 1]
-            scale = model.shares[t, at, 0]
-            step_y = model.shares[t, at, 1]
-            step_x = model.shares[t, at, 2]
-            rise_y = model.shares[t, at, 3]
-            rise_x = model.shares[t, at, 4]
-            planes = model.table[half_y & 1, half_x & 1]
-            y = (half_y >> 1) + runs[run, 0]
-            x = (half_x >> 1) + runs[run, 1]
-            first = runs[run, 3]
-            value = values[t, first:]
-            residual = residuals[t, first:]
-            light = planes[LIGHT, y, x:]
-            slope_y = planes[SLOPE_Y, y, x:]
-            slope_x = planes[SLOPE_X, y, x:]
-            for i in range(runs[run, 2]):
-                along = np.float32(np.int32(i))
-                moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
-                rest = model.zero + scale * light[i] + moved
-                residual[i] = np.float32(value[i]) - rest
+        for run in range(len(model.runs)):
+            resting, length, first = resting_run(model, t, run), model.runs[run, 2], model.runs[run, 3]
+            value, residual = line(values, t, first), line(residuals, t, first)
+            for start in range(0, length, LANES):
+                here = (start, length)
+                residual[here] = value[here] - model.zero - resting_light(resting, here)
     return residuals
 
 
@@ -225,64 +207,55 @@ def bin_residuals(
 ) -> None:
     """Fill (bins, pixels) with what the model leaves of the used frames, moved by whole pixels.
 
-    `wanted` lists the pixels, by their place in the flattened canvas.
+    `wanted` has a row for each run of those pixels: its place in the flattened canvas, and its length.
     """
     runs, (height, width) = model.runs, model.table.shape[-2:]
-    totals = np.zeros(height * width, np.float32)
-    samples = np.zeros(height * width, np.float32)
-    for t in range(len(values)):
-        frame_weights = weights[t % len(weights)]
-        for run in range(len(runs) if used[t] else 0):
-            at = min(run, model.halves.shape[1] - 1)
-            half_y = model.halves[t, at, 0]
-            half_x = model.halves[t, at, 1]
-            scale = model.shares[t, at, 0]
-            step_y = model.shares[t, at, 1]
-            step_x = model.shares[t, at, 2]
-            rise_y = model.shares[t, at, 3]
-            rise_x = model.shares[t, at, 4]
-            planes = model.table[half_y & 1, half_x & 1]
-            y = (half_y >> 1) + runs[run, 0]
-            x = (half_x >> 1) + runs[run, 1]
-            first = runs[run, 3]
-            place = (model.corners[t, at, 0] + runs[run, 0]) * width + model.corners[t, at, 1] + runs[run, 1]
-            value, weight = values[t, first:], frame_weights[first:]
-            total, count = totals[place:], samples[place:]
-            light = planes[LIGHT, y, x:]
-            slope_y = planes[SLOPE_Y, y, x:]
-            slope_x = planes[SLOPE_X, y, x:]
-            for i in range(runs[run, 2]):
-                along = np.float32(np.int32(i))
-                moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
-                rest = model.zero + scale * light[i] + moved
-                total[i] += weight[i] * (np.float32(value[i]) - rest)
-                count[i] += weight[i]
-        if t + 1 == len(values) or (t + 1) % bin_frames == 0:
-            total = sums[t // bin_frames]
-            count = counts[t // bin_frames]
-            for i in range(len(wanted)):
-                total[i], count[i] = totals[wanted[i]], samples[wanted[i]]
-                totals[wanted[i]] = samples[wanted[i]] = 0
+    canvas = np.zeros((2, height * width), np.float32)
+    for first_frame in range(0, len(values), bin_frames):
+        for t in range(first_frame, min(first_frame + bin_frames, len(values))):
+            for run in range(len(runs) if used[t] else 0):
+                resting, length, first = resting_run(model, t, run), runs[run, 2], runs[run, 3]
+                corner = line(model.corners, t, min(run, model.corners.shape[1] - 1), 0)
+                place = (corner[0] + runs[run, 0]) * width + corner[1] + runs[run, 1]
+                value, weight = line(values, t, first), line(weights, min(t, len(weights) - 1), first)
+                total, count = line(canvas, 0, place), line(canvas, 1, place)
+                for start in range(0, length, LANES):
+                    here = (start, length)
+                    samples = weight[here]
+                    total[here] += samples * (value[here] - model.zero - resting_light(resting, here))
+                    count[here] += samples
+        for kind, out in enumerate((sums, counts)):
+            first = 0
+            for run in range(len(wanted)):
+                source, target = (
+                    line(canvas, kind, wanted[run, 0]),
+                    line(out, first_frame // bin_frames, first),
+                )
+                for start in range(0, wanted[run, 1], LANES):
+                    here = (start, wanted[run, 1])
+                    target[here] = source[here]
+                    source[here] = 0
+                first += wanted[run, 1]
 
 
 @kernel
 def paint_means(
     sums: np.ndarray, counts: np.ndarray, resting: np.ndarray, runs: np.ndarray, images: np.ndarray
 ) -> None:
-    """Fill (bins, channels, y, x) with `resting` plus the means of (channels, bins, pixels), or NaN."""
-    missing = np.full(1, np.nan, np.float32)[0]
+    """Put `resting` plus the means of (channels, bins, pixels) into (bins, channels, y, x), where sampled."""
     for channel in range(len(sums)):
         for t in range(sums.shape[1]):
-            images[t, channel] = missing
             for run in range(len(runs)):
-                first = runs[run, 3]
-                line = images[t, channel, runs[run, 0], runs[run, 1] :]
-                total = sums[channel, t, first:]
-                count = counts[channel, t, first:]
-                rest = resting[channel, first:]
-                for i in range(runs[run, 2]):
-                    if count[i] > 0:
-                        line[i] = rest[i] + total[i] / count[i]
+                length, first = runs[run, 2], runs[run, 3]
+                image, rest = (
+                    line(images, t, channel, runs[run, 0], runs[run, 1]),
+                    line(resting, channel, first),
+                )
+                total, count = line(sums, channel, t, first), line(counts, channel, t, first)
+                for start in range(0, length, LANES):
+                    here = (start, length)
+                    mean = rest[here] + total[here] / maximum(count[here], 1e-20)
+                    image[here] = where(count[here] > 0, mean, image[here])
 
 
 @kernel

@@ -71,7 +71,8 @@ def require_precise(precision_px: float) -> None:
 def negative_error(tiles: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Return GIAnT's `recNegErr`, the relative RMS of missing light, for (bins, tiles) of light."""
     spread = np.maximum(expected, 0)
-    spread = spread + np.percentile(spread[seen], 25) + 1e-20 if seen.any() else spread + 1
+    lights = spread[seen]
+    spread += np.percentile(lights[:: 1 + len(lights) // 5000], 25) + 1e-20 if len(lights) else 1
     missing = np.sum(seen * np.maximum(expected - tiles, 0) ** 2 / spread, axis=1)
     total = np.sum(seen * expected**2 / spread, axis=1)
     return np.sqrt(missing / np.where(total > 0, total, np.nan))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from gluflow.frames import Block, Layout
+from gluflow.frames import Block, Layout, consecutive_runs
 from gluflow.registration.filters import blur, correlate
 from gluflow.registration.kernels import LIGHT, Model, bin_residuals, place_pieces
 from gluflow.registration.warp import Warp
@@ -72,7 +72,7 @@ def binned_residuals(
     """
     if out is None:
         out = np.empty((2, -(-len(used) // bin_frames), len(wanted)), np.float32)
-    bin_residuals(*block, model, used, bin_frames, wanted, out[0], out[1])
+    bin_residuals(*block, model, used, bin_frames, consecutive_runs(wanted), out[0], out[1])
     return out
 
 

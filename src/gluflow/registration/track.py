@@ -1,9 +1,11 @@
 """Following the tissue through consecutive frames, from a coarse search to a fraction of a pixel."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from gluflow.errors import TrialError
@@ -16,6 +18,7 @@ from gluflow.registration.template import Template
 
 JUMP_NATS = 15.0  # evidence needed to leave the path of the neighbouring bins
 
+MOST_DIRECT_SHIFTS = 300  # up to about this many, one matrix product is faster than Fourier transforms
 HAZY, BRIGHT = 0.2, 1.15
 
 
@@ -94,8 +97,9 @@ class Search:
         cells = filled.reshape(size[0], window.pool, size[1], window.pool).mean(axis=(1, 3))
         self.floor = np.float32(0.15 * level)
         expected = (np.maximum(cells, 0) + self.floor) / level
-        self.size = [fft.next_fast_len(int(side), real=True) for side in size]
-        self.expected, self.log_expected = fft.rfft2(np.stack([expected, np.log(expected)]), self.size)
+        self.expected, self.log_expected = (
+            _correlator(each, window) for each in (expected, np.log(expected))
+        )
         self.level = level
 
     def locate(self, light: np.ndarray, counts: np.ndarray, gain: float | None) -> np.ndarray:
@@ -104,21 +108,32 @@ class Search:
             np.maximum(light.sum(axis=(1, 2)), 0) / np.maximum(counts.sum(axis=(1, 2)), 1e-9) / self.level
         )
         light = light + (self.floor * exposure[:, None, None] * counts).astype(np.float32)
-        visible = np.log(np.maximum(self._correlate(counts, self.expected), 1e-9))
+        visible = np.log(np.maximum(self.expected(counts), 1e-9))
         visible -= visible.mean(axis=(1, 2), keepdims=True)
-        scores = self._correlate(light, self.log_expected) - light.sum(axis=(1, 2), keepdims=True) * visible
+        scores = self.log_expected(light) - light.sum(axis=(1, 2), keepdims=True) * visible
         peaks = _argmax(scores)
         if gain is not None:
             _prefer_neighbours(scores, peaks, JUMP_NATS * gain)
         return (self.window.reach - _interpolate(scores, peaks)) * self.window.pool
 
-    def _correlate(self, images: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+
+def _correlator(template: np.ndarray, window: Window) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that correlates (bins, y, x) images with a larger template, at every shift within it."""
+    rows, columns = 2 * window.reach + 1
+    if rows * columns <= MOST_DIRECT_SHIFTS:
+        shifted = sliding_window_view(template.astype(np.float32), window.shape).reshape(rows * columns, -1)
+        return lambda images: (images.reshape(len(images), -1) @ shifted.T).reshape(-1, rows, columns)
+    size = [fft.next_fast_len(side, real=True) for side in template.shape]
+    spectrum = fft.rfft2(template, size)
+
+    def by_fft(images: np.ndarray) -> np.ndarray:
         # Axis by axis, so that padding is not transformed and unwanted shifts are not computed.
-        rows, columns = 2 * self.window.reach + 1
-        product = fft.fft(fft.rfft(images, self.size[1]), self.size[0], axis=1, overwrite_x=True)
+        product = fft.fft(fft.rfft(images, size[1]), size[0], axis=1, overwrite_x=True)
         np.conjugate(product, out=product)
         product *= spectrum
-        return fft.irfft(fft.ifft(product, axis=1, overwrite_x=True)[:, :rows], self.size[1])[..., :columns]
+        return fft.irfft(fft.ifft(product, axis=1, overwrite_x=True)[:, :rows], size[1])[..., :columns]
+
+    return by_fft
 
 
 def _argmax(scores: np.ndarray) -> np.ndarray:

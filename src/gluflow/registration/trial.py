@@ -153,7 +153,7 @@ def _follow(
     def track(span: slice) -> Measurement:
         return tracker.track(frames.read(span.start, span.stop).channel(channel))
 
-    chunks = spans(frames.n_frames, max(frames.chunk_frames, 8 * tracker.bin_frames))
+    chunks = spans(frames.n_frames, max(2 * frames.chunk_frames, 8 * tracker.bin_frames))
     found = Measurement.empty(frames.n_frames)
     for span, part in zip(chunks, ordered_map(track, chunks, threads), strict=True):
         found.put(np.arange(span.start, span.stop), part)

@@ -84,8 +84,9 @@ def envelope(values: np.ndarray, max_points: int) -> np.ndarray:
 
 def known_mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """Average what is not NaN; NaN, without a warning, where nothing is left."""
+    known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
-        return np.nansum(values, axis=axis) / (~np.isnan(values)).sum(axis=axis)
+        return np.where(known, values, 0).sum(axis=axis) / known.sum(axis=axis, dtype=np.float32)
 
 
 def shrink(image: np.ndarray, max_pixels: int) -> tuple[np.ndarray, int]:

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import ndimage
 
 from gluflow.assays.glutamate.detection.kernels import NOISE_BITS, Bins, quantise, subtract_nuisance
-from gluflow.assays.glutamate.detection.region import as_rows
 from gluflow.assays.glutamate.settings import ExtractionSettings
 from gluflow.assays.glutamate.traces import drift
-from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Tiles, fit_nuisance, from_tiles
+from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Tiles, among_tiles, fit_nuisance, from_tiles
 from gluflow.frames import Layout
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.filters import Pooling
@@ -121,21 +120,25 @@ def gather_evidence(
     totals = pooling(np.array([light, variance, np.ones_like(light)]) * grid.samples)
     tile_light, tile_variance, flat = totals / totals[2]
     tiles = Tiles(pooling.cells, tile_light, tile_light, flat, tile_variance, trial.mixing is None)
-    spreading = from_tiles(np.argwhere(grid.stored.mask), pooling.cells.mask.shape)
+    n_rows, n_columns = pooling.cells.mask.shape
+    runs, x = grid.stored.runs, np.arange(grid.stored.mask.shape[1])
+    along_x = from_tiles(np.column_stack([0 * x, x]), (1, n_columns)).toarray().T
+    tile_rows = among_tiles(runs[:, 0], n_rows)
     for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
         sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads)
         samples = pooling(counts)
         exposure = samples.sum(axis=1) / grid.samples.sum()
         nuisance = fit_nuisance(pooling(sums), samples, tiles, grid.bin_hz, settings.baseline_window_s)
         brightness = nuisance.brightness.astype(np.float32)
-        subtract_nuisance(sums, counts, brightness, light, nuisance.background, as_rows(spreading))
+        by_rows = (nuisance.background.reshape(-1, n_columns) @ along_x).reshape(len(sums), -1, len(x))
+        subtract_nuisance(sums, counts, brightness, light, runs, by_rows, tile_rows)
 
         slow = drift.hat_basis(len(sums), settings.baseline_window_s * grid.bin_hz)
         strain = _strain_courses(trial, segment, grid.bin_frames)
         basis = np.column_stack([slow, strain, nuisance.courses]).astype(np.float32)
         noise = trial.relative_noise(channel, trial.trend[segment][:: grid.bin_frames] + brightness)
         kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
-        background = nuisance.background.T.reshape(-1, pooling.cells.mask.shape[1], len(sums))
+        background = nuisance.background.T.reshape(-1, n_columns, len(sums))
         yield Flattened(
             _flatten(Bins(sums, counts, basis, noise), kept, exposure, grid, segment.start, threads),
             drift.absorbed_covariance(basis[kept], exposure[kept], ABSORBED_LAGS),

@@ -5,9 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from gluflow.compiled import kernel, part
+from gluflow.lanes import (
+    LANES,
+    Lanes,
+    Line,
+    counting,
+    lane_sum,
+    line,
+    maximum,
+    minimum,
+    repeat,
+    rint,
+    sqrt,
+    where,
+)
 
 KNEE = np.float32(3.5)
 NOISE_BITS = 14
+BLOCK_BINS, BLOCK_PIXELS = 64, 256  # that are turned at once from (bins, pixels) to (pixels, bins)
+UNSAMPLED = -128
 
 Rows = tuple[np.ndarray, np.ndarray, np.ndarray]  # a sparse matrix: its rows' starts, columns and values
 
@@ -27,20 +43,27 @@ def subtract_nuisance(
     counts: np.ndarray,
     brightness: np.ndarray,
     light: np.ndarray,
+    runs: np.ndarray,
     background: np.ndarray,
-    from_tiles: Rows,
+    tile_rows: np.ndarray,
 ) -> None:
-    """Take the change of brightness and any (bins, tiles) background from (bins, pixels) sums, in place."""
-    _, tiles, weights = from_tiles  # four for each pixel
+    """Take the change of brightness and any background from (bins, pixels) sums, in place.
+
+    `background` is (bins, rows of tiles, x), and `tile_rows` says where each run lies between those rows.
+    """
+    last = background.shape[1] - 1
     for t in range(len(sums)):
-        total, count, glow = sums[t], counts[t], background[t]
-        for i in range(len(light)):
-            total[i] -= count[i] * brightness[t] * light[i]
-        for i in range(len(light) if len(glow) else 0):
-            level = np.float32(0)
-            for j in range(4 * i, 4 * i + 4):
-                level += weights[j] * glow[np.uint32(tiles[j])]
-            total[i] -= count[i] * level
+        for run in range(len(runs)):
+            x, length, first = runs[run, 1], runs[run, 2], runs[run, 3]
+            row = int(tile_rows[run])
+            above, below = line(background, t, row, x), line(background, t, min(row + 1, last), x)
+            total, count, down = line(sums, t, first), line(counts, t, first), repeat(tile_rows[run] - row)
+            for start in range(0, length, LANES):
+                here = (start, length)
+                level = brightness[t] * line(light, first)[here]
+                if background.size:
+                    level += above[here] + down * (below[here] - above[here])
+                total[here] -= count[here] * level
 
 
 @kernel
@@ -57,109 +80,111 @@ def quantise(
 
     Where nothing was sampled, entries of `noise` stand in: gaps would make the rest look like outliers.
     """
-    block = np.empty((len(kept), 256), np.int8)
-    model = np.empty(256, np.float32)
+    block = np.empty((BLOCK_BINS, BLOCK_PIXELS), np.int8)
     state = np.uint64(noise[0] + 129 + 256 * first_pixel)
-    for first in range(0, len(scales), 256):
-        scale = scales[first : first + 256]
-        for k in range(len(kept)):
-            t, row = kept[k], block[k]
-            model[:] = 0
-            for j in range(len(loadings)):
-                share, loading = bins.basis[t, j], loadings[j, first:]
-                for i in range(len(scale) if share else 0):
-                    model[i] += share * loading[i]
-            total = bins.sums[t, first_pixel + first :]
-            count = bins.counts[t, first_pixel + first :]
-            variance = bins.variances[t]
-            for i in range(len(scale)):
-                spread = np.sqrt(max(count[i] * variance, np.float32(1e-3)))
-                value = (total[i] - count[i] * model[i]) * scale[i] / spread
-                value = np.rint(min(max(value, np.float32(-127)), np.float32(127)))
-                row[i] = np.int8(value if count[i] > 0 else np.float32(-128))
-        for i in range(len(scale)):
-            column = out[first + i]
-            for k in range(len(kept)):
-                column[k] = block[k, i]
-                if column[k] == -128:
-                    state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-                    column[k] = noise[state >> np.uint64(64 - NOISE_BITS)]
+    for first in range(0, len(scales), BLOCK_PIXELS):
+        width = min(BLOCK_PIXELS, len(scales) - first)
+        for first_bin in range(0, len(kept), BLOCK_BINS):
+            height = min(BLOCK_BINS, len(kept) - first_bin)
+            for k in range(height):
+                t = kept[first_bin + k]
+                total, count = (
+                    line(bins.sums, t, first_pixel + first),
+                    line(bins.counts, t, first_pixel + first),
+                )
+                for start in range(0, width, LANES):
+                    here, model = (start, width), repeat(0)
+                    for j in range(len(loadings)):
+                        model += bins.basis[t, j] * line(loadings, j, first)[here]
+                    noise_sd = sqrt(maximum(count[here] * bins.variances[t], 1e-3))
+                    value = (total[here] - count[here] * model) * line(scales, first)[here] / noise_sd
+                    line(block, k, 0)[here] = where(count[here] > 0, _to_byte(value), UNSAMPLED)
+            for i in range(width):
+                source, target = line(block, 0, i), line(out, first + i, first_bin)
+                for k in range(height):
+                    stored = source[k * BLOCK_PIXELS]
+                    if stored == UNSAMPLED:
+                        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                        stored = noise[state >> np.uint64(64 - NOISE_BITS)]
+                    target[k] = stored
+
+
+@part
+def _to_byte(values: Lanes) -> Lanes:
+    return rint(minimum(maximum(values, -127), 127))
 
 
 @kernel
 def merge_bins(values: np.ndarray, count: int) -> np.ndarray:
     """Sum `count` bins at a time, scaled so that noise keeps its size."""
-    merged = np.empty((len(values), values.shape[1] // count), np.int8)
-    scale = np.float32(1 / np.sqrt(count))
+    n_bins = values.shape[1]
+    merged = np.empty((len(values), n_bins // count), np.int8)
+    running = np.empty(n_bins, np.int8)  # as if a merged bin began at every bin
     for pixel in range(len(values)):
+        row, sums, target = line(values, pixel, 0), line(running, 0), line(merged, pixel, 0)
+        for start in range(0, n_bins, LANES):
+            total = repeat(0)
+            for ahead in range(count):
+                total += row[start + ahead, n_bins]
+            sums[start, n_bins] = _to_byte(total * count**-0.5)
         for t in range(merged.shape[1]):
-            total = 0
-            for i in range(count):
-                total += values[pixel, t * count + i]
-            merged[pixel, t] = np.int8(np.rint(min(max(float(total * scale), -127.0), 127.0)))
+            target[t] = sums[t * count]
     return merged
 
 
 @kernel
 def pixel_noise(values: np.ndarray) -> np.ndarray:
     """Return each pixel's noise variance and third moment, from differences, where signal mostly cancels."""
-    moments = np.zeros((2, len(values)))
+    moments = np.empty((2, len(values)))
     n = max(values.shape[1] - 2, 0)
     for pixel in range(len(values)):
-        row = values[pixel]
-        second = third = np.float32(0)
-        for t in range(n):
-            bend = _bend(row, t)
-            second += bend * bend
-            third += bend * bend * bend
-        moments[0, pixel] = second / 6 / max(n, 1)
-        moments[1, pixel] = third / 6 / max(n, 1)
+        row = line(values, pixel, 0)
+        second = third = repeat(0)
+        for start in range(0, n, LANES):
+            bend = _bend(row, start, n)
+            second, third = second + bend * bend, third + bend * bend * bend
+        moments[0, pixel] = lane_sum(second) / 6 / max(n, 1)
+        moments[1, pixel] = lane_sum(third) / 6 / max(n, 1)
     return moments
 
 
 @kernel
 def shared_noise(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the covariance of the noise of pairs of pixels, from the same differences."""
-    covariances = np.zeros(len(first), np.float32)
+    covariances = np.empty(len(first), np.float32)
     n = max(values.shape[1] - 2, 0)
     for pair in range(len(first)):
-        one = values[first[pair]]
-        other = values[second[pair]]
-        total = np.float32(0)
-        for t in range(n):
-            total += _bend(one, t) * _bend(other, t)
-        covariances[pair] = total / 6 / max(n, 1)
+        one, other = line(values, first[pair], 0), line(values, second[pair], 0)
+        total = repeat(0)
+        for start in range(0, n, LANES):
+            total += _bend(one, start, n) * _bend(other, start, n)
+        covariances[pair] = lane_sum(total) / 6 / max(n, 1)
     return covariances
 
 
 @part
-def _bend(row: np.ndarray, t: int) -> np.float32:
-    return np.float32(2) * np.float32(row[t + 1]) - np.float32(row[t]) - np.float32(row[t + 2])
+def _bend(row: Line, start: int, stop: int) -> Lanes:
+    return 2 * row[start + 1, stop + 1] - row[start, stop] - row[start + 2, stop + 2]
 
 
 @part
 def _add_rows(
-    trace: np.ndarray, rows: np.ndarray, which: np.ndarray, weights: np.ndarray, scales: np.ndarray
+    trace: Line, rows: np.ndarray, which: np.ndarray, weights: np.ndarray, scales: np.ndarray
 ) -> None:
-    """Add the chosen rows, each times its weight and its row's scale, four at a time."""
-    whole = len(which) // 4 * 4
-    for j in range(0, whole, 4):
-        a = rows[which[j]]
-        b = rows[which[j + 1]]
-        c = rows[which[j + 2]]
-        d = rows[which[j + 3]]
-        p = weights[j] * scales[which[j]]
-        q = weights[j + 1] * scales[which[j + 1]]
-        r = weights[j + 2] * scales[which[j + 2]]
-        s = weights[j + 3] * scales[which[j + 3]]
-        for t in range(len(trace)):
-            trace[t] += (
-                p * np.float32(a[t]) + q * np.float32(b[t]) + r * np.float32(c[t]) + s * np.float32(d[t])
-            )
-    for j in range(whole, len(which)):
-        a, p = rows[which[j]], weights[j] * scales[which[j]]
-        for t in range(len(trace)):
-            trace[t] += p * np.float32(a[t])
+    """Add the chosen rows, each times its weight and its row's scale."""
+    n_bins = rows.shape[1]
+    whole = n_bins - n_bins % (4 * LANES) if len(which) else 0
+    for start in range(0, whole, 4 * LANES):  # four vectors at a time, which share the look-up of a row
+        a = b = c = d = repeat(0)
+        for j in range(len(which)):
+            row, weight = line(rows, which[j], start), repeat(weights[j] * line(scales, which[j])[0])
+            a, b = a + weight * row[0, LANES], b + weight * row[LANES, 2 * LANES]
+            c, d = c + weight * row[2 * LANES, 3 * LANES], d + weight * row[3 * LANES, 4 * LANES]
+        for index, total in enumerate((a, b, c, d)):
+            trace[start + index * LANES, start + (index + 1) * LANES] += total
+    for j in range(len(which)):
+        for start in range(whole, n_bins, LANES):
+            trace[start, n_bins] += weights[j] * scales[which[j]] * line(rows, which[j], 0)[start, n_bins]
 
 
 @kernel
@@ -167,35 +192,25 @@ def apply_filters(values: np.ndarray, whiten: np.ndarray, filters: Rows, traces:
     """Add what each spatial filter reads to its trace."""
     for k in range(len(traces)):
         own, weights = _row(filters, k)
-        _add_rows(traces[k], values, own, weights, whiten)
+        _add_rows(line(traces, k, 0), values, own, weights, whiten)
 
 
 @part
 def _match_in_time(trace: np.ndarray, taps: np.ndarray, out: np.ndarray) -> float:
     """Fill `out` with the centred, matched trace, and return its standard deviation."""
-    out[:] = 0
-    for lag in range(len(taps)):
-        later, tap = trace[lag:], taps[lag]
-        for t in range(len(later)):
-            out[t] += tap * later[t]
-    mean = np.float32(0)
-    for t in range(len(out)):
-        mean += out[t]
-    mean, square = mean / np.float32(len(out)), np.float32(0)
-    for t in range(len(out)):
-        out[t] -= mean
-        square += out[t] * out[t]
-    return max(np.sqrt(square / len(out)), 1e-10)
-
-
-@part
-def _unskew(value: np.float32, sixth: np.float32) -> np.float32:
-    # Hall's (1992) monotone cubic, which makes skewed noise normal.
-    return (
-        value
-        - sixth * (value * value - np.float32(1))
-        + sixth * sixth * np.float32(1 / 3) * value * value * value
-    )
+    n, source, target = len(trace), line(trace, 0), line(out, 0)
+    total = square = repeat(0)
+    for start in range(0, n, LANES):
+        matched = repeat(0)
+        for lag in range(len(taps)):
+            matched += taps[lag] * source[start + lag, n]
+        target[start, n] = matched
+        total += matched
+    mean = lane_sum(total) / n
+    for start in range(0, n, LANES):
+        target[start, n] -= mean
+        square += target[start, n] * target[start, n]
+    return max(np.sqrt(lane_sum(square) / n), 1e-10)
 
 
 @part
@@ -205,23 +220,24 @@ def _tally_events(
     """Return a trace's mean evidence for upward and downward events, its variance and its third moment.
 
     The trace is matched in time; the moments are in units of the `noise` variance, whose `skew` is undone.
-    Evidence is tallied in units of the trace's own spread. It grows as the fourth power, and linearly past
-    the knee, like the likelihood ratio of rare events.
+    Evidence is tallied in units of the trace's own SD. It grows as the fourth power, and linearly past the
+    knee, like the likelihood ratio of rare events.
     """
-    spread = _match_in_time(trace, taps, matched)
-    n = len(trace)
-    variance, scale = spread**2 / noise, np.float32(1 / spread)
-    sixth = np.float32(min(max(skew, -1.0), 1.0) / max(variance, 1.0) ** 1.5 / 6)
-    up = both = third = np.float32(0)
-    for t in range(n):
-        raw = matched[t] * scale
-        value = _unskew(raw, sixth)
-        size = abs(value)
-        capped = min(size, KNEE)
-        evidence = capped * capped * capped * (np.float32(4) * size - np.float32(3) * capped)
-        up += evidence if value > 0 else np.float32(0)
-        both, third = both + evidence, third + raw * raw * raw
-    return up / n, (both - up) / n, variance, third / n * variance**1.5
+    sd = _match_in_time(trace, taps, matched)
+    n, variance, scale = len(trace), sd**2 / noise, repeat(1 / sd)
+    excess = max(variance, 1.0)
+    sixth = repeat(min(max(skew, -1.0), 1.0) / (6 * excess * np.sqrt(excess)))
+    up = both = third = repeat(0)
+    for start in range(0, n, LANES):
+        raw = line(matched, 0)[start, n] * scale
+        cube = raw * raw * raw
+        # Hall's (1992) monotone cubic, which makes skewed noise normal.
+        value = (raw - sixth * (raw * raw - 1) + sixth * sixth / 3 * cube) * (counting(start) < n)
+        size = maximum(value, 0 - value)
+        capped = minimum(size, KNEE)
+        evidence = capped * capped * capped * (4 * size - 3 * capped)
+        up, both, third = up + where(value > 0, evidence, 0), both + evidence, third + cube
+    return lane_sum(up) / n, lane_sum(both - up) / n, variance, lane_sum(third) / n * variance**1.5
 
 
 class Noise(NamedTuple):
@@ -261,8 +277,8 @@ def tally_filters(
         own, weights = _row(filters, k)
         sources, amounts = _row(shares, k)
         trace[:] = 0
-        _add_rows(trace, values, own, weights, pixels[0])
-        _add_rows(trace, traces, sources, amounts, minus)
+        _add_rows(line(trace, 0), values, own, weights, pixels[0])
+        _add_rows(line(trace, 0), traces, sources, amounts, minus)
         for i in range(len(own)):
             net[own[i]] = weights[i]
         for j in range(len(sources)):
@@ -331,32 +347,39 @@ def trigger_patches(
     moments = np.zeros((3, len(traces)))
     n = traces.shape[1]
     matched = np.empty(n, np.float32)
+    padded = np.zeros(len(taps) + n, np.float32)  # so that the first bins have a past
     weights = np.empty(n, np.float32)
     for k in range(len(traces)):
         _match_in_time(traces[k], taps, matched)
-        scale = np.float32(scales[k])
-        square = slope = curvature = mean = np.float32(0)
-        for t in range(n):
-            size = max(matched[t] * scale, np.float32(0))
-            capped = min(size, KNEE)
-            matched[t] = capped * (np.float32(2) * size - capped)
-            mean = mean + matched[t]
-            square = square + matched[t] ** 2
-            slope = slope + np.float32(2) * capped
-            curvature += np.float32(2) if np.float32(0) < size < KNEE else np.float32(0)
-        matched -= mean / np.float32(n)
-        moments[0, k] = square / n - (mean / n) ** 2
-        moments[1, k] = slope / n
-        moments[2, k] = curvature / n
-        weights[:] = 0
-        for lag in range(min(len(taps), n)):
-            later, tap = weights[lag:], taps[lag]
-            for t in range(len(later)):
-                later[t] += tap * matched[t]
+        releases, weight = line(padded, len(taps)), line(weights, 0)
+        total = square = slope = curvature = repeat(0)
+        for start in range(0, n, LANES):
+            size = maximum(line(matched, 0)[start, n] * scales[k], 0)
+            capped = minimum(size, KNEE)
+            release = capped * (2 * size - capped)
+            releases[start, n] = release
+            total, square, slope = total + release, square + release * release, slope + 2 * capped
+            curvature += 2 * (size > 0) * (size < KNEE)
+        mean = lane_sum(total) / n
+        moments[0, k] = lane_sum(square) / n - mean**2
+        moments[1, k], moments[2, k] = lane_sum(slope) / n, lane_sum(curvature) / n
+        for start in range(0, n, LANES):
+            releases[start, n] -= mean
+        for start in range(0, n, LANES):
+            total = repeat(0)
+            for lag in range(len(taps)):
+                total += taps[lag] * releases[start - lag, n - lag]
+            weight[start, n] = total
         for j in range(pixels.shape[1]):
             if pixels[k, j] >= 0:
-                row, total = values[pixels[k, j]], np.float32(0)
-                for t in range(n):
-                    total += weights[t] * np.float32(row[t])
-                patches[k, j] = total / n
+                patches[k, j] = _dot(weight, line(values, pixels[k, j], 0), n) / n
     return patches, moments
+
+
+@part
+def _dot(one: Line, other: Line, n: int) -> float:
+    even = odd = repeat(0)  # two sums, so that neither waits for the other
+    for start in range(0, n, 2 * LANES):
+        even += one[start, n] * other[start, n]
+        odd += one[start + LANES, n] * other[start + LANES, n]
+    return lane_sum(even + odd)

@@ -143,10 +143,13 @@ class Region:
 
     def patch_pixels(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
         """Return the (centres, offsets) places in the layout around whole-pixel centres, -1 outside it."""
-        y, x = np.moveaxis(centres_px[:, None] + offsets_px, 2, 0)
-        height, width = self.layout.mask.shape
-        inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
-        return np.where(inside, self.layout.index[y.clip(0, height - 1), x.clip(0, width - 1)], -1)
+        reach = int(np.abs(offsets_px).max())
+        margin = 2 * reach + 1
+        index = np.pad(self.layout.index, margin, constant_values=-1)
+        # A centre that is further out than this sees nothing either.
+        nearer_px = np.clip(centres_px, -reach - 1, np.array(self.layout.mask.shape) + reach) + margin
+        strides = np.array([index.shape[1], 1])
+        return index.take((nearer_px @ strides)[:, None] + offsets_px @ strides)
 
     def filters(self, pixels: np.ndarray, footprints: np.ndarray) -> sparse.csr_array:
         """Return the matched filters, of unit length, for footprints given on these pixels."""

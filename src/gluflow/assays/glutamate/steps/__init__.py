@@ -230,7 +230,7 @@ STEPS = (
         needs_raw=has_planned_rois,
         early=True,
     ),
-    replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None),
+    replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None, aside=True),
     Step(
         "evidence",
         "assays.glutamate.steps.sources:evidence",
@@ -353,6 +353,7 @@ STEPS = (
         "path",
         settings=READING,
         cost=lambda trials: streaming_cost(trials, 1),
+        aside=True,
         needs_raw=lambda trials: False,
     ),
     Step(

@@ -129,8 +129,8 @@ def _averaged(movie: Movie, n_frames: int) -> Movie:
         return movie
 
     def read(start: int, stop: int) -> np.ndarray:
-        firsts = range(start * n_frames, stop * n_frames, n_frames)
-        runs = (movie.read(first, min(first + n_frames, movie.shape[0])) for first in firsts)
+        frames = movie.read(start * n_frames, min(stop * n_frames, movie.shape[0]))
+        runs = np.split(frames, range(n_frames, len(frames), n_frames))
         return np.array([known_mean(run, axis=0) for run in runs], np.float32)
 
     shape = (math.ceil(movie.shape[0] / n_frames), *movie.shape[1:])

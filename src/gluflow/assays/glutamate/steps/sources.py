@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import zarr
 
 from gluflow.assays.glutamate.curation import Edit, on_canvas, raw_corner_px
 from gluflow.assays.glutamate.detection.archive import Archive, Box, Segment
@@ -26,7 +25,7 @@ from gluflow.assays.glutamate.traces.denoise import Basis, denoise
 from gluflow.assays.glutamate.traces.extract import Extractor
 from gluflow.errors import TrialError
 from gluflow.frames import Layout
-from gluflow.io.store import create_store, load_value, open_store, put_value, save_value
+from gluflow.io.store import StoreWriter, create_store, load_value, open_store, put_value, save_value
 from gluflow.pipeline.job import Job
 from gluflow.registration.motion import Alignment, Failure
 from gluflow.registration.placed import PlacedTrial
@@ -45,7 +44,7 @@ WARM_UP_SIDE_PX, WARM_UP_BINS = 7, 200
 def evidence(job: Job) -> None:
     """Gather one trial's evidence of release. Its segments are stored as arrays named by their number."""
     file, settings = job.outputs["evidence"], job.settings.extraction
-    with storing_failure(job, file), create_store(file) as group:
+    with storing_failure(job, file), create_store(file) as store:
         trial = open_placed(job)
         grid = plan_grid(trial.alignment, trial.frames.rate_hz, settings)
         lengths: list[int] = []
@@ -53,14 +52,14 @@ def evidence(job: Job) -> None:
         absorbed: list[np.ndarray] = []
         for segment in gather_evidence(trial, grid, settings, job.threads):
             if segment.values.size:
-                _put_array(group, f"segment{len(lengths)}", segment.values)
+                _put_array(store, f"segment{len(lengths)}", segment.values)
                 if segment.background.size:
-                    _put_array(group, f"background{len(lengths)}", segment.background.astype(np.float32))
+                    _put_array(store, f"background{len(lengths)}", segment.background.astype(np.float32))
                     with_background.append(len(lengths))
                 lengths.append(segment.values.shape[1])
                 absorbed.append(segment.absorbed)
         put_value(
-            group, Evidence(lengths, trial.frames.rate_hz, np.array(absorbed, np.float32), with_background)
+            store, Evidence(lengths, trial.frames.rate_hz, np.array(absorbed, np.float32), with_background)
         )
 
 
@@ -83,12 +82,9 @@ def load_segments(job: Job) -> tuple[list[Segment], float]:
     return segments, rate_hz
 
 
-def _put_array(group: zarr.Group, name: str, values: np.ndarray) -> None:
+def _put_array(store: StoreWriter, name: str, values: np.ndarray) -> None:
     rows = -(-len(values) // -(-values.nbytes // CHUNK_BYTES))
-    chunks = (rows, *values.shape[1:])
-    group.create_array(
-        name, data=values, chunks=chunks, compressors=None, config={"write_empty_chunks": True}
-    )
+    store.put_array(name, values, (rows, *values.shape[1:]))
 
 
 def _read(file: Path, name: str, part: slice | Box) -> np.ndarray:
@@ -147,7 +143,7 @@ def _usable_trials(job: Job) -> Iterator[PlacedTrial]:
 def extract(job: Job) -> None:
     """Demix one trial's traces of the sources. Store them, and what else the trial adds to the summaries."""
     file = job.outputs["traces"]
-    with storing_failure(job, file), create_store(file) as group:
+    with storing_failure(job, file), create_store(file) as store:
         trial = open_placed(job)
         sources = load_value(job.input("sources"), Sources)
         if isinstance(sources, Failure):
@@ -155,35 +151,26 @@ def extract(job: Job) -> None:
         fitted = sources.fitted()
         view = _view(job, trial, fitted)  # first, so that its memory is free again for the traces
         extractor = Extractor(trial, fitted, job.settings.extraction)
-        global_f, snr = _write_traces(group, extractor, sources, job.threads)
+        global_f, snr = _write_traces(store, extractor, sources, job.threads)
         profiles = np.where(np.isnan(snr)[:, None, None], np.float32(np.nan), sources.for_all(view.profiles))
-        put_value(group, raw_moments(trial, job.settings.extraction.activity_channel - 1), "raw_moments")
+        put_value(store, raw_moments(trial, job.settings.extraction.activity_channel - 1), "raw_moments")
         images = (trial.common[0], view.activity_image, view.peaks_px)
-        put_value(group, TrialActivity(trial.reported_px, trial.excluded, global_f, snr, profiles, *images))
+        put_value(store, TrialActivity(trial.reported_px, trial.excluded, global_f, snr, profiles, *images))
 
 
 def _write_traces(
-    group: zarr.Group, extractor: Extractor, sources: Sources, threads: int
+    store: StoreWriter, extractor: Extractor, sources: Sources, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
     frames, n_sources = extractor.trial.frames, len(sources.scores)
     step = min(frames.n_frames, extractor.stretch_frames)
     shape = (n_sources, frames.n_channels, frames.n_frames)
     chunks = (max(1, min(n_sources, CHUNK_SOURCES)), frames.n_channels, step)
-    arrays = [
-        group.create_array(
-            name,
-            shape=shape,
-            chunks=chunks,
-            dtype="f4",
-            compressors=None,
-            config={"write_empty_chunks": True},
-        )
-        for name in TRACE_NAMES
-    ]
+    for name in TRACE_NAMES:
+        store.declare_array(name, shape, np.float32, chunks)
     global_f, snr_parts = [], np.zeros((4, sources.in_fit.sum()))
     for index, stretch in enumerate(extractor.stretches(threads)):
-        for array, traces in zip(arrays, stretch.traces, strict=True) if n_sources else ():
-            array[..., index * step : (index + 1) * step] = sources.for_all(traces)
+        for name, traces in zip(TRACE_NAMES, stretch.traces, strict=True):
+            store.put_block(name, (0, 0, index * step), sources.for_all(traces))
         global_f.append(stretch.global_f)
         snr_parts += stretch.snr_parts
     return np.concatenate(global_f, axis=1), sources.for_all(extractor.snr(snr_parts))

@@ -7,7 +7,9 @@ is (Zhou et al. 2018). How well that predicts the tile says how much of the pred
 import numpy as np
 from scipy import fft, ndimage
 
+from gluflow.compiled import kernel
 from gluflow.frames import Layout
+from gluflow.lanes import LANES, line, repeat
 
 WIDTHS_TILES = (8.0, 3.0, 1.5, 0.9)  # of the Gaussian neighbourhoods, from coarse to fine
 LEAST_EVIDENCE_SD = 5.0
@@ -48,9 +50,12 @@ def fit_background(
     weights = cells.image(weights, 0)
     flat_image = cells.image(flat, 0)
     background = np.zeros_like(excess)
+    spectrum = fft.dct(excess, axis=0, norm="ortho")
     for width_tiles in widths_tiles:
-        predicted = _predict(excess, weights, flat_image, width_tiles)
-        predicted = _filter_in_time(predicted, excess, weights.mean(axis=0) * flat_image, flat_image)
+        predicted = fft.dct(_predict(excess, weights, flat_image, width_tiles), axis=0, norm="ortho")
+        predicted *= _wiener_gains(predicted, spectrum, weights.mean(axis=0) * flat_image, flat_image)
+        spectrum -= flat_image * predicted
+        predicted = fft.idct(predicted, axis=0, norm="ortho", overwrite_x=True)
         background += predicted
         excess -= flat_image * predicted
     return background + _remainder(excess, weights, flat_image, background)
@@ -113,25 +118,39 @@ def _predict(
 
 def _around(images: np.ndarray, width_tiles: float, *, itself: bool = False) -> np.ndarray:
     """Return Gaussian-weighted sums over the other tiles of (bins, rows, columns) images."""
-    down, across = (_neighbourhoods(side, width_tiles) for side in images.shape[1:])
-    sums = down @ (images.reshape(-1, len(across)) @ across).reshape(images.shape)
-    return sums if itself else sums - images
+    reach = int(np.ceil(4 * width_tiles)) - 1
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width_tiles) ** 2).astype(np.float32)
+    sums = np.empty(images.shape, np.float32)
+    _sum_around(np.ascontiguousarray(images, np.float32), taps, float(not itself), sums)
+    return sums
 
 
-def _neighbourhoods(n_tiles: int, width_tiles: float) -> np.ndarray:
-    apart = np.subtract.outer(np.arange(n_tiles), np.arange(n_tiles)) / width_tiles
-    # Cut off, because vanishingly small numbers slow the arithmetic down.
-    return np.where(np.abs(apart) < 4, np.exp(-0.5 * apart**2), 0).astype(np.float32)
+@kernel
+def _sum_around(images: np.ndarray, taps: np.ndarray, left_out: float, sums: np.ndarray) -> None:
+    n_bins, height, width = images.shape
+    reach = len(taps) // 2
+    padded = np.zeros((height, width + 2 * reach), np.float32)
+    for t in range(n_bins):
+        for y in range(height):
+            for start in range(0, width, LANES):
+                total = repeat(0)
+                for other in range(max(y - reach, 0), min(y + reach + 1, height)):
+                    total += line(taps, reach - y)[other] * line(images, t, other, 0)[start, width]
+                line(padded, y, reach)[start, width] = total
+        for y in range(height):
+            for start in range(0, width, LANES):
+                total = -left_out * line(images, t, y, 0)[start, width]
+                for tap in range(len(taps)):
+                    total += taps[tap] * line(padded, y, tap)[start, width]
+                line(sums, t, y, 0)[start, width] = total
 
 
-def _filter_in_time(
-    predicted: np.ndarray, excess: np.ndarray, weights: np.ndarray, flat: np.ndarray
+def _wiener_gains(
+    predicted: np.ndarray, measured: np.ndarray, weights: np.ndarray, flat: np.ndarray
 ) -> np.ndarray:
-    """Keep of each frequency of the prediction as much as the tiles themselves confirm (a Wiener filter)."""
-    spectrum, measured = (fft.dct(images, axis=0, norm="ortho") for images in (predicted, excess))
-    band = 1 + len(spectrum) // SPECTRUM_BANDS
-    shared = np.einsum("fyx,fyx,yx->f", spectrum, measured, weights)
-    power = np.einsum("fyx,fyx,yx->f", spectrum, spectrum, weights * flat)
+    """Return how much of each frequency of a prediction the tiles confirm, given both their spectra."""
+    band = 1 + len(predicted) // SPECTRUM_BANDS
+    weighted = predicted * weights
+    shared, power = (np.einsum("fyx,fyx->f", weighted, each) for each in (measured, predicted * flat))
     shared, power = (ndimage.uniform_filter1d(each.astype(float), band) for each in (shared, power))
-    spectrum *= np.clip(shared / np.maximum(power, 1e-30), 0, 1).astype(np.float32)[:, None, None]
-    return fft.idct(spectrum, axis=0, norm="ortho", overwrite_x=True)
+    return np.clip(shared / np.maximum(power, 1e-30), 0, 1).astype(np.float32)[:, None, None]

@@ -8,8 +8,10 @@ from scipy import ndimage, sparse
 
 from gluflow.assays.glutamate.sources import Sources
 from gluflow.compiled import kernel, part
+from gluflow.lanes import LANES, lane_sum, line, repeat
 from gluflow.registration.canvas import interpolation_taps
-from gluflow.registration.kernels import LIGHT, SLOPE_X, SLOPE_Y, Model
+from gluflow.registration.filters import empty_strip
+from gluflow.registration.kernels import Model, resting_light, resting_run
 from gluflow.registration.placed import PlacedTrial
 
 PHASES = 4  # positions within a pixel, on each axis
@@ -23,11 +25,22 @@ LEAST_VIEW = 0.1  # of a source's usual information, below which a frame says no
 class Filters(NamedTuple):
     """The pixels that each source is read from, one source after the other."""
 
-    starts: np.ndarray  # (sources + 1,)
+    starts: np.ndarray  # (sources + 1,) of each source's runs
+    runs: np.ndarray  # (runs + 1,) the first entry of each run of up to `LANES` neighbouring pixels
     places: np.ndarray  # (entries,) in the flattened canvas
     # (phases, phases, 2, entries): the filter, and its product with the footprint. For superpixels, which
     # average the footprint before that product is taken, the footprint itself.
     table: np.ndarray
+
+    @classmethod
+    def of(cls, n_entries: np.ndarray, places: np.ndarray, table: np.ndarray) -> "Filters":
+        """Cut the entries into runs, given how many each source has."""
+        source_starts = np.r_[0, np.cumsum(n_entries)]
+        breaks = np.union1d(source_starts, np.flatnonzero(np.diff(places) != 1) + 1)
+        entries = np.arange(len(places) + 1)
+        along = entries - breaks[np.searchsorted(breaks, entries, "right") - 1]
+        runs = np.flatnonzero(along % LANES == 0)
+        return cls(np.searchsorted(runs, source_starts), runs, places.astype(np.int64), table)
 
 
 class Places(NamedTuple):
@@ -45,8 +58,7 @@ class TileIndex(NamedTuple):
     """Square cells of the canvas; see `Pooling`."""
 
     side_px: int
-    row_index: np.ndarray
-    cell_of: np.ndarray
+    strip_index: np.ndarray
 
 
 class Readings(NamedTuple):
@@ -69,90 +81,68 @@ def read_frames(
     tiles: TileIndex,
     out: Readings,
 ) -> None:
-    """Add the readings of (frames, pixels) values to `out`."""
-    runs = model.runs
-    corners = places.corners
-    width = model.table.shape[-1]
-    size = model.table.shape[-2] * width
-    residuals = np.zeros(size, np.float32)
-    samples = np.zeros(size, np.float32)
-    rows = np.zeros((2, len(tiles.cell_of)), np.float32)
+    """Fill `out` with the readings of (frames, pixels) values."""
+    runs, corners, width = model.runs, places.corners, model.table.shape[-1]
+    n_tiles = out.tiles.shape[2]
+    canvas = np.zeros((2, model.table.shape[-2] * width), np.float32)  # residuals and samples
+    strips = np.zeros((2, n_tiles * tiles.side_px), np.float32)
     for t in range(len(values)):
-        share = np.float32(used[t])
-        frame_weights = weights[t % len(weights)]
+        corner, share = corners[t, 0] * width + corners[t, 1], repeat(np.float32(used[t]))
+        change = light = repeat(0)
         for run in range(len(runs)):
-            at = min(run, model.halves.shape[1] - 1)
-            half_y = model.halves[t, at, 0]
-            half_x = model.halves[t, at, 1]
-            scale = model.shares[t, at, 0]
-            step_y = model.shares[t, at, 1]
-            step_x = model.shares[t, at, 2]
-            rise_y = model.shares[t, at, 3]
-            rise_x = model.shares[t, at, 4]
-            planes = model.table[half_y & 1, half_x & 1]
-            y = (half_y >> 1) + runs[run, 0]
-            x = (half_x >> 1) + runs[run, 1]
-            first = runs[run, 3]
-            value, weight = values[t, first:], frame_weights[first:]
-            light = planes[LIGHT, y, x:]
-            slope_y = planes[SLOPE_Y, y, x:]
-            slope_x = planes[SLOPE_X, y, x:]
-            y = corners[t, 0] + runs[run, 0]
-            x = corners[t, 1] + runs[run, 1]
-            residual = residuals[y * width + x :]
-            seen = samples[y * width + x :]
-            y = model.corners[t, at, 0] + runs[run, 0]
-            x = model.corners[t, at, 1] + runs[run, 1]
-            start = tiles.row_index[y // tiles.side_px, x]
-            row, row_samples = rows[0, start:], rows[1, start:]
-            change = resting = np.float32(0)
-            for i in range(runs[run, 2]):
-                along = np.float32(np.int32(i))
-                moved = (step_y + along * rise_y) * slope_y[i] + (step_x + along * rise_x) * slope_x[i]
-                rest = scale * light[i] + moved
-                left = weight[i] * (np.float32(value[i]) - model.zero - rest)
-                residual[i], seen[i] = left, weight[i]
-                row[i] = row[i] + share * left
-                row_samples[i] = row_samples[i] + share * weight[i]
-                change, resting = change + left, resting + weight[i] * rest
-            out.field[0, t] += change
-            out.field[1, t] += resting
-        _project(residuals, samples, filters, places, out.projected, t)
-        _erase(residuals, samples, runs, corners[t, 0] * width + corners[t, 1], width)
+            y, x, length, first = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
+            resting = resting_run(model, t, run)
+            value, weight = line(values, t, first), line(weights, min(t, len(weights) - 1), first)
+            residual, seen = line(canvas, 0, corner + y * width + x), line(canvas, 1, corner + y * width + x)
+            moved = line(model.corners, t, min(run, model.corners.shape[1] - 1), 0)
+            in_strip = tiles.strip_index[np.uint32(y + moved[0]) // np.uint32(tiles.side_px), x + moved[1]]
+            tile_sums, tile_samples = line(strips, 0, in_strip), line(strips, 1, in_strip)
+            for start in range(0, length, LANES):
+                here = (start, length)
+                samples, rest = weight[here], resting_light(resting, here)
+                left = samples * (value[here] - model.zero - rest)
+                residual[here], seen[here] = left, samples
+                tile_sums[here] += share * left
+                tile_samples[here] += share * samples
+                change, light = change + left, light + samples * rest
+        out.field[0, t], out.field[1, t] = lane_sum(change), lane_sum(light)
+        _project(canvas, filters, places, out.projected, t)
+        if t + 1 < len(values) and corners[t + 1, 0] * width + corners[t + 1, 1] != corner:
+            _erase(canvas, runs, corner, width)
         if t + 1 == len(values) or (t + 1) % bin_frames == 0:
             for kind in range(2):
-                cells, row = out.tiles[kind, t // bin_frames], rows[kind]
-                for i in range(len(row)):
-                    cells[tiles.cell_of[i]] += row[i]
-                    row[i] = 0
+                empty_strip(
+                    line(strips, kind, 0), tiles.side_px, line(out.tiles, kind, t // bin_frames, 0), n_tiles
+                )
 
 
 @part
-def _project(
-    residuals: np.ndarray,
-    samples: np.ndarray,
-    filters: Filters,
-    places: Places,
-    out: np.ndarray,
-    t: int,
-) -> None:
+def _project(canvas: np.ndarray, filters: Filters, places: Places, out: np.ndarray, t: int) -> None:
+    starts, runs, pixels = line(filters.starts, 0), line(filters.runs, 0), line(filters.places, 0)
+    residuals, samples = line(canvas, 0, 0), line(canvas, 1, 0)
     for source in range(len(filters.starts) - 1):
         at = min(source, places.steps.shape[1] - 1)
-        first = filters.starts[source]
-        end = filters.starts[source + 1]
-        table = filters.table[places.phases[t, at, 0], places.phases[t, at, 1]]
-        step = places.steps[t, at]
-        total = information = np.float32(0)
-        if (
-            end > first
-            and filters.places[first] + step >= 0
-            and filters.places[end - np.uint64(1)] + step < len(samples)
-        ):
-            for j in range(first, end):
-                place = np.uint64(filters.places[j] + step)
-                total += table[0, j] * residuals[place]
-                information += table[1, j] * samples[place]
-        out[0, source, t], out[1, source, t] = total, information
+        phase, step = line(places.phases, t, at, 0), places.steps[t, at]
+        weights = line(filters.table, phase[0], phase[1], 0, 0)
+        products = line(filters.table, phase[0], phase[1], 1, 0)
+        first, end = runs[starts[source]], runs[starts[source + 1]]
+        is_inside = end > first and pixels[first] + step >= 0 and pixels[end - 1] + step < canvas.shape[1]
+        total = information = repeat(0)
+        for run in range(starts[source], starts[source + 1] if is_inside else 0):
+            entries, place = (runs[run], runs[run + 1]), pixels[runs[run]] + step
+            here = (place, place + entries[1] - entries[0])
+            total += weights[entries] * residuals[here]
+            information += products[entries] * samples[here]
+        out[0, source, t], out[1, source, t] = lane_sum(total), lane_sum(information)
+
+
+@part
+def _erase(canvas: np.ndarray, runs: np.ndarray, corner: int, width: int) -> None:
+    for kind in range(2):
+        for run in range(len(runs)):
+            pixels = line(canvas, kind, corner + runs[run, 0] * width + runs[run, 1])
+            for start in range(0, runs[run, 2], LANES):
+                pixels[start, runs[run, 2]] = 0
 
 
 @kernel
@@ -177,7 +167,7 @@ def superpixel_information(
     for t in range(out.shape[1]):
         table = filters.table[places.phases[t, 0, 0], places.phases[t, 0, 1]]
         for source in range(len(out)):
-            first, end = np.int64(filters.starts[source]), np.int64(filters.starts[source + 1])
+            first, end = filters.runs[filters.starts[source]], filters.runs[filters.starts[source + 1]]
             for j in range(first, end):
                 y, x = rows[j] - places.corners[t, 0], columns[j] - places.corners[t, 1]
                 pixels[j] = index[y, x] if 0 <= y < index.shape[0] and 0 <= x < index.shape[1] else -1
@@ -191,15 +181,6 @@ def superpixel_information(
                 if pixels[j] >= 0:
                     means[owners[pixels[j]]] = 0
             out[source, t] = information
-
-
-@part
-def _erase(residuals: np.ndarray, samples: np.ndarray, runs: np.ndarray, corner: int, width: int) -> None:
-    for run in range(len(runs)):
-        place = corner + runs[run, 0] * width + runs[run, 1]
-        residual, seen = residuals[place:], samples[place:]
-        for i in range(runs[run, 2]):
-            residual[i] = seen[i] = 0
 
 
 # Every source's amplitude in every frame, by shot-noise-weighted least squares on the raw samples.
@@ -290,9 +271,7 @@ def _weighted_filters(sources: Sources, variance: np.ndarray, *, apart: bool) ->
     read &= np.all((points_px >= 0) & (points_px < variance.shape), axis=3)
     footprints = _at_phases(sources.footprints)
     table = np.stack([filters, footprints if apart else filters * footprints], axis=2)[..., read]
-    # Unsigned, which spares the compiled loop its checks for negative indices.
-    starts = np.r_[0, np.cumsum(read.sum(axis=(1, 2)))].astype(np.uint64)
-    return Filters(starts, places[read].astype(np.uint32), np.ascontiguousarray(table))
+    return Filters.of(read.sum(axis=(1, 2)), places[read], np.ascontiguousarray(table))
 
 
 def _at_phases(patches: np.ndarray) -> np.ndarray:

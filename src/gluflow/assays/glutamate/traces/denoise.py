@@ -6,6 +6,7 @@ import numpy as np
 
 from gluflow.assays.glutamate.traces import drift
 from gluflow.compiled import kernel, part
+from gluflow.lanes import LANES, Lanes, line, maximum, repeat, sqrt
 
 BASELINE_ROUNDS, BINS_PER_DECAY = 5, 2.0
 # With this threshold, small releases that are missed about balance the noise that is taken for release.
@@ -18,6 +19,11 @@ SIZE_CV = 0.35  # within a class
 ROUNDS, DAMPING = 3, 0.65
 IGNORED_SD = 0.5  # frames with less evidence than this release nothing
 LEAST_SPIKE_SD = 0.02
+LEAST_EXPONENT = -32.0  # smaller odds change nothing, and vanishingly small numbers slow the arithmetic down
+# The rows of what the compiled loop keeps for each frame, and for each class of release.
+MEAN, VARIANCE, INFORMATION, PULL = range(4)
+ODDS, COUNT = 2, 3
+ALL = (0, LANES)
 
 
 # Splitting least-squares traces into a baseline, releases and noise.
@@ -83,13 +89,14 @@ def _fit_baselines(
 
     noise_sd = 1 / np.sqrt(np.maximum(weights.mean(axis=1), 1e-30))
     priors = _prior(basis) / np.maximum(resting, noise_sd)[:, None, None] ** 2
+    grams_of = drift.gram_maker(design)
     curves = np.zeros_like(levels)
     for number in range(BASELINE_ROUNDS + 1):
         at_rest = weights / (1 + 2 * weights * curves**2)
-        grams = drift.steadied(drift.grams(at_rest.T, design), 1e-6) + priors
-        pulls = ((at_rest * (levels - curves)) @ design).astype(float)
-        coefficients = np.linalg.solve(grams, pulls[..., None])[..., 0]
-        coefficients = drift.bound_last(coefficients, grams, resting).astype(np.float32)
+        pulls = (at_rest * (levels - curves)) @ design
+        coefficients = drift.solve_bounded(grams_of(at_rest) + priors, pulls, resting, 1e-6).astype(
+            np.float32
+        )
         if number < BASELINE_ROUNDS:
             spikes = deconvolve(levels - coefficients @ design.T, weights, gamma**step, THRESHOLD_SD, 1.0)
             curves = decay_from(spikes, gamma**step)
@@ -219,90 +226,108 @@ def expected_spikes(traces: np.ndarray, precision: np.ndarray, gamma: float, fir
     classes = np.sum(found[sources, frames, None] > borders[sources], axis=1)
     counts = np.bincount(N_SIZES * sources + classes, minlength=sizes.size).reshape(sizes.shape)
     rates = (counts + 0.1) / (traces.shape[1] + 1)
-    spikes = np.zeros(traces.shape, np.float32)
-    for k, scale in enumerate(scales):
-        _propagate(traces[k] * scale, precision[k] / scale**2, gamma, sizes[k], rates[k], spikes[k])
+    spikes = np.empty(traces.shape, np.float32)
+    for first_row in range(0, len(traces), LANES):
+        rows = slice(first_row, first_row + LANES)
+        arrays = (traces[rows] * scales[rows], precision[rows] / scales[rows] ** 2, sizes[rows], rates[rows])
+        spikes[rows] = _propagate(*(np.ascontiguousarray(each.T, np.float32) for each in arrays), gamma).T
     return np.where(spikes > LEAST_SPIKE_SD, spikes / scales, 0)
 
 
 @kernel
 def _propagate(
-    trace: np.ndarray,
-    precision: np.ndarray,
-    gamma: float,
-    sizes: np.ndarray,
-    rates: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    n = len(trace)
-    # The normal distribution that stands in for each frame's spike.
-    means = np.full(n, np.sum(rates * sizes))
-    variances = np.full(n, np.sum(rates * sizes**2))
-    later = np.empty((n, 2))
-    classes = np.empty((N_SIZES, 3))
-    counts = np.empty(N_SIZES)
+    traces: np.ndarray, precision: np.ndarray, sizes: np.ndarray, rates: np.ndarray, gamma: float
+) -> np.ndarray:
+    """Work on one trace in each lane. The arrays are (frames, traces), or (classes, traces)."""
+    n_frames, every = len(traces), (0, traces.shape[1])
+    spikes = np.empty(traces.shape, np.float32)
+    # For each frame: the normal distribution that stands in for its spike, and what later frames say.
+    state = np.empty((n_frames, 4, LANES), np.float32)
+    classes = np.empty((N_SIZES, 4, LANES), np.float32)
+    mean = variance = repeat(0)
+    for j in range(N_SIZES):
+        size, rate = line(sizes, j, 0)[every], line(rates, j, 0)[every]
+        mean, variance = mean + rate * size, variance + rate * size * size
+    for t in range(n_frames):
+        line(state, t, MEAN, 0)[ALL], line(state, t, VARIANCE, 0)[ALL] = mean, variance
+
     for _ in range(ROUNDS):
-        information = pull = 0.0
-        for t in range(n - 1, -1, -1):
-            information = information + precision[t]
-            pull = pull + precision[t] * trace[t]
-            later[t, 0], later[t, 1] = information, pull
-            passed = gamma / (1 + information * variances[t])
-            pull = passed * (pull - information * means[t])
-            information = passed * gamma * information
-        level, doubt, quiet = 0.0, 1.0, max(1 - rates.sum(), 0.05)
-        counts[:] = 0.1
-        for t in range(n):
+        _look_ahead(traces, precision, gamma, state)
+        level, doubt, quiet = repeat(0), repeat(1), repeat(1)
+        for j in range(N_SIZES):
+            quiet -= line(rates, j, 0)[every]
+            line(classes, j, COUNT, 0)[ALL] = 0.1
+        for t in range(n_frames):
+            means, variances = line(state, t, MEAN, 0), line(state, t, VARIANCE, 0)
+            later_information, later_pull = line(state, t, INFORMATION, 0)[ALL], line(state, t, PULL, 0)[ALL]
             level, doubt = gamma * level, gamma * gamma * doubt
-            passed = 1 / (1 + later[t, 0] * doubt)
-            information = later[t, 0] * passed
-            pull = (later[t, 1] - later[t, 0] * level) * passed
-            mean = variance = 0.0
-            if pull > 0 and pull * pull > IGNORED_SD**2 * information:
-                mean, variance = _moments(information, pull, sizes, rates, quiet, classes, counts)
-            out[t] = mean
+            passed = 1 / (1 + later_information * doubt)
+            information, pull = later_information * passed, (later_pull - later_information * level) * passed
+            mean, variance = _moments(information, pull, sizes, rates, maximum(quiet, 0.05), classes)
+            line(spikes, t, 0)[every] = mean
             # Matching the variance too would make the rounds swing where a decay spans many frames.
-            means[t] += DAMPING * (mean - variance * (pull - information * mean) - means[t])
-            variances[t] += DAMPING * (variance - variances[t])
-            level, doubt = level + means[t], doubt + variances[t]
-            passed = 1 / (1 + doubt * precision[t])
-            level = (level + doubt * precision[t] * trace[t]) * passed
-            doubt = doubt * passed
-        rates[:] = counts / (n + 1)
+            means[ALL] += DAMPING * (mean - variance * (pull - information * mean) - means[ALL])
+            variances[ALL] += DAMPING * (variance - variances[ALL])
+            level, doubt = level + means[ALL], doubt + variances[ALL]
+            trust = doubt * line(precision, t, 0)[every]
+            level, doubt = (level + trust * line(traces, t, 0)[every]) / (1 + trust), doubt / (1 + trust)
+        for j in range(N_SIZES):
+            line(rates, j, 0)[every] = line(classes, j, COUNT, 0)[ALL] / (n_frames + 1)
+    return spikes
+
+
+@part
+def _look_ahead(traces: np.ndarray, precision: np.ndarray, gamma: float, state: np.ndarray) -> None:
+    """Gather, from the last frame back, what each frame and all later ones say of its level."""
+    every = (0, traces.shape[1])
+    information = pull = repeat(0)
+    for t in range(len(traces) - 1, -1, -1):
+        own = line(precision, t, 0)[every]
+        information, pull = information + own, pull + own * line(traces, t, 0)[every]
+        line(state, t, INFORMATION, 0)[ALL], line(state, t, PULL, 0)[ALL] = information, pull
+        passed = gamma / (1 + information * line(state, t, VARIANCE, 0)[ALL])
+        pull = passed * (pull - information * line(state, t, MEAN, 0)[ALL])
+        information = passed * gamma * information
 
 
 @part
 def _moments(
-    information: float,
-    pull: float,
-    sizes: np.ndarray,
-    rates: np.ndarray,
-    quiet: float,
-    classes: np.ndarray,
-    counts: np.ndarray,
-) -> tuple[float, float]:
-    """Return the mean and variance of one spike given its evidence, and add each class's odds to `counts`."""
-    best = 0.0
+    information: Lanes, pull: Lanes, sizes: np.ndarray, rates: np.ndarray, quiet: Lanes, classes: np.ndarray
+) -> tuple[Lanes, Lanes]:
+    """Return the mean and variance of one spike given its evidence, and count each class by its odds."""
+    every = (0, sizes.shape[1])
+    best = repeat(0)
     for j in range(N_SIZES):
-        prior = 1 / (SIZE_CV * sizes[j]) ** 2
-        variance = 1 / (prior + information)
-        drive = pull + prior * sizes[j]
-        classes[j, 0], classes[j, 1] = variance * drive, variance
-        classes[j, 2] = 0.5 * (variance * drive**2 - 1 / SIZE_CV**2)
-        best = max(best, classes[j, 2])
-    total = quiet * np.exp(-min(best, 60.0)) if best else quiet
-    mean = 0.0
-    square = 0.0
+        size = maximum(line(sizes, j, 0)[every], SMALLEST_SD / 2)  # an unused lane holds zero
+        prior = 1 / (SIZE_CV**2 * size * size)
+        variance, drive = 1 / (prior + information), pull + prior * size
+        log_odds = 0.5 * (variance * drive * drive - 1 / SIZE_CV**2)
+        line(classes, j, MEAN, 0)[ALL], line(classes, j, VARIANCE, 0)[ALL] = variance * drive, variance
+        line(classes, j, ODDS, 0)[ALL] = log_odds
+        best = maximum(best, log_odds)
+    total, mean = quiet * _exp(0 - best), repeat(0)
     for j in range(N_SIZES):
-        odds = (
-            rates[j]
-            * np.sqrt(classes[j, 1])
-            / (SIZE_CV * sizes[j])
-            * np.exp(max(classes[j, 2] - best, -60.0))
-        )
-        classes[j, 2], total = odds, total + odds
-        mean = mean + odds * classes[j, 0]
-        square = square + odds * (classes[j, 1] + classes[j, 0] ** 2)
+        size, odds = maximum(line(sizes, j, 0)[every], SMALLEST_SD / 2), line(classes, j, ODDS, 0)
+        narrowing = sqrt(line(classes, j, VARIANCE, 0)[ALL]) / (SIZE_CV * size)
+        odds[ALL] = line(rates, j, 0)[every] * narrowing * _exp(odds[ALL] - best)
+        total, mean = total + odds[ALL], mean + odds[ALL] * line(classes, j, MEAN, 0)[ALL]
+    is_heard = (pull > 0) * (pull * pull > IGNORED_SD**2 * information)
+    share = is_heard / total
+    mean *= share
+    # Summed as departures from the mean, because a large spike's square would drown its variance in float32.
+    variance = share * quiet * _exp(0 - best) * mean * mean
     for j in range(N_SIZES):
-        counts[j] += classes[j, 2] / total
-    return mean / total, max(square / total - (mean / total) ** 2, 0.0)
+        chance, departure = share * line(classes, j, ODDS, 0)[ALL], line(classes, j, MEAN, 0)[ALL] - mean
+        variance += chance * (line(classes, j, VARIANCE, 0)[ALL] + departure * departure)
+        line(classes, j, COUNT, 0)[ALL] += chance
+    return mean, variance
+
+
+@part
+def _exp(x: Lanes) -> Lanes:
+    """Return exp(x) for x of up to zero, to four digits, as a short series raised to the 32nd power."""
+    x = maximum(x, LEAST_EXPONENT) / 32
+    power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x / 720)))))
+    for _ in range(5):
+        power *= power
+    return power

@@ -24,6 +24,7 @@ from gluflow.assays.glutamate.traces.demix import (
 from gluflow.assays.glutamate.traces.denoise import Basis, Denoised, denoise
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
 from gluflow.frames import Block
+from gluflow.lanes import LANES
 from gluflow.parallel import ordered_map, spans
 from gluflow.registration.filters import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance
@@ -95,7 +96,7 @@ class Extractor:
         pooling = Pooling(covered, TILE_PX)
         pixels_px = np.argwhere(covered.mask)
         self.cells = pooling.cells
-        self.tile_index = TileIndex(TILE_PX, pooling.rows.index, pooling.cell_of)
+        self.tile_index = TileIndex(TILE_PX, pooling.strip_index)
         tile_of = self.cells.index[*(pixels_px.T // TILE_PX)]
         coverage = trial.coverage[covered.mask]
         shares = coverage / np.maximum(np.bincount(tile_of, coverage), 1e-9)[tile_of]
@@ -190,7 +191,7 @@ class Extractor:
         n_tiles, n_sources = self.in_tiles.shape
         readings = Readings(
             np.empty((2, n_sources, len(kept)), np.float32),
-            np.zeros((2, -(-len(kept) // self.bin_frames), n_tiles), np.float32),
+            np.empty((2, -(-len(kept) // self.bin_frames), n_tiles), np.float32),
             np.zeros((2, len(kept))),
         )
         filters = channel.demixer.filters
@@ -231,7 +232,7 @@ class Extractor:
             traces = _traces(amplitudes[group], fit, f0, kept, channel.gamma)
             return traces[..., own], _snr_parts(fit, own)
 
-        groups = spans(len(amplitudes), max(1, GROUP_VALUES // len(kept)))
+        groups = spans(len(amplitudes), GROUP_VALUES // len(kept), LANES)
         traces, snr_parts = zip(*ordered_map(fit_group, groups, threads), strict=True)
         return Stretch(np.concatenate(traces, axis=1), global_f[own], np.hstack(snr_parts))
 

@@ -58,7 +58,7 @@ class Nuisance(NamedTuple):
     brightness: np.ndarray  # (bins,) change, as a share of the resting image
     background: np.ndarray  # (bins, tiles of the whole canvas) in counts; without tiles where it is steady
     # (bins, courses) of shared patterns. The last is the quick part of the brightness: a change of focus
-    # dims most tissue, but not all alike. Its fit must stay within the resting light; see `bound_last`.
+    # dims most tissue, but not all alike. Its fit must stay within the resting light; see `solve_bounded`.
     courses: np.ndarray
 
 
@@ -86,9 +86,8 @@ def fit_nuisance(
         The light of known sources, which has been taken out of `sums`.
     """
     judge = _Judge(samples, tiles, bin_hz, window_s)
-    brightness = np.zeros(len(sums))
     trust = np.ones(len(tiles.light), np.float32)
-    left, judged = sums, judge.pooled(sums)
+    judged = judge.pooled(sums)
     for _ in range(2):
         trust = 1 / judge.variances(judged - _outer(judge.brightness(judged, trust), judge.light)) ** 2
     brightness = _measure_brightness(sums, samples, tiles, trust)
@@ -121,10 +120,15 @@ def fit_nuisance(
     return Nuisance(brightness, background, np.hstack([courses, quick * (not comes_in_bursts(quick[:, 0]))]))
 
 
+def among_tiles(pixels_px: np.ndarray, n_tiles: np.ndarray | int) -> np.ndarray:
+    """Return where pixels lie among the centres of the tiles, counted in tiles."""
+    return np.clip((pixels_px - (TILE_PX - 1) / 2) / TILE_PX, 0, n_tiles - 1)
+
+
 def from_tiles(pixels_px: np.ndarray, tiles_shape: tuple[int, ...]) -> sparse.csr_array:
     """Return the (pixels, tiles of the whole canvas) weights that interpolate bilinearly between tiles."""
     last = np.array(tiles_shape) - 1
-    places = np.clip((pixels_px - (TILE_PX - 1) / 2) / TILE_PX, 0, last)
+    places = among_tiles(pixels_px, last + 1)
     corners = np.minimum(places.astype(int)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]], last)
     down, right = (places % 1).T
     weights = np.column_stack(
