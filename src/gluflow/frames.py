@@ -71,11 +71,21 @@ class Layout:
         """Return (frames, pixels) light as the superpixels show it: the mean of each, on all its members."""
         return values if self.owners is None else (self.member_means @ values.T)[self.owners].T
 
+    def around(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
+        """Return the (centres, offsets) places in the list of the pixels around whole centres, or -1."""
+        reach = int(np.abs(offsets_px).max())
+        margin = 2 * reach + 1
+        index = np.pad(self.index, margin, constant_values=-1)
+        # A centre that lies further out than this has no pixel around it either.
+        nearer_px = np.clip(centres_px, -reach - 1, np.array(self.mask.shape) + reach) + margin
+        strides = np.array([index.shape[1], 1])
+        return index.take((nearer_px @ strides)[:, None] + offsets_px @ strides)
+
     def neighbours(self, down: int, right: int) -> np.ndarray:
         """Return the place in the list of each pixel's neighbour at this offset, or -1."""
-        reach = max(abs(down), abs(right))
-        y, x = np.nonzero(self.mask)
-        return np.pad(self.index, reach, constant_values=-1)[y + reach + down, x + reach + right]
+        reach, (height, width) = max(abs(down), abs(right)), self.mask.shape
+        moved = np.pad(self.index, reach, constant_values=-1)[reach + down :, reach + right :]
+        return moved[:height, :width][self.mask]
 
 
 def consecutive_runs(places: np.ndarray) -> np.ndarray:

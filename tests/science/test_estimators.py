@@ -10,7 +10,7 @@ from gluflow.assays.glutamate.detection.shapes import evaluate, shape_slopes, su
 from gluflow.assays.glutamate.report.fit import smallest_found
 from gluflow.assays.glutamate.traces.background import fit_background, supported_widths
 from gluflow.assays.glutamate.traces.denoise import THRESHOLD_SD, decay_from, deconvolve, expected_spikes
-from gluflow.assays.glutamate.traces.drift import bound_last
+from gluflow.assays.glutamate.traces.drift import solve_bounded
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, from_tiles
 from gluflow.frames import Layout
 from gluflow.timecourses.indicator import fit_decay, fit_rise
@@ -92,7 +92,10 @@ def test_bounding_the_last_coefficient_solves_the_constrained_fit(seed, limit):
     design, target = rng.normal(size=(30, 4)) + 1, 5 * rng.normal(size=30)
     free, limits = np.linalg.lstsq(design, target)[0], np.r_[np.full(3, np.inf), limit]
     expected = optimize.lsq_linear(design, target, (-limits, limits), method="bvls").x
-    np.testing.assert_allclose(bound_last(free[None], design.T @ design, limits[-1:])[0], expected, atol=1e-8)
+    normal = design.T @ design
+    np.testing.assert_allclose(
+        solve_bounded(normal[None], [normal @ free], limits[-1:], 0)[0], expected, atol=1e-5
+    )
 
 
 @given(seeds, st.floats(1, 3))

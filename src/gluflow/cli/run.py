@@ -11,6 +11,7 @@ import typer
 from gluflow.cli.columns import aligned, printable
 from gluflow.cli.help import PlainCommand
 from gluflow.errors import GluflowError
+from gluflow.pipeline.environment import limit_threads
 
 if TYPE_CHECKING:
     from gluflow.config.loading import Request
@@ -59,6 +60,7 @@ def run(
     ] = False,
 ) -> None:
     """Analyse recordings, or finish an interrupted run. Arguments after -- go to Snakemake."""
+    limit_threads()  # before NumPy starts its own, which spin
     from gluflow.config.loading import load_request, parse_assignments
     from gluflow.config.parsing import tidy
 

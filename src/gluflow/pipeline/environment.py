@@ -19,13 +19,19 @@ BLAS_VARIABLES = (
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
-def limit_libraries() -> None:
+def limit_threads() -> None:
     """Leave the threads to the steps, whose results then cannot depend on their number."""
+    was_limited = all(os.environ.get(name) == "1" for name in BLAS_VARIABLES)
     os.environ.update(dict.fromkeys(BLAS_VARIABLES, "1"))
-    if "numpy" in sys.modules:  # too late for the variables
+    if "numpy" in sys.modules and not was_limited:  # too late for the variables
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1)
+
+
+def limit_libraries() -> None:
+    """Settle the libraries' threads, locks, caches and memory."""
+    limit_threads()
     # Each file has one writer, and HDF5's locks fail on many cluster file systems.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     if not os.environ.get("NUMBA_CACHE_DIR"):

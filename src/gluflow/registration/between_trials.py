@@ -153,7 +153,7 @@ def resampler(displacement_px: np.ndarray, shape: tuple[int, ...]) -> Callable[[
 def _interpolate(
     images: np.ndarray, width: int, runs: np.ndarray, weights: np.ndarray, moved: np.ndarray
 ) -> None:
-    """Fill `moved` with weighted sums of the four pixels from each of `runs` on; NaN where none has weight."""
+    """Fill `moved` with weighted sums of the four pixels from each of `runs` on; NaN without a weight."""
     for t in range(len(images)):
         first = 0
         for run in range(len(runs)):

@@ -52,12 +52,13 @@ def _noise_by_level(
         inner = alone if len(alone) else inner
     inner = inner if len(inner) else np.arange(field.n_pixels)
     values = residual.values
-    weights = np.broadcast_to(residual.weights, residual.values.shape)
     # Release and motion are smooth across lines, and shot noise is not.
-    own = values[:, inner]
-    rough = own - (values[:, above[inner]] + values[:, below[inner]]) / 2
-    weight, level = weights[:, inner], expected[:, inner]
-    usable = (weight > 0) & (weights[:, above[inner]] > 0) & (weights[:, below[inner]] > 0)
+    own, up, down = (values.take(each, axis=1) for each in (inner, above[inner], below[inner]))
+    rough = own - (up + down) / 2
+    is_sampled = residual.weights > 0
+    usable = is_sampled.take(inner, 1) & is_sampled.take(above[inner], 1) & is_sampled.take(below[inner], 1)
+    usable = np.broadcast_to(usable, own.shape)
+    weight, level = np.broadcast_to(residual.weights.take(inner, 1), own.shape), expected.take(inner, 1)
     own = own[usable]
     rough = rough[usable]
     weight = weight[usable]

@@ -32,6 +32,14 @@ def correlate(
     return filtered
 
 
+def match_in_time(traces: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Filter (traces, bins) as `scipy.ndimage.correlate1d` does, with zeros beyond the ends."""
+    padded = np.pad(np.asarray(traces, np.float32), [(0, 0), (len(taps) // 2, (len(taps) - 1) // 2)])
+    filtered = np.empty(traces.shape, np.float32)
+    _correlate(np.ascontiguousarray(padded), taps.astype(np.float32), 1, filtered)
+    return filtered
+
+
 def blur(image: np.ndarray, width_px: float) -> np.ndarray:
     """Smooth a (y, x) image with a Gaussian, as `scipy.ndimage.gaussian_filter` does."""
     reach = int(4 * width_px + 0.5)

@@ -202,6 +202,7 @@ def bin_residuals(
     used: np.ndarray,
     bin_frames: int,
     wanted: np.ndarray,
+    squared: bool,
     sums: np.ndarray,
     counts: np.ndarray,
 ) -> None:
@@ -221,8 +222,8 @@ def bin_residuals(
                 total, count = line(canvas, 0, place), line(canvas, 1, place)
                 for start in range(0, length, LANES):
                     here = (start, length)
-                    samples = weight[here]
-                    total[here] += samples * (value[here] - model.zero - resting_light(resting, here))
+                    samples, left = weight[here], value[here] - model.zero - resting_light(resting, here)
+                    total[here] += samples * (left * left if squared else left)
                     count[here] += samples
         for kind, out in enumerate((sums, counts)):
             first = 0

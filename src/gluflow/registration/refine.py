@@ -12,6 +12,7 @@ from gluflow.registration.template import Template
 LARGEST_STEP_PX = 3.0
 SETTLED_PX = 0.4  # a step this long is still accurate to a hundredth of a pixel
 MOST_STEPS = 6
+LEAST_LIGHT_SHARE = 0.05  # of the template's mean, that a frame's pixels must show for it to count as sampled
 
 
 class Measurement(NamedTuple):
@@ -51,9 +52,11 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
     even, odd = sums[:, 0], sums[:, 1]
     both = even + odd
     samples, seen, model, dark_samples, dark_seen, dark_model = both.T[:6]
+    # A frame at the edge of a gap may hold only dark lines, which say nothing of its brightness.
+    shows_tissue = model > LEAST_LIGHT_SHARE * template.mean_light * samples
     model = np.maximum(model, 1e-20)
     dark_samples = np.maximum(dark_samples, 1e-20)
-    brightness = seen / model
+    brightness = shows_tissue * seen / model
     contrast = np.maximum(model / np.maximum(samples, 1e-20) - dark_model / dark_samples, 1e-20)
     structure = (seen / np.maximum(samples, 1e-20) - dark_seen / dark_samples) / contrast
     # Electrical pickup can cancel much of a sparse frame's mean, but none of its contrast.
@@ -75,7 +78,7 @@ def measure(block: Block, field: Layout, template: Template, near_px: np.ndarray
         haze,
         structure,
         np.maximum(even[:, 13], odd[:, 13]) * field.mask.all(),  # the rows of thin ROIs are not scan lines
-        samples,
+        samples * shows_tissue,
     )
 
 

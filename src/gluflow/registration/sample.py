@@ -3,8 +3,7 @@
 import numpy as np
 
 from gluflow.errors import TrialError
-from gluflow.frames import CHUNK_SAMPLES, Block, Frames
-from gluflow.parallel import spans
+from gluflow.frames import Block, Frames
 from gluflow.registration.canvas import Canvas
 from gluflow.registration.detector import MOST_SAMPLES, estimate_detector
 from gluflow.registration.kernels import Model, frame_levels, subtract_model
@@ -63,12 +62,7 @@ class Placement:
 
     def variance(self, block: Block, image: np.ndarray) -> np.ndarray:
         """Return the variance of one channel around its mean image."""
-        resting, sums = self._resting(image), []
-        for frames in spans(len(self.used), 1 + CHUNK_SAMPLES // self.canvas.field.n_pixels):
-            residual = self._residual(block.take(frames), resting, frames)
-            np.square(residual.values, out=residual.values)
-            sums.append(self._sums(residual, self._blank, frames))
-        return self._image(np.sum(sums, axis=0))[0]
+        return self._image(self._sums(block, self._resting(image), squared=True))[0]
 
     def detector(self, sample: Block, images: np.ndarray) -> Detector:
         """Measure every channel's detector, given its mean image."""
@@ -90,10 +84,9 @@ class Placement:
         warp = self.warp and Warp(self.warp.runs, self.warp.middle_px[frames], self.warp.per_px[frames])
         return template.model(self.canvas.field, self.shifts_px[frames], warp=warp)
 
-    def _sums(self, block: Block, template: Template, frames: slice = slice(None)) -> np.ndarray:
-        model = self._model(template, frames)
-        used = self.used[frames]
-        return binned_residuals(block, model, used, len(used), self.canvas.covered.flat)[:, 0]
+    def _sums(self, block: Block, template: Template, *, squared: bool = False) -> np.ndarray:
+        model, wanted = self._model(template, slice(None)), self.canvas.covered.flat
+        return binned_residuals(block, model, self.used, len(self.used), wanted, squared=squared)[:, 0]
 
     def _image(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total, counts = self.canvas.covered.image(sums, 0)

@@ -64,15 +64,17 @@ def binned_residuals(
     bin_frames: int,
     wanted: np.ndarray,
     out: np.ndarray | None = None,
+    *,
+    squared: bool = False,
 ) -> np.ndarray:
-    """Return the used frames' summed residuals, and their samples: (2, bins, wanted pixels).
+    """Return the used frames' summed residuals, or their squares, and samples: (2, bins, wanted pixels).
 
     `wanted` lists places in the flattened canvas. Samples move by whole pixels only, which keeps their noise
     independent and blurs half as much as bilinear interpolation does.
     """
     if out is None:
         out = np.empty((2, -(-len(used) // bin_frames), len(wanted)), np.float32)
-    bin_residuals(*block, model, used, bin_frames, consecutive_runs(wanted), out[0], out[1])
+    bin_residuals(*block, model, used, bin_frames, consecutive_runs(wanted), squared, out[0], out[1])
     return out
 
 

@@ -18,7 +18,7 @@ from gluflow.registration.template import Template
 
 JUMP_NATS = 15.0  # evidence needed to leave the path of the neighbouring bins
 
-MOST_DIRECT_SHIFTS = 300  # up to about this many, one matrix product is faster than Fourier transforms
+MOST_DIRECT_SHIFTS = 450  # up to about this many, one matrix product is faster than Fourier transforms
 HAZY, BRIGHT = 0.2, 1.15
 
 
@@ -118,7 +118,7 @@ class Search:
 
 
 def _correlator(template: np.ndarray, window: Window) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that correlates (bins, y, x) images with a larger template, at every shift within it."""
+    """Return a function that correlates (bins, y, x) images with a larger template, at every shift."""
     rows, columns = 2 * window.reach + 1
     if rows * columns <= MOST_DIRECT_SHIFTS:
         shifted = sliding_window_view(template.astype(np.float32), window.shape).reshape(rows * columns, -1)

@@ -149,9 +149,13 @@ def test_continuous_recording_with_a_missing_chunk_and_a_late_light(tmp_path, ru
     in_gap = (lines > 1000 * 43) & (lines <= 1200 * 43)
     assert frames["discard_frames"][in_gap][1:-1].all() and frames["discard_frames"][~in_gap].mean() < 0.05
     assert np.isnan(frames["onlineXshifts"]).tolist() == in_gap.tolist()
-    assert score_run(tmp_path / "out", answers)["f1"] >= 0.9
+    figures = score_run(tmp_path / "out", answers)
+    assert figures["f1"] >= 0.9 and figures["amplitude"] == pytest.approx(1, abs=0.15)
     with gluflow.open_results(tmp_path / "out") as results:
         assert results.is_slap2
+        # A frame that the gap cuts down to a few dark lines must not upset the brightness of the others.
+        global_f = results.path(2).global_f[0, ~results.path(2).discarded]
+        assert global_f == pytest.approx(np.median(global_f), rel=0.4)
         times_s = results.path(2).experiment_times_s
     assert times_s - times_s[0] == pytest.approx((lines - lines[0]) * 9.63e-5, abs=2e-4)
     assert times_s[0] == pytest.approx(0.5, abs=0.01)

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 from gluflow.errors import GluflowError
 from gluflow.io.files import atomic_path
 from gluflow.movie import Movie
+from gluflow.parallel import spans
 
 Append = Callable[[np.ndarray], None]
 Shape = tuple[int, int, int, int]
@@ -88,7 +89,8 @@ def save_movie(path: Path, movie: Movie) -> None:
 
 def save_imagej(path: Path, movie: Movie) -> None:
     """Write a movie as an ImageJ hyperstack, with its channels, frame interval and pixel size."""
-    pages = (page for _, frames in movie.chunks() for frame in frames for page in frame)
+    parts = spans(movie.shape[0], max(1, movie.chunk_frames // 8))  # which stay in the processor's cache
+    pages = (page for part in parts for frame in movie.read(part.start, part.stop) for page in frame)
     timing = {"finterval": 1 / movie.frame_rate_hz, "fps": movie.frame_rate_hz} if movie.frame_rate_hz else {}
     _write_imagej(path, pages, movie.shape, movie.dtype, movie.pixel_size_um, timing)
 

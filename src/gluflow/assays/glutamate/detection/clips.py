@@ -45,7 +45,7 @@ def _average(mixture: Mixture, chosen: np.ndarray, taps: np.ndarray, side: int) 
     region = mixture.region
     parities = np.argwhere(region.layout.mask)[:, 0] % 2
     anchors_px = np.rint(mixture.footprints.centres_px[chosen]).astype(np.int64)
-    patches = region.patch_pixels(anchors_px, patch_offsets(side))
+    patches = region.layout.around(anchors_px, patch_offsets(side))
     clips = np.full((len(chosen), len(LAGS), side * side), np.nan, np.float32)
     origin = int(taps.argmax()) - len(taps) // 2  # so that lag 0 is an event's peak
     for parity in (0, 1):

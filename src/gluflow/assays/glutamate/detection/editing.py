@@ -132,7 +132,7 @@ def _heights(archive: Archive, sources: Sources, members: list[int]) -> np.ndarr
     rows = np.searchsorted(in_fit[near], members)
     variances = np.maximum(mixture.signals(null)[1].diagonal(), 0.01 * null.variance)[rows]
     own, region = mixture.footprints.take(rows), mixture.region
-    pixels = region.patch_pixels(own.anchors_px, patch_offsets(own.side))
+    pixels = region.layout.around(own.anchors_px, patch_offsets(own.side))
     responses = np.where(pixels >= 0, region.response[pixels], 0) * own.patches.reshape(pixels.shape)
     return np.sqrt(variances) / np.linalg.norm(responses, axis=1).clip(1e-9)
 

@@ -1,15 +1,15 @@
 """Two tests of the fit that need no knowledge of what went wrong: the residual, and halves of the data."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse, spatial
+from scipy import sparse, spatial
 
 from gluflow.assays.glutamate.detection.mixture import EventImages, Mixture
 from gluflow.assays.glutamate.detection.null import Null
 from gluflow.assays.glutamate.detection.search import Found
 from gluflow.assays.glutamate.detection.shapes import distances
+from gluflow.registration.filters import match_in_time
 
 AROUND_WIDTHS = 2.5  # within which the residual counts against a source
 LEAST_IMAGE_SD = 10.0  # of the event image in each half, for a source's two places to be compared
@@ -61,9 +61,7 @@ def _shared_by_lines(mixture: Mixture, null: Null) -> np.ndarray:
     )
     even.eliminate_zeros()
     traces = region.traces(even)
-    halves = [
-        ndimage.correlate1d(each, null.taps, 1, mode="constant") for each in (traces, mixture.traces - traces)
-    ]
+    halves = [match_in_time(each, null.taps) for each in (traces, mixture.traces - traces)]
     noise = (even @ region.coupling * (mixture.filters - even)).sum(axis=1)
     share = np.clip((even * mixture.matched).sum(axis=1), 0.1, 0.9)  # of a release, that the even rows read
     return (np.mean(halves[0] * halves[1], axis=1) - noise) / (share * (1 - share))
@@ -71,15 +69,12 @@ def _shared_by_lines(mixture: Mixture, null: Null) -> np.ndarray:
 
 def _drift_widths(mixture: Mixture, null: Null, power: np.ndarray, width_px: float) -> np.ndarray:
     """Return how far each source lies in the second half of the recording from where it lay in the first."""
-    region, middle = mixture.region, mixture.region.n_bins // 2
+    middle = mixture.region.n_bins // 2
     halves = (slice(0, middle), slice(middle, None))
     places_px = []
     clear = np.ones(len(power), bool)
     for half in halves:
-        events = EventImages(
-            mixture.during(replace(region, values=region.values[:, half].copy()), half), null
-        )
-        offsets_px, size_sd = events.offsets()
+        offsets_px, size_sd = EventImages(mixture.during(half), null).offsets()
         places_px.append(offsets_px)
         clear = clear & (size_sd > LEAST_IMAGE_SD)
     drift_widths = np.where(clear, np.linalg.norm(places_px[1] - places_px[0], axis=1) / width_px, np.nan)

@@ -337,7 +337,12 @@ def rows_on_patches(matrix: Rows, n_pixels: int, which: np.ndarray, pixels: np.n
 
 @kernel
 def trigger_patches(
-    values: np.ndarray, pixels: np.ndarray, traces: np.ndarray, taps: np.ndarray, scales: np.ndarray
+    values: np.ndarray,
+    first_bin: int,
+    pixels: np.ndarray,
+    traces: np.ndarray,
+    taps: np.ndarray,
+    scales: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Average each source's patch of `pixels` (-1 for none), weighted by how much it seems to release.
 
@@ -372,7 +377,7 @@ def trigger_patches(
             weight[start, n] = total
         for j in range(pixels.shape[1]):
             if pixels[k, j] >= 0:
-                patches[k, j] = _dot(weight, line(values, pixels[k, j], 0), n) / n
+                patches[k, j] = _dot(weight, line(values, pixels[k, j], first_bin), n) / n
     return patches, moments
 
 

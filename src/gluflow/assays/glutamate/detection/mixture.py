@@ -4,7 +4,7 @@ from copy import copy
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
 from gluflow.assays.glutamate.detection.kernels import rows_on_patches, trigger_patches
 from gluflow.assays.glutamate.detection.null import Explained, Null
@@ -20,6 +20,7 @@ from gluflow.assays.glutamate.detection.shapes import (
     trimmed,
     widened,
 )
+from gluflow.registration.filters import match_in_time
 
 NEIGHBOURS = 6
 FREE_SD = (12.0, 20.0)  # between these sizes of its event image, a footprint is gradually set free
@@ -35,8 +36,9 @@ class Mixture:
     def __init__(self, region: Region, footprints: Footprints) -> None:
         self.region = region
         self.footprints = footprints
+        self.first_bin = 0  # of the traces, among those of the region
         count = len(footprints.shapes)
-        pixels = region.patch_pixels(footprints.anchors_px, patch_offsets(footprints.side))
+        pixels = region.layout.around(footprints.anchors_px, patch_offsets(footprints.side))
         self.matched = region.filters(pixels, footprints.patches.reshape(pixels.shape))
         unmixing = np.linalg.inv((self.matched @ self.matched.T).toarray() + 1e-3 * np.eye(count))
         self.unmixing = sparse.csr_array(np.where(np.abs(unmixing) > 2e-3, unmixing, 0).astype(np.float32))
@@ -49,16 +51,16 @@ class Mixture:
         """The (sources, sources) covariance of the traces' noise, before a `Null` is calibrated."""
         return (self.unmixing + self.filters @ self.region.coupling @ self.filters.T).toarray()
 
-    def during(self, region: Region, bins: slice) -> "Mixture":
-        """Return the mixture for some of its bins, whose evidence `region` holds."""
+    def during(self, bins: slice) -> "Mixture":
+        """Return the mixture for a stretch of the region's bins, to make `EventImages` of."""
         part = copy(self)
-        part.region = region
+        part.first_bin = bins.start
         part.traces = self.traces[:, bins].copy()
         return part
 
     def signals(self, null: Null) -> tuple[np.ndarray, np.ndarray]:
         """Return the traces matched in time, and their covariance less that of their noise."""
-        matched = ndimage.correlate1d(self.traces, null.taps, axis=1, mode="constant")
+        matched = match_in_time(self.traces, null.taps)
         return matched, matched @ matched.T / matched.shape[1] - null.variance * self.noise_covariance
 
     def explained(self, filters: sparse.csr_array) -> Explained:
@@ -82,7 +84,7 @@ class EventImages:
         offsets_px = patch_offsets(self.footprints.side)
         self.points_px = self.anchors_px[:, None] + offsets_px
         in_disc = np.hypot(*offsets_px.T) <= self.footprints.side / 2
-        self.pixels = np.where(in_disc, region.patch_pixels(self.anchors_px, offsets_px), -1)
+        self.pixels = np.where(in_disc, region.layout.around(self.anchors_px, offsets_px), -1)
         self.response, self.light = (self.at_pixels(each) for each in (region.response, region.light))
         self.images, self.noise = self._trigger(mixture, null)
         order = np.argsort(distances(self.footprints.centres_px), axis=1, kind="stable")
@@ -172,9 +174,8 @@ class EventImages:
         scales = 1 / np.sqrt(null.variance * np.maximum(variances, 0.1))
 
         def trigger(span: slice) -> tuple[np.ndarray, np.ndarray]:
-            return trigger_patches(
-                region.values, self.pixels[span], mixture.traces[span], null.taps, scales[span]
-            )
+            pixels, traces = self.pixels[span], mixture.traces[span]
+            return trigger_patches(region.values, mixture.first_bin, pixels, traces, null.taps, scales[span])
 
         parts, moments = zip(*region.in_parts(trigger, len(scales)), strict=True)
         patches = np.vstack(parts)
@@ -188,7 +189,8 @@ class EventImages:
         echo += null.skew * np.sum(null.taps**3) * curvature[:, None] / 2 * own**2 * region.skew[self.pixels]
         images = np.where(self.pixels >= 0, patches * region.whiten[self.pixels] - echo, 0)
         coupled = np.maximum(null.variance * variances / mixture.unmixing.diagonal(), 1)
-        return images, np.sqrt(coupled * np.maximum(square, 1e-6) * null.dependence[0] / region.n_bins)
+        n_bins = mixture.traces.shape[1]
+        return images, np.sqrt(coupled * np.maximum(square, 1e-6) * null.dependence[0] / n_bins)
 
     def _rows(self, matrix: sparse.csr_array, which: np.ndarray) -> np.ndarray:
         """Return (sources, n) chosen rows of a (sources, region's pixels) matrix, on each source's patch."""

@@ -167,11 +167,13 @@ def _with_light(
     gain = trial.alignment.detector.gain[channel]
     site, frame = np.nonzero(peaks)
     centres_px = trial.in_field(sites_px[site], frame)
-    points_px = np.rint(centres_px).astype(int)[:, None] + disk(3.3 * width_px + 0.5)
-    squares = np.sum((points_px - centres_px[:, None]) ** 2, axis=2)
-    counts = peaks[site, frame, None] * np.exp(-0.5 * squares / width_px**2)
-    inside = np.all((points_px >= 0) & (points_px < frames.layout.mask.shape), axis=2)
-    pixels = np.where(inside, frames.layout.index[*np.moveaxis(points_px * inside[..., None], 2, 0)], -1)
+    nearest_px, offsets_px = np.rint(centres_px).astype(int), disk(3.3 * width_px + 0.5)
+    fractions_px = (centres_px - nearest_px).astype(np.float32)
+    squares = sum(
+        (offsets_px[:, axis].astype(np.float32) - fractions_px[:, axis, None]) ** 2 for axis in (0, 1)
+    )
+    counts = peaks[site, frame, None] * np.exp(squares * np.float32(-0.5 / width_px**2))
+    pixels = frames.layout.around(nearest_px, offsets_px)
     places = np.broadcast_to(frame[:, None], pixels.shape)[pixels >= 0], pixels[pixels >= 0]
     added = sparse.csr_array((counts[pixels >= 0], places), (frames.n_frames, frames.layout.n_pixels))
     added, noise = _as_sampled(added, frames.layout, gain, rng)

@@ -10,6 +10,7 @@ from gluflow.assays.glutamate.detection.null import Explained, Null
 from gluflow.assays.glutamate.detection.region import Region
 from gluflow.assays.glutamate.detection.shapes import distances, evaluate, widened
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX
+from gluflow.registration.filters import match_in_time
 
 MOST_WITNESSES, MOST_VALUES = 900, 8_000_000
 BRIGHT_QUANTILE = 0.4
@@ -58,11 +59,12 @@ def call_witnesses(
     bright = bright[:: 1 + len(bright) // min(MOST_WITNESSES, 1 + MOST_VALUES // region.n_bins)]
     traces = region.traces(probes[bright])
     squares = (light[bright] ** 2).astype(np.float32)
-    darkness = 2 * np.minimum(traces - _quantile(traces, 0.5), 0) ** 2
-    unrest = ndimage.uniform_filter1d(squares @ darkness / max(squares @ squares, 1e-20), 3)
+    darkness = traces - _quantile(traces, 0.5)
+    np.square(np.minimum(darkness, 0, out=darkness), out=darkness)
+    unrest = ndimage.uniform_filter1d(2 * squares @ darkness / max(squares @ squares, 1e-20), 3)
     low, usual = np.quantile(unrest, [0.16, 0.5])
     unrest = np.sqrt(np.maximum(unrest - usual - 2 * (usual - low), 0), dtype=np.float32)
-    matched = above_rest(ndimage.correlate1d(traces, taps, mode="constant"))
+    matched = above_rest(match_in_time(traces, taps))
     return Witnesses(places_px[bright], matched, probes[bright] @ region.response, unrest)
 
 
@@ -73,7 +75,8 @@ def above_rest(traces: np.ndarray) -> np.ndarray:
 
 def _quantile(traces: np.ndarray, share: float) -> np.ndarray:
     thinned = traces[:, :: 1 + traces.shape[1] // 400]
-    return np.quantile(thinned, share, axis=1, keepdims=True).astype(np.float32)
+    rank = round(share * (thinned.shape[1] - 1))
+    return np.sort(thinned, axis=1)[:, rank : rank + 1]  # vectorised, and so faster than `np.quantile`
 
 
 # A candidate's own evidence of release: what its brighter neighbours cannot account for.
@@ -190,7 +193,7 @@ def _follow_nuisance(
     doubtful = events @ restless * (mixture.filters @ region.light) > MOST_UNREST * size
     if region.background is not None:
         tiles = (at_px + region.corner_px % TILE_PX) // TILE_PX
-        removed = ndimage.correlate1d(region.background[*tiles.T], null.taps, axis=1, mode="constant")
+        removed = match_in_time(region.background[*tiles.T], null.taps)
         # The wider a candidate is beside the others, the more likely it is a patch of that background.
         most = MOST_BACKGROUND * np.minimum(width_px / np.exp(mixture.footprints.shapes[:, 2]), 1) ** 2
         doubtful |= np.sum(events * removed, axis=1) * (mixture.filters @ region.response) > most * size

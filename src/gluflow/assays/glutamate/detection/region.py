@@ -141,16 +141,6 @@ class Region:
         )
         return image[rows, columns]
 
-    def patch_pixels(self, centres_px: np.ndarray, offsets_px: np.ndarray) -> np.ndarray:
-        """Return the (centres, offsets) places in the layout around whole-pixel centres, -1 outside it."""
-        reach = int(np.abs(offsets_px).max())
-        margin = 2 * reach + 1
-        index = np.pad(self.layout.index, margin, constant_values=-1)
-        # A centre that is further out than this sees nothing either.
-        nearer_px = np.clip(centres_px, -reach - 1, np.array(self.layout.mask.shape) + reach) + margin
-        strides = np.array([index.shape[1], 1])
-        return index.take((nearer_px @ strides)[:, None] + offsets_px @ strides)
-
     def filters(self, pixels: np.ndarray, footprints: np.ndarray) -> sparse.csr_array:
         """Return the matched filters, of unit length, for footprints given on these pixels."""
         if self.mixing is not None:

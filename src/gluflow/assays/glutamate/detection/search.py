@@ -42,7 +42,7 @@ class Probes:
         self.where[:: self.stride, :: self.stride] = where[:: self.stride, :: self.stride]
         offsets_px = disk(2.5 * width_px)
         footprint = evaluate(round_shapes(np.zeros((1, 2)), width_px), offsets_px)
-        self.filters = region.filters(region.patch_pixels(np.argwhere(self.where), offsets_px), footprint)
+        self.filters = region.filters(region.layout.around(np.argwhere(self.where), offsets_px), footprint)
 
     def score(self, null: Null, mixture: Mixture | None = None, only: np.ndarray | None = None) -> Scores:
         """Score the probes, or only some, on what the mixture leaves unexplained."""

@@ -50,12 +50,15 @@ def fit_background(
     weights = cells.image(weights, 0)
     flat_image = cells.image(flat, 0)
     background = np.zeros_like(excess)
-    spectrum = fft.dct(excess, axis=0, norm="ortho")
+    length = fft.next_fast_len(len(excess), real=True)
+    spectrum = fft.dct(excess, n=length, axis=0, norm="ortho")
     for width_tiles in widths_tiles:
-        predicted = fft.dct(_predict(excess, weights, flat_image, width_tiles), axis=0, norm="ortho")
+        predicted = fft.dct(
+            _predict(excess, weights, flat_image, width_tiles), n=length, axis=0, norm="ortho"
+        )
         predicted *= _wiener_gains(predicted, spectrum, weights.mean(axis=0) * flat_image, flat_image)
         spectrum -= flat_image * predicted
-        predicted = fft.idct(predicted, axis=0, norm="ortho", overwrite_x=True)
+        predicted = fft.idct(predicted, axis=0, norm="ortho", overwrite_x=True)[: len(excess)]
         background += predicted
         excess -= flat_image * predicted
     return background + _remainder(excess, weights, flat_image, background)
