@@ -6,7 +6,7 @@ import fcntl
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
 from typing import IO, TypeVar
@@ -34,6 +34,17 @@ def ordered_map(work: Callable[[Item], Result], items: Iterable[Item], threads: 
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def nested_map(
+    work: Callable[[Item, int], Result], items: Sequence[Item], threads: int, most_at_once: float
+) -> Iterator[Result]:
+    """As `ordered_map`, for large items of which only so many fit in memory.
+
+    `work` is also told how many of the threads are left for it to use within its item.
+    """
+    n_parallel = max(1, min(threads, len(items), int(most_at_once)))
+    return ordered_map(lambda item: work(item, threads // n_parallel), items, n_parallel)
 
 
 def spans(total: int, most: int, multiple: int = 1) -> list[slice]:

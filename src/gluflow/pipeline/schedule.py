@@ -16,6 +16,7 @@ GROUP_DONE = "work/groups/{group}.done"
 MEMORY_MARGIN = 1.3
 SNAKEMAKE_MB = 300  # a submitted job runs under two further Snakemake processes
 GROUP_MB = 200  # and a group under a third, with the fork server
+THREAD_MB, MOST_PARTS_AT_ONCE = 250, 4  # each further thread holds a part of the data, up to so many parts
 TIME_MARGIN = 2.2  # for slower processors and disks than those that the estimates follow
 START_S = 30  # Snakemake's starts, and kernels that are compiled on first use
 SHORTEST_MIN = 2
@@ -63,8 +64,9 @@ class Schedule:
         else:
             threads = 1
         threads = max(1, min(threads, _most_threads(experiment, job)))
-        memory_mb = experiment.jobs[job]["memory_mb"]
-        return Submission(folder, [job], threads, memory_mb, _seconds(experiment, job, threads))
+        return Submission(
+            folder, [job], threads, _memory_mb(experiment, job, threads), _seconds(experiment, job, threads)
+        )
 
     def memory_mb(self, submission: Submission, attempt: int) -> int:
         """Return the memory to ask for. Locally it only limits how many jobs run at once."""
@@ -151,13 +153,18 @@ def _cut(lane: Sequence[Submission], limit_s: float) -> list[list[Submission]]:
 def _join(experiment: Experiment, members: Sequence[Submission]) -> Submission:
     jobs = [job for member in members for job in member.jobs]
     threads = max(member.threads for member in members)
-    memory_mb = max(member.memory_mb for member in members)
+    memory_mb = max(_memory_mb(experiment, job, threads) for job in jobs)
     seconds = sum(_seconds(experiment, job, threads) for job in jobs)
     return Submission(members[0].folder, jobs, threads, memory_mb, seconds)
 
 
 def _most_threads(experiment: Experiment, job: str) -> int:
     return steps_of(experiment.settings["assay"])[step_of(job)].threads
+
+
+def _memory_mb(experiment: Experiment, job: str, threads: int) -> int:
+    n_further = min(threads, _most_threads(experiment, job), MOST_PARTS_AT_ONCE) - 1
+    return experiment.jobs[job]["memory_mb"] + THREAD_MB * n_further
 
 
 def _seconds(experiment: Experiment, job: str, threads: int) -> float:

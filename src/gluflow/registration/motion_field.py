@@ -28,6 +28,7 @@ JUDGING_S, CELL_LINES = 0.02, 12  # over which frames are pooled, and the height
 LEAST_FIELD_PX, LEAST_EVIDENCE_SD = 0.12, 5.0
 # The expected size of a linear term, over the RMS of the field; and the factor for each further degree.
 PRIOR_OVER_SIZE, LEAST_PRIOR_PX, PRIOR_FALL = 2.0, 0.1, 0.55
+PRIOR_DEGREES = 8  # the highest degree of the fields for which that factor was chosen
 PRIOR_MARGIN = 4.0  # variance of the fields that are expected, over that of those in the sample
 TEMPLATE_ROUNDS, MOST_STEPS, SHARP_STEPS = 3, 14, 4
 LARGEST_STEP_PX, DAMPING = 4.0, 0.03  # the second as a share of the mean hold that the tissue gives
@@ -189,7 +190,10 @@ class _Fitter:
         pulls = self._pulls(block, shifts_px, brightness, None, 0)
         y, x = self.pieces.runs[:, :2].T
         curvature = self.curvatures[0]
-        prior_sd = np.repeat(prior_px * PRIOR_FALL ** np.maximum(self.pieces.degrees.sum(axis=1) - 1, 0), 2)
+        degrees = self.pieces.degrees.sum(axis=1)
+        # On a larger field, the same deformation takes higher degrees.
+        steps = np.maximum(degrees - 1, 0) * min(1, PRIOR_DEGREES / degrees.max())
+        prior_sd = np.repeat(prior_px * PRIOR_FALL**steps, 2)
         information, directions = linalg.eigh(prior_sd[:, None] * curvature * prior_sd)
         informed = information > 1e-5 * max(information[-1], 1e-30)
         whitening = prior_sd[:, None] * directions[:, informed] / np.sqrt(information[informed])

@@ -10,7 +10,8 @@ from gluflow.frames import Layout
 from gluflow.registration.motion import MotionField
 
 PIECE_PX = 32  # of a scan line, along which a displacement is taken to be linear
-PX_PER_DEGREE, HIGHEST_DEGREE = 32, 8  # tissue deforms over tens of micrometres
+PX_PER_DEGREE = 32  # tissue deforms over tens of micrometres
+HIGHEST_DEGREE, HIGHEST_BEND_DEGREE = 16, 8  # within a trial, and between trials
 LINE_DEGREE = 8  # across the scan lines, which is also across the time of a frame
 
 
@@ -24,7 +25,8 @@ class Warp(NamedTuple):
 
 def choose_degrees(shape: tuple[int, ...], *, scanned: bool) -> np.ndarray:
     """Return the (terms, 2) degrees in y and x that suit a field of this size. The constant comes first."""
-    most_y, most_x = (int(np.clip(side / PX_PER_DEGREE, 1, HIGHEST_DEGREE)) for side in shape)
+    highest = HIGHEST_DEGREE if scanned else HIGHEST_BEND_DEGREE
+    most_y, most_x = (int(np.clip(side / PX_PER_DEGREE, 1, highest)) for side in shape)
     degrees = {(y, x) for y in range(most_y + 1) for x in range(most_x + 1) if y + x <= max(most_y, most_x)}
     degrees |= {(y, 0) for y in range(1 + min(LINE_DEGREE, shape[0] // 8) if scanned else 0)}
     return np.array(sorted(degrees, key=lambda term: (sum(term), term)))

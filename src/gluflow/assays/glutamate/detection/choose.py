@@ -15,7 +15,7 @@ from gluflow.assays.glutamate.detection.search import Found, null_spread, search
 from gluflow.assays.glutamate.detection.shapes import Footprints
 from gluflow.assays.glutamate.settings import ExtractionSettings
 from gluflow.assays.glutamate.sources import FitTests, Indicator, Sources
-from gluflow.parallel import ordered_map
+from gluflow.parallel import nested_map
 from gluflow.timecourses.indicator import fit_decay, fit_rise, matched_taps, sudden_drops
 
 FIRST_GUESS = Indicator(decay_s=0.035, rise_s=0.0, width_px=1.4)
@@ -160,10 +160,9 @@ def survey(archive: Archive, cores: list[Box], plan: Search, threads: int) -> Su
     image = np.full(archive.searched.shape, np.nan, np.float32)
     cores = [core for core in cores if archive.searched[core].any()] if archive.n_bins >= FEWEST_BINS else []
     fitting = PARALLEL_BYTES // (1 + archive.largest_bytes(cores, plan.halo_px))
-    n_parallel = max(1, min(threads, len(cores), fitting))
 
-    def search(core: Box) -> _Part:
-        region = archive.load(widen(core, plan.halo_px), threads // n_parallel)
+    def search(core: Box, own_threads: int) -> _Part:
+        region = archive.load(widen(core, plan.halo_px), own_threads)
         found = search_region(region, taps, indicator.width_px, plan.prior_sd, plan.rounds)
         image[core] = region.cut(found.activity_image, core)
         return _own_part(found, region.corner_px, core, plan)
@@ -171,7 +170,7 @@ def survey(archive: Archive, cores: list[Box], plan: Search, threads: int) -> Su
     no_footprints = Footprints.seeded(np.zeros((0, 2)), indicator.width_px)
     plain_noise = np.array([[0.0, 0.0, 1.0]])
     empty = _Part(no_footprints, np.zeros(0), np.zeros(0), plain_noise, np.zeros((0, 4)))
-    parts = [empty, *ordered_map(search, cores, n_parallel)]
+    parts = [empty, *nested_map(search, cores, threads, fitting)]
     up, flipped, variance = np.concatenate([part.residual for part in parts]).T
     return Survey(
         footprints=Footprints.joined([part.footprints for part in parts]),

@@ -1,5 +1,6 @@
 """A trial boiled down for the search: binned residuals of the pixels that hold indicator, one byte each."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,14 +11,22 @@ from scipy import ndimage
 from gluflow.assays.glutamate.detection.kernels import NOISE_BITS, Bins, quantise, subtract_nuisance
 from gluflow.assays.glutamate.settings import ExtractionSettings
 from gluflow.assays.glutamate.traces import drift
-from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Tiles, among_tiles, fit_nuisance, from_tiles
+from gluflow.assays.glutamate.traces.nuisance import (
+    TILE_PX,
+    Nuisance,
+    Tiles,
+    among_tiles,
+    fit_nuisance,
+    from_tiles,
+)
 from gluflow.frames import Layout
-from gluflow.parallel import ordered_map, spans
+from gluflow.parallel import nested_map, ordered_map, spans
 from gluflow.registration.filters import Pooling
 from gluflow.registration.motion import Alignment
 from gluflow.registration.placed import PlacedTrial, noise_variance, resting_light
 
 SEGMENT_VALUES = 12_000_000  # pixels times bins that are held at once
+PARALLEL_VALUES = 4 * SEGMENT_VALUES  # segments are made side by side while they hold no more than this
 SEGMENT_BINS = (256, 2048)  # the shortest and the longest segment
 PART_VALUES = 1_500_000  # that one thread regresses at once
 STEPS_PER_NOISE = 8.0  # stored units in one SD of the noise, unless bright events would then be clipped
@@ -93,7 +102,7 @@ def choose_bin_frames(rate_hz: float, settings: ExtractionSettings) -> int:
 def gather_evidence(
     trial: PlacedTrial, grid: Grid, settings: ExtractionSettings, threads: int = 1
 ) -> Iterator[Flattened]:
-    """Yield the trial in segments, without its baseline and its excluded frames.
+    """Return the trial in segments, without its baseline and its excluded frames.
 
     Parameters
     ----------
@@ -106,43 +115,79 @@ def gather_evidence(
     threads : int
         How many to use. The result does not depend on it.
 
-    Yields
-    ------
-    Flattened
+    Returns
+    -------
+    iterator of Flattened
         What the resting image, the brightness, the background and each pixel's baseline leave.
     """
-    channel = settings.activity_channel - 1
-    pooling = Pooling(grid.stored, TILE_PX)
-    most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
-    buffer = np.empty((2, most_bins, grid.stored.n_pixels), np.float32)
-    light = trial.smeared(trial.common_light(channel))[grid.stored.mask]
-    variance = noise_variance(trial.alignment, channel)[grid.stored.mask]
-    totals = pooling(np.array([light, variance, np.ones_like(light)]) * grid.samples)
-    tile_light, tile_variance, flat = totals / totals[2]
-    tiles = Tiles(pooling.cells, tile_light, tile_light, flat, tile_variance, trial.mixing is None)
-    n_rows, n_columns = pooling.cells.mask.shape
-    runs, x = grid.stored.runs, np.arange(grid.stored.mask.shape[1])
-    along_x = from_tiles(np.column_stack([0 * x, x]), (1, n_columns)).toarray().T
-    tile_rows = among_tiles(runs[:, 0], n_rows)
-    for segment in spans(trial.frames.n_frames, most_bins * grid.bin_frames, grid.bin_frames):
-        sums, counts = _bin_segment(trial, segment, channel, grid, buffer, threads)
-        samples = pooling(counts)
-        exposure = samples.sum(axis=1) / grid.samples.sum()
-        nuisance = fit_nuisance(pooling(sums), samples, tiles, grid.bin_hz, settings.baseline_window_s)
-        brightness = nuisance.brightness.astype(np.float32)
-        by_rows = (nuisance.background.reshape(-1, n_columns) @ along_x).reshape(len(sums), -1, len(x))
-        subtract_nuisance(sums, counts, brightness, light, runs, by_rows, tile_rows)
+    gatherer = _Gatherer(trial, grid, settings)
+    segments = spans(trial.frames.n_frames, gatherer.most_bins * grid.bin_frames, grid.bin_frames)
+    fitting = PARALLEL_VALUES / (gatherer.most_bins * grid.stored.n_pixels)
+    return nested_map(gatherer.flatten, segments, threads, fitting)
 
-        slow = drift.hat_basis(len(sums), settings.baseline_window_s * grid.bin_hz)
+
+class _Gatherer:
+    """What all the segments of a trial share. Threads can share it too."""
+
+    def __init__(self, trial: PlacedTrial, grid: Grid, settings: ExtractionSettings) -> None:
+        self.trial, self.grid, self.window_s = trial, grid, settings.baseline_window_s
+        self.channel = settings.activity_channel - 1
+        self.most_bins = int(np.clip(SEGMENT_VALUES // grid.stored.n_pixels, *SEGMENT_BINS))
+        self.pooling = Pooling(grid.stored, TILE_PX)
+        self.light = trial.smeared(trial.common_light(self.channel))[grid.stored.mask]
+        variance = noise_variance(trial.alignment, self.channel)[grid.stored.mask]
+        totals = self.pooling(np.array([self.light, variance, np.ones_like(variance)]) * grid.samples)
+        light, variance, flat = totals / totals[2]
+        self.tiles = Tiles(self.pooling.cells, light, light, flat, variance, trial.mixing is None)
+        self._buffers = threading.local()  # reused, because fresh memory is slow
+
+    def flatten(self, segment: slice, threads: int) -> Flattened:
+        """Return the evidence of some frames."""
+        trial, grid = self.trial, self.grid
+        sums, counts = self._bin(segment, threads)
+        samples = self.pooling(counts)
+        exposure = samples.sum(axis=1) / grid.samples.sum()
+        nuisance = fit_nuisance(self.pooling(sums), samples, self.tiles, grid.bin_hz, self.window_s)
+        self._subtract(nuisance, sums, counts)
+
+        slow = drift.hat_basis(len(sums), self.window_s * grid.bin_hz)
         strain = _strain_courses(trial, segment, grid.bin_frames)
         basis = np.column_stack([slow, strain, nuisance.courses]).astype(np.float32)
-        noise = trial.relative_noise(channel, trial.trend[segment][:: grid.bin_frames] + brightness)
+        brightness = trial.trend[segment][:: grid.bin_frames] + nuisance.brightness
+        bins = Bins(sums, counts, basis, trial.relative_noise(self.channel, brightness))
         kept = np.flatnonzero(exposure > 0.3 * np.median(exposure[exposure > 0]) if exposure.any() else [])
-        background = nuisance.background.T.reshape(-1, n_columns, len(sums))
-        yield Flattened(
-            _flatten(Bins(sums, counts, basis, noise), kept, exposure, grid, segment.start, threads),
+        background = nuisance.background.T.reshape(-1, self.tiles.cells.mask.shape[1], len(sums))
+        return Flattened(
+            _flatten(bins, kept, exposure, grid, segment.start, threads),
             drift.absorbed_covariance(basis[kept], exposure[kept], ABSORBED_LAGS),
             background[..., kept],
+        )
+
+    def _bin(self, segment: slice, threads: int) -> np.ndarray:
+        """Return the (2, bins, pixels) sums and sample counts."""
+        stored, bin_frames = self.grid.stored, self.grid.bin_frames
+        if not hasattr(self._buffers, "bins"):
+            self._buffers.bins = np.empty((2, self.most_bins, stored.n_pixels), np.float32)
+        bins, n_frames = self._buffers.bins, segment.stop - segment.start
+
+        def fill(chunk: slice) -> None:
+            span = slice(segment.start + chunk.start, segment.start + chunk.stop)
+            self.trial.bin_residuals(
+                span, self.channel, bin_frames, stored, bins[:, chunk.start // bin_frames :]
+            )
+
+        list(ordered_map(fill, spans(n_frames, self.trial.frames.chunk_frames, bin_frames), threads))
+        return bins[:, : -(-n_frames // bin_frames)]
+
+    def _subtract(self, nuisance: Nuisance, sums: np.ndarray, counts: np.ndarray) -> None:
+        """The background is spread over the pixels along x here, and along y in the compiled loop."""
+        n_rows, n_columns = self.tiles.cells.mask.shape
+        runs, x = self.grid.stored.runs, np.arange(self.grid.stored.mask.shape[1])
+        along_x = from_tiles(np.column_stack([0 * x, x]), (1, n_columns)).toarray().T
+        by_rows = (nuisance.background.reshape(-1, n_columns) @ along_x).reshape(len(sums), -1, len(x))
+        brightness = nuisance.brightness.astype(np.float32)
+        subtract_nuisance(
+            sums, counts, brightness, self.light, runs, by_rows, among_tiles(runs[:, 0], n_rows)
         )
 
 
@@ -168,20 +213,6 @@ def _shift_powers(shifts_px: np.ndarray) -> np.ndarray:
         return np.zeros((len(shifts_px), 0))
     y, x = np.tanh((shifts_px - shifts_px.mean(axis=0)) / (3 * shifts_px.std(axis=0))).T
     return np.column_stack([y, y**2, x, y * x, y**3, x**2, y**2 * x, y**4])
-
-
-def _bin_segment(
-    trial: PlacedTrial, segment: slice, channel: int, grid: Grid, buffer: np.ndarray, threads: int
-) -> np.ndarray:
-    def fill(chunk: slice) -> None:
-        span = slice(segment.start + chunk.start, segment.start + chunk.stop)
-        trial.bin_residuals(
-            span, channel, grid.bin_frames, grid.stored, buffer[:, chunk.start // grid.bin_frames :]
-        )
-
-    n_frames = segment.stop - segment.start
-    list(ordered_map(fill, spans(n_frames, trial.frames.chunk_frames, grid.bin_frames), threads))
-    return buffer[:, : -(-n_frames // grid.bin_frames)]
 
 
 def _flatten(

@@ -12,7 +12,15 @@ from gluflow.config.sections import ExportSettings
 from gluflow.errors import GluflowError
 from gluflow.pipeline.job import PIXEL_SIZE, Cost, Step, pixels, samples
 from gluflow.pipeline.trial import Trial
-from gluflow.steps.core import ANNOTATE, READING, REGISTER, SAVED_SCALES, image_cost, streaming_cost
+from gluflow.steps.core import (
+    ANNOTATE,
+    READING,
+    REGISTER,
+    SAVED_SCALES,
+    binned_samples,
+    image_cost,
+    streaming_cost,
+)
 from gluflow.steps.movie_fields import split_into_paths
 from gluflow.steps.movie_trials import find_recordings, require_alike, require_frame_rate
 from gluflow.steps.planned_rois import has_planned_rois
@@ -79,19 +87,25 @@ def _other_exports(*kept: str) -> tuple[str, ...]:
     return tuple(f"export.{name}" for name in ExportSettings.model_fields if name not in kept)
 
 
+def _evidence_cost(trials: Sequence[Trial]) -> Cost:
+    streaming = streaming_cost(trials, 1.5, 14)
+    # A segment has a least number of bins, however large the field.
+    return Cost(streaming.memory_mb + 1.5e-3 * pixels(trials[0]), streaming.seconds)
+
+
 def _search_cost(trials: Sequence[Trial]) -> Cost:
-    images = image_cost(trials)
-    # Under a glow every pixel is searched. The added releases need frames in memory beside that.
+    images, n_values = image_cost(trials), binned_samples(trials)
+    # Under a glow every pixel is searched. The added releases need a segment in memory beside that.
     return Cost(
-        images.memory_mb + min(1000, 0.6e-6 * samples(trials)) + 1e-3 * pixels(trials[0]),
-        images.seconds + 1 + 8e-9 * samples(trials) + 4e-5 * pixels(trials[0]),
+        images.memory_mb + min(1000, 1e-6 * n_values) + 2.5e-3 * pixels(trials[0]),
+        images.seconds + 1 + 25e-9 * n_values + 4e-5 * pixels(trials[0]),
     )
 
 
 def _extraction_cost(trials: Sequence[Trial]) -> Cost:
-    streaming = streaming_cost(trials, 6)
+    streaming = streaming_cost(trials, 1.5, 14)
     # A stretch holds every source's traces, and a large field can have thousands.
-    return Cost(streaming.memory_mb + 2e-3 * pixels(trials[0]), streaming.seconds)
+    return Cost(streaming.memory_mb + 1.5e-3 * pixels(trials[0]), streaming.seconds)
 
 
 def _summary_cost(trials: Sequence[Trial]) -> Cost:
@@ -238,7 +252,7 @@ STEPS = (
         version=3,
         settings=ANALYSIS,
         ignores=(*SAVED_SCALES, "extraction.false_discovery_rate", "extraction.second_decay_s"),
-        cost=lambda trials: streaming_cost(trials, 4),
+        cost=_evidence_cost,
         threads=8,
     ),
     Step(

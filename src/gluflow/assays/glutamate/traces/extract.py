@@ -25,12 +25,13 @@ from gluflow.assays.glutamate.traces.denoise import Basis, Denoised, denoise
 from gluflow.assays.glutamate.traces.nuisance import TILE_PX, Nuisance, Tiles, fit_nuisance, from_tiles
 from gluflow.frames import Block
 from gluflow.lanes import LANES
-from gluflow.parallel import ordered_map, spans
+from gluflow.parallel import nested_map, ordered_map, spans
 from gluflow.registration.filters import Pooling
 from gluflow.registration.placed import PlacedTrial, noise_variance
 from gluflow.registration.track import spread_over_frames
 
 STRETCH_VALUES = 1_500_000  # sources times frames that are fitted at once, which bounds the memory
+PARALLEL_VALUES = 4 * STRETCH_VALUES  # stretches are fitted side by side while they hold no more than this
 STRETCH_WINDOWS = (6, 16)  # the shortest and the longest stretch, in baseline windows
 FEWEST_STRETCH_FRAMES = 16
 GROUP_VALUES = 150_000  # and that one thread denoises at once, which then stay in the processor's cache
@@ -112,33 +113,37 @@ class Extractor:
     @property
     def stretch_frames(self) -> int:
         """The length of every stretch but the last."""
-        n_tiles, n_sources = self.in_tiles.shape
-        per_frame = max(n_sources, n_tiles / TILES_PER_SOURCE / self.bin_frames, 1)
         shortest, longest = self.window_frames * np.array(STRETCH_WINDOWS)
-        return max(FEWEST_STRETCH_FRAMES, int(np.clip(STRETCH_VALUES / per_frame, shortest, longest)))
+        return max(
+            FEWEST_STRETCH_FRAMES, int(np.clip(STRETCH_VALUES / self._frame_values, shortest, longest))
+        )
+
+    @property
+    def _frame_values(self) -> float:
+        n_tiles, n_sources = self.in_tiles.shape
+        return max(n_sources, n_tiles / TILES_PER_SOURCE / self.bin_frames, 1)
 
     def stretches(self, threads: int = 1) -> Iterator[Stretch]:
         """Yield the whole trial in order. Each stretch is fitted with margins, so that they join smoothly."""
-        frames, step = self.trial.frames, self.stretch_frames
-        for start in range(0, frames.n_frames, step):
-            stop = min(start + step, frames.n_frames)
-            margin = round(self.window_frames / 2)
-            # A short last stretch reaches further back.
-            first = max(0, min(start - margin, stop - 6 * margin))
-            span = slice(first, min(frames.n_frames, stop + margin))
-            own = slice(start - first, stop - first)
-            parts = spans(span.stop - first, frames.chunk_frames, self.bin_frames)
-            chunks = [slice(first + part.start, first + part.stop) for part in parts]
-            by_channel = zip(*ordered_map(self._sum_chunk, chunks, threads), strict=True)
-            fits = [
-                self._fit(channel, sums, span, own, threads)
-                for channel, sums in zip(self.channels, by_channel, strict=True)
-            ]
-            yield Stretch(
-                np.stack([fit.traces for fit in fits], axis=2),
-                np.stack([fit.global_f for fit in fits]),
-                fits[self.settings.activity_channel - 1].snr_parts,
-            )
+        starts = range(0, self.trial.frames.n_frames, self.stretch_frames)
+        fitting = PARALLEL_VALUES / (self.stretch_frames * self._frame_values)
+        return nested_map(self._stretch, starts, threads, fitting)
+
+    def _stretch(self, start: int, threads: int) -> Stretch:
+        frames, margin = self.trial.frames, round(self.window_frames / 2)
+        stop = min(start + self.stretch_frames, frames.n_frames)
+        first = max(0, min(start - margin, stop - 6 * margin))  # a short last stretch reaches further back
+        span = slice(first, min(frames.n_frames, stop + margin))
+        own = slice(start - first, stop - first)
+        parts = spans(span.stop - first, frames.chunk_frames, self.bin_frames)
+        chunks = [slice(first + part.start, first + part.stop) for part in parts]
+        by_channel = zip(*ordered_map(self._sum_chunk, chunks, threads), strict=True)
+        fits = [self._fit(*each, span, own, threads) for each in zip(self.channels, by_channel, strict=True)]
+        return Stretch(
+            np.stack([fit.traces for fit in fits], axis=2),
+            np.stack([fit.global_f for fit in fits]),
+            fits[self.settings.activity_channel - 1].snr_parts,
+        )
 
     def snr(self, parts: np.ndarray) -> np.ndarray:
         """Return GIAnT's SNR, the denoised trace's SD over the noise of a mean across one decay."""
