@@ -4,12 +4,13 @@ A request should cover the need, and be no more than three times it. No time lim
 """
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from gluflow.config.sections import ClusterSettings
 from gluflow.pipeline.experiment import read_experiment, step_of, steps_of
 from gluflow.pipeline.records import finished_jobs
-from gluflow.pipeline.schedule import GROUP_MB, Schedule, group_short_jobs
+from gluflow.pipeline.schedule import GROUP_MB, Schedule, group_short_jobs, job_memory_mb
 
 # Measured on SLURM: the processes above a submitted job, and their starts.
 SNAKEMAKE_MB, START_S = 340, 10
@@ -26,9 +27,8 @@ def submissions(experiment, schedule):
 
 
 def seconds_with(threads, record):
-    if record.threads == threads:
-        return record.seconds
-    return record.cpu_s if threads == 1 else record.seconds / threads**0.5
+    """Local jobs share their cores, so only the CPU time carries over."""
+    return record.cpu_s / threads**0.5
 
 
 def compare(results):
@@ -42,6 +42,9 @@ def compare(results):
         threads = [min(submission.threads, steps_of(assay)[step_of(job)].threads) for job in jobs]
         used_mb = max(record.memory_mb for record in records) + SNAKEMAKE_MB + is_group * GROUP_MB
         used_s = sum(map(seconds_with, threads, records)) + START_S
+        # Memory grows with the threads, so the request is that for as many as the local jobs had.
+        expected_mb = max(job_memory_mb(experiment, job, finished[job].threads) for job in jobs)
+        submission = replace(submission, memory_mb=expected_mb)
         asked_mb, asked_s = schedule.memory_mb(submission, 1), 60 * schedule.runtime_min(submission, 1)
         name = f"{len(jobs)} jobs together" if is_group else jobs[0]
         print(

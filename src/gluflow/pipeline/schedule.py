@@ -65,7 +65,11 @@ class Schedule:
             threads = 1
         threads = max(1, min(threads, _most_threads(experiment, job)))
         return Submission(
-            folder, [job], threads, _memory_mb(experiment, job, threads), _seconds(experiment, job, threads)
+            folder,
+            [job],
+            threads,
+            job_memory_mb(experiment, job, threads),
+            _seconds(experiment, job, threads),
         )
 
     def memory_mb(self, submission: Submission, attempt: int) -> int:
@@ -79,7 +83,7 @@ class Schedule:
 
     def runtime_min(self, submission: Submission, attempt: int) -> int:
         """Return the time limit to ask for."""
-        first = max(SHORTEST_MIN, (TIME_MARGIN * submission.seconds + START_S) // 60)
+        first = max(SHORTEST_MIN, math.ceil((TIME_MARGIN * submission.seconds + START_S) / 60))
         first = max(first * self.cluster["time_scale"], self.least_runtime_min)
         return min(self.cluster["max_runtime_min"], math.ceil(first * 2 ** (attempt - 1)))
 
@@ -153,7 +157,7 @@ def _cut(lane: Sequence[Submission], limit_s: float) -> list[list[Submission]]:
 def _join(experiment: Experiment, members: Sequence[Submission]) -> Submission:
     jobs = [job for member in members for job in member.jobs]
     threads = max(member.threads for member in members)
-    memory_mb = max(_memory_mb(experiment, job, threads) for job in jobs)
+    memory_mb = max(job_memory_mb(experiment, job, threads) for job in jobs)
     seconds = sum(_seconds(experiment, job, threads) for job in jobs)
     return Submission(members[0].folder, jobs, threads, memory_mb, seconds)
 
@@ -162,7 +166,8 @@ def _most_threads(experiment: Experiment, job: str) -> int:
     return steps_of(experiment.settings["assay"])[step_of(job)].threads
 
 
-def _memory_mb(experiment: Experiment, job: str, threads: int) -> int:
+def job_memory_mb(experiment: Experiment, job: str, threads: int) -> int:
+    """Return what a job is expected to use with so many threads."""
     n_further = min(threads, _most_threads(experiment, job), MOST_PARTS_AT_ONCE) - 1
     return experiment.jobs[job]["memory_mb"] + THREAD_MB * n_further
 
