@@ -176,7 +176,8 @@ def _offset_s(trial: Trial) -> float:
 def _slap2_clocks(trials: Sequence[Trial]) -> list[TrialClock]:
     """Time the trials by the line clock, which the paths share. Each epoch's file names say when it began."""
     from gluflow.io.slap2.dat import find_meta, parse_name
-    from gluflow.io.slap2.recording import open_chunks, read_clock_zero, read_meta
+    from gluflow.io.slap2.meta import read_clock_zero, read_meta
+    from gluflow.io.slap2.recording import open_chunks
 
     plan_of = cache(read_meta)
     timed: dict[str, tuple[np.ndarray, float]] = {}

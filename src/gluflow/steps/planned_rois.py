@@ -22,7 +22,7 @@ def read_plans(trials: Sequence[Trial]) -> Plans:
     """Read the ROIs of the band scans' plans, once for all their planes."""
     if not has_planned_rois(trials):
         return {}
-    from gluflow.io.slap2.recording import read_rois
+    from gluflow.io.slap2.meta import read_rois
 
     return {meta: read_rois(meta) for meta in {_meta(trial) for trial in trials if "guides" in trial.details}}
 

@@ -56,7 +56,8 @@ def open_former(trial: Trial) -> "FrameFormer":
     """Open the trial's lines, as the plan chose them."""
     # Planning uses the grid alone, and need not wait for numba.
     from gluflow.io.slap2.frames import FrameFormer
-    from gluflow.io.slap2.recording import find_superpixels, open_chunks
+    from gluflow.io.slap2.recording import open_chunks
+    from gluflow.io.slap2.superpixels import find_superpixels
 
     if trial.problem:
         raise TrialError(trial.problem)

@@ -15,7 +15,8 @@ from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.assays.glutamate.slap2 import trials as slap2_trials
 from gluflow.config.root import Settings
 from gluflow.io.slap2.frames import FrameFormer
-from gluflow.io.slap2.recording import find_superpixels, open_recording
+from gluflow.io.slap2.recording import open_recording
+from gluflow.io.slap2.superpixels import find_superpixels
 from gluflow.registration.trial import track_trial
 from gluflow.steps.outcomes import open_binned_movie
 from gluflow.steps.slap2_frames import frame_grid, open_frames

@@ -12,7 +12,9 @@ from gluflow.assays.glutamate.simulate.slap2_files import write_meta
 from gluflow.assays.glutamate.simulate.tissue import Scene
 from gluflow.errors import GluflowError
 from gluflow.io.slap2.frames import FrameFormer, Windows, fading_windows, read_offsets
-from gluflow.io.slap2.recording import find_superpixels, open_recording, read_meta
+from gluflow.io.slap2.meta import read_meta
+from gluflow.io.slap2.recording import open_recording
+from gluflow.io.slap2.superpixels import find_superpixels
 
 
 def former_of(path, mode="raster", **options):

@@ -9,7 +9,9 @@ from gluflow.assays.glutamate.slap2.trials import find_trials, is_slap2
 from gluflow.config.root import Settings
 from gluflow.io.slap2.epochs import describe
 from gluflow.io.slap2.frames import FrameFormer
-from gluflow.io.slap2.recording import find_superpixels, open_recording, read_rois
+from gluflow.io.slap2.meta import read_rois
+from gluflow.io.slap2.recording import open_recording
+from gluflow.io.slap2.superpixels import find_superpixels
 from gluflow.io.store import load_value
 from gluflow.rois.roi import RoiTraces
 

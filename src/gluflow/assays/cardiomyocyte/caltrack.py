@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gluflow.assays.cardiomyocyte import beats
-from gluflow.assays.cardiomyocyte.beats import FAST_HZ, Beats, Signal, Transient, prominences
+from gluflow.assays.cardiomyocyte import beats, transients
+from gluflow.assays.cardiomyocyte.beats import FAST_HZ, Beats, Signal, prominences
+from gluflow.assays.cardiomyocyte.transients import Transient
 from gluflow.timecourses.baselines import moving_mean, polynomial_baseline
 from gluflow.timecourses.kinetics import fall_after
 
@@ -86,13 +87,15 @@ class Exact(Transient):
         """Whether the decay has an early afterdepolarisation (EAD), and the tail a delayed one (DAD)."""
         decay = self._falling(to_end=False)
         tail = self._falling(to_end=True)[len(decay) :]
-        ead = bool(np.any(prominences(decay)[1] >= beats.EAD_PROMINENCE * np.ptp(decay)))
+        ead = bool(np.any(prominences(decay)[1] >= transients.EAD_PROMINENCE * np.ptp(decay)))
         if len(tail) <= 3:
             return ead, False
         if self.signal.rate_hz > FAST_HZ:
             smooth = moving_mean(tail, FAST_TAIL_WIDTH)
-            return ead, bool(np.any(smooth[prominences(smooth)[0]] > beats.FAST_DAD_HEIGHT * self.baseline))
-        return ead, bool(np.any(prominences(tail)[1] >= beats.DAD_PROMINENCE * tail.mean()))
+            return ead, bool(
+                np.any(smooth[prominences(smooth)[0]] > transients.FAST_DAD_HEIGHT * self.baseline)
+            )
+        return ead, bool(np.any(prominences(tail)[1] >= transients.DAD_PROMINENCE * tail.mean()))
 
     def _falling(self, to_end: bool) -> np.ndarray:
         """From the highest peak of the unsmoothed samples."""

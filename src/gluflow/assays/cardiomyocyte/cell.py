@@ -12,7 +12,6 @@ from gluflow.assays.cardiomyocyte.beats import (
     FAST_HZ,
     Beats,
     Signal,
-    Transient,
     find_beats,
     paced_beats,
     smoothing_width,
@@ -20,6 +19,7 @@ from gluflow.assays.cardiomyocyte.beats import (
 from gluflow.assays.cardiomyocyte.heart_cell import TIMES, Beat, Cell, Values, to_calcium
 from gluflow.assays.cardiomyocyte.rhythm import allowed_stray, judge_rhythm
 from gluflow.assays.cardiomyocyte.settings import CardiomyocyteSettings
+from gluflow.assays.cardiomyocyte.transients import Transient
 from gluflow.errors import TrialError
 from gluflow.timecourses.baselines import moving_mean, noise_sd, polynomial_baseline
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gluflow.assays.cardiomyocyte.beats import RAISED
 from gluflow.assays.cardiomyocyte.heart_cell import (
     ALTERNANS,
     LOSS_OF_CAPTURE,
@@ -20,6 +19,7 @@ from gluflow.assays.cardiomyocyte.heart_cell import (
     Cell,
     Entry,
 )
+from gluflow.assays.cardiomyocyte.transients import RAISED
 from gluflow.report import parts
 from gluflow.report.page import Finding, Section, Verdict, counted, judge, settings_and_files, write_page
 from gluflow.report.parts import Outline

@@ -20,7 +20,8 @@ from gluflow.io.slap2.dat import (
     open_dat,
     parse_name,
 )
-from gluflow.io.slap2.recording import Recording, ScanPlan, open_chunks, open_recording, read_meta
+from gluflow.io.slap2.meta import ScanPlan, read_meta
+from gluflow.io.slap2.recording import Recording, open_chunks, open_recording
 from gluflow.io.text import natural_key
 
 TOLERANCE_LINES = 2000  # by which the paths' lengths of one trial may differ

@@ -9,7 +9,8 @@ import numpy as np
 
 from gluflow.compiled import compiled
 from gluflow.io.slap2.dat import MAGIC, MISSING
-from gluflow.io.slap2.recording import Recording, Superpixels
+from gluflow.io.slap2.recording import Recording
+from gluflow.io.slap2.superpixels import Superpixels
 
 # A new y offset takes effect this many lines before the header shows it.
 Y_LEAD_LINES = 2

@@ -9,8 +9,8 @@ import numpy as np
 
 from gluflow.io.giant.axes import SLAP2
 from gluflow.io.giant.hdf5 import column, put_fields
-from gluflow.io.slap2.recording import Superpixels
 from gluflow.io.slap2.reference import ReferenceStack, open_reference
+from gluflow.io.slap2.superpixels import Superpixels
 from gluflow.pipeline.trial import Trial
 from gluflow.registration.canvas import move_image
 from gluflow.steps.band_stack import SEARCH_PX, match_planes

@@ -8,8 +8,9 @@ import numpy as np
 from gluflow.config.root import Settings
 from gluflow.errors import GluflowError
 from gluflow.io.slap2.epochs import Acquisition
-from gluflow.io.slap2.recording import Mode, Recording, Superpixels, find_superpixels
+from gluflow.io.slap2.recording import Recording
 from gluflow.io.slap2.reference import find_references, open_reference
+from gluflow.io.slap2.superpixels import Mode, Superpixels, find_superpixels
 
 MAX_PLANES = 128
 FASTEST_RATE_HZ = 200.0  # GIAnT's analysis rate

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from gluflow.io.slap2.frames import FrameFormer, Windows
-from gluflow.io.slap2.recording import Recording, find_superpixels
+from gluflow.io.slap2.recording import Recording
+from gluflow.io.slap2.superpixels import find_superpixels
 
 SETTLING_LINES = 1000
 

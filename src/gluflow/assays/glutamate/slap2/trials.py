@@ -20,7 +20,7 @@ from gluflow.steps.slap2_frames import FrameGrid
 if TYPE_CHECKING:
     from gluflow.assays.glutamate.slap2.checks import DmdField, PlaneField
     from gluflow.io.slap2.epochs import Acquisition, Stretch
-    from gluflow.io.slap2.recording import ScanPlan
+    from gluflow.io.slap2.meta import ScanPlan
 
 Data = str | Path | Sequence[str | Path]
 PART_LINES = 200_000

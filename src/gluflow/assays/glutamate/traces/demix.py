@@ -35,7 +35,7 @@ class Filters(NamedTuple):
     @classmethod
     def of(cls, n_entries: np.ndarray, places: np.ndarray, table: np.ndarray) -> "Filters":
         """Cut the entries into runs, given how many each source has."""
-        source_starts = np.r_[0, np.cumsum(n_entries)]
+        source_starts: np.ndarray = np.r_[0, np.cumsum(n_entries)]
         breaks = np.union1d(source_starts, np.flatnonzero(np.diff(places) != 1) + 1)
         entries = np.arange(len(places) + 1)
         along = entries - breaks[np.searchsorted(breaks, entries, "right") - 1]
