@@ -78,7 +78,7 @@ class StoreWriter:
         chunks = self._chunks[name]
         ranges = [range(start, start + length) for start, length in zip(corner, values.shape, strict=True)]
         for overlaps in itertools.product(*map(_overlaps, ranges, chunks)):
-            chunk = values[*(overlap.in_result for overlap in overlaps), ...]
+            chunk = np.asarray(values[tuple(overlap.in_result for overlap in overlaps)])
             if chunk.shape != chunks:
                 chunk = np.pad(chunk, [(0, missing) for missing in np.subtract(chunks, chunk.shape)])
             member = _chunk_name(name, [overlap.chunk_number for overlap in overlaps])

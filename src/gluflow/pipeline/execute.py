@@ -36,7 +36,6 @@ from gluflow.pipeline.replaced import Shelf
 from gluflow.pipeline.trial import Trial
 
 MAX_WARNINGS = 20
-ASIDE_NICENESS = 10
 PRELOAD_VARIABLE = "GLUFLOW_PRELOAD"
 
 log = logging.getLogger("gluflow")
@@ -220,7 +219,6 @@ def _warm_up_jit(function: str) -> None:
 def _run_as_child(call: Call) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     limit_libraries()
-    os.nice(ASIDE_NICENESS * call.step.aside)
     with (call.results / records.LOG.format(job=call.name)).open("a") as file:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(file.fileno(), stream.fileno())

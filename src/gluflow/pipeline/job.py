@@ -45,8 +45,6 @@ class Step:
         The estimate for a job on the given trials.
     threads
         How many threads it can keep busy.
-    aside
-        Whether no other step waits for it. Beside other jobs, it then takes only the time that they leave.
     early
         Whether it is part of a run with `stop_after: registration`.
     applies
@@ -70,7 +68,6 @@ class Step:
     key: Callable[[Sequence[Trial], Settings], Any] = lambda trials, settings: None
     cost: Callable[[Sequence[Trial]], Cost] = lambda trials: Cost()
     threads: int = 1
-    aside: bool = False
     early: bool = False
     applies: Callable[[Sequence[Trial], Settings], bool] = lambda trials, settings: True
     needs_raw: Callable[[Sequence[Trial]], bool] | None = None

@@ -19,7 +19,7 @@ from gluflow.steps.annotations import load_canvas, load_rois, usable_trials
 from gluflow.steps.movie_rois import movie_canvas, rois_for_movie
 from gluflow.steps.outcomes import load_alignment, open_binned_movie, trials_by_path
 
-MAX_SAMPLES = 2**25  # read for the images of the whole page
+MAX_SAMPLES = 2**25  # read for the images of the page, or of four of its imaging paths
 ASSAY_ROLES: dict[str, tuple[Role, ...]] = {
     "glutamate": ("roi", "soma", "exclusion", "background", "search"),
     "cardiomyocyte": ("roi", "exclusion", "background"),
@@ -86,24 +86,28 @@ def _movie_easels(job: Job) -> tuple[list[Easel], list[str]]:
 def _path_easels(job: Job) -> tuple[list[Easel], list[str]]:
     annotations = job.input("annotations")
     easels, warnings = [], read_warnings(annotations)
-    for number, trials in trials_by_path(job).items():
+    by_path = trials_by_path(job)
+    for number, trials in by_path.items():
         alignment = load_alignment(job, trials[0])
         if isinstance(alignment, Failure) or not (usable := usable_trials(job, alignment)):
             warnings.append(f"Imaging path {number} has no usable trial.")
             continue
         canvas = load_canvas(job, usable[0], alignment)
-        images = _by_channel("Mean", alignment.mean_image) | _activity_image(job, usable, alignment)
+        activity = _activity_image(job, usable, alignment, MAX_SAMPLES // min(len(by_path), 4))
+        images = _by_channel("Mean", alignment.mean_image) | activity
         sheet = _sheet(canvas, usable[0].name, path=number)
         easels.append(Easel(f"Imaging path {number}", images, load_rois(annotations, number), sheet))
     return easels, warnings
 
 
-def _activity_image(job: Job, usable: Sequence[Trial], alignment: Alignment) -> dict[str, np.ndarray]:
+def _activity_image(
+    job: Job, usable: Sequence[Trial], alignment: Alignment, max_samples: int
+) -> dict[str, np.ndarray]:
     """From the registered movie of the longest trial."""
     trial = max(usable, key=lambda trial: trial.shape[0])
     canvas = load_canvas(job, trial, alignment)
     surface = next(surface for surface in canvas.surfaces if surface.name == "registered")
-    _, activity = overview_images(open_binned_movie(job, trial), MAX_SAMPLES)
+    _, activity = overview_images(open_binned_movie(job, trial), max_samples)
     places = np.indices(surface.shape) + np.rint(surface.corner_px).astype(int)[:, None, None]
     inside = ((places >= 0) & (places < np.reshape(canvas.shape, (2, 1, 1)))).all(axis=0)
     images = np.full((len(activity), *canvas.shape), np.nan)

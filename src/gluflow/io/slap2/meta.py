@@ -3,6 +3,7 @@
 import errno
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,12 @@ def read_meta(path: Path) -> ScanPlan:
             f"{path} is missing. A SLAP2 .dat file cannot be read without its .meta file: "
             "copy it into the same folder."
         )
+    status = path.stat()
+    return _read_meta(path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=2)  # a job opens its trial several times, and a plan can have thousands of lines
+def _read_meta(path: Path, edition: tuple[int, ...]) -> ScanPlan:
     try:
         with h5py.File(path, "r", locking=False) as file:
             return _read_plan(_Reader(file), path)

@@ -244,7 +244,7 @@ STEPS = (
         needs_raw=has_planned_rois,
         early=True,
     ),
-    replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None, aside=True),
+    replace(ANNOTATE, function="steps.annotate:annotate_paths", needs_raw=None),
     Step(
         "evidence",
         "assays.glutamate.steps.sources:evidence",
@@ -367,7 +367,6 @@ STEPS = (
         "path",
         settings=READING,
         cost=lambda trials: streaming_cost(trials, 1),
-        aside=True,
         needs_raw=lambda trials: False,
     ),
     Step(
