@@ -43,7 +43,11 @@ def judge(paths: Sequence[ImagingPath], findings: Sequence[Finding]) -> Verdict:
         return Verdict("failed", "No trial could be analysed.", findings)
     n_sources = counted(sum(int(np.sum(path.merged_into == 0)) for path in paths), "source")
     of_all = counted(len(trials), "trial" if len(paths) == 1 else "recording")
-    found = f"{n_sources} in {of_all if n_used == len(trials) else f'{n_used} of {of_all}'}."
+    if n_used < len(trials):
+        of_all = f"{n_used} of {of_all}"
+    elif len(paths) > 1:
+        of_all = f"{len(paths)} imaging paths and {counted(len(paths[0].trials), 'trial')}"
+    found = f"{n_sources} in {of_all}."
     if n_twins := sum(map(count_twins, paths)):
         found += f" {n_twins} of them are synapses that a neighbouring plane shows too."
     checks = {f"path{path.number}": fit_figures(path) for path in paths if path.n_frames}
