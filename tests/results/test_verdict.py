@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gluflow
-from gluflow.registration.motion import Excluded, Failure
+from gluflow.registration.motion import Excluded, Failure, MotionField, Registration
 from gluflow.report.packing import Bins, envelope
 from gluflow.report.page import read_verdict
 
@@ -54,6 +54,23 @@ def test_failed_path_does_not_cost_the_other(tmp_path):
     assert (level, headline) == ("warning", "4 sources in 3 of 6 recordings. 3 things to check.")
     assert findings[0].startswith("Path 1: trial_1 failed")
     assert (tmp_path / "exports/path2_labels.tif").exists()
+
+
+@pytest.mark.parametrize(
+    ("field_px", "reliability", "warns"), [(0.5, 0.2, True), (0, 0.2, False), (0.5, 0.4, False)]
+)
+def test_faint_sources_are_doubted_only_in_tissue_that_deforms(tmp_path, field_px, reliability, warns):
+    class Faint(Staged):
+        def fit_tests(self):
+            return replace(super().fit_tests(), reliability=np.full(4, reliability))
+
+        def save(self, pattern, value, *where):
+            if isinstance(value, Registration):
+                value = replace(value, motion_field=MotionField(size_px=field_px))
+            super().save(pattern, value, *where)
+
+    findings = verdict_of(Faint(tmp_path).write())[2]
+    assert [finding[:21] for finding in findings] == ["The sources are faint"] * warns
 
 
 class Troubled(Staged):

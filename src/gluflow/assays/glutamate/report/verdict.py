@@ -30,6 +30,8 @@ LEAST_DECAY_FRAMES = 1.0
 MOST_OFFSET_DOUBT_SHARE = 0.25
 MOST_OFFSET_CHANGE_SHARE = 0.1
 MOST_MOTION_SHARE = 0.1
+# Empirical: the typical false source of the silent `deforming` benchmark has 0.2, and real ones 0.35 or more.
+LEAST_RELIABILITY_UNDER_FIELD = 0.27
 FEWEST_BAND_FRAMES = 500  # in fewer, a band scan's noise is too poorly known to vouch for its sources
 CHANCE_DECAYS = 120  # chance stays below a motion share of this many decays over the recording's length
 
@@ -61,6 +63,7 @@ def trial_findings(
 ) -> Iterator[Finding]:
     """Yield what is wrong with each trial."""
     yield from _uncorrected(path, digests)
+    yield from _faint_under_deformation(path, digests)
     if any(digest.has_superpixels for digest in digests) and 0 < path.n_frames < FEWEST_BAND_FRAMES:
         yield Finding(
             "The recording",
@@ -101,6 +104,17 @@ def _uncorrected(path: ImagingPath, digests: Sequence[TrialDigest]) -> Iterator[
             f"is not corrected{where}. A band scan has no image to register, and {reason}. Only movement "
             "that superpixels show plainly is allowed for; the rest can pass for release. Put this field's "
             "*DMD<n>*-REFERENCE*.tif beside the data or, if it was still, set registration.max_shift_px=0.",
+        )
+
+
+def _faint_under_deformation(path: ImagingPath, digests: Sequence[TrialDigest]) -> Iterator[Finding]:
+    reliability = fit_figures(path)["reliability"] if path.n_sources else np.nan
+    if reliability < LEAST_RELIABILITY_UNDER_FIELD and any(digest.field_px > 0 for digest in digests):
+        yield Finding(
+            "The sources",
+            f"are faint (reliability {reliability:.2f}), and the tissue moves within frames. What is left of "
+            "such movement makes sources just as faint, so most may be false. Watch their mean events.",
+            section=sources.TITLE,
         )
 
 
