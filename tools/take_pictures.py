@@ -35,7 +35,6 @@ def part(section: str, number: int) -> str:
 
 
 PICTURES = {
-    "report": Picture("gluflow-demo", "header", part("Sources", 0) + " >> .screen"),
     "tutorial-verdict": Picture("gluflow-demo", "header", part("Overview", -1)),
     "tutorial-registration": Picture("gluflow-demo", *[part("Registration", 0) + " >> .part-row"] * 2),
     "tutorial-sources": Picture("gluflow-demo", *[part("Sources", 0) + " >> .screen"] * 2),
