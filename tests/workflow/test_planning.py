@@ -256,10 +256,10 @@ def test_sacct_is_asked_where_squeue_forgets_and_its_cancelled_jobs_are_recognis
 def test_requests_grow_with_each_attempt_up_to_the_caps():
     job = Submission("", ["register/a"], 4, memory_mb=7000, seconds=6000)
     assert [CLUSTER.memory_mb(job, attempt) for attempt in (1, 2, 3)] == [9400, 18_800, 32_000]
-    assert [CLUSTER.runtime_min(job, attempt) for attempt in (1, 2, 3)] == [220, 440, 720]
+    assert [CLUSTER.runtime_min(job, attempt) for attempt in (1, 2, 3)] == [221, 442, 720]
 
 
-@pytest.mark.parametrize(("seconds", "scale", "minutes"), [(1, 1, 2), (300, 1, 11), (300, 2.5, 28)])
+@pytest.mark.parametrize(("seconds", "scale", "minutes"), [(1, 1, 2), (300, 1, 12), (300, 2.5, 30)])
 def test_time_limits_have_a_floor_and_follow_the_users_scale(seconds, scale, minutes):
     schedule = replace(CLUSTER, cluster=CLUSTER.cluster | {"time_scale": scale})
     assert schedule.runtime_min(Submission("", ["register/a"], 1, 500, seconds), 1) == minutes

@@ -23,7 +23,7 @@ SHORTEST_MIN = 2
 SECONDS_PER_THREAD = 30  # less work than this does not earn another core of a cluster
 # Spreading a step over submissions costs two more rounds of queueing and polling, of about a minute each.
 WIDE_S = 120  # a step with more work than this is spread
-LANE_S = 15  # over submissions with at least this much, which is about what each takes to start
+LANE_S = 30  # over submissions with this much: each takes 15 s to start, and most jobs need half their plan
 
 
 @dataclass(frozen=True)
