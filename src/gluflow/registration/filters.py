@@ -21,9 +21,9 @@ OVERLAP = 2000
 
 
 def correlate(
-    image: np.ndarray, taps: np.ndarray, axis: int, beyond: Literal["edge", "symmetric"] = "edge"
+    image: np.ndarray, taps: np.ndarray, axis: int, beyond: Literal["edge", "symmetric", "constant"] = "edge"
 ) -> np.ndarray:
-    """Apply an odd number of taps along one axis of a (y, x) image; `beyond` is a mode of `np.pad`."""
+    """Apply taps, centred as SciPy does, along one axis of an image; `beyond` is a mode of `np.pad`."""
     margins = [(0, 0), (0, 0)]
     margins[axis] = (len(taps) // 2, len(taps) // 2)
     padded = np.pad(np.ascontiguousarray(image, np.float32), margins, beyond)
@@ -34,10 +34,7 @@ def correlate(
 
 def match_in_time(traces: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Filter (traces, bins) as `scipy.ndimage.correlate1d` does, with zeros beyond the ends."""
-    padded = np.pad(np.asarray(traces, np.float32), [(0, 0), (len(taps) // 2, (len(taps) - 1) // 2)])
-    filtered = np.empty(traces.shape, np.float32)
-    _correlate(np.ascontiguousarray(padded), taps.astype(np.float32), 1, filtered)
-    return filtered
+    return correlate(traces, taps, 1, "constant")
 
 
 def blur(image: np.ndarray, width_px: float) -> np.ndarray:

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from gluflow.assays.glutamate.slap2 import band_lookup, band_summary
-from gluflow.assays.glutamate.steps import BAND_LOOKUP, BAND_SUMMARY
+from gluflow.assays.glutamate.steps import BAND_LOOKUP, BAND_SUMMARY, is_band_scan
 from gluflow.io.giant.hdf5 import create_file, open_file
 from gluflow.io.giant.results import Results
 from gluflow.pipeline.job import Job
@@ -37,7 +37,7 @@ def _planes_by_dmd(job: Job, results: Results) -> dict[int, list[Trial]]:
     for number, trials in trials_by_path(job).items():
         records = results.paths[number].trials
         usable = [trial for trial, record in zip(trials, records, strict=True) if not record.failure]
-        if usable and usable[0].details.get("guides"):
+        if is_band_scan(usable[:1]):
             dmd = usable[0].details.get("place", {}).get("dmd", number)
             by_dmd.setdefault(dmd, []).append(usable[0])
     return by_dmd
